@@ -1,0 +1,23 @@
+//! A file per format. Readers turn bytes into `model` types and say what they had to skip.
+
+mod atlas;
+mod cells;
+pub(crate) mod dns;
+mod error;
+pub(crate) mod gazetteer;
+mod json_stream;
+mod observation_table;
+pub(crate) mod observations;
+mod pool;
+pub(crate) mod record;
+pub(crate) mod rules;
+mod scamper;
+mod site_list;
+pub(crate) mod source;
+mod table;
+pub(crate) mod targets;
+pub(crate) mod truth;
+pub(crate) mod vantages;
+
+pub use error::InputError;
+pub(crate) use error::Skipped;

@@ -1,0 +1,231 @@
+//! Reads any mix of files into observations, finding each one's format from its content.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::sync::LazyLock;
+
+use memchr::memmem::Finder;
+use serde_json::value::RawValue;
+
+use super::json_stream::{self, Item, JsonStream, has_key};
+use super::pool::Pool;
+use super::source::{self, Source};
+use super::table::Layout;
+use super::{InputError, Skipped, atlas, observation_table, record, scamper, vantages};
+use crate::model::{Observation, Observations, Vantages};
+
+const EXPECTED: &str = "anyscope records, RIPE Atlas results, scamper JSON, \
+                        or a table with the columns vantage_point and target";
+
+/// A download wraps its results once, and PowerShell may wrap that.
+const MAX_WRAPPERS: usize = 2;
+
+static OURS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"anyscope\""));
+static ATLAS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"prb_id\""));
+
+/// Everything that was in the inputs.
+#[derive(Default)]
+pub(crate) struct Loaded {
+    pub(crate) observations: Observations,
+    pub(crate) skipped: Skipped,
+    /// Results whose target has no address, because its name did not resolve.
+    pub(crate) without_address: usize,
+    pub(crate) repeats: usize,
+    /// Files in folders that hold no observations.
+    pub(crate) passed_over: Vec<InputError>,
+}
+
+impl Loaded {
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let passed_over = self
+            .passed_over
+            .iter()
+            .map(|error| format!("{error}; passed over"));
+        let mut lines: Vec<_> = passed_over.chain(self.skipped.warnings()).collect();
+        for (count, what) in [
+            (
+                self.without_address,
+                "results left out because their target has no address",
+            ),
+            (
+                self.repeats,
+                "exact repeats of an observation, counted once",
+            ),
+        ] {
+            if count > 0 {
+                lines.push(format!("{what}: {count}"));
+            }
+        }
+        lines
+    }
+}
+
+/// Reads files and folders. `identity_name` must be in the form of `dns::canonical_name`.
+pub(crate) fn read(paths: &[PathBuf], identity_name: Option<&str>) -> Result<Loaded, InputError> {
+    let mut reader = Reader::default();
+    reader.pool.identity_name = identity_name.map(str::to_owned);
+    for path in paths {
+        if path.is_dir() {
+            reader.read_folder(path)?;
+        } else {
+            reader
+                .read_source(Source::open(path)?)
+                .map_err(Unusable::into_error)?;
+        }
+    }
+    let mut loaded = reader.loaded;
+    if loaded.observations.services.is_empty() {
+        let names: Vec<_> = paths
+            .iter()
+            .map(|path| path.display().to_string())
+            .collect();
+        let cause = match loaded.without_address {
+            0 => format!("holds no observations; expected {EXPECTED}"),
+            count => format!("none of the {count} results has a target address"),
+        };
+        return Err(InputError::new(&names.join(", "), cause));
+    }
+    loaded.observations.locate(&reader.vantages);
+    loaded.repeats = loaded.observations.settle();
+    Ok(loaded)
+}
+
+enum Unusable {
+    /// The file is of another kind, which in a folder is no fault.
+    OtherKind(InputError),
+    Unreadable(InputError),
+}
+
+impl Unusable {
+    fn into_error(self) -> InputError {
+        let (Self::OtherKind(error) | Self::Unreadable(error)) = self;
+        error
+    }
+}
+
+#[derive(Default)]
+struct Reader {
+    loaded: Loaded,
+    pool: Pool,
+    vantages: Vantages,
+    usable: usize,
+}
+
+impl Reader {
+    fn read_folder(&mut self, folder: &Path) -> Result<(), InputError> {
+        let before = self.usable;
+        for file in source::files_of(folder)? {
+            match self.read_source(Source::open(&file)?) {
+                Ok(()) => {}
+                Err(Unusable::OtherKind(error)) => self.loaded.passed_over.push(error),
+                Err(Unusable::Unreadable(error)) => return Err(error),
+            }
+        }
+        match self.loaded.passed_over.pop_if(|_| self.usable == before) {
+            Some(error) => Err(error),
+            None => Ok(()),
+        }
+    }
+
+    fn read_source(&mut self, source: Source) -> Result<(), Unusable> {
+        let before = self.usable;
+        let mut nothing = source.unexpected(EXPECTED);
+        let skipped = if source.is_json() {
+            self.read_json(source)
+        } else if let Some(layout) = Layout::find(&source, &observation_table::REQUIRED) {
+            nothing.cause = "the table has no usable row".to_owned();
+            layout.read(source, |row| {
+                let observation = observation_table::read(&layout, row, &mut self.pool)?;
+                self.add(Some(observation));
+                Ok(())
+            })
+        } else {
+            return Err(Unusable::OtherKind(nothing));
+        };
+        let skipped = skipped.map_err(Unusable::Unreadable)?;
+        if self.usable == before {
+            if let Some(first) = skipped.examples.first() {
+                nothing.line = first.line;
+                nothing.cause = format!(
+                    "{}; nothing in the file is usable: {}",
+                    first.cause, nothing.cause
+                );
+            }
+            return Err(Unusable::OtherKind(nothing));
+        }
+        self.loaded.skipped.append(skipped);
+        Ok(())
+    }
+
+    fn read_json(&mut self, source: Source) -> Result<Skipped, InputError> {
+        let name = source.name.clone();
+        let mut stream = JsonStream::new(source.into_reader());
+        let mut skipped = Skipped::default();
+        while let Some((line, item)) =
+            (stream.next()).map_err(|refusal| InputError::at(&name, refusal.line, refusal.cause))?
+        {
+            let mut skip = |cause: String| skipped.add(InputError::at(&name, line, cause));
+            match item {
+                Item::Object(object) => self.read_object(object, 0, &mut skip),
+                Item::Damaged(cause) => skip(cause),
+            }
+        }
+        Ok(skipped)
+    }
+
+    fn read_object(&mut self, object: &[u8], wrappers: usize, skip: &mut dyn FnMut(String)) {
+        let result = if has_key(object, &OURS) {
+            record::read(object, &mut self.pool).map(|one| self.add(one))
+        } else if has_key(object, &ATLAS) {
+            atlas::read(object, &mut self.pool)
+                .map(|all| all.into_iter().for_each(|one| self.add(one)))
+        } else {
+            Err(String::new())
+        };
+        let Err(cause) = result else { return };
+        let keys = match json_stream::parse::<BTreeMap<String, Box<RawValue>>>(object) {
+            Ok(keys) if !keys.contains_key("prb_id") && !keys.contains_key("anyscope") => keys,
+            Ok(_) => return skip(cause),
+            Err(cause) => return skip(cause),
+        };
+        let text = |key: &str| serde_json::from_str::<String>(keys.get(key)?.get()).ok();
+        if text("type").is_some_and(|kind| scamper::is_kind(&kind)) {
+            match scamper::read(object, &mut self.pool) {
+                Ok(Some(one)) => self.add(Some(one)),
+                Ok(None) => {}
+                Err(cause) => skip(cause),
+            }
+        } else if vantages::is_probe_data(|key| keys.contains_key(key)) {
+            self.usable += vantages::read_probes(object, &mut self.vantages, skip);
+        } else if let Some(error) = keys.get("error") {
+            let error: serde_json::Value = serde_json::from_str(error.get()).unwrap_or_default();
+            skip(format!(
+                "an error from the Atlas API: {}",
+                error.get("detail").unwrap_or(&error)
+            ));
+        } else if cause.is_empty() || wrappers == MAX_WRAPPERS {
+            let some: Vec<_> = keys.keys().take(4).collect();
+            skip(format!(
+                "an unknown kind of object, with keys such as {some:?}"
+            ));
+        } else {
+            // Atlas's `latest` call keys its results by probe.
+            for list in keys.values() {
+                let inner: Vec<&RawValue> =
+                    serde_json::from_str(list.get()).unwrap_or_else(|_| vec![&**list]);
+                for result in inner.iter().filter(|value| value.get().starts_with('{')) {
+                    self.read_object(result.get().as_bytes(), wrappers + 1, skip);
+                }
+            }
+        }
+    }
+
+    fn add(&mut self, result: Option<(IpAddr, Observation)>) {
+        self.usable += 1;
+        match result {
+            Some((service, observation)) => self.loaded.observations.push(service, observation),
+            None => self.loaded.without_address += 1,
+        }
+    }
+}

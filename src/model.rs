@@ -1,0 +1,25 @@
+//! Plain data. Nothing here reads a file, a socket or a clock.
+
+mod address;
+mod identifier;
+mod observation;
+mod place;
+mod rule;
+mod target;
+mod trace;
+mod truth;
+mod units;
+mod zone;
+
+pub(crate) use address::{Block, is_public};
+pub(crate) use identifier::{Identifier, is_printable};
+pub(crate) use observation::{
+    Dns, DnsOutcome, Header, Observation, Observations, VantagePoint, Vantages,
+};
+pub(crate) use place::{Disc, Gazetteer, Landmark, Position};
+pub(crate) use rule::{Reading, Rule};
+pub(crate) use target::{Endpoint, Host, Target};
+pub(crate) use trace::{Hop, HopKind, Pairing, Trace, TraceOutcome};
+pub(crate) use truth::{Glob, Truth, TruthEntry};
+pub(crate) use units::{Rtt, Time, grouped, plural};
+pub(crate) use zone::{RecordSet, Serial, ZoneView};

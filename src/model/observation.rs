@@ -1,0 +1,144 @@
+//! What one vantage point saw of one service, whatever tool measured it.
+
+use std::collections::{BTreeMap, HashMap};
+use std::fmt;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use serde::Serialize;
+
+use super::{Identifier, Position, Rtt, Time, Trace, ZoneView};
+
+/// The name of a place that probes are sent from.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
+pub(crate) struct VantagePoint(pub(crate) Arc<str>);
+
+impl fmt::Display for VantagePoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0)
+    }
+}
+
+/// Where the vantage points are.
+pub(crate) type Vantages = HashMap<VantagePoint, Position>;
+
+/// One flow, one Atlas result or one table row.
+///
+/// Observations sort by vantage point and then by time.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Observation {
+    pub(crate) vantage_point: VantagePoint,
+    pub(crate) time: Option<Time>,
+    /// Tells apart results that are otherwise equal: the flow's port, or the Atlas measurement.
+    pub(crate) origin: u32,
+    pub(crate) dns: Option<Dns>,
+    pub(crate) trace: Option<Trace>,
+    /// A time that came with no DNS answer and no trace.
+    pub(crate) ping: Option<Rtt>,
+    pub(crate) position: Option<Position>,
+}
+
+impl Observation {
+    pub(crate) fn new(vantage_point: VantagePoint, time: Option<Time>) -> Self {
+        Self {
+            vantage_point,
+            time,
+            origin: 0,
+            dns: None,
+            trace: None,
+            ping: None,
+            position: None,
+        }
+    }
+
+    pub(crate) fn identifiers(&self) -> &[Identifier] {
+        self.dns.as_ref().map_or(&[], |dns| &dns.identifiers)
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) enum DnsOutcome {
+    /// A query for the identifier got a reply, with any rcode.
+    Answered,
+    /// A query for something else got a reply.
+    AnsweredOther,
+    NoReply,
+    /// The query never left the vantage point.
+    NotSent,
+}
+
+/// The parts of a reply's header that tell one kind of server from another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Header {
+    pub(crate) rcode: u8,
+    pub(crate) recursion_available: bool,
+}
+
+/// The DNS side of an observation.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Dns {
+    pub(crate) outcome: DnsOutcome,
+    /// The names of one server, sorted.
+    pub(crate) identifiers: Arc<[Identifier]>,
+    /// Another server's names, if the answer changed within the flow.
+    pub(crate) changed_to: Option<Arc<[Identifier]>>,
+    /// Tables do not have it.
+    pub(crate) header: Option<Header>,
+    pub(crate) rtt: Option<Rtt>,
+    pub(crate) zone: Option<Arc<ZoneView>>,
+}
+
+impl Dns {
+    pub(crate) fn new(outcome: DnsOutcome) -> Self {
+        Self {
+            outcome,
+            identifiers: Arc::default(),
+            changed_to: None,
+            header: None,
+            rtt: None,
+            zone: None,
+        }
+    }
+
+    pub(crate) fn answered(&self) -> bool {
+        matches!(
+            self.outcome,
+            DnsOutcome::Answered | DnsOutcome::AnsweredOther
+        )
+    }
+}
+
+/// Observations by service. After [`Self::settle`], the order of the input has left no mark.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Observations {
+    pub(crate) services: BTreeMap<IpAddr, Vec<Observation>>,
+}
+
+impl Observations {
+    pub(crate) fn push(&mut self, service: IpAddr, observation: Observation) {
+        let service = service.to_canonical();
+        self.services.entry(service).or_default().push(observation);
+    }
+
+    /// Sorts, and removes exact repeats. Returns how many there were.
+    pub(crate) fn settle(&mut self) -> usize {
+        let mut repeats = 0;
+        for observations in self.services.values_mut() {
+            let before = observations.len();
+            observations.sort_unstable();
+            observations.dedup();
+            observations.shrink_to_fit();
+            repeats += before - observations.len();
+        }
+        repeats
+    }
+
+    /// Gives observations their vantage point's position, unless they brought their own.
+    pub(crate) fn locate(&mut self, vantages: &Vantages) {
+        for observation in self.services.values_mut().flatten() {
+            if observation.position.is_none() {
+                observation.position = vantages.get(&observation.vantage_point).copied();
+            }
+        }
+    }
+}

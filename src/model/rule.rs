@@ -1,0 +1,57 @@
+//! Naming rules: which part of an identifier names the node.
+
+use regex::{Regex, RegexBuilder};
+
+#[derive(Clone, Debug)]
+pub(crate) struct Rule {
+    pub(crate) provider: String,
+    /// Rules of one scheme share node names, so two different names are two nodes.
+    pub(crate) scheme: String,
+    /// False for a style so plain that other operators use it too.
+    pub(crate) distinctive: bool,
+    /// The user's own rules go first, and apply to every service.
+    pub(crate) from_user: bool,
+    pub(crate) pattern: Regex,
+    /// The node's name, with `${group}` for the pattern's groups.
+    pub(crate) node: String,
+    /// An airport code or UN/LOCODE, written like `node`.
+    pub(crate) place: Option<String>,
+}
+
+/// What a rule reads in an identifier.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Reading {
+    pub(crate) node: String,
+    pub(crate) place: Option<String>,
+}
+
+impl Rule {
+    /// Compiles a pattern so that it must match a whole identifier, in any letter case.
+    pub(crate) fn compile(pattern: &str) -> Result<Regex, regex::Error> {
+        RegexBuilder::new(&format!("^(?:{pattern})$"))
+            .case_insensitive(true)
+            .build()
+    }
+
+    /// The pattern as it was given to [`Self::compile`].
+    pub(crate) fn written_pattern(&self) -> &str {
+        let anchored = self.pattern.as_str();
+        &anchored["^(?:".len()..anchored.len() - ")$".len()]
+    }
+
+    pub(crate) fn read(&self, shown: &str) -> Option<Reading> {
+        if !self.pattern.is_match(shown) {
+            return None;
+        }
+        let groups = self.pattern.captures(shown)?;
+        let expand = |template: &str| {
+            let mut text = String::new();
+            groups.expand(template, &mut text);
+            Some(text.to_lowercase()).filter(|text| !text.is_empty())
+        };
+        Some(Reading {
+            node: expand(&self.node)?,
+            place: self.place.as_deref().and_then(expand),
+        })
+    }
+}

@@ -1,0 +1,110 @@
+//! An operator's list of its nodes.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use wildmatch::WildMatch;
+
+use super::Position;
+
+/// A pattern over identifiers as reports show them: `*` is any run of characters and `?` is one.
+/// Letter case does not matter.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Glob {
+    pattern: String,
+    matcher: WildMatch,
+}
+
+impl Glob {
+    pub(crate) fn new(pattern: &str) -> Self {
+        let pattern = pattern.to_lowercase();
+        Self {
+            matcher: WildMatch::new(&pattern),
+            pattern,
+        }
+    }
+
+    /// The identifier itself, if the pattern has no wildcard.
+    pub(crate) fn literal(&self) -> Option<&str> {
+        (!self.pattern.contains(['*', '?'])).then_some(&self.pattern)
+    }
+
+    /// `text` must be in lower case.
+    pub(crate) fn matches(&self, text: &str) -> bool {
+        self.matcher.matches(text)
+    }
+
+    pub(crate) fn as_str(&self) -> &str {
+        &self.pattern
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct TruthEntry {
+    pub(crate) name: String,
+    /// The services that the entry belongs to. Empty means any.
+    pub(crate) addresses: Vec<IpAddr>,
+    pub(crate) identifiers: Vec<Glob>,
+    pub(crate) routers: Vec<IpNet>,
+    pub(crate) position: Option<Position>,
+    /// `global` or `local`.
+    pub(crate) scope: Option<String>,
+    /// False for a node that the operator confirms but has not published.
+    pub(crate) listed: bool,
+    /// How many nodes the entry stands for.
+    pub(crate) instances: usize,
+}
+
+impl TruthEntry {
+    pub(crate) fn named(name: &str) -> Self {
+        Self {
+            name: name.to_owned(),
+            addresses: Vec::new(),
+            identifiers: Vec::new(),
+            routers: Vec::new(),
+            position: None,
+            scope: None,
+            listed: true,
+            instances: 1,
+        }
+    }
+}
+
+/// The entries of one or more lists, sorted.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Truth {
+    pub(crate) entries: Vec<TruthEntry>,
+}
+
+impl Truth {
+    pub(crate) fn of(&self, service: IpAddr) -> Vec<&TruthEntry> {
+        self.entries
+            .iter()
+            .filter(|entry| entry.addresses.is_empty() || entry.addresses.contains(&service))
+            .collect()
+    }
+
+    /// Applies a list that was made for another address to `service`, and returns that address.
+    ///
+    /// A list of several services is left alone, since nothing says which of them is meant.
+    pub(crate) fn readdress(&mut self, service: IpAddr) -> Option<IpAddr> {
+        let mut all: Vec<IpAddr> = (self.entries.iter())
+            .flat_map(|entry| entry.addresses.iter().copied())
+            .collect();
+        all.sort_unstable();
+        all.dedup();
+        let (same, other): (Vec<_>, Vec<_>) = all
+            .into_iter()
+            .partition(|address| address.is_ipv4() == service.is_ipv4());
+        if !self.of(service).is_empty() || same.len() > 1 || other.len() > 1 {
+            return None;
+        }
+        let listed = *same.first().or(other.first())?;
+        for entry in &mut self.entries {
+            if entry.addresses.contains(&listed) {
+                entry.addresses.push(service);
+            }
+        }
+        Some(listed)
+    }
+}

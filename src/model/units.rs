@@ -1,0 +1,94 @@
+//! Round-trip times, instants and counts.
+
+use std::fmt;
+use std::num::NonZeroU32;
+use std::time::Duration;
+
+use serde::{Serialize, Serializer};
+
+/// A round-trip time, in whole microseconds. It appears in JSON as milliseconds.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Rtt(NonZeroU32);
+
+impl Rtt {
+    /// Tools write 0 or -1 for "no reply", so neither is a time.
+    pub(crate) fn from_ms(ms: f64) -> Option<Self> {
+        if !(ms > 0.0 && ms.is_finite()) {
+            return None;
+        }
+        NonZeroU32::new((ms * 1000.0).round().max(1.0) as u32).map(Self)
+    }
+
+    pub(crate) fn from_duration(duration: Duration) -> Self {
+        Self::from_ms(duration.as_secs_f64() * 1000.0).unwrap_or(Self(NonZeroU32::MIN))
+    }
+
+    pub(crate) fn ms(self) -> f64 {
+        f64::from(self.0.get()) / 1000.0
+    }
+}
+
+impl fmt::Display for Rtt {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:.1} ms", self.ms())
+    }
+}
+
+impl Serialize for Rtt {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_f64(self.ms())
+    }
+}
+
+/// Whole seconds since 1970, UTC. It appears in JSON as RFC 3339 text.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Time(pub(crate) u32);
+
+impl Time {
+    pub(crate) fn from_seconds(seconds: f64) -> Option<Self> {
+        (0.0..=f64::from(u32::MAX))
+            .contains(&seconds)
+            .then_some(Self(seconds as u32))
+    }
+
+    pub(crate) fn seconds_from(self, other: Self) -> u32 {
+        self.0.abs_diff(other.0)
+    }
+}
+
+impl fmt::Display for Time {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        jiff::Timestamp::from_second(self.0.into())
+            .map_err(|_| fmt::Error)?
+            .fmt(f)
+    }
+}
+
+impl Serialize for Time {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// A whole number with its thousands set off, as in `12,345`.
+pub(crate) fn grouped(count: usize) -> String {
+    let digits = count.to_string();
+    let groups: Vec<_> = digits
+        .as_bytes()
+        .rchunks(3)
+        .rev()
+        .map(String::from_utf8_lossy)
+        .collect();
+    groups.join(",")
+}
+
+/// `1 node`, `2 nodes`, `3 addresses`, `4 entries`.
+pub(crate) fn plural(count: usize, noun: &str) -> String {
+    let number = grouped(count);
+    match noun.strip_suffix('y') {
+        _ if count == 1 => format!("1 {noun}"),
+        Some(stem) if !stem.ends_with('a') => format!("{number} {stem}ies"),
+        _ if noun.ends_with('s') => format!("{number} {noun}es"),
+        _ => format!("{number} {noun}s"),
+    }
+}

@@ -1,0 +1,50 @@
+//! What a server said about the apex of its zone.
+
+use std::sync::Arc;
+
+/// A zone's serial number, which wraps (RFC 1982).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Serial(pub(crate) u32);
+
+impl Serial {
+    pub(crate) fn precedes(self, other: Self) -> bool {
+        (other.0.wrapping_sub(self.0) as i32) > 0
+    }
+}
+
+/// The records of one type at the apex.
+#[derive(Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct RecordSet {
+    /// In lower case, sorted, and without TTLs or the serial: equal content gives equal text.
+    pub(crate) content: String,
+    /// The DNS message with its id zeroed, kept only if it holds signatures.
+    pub(crate) signed_message: Option<Box<[u8]>>,
+}
+
+/// The SOA, NS and DNSKEY records that one observation saw.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct ZoneView {
+    /// In lower case, with the final dot.
+    pub(crate) name: Arc<str>,
+    pub(crate) serial: Option<Serial>,
+    /// The serial was the same before and after the NS query, so the NS records belong to it.
+    pub(crate) serial_held: bool,
+    pub(crate) authoritative: bool,
+    /// The queries had the DO bit, so a signed zone must have sent signatures.
+    pub(crate) signatures_asked: bool,
+    pub(crate) soa: Option<Arc<RecordSet>>,
+    pub(crate) ns: Option<Arc<RecordSet>>,
+    pub(crate) keys: Option<Arc<RecordSet>>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_serial_that_wrapped_is_newer() {
+        assert!(Serial(u32::MAX).precedes(Serial(3)));
+        assert!(!Serial(3).precedes(Serial(u32::MAX)));
+        assert!(!Serial(3).precedes(Serial(3)));
+    }
+}
