@@ -1,0 +1,100 @@
+//! A name server just large enough for `demo`, which must run with no other program.
+//!
+//! The lab's links have no delay, so this server holds each reply for as long as the round trip
+//! would take between the scenario's positions.
+
+use std::net::UdpSocket;
+use std::path::Path;
+use std::sync::Arc;
+use std::thread;
+use std::time::Duration;
+
+use hickory_proto::op::{Edns, Message, ResponseCode};
+use hickory_proto::rr::rdata::TXT;
+use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
+use hickory_proto::rr::{DNSClass, RData, Record};
+use hickory_proto::serialize::txt::Parser;
+
+use super::scenario::Server;
+use super::servers::Placement;
+use crate::formats::dns::{HOSTNAME_BIND, ID_SERVER};
+
+/// Real paths are about half as long again as the great circle.
+const MS_PER_KM: f64 = 0.015;
+
+/// The time through the access network.
+const BASE_MS: f64 = 1.0;
+
+/// Must run inside the server's host. The threads end with the lab.
+pub(super) fn start(placement: &Placement, folder: &Path) -> anyhow::Result<()> {
+    let (_, sets) = Parser::new(placement.zone_text(folder)?, None, None).parse()?;
+    let records: Vec<Record> = sets
+        .values()
+        .flat_map(|set| set.records_without_rrsigs())
+        .cloned()
+        .collect();
+    for service in &placement.services {
+        let socket = Arc::new(UdpSocket::bind((service.addr(), 53))?);
+        let (server, records) = (placement.server.clone(), records.clone());
+        let distances_km = placement.distances_km.clone();
+        thread::spawn(move || {
+            let mut buffer = [0; 1500];
+            while let Ok((length, client)) = socket.recv_from(&mut buffer) {
+                let Some(reply) = answer(&buffer[..length], &server, &records) else {
+                    continue;
+                };
+                let ms = distances_km
+                    .get(&client.ip())
+                    .map_or(0.0, |km| BASE_MS + km * MS_PER_KM);
+                let socket = Arc::clone(&socket);
+                thread::spawn(move || {
+                    thread::sleep(Duration::from_secs_f64(ms / 1000.0));
+                    socket.send_to(&reply, client)
+                });
+            }
+        });
+    }
+    Ok(())
+}
+
+fn answer(query: &[u8], server: &Server, zone: &[Record]) -> Option<Vec<u8>> {
+    let mut message = Message::from_vec(query).ok()?.into_response();
+    let question = message.queries.first()?.clone();
+    let name = question.name.to_lowercase().to_ascii();
+    if question.query_class == DNSClass::CH {
+        let asked = [HOSTNAME_BIND, ID_SERVER].contains(&name.as_str());
+        if let Some(identifier) = server.identifier.clone().filter(|_| asked) {
+            let mut record = Record::from_rdata(
+                question.name,
+                0,
+                RData::TXT(TXT::try_new(std::iter::once(identifier.as_bytes())).ok()?),
+            );
+            record.dns_class = DNSClass::CH;
+            message.add_answer(record);
+        }
+    } else {
+        let fits = |record: &&Record| {
+            record.name == question.name && record.record_type() == question.query_type
+        };
+        message.add_answers(zone.iter().filter(fits).cloned());
+        message.metadata.authoritative = !message.answers.is_empty();
+    }
+    if message.answers.is_empty() {
+        message.metadata.response_code = ResponseCode::Refused;
+    }
+    if let Some(asked) = message.edns.take() {
+        let mut edns = Edns::new();
+        edns.set_dnssec_ok(asked.flags().dnssec_ok);
+        if let Some(nsid) = server
+            .nsid()
+            .filter(|_| asked.option(EdnsCode::NSID).is_some())
+        {
+            (edns.options_mut()).insert(EdnsOption::Unknown(
+                EdnsCode::NSID.into(),
+                nsid.bytes().to_vec(),
+            ));
+        }
+        message.set_edns(edns);
+    }
+    message.to_vec().ok()
+}

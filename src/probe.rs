@@ -1,0 +1,36 @@
+//! Sends the probes: identity queries, traces and pings, paced, to many targets at once.
+//!
+//! A flow is a source port, and one socket serves that flow to every target. So the number of file
+//! descriptors does not grow with the number of targets.
+
+#[cfg(target_os = "linux")]
+mod channel;
+#[cfg(target_os = "linux")]
+mod engine;
+#[cfg(target_os = "linux")]
+mod flow;
+#[cfg(target_os = "linux")]
+mod pacer;
+#[cfg(target_os = "linux")]
+mod packets;
+#[cfg(target_os = "linux")]
+mod ping;
+mod plan;
+mod resolve;
+mod search;
+#[cfg(target_os = "linux")]
+mod socket;
+
+#[cfg(target_os = "linux")]
+pub(crate) use engine::run;
+pub(crate) use plan::{Plan, Settings};
+pub(crate) use resolve::Resolver;
+
+#[cfg(not(target_os = "linux"))]
+pub(crate) async fn run(
+    _: Settings,
+    _: Vec<plan::Job>,
+    _: tokio::sync::mpsc::Sender<crate::formats::record::Record>,
+) -> anyhow::Result<()> {
+    anyhow::bail!("probing needs Linux")
+}

@@ -1,0 +1,158 @@
+//! One flow's socket, shared by all targets: hands each arrival to the probe that it answers.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
+
+use socket2::{Protocol, Type};
+use tokio::sync::oneshot;
+
+use super::packets;
+use super::socket::{Arrival, ProbeSocket};
+use crate::formats::dns::{Question, Reply};
+use crate::formats::record::TraceMethod;
+use crate::model::{HopKind, Rtt};
+
+/// No holder of these locks can leave the value half changed.
+pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// A packet to send, and what its answer must match.
+pub(super) struct Probe<'a> {
+    pub(super) to: SocketAddr,
+    pub(super) ttl: Option<u8>,
+    pub(super) id: u16,
+    pub(super) packet: Vec<u8>,
+    pub(super) question: Option<&'a Question>,
+}
+
+struct Waiter {
+    id: u16,
+    question: Option<Question>,
+    wake: oneshot::Sender<Arrival>,
+}
+
+/// A flow has one packet in flight to a target, so the target alone finds the waiting probe. That
+/// matters where a router quotes too little of the packet to show its id.
+pub(super) struct Channel {
+    socket: ProbeSocket,
+    method: TraceMethod,
+    /// The source port, or the identifier of echo requests.
+    pub(super) port: u16,
+    waiting: Mutex<HashMap<(IpAddr, u16), Waiter>>,
+}
+
+impl Channel {
+    pub(super) fn dns(source: IpAddr) -> io::Result<Self> {
+        let socket = ProbeSocket::open(source, Type::DGRAM, Protocol::UDP)?;
+        let port = socket.port()?;
+        Ok(Self::new(socket, TraceMethod::Dns, port))
+    }
+
+    /// `port` should be that of the flow's DNS socket, which keeps other programs from using it.
+    pub(super) fn raw(source: IpAddr, method: TraceMethod, port: u16) -> io::Result<Self> {
+        let protocol = match (method, source) {
+            (TraceMethod::Icmp, IpAddr::V4(_)) => Protocol::ICMPV4,
+            (TraceMethod::Icmp, IpAddr::V6(_)) => Protocol::ICMPV6,
+            _ => Protocol::UDP,
+        };
+        Ok(Self::new(
+            ProbeSocket::open(source, Type::RAW, protocol)?,
+            method,
+            port,
+        ))
+    }
+
+    fn new(socket: ProbeSocket, method: TraceMethod, port: u16) -> Self {
+        Self {
+            socket,
+            method,
+            port,
+            waiting: Mutex::default(),
+        }
+    }
+
+    /// Sends a probe and waits for its reply or its ICMP error.
+    pub(super) async fn exchange(
+        &self,
+        probe: Probe<'_>,
+        timeout: Duration,
+    ) -> io::Result<Option<(Arrival, Rtt)>> {
+        let key = (probe.to.ip(), probe.to.port());
+        let (wake, woken) = oneshot::channel();
+        let waiter = Waiter {
+            id: probe.id,
+            question: probe.question.cloned(),
+            wake,
+        };
+        lock(&self.waiting).insert(key, waiter);
+        let result = async {
+            let sent = self.socket.send(probe.to, probe.ttl, &probe.packet).await?;
+            let arrival = tokio::time::timeout(timeout, woken)
+                .await
+                .ok()
+                .and_then(Result::ok);
+            Ok(arrival.map(|arrival| {
+                let rtt = sent.rtt_until(&arrival);
+                (arrival, rtt)
+            }))
+        };
+        let result = result.await;
+        lock(&self.waiting).remove(&key);
+        result
+    }
+
+    /// Runs until it is dropped, or the socket fails.
+    pub(super) async fn listen(&self) -> io::Error {
+        let mut buffer = vec![0; usize::from(u16::MAX)];
+        loop {
+            let arrival = match self.socket.receive(&mut buffer).await {
+                Ok(arrival) => arrival,
+                Err(error) => return error,
+            };
+            let port = if self.method == TraceMethod::Dns {
+                arrival.peer.port()
+            } else {
+                0
+            };
+            let key = (arrival.peer.ip(), port);
+            {
+                let mut waiting = lock(&self.waiting);
+                if waiting
+                    .get(&key)
+                    .is_some_and(|waiter| self.answers(waiter, &arrival))
+                    && let Some(waiter) = waiting.remove(&key)
+                {
+                    // The probe may have timed out just now.
+                    drop(waiter.wake.send(arrival));
+                }
+            }
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    fn answers(&self, waiter: &Waiter, arrival: &Arrival) -> bool {
+        let bytes = &arrival.bytes;
+        let dns_id = bytes.first_chunk().copied().map(u16::from_be_bytes);
+        let fits = |quoted: Option<u16>| quoted.is_none_or(|id| id == waiter.id);
+        match (self.method, arrival.kind == HopKind::Reply) {
+            (TraceMethod::Dns, true) => {
+                let reply = Reply::parse(bytes).filter(|_| dns_id == Some(waiter.id));
+                (reply.zip(waiter.question.as_ref()))
+                    .is_some_and(|(reply, asked)| reply.answers(asked))
+            }
+            (TraceMethod::Dns, false) => fits(dns_id),
+            (TraceMethod::Udp, true) => false,
+            (TraceMethod::Udp, false) => packets::quoted_udp_id(bytes, self.port).is_some_and(fits),
+            (TraceMethod::Icmp, true) => {
+                packets::echo_reply_id(bytes, arrival.from, self.port) == Some(waiter.id)
+            }
+            (TraceMethod::Icmp, false) => {
+                packets::quoted_echo_id(bytes, self.port) == Some(waiter.id)
+            }
+        }
+    }
+}

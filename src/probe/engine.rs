@@ -1,0 +1,227 @@
+//! Runs the flows of all targets, starting new ones as fast as the rate allows.
+
+use std::collections::HashMap;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{anyhow, bail};
+use futures_util::future::join_all;
+use tokio::sync::{Semaphore, mpsc};
+use tokio::task::JoinSet;
+use tokio::time::{Instant, sleep_until};
+
+use super::channel::Channel;
+use super::flow::{Flow, Means};
+use super::pacer::{Pacer, TargetPacer};
+use super::ping::Pinger;
+use super::plan::{Job, Settings};
+use crate::formats::record::{Failure, Record, TraceMethod};
+
+/// Bounds memory when no target answers: enough to keep the default rate through time-outs.
+const MAX_FLOWS_UNDER_WAY: usize = 20_000;
+
+/// Keeps TCP fallbacks well within the usual limit of 1,024 file descriptors.
+const MAX_TCP_CONNECTIONS: usize = 256;
+
+/// A new target starts only when the queue for the rate is this short, so that each flow is over
+/// quickly and its route has little time to change.
+const MAX_BACKLOG: Duration = Duration::from_millis(20);
+
+/// One flow's sockets.
+struct Lane {
+    dns: Arc<Channel>,
+    raw: Option<Arc<Channel>>,
+}
+
+struct Engine {
+    settings: Settings,
+    pacer: Pacer,
+    /// For IPv4 and for IPv6; or why that family cannot be probed.
+    lanes: [Result<Vec<Lane>, String>; 2],
+    pinger: Pinger,
+    tcp_slots: Semaphore,
+    records: mpsc::Sender<Record>,
+}
+
+pub(super) fn any_address(like: IpAddr) -> IpAddr {
+    match like {
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
+/// Sends a record for every flow of every job. Dropping the future stops all probing.
+pub(crate) async fn run(
+    settings: Settings,
+    jobs: Vec<Job>,
+    records: mpsc::Sender<Record>,
+) -> anyhow::Result<()> {
+    let open = |ipv6: bool| match jobs.iter().find(|job| job.address.is_ipv6() == ipv6) {
+        Some(job) => open_lanes(&settings, job.address),
+        None => Ok(Ok(Vec::new())),
+    };
+    let engine = Arc::new(Engine {
+        lanes: [open(false)?, open(true)?],
+        pacer: Pacer::new(settings.rate),
+        pinger: Pinger::default(),
+        tcp_slots: Semaphore::new(MAX_TCP_CONNECTIONS),
+        settings,
+        records,
+    });
+    let mut listeners = JoinSet::new();
+    for lane in engine.lanes.iter().flatten().flatten() {
+        for channel in [&lane.dns].into_iter().chain(&lane.raw).cloned() {
+            listeners.spawn(async move { channel.listen().await });
+        }
+    }
+    tokio::select! {
+        result = probe_all(&engine, jobs) => result,
+        Some(failure) = listeners.join_next() => bail!("a socket failed: {}", failure?),
+    }
+}
+
+/// The outer error ends the run, since the user must act. The inner one fails a family's targets.
+fn open_lanes(settings: &Settings, family: IpAddr) -> anyhow::Result<Result<Vec<Lane>, String>> {
+    let chosen = settings.source_for(family);
+    if chosen.is_none() && !settings.sources.is_empty() {
+        return Ok(Err("no --source of this address family".to_owned()));
+    }
+    let source = chosen.unwrap_or(any_address(family));
+    let mut lanes = Vec::new();
+    for _ in 0..settings.flows {
+        let dns = match Channel::dns(source) {
+            Ok(channel) => Arc::new(channel),
+            Err(error) if error.kind() == io::ErrorKind::AddrNotAvailable && chosen.is_some() => {
+                bail!("--source {source} is not an address of this host")
+            }
+            Err(error) => return Ok(Err(format!("cannot open a socket: {error}"))),
+        };
+        let raw = (settings.trace.filter(|&method| method != TraceMethod::Dns))
+            .map(|method| Channel::raw(source, method, dns.port).map(Arc::new))
+            .transpose()
+            .map_err(|error| match error.kind() {
+                io::ErrorKind::PermissionDenied => anyhow!(
+                    "--trace udp and --trace icmp need the capability CAP_NET_RAW; grant it with \
+                     `setcap cap_net_raw+ep` on this program, or use --trace dns, which needs none"
+                ),
+                _ => anyhow!("cannot open a raw socket: {error}"),
+            })?;
+        lanes.push(Lane { dns, raw });
+    }
+    Ok(Ok(lanes))
+}
+
+async fn probe_all(engine: &Arc<Engine>, jobs: Vec<Job>) -> anyhow::Result<()> {
+    let most_targets = MAX_FLOWS_UNDER_WAY / usize::from(engine.settings.flows);
+    let mut running = JoinSet::new();
+    for same_address in by_address(jobs) {
+        let idle = engine.pacer.idle_at() - MAX_BACKLOG;
+        if idle > Instant::now() {
+            sleep_until(idle).await;
+        }
+        if running.len() >= most_targets {
+            running.join_next().await.transpose()?;
+        }
+        while let Some(finished) = running.try_join_next() {
+            finished?;
+        }
+        let engine = Arc::clone(engine);
+        running.spawn(async move {
+            let pacer = TargetPacer::new(&engine.pacer, engine.settings.target_rate);
+            for job in same_address {
+                engine.probe(&job, &pacer).await;
+            }
+        });
+        // The new target must join the queue before the backlog is read again.
+        tokio::task::yield_now().await;
+    }
+    while let Some(finished) = running.join_next().await {
+        finished?;
+    }
+    Ok(())
+}
+
+/// The ports of one address take turns, under one rate limit.
+fn by_address(jobs: Vec<Job>) -> Vec<Vec<Job>> {
+    let mut index = HashMap::new();
+    let mut groups: Vec<Vec<Job>> = Vec::new();
+    for job in jobs {
+        let group = *index.entry(job.address).or_insert(groups.len());
+        if group == groups.len() {
+            groups.push(Vec::new());
+        }
+        groups[group].push(job);
+    }
+    groups
+}
+
+impl Engine {
+    async fn probe(&self, job: &Job, pacer: &TargetPacer<'_>) {
+        let new_record = |flow: u16| Record {
+            target: Some(job.address),
+            port: job.port,
+            name: job.name.clone(),
+            zone: job.zone.clone(),
+            flow,
+            ..self.settings.new_record()
+        };
+        let lanes = self.lanes[usize::from(job.address.is_ipv6())].as_ref();
+        let records = match lanes
+            .map_err(String::clone)
+            .and_then(|lanes| Ok((lanes, socket_address(job)?)))
+        {
+            Ok((lanes, target)) => {
+                let flows = (0..).zip(lanes).map(|(flow, lane)| {
+                    let means = Means {
+                        settings: &self.settings,
+                        pacer,
+                        dns: &lane.dns,
+                        raw: lane.raw.as_deref(),
+                        tcp_slots: &self.tcp_slots,
+                    };
+                    let record = Record {
+                        source_port: lane.dns.port,
+                        ..new_record(flow)
+                    };
+                    Flow::new(means, target, record).run()
+                });
+                let mut records = join_all(flows).await;
+                let sent = records[0]
+                    .queries
+                    .iter()
+                    .any(|query| query.failure != Some(Failure::NotSent));
+                if sent && records.iter().all(|record| record.error.is_some()) {
+                    records[0].ping = Some(self.pinger.ping(target, &self.settings, pacer).await);
+                }
+                records
+            }
+            Err(error) => (0..self.settings.flows)
+                .map(|flow| Record {
+                    error: Some(error.clone()),
+                    ..new_record(flow)
+                })
+                .collect(),
+        };
+        for record in records {
+            // The receiver goes away only when the run is being stopped.
+            drop(self.records.send(record).await);
+        }
+    }
+}
+
+fn socket_address(job: &Job) -> Result<SocketAddr, String> {
+    if job.address.is_multicast() || job.address.is_unspecified() {
+        return Err("not the address of one host".to_owned());
+    }
+    let mut address = SocketAddr::new(job.address, job.port);
+    if let (SocketAddr::V6(address), Some(interface)) = (&mut address, &job.interface) {
+        let index = interface
+            .parse()
+            .or_else(|_| nix::net::if_::if_nametoindex(interface.as_str()));
+        address
+            .set_scope_id(index.map_err(|_| format!("this host has no interface {interface:?}"))?);
+    }
+    Ok(address)
+}

@@ -1,0 +1,52 @@
+//! Turns the names among the targets into addresses.
+
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use anyhow::Context;
+use hickory_resolver::TokioResolver;
+use hickory_resolver::config::{LookupIpStrategy, NameServerConfig, ResolveHosts, ResolverConfig};
+use hickory_resolver::net::runtime::TokioRuntimeProvider;
+
+pub(crate) struct Resolver(TokioResolver);
+
+impl Resolver {
+    /// Uses `server` alone, or without one the system's configuration.
+    pub(crate) fn new(server: Option<SocketAddr>, timeout: Duration) -> anyhow::Result<Self> {
+        let mut builder = match server {
+            Some(server) => {
+                let mut config = NameServerConfig::udp_and_tcp(server.ip());
+                for connection in &mut config.connections {
+                    connection.port = server.port();
+                }
+                let config = ResolverConfig::from_name_servers(vec![config]);
+                let mut builder =
+                    TokioResolver::builder_with_config(config, TokioRuntimeProvider::default());
+                builder.options_mut().use_hosts_file = ResolveHosts::Never;
+                builder
+            }
+            None => TokioResolver::builder_tokio()
+                .context("no resolver is configured; name one with --resolver")?,
+        };
+        builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
+        builder.options_mut().timeout = timeout;
+        Ok(Self(builder.build()?))
+    }
+
+    /// All of a name's addresses, sorted. No search list applies.
+    pub(crate) async fn addresses(&self, name: &str) -> Result<Vec<IpAddr>, String> {
+        let absolute = format!("{}.", name.trim_end_matches('.'));
+        let found = self.0.lookup_ip(absolute).await.map_err(|error| {
+            if error.is_nx_domain() {
+                "no such name".to_owned()
+            } else if error.is_no_records_found() {
+                "the name has no address".to_owned()
+            } else {
+                format!("the resolver gave no answer: {error}")
+            }
+        })?;
+        let mut addresses: Vec<_> = found.iter().map(|address| address.to_canonical()).collect();
+        addresses.sort_unstable();
+        Ok(addresses)
+    }
+}
