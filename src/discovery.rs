@@ -1,0 +1,130 @@
+//! Finds the nodes behind a service, and judges what was found. All of it is pure computation.
+//!
+//! [`sighting`] pairs DNS results with traces. [`baseline`], [`latency`] or [`merge`] then groups the
+//! sightings into nodes, [`locate`] places them, and [`score`] compares them with the operator's list.
+
+mod baseline;
+pub(crate) mod content;
+pub(crate) mod history;
+pub(crate) mod latency;
+pub(crate) mod locate;
+mod merge;
+pub(crate) mod naming;
+mod node;
+pub(crate) mod score;
+mod sighting;
+pub(crate) mod tally;
+pub(crate) mod vantage;
+
+#[cfg(test)]
+pub(crate) mod simulation;
+#[cfg(test)]
+pub(crate) mod tests;
+
+use std::net::IpAddr;
+
+pub(crate) use node::{Basis, Confidence, Discovery, Node, Reason, SetAside};
+pub(crate) use sighting::{DEFAULT_PAIRING_WINDOW, Service, Sighting};
+
+use crate::model::{Gazetteer, Observation, Observations, Rule};
+
+/// How observations are grouped into nodes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+#[non_exhaustive]
+pub enum Method {
+    /// Weigh identifiers, routers, names and times.
+    #[default]
+    Auto,
+    /// The ACE paper's union of identifiers and router blocks.
+    Ace,
+    /// Identifiers alone.
+    Chaos,
+    /// Router blocks alone.
+    Traceroute,
+    /// Round-trip times and positions alone.
+    Latency,
+}
+
+impl Method {
+    pub(crate) const ALL: [Self; 5] = [
+        Self::Auto,
+        Self::Ace,
+        Self::Chaos,
+        Self::Traceroute,
+        Self::Latency,
+    ];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Auto => "auto",
+            Self::Ace => "ace",
+            Self::Chaos => "chaos",
+            Self::Traceroute => "traceroute",
+            Self::Latency => "latency",
+        }
+    }
+}
+
+/// What is known besides the observations.
+pub(crate) struct Knowledge<'a> {
+    pub(crate) rules: &'a [Rule],
+    pub(crate) gazetteer: &'a Gazetteer,
+    /// How far apart, in seconds, a DNS result and a trace may be and still be paired.
+    pub(crate) pairing_window: u32,
+    /// The services to report on. Empty means all.
+    pub(crate) only: &'a [IpAddr],
+}
+
+impl<'a> Knowledge<'a> {
+    pub(crate) fn new(rules: &'a [Rule], gazetteer: &'a Gazetteer) -> Self {
+        Self {
+            rules,
+            gazetteer,
+            pairing_window: DEFAULT_PAIRING_WINDOW,
+            only: &[],
+        }
+    }
+}
+
+/// A set of observations, ready to be asked about any of its services.
+pub(crate) struct Analysis<'a> {
+    pub(crate) observations: &'a Observations,
+    pub(crate) knowledge: &'a Knowledge<'a>,
+    /// Only a look across services shows these.
+    pub(crate) ubiquitous: merge::Ubiquitous<'a>,
+}
+
+impl<'a> Analysis<'a> {
+    pub(crate) fn new(observations: &'a Observations, knowledge: &'a Knowledge<'a>) -> Self {
+        Self {
+            observations,
+            knowledge,
+            ubiquitous: merge::Ubiquitous::find(observations),
+        }
+    }
+
+    /// One at a time, so that a survey never holds the sightings of all services at once.
+    pub(crate) fn services(&self) -> impl Iterator<Item = Service<'a>> {
+        let window = self.knowledge.pairing_window;
+        let pair = move |(&address, all): (&IpAddr, &'a Vec<Observation>)| {
+            Service::new(address, all, window)
+        };
+        let only = self.knowledge.only;
+        let chosen = move |(address, _): &(&IpAddr, _)| only.is_empty() || only.contains(address);
+        self.observations.services.iter().filter(chosen).map(pair)
+    }
+
+    pub(crate) fn discover(&self, service: &Service<'a>, method: Method) -> Discovery {
+        let mut discovery = Discovery::new(service, method);
+        match method {
+            Method::Auto => merge::run(service, self.knowledge, &self.ubiquitous, &mut discovery),
+            Method::Latency => discovery.nodes = latency::nodes(service),
+            _ => discovery.nodes = baseline::nodes(service, method),
+        }
+        for node in &mut discovery.nodes {
+            locate::place(node, self.knowledge);
+        }
+        discovery.finish(service);
+        discovery
+    }
+}

@@ -1,0 +1,97 @@
+//! Places a node: by the code in its name, checked against the times, or else by the times.
+
+use serde::Serialize;
+
+use super::latency::anchor;
+use super::{Knowledge, Node};
+use crate::model::{Disc, Gazetteer, Landmark, Position};
+
+/// An airport lies up to this far from the data centres that are named after it.
+pub(crate) const METRO_KM: f64 = 60.0;
+
+/// A disc this small puts a node in one region, and so can confirm a name.
+pub(crate) const REGION_KM: f64 = 1000.0;
+
+/// The smallest discs decide whether a name is believed.
+const JURY: usize = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum PlaceSource {
+    Name,
+    NameAndTimes,
+    Times,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Place {
+    pub(crate) position: Position,
+    /// The node is within this distance of the position.
+    pub(crate) uncertainty_km: f64,
+    pub(crate) source: PlaceSource,
+    /// With its country.
+    pub(crate) town: Option<String>,
+}
+
+/// Every method places its nodes the same way, so that their scores can be compared.
+pub(super) fn place(node: &mut Node, knowledge: &Knowledge<'_>) {
+    let discs = node.discs();
+    let jury = &discs[..discs.len().min(JURY)];
+    let by_rule = node.identifiers.iter().find_map(|identifier| {
+        let shown = identifier.to_string();
+        knowledge
+            .rules
+            .iter()
+            .find_map(|rule| rule.read(&shown))?
+            .place
+    });
+    let inferred = by_rule.is_none();
+    let code = by_rule.or(node.inferred_code.clone());
+    if let Some(landmark) = code
+        .as_ref()
+        .and_then(|code| knowledge.gazetteer.find(code))
+    {
+        let (agree, object): (Vec<Disc>, Vec<Disc>) = jury
+            .iter()
+            .partition(|disc| disc.reaches(landmark.position, METRO_KM));
+        let confirmed = agree.iter().any(|disc| disc.radius_km() <= REGION_KM);
+        // One witness may have a wrong position, but a guess at a code needs no more to fall.
+        let overruled = object.len() > agree.len() && (object.len() > 1 || inferred || node.twin);
+        if overruled {
+            node.reasons.push(format!(
+                "its name says {}, which the times rule out",
+                label(landmark)
+            ));
+        } else if confirmed || !inferred || is_major(landmark, knowledge.gazetteer) {
+            node.place = Some(Place {
+                position: landmark.position,
+                uncertainty_km: METRO_KM,
+                source: if confirmed {
+                    PlaceSource::NameAndTimes
+                } else {
+                    PlaceSource::Name
+                },
+                town: Some(label(landmark)),
+            });
+            return;
+        }
+    }
+    node.place = anchor(&discs).map(|disc| Place {
+        position: disc.centre,
+        uncertainty_km: disc.radius_km(),
+        source: PlaceSource::Times,
+        town: knowledge
+            .gazetteer
+            .city_near(disc.centre, METRO_KM)
+            .map(label),
+    });
+}
+
+/// Nearly half of all three-letter words are some airport, but few of those serve a large city.
+pub(super) fn is_major(landmark: &Landmark, gazetteer: &Gazetteer) -> bool {
+    gazetteer.city_near(landmark.position, METRO_KM).is_some()
+}
+
+fn label(landmark: &Landmark) -> String {
+    format!("{}, {}", landmark.town, landmark.country)
+}

@@ -1,0 +1,226 @@
+//! Sets aside single answers that are not the service's: resolvers, interceptors, damaged names.
+
+use std::net::IpAddr;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{Case, Ubiquitous, Verdicts};
+use crate::discovery::naming::{Fit, Name};
+use crate::discovery::sighting::{Support, count_witnesses};
+use crate::discovery::{Reason, Sighting};
+use crate::model::{Identifier, Pairing, Rtt, is_public};
+
+/// Damage on the way is chance, so it does not give many vantage points the same bytes.
+const MAX_DAMAGED_WITNESSES: usize = 2;
+
+/// A service is a resolver if this share of the vantage points is offered recursion.
+const RESOLVER_SHARE: f64 = 0.9;
+
+/// Separate measurements may take other paths and meet other queues, but not so that one takes
+/// under a third of the other's time, and this much less.
+const TOO_FAST_FACTOR: f64 = 3.0;
+const TOO_FAST_MARGIN_MS: f64 = 10.0;
+
+/// Whether an answer came too soon to have travelled the path.
+pub(crate) fn is_too_fast(answer: Rtt, path: Rtt) -> bool {
+    answer.ms() * TOO_FAST_FACTOR < path.ms() && answer.ms() + TOO_FAST_MARGIN_MS < path.ms()
+}
+
+struct Screen<'a> {
+    case: &'a Case<'a>,
+    ubiquitous: &'a Ubiquitous<'a>,
+    /// Whether the service itself offers recursion, if the vantage points agree.
+    recursion: Option<bool>,
+    /// For each name, whether it came with the service's usual flags at least once.
+    usual_flags: Vec<bool>,
+    /// The routers in front of names that fit.
+    service_routers: FxHashSet<IpAddr>,
+    /// For each alien name, the vantage points that saw it behind other public routers, and those routers.
+    own_router: FxHashMap<usize, (Support, FxHashSet<IpAddr>)>,
+    has_rules: bool,
+    /// Most vantage points see names that are text.
+    mostly_text: bool,
+}
+
+pub(super) fn screen(case: &Case<'_>, ubiquitous: &Ubiquitous<'_>) -> Verdicts {
+    let sightings = &case.service.sightings;
+    let with_flag = |flag| {
+        let matching = sightings
+            .iter()
+            .filter(|sighting| sighting.recursion_available() == Some(flag));
+        count_witnesses(matching.map(|sighting| sighting.witness)) as f64
+    };
+    let (offered, not_offered) = (with_flag(true), with_flag(false));
+    let support_of = |text: bool| -> usize {
+        let matching = case
+            .names
+            .all
+            .iter()
+            .filter(|name| name.identifier.text().is_some() == text);
+        matching.map(|name| name.support).sum()
+    };
+    let mut screen = Screen {
+        case,
+        ubiquitous,
+        recursion: match offered <= not_offered {
+            true => Some(false),
+            false => (offered >= RESOLVER_SHARE * (offered + not_offered)).then_some(true),
+        },
+        usual_flags: vec![false; case.names.all.len()],
+        service_routers: FxHashSet::default(),
+        own_router: FxHashMap::default(),
+        has_rules: case.fits.contains(&Fit::Rule),
+        mostly_text: support_of(true) > support_of(false),
+    };
+    for sighting in sightings {
+        for name in sighting
+            .identifiers
+            .iter()
+            .map(|identifier| case.names.number(identifier))
+        {
+            screen.usual_flags[name] |= !screen.has_other_flags(sighting);
+            if !case.fits[name].is_alien() {
+                screen.service_routers.extend(sighting.routers());
+            }
+        }
+    }
+    for sighting in sightings
+        .iter()
+        .filter(|sighting| screen.is_behind_own_router(sighting))
+        .collect::<Vec<_>>()
+    {
+        for identifier in sighting.identifiers {
+            let (support, routers) = screen
+                .own_router
+                .entry(case.names.number(identifier))
+                .or_default();
+            support.add(sighting.witness);
+            routers.extend(sighting.routers());
+        }
+    }
+    sightings
+        .iter()
+        .map(|sighting| screen.judge(sighting))
+        .collect()
+}
+
+impl Screen<'_> {
+    fn has_other_flags(&self, sighting: &Sighting<'_>) -> bool {
+        (self.recursion.zip(sighting.recursion_available()))
+            .is_some_and(|(usual, own)| usual != own)
+    }
+
+    fn is_behind_own_router(&self, sighting: &Sighting<'_>) -> bool {
+        let own = |router: &IpAddr| is_public(*router) && !self.service_routers.contains(router);
+        sighting.routers().iter().any(own)
+    }
+
+    /// A sighting stays if any one of its identifiers passes.
+    fn judge(&self, sighting: &Sighting<'_>) -> Option<Reason> {
+        let by_flags = self
+            .has_other_flags(sighting)
+            .then_some(match self.recursion {
+                Some(true) => Reason::OtherFlags,
+                _ => Reason::Recursion,
+            });
+        if sighting.identifiers.is_empty() {
+            // A resolver's refusal may well lack the flag, so its absence alone shows nothing.
+            return by_flags.filter(|&reason| reason == Reason::Recursion);
+        }
+        let reasons = sighting
+            .identifiers
+            .iter()
+            .map(|identifier| self.judge_name(sighting, identifier, by_flags));
+        reasons.min().flatten()
+    }
+
+    fn judge_name(
+        &self,
+        sighting: &Sighting<'_>,
+        identifier: &Identifier,
+        by_flags: Option<Reason>,
+    ) -> Option<Reason> {
+        let number = self.case.names.number(identifier);
+        let (name, fit) = (&self.case.names.all[number], self.case.fits[number]);
+        if fit == Fit::Rule {
+            return None;
+        }
+        if self.is_corrupted(name) {
+            return Some(Reason::Corrupted);
+        }
+        if fit.vouches() {
+            return None;
+        }
+        // A proxy may pass on a real server's answer with its own flags.
+        if by_flags.is_some() && !self.usual_flags[number] {
+            return by_flags;
+        }
+        if self.ubiquitous.contains(identifier) {
+            return Some(Reason::Ubiquitous);
+        }
+        let path = self.case.service.path_rtts[sighting.witness as usize];
+        let too_fast = sighting
+            .rtt
+            .zip(path)
+            .is_some_and(|(answer, path)| is_too_fast(answer, path));
+        if too_fast && (name.support == 1 || fit.is_alien()) {
+            return Some(Reason::TooFast);
+        }
+        match fit {
+            _ if self.is_a_node_anyway(sighting, number) => None,
+            Fit::OtherProvider => Some(Reason::OtherProvider),
+            Fit::Odd | Fit::Foreign => Some(Reason::ForeignName),
+            _ => None,
+        }
+    }
+
+    /// A foreign name behind a router of its own is a node, though perhaps not the operator's.
+    fn is_a_node_anyway(&self, sighting: &Sighting<'_>, name: usize) -> bool {
+        let Some((routed, routers)) = self.own_router.get(&name) else {
+            return false;
+        };
+        // Many boxes call themselves `dns1`, so most of a name's witnesses must agree.
+        let agreed = 2 * routed.count > self.case.names.all[name].support;
+        let traced_on_flow =
+            sighting.pairing == Pairing::Strong && sighting.recursion_available() == Some(false);
+        let authoritative = sighting.zone().is_some_and(|zone| zone.authoritative);
+        let shared_router = routers.len() < routed.count;
+        agreed
+            && (traced_on_flow
+                || authoritative
+                || self.case.fits[name] == Fit::Odd
+                || shared_router)
+    }
+
+    /// One flipped bit away from a better-known name, or text with a stray control code.
+    fn is_corrupted(&self, name: &Name<'_>) -> bool {
+        if name.support > MAX_DAMAGED_WITNESSES {
+            return false;
+        }
+        let bytes = name.identifier.bytes();
+        let stray = bytes
+            .iter()
+            .filter(|byte| !(b' '..=b'~').contains(byte))
+            .count();
+        let binary = name.identifier.text().is_none();
+        if binary
+            && stray == 1
+            && bytes.len() > 4
+            && !bytes.ends_with(b"\n")
+            && !bytes.ends_with(b"\0")
+        {
+            return self.mostly_text;
+        }
+        // Where no rule says what a name must be like, `ns2` and `ns3` are one bit apart too.
+        (self.has_rules || (binary && stray == 1))
+            && (0..8 * bytes.len()).any(|bit| {
+                let mut flipped = bytes.to_vec();
+                flipped[bit / 8] ^= 1 << (bit % 8);
+                let original =
+                    Identifier::new(&flipped).and_then(|flipped| self.case.names.get(&flipped));
+                original.is_some_and(|original| {
+                    original.label.is_some() || (binary && original.identifier.text().is_some())
+                })
+            })
+    }
+}

@@ -1,0 +1,115 @@
+//! Reads identifiers: by rule where there is one, and by likeness to the others where there is none.
+
+mod infer;
+mod scheme;
+mod shape;
+
+use rustc_hash::FxHashMap;
+
+pub(super) use infer::{Example, Verdict, infer};
+pub(crate) use scheme::{Fit, Scheme};
+pub(crate) use shape::signature;
+
+use super::Service;
+use super::sighting::Support;
+use crate::model::{Identifier, Reading, Rule};
+
+/// Answers from the right server that name nothing.
+const CONSTANTS: [&str; 9] = [
+    "none",
+    "dns",
+    "unknown",
+    "hidden",
+    "null",
+    "n/a",
+    "-",
+    "localhost",
+    "localhost.localdomain",
+];
+
+/// A node's name according to a rule.
+#[derive(Clone, Debug)]
+pub(crate) struct Label<'a> {
+    pub(crate) rule: &'a Rule,
+    pub(crate) reading: Reading,
+}
+
+impl<'a> Label<'a> {
+    /// The first rule that reads the identifier.
+    pub(crate) fn find(rules: &'a [Rule], shown: &str) -> Option<Self> {
+        rules.iter().find_map(|rule| {
+            Some(Self {
+                rule,
+                reading: rule.read(shown)?,
+            })
+        })
+    }
+
+    /// Equal keys are one node.
+    pub(crate) fn key(&self) -> (&'a str, &str) {
+        (&self.rule.provider, &self.reading.node)
+    }
+}
+
+/// One of a service's identifiers.
+#[derive(Debug)]
+pub(crate) struct Name<'a> {
+    pub(crate) identifier: &'a Identifier,
+    pub(crate) shown: String,
+    /// The vantage points that saw it.
+    pub(crate) support: usize,
+    pub(crate) label: Option<Label<'a>>,
+}
+
+impl Name<'_> {
+    pub(crate) fn is_constant(&self) -> bool {
+        CONSTANTS
+            .iter()
+            .any(|constant| self.shown.eq_ignore_ascii_case(constant))
+    }
+}
+
+/// A service's identifiers, sorted and numbered.
+pub(crate) struct Names<'a> {
+    pub(crate) all: Vec<Name<'a>>,
+    numbers: FxHashMap<&'a Identifier, usize>,
+}
+
+impl<'a> Names<'a> {
+    pub(crate) fn of(service: &Service<'a>, rules: &'a [Rule]) -> Self {
+        let mut support: FxHashMap<&Identifier, Support> = FxHashMap::default();
+        for sighting in &service.sightings {
+            for identifier in sighting.identifiers {
+                support.entry(identifier).or_default().add(sighting.witness);
+            }
+        }
+        let mut all: Vec<Name<'a>> = (support.into_iter())
+            .map(|(identifier, support)| {
+                let shown = identifier.to_string();
+                Name {
+                    identifier,
+                    support: support.count,
+                    label: Label::find(rules, &shown),
+                    shown,
+                }
+            })
+            .collect();
+        all.sort_unstable_by_key(|name| name.identifier);
+        let numbers = all
+            .iter()
+            .enumerate()
+            .map(|(number, name)| (name.identifier, number))
+            .collect();
+        Self { all, numbers }
+    }
+
+    pub(crate) fn number(&self, identifier: &Identifier) -> usize {
+        self.numbers[identifier]
+    }
+
+    pub(crate) fn get(&self, identifier: &Identifier) -> Option<&Name<'a>> {
+        self.numbers
+            .get(identifier)
+            .map(|&number| &self.all[number])
+    }
+}

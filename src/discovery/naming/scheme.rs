@@ -1,0 +1,315 @@
+//! Whether an identifier looks like the service's own.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use super::shape::{rough_shape, shape, words};
+use super::{Name, Names};
+use crate::discovery::Service;
+use crate::discovery::sighting::Support;
+
+/// Studies of RIPE Atlas find 1 to 2% of probes intercepted, by many different boxes. So a style
+/// that this share of the vantage points sees is the service's.
+const OWN_STYLE_SHARE: f64 = 0.05;
+
+/// However few the vantage points, it takes this many to make a style.
+const OWN_STYLE_WITNESSES: usize = 3;
+
+/// A name can be called foreign only if this share of the vantage points see names that fit.
+const CONSENSUS_SHARE: f64 = 0.8;
+
+/// With fewer names than this, what they share may be chance.
+const NAMES_FOR_A_SCHEME: usize = 3;
+
+/// Words that anyone's servers have in their names.
+const GENERIC_WORDS: [&str; 14] = [
+    "dns",
+    "com",
+    "net",
+    "org",
+    "srv",
+    "server",
+    "host",
+    "node",
+    "local",
+    "localdomain",
+    "auth",
+    "anycast",
+    "prod",
+    "nic",
+];
+
+/// Words that mark a resolver, a home router or an unconfigured machine.
+const RESOLVER_WORDS: [&str; 20] = [
+    "localhost",
+    "localdomain",
+    "lan",
+    "home",
+    "dnsmasq",
+    "unbound",
+    "resolver",
+    "recursor",
+    "cache",
+    "proxy",
+    "router",
+    "gateway",
+    "firewall",
+    "openwrt",
+    "pihole",
+    "pfsense",
+    "mikrotik",
+    "fritz",
+    "eero",
+    "cpe",
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Fit {
+    /// A rule of the service's provider reads it.
+    Rule,
+    /// It has the words that the service's names share.
+    Words,
+    /// It has their form, or they have none.
+    Shape,
+    /// It is unlike the others, which are too few to call a scheme.
+    Odd,
+    Foreign,
+    /// A rule of some other provider reads it.
+    OtherProvider,
+}
+
+impl Fit {
+    /// The name alone shows that the service gave it.
+    pub(crate) fn vouches(self) -> bool {
+        matches!(self, Self::Rule | Self::Words)
+    }
+
+    pub(crate) fn is_alien(self) -> bool {
+        matches!(self, Self::Odd | Self::Foreign | Self::OtherProvider)
+    }
+}
+
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Trait {
+    Provider(String),
+    Shape(String),
+    RoughShape(String),
+    Word(String),
+}
+
+fn traits(name: &Name<'_>) -> Vec<Trait> {
+    let lower = name.shown.to_lowercase();
+    let provider = name
+        .label
+        .as_ref()
+        .map(|label| Trait::Provider(label.rule.provider.clone()));
+    let words = words(&lower)
+        .into_iter()
+        .map(|word| Trait::Word(word.to_owned()));
+    let shapes = [
+        Trait::Shape(shape(&lower)),
+        Trait::RoughShape(rough_shape(&lower)),
+    ];
+    words.chain(shapes).chain(provider).collect()
+}
+
+/// The vantage points and the names that show a trait.
+#[derive(Default)]
+struct Spread {
+    witnesses: Support,
+    names: usize,
+}
+
+/// How each of a service's names fits the others.
+pub(crate) struct Scheme {
+    /// In the order of [`Names::all`].
+    pub(crate) fits: Vec<Fit>,
+    pub(crate) provider: Option<String>,
+}
+
+struct Census {
+    traits: BTreeMap<Trait, usize>,
+    spreads: Vec<Spread>,
+    /// The vantage points that got an answer, and those of them that got a name.
+    answered: usize,
+    named: usize,
+}
+
+impl Scheme {
+    pub(crate) fn of(service: &Service<'_>, names: &Names<'_>) -> Self {
+        let own_traits: Vec<Vec<Trait>> = names.all.iter().map(traits).collect();
+        let census = Census::take(service, names, &own_traits);
+        let shared_words = census.shared_words();
+        let mut fits: Vec<Fit> = (names.all.iter().zip(&own_traits))
+            .map(|(name, traits)| census.fit(name, traits, &shared_words))
+            .collect();
+        let mut agreeing = Support::default();
+        for sighting in &service.sightings {
+            let fitting = |identifier| !fits[names.number(identifier)].is_alien();
+            if sighting.is_anonymous() || sighting.identifiers.iter().any(fitting) {
+                agreeing.add(sighting.witness);
+            }
+        }
+        let consensus = agreeing.count as f64 >= CONSENSUS_SHARE * census.answered as f64;
+        let mostly_anonymous =
+            (census.named as f64) < (1.0 - CONSENSUS_SHARE) * census.answered as f64;
+        let established = mostly_anonymous
+            || fits.contains(&Fit::Rule)
+            || fits.iter().filter(|fit| !fit.is_alien()).count() >= NAMES_FOR_A_SCHEME;
+        for ((fit, name), traits) in fits.iter_mut().zip(&names.all).zip(&own_traits) {
+            if fit.is_alien() && (!consensus || name.identifier.text().is_none()) {
+                // Interceptors answer in text; a binary NSID is an operator's choice.
+                *fit = if name.label.is_some() {
+                    Fit::Rule
+                } else {
+                    Fit::Shape
+                };
+            } else if *fit == Fit::Foreign && !established && !sounds_like_a_resolver(traits) {
+                *fit = Fit::Odd;
+            }
+        }
+        Self {
+            fits,
+            provider: census.provider(names),
+        }
+    }
+}
+
+fn sounds_like_a_resolver(traits: &[Trait]) -> bool {
+    (traits.iter())
+        .any(|found| matches!(found, Trait::Word(word) if RESOLVER_WORDS.contains(&word.as_str())))
+}
+
+impl Census {
+    fn take(service: &Service<'_>, names: &Names<'_>, own_traits: &[Vec<Trait>]) -> Self {
+        let (mut traits, mut spreads) = (BTreeMap::new(), Vec::<Spread>::new());
+        let mut numbered: Vec<Vec<usize>> = Vec::new();
+        for own in own_traits {
+            let number = |found: &Trait| {
+                let number = *traits.entry(found.clone()).or_insert(spreads.len());
+                spreads.resize_with(traits.len(), Spread::default);
+                spreads[number].names += 1;
+                number
+            };
+            numbered.push(own.iter().map(number).collect());
+        }
+        let (mut answered, mut named) = (Support::default(), Support::default());
+        for sighting in &service.sightings {
+            if sighting.is_anonymous() {
+                answered.add(sighting.witness);
+            }
+            for identifier in sighting.identifiers {
+                answered.add(sighting.witness);
+                named.add(sighting.witness);
+                for &number in &numbered[names.number(identifier)] {
+                    spreads[number].witnesses.add(sighting.witness);
+                }
+            }
+        }
+        Self {
+            traits,
+            spreads,
+            answered: answered.count,
+            named: named.count,
+        }
+    }
+
+    fn is_enough(&self, witnesses: usize) -> bool {
+        witnesses >= OWN_STYLE_WITNESSES
+            && witnesses as f64 >= OWN_STYLE_SHARE * self.answered as f64
+    }
+
+    fn spread(&self, found: &Trait) -> &Spread {
+        &self.spreads[self.traits[found]]
+    }
+
+    fn is_common(&self, found: &Trait) -> bool {
+        self.is_enough(self.spread(found).witnesses.count)
+    }
+
+    /// The words that nearly every vantage point saw.
+    fn shared_words(&self) -> Vec<&str> {
+        let shared = self.traits.keys().filter_map(|found| {
+            let witnesses = self.spread(found).witnesses.count;
+            let nearly_all = self.is_enough(witnesses)
+                && witnesses as f64 >= CONSENSUS_SHARE * self.named as f64;
+            match found {
+                Trait::Word(word) if nearly_all => Some(word.as_str()),
+                _ => None,
+            }
+        });
+        shared.collect()
+    }
+
+    fn fit(&self, name: &Name<'_>, traits: &[Trait], shared_words: &[&str]) -> Fit {
+        let mut shared_letters = 0;
+        let (mut telling_word, mut usual_shape, mut usual_rough_shape) = (false, false, false);
+        for found in traits.iter().filter(|found| self.is_common(found)) {
+            match found {
+                Trait::Provider(_) => return Fit::Rule,
+                Trait::Shape(_) => usual_shape = true,
+                Trait::RoughShape(_) => usual_rough_shape = true,
+                Trait::Word(word) => {
+                    shared_letters += if shared_words.contains(&word.as_str()) {
+                        word.len()
+                    } else {
+                        0
+                    };
+                    telling_word |= word.len() >= 3
+                        && self.spread(found).names >= NAMES_FOR_A_SCHEME
+                        && !GENERIC_WORDS.contains(&word.as_str());
+                }
+            }
+        }
+        let all_letters: usize = shared_words.iter().map(|word| word.len()).sum();
+        let by_words = telling_word || (all_letters >= 3 && 2 * shared_letters > all_letters);
+        // A name of one word has nothing to share, so another word is as good as any.
+        let no_wording =
+            shared_words.is_empty() || shared_words.len() == 1 && !name.shown.contains(['.', '-']);
+        let ruled = self
+            .traits
+            .keys()
+            .take_while(|found| matches!(found, Trait::Provider(_)))
+            .any(|found| self.is_common(found));
+        match &name.label {
+            Some(label) if label.rule.from_user => Fit::Rule,
+            Some(label) if label.rule.distinctive => Fit::OtherProvider,
+            _ if self.is_enough(name.support) => {
+                if by_words {
+                    Fit::Words
+                } else {
+                    Fit::Shape
+                }
+            }
+            _ if by_words => Fit::Words,
+            _ if sounds_like_a_resolver(traits) || name.is_constant() => Fit::Foreign,
+            _ if usual_shape || (usual_rough_shape && no_wording && !ruled) => Fit::Shape,
+            _ => Fit::Foreign,
+        }
+    }
+
+    /// The provider whose rules read what most vantage points saw.
+    fn provider(&self, names: &Names<'_>) -> Option<String> {
+        let labels = || names.all.iter().filter_map(|name| name.label.as_ref());
+        let witnesses = |provider: &str| {
+            self.spread(&Trait::Provider(provider.to_owned()))
+                .witnesses
+                .count
+        };
+        let provider = labels()
+            .map(|label| &label.rule.provider)
+            .min_by_key(|provider| Reverse(witnesses(provider)))?;
+        if 2 * witnesses(provider) <= self.named
+            || (self.named as f64) < (1.0 - CONSENSUS_SHARE) * self.answered as f64
+        {
+            return None;
+        }
+        let distinctive =
+            labels().any(|label| label.rule.provider == *provider && label.rule.distinctive);
+        Some(if distinctive {
+            provider.clone()
+        } else {
+            format!("{provider}, or named like it")
+        })
+    }
+}

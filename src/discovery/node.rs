@@ -1,0 +1,368 @@
+//! What a method found: nodes with their evidence, and what it left out.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::net::IpAddr;
+
+use serde::Serialize;
+
+use super::locate::Place;
+use super::sighting::Support;
+use super::tally::Tally;
+use super::{Method, Service};
+use crate::model::{Block, Disc, Identifier, Position, Rtt, Rule, VantagePoint};
+
+/// The strongest thing that tells a node from the others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Basis {
+    Rule,
+    InferredRule,
+    Identifier,
+    Router,
+    Times,
+}
+
+/// How sure it is that a node is real, and is not part of another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Confidence {
+    Low,
+    Medium,
+    High,
+}
+
+impl Confidence {
+    pub(crate) fn name(self) -> &'static str {
+        ["low", "medium", "high"][self as usize]
+    }
+}
+
+/// A vantage point that saw a node, with its least time.
+#[derive(Clone, Debug)]
+pub(crate) struct Witness {
+    pub(crate) vantage_point: VantagePoint,
+    pub(crate) position: Option<Position>,
+    pub(crate) rtt: Option<Rtt>,
+}
+
+/// An edge of the evidence graph.
+#[derive(Clone, Debug, Serialize)]
+pub(crate) struct Link {
+    pub(crate) identifier: Identifier,
+    pub(crate) router: IpAddr,
+    pub(crate) vantage_point_count: usize,
+}
+
+/// A router that this node shares with another, and why that did not make them one.
+#[derive(Clone, Debug)]
+pub(crate) struct Refusal {
+    pub(crate) router: IpAddr,
+    /// An index into [`Discovery::nodes`].
+    pub(crate) other: usize,
+    pub(crate) reason: String,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Node {
+    /// Unique within the service.
+    pub(crate) name: String,
+    pub(crate) identifiers: Vec<Identifier>,
+    pub(crate) routers: Vec<IpAddr>,
+    pub(crate) witnesses: Vec<Witness>,
+    /// Indices into [`Service::sightings`].
+    pub(crate) members: Vec<usize>,
+    pub(crate) links: Vec<Link>,
+    pub(crate) basis: Basis,
+    /// Its name fits nothing else in the service; only its own router makes it a node.
+    pub(crate) foreign: bool,
+    /// It shares an identifier with another node, and only times or content tell them apart.
+    pub(crate) twin: bool,
+    /// The place code in its name, where an inferred rule found one.
+    pub(crate) inferred_code: Option<String>,
+    pub(crate) place: Option<Place>,
+    /// Only `auto` judges its own result.
+    pub(crate) confidence: Option<Confidence>,
+    pub(crate) reasons: Vec<String>,
+    pub(crate) refused: Vec<Refusal>,
+}
+
+impl Node {
+    /// Collects what some sightings saw.
+    pub(super) fn gather(service: &Service<'_>, mut members: Vec<usize>, basis: Basis) -> Self {
+        members.sort_unstable();
+        let (mut identifiers, mut routers) = (BTreeSet::new(), BTreeSet::new());
+        let mut links: BTreeMap<_, Support> = BTreeMap::new();
+        let mut witnesses = Vec::new();
+        let sightings: Vec<_> = members
+            .iter()
+            .map(|&member| &service.sightings[member])
+            .collect();
+        for own in sightings.chunk_by(|a, b| a.witness == b.witness) {
+            let quickest = own
+                .iter()
+                .min_by_key(|sighting| (sighting.rtt.is_none(), sighting.rtt));
+            witnesses.extend(quickest.map(|sighting| Witness {
+                vantage_point: service.vantage_point(sighting).clone(),
+                position: sighting.position,
+                rtt: sighting.rtt,
+            }));
+        }
+        for sighting in sightings {
+            identifiers.extend(sighting.identifiers);
+            routers.extend(sighting.routers());
+            for identifier in sighting.identifiers {
+                for &router in sighting.routers() {
+                    links
+                        .entry((identifier, router))
+                        .or_default()
+                        .add(sighting.witness);
+                }
+            }
+        }
+        let link = |((identifier, router), support): ((&Identifier, IpAddr), Support)| Link {
+            identifier: identifier.clone(),
+            router,
+            vantage_point_count: support.count,
+        };
+        Self {
+            name: String::new(),
+            identifiers: identifiers.into_iter().cloned().collect(),
+            routers: routers.into_iter().collect(),
+            witnesses,
+            members,
+            links: links.into_iter().map(link).collect(),
+            basis,
+            foreign: false,
+            twin: false,
+            inferred_code: None,
+            place: None,
+            confidence: None,
+            reasons: Vec::new(),
+            refused: Vec::new(),
+        }
+    }
+
+    /// One disc for each witness that has one, the smallest first.
+    pub(crate) fn discs(&self) -> Vec<Disc> {
+        let disc = |witness: &Witness| {
+            Some(Disc {
+                rtt: witness.rtt?,
+                centre: witness.position?,
+            })
+        };
+        let mut discs: Vec<_> = self.witnesses.iter().filter_map(disc).collect();
+        discs.sort_unstable();
+        discs
+    }
+
+    /// The witnesses' times, sorted.
+    pub(crate) fn rtts(&self) -> Vec<Rtt> {
+        let mut rtts: Vec<_> = self
+            .witnesses
+            .iter()
+            .filter_map(|witness| witness.rtt)
+            .collect();
+        rtts.sort_unstable();
+        rtts
+    }
+
+    fn plain_name(&self) -> String {
+        let town = self.place.as_ref().and_then(|place| place.town.as_ref());
+        match (&self.identifiers[..], &self.routers[..], self.basis) {
+            (_, _, Basis::Times) | ([], [], _) => {
+                town.map_or("unnamed".to_owned(), |town| format!("near {town}"))
+            }
+            ([first, ..], _, _) => first.to_string(),
+            ([], [router, ..], _) => format!("behind {}", Block::of(*router)),
+        }
+    }
+}
+
+/// Why an answer is taken not to be the service's.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Reason {
+    Recursion,
+    Ubiquitous,
+    TooFast,
+    OtherFlags,
+    Corrupted,
+    OtherProvider,
+    ForeignName,
+    ThinSupport,
+    Unconfirmed,
+}
+
+impl Reason {
+    /// A short code for programs, and the same in words.
+    pub(crate) fn describe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Recursion => (
+                "recursive-resolver",
+                "it offers recursion, and the service does not",
+            ),
+            Self::Ubiquitous => (
+                "one-name-for-many",
+                "it gives this name for several unrelated services",
+            ),
+            Self::TooFast => (
+                "too-fast",
+                "it answered far sooner than the path to the service allows",
+            ),
+            Self::OtherFlags => (
+                "other-flags",
+                "it offers no recursion, and the service does",
+            ),
+            Self::Corrupted => ("corrupted", "the name was damaged on the way"),
+            Self::OtherProvider => ("other-provider", "the name belongs to another provider"),
+            Self::ForeignName => (
+                "foreign-name",
+                "the name is foreign to the service's scheme",
+            ),
+            Self::ThinSupport => (
+                "thin-support",
+                "it is far rarer than the servers behind the same routers",
+            ),
+            Self::Unconfirmed => (
+                "unconfirmed",
+                "no trace confirms it, and most such rare names here are strangers",
+            ),
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct SetAside {
+    pub(crate) vantage_point: VantagePoint,
+    pub(crate) identifier: Option<Identifier>,
+    pub(crate) reason: Reason,
+    /// An index into [`Service::sightings`].
+    pub(crate) sighting: usize,
+}
+
+/// How many nodes these vantage points may have missed.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Completeness {
+    pub(crate) seen_once: usize,
+    pub(crate) seen_twice: usize,
+    /// Chao's (1987) lower bound, corrected for bias: `n + f1 (f1 - 1) / (2 (f2 + 1))`.
+    pub(crate) estimated_nodes: usize,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Discovery {
+    pub(crate) address: IpAddr,
+    pub(crate) method: Method,
+    pub(crate) tally: Tally,
+    /// The most seen first.
+    pub(crate) nodes: Vec<Node>,
+    /// A row for each sighting, so a vantage point may come more than once.
+    pub(crate) set_aside: Vec<SetAside>,
+    /// Vantage points that reached the service, but no node that could be told.
+    pub(crate) undecided: Vec<VantagePoint>,
+    /// Router blocks that may be further nodes, or further ways into the known ones.
+    pub(crate) unresolved_blocks: usize,
+    pub(crate) provider: Option<String>,
+    /// Each with an identifier that it reads.
+    pub(crate) inferred_rules: Vec<(Rule, String)>,
+}
+
+impl Discovery {
+    pub(super) fn new(service: &Service<'_>, method: Method) -> Self {
+        Self {
+            address: service.address,
+            method,
+            tally: Tally::of(service),
+            nodes: Vec::new(),
+            set_aside: Vec::new(),
+            undecided: Vec::new(),
+            unresolved_blocks: 0,
+            provider: None,
+            inferred_rules: Vec::new(),
+        }
+    }
+
+    /// Names and sorts the nodes, and lists the vantage points that are left over.
+    pub(super) fn finish(&mut self, service: &Service<'_>) {
+        let mut numbered: Vec<_> = std::mem::take(&mut self.nodes)
+            .into_iter()
+            .enumerate()
+            .collect();
+        for (_, node) in numbered.iter_mut().filter(|(_, node)| node.name.is_empty()) {
+            node.name = node.plain_name();
+        }
+        numbered.sort_by_cached_key(|(_, node)| {
+            (
+                Reverse(node.witnesses.len()),
+                node.name.clone(),
+                node.members[0],
+            )
+        });
+        let mut new_index = vec![0; numbered.len()];
+        for (new, (old, _)) in numbered.iter().enumerate() {
+            new_index[*old] = new;
+        }
+        let mut names = HashSet::new();
+        for (_, mut node) in numbered {
+            let base = node.name.clone();
+            for number in 2.. {
+                if names.insert(node.name.clone()) {
+                    break;
+                }
+                node.name = format!("{base} #{number}");
+            }
+            for refusal in &mut node.refused {
+                refusal.other = new_index[refusal.other];
+            }
+            self.nodes.push(node);
+        }
+        self.set_aside.sort_unstable();
+        let mut accounted = vec![false; service.vantage_points.len()];
+        let members = self.nodes.iter().flat_map(|node| &node.members);
+        for &index in members.chain(self.set_aside.iter().map(|aside| &aside.sighting)) {
+            accounted[service.sightings[index].witness as usize] = true;
+        }
+        for sighting in &service.sightings {
+            let reached = sighting.rtt.is_some()
+                || !sighting.identifiers.is_empty()
+                || !sighting.routers().is_empty();
+            if reached && !std::mem::replace(&mut accounted[sighting.witness as usize], true) {
+                self.undecided.push(service.vantage_point(sighting).clone());
+            }
+        }
+    }
+
+    /// For each sighting, the index of its node.
+    pub(crate) fn node_of_sightings(&self, service: &Service<'_>) -> Vec<Option<usize>> {
+        let mut node_of = vec![None; service.sightings.len()];
+        for (index, node) in self.nodes.iter().enumerate() {
+            for &member in &node.members {
+                node_of[member] = Some(index);
+            }
+        }
+        node_of
+    }
+
+    /// What was set aside, once for each vantage point and identifier.
+    pub(crate) fn distinct_set_aside(&self) -> Vec<&SetAside> {
+        let mut all: Vec<_> = self.set_aside.iter().collect();
+        all.dedup_by_key(|aside| (&aside.vantage_point, &aside.identifier));
+        all
+    }
+
+    pub(crate) fn completeness(&self) -> Completeness {
+        let seen_by = |count| {
+            self.nodes
+                .iter()
+                .filter(|node| node.witnesses.len() == count)
+                .count()
+        };
+        let (once, twice) = (seen_by(1), seen_by(2));
+        let unseen = (once * once.saturating_sub(1)) as f64 / (2 * (twice + 1)) as f64;
+        Completeness {
+            seen_once: once,
+            seen_twice: twice,
+            estimated_nodes: self.nodes.len() + unseen.round() as usize,
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! Scores found nodes against an operator's list (ACE paper, section 3.2).
+
+mod candidates;
+mod matching;
+
+use serde::Serialize;
+
+pub(crate) use candidates::How;
+
+use self::candidates::Candidates;
+use super::Node;
+use crate::model::{Rule, TruthEntry};
+
+/// How found nodes compare with an operator's list. A ratio without a denominator is `None`.
+#[derive(Clone, Debug, PartialEq, Serialize)]
+#[non_exhaustive]
+pub struct Figures {
+    /// Found nodes that match a listed one.
+    pub true_positives: usize,
+    /// Further found nodes on a true node that is already matched.
+    pub overcounts: usize,
+    /// Found nodes that the operator confirms but has not published.
+    pub missing_authority: usize,
+    /// Found nodes that match nothing.
+    pub extra: usize,
+    /// Listed entries that no found node was matched to.
+    pub false_negatives: usize,
+    /// True nodes that were swallowed by another's match.
+    pub false_merges: usize,
+    /// `tp / (tp + overcounts)`, the ACE paper's equation 1.
+    pub precision_authority: Option<f64>,
+    /// `(tp + missing + extra) / (tp + missing + extra + overcounts)`, its equation 2.
+    pub precision_oracle: Option<f64>,
+    /// The share of the listed entries that were found, its equation 3.
+    pub recall: Option<f64>,
+    /// The listed entries.
+    pub listed: usize,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum Outcome {
+    TruePositive,
+    Overcount,
+    MissingAuthority,
+    Extra,
+}
+
+/// What one found node counts as.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Match<'a> {
+    pub(crate) outcome: Outcome,
+    pub(crate) entry: Option<(&'a TruthEntry, How)>,
+}
+
+/// A listed entry that no node was matched to.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Missed<'a> {
+    pub(crate) entry: &'a TruthEntry,
+    /// The found node that swallowed it.
+    pub(crate) merged_into: Option<usize>,
+}
+
+pub(crate) struct Score<'a> {
+    pub(crate) figures: Figures,
+    /// One for each found node.
+    pub(crate) matches: Vec<Match<'a>>,
+    pub(crate) missed: Vec<Missed<'a>>,
+}
+
+pub(crate) fn score<'a>(nodes: &[Node], entries: &[&'a TruthEntry], rules: &[Rule]) -> Score<'a> {
+    let candidates = Candidates::of(nodes, entries, rules);
+    let mut matched = matching::maximum(&candidates.firm, entries);
+    let mut taken = vec![0; entries.len()];
+    for &entry in matched.iter().flatten() {
+        taken[entry] += 1;
+    }
+    // A node that is only vaguely placed may be any matched node within its reach, so it can claim
+    // an entry only where there is none. The least vague go first.
+    let mut repeats = vec![None; nodes.len()];
+    for (node, reachable) in &candidates.vague {
+        let plausible = reachable
+            .iter()
+            .find(|&&(entry, plausible)| plausible && taken[entry] > 0);
+        match plausible.or(reachable.first()) {
+            Some(&(entry, _)) if taken[entry] == 0 => {
+                matched[*node] = Some(entry);
+                taken[entry] = 1;
+            }
+            other => repeats[*node] = other.map(|&(entry, _)| entry),
+        }
+    }
+    let matches: Vec<Match<'a>> = (0..nodes.len())
+        .map(|node| {
+            let firm = &candidates.firm[node];
+            let how = |entry| {
+                firm.iter()
+                    .find(|edge| edge.0 == entry)
+                    .map_or(How::Place, |edge| edge.1)
+            };
+            let repeated = firm.first().map(|edge| edge.0).or(repeats[node]);
+            Match {
+                outcome: match matched[node] {
+                    Some(entry) if entries[entry].listed => Outcome::TruePositive,
+                    Some(_) => Outcome::MissingAuthority,
+                    None if repeated.is_some() => Outcome::Overcount,
+                    None => Outcome::Extra,
+                },
+                entry: matched[node]
+                    .or(repeated)
+                    .map(|entry| (entries[entry], how(entry))),
+            }
+        })
+        .collect();
+    // Two entries in one town are no evidence that a node holds both.
+    let mut merged_into = vec![None; entries.len()];
+    for (node, edges) in candidates.firm.iter().enumerate() {
+        for &(entry, _) in edges
+            .iter()
+            .filter(|edge| edge.1 != How::Place && taken[edge.0] == 0)
+        {
+            merged_into[entry] = Some(node);
+        }
+    }
+    let missed: Vec<Missed<'a>> = (0..entries.len())
+        .filter(|&entry| taken[entry] == 0 && entries[entry].listed)
+        .map(|entry| Missed {
+            entry: entries[entry],
+            merged_into: merged_into[entry],
+        })
+        .collect();
+    let listed = entries.iter().filter(|entry| entry.listed).count();
+    Score {
+        figures: figures(
+            &matches,
+            missed.len(),
+            merged_into.iter().flatten().count(),
+            listed,
+        ),
+        matches,
+        missed,
+    }
+}
+
+fn figures(
+    matches: &[Match<'_>],
+    false_negatives: usize,
+    false_merges: usize,
+    listed: usize,
+) -> Figures {
+    let count = |outcome| {
+        matches
+            .iter()
+            .filter(|found| found.outcome == outcome)
+            .count()
+    };
+    let (true_positives, overcounts) = (count(Outcome::TruePositive), count(Outcome::Overcount));
+    Figures {
+        true_positives,
+        overcounts,
+        missing_authority: count(Outcome::MissingAuthority),
+        extra: count(Outcome::Extra),
+        false_negatives,
+        false_merges,
+        precision_authority: ratio(true_positives, true_positives + overcounts),
+        precision_oracle: ratio(matches.len() - overcounts, matches.len()),
+        recall: ratio(listed - false_negatives, listed),
+        listed,
+    }
+}
+
+pub(crate) fn ratio(part: usize, whole: usize) -> Option<f64> {
+    (whole > 0).then(|| part as f64 / whole as f64)
+}

@@ -1,0 +1,87 @@
+//! A maximum matching of found nodes to the instances of listed entries.
+//!
+//! petgraph's matching cannot be told which vertices to serve first. Augmenting paths can, since a
+//! vertex that is matched stays matched: so every listed entry gets a node before any gets a second,
+//! and before an unlisted one gets any.
+
+use std::collections::VecDeque;
+
+use super::How;
+use crate::model::TruthEntry;
+
+/// `edges` holds each node's entries, the best first. Returns each node's entry.
+pub(super) fn maximum(edges: &[Vec<(usize, How)>], entries: &[&TruthEntry]) -> Vec<Option<usize>> {
+    let mut nodes_of: Vec<Vec<(How, usize, usize)>> = vec![Vec::new(); entries.len()];
+    for (node, own) in edges.iter().enumerate() {
+        for (rank, &(entry, how)) in own.iter().enumerate() {
+            nodes_of[entry].push((how, rank, node));
+        }
+    }
+    nodes_of.iter_mut().for_each(|nodes| nodes.sort_unstable());
+    let mut turns: Vec<_> = (entries.iter().enumerate())
+        .flat_map(|(index, entry)| {
+            let best = nodes_of[index].first().copied();
+            let instances = 0..entry.instances.min(nodes_of[index].len());
+            instances.map(move |instance| (instance, !entry.listed, best, index))
+        })
+        .collect();
+    turns.sort_unstable();
+    let mut matched = vec![None; edges.len()];
+    for (_, _, _, entry) in turns {
+        augment(entry, &nodes_of, &mut matched);
+    }
+    matched
+}
+
+/// Finds one more node for an entry, moving other entries to other nodes where that helps.
+fn augment(start: usize, nodes_of: &[Vec<(How, usize, usize)>], matched: &mut [Option<usize>]) {
+    // For each entry reached: the entry that wants one of its nodes, and that node.
+    let mut wanted_by = rustc_hash::FxHashMap::default();
+    let mut queue = VecDeque::from([start]);
+    while let Some(mut entry) = queue.pop_front() {
+        for &(_, _, node) in &nodes_of[entry] {
+            match matched[node] {
+                Some(holder) if holder == start || wanted_by.contains_key(&holder) => {}
+                Some(holder) => {
+                    wanted_by.insert(holder, (entry, node));
+                    queue.push_back(holder);
+                }
+                None => {
+                    matched[node] = Some(entry);
+                    while let Some(&(wanting, node)) = wanted_by.get(&entry) {
+                        matched[node] = Some(wanting);
+                        entry = wanting;
+                    }
+                    return;
+                }
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use petgraph::graph::UnGraph;
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(256))]
+
+        #[test]
+        fn the_matching_is_as_large_as_petgraphs(pairs in prop::collection::btree_set((0usize..8, 0usize..8), 1..20)) {
+            let mut edges = vec![Vec::new(); 8];
+            for &(node, entry) in &pairs {
+                edges[node].push((entry, How::Identifier));
+            }
+            let entry = TruthEntry::named("x");
+            let matched = maximum(&edges, &[&entry; 8]);
+            let graph = UnGraph::<(), ()>::from_edges(pairs.iter().map(|&(node, entry)| (node as u32, 8 + entry as u32)));
+            let used: std::collections::BTreeSet<_> = matched.iter().flatten().collect();
+            prop_assert_eq!(matched.iter().flatten().count(), used.len());
+            prop_assert_eq!(used.len(), petgraph::algo::maximum_matching(&graph).len());
+            prop_assert!((0..8).all(|node| matched[node].is_none_or(|entry| pairs.contains(&(node, entry)))));
+        }
+    }
+}

@@ -1,0 +1,271 @@
+//! Pairs each vantage point's DNS results with its traces.
+
+use std::net::IpAddr;
+
+use crate::model::{
+    Disc, Dns, DnsOutcome, Identifier, Observation, Pairing, Position, Rtt, Time, Trace,
+    VantagePoint, ZoneView,
+};
+
+/// One-off Atlas measurements are often started hours apart, and most routes hold for days.
+pub(crate) const DEFAULT_PAIRING_WINDOW: u32 = 6 * 3600;
+
+/// Bounds the pairs that rows without times can make.
+const MAX_UNTIMED_PARTNERS: usize = 64;
+
+/// What one vantage point saw of one node: a DNS result, a trace, or a pair of them.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Sighting<'a> {
+    /// An index into [`Service::vantage_points`].
+    pub(crate) witness: u32,
+    pub(crate) time: Option<Time>,
+    pub(crate) position: Option<Position>,
+    pub(crate) identifiers: &'a [Identifier],
+    pub(crate) dns: Option<&'a Dns>,
+    pub(crate) trace: Option<&'a Trace>,
+    pub(crate) pairing: Pairing,
+    /// To whatever gave the identifier; without one, to the end of the trace.
+    pub(crate) rtt: Option<Rtt>,
+    /// The identifier changed within the flow, so the parts of this flow are not paired.
+    pub(crate) unsteady: bool,
+}
+
+impl<'a> Sighting<'a> {
+    fn of(witness: u32, observation: &'a Observation) -> Self {
+        let (dns, trace) = (observation.dns.as_ref(), observation.trace.as_ref());
+        let service_rtt = trace.and_then(|trace| trace.service_rtt);
+        Self {
+            witness,
+            time: observation.time,
+            position: observation.position,
+            identifiers: observation.identifiers(),
+            dns,
+            trace,
+            pairing: trace.map_or(Pairing::Weak, |trace| trace.pairing),
+            rtt: dns
+                .and_then(|dns| dns.rtt)
+                .or(service_rtt)
+                .or(observation.ping),
+            unsteady: false,
+        }
+    }
+
+    pub(crate) fn routers(&self) -> &'a [IpAddr] {
+        self.trace.map_or(&[], Trace::routers)
+    }
+
+    pub(crate) fn disc(&self) -> Option<Disc> {
+        Some(Disc {
+            rtt: self.rtt?,
+            centre: self.position?,
+        })
+    }
+
+    /// The server was asked who it is, and answered without saying.
+    pub(crate) fn is_anonymous(&self) -> bool {
+        let answered = self
+            .dns
+            .is_some_and(|dns| dns.outcome == DnsOutcome::Answered);
+        answered && self.identifiers.is_empty()
+    }
+
+    pub(crate) fn recursion_available(&self) -> Option<bool> {
+        Some(self.dns?.header?.recursion_available)
+    }
+
+    pub(crate) fn zone(&self) -> Option<&'a ZoneView> {
+        self.dns?.zone.as_deref()
+    }
+}
+
+/// One service's observations and the sightings made from them.
+pub(crate) struct Service<'a> {
+    pub(crate) address: IpAddr,
+    pub(crate) observations: &'a [Observation],
+    /// Sorted.
+    pub(crate) vantage_points: Vec<&'a VantagePoint>,
+    /// Those of one vantage point are adjacent.
+    pub(crate) sightings: Vec<Sighting<'a>>,
+    /// For each vantage point, its least time to the service by anything but DNS.
+    pub(crate) path_rtts: Vec<Option<Rtt>>,
+}
+
+impl<'a> Service<'a> {
+    /// The observations must be sorted.
+    pub(crate) fn new(address: IpAddr, observations: &'a [Observation], window: u32) -> Self {
+        let mut service = Self {
+            address,
+            observations,
+            vantage_points: Vec::new(),
+            sightings: Vec::with_capacity(observations.len()),
+            path_rtts: Vec::new(),
+        };
+        for own in observations.chunk_by(|a, b| a.vantage_point == b.vantage_point) {
+            let witness = service.vantage_points.len() as u32;
+            service.vantage_points.push(&own[0].vantage_point);
+            let path_rtt = |one: &Observation| {
+                one.trace
+                    .as_ref()
+                    .and_then(|trace| trace.service_rtt)
+                    .or(one.ping)
+            };
+            service
+                .path_rtts
+                .push(own.iter().filter_map(path_rtt).min());
+            service.add(witness, own, window);
+        }
+        service
+    }
+
+    pub(crate) fn vantage_point(&self, sighting: &Sighting<'_>) -> &'a VantagePoint {
+        self.vantage_points[sighting.witness as usize]
+    }
+
+    fn add(&mut self, witness: u32, own: &'a [Observation], window: u32) {
+        let first = self.sightings.len();
+        let mut traces = Vec::new();
+        for observation in own {
+            let sighting = Sighting::of(witness, observation);
+            match observation
+                .dns
+                .as_ref()
+                .map(|dns| dns.changed_to.as_deref())
+            {
+                Some(Some(changed_to)) => self.add_unsteady(sighting, changed_to),
+                None if sighting.trace.is_some() => traces.push(sighting),
+                _ => self.sightings.push(sighting),
+            }
+        }
+        if !traces.is_empty() {
+            self.pair(first, traces, window);
+        }
+        // A position that one row gives holds for the vantage point's other rows too.
+        let position = own.iter().find_map(|observation| observation.position);
+        for sighting in &mut self.sightings[first..] {
+            sighting.position = sighting.position.or(position);
+        }
+    }
+
+    fn add_unsteady(&mut self, whole: Sighting<'a>, changed_to: &'a [Identifier]) {
+        let before = Sighting {
+            trace: None,
+            unsteady: true,
+            ..whole
+        };
+        let after = Sighting {
+            identifiers: changed_to,
+            rtt: None,
+            ..before
+        };
+        let trace = whole.trace.map(|trace| Sighting {
+            identifiers: &[],
+            dns: None,
+            trace: Some(trace),
+            ..after
+        });
+        self.sightings
+            .extend([before, after].into_iter().chain(trace));
+    }
+
+    /// Gives each trace to the DNS result nearest in time, if it can to one with an identifier.
+    fn pair(&mut self, first: usize, traces: Vec<Sighting<'a>>, window: u32) {
+        let mut ranks: [Vec<(Option<Time>, usize)>; 3] = Default::default();
+        for (index, sighting) in self.sightings.iter().enumerate().skip(first) {
+            if sighting.trace.is_none()
+                && !sighting.unsteady
+                && sighting.dns.is_some_and(Dns::answered)
+            {
+                let rank = match sighting.identifiers {
+                    [_, ..] => 0,
+                    [] if sighting.is_anonymous() => 1,
+                    [] => 2,
+                };
+                ranks[rank].push((sighting.time, index));
+            }
+        }
+        for trace in traces {
+            let partners = (ranks.iter())
+                .map(|results| self.partners(results, trace.time, window))
+                .find(|partners| !partners.is_empty());
+            let Some(partners) = partners else {
+                self.sightings.push(trace);
+                continue;
+            };
+            let pairing = if partners.len() > 1 {
+                Pairing::Ambiguous
+            } else {
+                Pairing::Weak
+            };
+            for index in partners {
+                let result = self.sightings[index];
+                let pair = Sighting {
+                    trace: trace.trace,
+                    pairing,
+                    rtt: if result.identifiers.is_empty() {
+                        trace.rtt.or(result.rtt)
+                    } else {
+                        result.rtt
+                    },
+                    ..result
+                };
+                match result.trace {
+                    None => self.sightings[index] = pair,
+                    Some(_) => self.sightings.push(pair),
+                }
+            }
+        }
+    }
+
+    /// `results` are sorted by time, with the untimed first. Each partner has other identifiers.
+    fn partners(
+        &self,
+        results: &[(Option<Time>, usize)],
+        time: Option<Time>,
+        window: u32,
+    ) -> Vec<usize> {
+        let mut chosen = if time.is_none() {
+            results.to_vec()
+        } else {
+            Vec::new()
+        };
+        if let Some(time) = time {
+            let (untimed, timed) =
+                results.split_at(results.partition_point(|result| result.0.is_none()));
+            let distance =
+                |result: &&(Option<Time>, usize)| result.0.map_or(0, |at| at.seconds_from(time));
+            let next = timed.partition_point(|result| result.0 < Some(time));
+            let nearest = timed[next.saturating_sub(1)..]
+                .iter()
+                .take(2)
+                .min_by_key(distance);
+            chosen.extend(nearest.filter(|result| distance(result) <= window));
+            chosen.extend(untimed);
+        }
+        let mut partners: Vec<usize> = chosen.into_iter().map(|(_, index)| index).collect();
+        partners.sort_by_key(|&index| self.sightings[index].identifiers);
+        partners.dedup_by_key(|index| self.sightings[*index].identifiers);
+        partners.truncate(MAX_UNTIMED_PARTNERS);
+        partners
+    }
+}
+
+/// The number of distinct vantage points among some sightings.
+pub(super) fn count_witnesses(witnesses: impl IntoIterator<Item = u32>) -> usize {
+    let mut all: Vec<u32> = witnesses.into_iter().collect();
+    all.sort_unstable();
+    all.dedup();
+    all.len()
+}
+
+/// Counts distinct vantage points while walking through a service's sightings in their order.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Support {
+    pub(super) count: usize,
+    last: Option<u32>,
+}
+
+impl Support {
+    pub(super) fn add(&mut self, witness: u32) {
+        self.count += usize::from(self.last.replace(witness) != Some(witness));
+    }
+}
