@@ -1,0 +1,147 @@
+//! The flags that say how observations are read, shared by every command that analyses them.
+
+use std::net::IpAddr;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::bail;
+
+use super::{parse_duration, warn};
+use crate::discovery::Knowledge;
+use crate::formats::dns::canonical_name;
+use crate::formats::gazetteer::GAZETTEER;
+use crate::formats::observations::{self, Loaded};
+use crate::formats::{rules, truth, vantages};
+use crate::model::{Observations, Rule, Truth, Vantages};
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Input")]
+pub(super) struct InputFlags {
+    /// Take the answer to this name (TXT, A or AAAA) as the identifier, not hostname.bind or NSID.
+    #[arg(long, value_name = "NAME", value_parser = canonical_name)]
+    identity_name: Option<String>,
+
+    /// Positions of the vantage points: a table, or RIPE Atlas's probe list or archive.
+    #[arg(long, value_name = "FILE")]
+    vantage: Vec<PathBuf>,
+
+    /// Your own naming rules, which go before the built-in ones.
+    #[arg(long, value_name = "FILE")]
+    rules: Vec<PathBuf>,
+
+    /// Leave out the built-in naming rules.
+    #[arg(long)]
+    no_built_in_rules: bool,
+
+    /// Look only at this service.
+    #[arg(long, value_name = "ADDRESS")]
+    service: Vec<IpAddr>,
+
+    /// Pair a DNS result and a trace that are at most this far apart [default: 6h].
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    pair_within: Option<Duration>,
+}
+
+/// What the flags name, read once.
+pub(super) struct Input<'a> {
+    flags: &'a InputFlags,
+    rules: Vec<Rule>,
+    vantages: Vantages,
+}
+
+impl InputFlags {
+    pub(super) fn open(&self) -> anyhow::Result<Input<'_>> {
+        let mut input = Input {
+            flags: self,
+            rules: Vec::new(),
+            vantages: Vantages::new(),
+        };
+        for path in &self.rules {
+            input.rules.extend(rules::read(path)?);
+        }
+        if !self.no_built_in_rules {
+            input.rules.extend(rules::built_in());
+        }
+        for path in &self.vantage {
+            vantages::read(path, &mut input.vantages)?
+                .warnings()
+                .iter()
+                .for_each(warn);
+        }
+        Ok(input)
+    }
+}
+
+impl Input<'_> {
+    pub(super) fn knowledge(&self) -> Knowledge<'_> {
+        let window = self.flags.pair_within.map(|window| window.as_secs() as u32);
+        Knowledge {
+            rules: &self.rules,
+            gazetteer: &GAZETTEER,
+            pairing_window: window.unwrap_or(crate::discovery::DEFAULT_PAIRING_WINDOW),
+            only: &self.flags.service,
+        }
+    }
+
+    pub(super) fn read(&self, files: &[PathBuf]) -> anyhow::Result<Loaded> {
+        if files.iter().filter(|file| *file == Path::new("-")).count() > 1 {
+            bail!("standard input (-) can be read only once");
+        }
+        let mut loaded = observations::read(files, self.flags.identity_name.as_deref())?;
+        loaded.warnings().iter().for_each(warn);
+        let services = &loaded.observations.services;
+        if let Some(missing) = self
+            .flags
+            .service
+            .iter()
+            .find(|service| !services.contains_key(service))
+        {
+            bail!("the input has no observation of {missing}");
+        }
+        let all = || services.values().flatten();
+        if let Some(name) = self
+            .flags
+            .identity_name
+            .as_ref()
+            .filter(|_| all().all(|one| one.identifiers().is_empty()))
+        {
+            warn(format!("no result answers --identity-name {name}"));
+        }
+        if !self.flags.vantage.is_empty()
+            && all().all(|one| !self.vantages.contains_key(&one.vantage_point))
+        {
+            warn("--vantage gives no position for any vantage point in the input");
+        }
+        loaded.observations.locate(&self.vantages);
+        Ok(loaded)
+    }
+
+    /// Reads the lists, and fits them to the services that were measured.
+    pub(super) fn truth(
+        &self,
+        paths: &[PathBuf],
+        observations: &Observations,
+    ) -> anyhow::Result<Truth> {
+        let mut truth = truth::read(paths)?;
+        let chosen = |service: &&IpAddr| {
+            self.flags.service.is_empty() || self.flags.service.contains(service)
+        };
+        let services: Vec<IpAddr> = observations
+            .services
+            .keys()
+            .filter(chosen)
+            .copied()
+            .collect();
+        if let [service] = services[..]
+            && let Some(listed) = truth.readdress(service)
+        {
+            warn(format!(
+                "the list is for {listed}, but {service} was measured; going on as if they were one service"
+            ));
+        }
+        if !paths.is_empty() && services.iter().all(|&service| truth.of(service).is_empty()) {
+            warn("the list has no entry for any service that was measured");
+        }
+        Ok(truth)
+    }
+}

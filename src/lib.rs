@@ -1,0 +1,41 @@
+//! Shows what stands behind an anycast DNS address.
+//!
+//! The library reads observations, finds nodes and scores them:
+//!
+//! ```
+//! use anyscope::{Measurements, Method, OperatorList};
+//!
+//! let measurements = Measurements::read(&["fixtures/demo/recording.jsonl.gz"], None)?;
+//! let list = OperatorList::read("fixtures/demo/truth.csv")?;
+//! for service in measurements.find_nodes(Method::Auto) {
+//!     assert_eq!(service.nodes().len(), 7);
+//!     assert_eq!(service.score(&list).overcounts, 0);
+//! }
+//! # Ok::<(), anyscope::InputError>(())
+//! ```
+//!
+//! Data flows one way. `probe` measures and `formats` reads, giving the observations of `model`.
+//! `discovery` analyses them, `report` draws the result, and `cli` ties these together. `lab` builds
+//! the networks that the demo and the tests probe.
+
+#![forbid(unsafe_code)]
+#![warn(missing_docs)]
+
+mod api;
+mod cli;
+mod discovery;
+mod formats;
+#[cfg(target_os = "linux")]
+mod lab;
+mod model;
+mod probe;
+mod report;
+#[cfg(test)]
+mod testing;
+
+pub use api::{Measurements, Node, OperatorList, Service};
+#[doc(hidden)]
+pub use cli::run;
+pub use discovery::Method;
+pub use discovery::score::Figures as Score;
+pub use formats::InputError;

@@ -1,0 +1,88 @@
+//! Reports. A command builds one [`Report`], and each renderer draws any report.
+
+mod chart;
+mod csv;
+mod dot;
+mod evidence;
+mod html;
+mod map;
+pub(crate) mod nodes;
+mod page;
+pub(crate) mod terminal;
+pub(crate) mod vantage;
+
+use serde_json::Value;
+
+pub(crate) use page::{Cell, Page, Part, Table, some_of, visible};
+
+/// The `version` at the top of every JSON report.
+const JSON_VERSION: u32 = 1;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub(crate) enum Format {
+    Table,
+    Json,
+    Csv,
+    Html,
+    /// The evidence graph for Graphviz (`nodes` only).
+    Dot,
+}
+
+/// Where a page will be shown. A terminal gets no drawings, and only the start of what is long.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Medium {
+    Terminal,
+    TerminalInFull,
+    Browser,
+}
+
+pub(crate) trait Report {
+    /// An object. The version is added to it.
+    fn json(&self) -> Value;
+
+    /// The main rows.
+    fn rows(&self) -> Table;
+
+    fn page(&self, medium: Medium) -> Page;
+
+    fn graph(&self) -> Option<String> {
+        None
+    }
+}
+
+pub(crate) fn render(
+    report: &dyn Report,
+    format: Format,
+    style: terminal::Style,
+) -> anyhow::Result<String> {
+    Ok(match format {
+        Format::Table => {
+            let medium = if style.in_full {
+                Medium::TerminalInFull
+            } else {
+                Medium::Terminal
+            };
+            terminal::render(&report.page(medium), style)
+        }
+        Format::Json => {
+            let mut object =
+                serde_json::Map::from_iter([("version".to_owned(), JSON_VERSION.into())]);
+            if let Value::Object(keys) = report.json() {
+                object.extend(keys);
+            }
+            serde_json::to_string_pretty(&object)? + "\n"
+        }
+        Format::Csv => csv::render(&report.rows())?,
+        Format::Html => html::render(&report.page(Medium::Browser)),
+        Format::Dot => report
+            .graph()
+            .ok_or_else(|| anyhow::anyhow!("only `nodes` has --format dot"))?,
+    })
+}
+
+/// The value at a share of the way through sorted values, between neighbours where needed.
+pub(crate) fn quantile(sorted: &[f64], share: f64) -> Option<f64> {
+    let at = share * sorted.len().checked_sub(1)? as f64;
+    let (below, above) = (sorted[at.floor() as usize], sorted[at.ceil() as usize]);
+    Some(below + (above - below) * at.fract())
+}

@@ -1,0 +1,190 @@
+//! The report of `nodes` for programs: its JSON keys and CSV columns.
+
+use serde_json::{Value, json};
+
+use super::ServiceReport;
+use crate::discovery::history::History;
+use crate::discovery::locate::Place;
+use crate::discovery::score::Score;
+use crate::discovery::{Confidence, Discovery, Node};
+use crate::formats::rules::to_toml;
+use crate::report::chart::Spread;
+use crate::report::{Cell, Table};
+
+pub(super) fn times(node: &Node) -> Option<Spread> {
+    Spread::of(node.rtts().iter().map(|rtt| rtt.ms()).collect())
+}
+
+pub(super) fn service(report: &ServiceReport<'_>) -> Value {
+    let discovery = &report.discovery;
+    let set_aside = discovery.distinct_set_aside().into_iter().map(|aside| {
+        let (reason, explanation) = aside.reason.describe();
+        json!({"vantage_point": aside.vantage_point, "identifier": aside.identifier, "reason": reason, "explanation": explanation})
+    });
+    let rules = discovery
+        .inferred_rules
+        .iter()
+        .map(|(rule, example)| to_toml(rule, example));
+    let mut service = json!({
+        "address": discovery.address,
+        "method": discovery.method.name(),
+        "node_count": discovery.nodes.len(),
+        "provider": discovery.provider,
+        "nodes": (0..discovery.nodes.len()).map(|index| node(report, index)).collect::<Vec<_>>(),
+        "set_aside": set_aside.collect::<Vec<_>>(),
+        "undecided": discovery.undecided,
+        "unresolved_blocks": discovery.unresolved_blocks,
+        "observations": discovery.tally,
+        "completeness": discovery.completeness(),
+        "inferred_rules": rules.collect::<Vec<_>>(),
+        "score": report.score.as_ref().map(|found| score(found, discovery)),
+    });
+    if let Some(found) = &report.history {
+        service["history"] = history(found, discovery);
+    }
+    service
+}
+
+fn node(report: &ServiceReport<'_>, index: usize) -> Value {
+    let nodes = &report.discovery.nodes;
+    let node = &nodes[index];
+    let refused = node.refused.iter().map(|refusal| {
+        json!({"router": refusal.router, "node": nodes[refusal.other].name, "reason": refusal.reason})
+    });
+    let found = report
+        .score
+        .as_ref()
+        .map(|score| score.matches[index])
+        .map(|found| {
+            let (entry, how) = found.entry.unzip();
+            json!({"outcome": found.outcome, "entry": entry.map(|entry| &entry.name), "by": how})
+        });
+    json!({
+        "name": node.name,
+        "identifiers": node.identifiers,
+        "routers": node.routers,
+        "vantage_points": node.witnesses.iter().map(|witness| &witness.vantage_point).collect::<Vec<_>>(),
+        "basis": node.basis,
+        "confidence": node.confidence,
+        "reasons": node.reasons,
+        "place": node.place.as_ref().map(place),
+        "rtt_ms": times(node).map(|times| json!({"min": times.min, "median": times.median, "max": times.max})),
+        "links": node.links,
+        "refused_links": refused.collect::<Vec<_>>(),
+        "match": found,
+    })
+}
+
+fn place(place: &Place) -> Value {
+    json!({
+        "latitude": place.position.latitude(),
+        "longitude": place.position.longitude(),
+        "uncertainty_km": place.uncertainty_km.ceil(),
+        "source": place.source,
+        "town": place.town,
+    })
+}
+
+fn score(score: &Score<'_>, discovery: &Discovery) -> Value {
+    let missed = score.missed.iter().map(|missed| {
+        let merged_into = missed.merged_into.map(|node| &discovery.nodes[node].name);
+        json!({"entry": missed.entry.name, "scope": missed.entry.scope, "merged_into": merged_into})
+    });
+    let mut value = json!(score.figures);
+    value["missed"] = missed.collect();
+    value
+}
+
+fn history(history: &History, discovery: &Discovery) -> Value {
+    let periods = history.periods.iter().map(|period| {
+        let nodes = period.nodes.iter().map(|(&node, count)| json!({"name": discovery.nodes[node].name, "vantage_point_count": count}));
+        json!({
+            "start": period.start,
+            "node_count": period.nodes.len(),
+            "vantage_point_count": period.vantage_points,
+            "nodes": nodes.collect::<Vec<_>>(),
+        })
+    });
+    periods.collect()
+}
+
+/// A row for each node, with the columns of a truth table first. With a history, a row for each period.
+pub(super) fn rows(services: &[ServiceReport<'_>]) -> Table {
+    if services.iter().any(|service| service.history.is_some()) {
+        return period_rows(services);
+    }
+    let columns = [
+        "node",
+        "address",
+        "identifiers",
+        "routers",
+        "latitude",
+        "longitude",
+        "uncertainty_km",
+        "town",
+        "vantage_point_count",
+        "median_rtt_ms",
+        "confidence",
+        "entry",
+    ];
+    let rows = services.iter().flat_map(|service| {
+        service
+            .discovery
+            .nodes
+            .iter()
+            .enumerate()
+            .map(|(index, node)| {
+                let place = node.place.as_ref();
+                let entry = service
+                    .score
+                    .as_ref()
+                    .and_then(|score| score.matches[index].entry);
+                vec![
+                    Cell::text(&node.name),
+                    Cell::text(service.discovery.address),
+                    Cell::list(&node.identifiers),
+                    Cell::list(&node.routers),
+                    Cell::number(place.map(|place| place.position.latitude()), 2),
+                    Cell::number(place.map(|place| place.position.longitude()), 2),
+                    Cell::number(place.map(|place| place.uncertainty_km.ceil()), 0),
+                    Cell::maybe(place.and_then(|place| place.town.as_ref())),
+                    Cell::count(node.witnesses.len()),
+                    Cell::number(times(node).map(|times| times.median), 1),
+                    Cell::maybe(node.confidence.map(Confidence::name)),
+                    Cell::maybe(entry.map(|(entry, _)| &entry.name)),
+                ]
+            })
+    });
+    Table::new(&columns, rows)
+}
+
+fn period_rows(services: &[ServiceReport<'_>]) -> Table {
+    let rows = services.iter().flat_map(
+        |ServiceReport {
+             discovery, history, ..
+         }| {
+            history
+                .iter()
+                .flat_map(|history| &history.periods)
+                .map(|period| {
+                    vec![
+                        Cell::text(discovery.address),
+                        Cell::text(period.start),
+                        Cell::count(period.nodes.len()),
+                        Cell::count(period.vantage_points),
+                        Cell::list(period.nodes.keys().map(|&node| &discovery.nodes[node].name)),
+                    ]
+                })
+        },
+    );
+    Table::new(
+        &[
+            "address",
+            "start",
+            "node_count",
+            "vantage_point_count",
+            "nodes",
+        ],
+        rows,
+    )
+}

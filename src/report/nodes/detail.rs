@@ -1,0 +1,161 @@
+//! One node's evidence: what its row opens to, and what `--explain` prints.
+
+use super::{ServiceReport, data};
+use crate::discovery::locate::{Place, PlaceSource};
+use crate::discovery::score::{Match, Outcome};
+use crate::model::{grouped, plural};
+use crate::report::page::some_of;
+use crate::report::{Cell, Medium, Part, Table, evidence};
+
+/// A terminal lists this many vantage points unless asked for all.
+const WITNESSES_IN_TERMINAL: usize = 20;
+
+pub(super) fn headline(report: &ServiceReport<'_>, index: usize) -> String {
+    let node = &report.discovery.nodes[index];
+    let confidence = node
+        .confidence
+        .map(|confidence| format!(", with {} confidence", confidence.name()));
+    format!(
+        "{} is a node of {}{}.",
+        node.name,
+        report.discovery.address,
+        confidence.unwrap_or_default()
+    )
+}
+
+/// The town if the place is sure; else the distance that it may be off by.
+pub(super) fn short_place(place: &Place) -> String {
+    let position = || {
+        format!(
+            "{:.1}, {:.1}",
+            place.position.latitude(),
+            place.position.longitude()
+        )
+    };
+    let town = place.town.clone().unwrap_or_else(position);
+    match place.source {
+        PlaceSource::Times => format!(
+            "{town} ±{} km",
+            grouped(place.uncertainty_km.ceil() as usize)
+        ),
+        _ => town,
+    }
+}
+
+pub(super) fn short_match(found: &Match<'_>) -> String {
+    match (found.outcome, found.entry) {
+        (Outcome::Overcount, Some((entry, how))) => {
+            format!("overcount of {}, by {}", entry.name, how.name())
+        }
+        (Outcome::MissingAuthority, Some((entry, how))) => {
+            format!("{} (unpublished), by {}", entry.name, how.name())
+        }
+        (_, Some((entry, how))) => format!("{}, by {}", entry.name, how.name()),
+        (_, None) => "extra".to_owned(),
+    }
+}
+
+/// `in_depth` adds the table of links, which in a row would only repeat the drawing.
+pub(super) fn parts(
+    report: &ServiceReport<'_>,
+    index: usize,
+    medium: Medium,
+    in_depth: bool,
+) -> Vec<Part> {
+    let nodes = &report.discovery.nodes;
+    let node = &nodes[index];
+    let mut points = node.reasons.clone();
+    if node.confidence.is_none() {
+        points.insert(
+            0,
+            format!(
+                "the {} method grouped what {} saw",
+                report.discovery.method.name(),
+                plural(node.witnesses.len(), "vantage point")
+            ),
+        );
+    }
+    points.push(match &node.place {
+        None => "it has no place: no code in its name, and no position with its times".to_owned(),
+        Some(place) => {
+            let how = match place.source {
+                PlaceSource::Name => "from its name; no time is short enough to confirm it",
+                PlaceSource::NameAndTimes => "from its name, confirmed by the times",
+                PlaceSource::Times => "from the times of its nearest witness",
+            };
+            format!("place: {}, {how}", short_place(place))
+        }
+    });
+    points.extend(data::times(node).map(|times| match node.witnesses.len() {
+        1 => format!("round trip: {:.1} ms", times.min),
+        _ => format!(
+            "round trip: median {:.1} ms, quartiles {:.1} and {:.1} ms, from {:.1} to {:.1} ms",
+            times.median, times.p25, times.p75, times.min, times.max
+        ),
+    }));
+    points.extend(
+        report
+            .score
+            .as_ref()
+            .map(|score| format!("in the list: {}", short_match(&score.matches[index]))),
+    );
+    let mut parts = vec![Part::Points(points)];
+    if medium == Medium::Browser {
+        parts.extend(evidence::draw(node, nodes).map(Part::Drawing));
+    }
+    if in_depth && !node.links.is_empty() {
+        let mut links: Vec<_> = node.links.iter().collect();
+        links.sort_by_key(|link| std::cmp::Reverse(link.vantage_point_count));
+        let rows = links.iter().map(|link| {
+            vec![
+                Cell::text(&link.identifier),
+                Cell::text(link.router),
+                Cell::count(link.vantage_point_count),
+            ]
+        });
+        parts.extend([
+            Part::heading("Links"),
+            Part::Table(Table::new(
+                &["identifier", "router", "vantage points"],
+                rows,
+            )),
+        ]);
+    }
+    if !node.refused.is_empty() {
+        let refused = node.refused.iter().map(|refusal| {
+            format!(
+                "to {} through {}: {}",
+                nodes[refusal.other].name, refusal.router, refusal.reason
+            )
+        });
+        parts.extend([
+            Part::heading("Refused links"),
+            Part::Points(refused.collect()),
+        ]);
+    } else if in_depth {
+        parts.push(Part::Text(
+            "It shares no router with another node, so no link was refused.".to_owned(),
+        ));
+    }
+    let most = if medium == Medium::Terminal {
+        WITNESSES_IN_TERMINAL
+    } else {
+        usize::MAX
+    };
+    for (heading, list) in [
+        ("Identifiers", some_of(&node.identifiers, most)),
+        ("Routers", some_of(&node.routers, most)),
+        (
+            "Vantage points",
+            some_of(
+                node.witnesses.iter().map(|witness| &witness.vantage_point),
+                most,
+            ),
+        ),
+    ] {
+        if !list.is_empty() {
+            parts.extend([Part::heading(heading), Part::Text(list)]);
+        }
+    }
+    parts
+}

@@ -1,0 +1,171 @@
+//! What a report shows to people, apart from how it is drawn.
+
+use std::borrow::Cow;
+
+use maud::Markup;
+
+use crate::model::{grouped, is_printable};
+
+pub(crate) struct Page {
+    pub(crate) title: String,
+    /// The answer, in one sentence.
+    pub(crate) headline: String,
+    pub(crate) parts: Vec<Part>,
+}
+
+pub(crate) enum Part {
+    /// Starts the part about one of several services.
+    Chapter(String),
+    Heading(String),
+    Text(String),
+    Points(Vec<String>),
+    /// Text to copy, which is never wrapped.
+    Code(String),
+    /// Labels and values that deserve a glance.
+    Figures(Vec<(String, String)>),
+    Table(Table),
+    /// Only a browser shows it.
+    Drawing(Markup),
+}
+
+impl Part {
+    pub(crate) fn heading(text: &str) -> Self {
+        Self::Heading(text.to_owned())
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Cell {
+    Empty,
+    Text(String),
+    List(Vec<String>),
+    /// A value, and how people see it.
+    Number(f64, String),
+}
+
+impl Cell {
+    pub(crate) fn text(value: impl ToString) -> Self {
+        Self::Text(value.to_string())
+    }
+
+    pub(crate) fn maybe(value: Option<impl ToString>) -> Self {
+        value.map_or(Self::Empty, Self::text)
+    }
+
+    pub(crate) fn list<T: ToString>(values: impl IntoIterator<Item = T>) -> Self {
+        Self::List(values.into_iter().map(|value| value.to_string()).collect())
+    }
+
+    pub(crate) fn count(count: usize) -> Self {
+        Self::Number(count as f64, grouped(count))
+    }
+
+    pub(crate) fn number(value: Option<f64>, decimals: usize) -> Self {
+        value.map_or(Self::Empty, |value| {
+            Self::Number(value, format!("{value:.decimals$}"))
+        })
+    }
+
+    pub(crate) fn share(share: Option<f64>) -> Self {
+        share.map_or(Self::Empty, |share| {
+            Self::Number(share, percent(Some(share)))
+        })
+    }
+
+    /// The cell in full, safe to show.
+    pub(super) fn shown(&self) -> String {
+        match self {
+            Self::Empty => String::new(),
+            Self::Text(text) | Self::Number(_, text) => visible(text).into_owned(),
+            Self::List(items) => visible(&items.join(", ")).into_owned(),
+        }
+    }
+}
+
+/// A whole percentage that says 0% or 100% only when that is exact.
+pub(super) fn percent(share: Option<f64>) -> String {
+    match share {
+        None => "n/a".to_owned(),
+        Some(share) if share > 0.0 && share < 0.005 => "<1%".to_owned(),
+        Some(share) if (0.995..1.0).contains(&share) => ">99%".to_owned(),
+        Some(share) => format!("{:.0}%", (100.0 * share).round()),
+    }
+}
+
+/// The first few items, and how many more there are.
+pub(crate) fn some_of<T: ToString>(items: impl IntoIterator<Item = T>, most: usize) -> String {
+    let mut items = items.into_iter();
+    let first: Vec<String> = items
+        .by_ref()
+        .take(most)
+        .map(|item| item.to_string())
+        .collect();
+    match items.count() {
+        0 => first.join(", "),
+        more => format!("{} and {} more", first.join(", "), grouped(more)),
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Row {
+    pub(crate) cells: Vec<Cell>,
+    /// What the row opens to in a browser.
+    pub(crate) detail: Vec<Part>,
+    /// The row's anchor, and its colour on the map.
+    pub(crate) mark: Option<(String, usize)>,
+}
+
+pub(crate) struct Table {
+    pub(crate) columns: Vec<String>,
+    pub(crate) rows: Vec<Row>,
+    /// A terminal shows every row even so.
+    pub(crate) is_short: bool,
+}
+
+impl Table {
+    /// Put the columns that a narrow terminal can spare last.
+    pub(crate) fn new(columns: &[&str], rows: impl IntoIterator<Item = Vec<Cell>>) -> Self {
+        Self {
+            columns: columns.iter().map(|&column| column.to_owned()).collect(),
+            rows: rows
+                .into_iter()
+                .map(|cells| Row {
+                    cells,
+                    ..Row::default()
+                })
+                .collect(),
+            is_short: false,
+        }
+    }
+
+    pub(super) fn is_numeric(&self, column: usize) -> bool {
+        self.rows
+            .iter()
+            .any(|row| matches!(row.cells[column], Cell::Number(..)))
+    }
+
+    /// The columns that have anything in them.
+    pub(super) fn used_columns(&self) -> Vec<usize> {
+        let is_filled = |cell: &Cell| {
+            !matches!(cell, Cell::Empty) && !matches!(cell, Cell::List(items) if items.is_empty())
+        };
+        (0..self.columns.len())
+            .filter(|&column| self.rows.iter().any(|row| is_filled(&row.cells[column])))
+            .collect()
+    }
+}
+
+/// Spells out control codes and invisible characters, so that text from strangers stays text.
+pub(crate) fn visible(text: &str) -> Cow<'_, str> {
+    if text.chars().all(is_printable) {
+        return text.into();
+    }
+    let spell = |c: char| {
+        if is_printable(c) {
+            c.to_string()
+        } else {
+            c.escape_default().to_string()
+        }
+    };
+    text.chars().map(spell).collect::<String>().into()
+}
