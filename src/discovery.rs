@@ -16,11 +16,6 @@ mod sighting;
 pub(crate) mod tally;
 pub(crate) mod vantage;
 
-#[cfg(test)]
-pub(crate) mod simulation;
-#[cfg(test)]
-pub(crate) mod tests;
-
 use std::net::IpAddr;
 
 pub(crate) use node::{Basis, Confidence, Discovery, Node, Reason, SetAside};

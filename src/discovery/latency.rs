@@ -9,6 +9,9 @@ const JURY: usize = 7;
 /// Fibre routes are about half as long again as the great circle.
 const USUAL_DETOUR: f64 = 1.5;
 
+/// Five milliseconds, which a home line may add.
+const SLOW_ACCESS_KM: f64 = 500.0;
+
 /// The smallest disc of each vantage point, with the index of its sighting. Sorted.
 pub(super) fn smallest_discs(
     service: &Service<'_>,
@@ -119,19 +122,13 @@ pub(super) fn nodes_among(
     groups.iter().map(|group| node_of(service, group)).collect()
 }
 
-/// A vantage point with a long time may have reached a node that no disc proves, so it is left out.
-pub(super) fn node_of(service: &Service<'_>, group: &[(Disc, usize)]) -> Node {
-    let seed = group[0].0;
-    let near = |disc: &Disc| {
-        disc.radius_km()
-            <= 2.0 * seed.radius_km().max(disc.centre.km_to(seed.centre)) + SLOW_ACCESS_KM
-    };
-    let members = group
-        .iter()
-        .filter(|(disc, _)| near(disc))
-        .map(|&(_, index)| index);
-    Node::gather(service, members.collect(), Basis::Times)
+/// A vantage point with a longer time may have reached a node that no disc proves, so it is left out.
+fn node_of(service: &Service<'_>, group: &[(Disc, usize)]) -> Node {
+    let reach = group[0].0.radius_km() + SLOW_ACCESS_KM;
+    let near = group.iter().filter(|(disc, _)| disc.radius_km() <= reach);
+    Node::gather(
+        service,
+        near.map(|&(_, index)| index).collect(),
+        Basis::Times,
+    )
 }
-
-/// Five milliseconds, which a home line may add.
-const SLOW_ACCESS_KM: f64 = 500.0;

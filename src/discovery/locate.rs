@@ -33,6 +33,16 @@ pub(crate) struct Place {
     pub(crate) town: Option<String>,
 }
 
+impl Place {
+    /// The town, or where there is none the coordinates.
+    pub(crate) fn label(&self) -> String {
+        let (north, east) = (self.position.latitude(), self.position.longitude());
+        self.town
+            .clone()
+            .unwrap_or_else(|| format!("{north:.1}, {east:.1}"))
+    }
+}
+
 /// Every method places its nodes the same way, so that their scores can be compared.
 pub(super) fn place(node: &mut Node, knowledge: &Knowledge<'_>) {
     let discs = node.discs();
@@ -76,7 +86,20 @@ pub(super) fn place(node: &mut Node, knowledge: &Knowledge<'_>) {
             return;
         }
     }
-    node.place = anchor(&discs).map(|disc| Place {
+    let anchor = anchor(&discs);
+    let objections = |disc: Disc| jury.iter().filter(|other| !other.meets(disc)).count();
+    let support = |disc: Disc| {
+        jury.iter()
+            .filter(|other| other.meets(disc) && other.radius_km() <= REGION_KM)
+            .count()
+    };
+    if anchor.is_some_and(|disc| objections(disc) >= support(disc).max(1)) {
+        node.reasons.push(
+            "its witnesses' positions and times contradict each other, so its place is in doubt"
+                .to_owned(),
+        );
+    }
+    node.place = anchor.map(|disc| Place {
         position: disc.centre,
         uncertainty_km: disc.radius_km(),
         source: PlaceSource::Times,

@@ -6,11 +6,11 @@ use std::net::IpAddr;
 
 use serde::Serialize;
 
-use super::locate::Place;
+use super::locate::{Place, REGION_KM};
 use super::sighting::Support;
 use super::tally::Tally;
 use super::{Method, Service};
-use crate::model::{Block, Disc, Identifier, Position, Rtt, Rule, VantagePoint};
+use crate::model::{Block, Disc, Identifier, Position, Rtt, Rule, VantagePoint, is_public};
 
 /// The strongest thing that tells a node from the others.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -167,14 +167,20 @@ impl Node {
         rtts
     }
 
-    fn plain_name(&self) -> String {
-        let town = self.place.as_ref().and_then(|place| place.town.as_ref());
-        match (&self.identifiers[..], &self.routers[..], self.basis) {
-            (_, _, Basis::Times) | ([], [], _) => {
-                town.map_or("unnamed".to_owned(), |town| format!("near {town}"))
-            }
-            ([first, ..], _, _) => first.to_string(),
-            ([], [router, ..], _) => format!("behind {}", Block::of(*router)),
+    /// For a node that no rule names: an identifier, else its town or its router's block.
+    fn plain_name(&self, by_town: bool) -> String {
+        let place = self.place.as_ref().filter(|place| {
+            self.routers.is_empty() || (by_town && place.uncertainty_km <= REGION_KM)
+        });
+        let router = self
+            .routers
+            .iter()
+            .min_by_key(|&&router| !is_public(router));
+        match (self.identifiers.first(), place, router) {
+            (Some(identifier), _, _) => identifier.to_string(),
+            (None, Some(place), _) => format!("near {}", place.label()),
+            (None, None, Some(&router)) => format!("behind {}", Block::of(router)),
+            (None, None, None) => "unnamed".to_owned(),
         }
     }
 }
@@ -289,7 +295,7 @@ impl Discovery {
             .enumerate()
             .collect();
         for (_, node) in numbered.iter_mut().filter(|(_, node)| node.name.is_empty()) {
-            node.name = node.plain_name();
+            node.name = node.plain_name(self.method == Method::Auto);
         }
         numbered.sort_by_cached_key(|(_, node)| {
             (

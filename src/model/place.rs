@@ -102,13 +102,24 @@ impl Gazetteer {
         })
     }
 
-    /// The most populous city within a distance.
+    /// The city that a position belongs to, among those within a distance: its pull is its size over
+    /// the square of its distance, and by Zipf's law its size follows from its rank.
     pub(crate) fn city_near(&self, position: Position, km: f64) -> Option<&Landmark> {
+        const CITY_RADIUS_KM: f64 = 15.0;
         // A degree of latitude is 111 km everywhere, which rules out most cities cheaply.
-        self.cities.iter().find(|city| {
-            (city.position.latitude() - position.latitude()).abs() * 111.0 <= km
-                && city.position.km_to(position) <= km
-        })
+        let near = (self.cities.iter().zip(1u32..))
+            .filter(|(city, _)| {
+                (city.position.latitude() - position.latitude()).abs() * 111.0 <= km
+            })
+            .map(|(city, rank)| (city, rank, city.position.km_to(position)))
+            .filter(|&(_, _, distance)| distance <= km);
+        let inverse_pull = |&(_, rank, distance): &(_, u32, f64)| {
+            f64::from(rank) * (distance + CITY_RADIUS_KM).powi(2)
+        };
+        Some(
+            near.min_by(|a, b| inverse_pull(a).total_cmp(&inverse_pull(b)))?
+                .0,
+        )
     }
 }
 

@@ -274,11 +274,22 @@ impl<'a> Flow<'a> {
             packet: self.encode(question, id)?,
             question: Some(question),
         };
-        self.means.pacer.wait().await;
-        self.means
-            .dns
-            .exchange(probe, self.means.settings.timeout)
-            .await
+        let exchange = async {
+            self.means.pacer.wait().await;
+            self.means
+                .dns
+                .exchange(probe, self.means.settings.timeout)
+                .await
+        };
+        let distance = self.reply_ttl.map(guess_distance);
+        let arrives = ttl.is_none_or(|ttl| Some(ttl) == distance);
+        match [HOSTNAME_BIND, ID_SERVER]
+            .iter()
+            .position(|name| *name == question.name)
+        {
+            Some(gate) if arrives => self.means.pacer.chaos[gate].pass(exchange).await,
+            _ => exchange.await,
+        }
     }
 
     async fn send_raw(

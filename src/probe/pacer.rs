@@ -1,5 +1,6 @@
 //! Spaces packets evenly, in all and for each target.
 
+use std::io;
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -40,11 +41,49 @@ impl Pacer {
     }
 }
 
+/// BIND answers each CHAOS question three times a second and drops the rest, by a limit that is
+/// built in. It counts by whole seconds, so after a drop the rest of one must pass.
+const CHAOS_INTERVAL: Duration = Duration::from_millis(400);
+const CHAOS_RECOVERY: Duration = Duration::from_millis(1100);
+
+/// Lets the flows ask one CHAOS question in turn, and slowly once an answer has been lost.
+///
+/// Dropped queries count against BIND's limit too, so a burst would silence it for many seconds.
+#[derive(Default)]
+pub(super) struct ChaosGate {
+    /// When the next query may go, once the gate is slow.
+    next: tokio::sync::Mutex<Option<Instant>>,
+}
+
+impl ChaosGate {
+    /// `exchange` sends the query, and gives `None` if nothing came back.
+    pub(super) async fn pass<T>(
+        &self,
+        exchange: impl Future<Output = io::Result<Option<T>>>,
+    ) -> io::Result<Option<T>> {
+        let mut next = self.next.lock().await;
+        if let Some(slot) = *next {
+            sleep_until(slot).await;
+            *next = Some(Instant::now() + CHAOS_INTERVAL);
+            drop(next);
+            return exchange.await;
+        }
+        let start = Instant::now();
+        let result = exchange.await;
+        if matches!(result, Ok(None)) {
+            *next = Some(start + CHAOS_RECOVERY);
+        }
+        result
+    }
+}
+
 /// One target's rate, shared by its flows.
 pub(super) struct TargetPacer<'a> {
     total: &'a Pacer,
     interval: Duration,
     next: tokio::sync::Mutex<Instant>,
+    /// For hostname.bind and for id.server.
+    pub(super) chaos: [ChaosGate; 2],
 }
 
 impl<'a> TargetPacer<'a> {
@@ -53,6 +92,7 @@ impl<'a> TargetPacer<'a> {
             total,
             interval: Duration::from_secs_f64(1.0 / packets_per_second),
             next: tokio::sync::Mutex::new(Instant::now()),
+            chaos: Default::default(),
         }
     }
 

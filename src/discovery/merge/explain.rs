@@ -197,11 +197,15 @@ fn judge(
     node.confidence = Some(match node.basis {
         _ if node.foreign => Confidence::Low,
         Basis::Rule if witnesses > 1 => Confidence::High,
+        // Without a name, another block of routers may lead to the same node.
+        Basis::Router | Basis::Times if signs >= 1 && witnesses >= SURE_WITNESSES => {
+            Confidence::Medium
+        }
+        Basis::Router | Basis::Times => Confidence::Low,
         _ if signs >= 2 && witnesses >= SURE_WITNESSES && (own_routers > 0 || located) => {
             Confidence::High
         }
-        _ if signs >= 2 && (witnesses > 1 || !draft.servers.is_empty()) => Confidence::Medium,
-        Basis::Times if witnesses > 1 => Confidence::Medium,
+        _ if signs >= 2 => Confidence::Medium,
         _ => Confidence::Low,
     });
     let unlabelled = draft

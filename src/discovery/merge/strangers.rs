@@ -112,7 +112,12 @@ pub(super) fn by_name(
     let mut support: FxHashMap<&str, usize> = FxHashMap::default();
     for (index, server) in servers.iter().enumerate() {
         if let Some(label) = node_of(index) {
-            *support.entry(&label.reading.node).or_default() += server.support;
+            let own = if reasons[index].is_none() {
+                server.support
+            } else {
+                0
+            };
+            *support.entry(&label.reading.node).or_default() += own;
         }
     }
     for own in clustering.groups().into_values() {

@@ -17,7 +17,11 @@ pub(super) fn times(node: &Node) -> Option<Spread> {
 
 pub(super) fn service(report: &ServiceReport<'_>) -> Value {
     let discovery = &report.discovery;
-    let set_aside = discovery.distinct_set_aside().into_iter().map(|aside| {
+    let (named, anonymous): (Vec<_>, Vec<_>) = discovery
+        .distinct_set_aside()
+        .into_iter()
+        .partition(|aside| aside.identifier.is_some());
+    let set_aside = named.into_iter().map(|aside| {
         let (reason, explanation) = aside.reason.describe();
         json!({"vantage_point": aside.vantage_point, "identifier": aside.identifier, "reason": reason, "explanation": explanation})
     });
@@ -32,6 +36,7 @@ pub(super) fn service(report: &ServiceReport<'_>) -> Value {
         "provider": discovery.provider,
         "nodes": (0..discovery.nodes.len()).map(|index| node(report, index)).collect::<Vec<_>>(),
         "set_aside": set_aside.collect::<Vec<_>>(),
+        "anonymous_resolvers": anonymous.iter().map(|aside| &aside.vantage_point).collect::<Vec<_>>(),
         "undecided": discovery.undecided,
         "unresolved_blocks": discovery.unresolved_blocks,
         "observations": discovery.tally,

@@ -25,14 +25,7 @@ pub(super) fn headline(report: &ServiceReport<'_>, index: usize) -> String {
 
 /// The town if the place is sure; else the distance that it may be off by.
 pub(super) fn short_place(place: &Place) -> String {
-    let position = || {
-        format!(
-            "{:.1}, {:.1}",
-            place.position.latitude(),
-            place.position.longitude()
-        )
-    };
-    let town = place.town.clone().unwrap_or_else(position);
+    let town = place.label();
     match place.source {
         PlaceSource::Times => format!(
             "{town} ±{} km",

@@ -8,7 +8,7 @@ use crate::discovery::history::History;
 use crate::discovery::locate::{PlaceSource, REGION_KM};
 use crate::discovery::score::Figures;
 use crate::discovery::tally::Tally;
-use crate::discovery::{Confidence, Discovery, Method, Node};
+use crate::discovery::{Basis, Confidence, Discovery, Method, Node};
 use crate::formats::rules::to_toml;
 use crate::model::{Position, grouped, is_public, plural};
 use crate::report::chart::{self, Titles};
@@ -293,7 +293,7 @@ pub(super) fn set_aside(discovery: &Discovery, medium: Medium) -> Vec<Part> {
             some_of(names, 3)
         };
         format!(
-            "{}, because {}: {examples}",
+            "{}: {} ({examples})",
             plural(identifiers.len(), "answer"),
             reason.describe().1
         )
@@ -498,29 +498,29 @@ pub(super) fn limits(report: &ServiceReport<'_>) -> Vec<Part> {
         ));
     }
     let mut add = |count: usize, noun: &str, rest: &str| {
-        points.extend((count > 0).then(|| format!("{} {rest}.", plural(count, noun))))
+        points.extend((count > 0).then(|| format!("{}: {rest}.", plural(count, noun))))
     };
     let count =
         |wanted: &dyn Fn(&Node) -> bool| discovery.nodes.iter().filter(|node| wanted(node)).count();
     add(
-        count(&|node| node.basis == crate::discovery::Basis::Times),
+        count(&|node| node.basis == Basis::Times),
         "node",
-        "rest on times alone, which cannot tell nearby nodes apart and trust each position",
+        "told by times alone, which cannot separate nearby nodes and must trust each position",
     );
     add(
         count(&|node| node.confidence == Some(Confidence::Low)),
         "node",
-        "with low confidence may not be real, or be part of another; --explain NAME says why",
+        "low confidence, so perhaps not real or part of another; --explain NAME says why",
     );
     add(
         discovery.unresolved_blocks,
         "router block",
-        "could be further nodes or further ways into these, and went uncounted",
+        "not counted, being either further nodes or further ways into these",
     );
     add(
         discovery.undecided.len(),
         "vantage point",
-        "reached the service at a node that could not be told",
+        "reached the service, but at which node could not be told",
     );
     if !is_public(discovery.address) && discovery.tally.vantage_points > 1 {
         points.push(

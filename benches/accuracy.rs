@@ -1,0 +1,101 @@
+//! The tables of `docs/figures.md` that say how right each method is. Needs `../shared/data`.
+
+#[allow(dead_code)]
+#[path = "../tests/cli"]
+mod tests {
+    pub mod support;
+}
+
+use serde_json::Value;
+use tests::support::{Scratch, number, sets, simulation};
+
+const METHODS: [&str; 5] = ["auto", "ace", "chaos", "traceroute", "latency"];
+
+/// The nodes found, and with a list: true positives, overcounts, extra, false merges.
+fn cell(service: &Value) -> String {
+    let figures = ["true_positives", "overcounts", "extra", "false_merges"]
+        .map(|key| service["score"][key].to_string());
+    match (number(&service["node_count"]), &service["score"]) {
+        (0.0, _) => "-".to_owned(),
+        (nodes, Value::Null) => format!("**{nodes}**"),
+        (nodes, _) => format!("**{nodes}** ({})", figures.join("/")),
+    }
+}
+
+fn main() {
+    let scratch = Scratch::new();
+    let row = |name: &str, set: &str| {
+        let services = METHODS.map(|method| scratch.nodes(&format!("{set} --method {method}")));
+        let listed = services[0]["score"]["listed"]
+            .as_u64()
+            .map(|listed| listed.to_string());
+        println!(
+            "| {name} | {} | {} |",
+            listed.unwrap_or_default(),
+            services.each_ref().map(cell).join(" | ")
+        );
+    };
+    println!(
+        "| set | listed | {} |\n|---|--:|---|---|---|---|---|",
+        METHODS.join(" | ")
+    );
+    row("OpenDNS 2017", &sets::opendns());
+    row("the same, hashed", &sets::hashed_opendns(&scratch));
+    for (name, set) in [
+        ("B root 2018", sets::b_root()),
+        ("E root 2021", sets::e_root()),
+    ] {
+        row(name, &set);
+        row("the same, no rules", &format!("{set} --no-built-in-rules"));
+    }
+    row("F root 2015, traces", &sets::f_root());
+    for letter in ["f", "k"] {
+        row(
+            &format!("{} root 2015, times", letter.to_uppercase()),
+            &sets::data(&format!("tables/{letter}-root-2015-rtt.csv.gz")),
+        );
+    }
+    for (name, opaque) in [("simulation, named", false), ("simulation, hashed", true)] {
+        simulation::write(&scratch, 1000, 100_000, opaque, 1);
+        row(name, "observations.csv --truth truth.csv");
+    }
+
+    println!("\n| probes of OpenDNS | auto | ace | chaos |\n|--:|--:|--:|--:|");
+    for size in [242, 1000] {
+        let scores = sets::opendns_subsets(size, &METHODS[..3]);
+        println!(
+            "| {size} | {:.3} | {:.3} | {:.3} |",
+            scores[0], scores[1], scores[2]
+        );
+    }
+
+    println!(
+        "\nNodes counted twice by times: F {}, K {}",
+        sets::by_times("f").1,
+        sets::by_times("k").1
+    );
+
+    println!("\n| letter | entries | grouped alike | exceptions |\n|---|--:|--:|---|");
+    for letter in 'a'..='m' {
+        let (entries, mut exceptions) = sets::grouping(letter);
+        let alike = entries - exceptions.len();
+        exceptions.dedup();
+        if entries > 0 {
+            println!(
+                "| {} | {entries} | {alike} | {} |",
+                letter.to_ascii_uppercase(),
+                exceptions.join(", ")
+            );
+        }
+    }
+
+    println!("\n| probes | chosen | random |\n|--:|--:|--:|");
+    for budget in [5, 10, 20, 40] {
+        let (chosen, random) = sets::held_out_choice(budget);
+        println!(
+            "| {budget} | {:.0}% | {:.0}% |",
+            100.0 * chosen,
+            100.0 * random
+        );
+    }
+}

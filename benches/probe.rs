@@ -1,0 +1,50 @@
+//! `probe` beside scamper: 9,000 lab addresses 15 hops away, a tenth of them behind a silent hop.
+
+#[allow(dead_code)]
+#[path = "../tests/cli/support/scratch.rs"]
+mod scratch;
+
+use scratch::{Scratch, list};
+
+const TARGETS: usize = 9000;
+
+/// Both send 1,000 packets a second and wait 2 s for a reply. scamper keeps its two tries per hop.
+const SCRIPT: &str = "mount -t tmpfs tmpfs /var
+    sent() { on prober awk '/link/ { print $11 }' /proc/net/dev; }
+    measure() { before=$(sent); on prober $2 /usr/bin/time -f '%e %M' -o $1.time \"${@:3}\"; echo $(($(sent) - before)) > $1.packets; }
+    measure anyscope env anyscope probe --targets targets --flows 1 --rate 1000 --timeout 2s -o anyscope.jsonl
+    measure scamper fakeroot scamper -O json -p 1000 -w 0 -c 'trace -P udp-paris -w 2' -f targets -o scamper.jsonl";
+
+fn main() {
+    let address = |index: usize| {
+        let silent = if index.is_multiple_of(10) { 128 } else { 0 };
+        format!("198.19.{}.{}\n", silent + index / 250, 1 + index % 250)
+    };
+    let scratch = Scratch::with("targets", (0..TARGETS).map(address).collect::<String>());
+    scratch.lab("many", SCRIPT);
+    println!(
+        "| tool | seconds | peak MB | packets | routers found | silent routers | identifiers |\n|---|--:|--:|--:|--:|--:|--:|"
+    );
+    for tool in ["anyscope", "scamper"] {
+        let usage = scratch.read(&format!("{tool}.time"));
+        let (seconds, kilobytes) = usage.trim().split_once(' ').unwrap();
+        let report = scratch
+            .run(&format!("nodes {tool}.jsonl --method ace --json"))
+            .ok()
+            .json();
+        let sum = |part: &str, key: &str| -> u64 {
+            list(&report["services"])
+                .iter()
+                .filter_map(|service| service["observations"][part][key].as_u64())
+                .sum()
+        };
+        println!(
+            "| {tool} | {seconds} | {:.0} | {} | {} | {} | {} |",
+            kilobytes.parse::<f64>().unwrap() / 1000.0,
+            scratch.read(&format!("{tool}.packets")).trim(),
+            sum("traces", "router"),
+            sum("traces", "silent_router"),
+            sum("dns", "identifier"),
+        );
+    }
+}

@@ -1,0 +1,161 @@
+//! Other people's measurements. `tests/run` runs these where `../shared/data` exists.
+
+use crate::support::sets::{self, data};
+use crate::support::*;
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn the_baselines_give_the_independent_counts() {
+    let count = |set: String, method| {
+        number(&Scratch::new().nodes(&format!("{set} --method {method}"))["node_count"])
+    };
+    assert_eq!(count(sets::opendns(), "chaos"), 211.0);
+    assert!((14.0..=17.0).contains(&count(sets::opendns(), "ace")));
+    assert!((99.0..=105.0).contains(&count(sets::f_root(), "traceroute")));
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn opendns_has_its_23_nodes_with_or_without_readable_names() {
+    let scratch = Scratch::new();
+    for set in [sets::opendns(), sets::hashed_opendns(&scratch)] {
+        let score = &scratch.nodes(&set)["score"];
+        assert_eq!(
+            (
+                number(&score["true_positives"]),
+                number(&score["false_merges"])
+            ),
+            (23.0, 0.0),
+            "{score}"
+        );
+        assert!(
+            number(&score["overcounts"]) <= 1.0 && number(&score["extra"]) <= 5.0,
+            "{score}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn auto_leads_on_subsets_of_opendns() {
+    for size in [242, 1000] {
+        let scores = sets::opendns_subsets(size, &["auto", "ace", "chaos"]);
+        assert!(scores[0] > scores[1].max(scores[2]), "{size}: {scores:?}");
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn b_and_e_root_come_out_right_with_and_without_rules() {
+    for rules in ["", "--no-built-in-rules"] {
+        let b = Scratch::new().nodes(&format!("{} {rules}", sets::b_root()));
+        assert_eq!(each(&b["nodes"], "name"), ["lax", "mia"]);
+        assert_eq!(
+            (
+                number(&b["score"]["precision_authority"]),
+                number(&b["score"]["recall"])
+            ),
+            (1.0, 1.0)
+        );
+        let e = Scratch::new().nodes(&format!("{} {rules}", sets::e_root()));
+        assert!((105.0..=134.0).contains(&number(&e["node_count"])));
+        assert_eq!(list(&e["set_aside"]).len(), 3);
+        assert!(number(&e["score"]["true_positives"]) > 0.9 * number(&e["node_count"]));
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn times_halve_the_overcounts_of_f_roots_router_blocks() {
+    let score = |method| {
+        Scratch::new().nodes(&format!("{} --method {method}", sets::f_root()))["score"].take()
+    };
+    let (auto, blocks) = (score("auto"), score("traceroute"));
+    assert!(2.0 * number(&auto["overcounts"]) <= number(&blocks["overcounts"]));
+    assert!(number(&auto["recall"]) >= number(&blocks["recall"]));
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn times_alone_count_no_node_twice() {
+    for (letter, disjoint_discs) in [("f", 27), ("k", 14)] {
+        let (found, repeats) = sets::by_times(letter);
+        assert!(
+            found >= disjoint_discs && repeats == 0,
+            "{letter}: {found}, {repeats}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn the_rules_group_identifiers_as_the_root_lists_do() {
+    let (entries, exceptions) = ('a'..='m')
+        .map(sets::grouping)
+        .fold((0, 0), |sum, one| (sum.0 + one.0, sum.1 + one.1.len()));
+    assert!(
+        entries > 1000 && 20 * exceptions < entries,
+        "{exceptions} of {entries}"
+    );
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn inferred_schemes_count_what_the_rules_count() {
+    let counts = |flag: &str| -> Vec<f64> {
+        let report = Scratch::new()
+            .run(&format!(
+                "nodes {} --json {flag}",
+                data("tables/cctld-2026.csv")
+            ))
+            .ok()
+            .json();
+        list(&report["services"])
+            .iter()
+            .map(|service| number(&service["node_count"]))
+            .collect()
+    };
+    assert_eq!(counts("--no-built-in-rules"), counts(""));
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn odd_atlas_results_and_scamper_files_are_read_whole() {
+    for (path, services) in [
+        ("atlas/odd/k-root-ping.jsonl", 1),
+        ("atlas/odd/k-root-version-ipv6.jsonl", 1),
+        ("scamper", 2),
+    ] {
+        let report = Scratch::new()
+            .run(&format!("nodes --json {}", data(path)))
+            .ok()
+            .json();
+        assert_eq!(
+            (
+                list(&report["services"]).len(),
+                number(&report["damaged_records"])
+            ),
+            (services, 0.0),
+            "{path}"
+        );
+        assert!(
+            groups(&report["services"][0]).iter().all(String::is_empty),
+            "{path} has no identifier"
+        );
+    }
+    let sets = Scratch::new()
+        .run(&format!(
+            "nodes --json {}",
+            data("atlas/odd/resultset.jsonl")
+        ))
+        .ok()
+        .json();
+    assert!(list(&sets["services"]).len() > 100 && sets["damaged_records"] == 0);
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn chosen_probes_beat_random_ones_on_other_services() {
+    let (chosen, random) = sets::held_out_choice(20);
+    assert!(chosen > random, "{chosen} against {random}");
+}

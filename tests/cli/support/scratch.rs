@@ -1,0 +1,175 @@
+//! Runs the binary, and labs, in a scratch folder.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde_json::Value;
+
+pub const BINARY: &str = env!("CARGO_BIN_EXE_anyscope");
+
+pub fn project(path: &str) -> String {
+    format!("{}/{path}", env!("CARGO_MANIFEST_DIR"))
+}
+
+pub struct Outcome {
+    pub code: i32,
+    pub out: String,
+    pub err: String,
+}
+
+impl Outcome {
+    pub fn of(command: &mut Command) -> Self {
+        let program = command.get_program().to_owned();
+        let output = command
+            .output()
+            .unwrap_or_else(|error| panic!("this test needs {program:?}: {error}"));
+        Self {
+            code: output.status.code().expect("an exit code"),
+            out: String::from_utf8_lossy(&output.stdout).into_owned(),
+            err: String::from_utf8_lossy(&output.stderr).into_owned(),
+        }
+    }
+
+    #[track_caller]
+    pub fn ok(self) -> Self {
+        assert_eq!(self.code, 0, "{}{}", self.out, self.err);
+        self
+    }
+
+    #[track_caller]
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.out)
+            .unwrap_or_else(|error| panic!("{error}: {}{}", self.out, self.err))
+    }
+}
+
+pub struct Scratch(tempfile::TempDir);
+
+impl Scratch {
+    pub fn new() -> Self {
+        Self(tempfile::tempdir().unwrap())
+    }
+
+    pub fn with(name: &str, content: impl AsRef<[u8]>) -> Self {
+        let scratch = Self::new();
+        scratch.write(name, content);
+        scratch
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.0.path().join(name)
+    }
+
+    pub fn write(&self, name: &str, content: impl AsRef<[u8]>) -> &Self {
+        fs::create_dir_all(self.path(name).parent().unwrap()).unwrap();
+        fs::write(self.path(name), content).unwrap();
+        self
+    }
+
+    #[track_caller]
+    pub fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap_or_else(|error| panic!("{name}: {error}"))
+    }
+
+    pub fn records(&self, name: &str) -> Vec<Value> {
+        self.read(name)
+            .lines()
+            .map(|line| serde_json::from_str(line).unwrap())
+            .collect()
+    }
+
+    /// A command that starts in the folder, with the binary and the system's programs on its path.
+    pub fn command(&self, program: &str) -> Command {
+        let folder = Path::new(BINARY).parent().unwrap().display();
+        let path = format!(
+            "{folder}:{}:/usr/sbin:/sbin",
+            std::env::var("PATH").unwrap()
+        );
+        let mut command = Command::new(program);
+        command
+            .current_dir(self.0.path())
+            .env("PATH", path)
+            .env("PROJECT", project(""))
+            .env_remove("COLUMNS");
+        command
+    }
+
+    /// Runs a line of bash, which stops at the first failure.
+    pub fn shell(&self, script: &str) -> Outcome {
+        Outcome::of(
+            self.command("bash")
+                .args(["-euo", "pipefail", "-c", script]),
+        )
+    }
+
+    pub fn run(&self, arguments: &str) -> Outcome {
+        self.shell(&format!("anyscope {arguments}"))
+    }
+
+    /// The first service of `anyscope nodes`.
+    #[track_caller]
+    pub fn nodes(&self, arguments: &str) -> Value {
+        self.run(&format!("nodes --json {arguments}")).ok().json()["services"][0].take()
+    }
+
+    /// Runs a script in a lab, where `on HOST COMMAND` runs a command on a host.
+    #[track_caller]
+    pub fn lab(&self, scenario: &str, script: &str) -> Outcome {
+        let script = format!("on() {{ nsenter --net=/run/netns/\"$1\" \"${{@:2}}\"; }}\n{script}");
+        let scenario = project(&format!("fixtures/lab/{scenario}.toml"));
+        let arguments = [
+            "lab", &scenario, "-o", ".", "--", "bash", "-euo", "pipefail", "-c", &script,
+        ];
+        Outcome::of(self.command(BINARY).args(arguments)).ok()
+    }
+}
+
+#[track_caller]
+pub fn list(value: &Value) -> &[Value] {
+    value
+        .as_array()
+        .unwrap_or_else(|| panic!("not a list: {value}"))
+}
+
+/// A list of strings.
+#[track_caller]
+pub fn texts(value: &Value) -> Vec<&str> {
+    list(value)
+        .iter()
+        .map(|text| text.as_str().unwrap())
+        .collect()
+}
+
+/// One key of every object in a list, sorted.
+#[track_caller]
+pub fn each<'a>(objects: &'a Value, key: &str) -> Vec<&'a str> {
+    let mut values: Vec<_> = list(objects)
+        .iter()
+        .map(|object| object[key].as_str().unwrap())
+        .collect();
+    values.sort_unstable();
+    values
+}
+
+/// Each node's identifiers, joined with spaces. Sorted.
+pub fn groups(service: &Value) -> Vec<String> {
+    let mut groups: Vec<_> = list(&service["nodes"])
+        .iter()
+        .map(|node| texts(&node["identifiers"]).join(" "))
+        .collect();
+    groups.sort_unstable();
+    groups
+}
+
+pub fn number(value: &Value) -> f64 {
+    value.as_f64().unwrap_or(0.0)
+}
+
+/// The harmonic mean of recall and of the share of found nodes that are true positives.
+pub fn f_score(service: &Value) -> f64 {
+    let precision =
+        number(&service["score"]["true_positives"]) / number(&service["node_count"]).max(1.0);
+    let recall = number(&service["score"]["recall"]);
+    2.0 * precision * recall / (precision + recall).max(f64::MIN_POSITIVE)
+}
