@@ -3,8 +3,10 @@
 //! [`sighting`] pairs DNS results with traces. [`baseline`], [`latency`] or [`merge`] then groups the
 //! sightings into nodes, [`locate`] places them, and [`score`] compares them with the operator's list.
 
+pub(crate) mod audit;
 mod baseline;
 pub(crate) mod content;
+pub(crate) mod diff;
 pub(crate) mod history;
 pub(crate) mod latency;
 pub(crate) mod locate;
@@ -13,6 +15,7 @@ pub(crate) mod naming;
 mod node;
 pub(crate) mod score;
 mod sighting;
+pub(crate) mod survey;
 pub(crate) mod tally;
 pub(crate) mod vantage;
 
@@ -21,7 +24,7 @@ use std::net::IpAddr;
 pub(crate) use node::{Basis, Confidence, Discovery, Node, Reason, SetAside};
 pub(crate) use sighting::{DEFAULT_PAIRING_WINDOW, Service, Sighting};
 
-use crate::model::{Gazetteer, Observation, Observations, Rule};
+use crate::model::{Gazetteer, Observations, Rule};
 
 /// How observations are grouped into nodes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -79,6 +82,10 @@ impl<'a> Knowledge<'a> {
             only: &[],
         }
     }
+
+    pub(crate) fn includes(&self, service: &IpAddr) -> bool {
+        self.only.is_empty() || self.only.contains(service)
+    }
 }
 
 /// A set of observations, ready to be asked about any of its services.
@@ -98,15 +105,24 @@ impl<'a> Analysis<'a> {
         }
     }
 
+    pub(crate) fn addresses(&self) -> impl Iterator<Item = IpAddr> {
+        let all = self.observations.services.keys();
+        all.filter(|address| self.knowledge.includes(address))
+            .copied()
+    }
+
+    pub(crate) fn service(&self, address: IpAddr) -> Option<Service<'a>> {
+        let observations = self.observations.services.get(&address)?;
+        Some(Service::new(
+            address,
+            observations,
+            self.knowledge.pairing_window,
+        ))
+    }
+
     /// One at a time, so that a survey never holds the sightings of all services at once.
     pub(crate) fn services(&self) -> impl Iterator<Item = Service<'a>> {
-        let window = self.knowledge.pairing_window;
-        let pair = move |(&address, all): (&IpAddr, &'a Vec<Observation>)| {
-            Service::new(address, all, window)
-        };
-        let only = self.knowledge.only;
-        let chosen = move |(address, _): &(&IpAddr, _)| only.is_empty() || only.contains(address);
-        self.observations.services.iter().filter(chosen).map(pair)
+        self.addresses().filter_map(|address| self.service(address))
     }
 
     pub(crate) fn discover(&self, service: &Service<'a>, method: Method) -> Discovery {

@@ -18,6 +18,7 @@ mod table;
 pub(crate) mod targets;
 pub(crate) mod truth;
 pub(crate) mod vantages;
+pub(crate) mod zone_file;
 
 pub use error::InputError;
 pub(crate) use error::Skipped;

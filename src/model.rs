@@ -1,6 +1,7 @@
 //! Plain data. Nothing here reads a file, a socket or a clock.
 
 mod address;
+mod delegation;
 mod identifier;
 mod observation;
 mod place;
@@ -9,9 +10,11 @@ mod target;
 mod trace;
 mod truth;
 mod units;
+mod words;
 mod zone;
 
 pub(crate) use address::{Block, is_public};
+pub(crate) use delegation::{Delegations, TldKind};
 pub(crate) use identifier::{Identifier, is_printable};
 pub(crate) use observation::{
     Dns, DnsOutcome, Header, Observation, Observations, VantagePoint, Vantages,
@@ -21,5 +24,6 @@ pub(crate) use rule::{Reading, Rule};
 pub(crate) use target::{Endpoint, Host, Target};
 pub(crate) use trace::{Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use truth::{Glob, Truth, TruthEntry};
-pub(crate) use units::{Rtt, Time, grouped, plural};
-pub(crate) use zone::{RecordSet, Serial, ZoneView};
+pub(crate) use units::{Rtt, Time};
+pub(crate) use words::{grouped, plural, some_of};
+pub(crate) use zone::{Anchor, RecordSet, Serial, ZoneView};

@@ -24,7 +24,7 @@ mod socket;
 #[cfg(target_os = "linux")]
 pub(crate) use engine::run;
 pub(crate) use plan::{Plan, Settings};
-pub(crate) use resolve::Resolver;
+pub(crate) use resolve::{LOOKUPS_AT_ONCE, Resolver};
 
 #[cfg(not(target_os = "linux"))]
 pub(crate) async fn run(

@@ -1,19 +1,23 @@
 //! Reports. A command builds one [`Report`], and each renderer draws any report.
 
+mod audit;
 mod chart;
 mod csv;
+mod diff;
 mod dot;
 mod evidence;
 mod html;
 mod map;
 pub(crate) mod nodes;
 mod page;
+pub(crate) mod survey;
+pub(crate) mod targets;
 pub(crate) mod terminal;
 pub(crate) mod vantage;
 
 use serde_json::Value;
 
-pub(crate) use page::{Cell, Page, Part, Table, some_of, visible};
+pub(crate) use page::{Cell, Page, Part, Table, visible};
 
 /// The `version` at the top of every JSON report.
 const JSON_VERSION: u32 = 1;

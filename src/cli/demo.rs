@@ -9,6 +9,7 @@ use anyhow::{Context, bail};
 
 use super::output::{OutputFlags, write_whole};
 use super::{nodes, tell};
+use crate::discovery::audit::{DEFAULT_UPDATE_TIME, Standards, audit};
 use crate::discovery::{Analysis, Knowledge, Method};
 use crate::formats::gazetteer::GAZETTEER;
 use crate::formats::source::Source;
@@ -69,6 +70,13 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     report.preface.push(format!(
         "{origin} Its nodes are of the kinds T1 to T4: one or several routers before one or several servers. Its places and delays are made up."
     ));
+    let standards = Standards {
+        truth: &truth,
+        baseline: None,
+        anchors: &[],
+        update_time: DEFAULT_UPDATE_TIME,
+    };
+    report.findings = audit(&analysis, &standards).findings;
     OutputFlags::default().write(&report)?;
     OutputFlags::to_file(page.clone()).write(&report)?;
     write_whole(

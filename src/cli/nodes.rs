@@ -11,7 +11,7 @@ use super::output::OutputFlags;
 use crate::discovery::history::history;
 use crate::discovery::score::score;
 use crate::discovery::{Analysis, Discovery, Method, Service};
-use crate::model::{Position, Truth};
+use crate::model::{Identifier, Position, Truth, some_of};
 use crate::report::Format;
 use crate::report::nodes::{Comparison, NodesReport, ServiceReport};
 
@@ -127,6 +127,7 @@ pub(super) fn report<'a>(
         damaged_records: 0,
         explain: Vec::new(),
         preface: Vec::new(),
+        findings: Vec::new(),
     }
 }
 
@@ -163,8 +164,7 @@ fn find(report: &NodesReport<'_>, name: &str) -> Vec<(usize, usize)> {
 
 fn why_not_found(report: &NodesReport<'_>, name: &str) -> String {
     let discoveries = || report.services.iter().map(|service| &service.discovery);
-    let is_it =
-        |identifier: &crate::model::Identifier| identifier.to_string().eq_ignore_ascii_case(name);
+    let is_it = |identifier: &Identifier| identifier.to_string().eq_ignore_ascii_case(name);
     match discoveries()
         .flat_map(|found| &found.set_aside)
         .find(|aside| aside.identifier.as_ref().is_some_and(is_it))
@@ -174,7 +174,7 @@ fn why_not_found(report: &NodesReport<'_>, name: &str) -> String {
             aside.reason.describe().1
         ),
         None => {
-            let names = crate::report::some_of(
+            let names = some_of(
                 discoveries()
                     .flat_map(|found| &found.nodes)
                     .map(|node| &node.name),

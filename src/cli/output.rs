@@ -49,7 +49,7 @@ impl OutputFlags {
     }
 
     /// The format that was asked for, if any.
-    pub(super) fn chosen_format(&self) -> Option<Format> {
+    fn chosen_format(&self) -> Option<Format> {
         let extension = self
             .file()
             .and_then(Path::extension)
@@ -74,8 +74,22 @@ impl OutputFlags {
         self.write_as(report, self.format())
     }
 
-    pub(super) fn write_as(&self, report: &dyn Report, format: Format) -> anyhow::Result<()> {
-        let on_terminal = self.file().is_none() && io::stdout().is_terminal();
+    /// For a list that another command reads: anywhere but on a terminal, the default is CSV.
+    pub(super) fn write_data(&self, report: &dyn Report) -> anyhow::Result<()> {
+        let default = if self.on_terminal() {
+            Format::Table
+        } else {
+            Format::Csv
+        };
+        self.write_as(report, self.chosen_format().unwrap_or(default))
+    }
+
+    fn on_terminal(&self) -> bool {
+        self.file().is_none() && io::stdout().is_terminal()
+    }
+
+    fn write_as(&self, report: &dyn Report, format: Format) -> anyhow::Result<()> {
+        let on_terminal = self.on_terminal();
         let variable = |name| std::env::var(name).ok().filter(|value| !value.is_empty());
         let terminal_width = terminal_size::terminal_size()
             .filter(|_| on_terminal)

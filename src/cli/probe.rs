@@ -15,18 +15,15 @@ use tokio::sync::mpsc;
 
 use self::recorder::Recorder;
 use super::output::{Sink, write_whole};
-use super::{parse_duration, tell, warn};
+use super::{parse_duration, parse_resolver, tell, warn};
 use crate::formats::dns::{Question, canonical_name};
 use crate::formats::record::{Record, TraceMethod};
 use crate::formats::targets;
 use crate::model::{Endpoint, Host, Position, Target, grouped, plural};
-use crate::probe::{self, Plan, Resolver, Settings};
+use crate::probe::{self, LOOKUPS_AT_ONCE, Plan, Resolver, Settings};
 
 /// As a shell reports a program that Ctrl-C ended.
 const EXIT_INTERRUPTED: u8 = 130;
-
-/// Names looked up at once: quick for a list, and no burden to a resolver.
-const LOOKUPS_AT_ONCE: usize = 16;
 
 /// Records that may wait for a slow reader before probing pauses.
 const RECORD_QUEUE: usize = 1024;
@@ -153,14 +150,6 @@ fn parse_position(text: &str) -> Result<Position, String> {
     let (latitude, longitude) =
         pair.ok_or("expected latitude and longitude, such as 52.37,4.90")?;
     Position::new(latitude, longitude)
-}
-
-fn parse_resolver(text: &str) -> Result<SocketAddr, String> {
-    let endpoint: Endpoint = text.parse()?;
-    let address = endpoint
-        .address()
-        .ok_or("expected an address, not a name")?;
-    Ok(SocketAddr::new(address, endpoint.port.unwrap_or(53)))
 }
 
 impl Arguments {

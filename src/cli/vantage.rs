@@ -12,7 +12,7 @@ use super::output::{OutputFlags, write_whole};
 use crate::discovery::score::score;
 use crate::discovery::vantage::Sights;
 use crate::discovery::{Analysis, Method};
-use crate::model::VantagePoint;
+use crate::model::{Truth, VantagePoint};
 use crate::report::vantage::{ChoiceReport, Curve, RecallReport, Spread, Trial};
 
 /// Study how many vantage points it takes, and choose them.
@@ -128,7 +128,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
 
 fn recall(
     analysis: &Analysis<'_>,
-    truth: &crate::model::Truth,
+    truth: &Truth,
     asked: &[NonZeroUsize],
     common: &Common,
 ) -> RecallReport {

@@ -1,12 +1,14 @@
 //! Reads identifiers: by rule where there is one, and by likeness to the others where there is none.
 
 mod infer;
+mod likeness;
 mod scheme;
 mod shape;
 
 use rustc_hash::FxHashMap;
 
 pub(super) use infer::{Example, Verdict, infer};
+pub(crate) use likeness::Likeness;
 pub(crate) use scheme::{Fit, Scheme};
 pub(crate) use shape::signature;
 

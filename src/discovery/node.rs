@@ -68,6 +68,8 @@ pub(crate) struct Node {
     /// Unique within the service.
     pub(crate) name: String,
     pub(crate) identifiers: Vec<Identifier>,
+    /// One identifier for each server. Only `auto` tells servers apart.
+    pub(crate) servers: Vec<Identifier>,
     pub(crate) routers: Vec<IpAddr>,
     pub(crate) witnesses: Vec<Witness>,
     /// Indices into [`Service::sightings`].
@@ -129,6 +131,7 @@ impl Node {
             name: String::new(),
             identifiers: identifiers.into_iter().cloned().collect(),
             routers: routers.into_iter().collect(),
+            servers: Vec::new(),
             witnesses,
             members,
             links: links.into_iter().map(link).collect(),

@@ -117,6 +117,43 @@ impl<'a> Service<'a> {
         service
     }
 
+    /// Two runs as one, each paired by itself. The flags tell the sightings of the newer.
+    pub(crate) fn joined(old: &Self, new: &Self) -> (Self, Vec<bool>) {
+        let mut vantage_points = [&old.vantage_points[..], &new.vantage_points].concat();
+        vantage_points.sort_unstable();
+        vantage_points.dedup();
+        let mut path_rtts = vec![None; vantage_points.len()];
+        let mut sightings = Vec::new();
+        for (run, is_new) in [(old, false), (new, true)] {
+            for sighting in &run.sightings {
+                let witness =
+                    vantage_points.partition_point(|&point| point < run.vantage_point(sighting));
+                path_rtts[witness] = path_rtts[witness]
+                    .into_iter()
+                    .chain(run.path_rtts[sighting.witness as usize])
+                    .min();
+                sightings.push((
+                    Sighting {
+                        witness: witness as u32,
+                        ..*sighting
+                    },
+                    is_new,
+                ));
+            }
+        }
+        sightings.sort_by_key(|(sighting, _)| sighting.witness);
+        let (sightings, is_new) = sightings.into_iter().unzip();
+        (
+            Self {
+                vantage_points,
+                sightings,
+                path_rtts,
+                ..*new
+            },
+            is_new,
+        )
+    }
+
     pub(crate) fn vantage_point(&self, sighting: &Sighting<'_>) -> &'a VantagePoint {
         self.vantage_points[sighting.witness as usize]
     }
@@ -247,6 +284,21 @@ impl<'a> Service<'a> {
         partners.truncate(MAX_UNTIMED_PARTNERS);
         partners
     }
+}
+
+/// Whether all of a vantage point's queries went unanswered, and too many of them for chance.
+///
+/// About one query in a hundred is lost, so more vantage points need more failures each.
+pub(super) fn got_no_reply<'a>(
+    results: impl Iterator<Item = &'a Dns> + Clone,
+    vantage_points: usize,
+) -> bool {
+    let needed = if vantage_points <= 100 { 2 } else { 3 };
+    let failed = results
+        .clone()
+        .filter(|dns| dns.outcome == DnsOutcome::NoReply);
+    failed.map(|dns| usize::from(dns.tries)).sum::<usize>() >= needed
+        && !results.into_iter().any(Dns::answered)
 }
 
 /// The number of distinct vantage points among some sightings.

@@ -34,6 +34,7 @@ struct Measured {
     error: Option<Value>,
     qbuf: Option<String>,
     qt: Option<Value>,
+    retry: Option<Value>,
     min: Option<Value>,
 }
 

@@ -245,10 +245,19 @@ fn read_dns(record: &Record, replies: &[(&QueryRecord, Arc<Reply>)], pool: &mut 
     };
     let Some((_, first)) = on_flow().next() else {
         let sent = |query: &QueryRecord| query.failure != Some(Failure::NotSent);
-        return Dns::new(match record.queries.iter().any(sent) {
-            true => DnsOutcome::NoReply,
-            false => DnsOutcome::NotSent,
-        });
+        let tries = record
+            .queries
+            .iter()
+            .filter(|query| sent(query))
+            .fold(0u8, |sum, query| sum.saturating_add(query.attempts));
+        return Dns {
+            tries,
+            ..Dns::new(if tries > 0 {
+                DnsOutcome::NoReply
+            } else {
+                DnsOutcome::NotSent
+            })
+        };
     };
     let udp: Vec<&Reply> = on_flow().map(|(_, reply)| &**reply).collect();
     let identity_name = pool.identity_name.clone();

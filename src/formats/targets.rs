@@ -46,6 +46,22 @@ pub(crate) fn read(path: &Path) -> Result<(Vec<Target>, Skipped), InputError> {
     Ok((targets, all_skipped))
 }
 
+/// The built-in list of the root servers.
+pub(crate) fn root_servers() -> Vec<Target> {
+    let mut targets = Vec::new();
+    let source = Source::new(
+        "targets/root-servers.csv",
+        &include_bytes!("../../targets/root-servers.csv")[..],
+    );
+    let read = source.ok().and_then(|source| {
+        Layout::find(&source, &["address"])?
+            .read(source, |row| read_row(row).map(|row| targets.push(row)))
+            .ok()
+    });
+    read.expect("a test checks the built-in list");
+    targets
+}
+
 fn read_row(row: &Row<'_>) -> Result<Target, String> {
     let names = row.get("name").unwrap_or_default();
     let zones = row.get("zone").unwrap_or_default();

@@ -71,6 +71,8 @@ pub(super) fn start(
         Software::Unbound => ("unbound", &["-d", "-c"], unbound(placement, &home)?),
     };
     fs::create_dir_all(&home)?;
+    // An earlier lab's process numbers come again in this one.
+    fs::remove_file(home.join("pid")).ok();
     fs::write(home.join("zone"), placement.zone_text(folder)?)?;
     fs::write(home.join("conf"), configuration)?;
     let log = File::create(home.join("log"))?;

@@ -82,6 +82,8 @@ pub(crate) struct Dns {
     pub(crate) identifiers: Arc<[Identifier]>,
     /// Another server's names, if the answer changed within the flow.
     pub(crate) changed_to: Option<Arc<[Identifier]>>,
+    /// The queries that were sent, as far as the input tells.
+    pub(crate) tries: u8,
     /// Tables do not have it.
     pub(crate) header: Option<Header>,
     pub(crate) rtt: Option<Rtt>,
@@ -94,6 +96,7 @@ impl Dns {
             outcome,
             identifiers: Arc::default(),
             changed_to: None,
+            tries: 1,
             header: None,
             rtt: None,
             zone: None,

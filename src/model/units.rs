@@ -1,4 +1,4 @@
-//! Round-trip times, instants and counts.
+//! Round-trip times and instants.
 
 use std::fmt;
 use std::num::NonZeroU32;
@@ -67,28 +67,5 @@ impl fmt::Display for Time {
 impl Serialize for Time {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)
-    }
-}
-
-/// A whole number with its thousands set off, as in `12,345`.
-pub(crate) fn grouped(count: usize) -> String {
-    let digits = count.to_string();
-    let groups: Vec<_> = digits
-        .as_bytes()
-        .rchunks(3)
-        .rev()
-        .map(String::from_utf8_lossy)
-        .collect();
-    groups.join(",")
-}
-
-/// `1 node`, `2 nodes`, `3 addresses`, `4 entries`.
-pub(crate) fn plural(count: usize, noun: &str) -> String {
-    let number = grouped(count);
-    match noun.strip_suffix('y') {
-        _ if count == 1 => format!("1 {noun}"),
-        Some(stem) if !stem.ends_with('a') => format!("{number} {stem}ies"),
-        _ if noun.ends_with('s') => format!("{number} {noun}es"),
-        _ => format!("{number} {noun}s"),
     }
 }

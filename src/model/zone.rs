@@ -2,6 +2,15 @@
 
 use std::sync::Arc;
 
+use hickory_proto::dnssec::rdata::{DNSKEY, DS};
+
+/// A key that the user trusts for a zone (RFC 4033).
+#[derive(Clone, Debug)]
+pub(crate) enum Anchor {
+    Digest(DS),
+    Key(DNSKEY),
+}
+
 /// A zone's serial number, which wraps (RFC 1982).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Serial(pub(crate) u32);

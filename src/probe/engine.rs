@@ -72,7 +72,8 @@ pub(crate) async fn run(
     });
     let mut listeners = JoinSet::new();
     for lane in engine.lanes.iter().flatten().flatten() {
-        for channel in [&lane.dns].into_iter().chain(&lane.raw).cloned() {
+        for channel in [&lane.dns].into_iter().chain(&lane.raw) {
+            let channel = Arc::clone(channel);
             listeners.spawn(async move { channel.listen().await });
         }
     }

@@ -2,8 +2,9 @@
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::page::{Row, some_of};
+use super::page::Row;
 use super::{Cell, Page, Part, Table, map, visible};
+use crate::model::some_of;
 
 const STYLE: &str = include_str!("html/page.css");
 const SCRIPT: &str = include_str!("html/page.js");

@@ -6,12 +6,14 @@ mod sections;
 
 use serde_json::{Value, json};
 
-use super::page::{percent, some_of};
+use super::audit::finding_parts;
+use super::page::percent;
 use super::{Cell, Medium, Page, Part, Report, Table, dot};
+use crate::discovery::audit::Finding;
 use crate::discovery::history::History;
 use crate::discovery::score::{Figures, Score};
 use crate::discovery::{Discovery, Method};
-use crate::model::{Position, grouped, plural};
+use crate::model::{Position, grouped, plural, some_of};
 
 /// With more services than this, a terminal shows only the overview.
 const SERVICES_IN_TERMINAL: usize = 2;
@@ -42,6 +44,8 @@ pub(crate) struct NodesReport<'a> {
     pub(crate) explain: Vec<(usize, usize)>,
     /// Paragraphs that follow the headline.
     pub(crate) preface: Vec<String>,
+    /// What an audit of the same observations found, to end the page with.
+    pub(crate) findings: Vec<Finding>,
 }
 
 impl ServiceReport<'_> {
@@ -223,6 +227,12 @@ impl Report for NodesReport<'_> {
                 format!("{services} show {} in all.", plural(nodes, "node")),
             )
         };
+        for finding in &self.findings {
+            let [Part::Heading(heading), points] = finding_parts(finding, usize::MAX) else {
+                continue;
+            };
+            parts.extend([Part::Heading(format!("The audit finds: {heading}")), points]);
+        }
         if self.damaged_records > 0 {
             parts.push(Part::Text(format!(
                 "{} in the input had to be skipped.",

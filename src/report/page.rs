@@ -92,20 +92,6 @@ pub(super) fn percent(share: Option<f64>) -> String {
     }
 }
 
-/// The first few items, and how many more there are.
-pub(crate) fn some_of<T: ToString>(items: impl IntoIterator<Item = T>, most: usize) -> String {
-    let mut items = items.into_iter();
-    let first: Vec<String> = items
-        .by_ref()
-        .take(most)
-        .map(|item| item.to_string())
-        .collect();
-    match items.count() {
-        0 => first.join(", "),
-        more => format!("{} and {} more", first.join(", "), grouped(more)),
-    }
-}
-
 #[derive(Default)]
 pub(crate) struct Row {
     pub(crate) cells: Vec<Cell>,

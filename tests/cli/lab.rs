@@ -78,7 +78,7 @@ fn identifiers_agree_with_dig_and_routers_with_scamper() {
                 on $point anyscope probe $service --flows 1 --target-rate 500 --trace $trace --whole-path -o $point-$service.$trace
             done
             on $point dig @$service +nsid +norecurse CH TXT hostname.bind > $point-$service.dig
-            on $point fakeroot scamper -O json -p 1000 -c 'trace -P udp-paris' -i $service -o $point-$service.scamper
+            on $point fakeroot scamper -O json -p 1000 -c 'trace -P icmp-paris' -i $service -o $point-$service.scamper
         done; done",
         points.join(" "),
         SERVICES.join(" ")
@@ -265,7 +265,9 @@ fn the_demo_probes_its_lab_with_no_other_program() {
         .ok()
         .out;
     assert!(
-        text.contains("were just sent") && text.contains("demo/report.html"),
+        text.contains("were just sent")
+            && text.contains("The audit finds: masquerade")
+            && text.contains("demo/report.html"),
         "{text}"
     );
     let score = |method| {

@@ -1,7 +1,9 @@
 //! End-to-end tests: each runs the binary in a scratch folder.
 
+mod audit;
 mod baseline;
 mod browser;
+mod diff;
 mod inputs;
 mod lab;
 mod loopback;
@@ -10,3 +12,4 @@ mod real_data;
 mod reports;
 mod simulated;
 mod support;
+mod survey;

@@ -159,3 +159,75 @@ fn chosen_probes_beat_random_ones_on_other_services() {
     let (chosen, random) = sets::held_out_choice(20);
     assert!(chosen > random, "{chosen} against {random}");
 }
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn the_root_zones_give_their_addresses_and_the_built_in_list() {
+    let targets = |arguments: &str| Scratch::new().run(&format!("targets {arguments}")).ok();
+    let (new, old) = (
+        data("zones/root-2026.zone.gz"),
+        data("zones/root-2021-signed.zone.gz"),
+    );
+    let rows = |family| {
+        targets(&format!("--zone-file {new} {family}"))
+            .out
+            .lines()
+            .count()
+            - 1
+    };
+    assert_eq!((rows("-4"), rows("-6")), (4613, 4346));
+    let signed = targets(&format!("--zone-file {old}"));
+    assert!(
+        signed.out.lines().count() == 1 + 6706 && !signed.err.contains("skipped"),
+        "{}",
+        signed.err
+    );
+    let sorted = |list: String| {
+        list.lines()
+            .map(str::to_owned)
+            .collect::<std::collections::BTreeSet<_>>()
+    };
+    assert_eq!(
+        sorted(targets(&format!(". --zone-file {new}")).out),
+        sorted(targets("").out)
+    );
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn the_cctld_table_surveys_and_audits_as_known() {
+    let table = data("tables/cctld-2026.csv");
+    for rules in ["", "--no-built-in-rules"] {
+        let survey = Scratch::new()
+            .run(&format!("survey {table} --json {rules}"))
+            .ok()
+            .json();
+        assert_eq!(
+            each(&survey["services"], "verdict")
+                .iter()
+                .filter(|verdict| verdict.ends_with("anycast"))
+                .count(),
+            10
+        );
+        let denic = list(&survey["providers"])
+            .iter()
+            .find(|provider| texts(&provider["addresses"]).contains(&"194.0.0.53"));
+        assert_eq!(
+            texts(&denic.unwrap()["addresses"]),
+            ["77.67.63.105", "194.0.0.53", "194.246.96.1"],
+            "{rules}"
+        );
+        let findings = Scratch::new()
+            .run(&format!("audit {table} --json {rules}"))
+            .json()["findings"]
+            .take();
+        assert_eq!(each(&findings, "kind"), ["interception"]);
+        assert_eq!(
+            (
+                texts(&findings[0]["vantage_points"]),
+                list(&findings[0]["addresses"]).len()
+            ),
+            (vec!["1008554"], 10)
+        );
+    }
+}

@@ -9,8 +9,7 @@ use tokio::sync::mpsc;
 use crate::cli::output::Sink;
 use crate::cli::{tell, warn};
 use crate::formats::record::Record;
-use crate::model::{grouped, plural};
-use crate::report::some_of;
+use crate::model::{grouped, plural, some_of};
 
 /// Targets that a warning names, before "and 12 more".
 const NAMED_TARGETS: usize = 5;

@@ -112,6 +112,14 @@ fn gather<'a>(case: &Case<'_>, servers: &[Server<'a>], draft: &Draft) -> (Node, 
         && own()
             .flat_map(|server| &server.names)
             .all(|&name| case.fits[name].is_alien());
+    let longest_name = |server: &Server<'_>| {
+        server
+            .names
+            .iter()
+            .map(|&name| case.names.all[name].identifier)
+            .max_by_key(|name| name.bytes().len())
+    };
+    node.servers = own().filter_map(longest_name).cloned().collect();
     if let Some(label) = labels.first() {
         node.name.clone_from(&label.reading.node);
         node.inferred_code = label

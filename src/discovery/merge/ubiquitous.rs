@@ -15,7 +15,7 @@ const RARE_SHARE: f64 = 0.2;
 /// The services that are compared for one name. More would only repeat the evidence.
 const SAMPLE: usize = 64;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct Ubiquitous<'a> {
     names: FxHashSet<&'a Identifier>,
 }
@@ -86,6 +86,10 @@ impl<'a> Ubiquitous<'a> {
             }
         }
         found
+    }
+
+    pub(crate) fn extend(&mut self, other: &Self) {
+        self.names.extend(&other.names);
     }
 
     pub(crate) fn contains(&self, identifier: &Identifier) -> bool {

@@ -143,20 +143,28 @@ impl Scheme {
         let mut fits: Vec<Fit> = (names.all.iter().zip(&own_traits))
             .map(|(name, traits)| census.fit(name, traits, &shared_words))
             .collect();
-        let mut agreeing = Support::default();
+        let (mut agreeing, mut voting) = (Support::default(), Support::default());
         for sighting in &service.sightings {
             let fitting = |identifier| !fits[names.number(identifier)].is_alien();
+            let plain = |identifier| !sounds_like_a_resolver(&own_traits[names.number(identifier)]);
             if sighting.is_anonymous() || sighting.identifiers.iter().any(fitting) {
                 agreeing.add(sighting.witness);
             }
+            if sighting.is_anonymous() || sighting.identifiers.iter().any(plain) {
+                voting.add(sighting.witness);
+            }
         }
-        let consensus = agreeing.count as f64 >= CONSENSUS_SHARE * census.answered as f64;
+        let consensus = agreeing.count as f64 >= CONSENSUS_SHARE * voting.count as f64;
+        let resolvers_are_few = 2 * voting.count > census.answered;
         let mostly_anonymous =
             (census.named as f64) < (1.0 - CONSENSUS_SHARE) * census.answered as f64;
         let established = mostly_anonymous
             || fits.contains(&Fit::Rule)
             || fits.iter().filter(|fit| !fit.is_alien()).count() >= NAMES_FOR_A_SCHEME;
         for ((fit, name), traits) in fits.iter_mut().zip(&names.all).zip(&own_traits) {
+            if fit.is_alien() && resolvers_are_few && sounds_like_a_resolver(traits) {
+                continue;
+            }
             if fit.is_alien() && (!consensus || name.identifier.text().is_none()) {
                 // Interceptors answer in text; a binary NSID is an operator's choice.
                 *fit = if name.label.is_some() {

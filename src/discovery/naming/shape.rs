@@ -72,8 +72,8 @@ fn outline(text: &str, mut word: impl FnMut(&str) -> String) -> String {
     outline
 }
 
-/// The pattern of a provider's names, such as `ns#.*.example`: words that most of them share stay,
-/// the others become `*`, and numbers `#` (ACE paper, section 4.3).
+/// The pattern of a provider's names, such as `ns.*.example`: words that most of them share stay,
+/// the others become `*`, and numbers go (ACE paper, section 4.3).
 pub(crate) fn signature(names: &[String]) -> Option<String> {
     let names: Vec<String> = names.iter().map(|name| name.to_lowercase()).collect();
     let mut word_counts = std::collections::HashMap::new();
@@ -94,7 +94,8 @@ pub(crate) fn signature(names: &[String]) -> Option<String> {
                     "*".to_owned()
                 }
             })
-            .replace("*#", "*")
+            .replace("-#", "")
+            .replace('#', "")
         })
         .collect();
     patterns.sort_unstable();
@@ -119,6 +120,6 @@ mod tests {
     #[test]
     fn a_signature_keeps_what_the_names_share() {
         let names = ["ns1.ams.example", "NS2.fra2.example", "ns1.lhr.example"].map(String::from);
-        assert_eq!(signature(&names).unwrap(), "ns#.*.example");
+        assert_eq!(signature(&names).unwrap(), "ns.*.example");
     }
 }

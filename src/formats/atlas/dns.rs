@@ -47,11 +47,14 @@ pub(super) fn read(part: &Measured, pool: &mut Pool) -> Result<Dns, String> {
         let sent = NETWORK_ERRORS
             .iter()
             .any(|key| error.get(key).is_some() || error == key);
-        return Ok(Dns::new(if sent {
-            DnsOutcome::NoReply
-        } else {
-            DnsOutcome::NotSent
-        }));
+        return Ok(Dns {
+            tries: (1.0 + number(&part.retry).unwrap_or(0.0)) as u8,
+            ..Dns::new(if sent {
+                DnsOutcome::NoReply
+            } else {
+                DnsOutcome::NotSent
+            })
+        });
     };
     let identity_name = pool.identity_name.clone();
     let identity_name = identity_name.as_deref();

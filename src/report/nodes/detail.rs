@@ -3,8 +3,8 @@
 use super::{ServiceReport, data};
 use crate::discovery::locate::{Place, PlaceSource};
 use crate::discovery::score::{Match, Outcome};
-use crate::model::{grouped, plural};
-use crate::report::page::some_of;
+use crate::model::{grouped, plural, some_of};
+
 use crate::report::{Cell, Medium, Part, Table, evidence};
 
 /// A terminal lists this many vantage points unless asked for all.

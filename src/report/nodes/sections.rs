@@ -10,10 +10,10 @@ use crate::discovery::score::Figures;
 use crate::discovery::tally::Tally;
 use crate::discovery::{Basis, Confidence, Discovery, Method, Node};
 use crate::formats::rules::to_toml;
-use crate::model::{Position, grouped, is_public, plural};
+use crate::model::{Position, grouped, is_public, plural, some_of};
 use crate::report::chart::{self, Titles};
 use crate::report::map::{Map, Site};
-use crate::report::page::{percent, some_of};
+use crate::report::page::percent;
 use crate::report::{Cell, Medium, Part, Table};
 
 /// Names in a sentence, before "and 12 more".
@@ -373,7 +373,7 @@ pub(super) fn history(history: &History, discovery: &Discovery, medium: Medium) 
             )
         };
         vec![
-            Cell::text(&period.start.to_string()[..16].replace('T', " ")),
+            Cell::text(period.start.to_string()[..16].replace('T', " ")),
             Cell::count(period.nodes.len()),
             Cell::maybe(
                 (medium != Medium::Browser)

@@ -1,0 +1,97 @@
+//! How `nodes` grows with its input, and a survey of 9,000 addresses from 250 vantage points.
+//!
+//! The peers are the paper's union, and `sort` on the same file.
+
+#[allow(dead_code)]
+#[path = "../tests/cli"]
+mod tests {
+    pub mod support;
+}
+
+use std::fmt::Write as _;
+use std::fs::File;
+use std::io::{BufWriter, Write};
+
+use rand::rngs::ChaCha8Rng;
+use rand::{RngExt, SeedableRng};
+use tests::support::{Scratch, simulation};
+
+const SERVICES: usize = 9000;
+const VANTAGE_POINTS: usize = 250;
+
+/// Seconds and peak megabytes, as two cells.
+fn measure(scratch: &Scratch, command: &str) -> String {
+    scratch
+        .shell(&format!(
+            "/usr/bin/time -f '%e %M' -o usage {command} > out"
+        ))
+        .ok();
+    let usage = scratch.read("usage");
+    let (seconds, kilobytes) = usage.trim().split_once(' ').unwrap();
+    format!(
+        "{seconds} | {:.0}",
+        kilobytes.parse::<f64>().unwrap() / 1000.0
+    )
+}
+
+/// Two thirds of the addresses are anycast, at 60 providers of 2 to 61 nodes. Two vantage points are intercepted.
+fn write_survey(scratch: &Scratch) {
+    let mut random = ChaCha8Rng::seed_from_u64(1);
+    let mut file = BufWriter::new(File::create(scratch.path("survey.csv")).unwrap());
+    writeln!(
+        file,
+        "vantage_point,target,zone,time,identifier,router,rtt_ms"
+    )
+    .unwrap();
+    for point in 0..VANTAGE_POINTS {
+        let mut rows = String::new();
+        for service in 0..SERVICES {
+            let provider = service % 90;
+            let node = point % (provider + 2);
+            let letters = [node / 26, node % 26].map(|digit| char::from(b'a' + digit as u8));
+            let (identifier, block) = match (point, provider) {
+                (..2, _) => (format!("box{point}.lan"), 60_000 + point),
+                (_, 60..) => (format!("ns.registry{service}.org"), 10_000 + service),
+                _ => (
+                    format!(
+                        "ns{}.q{}{}.provider{provider}.net",
+                        random.random_range(1..4),
+                        letters[0],
+                        letters[1]
+                    ),
+                    100 * provider + node,
+                ),
+            };
+            let (zone, rtt) = (service / 6, random.random_range(1.0..200.0));
+            writeln!(rows, "{point},2001:db8::{service:x},tld{zone},1780000000,{identifier},2001:db8:{block:x}::1,{rtt:.2}").unwrap();
+        }
+        file.write_all(rows.as_bytes()).unwrap();
+    }
+}
+
+fn main() {
+    let scratch = Scratch::new();
+    println!(
+        "| nodes | vantage points | auto: seconds | MB | ace: seconds | MB |\n|--:|--:|--:|--:|--:|--:|"
+    );
+    for (nodes, vantage_points) in [(100, 10_000), (1000, 100_000), (10_000, 1_000_000)] {
+        simulation::write(&scratch, nodes, vantage_points, true, 1);
+        let run = |method| {
+            measure(
+                &scratch,
+                &format!("anyscope nodes observations.csv --format csv --method {method}"),
+            )
+        };
+        println!(
+            "| {nodes} | {vantage_points} | {} | {} |",
+            run("auto"),
+            run("ace")
+        );
+    }
+    write_survey(&scratch);
+    println!("\n| command | seconds | MB |\n|---|--:|--:|");
+    for command in ["sort -t, -k2,2 survey.csv", "anyscope survey survey.csv"] {
+        println!("| `{command}` | {} |", measure(&scratch, command));
+    }
+    println!("\n{}", scratch.read("out").lines().next().unwrap());
+}

@@ -1,0 +1,63 @@
+//! `anyscope survey`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::input::InputFlags;
+use super::output::OutputFlags;
+use super::warn;
+use crate::discovery::Analysis;
+use crate::discovery::survey::survey;
+use crate::formats::targets;
+use crate::model::plural;
+use crate::report::survey::SurveyReport;
+
+/// Judge which addresses are anycast, and group them by provider and zone.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  anyscope survey results/ --targets tlds.csv -o survey.html")]
+pub(super) struct Arguments {
+    /// Observations, as for `nodes`.
+    #[arg(required = true, value_name = "FILE")]
+    files: Vec<PathBuf>,
+
+    /// The target list, which tells every zone of each address.
+    #[arg(long, value_name = "FILE")]
+    targets: Vec<PathBuf>,
+
+    /// Give CSV a row for each zone, in place of each address.
+    #[arg(long)]
+    per_zone: bool,
+
+    #[command(flatten)]
+    input: InputFlags,
+
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
+    let input = arguments.input.open()?;
+    let mut listed = Vec::new();
+    for path in &arguments.targets {
+        let (targets, skipped) = targets::read(path)?;
+        skipped.warnings().iter().for_each(warn);
+        listed.extend(targets);
+    }
+    let names = listed
+        .iter()
+        .filter(|target| target.endpoint.address().is_none())
+        .count();
+    if names > 0 {
+        warn(format!(
+            "left out of the target list, for having no address: {}",
+            plural(names, "name")
+        ));
+    }
+    let loaded = input.read(&arguments.files)?;
+    let knowledge = input.knowledge();
+    arguments.output.write(&SurveyReport {
+        judgements: survey(&Analysis::new(&loaded.observations, &knowledge), &listed),
+        zone_rows: arguments.per_zone,
+    })?;
+    Ok(ExitCode::SUCCESS)
+}

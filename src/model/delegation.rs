@@ -1,0 +1,84 @@
+//! Which name servers a zone has, and where they are.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use super::{Endpoint, Host, Target};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum TldKind {
+    CountryCode,
+    Generic,
+    Internationalised,
+}
+
+impl TldKind {
+    /// The zone must be in lower case, with its final dot. The name alone decides, so `arpa` is generic.
+    pub(crate) fn of(zone: &str) -> Option<Self> {
+        let label = zone
+            .strip_suffix('.')
+            .filter(|label| !label.is_empty() && !label.contains('.'))?;
+        Some(match label.len() {
+            2 => Self::CountryCode,
+            _ if label.starts_with("xn--") => Self::Internationalised,
+            _ => Self::Generic,
+        })
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        ["country-code", "generic", "internationalised"][self as usize]
+    }
+}
+
+/// All names are in lower case, with the final dot.
+#[derive(Debug, Default)]
+pub(crate) struct Delegations {
+    pub(crate) servers: BTreeMap<String, BTreeSet<String>>,
+    addresses: BTreeMap<String, BTreeSet<IpAddr>>,
+}
+
+impl Delegations {
+    pub(crate) fn add_server(&mut self, zone: &str, server: String) {
+        self.servers
+            .entry(zone.to_owned())
+            .or_default()
+            .insert(server);
+    }
+
+    pub(crate) fn add_address(&mut self, server: &str, address: IpAddr) {
+        self.addresses
+            .entry(server.to_owned())
+            .or_default()
+            .insert(address);
+    }
+
+    pub(crate) fn servers_without_address(&self) -> BTreeSet<String> {
+        let all = self.servers.values().flatten();
+        all.filter(|server| !self.addresses.contains_key(*server))
+            .cloned()
+            .collect()
+    }
+
+    /// One target for each distinct address, sorted.
+    pub(crate) fn targets(&self) -> Vec<Target> {
+        let mut rows: BTreeMap<IpAddr, [BTreeSet<&String>; 2]> = BTreeMap::new();
+        for (zone, servers) in &self.servers {
+            for server in servers {
+                for &address in self.addresses.get(server).into_iter().flatten() {
+                    let [names, zones] = rows.entry(address).or_default();
+                    names.insert(server);
+                    zones.insert(zone);
+                }
+            }
+        }
+        let target = |(address, [names, zones]): (IpAddr, [BTreeSet<&String>; 2])| Target {
+            endpoint: Endpoint {
+                host: Host::Address(address, None),
+                port: None,
+            },
+            names: names.into_iter().cloned().collect(),
+            zones: zones.into_iter().cloned().collect(),
+        };
+        rows.into_iter().map(target).collect()
+    }
+}

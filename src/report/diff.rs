@@ -1,0 +1,177 @@
+//! The report of `diff`.
+
+use serde_json::{Value, json};
+
+use super::{Cell, Medium, Page, Part, Report, Table};
+use crate::discovery::diff::{Change, Diff, NodeChange, ServiceDiff};
+use crate::model::{grouped, plural, some_of};
+
+fn service_json(service: &ServiceDiff) -> Value {
+    let nodes = |change: Change| -> Vec<Value> {
+        let node = |node: &NodeChange| json!({"name": node.name, "identifiers": node.identifiers, "vantage_points": node.vantage_points});
+        service
+            .changes
+            .iter()
+            .filter(|node| node.change == change)
+            .map(node)
+            .collect()
+    };
+    let moved = service.moves.iter().flat_map(|([from, to], points)| {
+        points
+            .iter()
+            .map(move |point| json!({"vantage_point": point, "from": from, "to": to}))
+    });
+    json!({
+        "address": service.address,
+        "old_node_count": service.node_counts[0],
+        "new_node_count": service.node_counts[1],
+        "appeared": nodes(Change::Appeared),
+        "vanished": nodes(Change::Vanished),
+        "newly_observed": nodes(Change::NewlyObserved),
+        "unobserved": nodes(Change::Unobserved),
+        "moved": moved.collect::<Vec<_>>(),
+        "stayed": service.stayed,
+    })
+}
+
+fn why(node: &NodeChange) -> String {
+    let (some, all) = (
+        grouped(node.in_both_runs),
+        plural(node.vantage_points.len(), "witness"),
+    );
+    match node.change {
+        Change::Appeared => format!("{some} of {all} did not reach it before"),
+        Change::Vanished => format!("{some} of {all} measured again and missed it"),
+        Change::NewlyObserved => "its witnesses are new; it may have been there".to_owned(),
+        Change::Unobserved => "its witnesses are absent; it may still be there".to_owned(),
+    }
+}
+
+impl Report for Diff {
+    fn json(&self) -> Value {
+        json!({
+            "services": self.services.iter().map(service_json).collect::<Vec<_>>(),
+            "only_old": self.only_old,
+            "only_new": self.only_new,
+        })
+    }
+
+    fn rows(&self) -> Table {
+        let mut rows = Vec::new();
+        for service in &self.services {
+            let row = |change: &str, node: Cell, from: Cell, points: Cell| {
+                vec![
+                    Cell::text(service.address),
+                    Cell::text(change),
+                    node,
+                    from,
+                    points,
+                ]
+            };
+            rows.extend(service.changes.iter().map(|node| {
+                row(
+                    node.change.name(),
+                    Cell::text(&node.name),
+                    Cell::Empty,
+                    Cell::list(&node.vantage_points),
+                )
+            }));
+            rows.extend(service.moves.iter().map(|([from, to], points)| {
+                row(
+                    "moved",
+                    Cell::list(to),
+                    Cell::list(from),
+                    Cell::list(points),
+                )
+            }));
+        }
+        Table::new(
+            &["address", "change", "node", "from", "vantage_points"],
+            rows,
+        )
+    }
+
+    fn page(&self, _: Medium) -> Page {
+        let stayed: usize = self.services.iter().map(|service| service.stayed).sum();
+        let headline = match self.found_something() {
+            true => format!(
+                "{} appeared, {} vanished, and {} of {} moved.",
+                plural(self.count(Change::Appeared), "node"),
+                grouped(self.count(Change::Vanished)),
+                grouped(self.moved()),
+                plural(stayed + self.moved(), "vantage point"),
+            ),
+            false => format!(
+                "No node appeared or vanished, and none of the {} in both runs moved.",
+                plural(stayed, "vantage point")
+            ),
+        };
+        let (mut nodes, mut moves) = (Vec::new(), Vec::new());
+        for service in &self.services {
+            let address = || Cell::maybe((self.services.len() > 1).then_some(service.address));
+            nodes.extend(service.changes.iter().map(|node| {
+                vec![
+                    address(),
+                    Cell::text(&node.name),
+                    Cell::text(node.change.name()),
+                    Cell::text(why(node)),
+                ]
+            }));
+            moves.extend(service.moves.iter().map(|([from, to], points)| {
+                (
+                    points.len(),
+                    vec![
+                        address(),
+                        Cell::list(from),
+                        Cell::list(to),
+                        Cell::count(points.len()),
+                        Cell::list(points),
+                    ],
+                )
+            }));
+        }
+        moves.sort_by_key(|(count, _)| std::cmp::Reverse(*count));
+        let [before, after] = [0, 1].map(|run| {
+            grouped(
+                self.services
+                    .iter()
+                    .map(|service| service.node_counts[run])
+                    .sum(),
+            )
+        });
+        let mut parts = vec![Part::Figures(vec![
+            ("nodes before".to_owned(), before),
+            ("nodes after".to_owned(), after),
+        ])];
+        if !nodes.is_empty() {
+            parts.extend([
+                Part::heading("Nodes"),
+                Part::Table(Table::new(&["service", "node", "change", "why"], nodes)),
+            ]);
+        }
+        if !moves.is_empty() {
+            let table = Table::new(
+                &["service", "from", "to", "count", "vantage points"],
+                moves.into_iter().map(|(_, row)| row),
+            );
+            parts.extend([
+                Part::heading("Vantage points that moved"),
+                Part::Table(table),
+            ]);
+        }
+        for (run, addresses) in [("old", &self.only_old), ("new", &self.only_new)]
+            .into_iter()
+            .filter(|(_, addresses)| !addresses.is_empty())
+        {
+            parts.push(Part::Text(format!(
+                "Not compared, being only in the {run} run: {}.",
+                some_of(addresses, 8)
+            )));
+        }
+        Page {
+            title: "difference between two runs".to_owned(),
+            headline,
+            parts,
+        }
+    }
+}

@@ -1,0 +1,316 @@
+//! The report of `survey`.
+
+use serde_json::{Value, json};
+
+use super::chart::{self, Titles};
+use super::page::percent;
+use super::{Cell, Medium, Page, Part, Report, Table};
+use crate::discovery::score::ratio;
+use crate::discovery::survey::{Judgement, Verdict, ZoneSummary, by_provider, by_zone};
+use crate::model::{TldKind, grouped, plural};
+
+/// The rows and columns of the paper's Table 8: more than one, one, or none.
+const CLASSES: [(usize, &str); 3] = [(2, ">1"), (1, "1"), (0, "0")];
+
+pub(crate) struct SurveyReport {
+    pub(crate) judgements: Vec<Judgement>,
+    /// CSV gives a row for each zone, in place of each service.
+    pub(crate) zone_rows: bool,
+}
+
+/// One cell of Table 8: its services, and those of them where merging leaves several nodes.
+fn cell(judgements: &[&Judgement], identifiers: usize, routers: usize) -> (usize, usize) {
+    let own = || {
+        judgements
+            .iter()
+            .filter(|one| one.identifiers.min(2) == identifiers && one.routers.min(2) == routers)
+    };
+    (
+        own().count(),
+        own().filter(|one| one.in_upper_bound).count(),
+    )
+}
+
+fn table_8(judgements: &[&Judgement]) -> Part {
+    let rows = CLASSES.map(|(identifiers, label)| {
+        let cells = CLASSES.map(|(routers, _)| cell(judgements, identifiers, routers));
+        let shown = cells.map(|(all, several)| {
+            Cell::Number(
+                all as f64,
+                format!("{} ({})", grouped(all), grouped(several)),
+            )
+        });
+        let several = Cell::count(cells.iter().map(|cell| cell.1).sum());
+        [Cell::text(label)]
+            .into_iter()
+            .chain(shown)
+            .chain([several])
+            .collect()
+    });
+    let columns = [
+        "identifiers",
+        ">1 router",
+        "1 router",
+        "no router",
+        "possible anycast",
+    ];
+    Part::Table(Table {
+        is_short: true,
+        ..Table::new(&columns, rows)
+    })
+}
+
+fn one_provider(summary: &ZoneSummary<'_>) -> &'static str {
+    summary
+        .rests_on_one_provider()
+        .map_or("unknown", |rests| if rests { "yes" } else { "no" })
+}
+
+impl SurveyReport {
+    fn count(&self, test: impl Fn(&Judgement) -> bool) -> usize {
+        self.judgements
+            .iter()
+            .filter(|judgement| test(judgement))
+            .count()
+    }
+
+    fn zone_table(&self, columns: &[&str; 8]) -> Table {
+        let rows = by_zone(&self.judgements)
+            .into_iter()
+            .map(|(zone, summary)| {
+                let counts = summary
+                    .verdicts
+                    .into_iter()
+                    .chain([summary.nodes_seen])
+                    .map(Cell::count);
+                let providers = [
+                    Cell::text(one_provider(&summary)),
+                    Cell::list(&summary.providers),
+                ];
+                [Cell::text(zone)]
+                    .into_iter()
+                    .chain(counts)
+                    .chain(providers)
+                    .collect()
+            });
+        Table::new(columns, rows)
+    }
+
+    fn tables_8(&self) -> Vec<Part> {
+        let all: Vec<&Judgement> = self.judgements.iter().collect();
+        let mut parts = vec![
+            Part::heading("Services by identifiers and router blocks"),
+            table_8(&all),
+            Part::Text("In brackets: those where merging leaves more than one node.".to_owned()),
+        ];
+        for kind in [
+            TldKind::Generic,
+            TldKind::CountryCode,
+            TldKind::Internationalised,
+        ] {
+            let serves = |judgement: &&Judgement| {
+                judgement
+                    .zones
+                    .iter()
+                    .any(|zone| TldKind::of(zone) == Some(kind))
+            };
+            let own: Vec<&Judgement> = self.judgements.iter().filter(serves).collect();
+            if !own.is_empty() && own.len() < all.len() {
+                parts.extend([
+                    Part::Heading(format!(
+                        "Of these, the {} that serve {} TLDs",
+                        grouped(own.len()),
+                        kind.name()
+                    )),
+                    table_8(&own),
+                ]);
+            }
+        }
+        parts
+    }
+
+    fn providers(&self) -> Vec<Part> {
+        let providers = by_provider(&self.judgements);
+        if providers.is_empty() {
+            return Vec::new();
+        }
+        let bars: Vec<_> = providers
+            .iter()
+            .map(|(name, services)| ((*name).to_owned(), services.len() as f64))
+            .collect();
+        let titles = Titles {
+            caption: "The anycast and likely anycast services of each provider, as told by their naming schemes.",
+            x: "providers, by rank",
+            y: "services",
+        };
+        let rows = providers.iter().map(|(name, services)| {
+            let zones: std::collections::BTreeSet<_> =
+                services.iter().flat_map(|service| &service.zones).collect();
+            vec![
+                Cell::text(name),
+                Cell::count(services.len()),
+                Cell::count(zones.len()),
+            ]
+        });
+        vec![
+            Part::heading("Providers"),
+            Part::Drawing(chart::bars(&titles, &bars)),
+            Part::Table(Table::new(&["provider", "services", "zones"], rows)),
+        ]
+    }
+}
+
+impl Report for SurveyReport {
+    fn json(&self) -> Value {
+        let service = |one: &Judgement| {
+            json!({
+                "address": one.address,
+                "verdict": one.verdict.name(),
+                "reason": one.reason,
+                "node_count": one.node_count,
+                "identifier_count": one.identifiers,
+                "router_count": one.routers,
+                "provider": one.provider,
+                "names": one.names,
+                "zones": one.zones,
+            })
+        };
+        let all: Vec<&Judgement> = self.judgements.iter().collect();
+        let cells = CLASSES.iter().flat_map(|row| CLASSES.iter().map(move |column| (row, column))).map(|(row, column)| {
+            let (services, several) = cell(&all, row.0, column.0);
+            json!({"identifiers": row.1, "routers": column.1, "services": services, "several_nodes": several})
+        });
+        let providers = by_provider(&self.judgements).into_iter().map(|(name, services)| {
+            json!({"name": name, "addresses": services.iter().map(|service| service.address).collect::<Vec<_>>()})
+        });
+        let zones = by_zone(&self.judgements).into_iter().map(|(zone, summary)| {
+            let [anycast, likely_anycast, unicast, unknown] = summary.verdicts;
+            json!({
+                "zone": zone, "anycast": anycast, "likely_anycast": likely_anycast, "unicast": unicast, "unknown": unknown,
+                "nodes_seen": summary.nodes_seen, "one_provider": summary.rests_on_one_provider(), "providers": summary.providers,
+            })
+        });
+        json!({
+            "lower_bound": self.count(|one| one.in_lower_bound),
+            "upper_bound": self.count(|one| one.in_upper_bound),
+            "settled_by_names": self.count(Judgement::is_settled_by_names),
+            "cells": cells.collect::<Vec<_>>(),
+            "services": self.judgements.iter().map(service).collect::<Vec<_>>(),
+            "providers": providers.collect::<Vec<_>>(),
+            "zones": zones.collect::<Vec<_>>(),
+        })
+    }
+
+    fn rows(&self) -> Table {
+        if self.zone_rows {
+            return self.zone_table(&[
+                "zone",
+                "anycast",
+                "likely_anycast",
+                "unicast",
+                "unknown",
+                "nodes_seen",
+                "one_provider",
+                "providers",
+            ]);
+        }
+        let row = |one: &Judgement| {
+            vec![
+                Cell::text(one.address),
+                Cell::text(one.verdict.name()),
+                Cell::count(one.node_count),
+                Cell::maybe(one.provider.as_ref()),
+                Cell::list(&one.names),
+                Cell::list(&one.zones),
+                Cell::text(&one.reason),
+            ]
+        };
+        Table::new(
+            &[
+                "address",
+                "verdict",
+                "node_count",
+                "provider",
+                "name",
+                "zone",
+                "reason",
+            ],
+            self.judgements.iter().map(row),
+        )
+    }
+
+    fn page(&self, _: Medium) -> Page {
+        let with = |verdict: Verdict| self.count(|one| one.verdict == verdict);
+        let share = |count: usize| {
+            format!(
+                "{} ({})",
+                grouped(count),
+                percent(ratio(count, self.judgements.len()))
+            )
+        };
+        let headline = format!(
+            "Of {}, {} are anycast and {} more are likely to be.",
+            plural(self.judgements.len(), "service"),
+            share(with(Verdict::Anycast)),
+            share(with(Verdict::LikelyAnycast)),
+        );
+        let mut parts = vec![
+            Part::Figures(
+                Verdict::ALL
+                    .map(|verdict| (verdict.name().to_owned(), grouped(with(verdict))))
+                    .into(),
+            ),
+            Part::Text(format!(
+                "By the ACE paper's count, the lower bound is {} and the upper bound {}. Naming rules settle {} above the lower bound.",
+                share(self.count(|one| one.in_lower_bound)),
+                share(self.count(|one| one.in_upper_bound)),
+                grouped(self.count(Judgement::is_settled_by_names)),
+            )),
+        ];
+        parts.extend(self.tables_8());
+        parts.extend(self.providers());
+        let zones = self.zone_table(&[
+            "zone",
+            "anycast",
+            "likely",
+            "unicast",
+            "unknown",
+            "nodes seen",
+            "one provider",
+            "providers",
+        ]);
+        if !zones.rows.is_empty() {
+            parts.extend([
+                Part::heading("Zones and their addresses"),
+                Part::Table(zones),
+            ]);
+        }
+        let row = |one: &Judgement| {
+            vec![
+                Cell::text(one.address),
+                Cell::text(one.verdict.name()),
+                Cell::count(one.node_count),
+                Cell::maybe(one.provider.as_ref()),
+                Cell::text(&one.reason),
+            ]
+        };
+        let limits = [
+            "Unicast means that these vantage points saw one node. Others elsewhere might see more.",
+            "Providers are told by their names alone: two may share a style, and one may have several.",
+        ];
+        parts.extend([
+            Part::heading("Services"),
+            Part::Table(Table::new(
+                &["service", "verdict", "nodes", "provider", "reason"],
+                self.judgements.iter().map(row),
+            )),
+            Part::heading("What this cannot tell"),
+            Part::Points(limits.map(String::from).into()),
+        ]);
+        Page {
+            title: "survey".to_owned(),
+            headline,
+            parts,
+        }
+    }
+}

@@ -1,0 +1,52 @@
+//! The report of `targets`. Its CSV is a target list.
+
+use serde_json::{Value, json};
+
+use super::{Cell, Medium, Page, Part, Report, Table};
+use crate::model::{Target, grouped, plural};
+
+/// Every target has an address.
+pub(crate) struct TargetsReport(pub(crate) Vec<Target>);
+
+impl Report for TargetsReport {
+    fn json(&self) -> Value {
+        let target = |target: &Target| json!({"address": target.endpoint.address(), "names": target.names, "zones": target.zones});
+        json!({"targets": self.0.iter().map(target).collect::<Vec<_>>()})
+    }
+
+    fn rows(&self) -> Table {
+        let row = |target: &Target| {
+            vec![
+                Cell::maybe(target.endpoint.address()),
+                Cell::list(&target.names),
+                Cell::list(&target.zones),
+            ]
+        };
+        Table::new(&["address", "name", "zone"], self.0.iter().map(row))
+    }
+
+    fn page(&self, _: Medium) -> Page {
+        let ipv4 = self
+            .0
+            .iter()
+            .filter(|target| {
+                target
+                    .endpoint
+                    .address()
+                    .is_some_and(|address| address.is_ipv4())
+            })
+            .count();
+        let zones: std::collections::BTreeSet<_> =
+            self.0.iter().flat_map(|target| &target.zones).collect();
+        Page {
+            title: "targets".to_owned(),
+            headline: format!(
+                "{} IPv4 and {} IPv6 addresses serve {}.",
+                grouped(ipv4),
+                grouped(self.0.len() - ipv4),
+                plural(zones.len(), "zone")
+            ),
+            parts: vec![Part::Table(self.rows())],
+        }
+    }
+}
