@@ -39,8 +39,13 @@ fn main() {
                 .sum()
         };
         println!(
-            "| {tool} | {seconds} | {:.0} | {} | {} | {} | {} |",
-            kilobytes.parse::<f64>().unwrap() / 1000.0,
+            "| {tool} | {seconds} | {} | {} | {} | {} | {} |",
+            // scamper splits into two processes, and `time` sees only one of them.
+            if tool == "anyscope" {
+                format!("{:.0}", kilobytes.parse::<f64>().unwrap() / 1000.0)
+            } else {
+                "-".to_owned()
+            },
             scratch.read(&format!("{tool}.packets")).trim(),
             sum("traces", "router"),
             sum("traces", "silent_router"),

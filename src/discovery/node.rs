@@ -159,6 +159,17 @@ impl Node {
         discs
     }
 
+    /// The routers, the most seen first.
+    pub(crate) fn main_routers(&self) -> Vec<IpAddr> {
+        let mut seen: BTreeMap<IpAddr, usize> = BTreeMap::new();
+        for link in &self.links {
+            *seen.entry(link.router).or_default() += link.vantage_point_count;
+        }
+        let mut routers = self.routers.clone();
+        routers.sort_by_key(|&router| (Reverse(seen.get(&router)), !is_public(router)));
+        routers
+    }
+
     /// The witnesses' times, sorted.
     pub(crate) fn rtts(&self) -> Vec<Rtt> {
         let mut rtts: Vec<_> = self

@@ -15,6 +15,19 @@ use crate::model::{Endpoint, Position, Time};
 /// As seconds this is the year 5138, so a larger number counts something smaller.
 const MAX_EPOCH_SECONDS: f64 = 1e11;
 
+/// The years 1982 to 2091, as spreadsheets count days.
+const SPREADSHEET_DAYS: std::ops::Range<f64> = 30_000.0..70_000.0;
+
+/// A probe id that went through a column of floats, as `1002.0`, is still that probe.
+pub(super) fn vantage_point(cell: &str) -> &str {
+    let whole = [".0", ",0", ".00", ",00"]
+        .iter()
+        .find_map(|zero| cell.strip_suffix(zero));
+    whole
+        .filter(|id| !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_digit()))
+        .unwrap_or(cell)
+}
+
 /// A number with a decimal point or comma. If it has both, the last one is the decimal sign.
 pub(super) fn number(cell: &str) -> Result<f64, String> {
     let parsed = cell.parse().ok().or_else(|| {
@@ -88,6 +101,11 @@ pub(super) fn time(cell: &str) -> Result<Time, String> {
     let seconds = match number(cell) {
         Ok(_) if cell.contains(['E', 'e']) && cell.len() < 15 => {
             return Err("was rounded by a spreadsheet; format the column as a whole number".into());
+        }
+        Ok(value) if SPREADSHEET_DAYS.contains(&value) && value.fract() != 0.0 => {
+            return Err(
+                "looks like a spreadsheet's day number; format the column as a date".into(),
+            );
         }
         Ok(mut value) if !dotted_date => {
             while value > MAX_EPOCH_SECONDS {
@@ -181,6 +199,7 @@ mod tests {
     #[test]
     fn an_ambiguous_or_rounded_time_names_the_cause() {
         assert!(time("01/02/2026").unwrap_err().contains("month first"));
+        assert!(time("46165.42").unwrap_err().contains("day number"));
         assert!(time("1.78E+09").unwrap_err().contains("rounded"));
     }
 

@@ -15,7 +15,7 @@ pub(super) fn read(
     row: &Row<'_>,
     pool: &mut Pool,
 ) -> Result<(IpAddr, Observation), String> {
-    let vantage_point = pool.vantage_point(&row.require("vantage_point")?);
+    let vantage_point = pool.vantage_point(cells::vantage_point(&row.require("vantage_point")?));
     let service = row
         .parse("target", cells::address)?
         .ok_or("target is empty")?;

@@ -172,7 +172,9 @@ impl<'a> Row<'a> {
         let mut cells = self.record.iter().map(<[u8]>::trim_ascii);
         let first = cells.next().unwrap_or_default();
         let empty_rest = cells.all(|cell| cell.is_empty());
-        let comment = first.starts_with(b"# ") || (first.starts_with(b"#") && empty_rest);
+        let comment = first.starts_with(b"# ")
+            || first.starts_with(b"```")
+            || (first.starts_with(b"#") && empty_rest);
         let names = self.record.iter().map(column_name);
         comment
             || (matches!(first, [] | [0x1a]) && empty_rest)

@@ -53,7 +53,7 @@ pub(crate) fn read(path: &Path, vantages: &mut Vantages) -> Result<Skipped, Inpu
             skipped = layout.read(source, |row| {
                 add(
                     vantages,
-                    &row.require("vantage_point")?,
+                    cells::vantage_point(&row.require("vantage_point")?),
                     cells::position(row)?,
                 );
                 usable += 1;

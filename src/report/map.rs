@@ -1,6 +1,7 @@
 //! A world map of sites and the dots that belong to them, with insets where sites crowd.
 
-use std::collections::BTreeSet;
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt::Write;
 
 use maud::{Markup, html};
@@ -32,8 +33,15 @@ const CROWDED: f64 = 22.0;
 /// A region gets an inset when this many of its sites are crowded.
 const CROWDED_SITES: usize = 3;
 
+/// An inset with more sites than this takes the page's whole width.
+const SITES_IN_AN_INSET: usize = 40;
+
+/// Up to this many dots, a line ties each to its site. More would hide the map.
+const DOTS_WITH_LINES: usize = 100;
+
 const WORLD_WIDTH: f64 = 1000.0;
 const INSET_WIDTH: f64 = 520.0;
+const WIDE_INSET_WIDTH: f64 = 960.0;
 const LABEL_CHARS: usize = 16;
 
 type Point = (f64, f64);
@@ -126,24 +134,37 @@ impl Map {
                 .all(|site| site.position.is_none() && site.dots.is_empty())
     }
 
-    /// A colour for each site: the one whose nearest use so far is furthest away.
+    /// A colour for each site: the one that its dots mingle with least, and then the one used furthest away.
     pub(super) fn colours(&self) -> Vec<usize> {
         let mut uses: [Vec<Point>; COLOURS] = Default::default();
+        let mut dots_in: HashMap<(i32, i32), [usize; COLOURS]> = HashMap::new();
+        let cell = |&dot: &Position| {
+            let (x, y) = point_of(dot);
+            ((x / CROWDED) as i32, (y / CROWDED) as i32)
+        };
         let choose = |(index, site): (usize, &Site)| {
             let Some(point) = site.position.or(site.dots.first().copied()).map(point_of) else {
                 return index % COLOURS;
             };
-            let room = |colour: &usize| {
-                uses[*colour]
+            let cost = |colour: &usize| {
+                let mingling: usize = site
+                    .dots
                     .iter()
-                    .map(|&used| distance(used, point))
-                    .fold(f64::MAX, f64::min)
+                    .filter_map(|dot| dots_in.get(&cell(dot)))
+                    .map(|counts| counts[*colour])
+                    .sum();
+                let room = uses[*colour]
+                    .iter()
+                    .map(|&used| distance(used, point) as u32)
+                    .min()
+                    .unwrap_or(u32::MAX);
+                (room < CROWDED as u32 / 4, mingling, Reverse(room))
             };
-            let colour = (0..COLOURS)
-                .rev()
-                .max_by(|a, b| room(a).total_cmp(&room(b)))
-                .unwrap_or(0);
+            let colour = (0..COLOURS).min_by_key(cost).unwrap_or(0);
             uses[colour].push(point);
+            for dot in &site.dots {
+                dots_in.entry(cell(dot)).or_default()[colour] += 1;
+            }
             colour
         };
         self.sites.iter().enumerate().map(choose).collect()
@@ -173,11 +194,18 @@ impl Map {
                 >= CROWDED_SITES
         };
         let insets: Vec<Region> = REGIONS.into_iter().filter(crowded).collect();
+        let inset_width =
+            |region: Region| match points.iter().filter(|&&point| region.holds(point)).count()
+                > SITES_IN_AN_INSET
+            {
+                true => WIDE_INSET_WIDTH,
+                false => INSET_WIDTH,
+            };
         let dot_count =
             self.grey_dots.len() + self.sites.iter().map(|site| site.dots.len()).sum::<usize>();
         let dot_size = match dot_count {
-            0..=100 => 6.0,
-            101..=2000 => 4.0,
+            0..=DOTS_WITH_LINES => 6.0,
+            ..=2000 => 4.0,
             _ => 2.6,
         };
         let placed = |vague: bool| {
@@ -189,6 +217,9 @@ impl Map {
         html! {
             figure.map style={ "--dot:" (dot_size) } {
                 svg.definitions aria-hidden="true" { defs { g id=(self.id) {
+                    @for (site, colour) in self.sites.iter().zip(&colours).filter(|_| dot_count <= DOTS_WITH_LINES) {
+                        @if let Some(position) = site.position { path class={ "spokes c" (colour) } d=(spokes(position, &site.dots)) {} }
+                    }
                     path.dots.grey d=(dots(&self.grey_dots)) {}
                     @for (site, colour) in self.sites.iter().zip(&colours).filter(|(site, _)| !site.dots.is_empty()) {
                         path id={ (site.anchor) "-dots" } class={ "dots c" (colour) } d=(dots(&site.dots)) {}
@@ -197,13 +228,13 @@ impl Map {
                 (self.panel(WORLD, WORLD_WIDTH, &colours, &insets))
                 div.legend {
                     (key(placed(false), html! { circle.site.c0 r="5" {} }, self.legend[0]))
-                    (key(placed(true), html! { circle.site.vague.c0 r="5" {} }, self.legend[1]))
+                    (key(placed(true), html! { path.site.c0 d=(marker((0.0, 0.0), 4.5, true)) {} }, self.legend[1]))
                     (key(dot_count > self.grey_dots.len(), html! { circle.dot.c0 r="2.5" {} }, self.legend[2]))
                     (key(!self.grey_dots.is_empty(), html! { circle.dot.grey r="2.5" {} }, self.legend[3]))
                     (key(!self.crosses.is_empty(), html! { path.missed d=(cross((0.0, 0.0), 4.0)) {} }, self.legend[4]))
-                    @if self.sites.len() > COLOURS { span { "Colours repeat, but not between neighbours if it can be helped." } }
+                    @if self.sites.len() > COLOURS { span { "Colours repeat; point at a node to see only its vantage points." } }
                 }
-                @if !insets.is_empty() { div.insets { @for &region in &insets { (self.panel(region, INSET_WIDTH, &colours, &[])) } } }
+                @if !insets.is_empty() { div.insets { @for &region in &insets { div.wide[inset_width(region) == WIDE_INSET_WIDTH] { (self.panel(region, inset_width(region), &colours, &[])) } } } }
                 figcaption.credit { "Outlines: Natural Earth. Places: GeoNames (CC BY 4.0), UN/LOCODE and airportsdata." }
             }
         }
@@ -217,7 +248,7 @@ impl Map {
         let mut layout = Layout {
             size: (width, height),
             markers: Vec::new(),
-            labels: Vec::new(),
+            labels: vec![((0.0, 0.0), (8.0 * region.0.len() as f64, 22.0))],
         };
         let local = |point: Point| (scale * (point.0 - from.0), scale * (point.1 - from.1));
         let visible_at =
@@ -248,10 +279,10 @@ impl Map {
                     path.frame d=(format!("M{:.0} {:.0}H{:.0}V{:.0}H{:.0}Z", from.0, from.1, to.0, to.1, from.0)) {}
                 }
                 @for (name, point) in crosses { path.missed d=(cross(point, if is_world { 2.5 } else { 3.2 })) { title { (visible(name)) } } }
-                @for (site, colour, (x, y), radius, _) in drawn.iter().rev() {
+                @for (site, colour, point, radius, _) in drawn.iter().rev() {
                     // The table's rows serve the keyboard, so hundreds of markers need not.
                     a href={ "#" (site.anchor) } tabindex="-1" {
-                        circle class={ "site c" (colour) @if site.is_vague { " vague" } } cx=(format!("{x:.1}")) cy=(format!("{y:.1}")) r=(radius) {
+                        path class={ "site c" (colour) } d=(marker(*point, *radius, site.is_vague)) {
                             title { (visible(&site.description)) }
                         }
                     }
@@ -262,7 +293,7 @@ impl Map {
                         text x=(format!("{x:.0}")) y=(format!("{y:.0}")) { (label) }
                     }
                 }
-                @if !is_world { text.title x="10" y=(format!("{:.0}", height - 10.0)) { (region.0) } }
+                @if !is_world { text.title x="8" y="18" { (region.0) } }
             }
         }
     }
@@ -285,6 +316,29 @@ fn dots(positions: &[Position]) -> String {
         .map(|(x, y)| format!("M{x:.1} {y:.1}h0"))
         .collect();
     spots.into_iter().collect()
+}
+
+/// A line that would cross the whole map, and not the seam, is left out.
+fn spokes(site: Position, dots: &[Position]) -> String {
+    let from = point_of(site);
+    let ends = dots
+        .iter()
+        .map(|&dot| point_of(dot))
+        .filter(|to| (to.0 - from.0).abs() < WORLD_WIDTH / 2.0);
+    ends.map(|(x, y)| format!("M{:.1} {:.1} {x:.1} {y:.1}", from.0, from.1))
+        .collect()
+}
+
+/// A circle, or for a vague site a diamond.
+fn marker((x, y): Point, radius: f64, is_vague: bool) -> String {
+    let (r, d) = (radius, 1.3 * radius);
+    match is_vague {
+        true => format!(
+            "M{:.1} {y:.1}l{d:.1} -{d:.1} {d:.1} {d:.1} -{d:.1} {d:.1}z",
+            x - d
+        ),
+        false => format!("M{:.1} {y:.1}a{r} {r} 0 1 0 0 -.01z", x - r),
+    }
 }
 
 fn cross((x, y): Point, arm: f64) -> String {

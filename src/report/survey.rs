@@ -249,7 +249,7 @@ impl Report for SurveyReport {
             )
         };
         let headline = format!(
-            "Of {}, {} are anycast and {} more are likely to be.",
+            "Among {}, anycast is certain for {} and likely for {} more.",
             plural(self.judgements.len(), "service"),
             share(with(Verdict::Anycast)),
             share(with(Verdict::LikelyAnycast)),

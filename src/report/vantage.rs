@@ -56,7 +56,7 @@ impl Curve {
         match self
             .sizes
             .iter()
-            .find(|(_, spread)| spread.median >= 0.9 * best)
+            .find(|(_, spread)| spread.median >= 0.5 * best)
         {
             Some((size, spread)) => {
                 let (points, share) = (
@@ -64,7 +64,7 @@ impl Curve {
                     percent(Some(spread.median)),
                 );
                 format!(
-                    "It takes {points} to see {share} of the {nodes} of {}, in the median.",
+                    "In the median, {share} of the {nodes} of {} are seen from {points}.",
                     self.address
                 )
             }

@@ -158,7 +158,7 @@ fn a_bad_list_is_an_error_and_leaves_the_old_report() {
 fn positions_come_from_a_table_or_from_atlas() {
     let scratch = Scratch::with("t.json", ping(7));
     for positions in [
-        "Vantage Point;Longitude;Latitude\n7;151,21;-33,87",
+        "Vantage Point;Longitude;Latitude\n7,0;151,21;-33,87",
         r#"{"count":1,"results":[{"id":7,"geometry":{"type":"Point","coordinates":[151.21,-33.87]}},{"id":8,"geometry":null}]}"#,
         r#"{"meta":{},"objects":[{"id":7,"latitude":-33.87,"longitude":151.21}]}"#,
     ] {

@@ -317,7 +317,7 @@ impl Census {
         Some(if distinctive {
             provider.clone()
         } else {
-            format!("{provider}, or named like it")
+            format!("{provider} or a lookalike")
         })
     }
 }

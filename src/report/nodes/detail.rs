@@ -137,7 +137,7 @@ pub(super) fn parts(
     };
     for (heading, list) in [
         ("Identifiers", some_of(&node.identifiers, most)),
-        ("Routers", some_of(&node.routers, most)),
+        ("Routers", some_of(node.main_routers(), most)),
         (
             "Vantage points",
             some_of(

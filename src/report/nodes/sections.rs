@@ -157,7 +157,7 @@ pub(super) fn nodes(report: &ServiceReport<'_>, map: &Map, medium: Medium) -> Ve
             Cell::count(node.witnesses.len()),
             Cell::number(data::times(node).map(|times| times.median), 1),
             Cell::list(&node.identifiers),
-            Cell::list(&node.routers),
+            Cell::list(node.main_routers()),
             Cell::maybe(node.confidence.map(Confidence::name)),
             Cell::maybe(node.place.as_ref().map(short_place)),
             Cell::maybe(
