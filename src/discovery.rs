@@ -5,7 +5,7 @@
 
 pub(crate) mod audit;
 mod baseline;
-pub(crate) mod content;
+mod content;
 pub(crate) mod diff;
 pub(crate) mod history;
 pub(crate) mod latency;

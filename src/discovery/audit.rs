@@ -18,9 +18,10 @@ use std::net::IpAddr;
 
 use self::reference::Reference;
 use self::signatures::{Signed, Validator};
+use super::content::{Edition, dated_parts};
 use super::score::{Score, score};
 use super::{Analysis, Discovery, Method, Service, Sighting};
-use crate::model::{Anchor, Identifier, Truth, VantagePoint};
+use crate::model::{Anchor, Identifier, Pairing, Truth, VantagePoint};
 
 /// With NOTIFY an update takes seconds. Without, it waits for the SOA's refresh: half an hour at the root.
 pub(crate) const DEFAULT_UPDATE_TIME: u32 = 3600;
@@ -84,9 +85,10 @@ struct Case<'a> {
     discovery: &'a Discovery,
     score: Option<Score<'a>>,
     reference: Reference<'a>,
-    /// For each sighting: its node, what its signatures show, and whether a finding explains it.
+    /// For each sighting: its node, what its signatures show, its dated content, and whether a finding explains it.
     node_of: Vec<Option<usize>>,
     signed: Vec<Signed>,
+    parts: Vec<Vec<(Edition<'a>, &'a str)>>,
     claimed: Vec<bool>,
     audit: &'a mut Audit,
 }
@@ -97,14 +99,18 @@ pub(crate) fn audit(analysis: &Analysis<'_>, standards: &Standards<'_>) -> Audit
     let reach = reach::Reach::of(analysis.observations);
     for service in analysis.services() {
         let discovery = analysis.discover(&service, Method::Auto);
+        let node_of = nodes_of(&service, &discovery);
+        let parts = dated_parts(&service);
+        let service = with_context(service, analysis.knowledge.pairing_window);
         let entries = standards.truth.of(service.address);
         let score = (!entries.is_empty())
             .then(|| score(&discovery.nodes, &entries, analysis.knowledge.rules));
         audit.services += 1;
         audit.nodes += discovery.nodes.len();
         let mut case = Case {
+            parts,
             reference: Reference::new(service.address, &entries, standards.baseline),
-            node_of: nodes_of(&service, &discovery),
+            node_of,
             signed: service
                 .sightings
                 .iter()
@@ -139,12 +145,51 @@ fn nodes_of(service: &Service<'_>, discovery: &Discovery) -> Vec<Option<usize>> 
         start += own.len();
         let reached: BTreeSet<usize> = nodes.iter().flatten().copied().collect();
         for (node, sighting) in nodes.iter_mut().zip(own).filter(|_| reached.len() == 1) {
-            if sighting.identifiers.is_empty() && !sighting.is_anonymous() {
+            if node.is_none() && sighting.identifiers.is_empty() && !sighting.is_anonymous() {
                 *node = reached.first().copied();
             }
         }
     }
     node_of
+}
+
+/// Lends an answer about the zone the trace and the name that its vantage point saw nearest in time.
+fn with_context(mut service: Service<'_>, window: u32) -> Service<'_> {
+    for own in service
+        .sightings
+        .chunk_by_mut(|a, b| a.witness == b.witness)
+    {
+        let others = own.to_vec();
+        for result in own.iter_mut().filter(|result| {
+            result.zone().is_some_and(|zone| zone.authoritative) && !result.unsteady
+        }) {
+            let apart = |other: &&Sighting<'_>| {
+                other
+                    .time
+                    .zip(result.time)
+                    .map_or(0, |(a, b)| a.seconds_from(b))
+            };
+            let near = others
+                .iter()
+                .filter(|other| apart(other) <= window && !other.unsteady);
+            let traced = near
+                .clone()
+                .filter(|other| other.trace.is_some())
+                .min_by_key(apart);
+            let named = near
+                .filter(|other| !other.identifiers.is_empty())
+                .min_by_key(apart);
+            if let Some(named) =
+                named.filter(|_| result.identifiers.is_empty() && !result.is_anonymous())
+            {
+                result.identifiers = named.identifiers;
+            }
+            if let Some(traced) = traced.filter(|_| result.trace.is_none()) {
+                (result.trace, result.pairing) = (traced.trace, Pairing::Weak);
+            }
+        }
+    }
+    service
 }
 
 impl<'a> Case<'a> {

@@ -1,89 +1,149 @@
 //! Which sightings saw other zone content than the rest, under the same serial.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::sighting::Support;
 use super::{Service, Sighting};
-use crate::model::{Serial, ZoneView};
+use crate::model::Serial;
+
+/// Separate queries this many seconds apart saw one version, if no update shows anywhere in the run.
+const SAME_MOMENT: u32 = 60;
 
 /// Zero for the content that most vantage points saw, or for unknown content.
-pub(crate) type Variant = u32;
+pub(super) type Variant = u32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) enum Part {
+pub(super) enum Part {
     Soa,
     Ns,
 }
 
-/// The records of a view that are known to belong to its serial.
-pub(crate) fn dated_parts(zone: &ZoneView) -> impl Iterator<Item = (Serial, Part, &str)> {
-    let ns = zone.ns.as_ref().filter(|_| zone.serial_held);
-    let parts = [(Part::Soa, zone.soa.as_ref()), (Part::Ns, ns)];
-    parts
-        .into_iter()
-        .filter_map(|(part, set)| Some((zone.serial?, part, set?.content.as_str())))
+/// A zone, a serial, and one of the record sets under it.
+pub(super) type Edition<'a> = (&'a str, Serial, Part);
+
+/// For each sighting, the record sets that are known to belong to a serial, with their content.
+pub(super) fn dated_parts<'a>(service: &Service<'a>) -> Vec<Vec<(Edition<'a>, &'a str)>> {
+    let zones = service.sightings.iter().filter_map(Sighting::zone);
+    let serials: BTreeSet<_> = zones
+        .filter_map(|zone| Some((&*zone.name, zone.serial?)))
+        .collect();
+    let no_update = |name: &str| serials.iter().filter(|(other, _)| *other == name).count() == 1;
+    let mut all = Vec::with_capacity(service.sightings.len());
+    for own in service.sightings.chunk_by(|a, b| a.witness == b.witness) {
+        all.extend(own.iter().map(|sighting| {
+            let Some(zone) = sighting.zone().filter(|_| !sighting.unsteady) else {
+                return Vec::new();
+            };
+            let ns_serial = match zone.serial {
+                None if zone.ns.is_some() => serial_around(sighting, own, no_update(&zone.name)),
+                serial => serial.filter(|_| zone.serial_held),
+            };
+            // A cache may hold the parent's NS records, or older ones; only its SOA tells anything.
+            let parts = [
+                (zone.serial, Part::Soa, &zone.soa),
+                (ns_serial.filter(|_| zone.authoritative), Part::Ns, &zone.ns),
+            ];
+            let dated = parts.into_iter().filter_map(|(serial, part, set)| {
+                Some(((&*zone.name, serial?, part), set.as_ref()?.content.as_str()))
+            });
+            dated.collect()
+        }));
+    }
+    all
+}
+
+/// Atlas asks for NS and SOA separately. The serial holds if it was the same before and after.
+fn serial_around(result: &Sighting<'_>, own: &[Sighting<'_>], no_update: bool) -> Option<Serial> {
+    let (name, time) = (&result.zone()?.name, result.time?);
+    let same_server = own
+        .iter()
+        .filter(|other| other.identifiers == result.identifiers);
+    let soas = same_server.filter_map(|other| {
+        Some((
+            other.time?,
+            other.zone().filter(|zone| zone.name == *name)?.serial?,
+        ))
+    });
+    let (before, after) = (
+        soas.clone().filter(|soa| soa.0 <= time).max(),
+        soas.filter(|soa| soa.0 >= time).min(),
+    );
+    match (before, after) {
+        (Some(before), Some(after)) if before.0 != after.0 => {
+            (before.1 == after.1).then_some(before.1)
+        }
+        _ => before
+            .into_iter()
+            .chain(after)
+            .find(|soa| no_update && soa.0.seconds_from(time) <= SAME_MOMENT)
+            .map(|soa| soa.1),
+    }
+}
+
+/// The content that most vantage points saw of each edition.
+pub(super) fn usual_content<'a>(
+    service: &Service<'a>,
+    parts: &[Vec<(Edition<'a>, &'a str)>],
+) -> BTreeMap<Edition<'a>, &'a str> {
+    let mut seen: BTreeMap<Edition<'a>, BTreeMap<&str, Support>> = BTreeMap::new();
+    for (sighting, parts) in service.sightings.iter().zip(parts) {
+        for &(edition, content) in parts {
+            seen.entry(edition)
+                .or_default()
+                .entry(content)
+                .or_default()
+                .add(sighting.witness);
+        }
+    }
+    let commonest = |contents: BTreeMap<&'a str, Support>| {
+        contents
+            .into_iter()
+            .min_by_key(|(_, support)| Reverse(support.count))
+    };
+    seen.into_iter()
+        .filter_map(|(edition, contents)| Some((edition, commonest(contents)?.0)))
+        .collect()
 }
 
 /// A variant for each sighting. Sightings of different variants are never one node.
 pub(super) fn variants(service: &Service<'_>) -> Vec<Variant> {
-    let mut seen: BTreeMap<_, BTreeMap<&str, Support>> = BTreeMap::new();
-    let steady = |sighting: &Sighting<'_>| !sighting.unsteady;
-    for sighting in service.sightings.iter().filter(|sighting| steady(sighting)) {
-        let Some(zone) = sighting.zone() else {
-            continue;
-        };
-        for (serial, part, content) in dated_parts(zone) {
-            let contents = seen.entry((&zone.name, serial, part)).or_default();
-            contents.entry(content).or_default().add(sighting.witness);
-        }
-    }
-    let mut variants = vec![0; service.sightings.len()];
-    if seen.values().all(|contents| contents.len() == 1) {
-        return variants;
-    }
+    let parts = dated_parts(service);
+    let usual = usual_content(service, &parts);
+    let odd = |index: usize| {
+        parts[index]
+            .iter()
+            .filter(|(edition, content)| usual[edition] != *content)
+            .map(|&(_, content)| content)
+    };
     // The serial is no part of a variant, so that a false server stays one node across updates.
-    let mut numbers: BTreeMap<Vec<&str>, Variant> = BTreeMap::from([(Vec::new(), 0)]);
-    let mut known: Vec<Option<(Variant, usize)>> = Vec::new();
-    for sighting in &service.sightings {
-        known.push(sighting.zone().filter(|_| steady(sighting)).map(|zone| {
-            let odd = dated_parts(zone).filter(|&(serial, part, content)| {
-                let contents = seen[&(&zone.name, serial, part)].iter();
-                contents
-                    .min_by_key(|(_, support)| Reverse(support.count))
-                    .is_some_and(|usual| *usual.0 != content)
-            });
-            let next = numbers.len() as Variant;
-            let variant = *numbers
-                .entry(odd.map(|(_, _, content)| content).collect())
-                .or_insert(next);
-            (variant, dated_parts(zone).count())
-        }));
-    }
-    let indices: Vec<usize> = (0..variants.len()).collect();
-    for own in
-        indices.chunk_by(|&a, &b| service.sightings[a].witness == service.sightings[b].witness)
-    {
-        let complete = own
-            .iter()
-            .filter_map(|&index| known[index])
-            .map(|(_, parts)| parts)
-            .max();
-        let is_complete =
-            |index: usize| known[index].is_some_and(|(_, parts)| Some(parts) == complete);
-        let mut told: Vec<Variant> = own
-            .iter()
-            .filter(|&&index| is_complete(index))
-            .filter_map(|&index| known[index])
-            .map(|known| known.0)
+    let mut numbers: BTreeMap<BTreeSet<&str>, Variant> = BTreeMap::from([(BTreeSet::new(), 0)]);
+    let mut variants = Vec::with_capacity(parts.len());
+    for own in service.sightings.chunk_by(|a, b| a.witness == b.witness) {
+        let indices = variants.len()..variants.len() + own.len();
+        // A result that lost a packet, or asked for only a part, goes with the vantage point's others.
+        let balanced = indices
+            .clone()
+            .any(|index| parts[index].len() == 2 && odd(index).next().is_none());
+        let together: BTreeSet<&str> = indices.clone().flat_map(odd).collect();
+        let false_names: Vec<_> = indices
+            .clone()
+            .filter(|&index| odd(index).next().is_some())
+            .map(|index| service.sightings[index].identifiers)
             .collect();
-        told.dedup();
-        // A result that lost a packet, or never asked, goes with the vantage point's other results.
-        for &index in own {
-            variants[index] = match (known[index], &told[..]) {
-                (_, [only]) if !is_complete(index) => *only,
-                (known, _) => known.map_or(0, |(variant, _)| variant),
+        for (index, sighting) in indices.zip(own) {
+            let same_server = false_names.iter().any(|names| {
+                names.is_empty()
+                    || sighting.identifiers.is_empty()
+                    || *names == sighting.identifiers
+            });
+            let contents = if parts[index].len() == 2 || balanced || !same_server {
+                odd(index).collect()
+            } else {
+                together.clone()
             };
+            let next = numbers.len() as Variant;
+            variants.push(*numbers.entry(contents).or_insert(next));
         }
     }
     variants

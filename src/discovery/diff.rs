@@ -8,7 +8,7 @@ use std::net::IpAddr;
 
 use super::sighting::got_no_reply;
 use super::{Analysis, Method, Service};
-use crate::model::{Identifier, VantagePoint};
+use crate::model::{Identifier, VantagePoint, is_public};
 
 /// A vantage point that is balanced over two nodes misses one of them this often in a row less than
 /// once in a hundred runs.
@@ -103,6 +103,15 @@ pub(crate) fn diff(old: &Analysis<'_>, new: &Analysis<'_>) -> Diff {
 fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> ServiceDiff {
     let discovery = analysis.discover(both, Method::Auto);
     let count = both.vantage_points.len();
+    let mut owners: BTreeMap<IpAddr, Option<usize>> = BTreeMap::new();
+    for (index, node) in discovery.nodes.iter().enumerate() {
+        for &router in node.routers.iter().filter(|&&router| is_public(router)) {
+            owners
+                .entry(router)
+                .and_modify(|owner| *owner = None)
+                .or_insert(Some(index));
+        }
+    }
     // For each vantage point and run: the nodes that it reached, and its DNS results.
     let mut reached = vec![[BTreeSet::new(), BTreeSet::new()]; count];
     let mut results = vec![[Vec::new(), Vec::new()]; count];
@@ -115,7 +124,15 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
     {
         let (witness, run) = (sighting.witness as usize, usize::from(is_new));
         results[witness][run].extend(sighting.dns);
-        if let Some(node) = node {
+        // A run that has only traces still shows the nodes behind known routers.
+        let by_router = || {
+            sighting
+                .routers()
+                .iter()
+                .find_map(|router| *owners.get(router)?)
+                .filter(|_| sighting.dns.is_none_or(|dns| !dns.answered()))
+        };
+        if let Some(node) = node.or_else(by_router) {
             reached[witness][run].insert(node);
             witnesses[node][run].insert(witness);
         }

@@ -3,7 +3,8 @@
 use serde::Serialize;
 
 use super::latency::anchor;
-use super::{Knowledge, Node};
+use super::naming::Label;
+use super::{Basis, Knowledge, Node};
 use crate::model::{Disc, Gazetteer, Landmark, Position};
 
 /// An airport lies up to this far from the data centres that are named after it.
@@ -49,14 +50,14 @@ pub(super) fn place(node: &mut Node, knowledge: &Knowledge<'_>) {
     let jury = &discs[..discs.len().min(JURY)];
     let by_rule = node.identifiers.iter().find_map(|identifier| {
         let shown = identifier.to_string();
-        knowledge
-            .rules
-            .iter()
-            .find_map(|rule| rule.read(&shown))?
-            .place
+        let label = Label::find(knowledge.rules, &shown)?;
+        Some((
+            label.reading.place?,
+            label.rule.distinctive || node.basis == Basis::Rule,
+        ))
     });
-    let inferred = by_rule.is_none();
-    let code = by_rule.or(node.inferred_code.clone());
+    let inferred = by_rule.as_ref().is_none_or(|(_, is_sure)| !is_sure);
+    let code = by_rule.map(|(code, _)| code).or(node.inferred_code.clone());
     if let Some(landmark) = code
         .as_ref()
         .and_then(|code| knowledge.gazetteer.find(code))

@@ -40,7 +40,7 @@ pub(super) fn run<'a>(
     ubiquitous: &Ubiquitous<'_>,
     discovery: &mut Discovery,
 ) {
-    let names = Names::of(service, knowledge.rules);
+    let names = Names::of(service, knowledge);
     let scheme = Scheme::of(service, &names);
     let case = Case {
         service,
@@ -107,7 +107,7 @@ fn learn(
             examples.extend(usable.map(|&name| Example {
                 shown: &case.names.all[name].shown,
                 support: case.names.all[name].support,
-                group: by_routers.group_of[index],
+                server: index,
             }));
         }
     }

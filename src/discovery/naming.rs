@@ -12,9 +12,10 @@ pub(crate) use likeness::Likeness;
 pub(crate) use scheme::{Fit, Scheme};
 pub(crate) use shape::signature;
 
-use super::Service;
+use super::locate::is_major;
 use super::sighting::Support;
-use crate::model::{Identifier, Reading, Rule};
+use super::{Knowledge, Service};
+use crate::model::{Gazetteer, Identifier, Reading, Rule};
 
 /// Answers from the right server that name nothing.
 const CONSTANTS: [&str; 9] = [
@@ -78,7 +79,7 @@ pub(crate) struct Names<'a> {
 }
 
 impl<'a> Names<'a> {
-    pub(crate) fn of(service: &Service<'a>, rules: &'a [Rule]) -> Self {
+    pub(crate) fn of(service: &Service<'a>, knowledge: &Knowledge<'a>) -> Self {
         let mut support: FxHashMap<&Identifier, Support> = FxHashMap::default();
         for sighting in &service.sightings {
             for identifier in sighting.identifiers {
@@ -91,12 +92,13 @@ impl<'a> Names<'a> {
                 Name {
                     identifier,
                     support: support.count,
-                    label: Label::find(rules, &shown),
+                    label: Label::find(knowledge.rules, &shown),
                     shown,
                 }
             })
             .collect();
         all.sort_unstable_by_key(|name| name.identifier);
+        drop_chance_matches(&mut all, knowledge.gazetteer);
         let numbers = all
             .iter()
             .enumerate()
@@ -113,5 +115,29 @@ impl<'a> Names<'a> {
         self.numbers
             .get(identifier)
             .map(|&number| &self.all[number])
+    }
+}
+
+/// Any three capitals fit Cloudflare's rule. So a plain style counts only if most of its codes are places.
+fn drop_chance_matches(names: &mut [Name<'_>], gazetteer: &Gazetteer) {
+    let mut balance: FxHashMap<&str, i32> = FxHashMap::default();
+    for label in names
+        .iter()
+        .filter_map(|name| name.label.as_ref())
+        .filter(|label| !label.rule.distinctive && !label.rule.from_user)
+    {
+        if let Some(code) = &label.reading.place {
+            let is_place = gazetteer
+                .find(code)
+                .is_some_and(|found| code.len() > 3 || is_major(found, gazetteer));
+            *balance.entry(&label.rule.scheme).or_default() += if is_place { 1 } else { -1 };
+        }
+    }
+    for name in names {
+        name.label.take_if(|label| {
+            balance
+                .get(label.rule.scheme.as_str())
+                .is_some_and(|&balance| balance <= 0)
+        });
     }
 }

@@ -20,6 +20,7 @@ pub(crate) const ID_SERVER: &str = "id.server.";
 
 pub(crate) const NOERROR: u8 = 0;
 pub(crate) const FORMERR: u8 = 1;
+const NXDOMAIN: u8 = 3;
 
 /// A name in the form used throughout: ASCII, lower case, with the final dot.
 pub(crate) fn canonical_name(text: &str) -> Result<String, String> {
@@ -151,6 +152,8 @@ impl Reply {
         if reply.header().rcode == NOERROR && reply.answers.len() == answers {
             reply.value = reply.read_value();
             reply.zone = reply.read_zone(bytes, signatures_asked);
+        } else if reply.header().rcode == NXDOMAIN {
+            reply.zone = reply.read_denial();
         }
         Some(reply)
     }
@@ -225,6 +228,24 @@ impl Reply {
             _ => None,
         });
         join_values(values.collect())
+    }
+
+    /// A server that claims authority and denies that the zone exists has said something about it.
+    fn read_denial(&self) -> Option<ZoneView> {
+        let question = self
+            .question
+            .as_ref()
+            .filter(|question| question.kind == RecordType::SOA && self.flags & 0x0400 != 0)?;
+        let denial = RecordSet {
+            content: RecordSet::DENIAL.to_owned(),
+            signed_message: None,
+        };
+        Some(ZoneView {
+            name: question.name.as_str().into(),
+            authoritative: true,
+            soa: Some(Arc::new(denial)),
+            ..ZoneView::default()
+        })
     }
 
     fn read_zone(&self, message: &[u8], signatures_asked: bool) -> Option<ZoneView> {

@@ -289,7 +289,10 @@ fn read_dns(record: &Record, replies: &[(&QueryRecord, Arc<Reply>)], pool: &mut 
     dns.rtt = timed
         .filter_map(|(query, _)| Rtt::from_ms(query.rtt_ms?))
         .min();
-    dns.zone = read_zone(replies, dns.changed_to.is_none()).map(|zone| pool.zone(zone));
+    // Without a zone, the SOA query only carried the NSID option.
+    dns.zone = read_zone(replies, dns.changed_to.is_none())
+        .filter(|_| record.zone.is_some())
+        .map(|zone| pool.zone(zone));
     dns
 }
 

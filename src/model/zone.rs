@@ -30,6 +30,11 @@ pub(crate) struct RecordSet {
     pub(crate) signed_message: Option<Box<[u8]>>,
 }
 
+impl RecordSet {
+    /// The content of an SOA where the server says that the zone does not exist.
+    pub(crate) const DENIAL: &str = "NXDOMAIN";
+}
+
 /// The SOA, NS and DNSKEY records that one observation saw.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct ZoneView {
@@ -39,7 +44,7 @@ pub(crate) struct ZoneView {
     /// The serial was the same before and after the NS query, so the NS records belong to it.
     pub(crate) serial_held: bool,
     pub(crate) authoritative: bool,
-    /// The queries had the DO bit, so a signed zone must have sent signatures.
+    /// The replies echo the DO bit, so a signed zone must have sent signatures.
     pub(crate) signatures_asked: bool,
     pub(crate) soa: Option<Arc<RecordSet>>,
     pub(crate) ns: Option<Arc<RecordSet>>,

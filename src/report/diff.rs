@@ -43,7 +43,9 @@ fn why(node: &NodeChange) -> String {
         Change::Appeared => format!("{some} of {all} did not reach it before"),
         Change::Vanished => format!("{some} of {all} measured again and missed it"),
         Change::NewlyObserved => "its witnesses are new; it may have been there".to_owned(),
-        Change::Unobserved => "its witnesses are absent; it may still be there".to_owned(),
+        Change::Unobserved => {
+            "its witnesses are absent or tell nothing; it may still be there".to_owned()
+        }
     }
 }
 

@@ -327,3 +327,106 @@ fn a_file_that_is_no_trust_anchor_is_an_error() {
         );
     }
 }
+
+/// Three honest nodes at serial 100, as Atlas shows them: SOA, NS and trace are separate results.
+/// Probe 9 asks a server with a copied name, behind `router`.
+fn beside_honest_nodes(soa: &str, ns: &str, router: u8) -> Scratch {
+    let results = |probe, server, soa: &str, ns, router: u8| {
+        let hops = json!([{"hop": 1, "result": [{"from": format!("198.18.{router}.1")}]}, {"hop": 2, "result": [{"from": "192.0.2.53"}]}]);
+        let trace = json!({"type": "traceroute", "prb_id": probe, "timestamp": NOON + 20, "dst_addr": "192.0.2.53", "result": hops});
+        let soa = atlas(
+            probe,
+            NOON,
+            server,
+            RecordType::SOA,
+            &format!("{soa} 1 1 1 1"),
+        );
+        [
+            soa,
+            atlas(probe, NOON + 10, server, RecordType::NS, ns),
+            trace.to_string(),
+        ]
+        .concat()
+    };
+    let honest = [(1, "b1-lax"), (2, "b1-mia"), (3, "b1-ams")]
+        .map(|(probe, server)| results(probe, server, "a. h. 100", "a.", probe as u8));
+    let scratch = Scratch::with("honest", honest.concat());
+    scratch.write("ninth", results(9, "b1-lax", soa, ns, router));
+    scratch.write(
+        "truth.csv",
+        "node,identifiers,routers\nlax,*lax,198.18.1.1\nmia,*mia,198.18.2.1\nams,*ams,198.18.3.1",
+    );
+    scratch
+}
+
+#[test]
+fn a_copied_name_and_a_higher_serial_do_not_hide_a_hijack() {
+    assert_eq!(
+        findings(
+            &beside_honest_nodes("evil. h. 101", "a.", 9),
+            "honest ninth --truth truth.csv"
+        ),
+        ["hijack 9"]
+    );
+    assert_eq!(
+        findings(
+            &beside_honest_nodes("evil. h. 999", "a.", 9),
+            "honest ninth"
+        ),
+        ["hijack 9"]
+    );
+}
+
+#[test]
+fn an_update_that_renames_every_name_server_is_none() {
+    assert_eq!(
+        findings(
+            &beside_honest_nodes("b. h. 101", "b.", 1),
+            "honest ninth --truth truth.csv"
+        ),
+        [""; 0]
+    );
+}
+
+#[test]
+fn separate_ns_results_belong_to_the_serial_beside_them() {
+    let scratch = beside_honest_nodes("a. h. 100", "evil.", 1);
+    assert_eq!(
+        findings(&scratch, "honest ninth --truth truth.csv"),
+        ["hijack 9"]
+    );
+    assert_eq!(scratch.nodes("honest ninth")["node_count"], 4);
+}
+
+#[test]
+fn the_baseline_shows_a_hijack_of_every_node() {
+    assert_eq!(
+        findings(
+            &beside_honest_nodes("evil. h. 100", "a.", 1),
+            "ninth --baseline honest"
+        ),
+        ["hijack 9"]
+    );
+}
+
+#[test]
+fn a_masquerader_with_many_witnesses_is_still_one() {
+    let rows: String = (10..16)
+        .map(|point| format!("{point},192.0.2.53,1000,campus-box,198.18.9.1,30\n"))
+        .collect();
+    let honest = ["ams", "fra", "lhr", "syd"]
+        .iter()
+        .zip(1..)
+        .map(|(town, n)| format!("{n},192.0.2.53,1000,ns1.{town}.example,198.18.{n}.1,30\n"));
+    let scratch = Scratch::with(
+        "t.csv",
+        format!(
+            "vantage_point,target,time,identifier,router,rtt_ms\n{rows}{}",
+            honest.collect::<String>()
+        ),
+    );
+    assert_eq!(
+        findings(&scratch, "t.csv"),
+        ["masquerade 10 11 12 13 14 15"]
+    );
+}

@@ -345,3 +345,46 @@ fn nodes_with_one_witness_raise_the_estimate() {
     ]);
     assert_eq!(service["completeness"]["estimated_nodes"], 8);
 }
+
+#[test]
+fn a_plain_style_that_names_no_places_is_no_rule() {
+    assert_eq!(
+        groups(&auto(&[(6, "NSA,198.18.1.1"), (6, "NSB,198.18.1.1")])),
+        ["NSA NSB"]
+    );
+    assert_eq!(
+        groups(&auto(&[(6, "LHR,198.18.1.1"), (6, "AMS,198.18.1.1")])),
+        ["AMS", "LHR"]
+    );
+}
+
+#[test]
+fn a_carriers_block_does_not_join_the_nodes_on_its_links() {
+    assert_eq!(
+        auto(&[
+            (5, "odin,198.18.1.1"),
+            (5, "zeus,198.18.1.5"),
+            (5, "hera,198.18.1.9")
+        ])["node_count"],
+        3
+    );
+    assert_eq!(
+        auto(&[
+            (5, "ns1.ams.example,198.18.1.1"),
+            (5, "ns1.syd.example,198.18.1.5")
+        ])["node_count"],
+        2
+    );
+}
+
+#[test]
+fn one_resolver_with_a_tenth_of_the_vantage_points_is_no_node() {
+    assert_eq!(
+        groups(&auto(&[
+            (30, "ns1.example.net"),
+            (3, "resolver7.isp.com"),
+            (1, "dns2")
+        ])),
+        ["ns1.example.net"]
+    );
+}

@@ -16,6 +16,8 @@ const MAX_EVIDENCE: usize = 8;
 enum Sign<'a> {
     VantagePoint(&'a VantagePoint),
     Name(&'a Identifier),
+    /// The same false data.
+    Content(&'a str),
     Witnesses(&'a BTreeSet<Identifier>, &'a BTreeSet<VantagePoint>),
     Routers(&'a BTreeSet<Identifier>, &'a BTreeSet<IpAddr>),
 }
@@ -31,6 +33,12 @@ fn signs(finding: &Finding) -> Vec<Sign<'_>> {
             .chain(names)
             .collect();
     }
+    let quotes_data = |line: &&String| finding.kind == Kind::Hijack && line.contains('"');
+    let content = finding
+        .evidence
+        .iter()
+        .filter(quotes_data)
+        .map(|line| Sign::Content(line));
     let routers = (!finding.routers.is_empty())
         .then_some(Sign::Routers(&finding.identifiers, &finding.routers));
     [Sign::Witnesses(
@@ -39,6 +47,7 @@ fn signs(finding: &Finding) -> Vec<Sign<'_>> {
     )]
     .into_iter()
     .chain(routers)
+    .chain(content)
     .collect()
 }
 

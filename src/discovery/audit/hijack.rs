@@ -3,13 +3,20 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::signatures::Signed;
+use super::stale::{DAY, made_by};
 use super::{Case, Kind};
 use crate::discovery::Sighting;
-use crate::discovery::content::{Part, dated_parts};
-use crate::model::{Block, Pairing, plural};
+use crate::discovery::content::Part;
+use crate::model::{Block, Pairing, RecordSet, Serial, Time, plural};
 
 /// Evidence quotes this much of a record set.
 const QUOTED_CHARS: usize = 200;
+
+/// Even a busy zone's nodes are not this many updates apart.
+const MAX_SERIAL_STEP: u32 = 100;
+
+/// Servers that share a name may take an update this many seconds apart.
+const SHARED_NAME_LAG: u32 = 600;
 
 /// The sightings of each version of one record set.
 type Versions<'a> = BTreeMap<&'a str, Vec<usize>>;
@@ -37,12 +44,9 @@ pub(super) fn check(case: &mut Case<'_>, strangers: &[bool]) {
         let Some(zone) = sighting.zone() else {
             continue;
         };
-        // A cache may hold the parent's NS records, or older ones; only its SOA tells anything.
-        for (serial, part, content) in
-            dated_parts(zone).filter(|(_, part, _)| zone.authoritative || *part == Part::Soa)
-        {
+        for &(edition, content) in &case.parts[index] {
             same_serial
-                .entry((&zone.name, serial, part))
+                .entry(edition)
                 .or_default()
                 .entry(content)
                 .or_default()
@@ -59,6 +63,26 @@ pub(super) fn check(case: &mut Case<'_>, strangers: &[bool]) {
                     .entry(&set.content)
                     .or_default()
                     .push(index);
+            }
+        }
+    }
+    for (edition @ (_, serial, part), versions) in same_serial
+        .iter()
+        .filter(|(_, versions)| versions.len() == 1)
+    {
+        let Some(earlier) = case.reference.editions.get(edition) else {
+            continue;
+        };
+        for (content, members) in versions.iter().filter(|(content, _)| *content != earlier) {
+            if !standing(case, strangers, content, members).validly_signed {
+                let line = format!(
+                    "under serial {}, the {} data is {}, where the earlier run saw {}",
+                    serial.0,
+                    name(*part),
+                    quoted(content),
+                    quoted(earlier)
+                );
+                blame(&mut faults, members, &line);
             }
         }
     }
@@ -172,7 +196,7 @@ fn most_credible<'a>(
         .iter()
         .map(|(content, members)| (*content, standing(case, strangers, content, members)));
     ranked
-        .max_by_key(|&(_, standing)| standing)
+        .max_by_key(|&(content, standing)| (content != RecordSet::DENIAL, standing))
         .expect("every set has a version")
 }
 
@@ -207,7 +231,7 @@ fn by_other_data(
     versions: &Versions<'_>,
     faults: &mut Faults,
 ) {
-    let (usual, _) = most_credible(case, strangers, versions);
+    let (usual, best) = most_credible(case, strangers, versions);
     let source = |member: usize| {
         let sighting = &case.service.sightings[member];
         (
@@ -231,11 +255,17 @@ fn by_other_data(
             .iter()
             .map(|&member| source(member))
             .any(|source| source.1.is_some() && honest_sources.contains(&source));
-        if own.validly_signed
-            || own.behind_known_router
-            || own.in_baseline
-            || own.operators_nodes > 1
-            || updated
+        let routers_known = sightings()
+            .filter_map(|sighting| case.reference.knows_router(sighting))
+            .max();
+        let widespread = own.operators_nodes > 1 && routers_known != Some(false);
+        let denied = *content == RecordSet::DENIAL;
+        if !denied
+            && (own.validly_signed
+                || own.behind_known_router
+                || own.in_baseline
+                || widespread
+                || updated)
         {
             continue;
         }
@@ -243,16 +273,23 @@ fn by_other_data(
             && !content
                 .split(' ')
                 .any(|server| usual.split(' ').any(|other| other == server));
-        let why = if own.operators_nodes == 0
+        let namesakes = namesakes(case, members, &versions[usual]);
+        let why = if denied {
+            "it claims authority for that"
+        } else if best.validly_signed {
+            "only theirs is validly signed"
+        } else if own.operators_nodes == 0
             && members.iter().any(|&member| case.node_of[member].is_some())
         {
             "the server is not the operator's"
-        } else if nothing_in_common {
-            "it has no name server in common with theirs"
-        } else if sightings().all(|sighting| case.reference.knows_router(sighting) == Some(false)) {
+        } else if routers_known == Some(false) {
             "it lies behind a router that is not known to be the operator's"
-        } else if answers_beside_its_namesake(case, members, &versions[usual]) {
-            "a server of the same name, behind another router, went on serving the usual data"
+        } else if leaps(case, members[0], versions[usual][0]) {
+            "its serial leaps further ahead than an update would"
+        } else if nothing_in_common && !namesakes.is_empty() && routers_known.is_none() {
+            "it has no name server in common with another server of its name"
+        } else if outlasted(case, members[0], &namesakes) {
+            "another server of its name went on serving the usual data"
         } else {
             continue;
         };
@@ -271,31 +308,44 @@ fn by_other_data(
     }
 }
 
+/// The sightings of the usual data that came with the name of the odd data.
+fn namesakes(case: &Case<'_>, odd: &[usize], usual: &[usize]) -> Vec<usize> {
+    let names = |member: usize| case.service.sightings[member].identifiers;
+    let odd_names: BTreeSet<_> = odd.iter().flat_map(|&member| names(member)).collect();
+    usual
+        .iter()
+        .copied()
+        .filter(|&member| names(member).iter().any(|name| odd_names.contains(name)))
+        .collect()
+}
+
+fn serial_and_time(case: &Case<'_>, member: usize) -> Option<(Serial, Time)> {
+    let sighting = &case.service.sightings[member];
+    sighting.zone()?.serial.zip(sighting.time)
+}
+
+/// A serial that spells the present may jump by any amount; a counter does not.
+fn leaps(case: &Case<'_>, odd: usize, usual: usize) -> bool {
+    let pair = serial_and_time(case, odd).zip(serial_and_time(case, usual));
+    pair.is_some_and(|((serial, time), (usual, _))| {
+        let spells_the_present =
+            made_by(serial, time).is_some_and(|made| made.0 <= time.0.saturating_add(2 * DAY));
+        usual.precedes(serial)
+            && serial.0.wrapping_sub(usual.0) > MAX_SERIAL_STEP
+            && !spells_the_present
+    })
+}
+
 /// An update goes one way, so one server cannot serve the older version well after the newer.
-fn answers_beside_its_namesake(case: &Case<'_>, odd: &[usize], usual: &[usize]) -> bool {
-    /// A flow's queries take some seconds, and so may the servers that share a name.
-    const MARGIN: u32 = 600;
-    let dated = |member: &usize| {
-        let sighting = &case.service.sightings[*member];
-        Some((
-            sighting.identifiers,
-            sighting.zone()?.serial?,
-            sighting.time?,
-        ))
-        .filter(|_| !sighting.routers().is_empty())
-    };
-    odd.iter()
-        .filter_map(dated)
-        .take(1)
-        .any(|(names, serial, time)| {
-            let mut namesakes = usual
-                .iter()
-                .filter_map(dated)
-                .filter(|other| !names.is_empty() && other.0 == names);
-            namesakes.any(|(_, other_serial, other_time)| {
-                other_serial.precedes(serial) && other_time.0 > time.0.saturating_add(MARGIN)
-            })
+fn outlasted(case: &Case<'_>, odd: usize, namesakes: &[usize]) -> bool {
+    serial_and_time(case, odd).is_some_and(|(serial, time)| {
+        let mut usual = namesakes
+            .iter()
+            .filter_map(|&member| serial_and_time(case, member));
+        usual.any(|(other, later)| {
+            other.precedes(serial) && later.0 > time.0.saturating_add(SHARED_NAME_LAG)
         })
+    })
 }
 
 /// One finding for each node; sightings in no node go together where their evidence is the same.

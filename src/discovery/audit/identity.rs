@@ -11,6 +11,9 @@ use crate::model::{Block, is_public, some_of};
 /// With this many witnesses, a node's own style has had the chance to count as the service's.
 const ESTABLISHED_WITNESSES: usize = 3;
 
+/// However many witnesses it has, a name is the exception if this many nodes follow one scheme.
+const NODES_FOR_EACH_EXCEPTION: usize = 3;
+
 fn is_named(node: &Node) -> bool {
     !matches!(node.basis, Basis::Router | Basis::Times)
 }
@@ -50,6 +53,23 @@ pub(super) fn strangers(case: &Case<'_>) -> Vec<bool> {
         .filter(|node| is_named(node))
         .map(|node| node.witnesses.len())
         .sum();
+    let in_scheme: Vec<&Node> = nodes
+        .iter()
+        .filter(|node| matches!(node.basis, Basis::Rule | Basis::InferredRule))
+        .collect();
+    let scheme = Likeness::of(
+        &in_scheme
+            .iter()
+            .flat_map(|node| names_of(node))
+            .collect::<Vec<_>>(),
+    );
+    let scheme_prevails = scheme.has_words()
+        && in_scheme.len()
+            >= NODES_FOR_EACH_EXCEPTION
+                * nodes
+                    .iter()
+                    .filter(|node| node.basis == Basis::Identifier)
+                    .count();
     let is_stranger = |(index, node): (usize, &Node)| {
         let sightings = || {
             node.members
@@ -78,6 +98,9 @@ pub(super) fn strangers(case: &Case<'_>) -> Vec<bool> {
                     && (node.basis != Basis::Rule || !has_provider_peers(case, index))
             }
             None if node.foreign => true,
+            None if scheme_prevails && node.basis == Basis::Identifier => {
+                !names.iter().any(|name| scheme.admits(name))
+            }
             None if node.witnesses.len() >= ESTABLISHED_WITNESSES
                 || node.basis != Basis::Identifier
                 || nodes.len() > 2 * ESTABLISHED_WITNESSES =>
@@ -118,13 +141,14 @@ fn has_provider_peers(case: &Case<'_>, index: usize) -> bool {
 
 pub(super) fn check(case: &mut Case<'_>, strangers: &[bool]) {
     let discovery = case.discovery;
+    let mut open = vec![Vec::new(); discovery.nodes.len()];
+    for (member, _) in case.open() {
+        if let Some(node) = case.node_of[member] {
+            open[node].push(member);
+        }
+    }
     for (index, node) in discovery.nodes.iter().enumerate() {
-        let members: Vec<usize> = node
-            .members
-            .iter()
-            .copied()
-            .filter(|&member| !case.claimed[member])
-            .collect();
+        let members = std::mem::take(&mut open[index]);
         if members.is_empty() {
             continue;
         }
@@ -221,7 +245,9 @@ fn unlisted(case: &mut Case<'_>, index: usize, members: &[usize]) {
         (Outcome::Overcount, Some((entry, How::Identifier)), _) if node.twin => {
             format!("{names} answers in two places, and the list has only {}", entry.name)
         }
-        (Outcome::Extra, _, _) if case.reference.lists_names => format!("{names} fits the operator's naming, but no entry of the list has it"),
+        (Outcome::Extra, _, _) if node.witnesses.len() == 1 && !names.contains(char::is_alphabetic) => {
+ return case.note("some names of digits alone, with one witness and no entry: any stranger's would look the same"); }
+ (Outcome::Extra, _, _) if case.reference.lists_names => format!("{names} fits the operator's naming, but no entry of the list has it"),
         (Outcome::Extra, _, Some(place)) if case.reference.lists_places => {
             format!("{names} fits the operator's naming, but the list has no entry near {}", place.label())
         }

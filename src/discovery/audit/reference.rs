@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use ipnet::IpNet;
 
-use crate::discovery::content::variants;
+use crate::discovery::content::{Edition, dated_parts, usual_content, variants};
 use crate::discovery::{Analysis, Method, Sighting};
 use crate::model::{Block, Serial, Time, TruthEntry, is_public};
 
@@ -20,6 +20,8 @@ pub(super) struct Reference<'a> {
     pub(super) names: Vec<String>,
     /// The SOA and NS content that most of the earlier run's nodes served.
     pub(super) contents: BTreeSet<&'a str>,
+    /// What most of its vantage points saw under each serial.
+    pub(super) editions: BTreeMap<Edition<'a>, &'a str>,
     /// When the earlier run first saw each serial of a zone.
     pub(super) serials: BTreeMap<(&'a str, Serial), Time>,
 }
@@ -52,6 +54,7 @@ impl<'a> Reference<'a> {
             return reference;
         };
         reference.has_baseline = true;
+        reference.editions = usual_content(&service, &dated_parts(&service));
         let discovery = baseline.discover(&service, Method::Auto);
         let node_of = super::nodes_of(&service, &discovery);
         let mut served: BTreeMap<&str, BTreeSet<usize>> = BTreeMap::new();

@@ -6,13 +6,13 @@ use super::signatures::Signed;
 use super::{Case, Kind};
 use crate::model::{Serial, Time};
 
-const DAY: u32 = 86_400;
+pub(super) const DAY: u32 = 86_400;
 
 /// A date in a serial is in some time zone, so that day has surely ended this long after it began in UTC.
 const END_OF_DAY: u32 = DAY + 12 * 3600;
 
 /// The latest time at which a serial that is a date (YYYYMMDDnn) or a Unix time can have been made.
-fn made_by(serial: Serial, now: Time) -> Option<Time> {
+pub(super) fn made_by(serial: Serial, now: Time) -> Option<Time> {
     let day = serial.0 / 100;
     let date = jiff::civil::Date::new(
         (day / 10_000) as i16,

@@ -56,6 +56,8 @@ pub(super) struct Clustering {
     /// By group. A number that is no group's has an empty mix.
     pub(super) mixes: Vec<Mix>,
     discs: Vec<Vec<Disc>>,
+    /// For each server, its group before blocks and earlier hops had a say.
+    by_router: Vec<usize>,
 }
 
 /// A group while it grows.
@@ -81,6 +83,9 @@ impl Clustering {
         let mut shared = FxHashSet::default();
         let fine = |sighting: &Sighting<'_>| routers_of(sighting).collect();
         groups.refine(case, servers, &fine, &mut shared);
+        let by_router = (0..servers.len())
+            .map(|server| groups.sets.find_mut(server))
+            .collect();
         let shared_routers = shared.clone();
         let coarse = |sighting: &Sighting<'_>| {
             let widen = |way| match way {
@@ -94,12 +99,15 @@ impl Clustering {
                 .chain(upstream_of(sighting))
                 .collect()
         };
+        groups.set_mixes(case, servers, &coarse);
+        shared.extend(groups.destinations().crowded_blocks());
         groups.refine(case, servers, &coarse, &mut shared);
         groups.set_mixes(case, servers, &fine);
         Self {
             group_of: (0..servers.len())
                 .map(|server| groups.sets.find_mut(server))
                 .collect(),
+            by_router,
             discs: groups
                 .groups
                 .iter()
@@ -118,10 +126,14 @@ impl Clustering {
         groups
     }
 
+    /// What routers and times say of two servers. A block alone is too weak to teach a naming scheme.
     pub(super) fn compare(&self, a: usize, b: usize) -> Verdict {
+        let same_router = self.by_router[a] == self.by_router[b];
+        let (a, b) = (self.group_of[a], self.group_of[b]);
         let traced = self.mixes[a].total().min(self.mixes[b].total());
         match light_apart(&self.discs[a], &self.discs[b]) {
-            _ if a == b => Verdict::Together,
+            _ if same_router => Verdict::Together,
+            _ if a == b => Verdict::Unknown,
             2 => Verdict::Apart,
             _ if traced >= WITNESSES_TO_TELL_APART => Verdict::Apart,
             0 if traced == 0 => Verdict::Unknown,

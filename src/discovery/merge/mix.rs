@@ -182,6 +182,18 @@ impl Destinations {
         (*most as f64 >= OWNER_SHARE * (most + second) as f64).then_some(*first)
     }
 
+    /// The blocks in which more than two groups each have a well-used router to themselves. That is
+    /// how a carrier numbers its links, not how a node numbers its routers.
+    pub(super) fn crowded_blocks(&self) -> impl Iterator<Item = Way> {
+        let is_crowded = |groups: &[(usize, usize)]| {
+            groups.iter().map(|&(_, count)| count.min(2)).sum::<usize>() > 4
+        };
+        self.ways
+            .iter()
+            .filter(move |(way, groups)| matches!(way, Way::Block(_)) && is_crowded(groups))
+            .map(|(&way, _)| way)
+    }
+
     pub(super) fn shared(&self) -> impl Iterator<Item = Way> {
         self.ways
             .keys()

@@ -33,6 +33,8 @@ struct Screen<'a> {
     recursion: Option<bool>,
     /// For each name, whether it came with the service's usual flags at least once.
     usual_flags: Vec<bool>,
+    /// For each name, whether it served the zone, or was traced on its own flow and offered no recursion.
+    acts_as_a_server: Vec<bool>,
     /// The routers in front of names that fit.
     service_routers: FxHashSet<IpAddr>,
     /// For each alien name, the vantage points that saw it behind other public routers, and those routers.
@@ -67,6 +69,7 @@ pub(super) fn screen(case: &Case<'_>, ubiquitous: &Ubiquitous<'_>) -> Verdicts {
             false => (offered >= RESOLVER_SHARE * (offered + not_offered)).then_some(true),
         },
         usual_flags: vec![false; case.names.all.len()],
+        acts_as_a_server: vec![false; case.names.all.len()],
         service_routers: FxHashSet::default(),
         own_router: FxHashMap::default(),
         has_rules: case.fits.contains(&Fit::Rule),
@@ -79,6 +82,10 @@ pub(super) fn screen(case: &Case<'_>, ubiquitous: &Ubiquitous<'_>) -> Verdicts {
             .map(|identifier| case.names.number(identifier))
         {
             screen.usual_flags[name] |= !screen.has_other_flags(sighting);
+            let traced_on_flow = sighting.pairing == Pairing::Strong
+                && sighting.recursion_available() == Some(false);
+            screen.acts_as_a_server[name] |=
+                traced_on_flow || sighting.zone().is_some_and(|zone| zone.authoritative);
             if !case.fits[name].is_alien() {
                 screen.service_routers.extend(sighting.routers());
             }
@@ -167,7 +174,7 @@ impl Screen<'_> {
             return Some(Reason::TooFast);
         }
         match fit {
-            _ if self.is_a_node_anyway(sighting, number) => None,
+            _ if self.is_a_node_anyway(number) => None,
             Fit::OtherProvider => Some(Reason::OtherProvider),
             Fit::Odd | Fit::Foreign => Some(Reason::ForeignName),
             _ => None,
@@ -175,21 +182,14 @@ impl Screen<'_> {
     }
 
     /// A foreign name behind a router of its own is a node, though perhaps not the operator's.
-    fn is_a_node_anyway(&self, sighting: &Sighting<'_>, name: usize) -> bool {
+    fn is_a_node_anyway(&self, name: usize) -> bool {
         let Some((routed, routers)) = self.own_router.get(&name) else {
             return false;
         };
         // Many boxes call themselves `dns1`, so most of a name's witnesses must agree.
         let agreed = 2 * routed.count > self.case.names.all[name].support;
-        let traced_on_flow =
-            sighting.pairing == Pairing::Strong && sighting.recursion_available() == Some(false);
-        let authoritative = sighting.zone().is_some_and(|zone| zone.authoritative);
         let shared_router = routers.len() < routed.count;
-        agreed
-            && (traced_on_flow
-                || authoritative
-                || self.case.fits[name] == Fit::Odd
-                || shared_router)
+        agreed && (self.acts_as_a_server[name] || self.case.fits[name] == Fit::Odd || shared_router)
     }
 
     /// One flipped bit away from a better-known name, or text with a stray control code.

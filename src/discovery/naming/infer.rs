@@ -26,11 +26,11 @@ const PLACE_CODES_FOR_A_SCHEME: usize = 4;
 pub(crate) struct Example<'a> {
     pub(crate) shown: &'a str,
     pub(crate) support: usize,
-    /// The group that routers alone put it in.
-    pub(crate) group: usize,
+    /// What the judge knows it by.
+    pub(crate) server: usize,
 }
 
-/// What routers and times say of two groups.
+/// What routers and times say of two servers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Together,
@@ -226,7 +226,7 @@ impl Family<'_> {
                 .entry(self.node_name(row, Some(slot)))
                 .or_insert(row);
             if values[row] != values[first] && judged.insert((first, &values[row])) {
-                verdicts.push(judge(self.members[first].group, member.group));
+                verdicts.push(judge(self.members[first].server, member.server));
             }
         }
         verdicts

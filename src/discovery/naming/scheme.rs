@@ -173,7 +173,11 @@ impl Scheme {
                     Fit::Shape
                 };
             } else if *fit == Fit::Foreign && !established && !sounds_like_a_resolver(traits) {
-                *fit = Fit::Odd;
+                *fit = if census.is_enough(name.support) {
+                    Fit::Shape
+                } else {
+                    Fit::Odd
+                };
             }
         }
         Self {
@@ -184,8 +188,11 @@ impl Scheme {
 }
 
 fn sounds_like_a_resolver(traits: &[Trait]) -> bool {
-    (traits.iter())
-        .any(|found| matches!(found, Trait::Word(word) if RESOLVER_WORDS.contains(&word.as_str())))
+    let only_dns = matches!(traits, [Trait::Word(word), Trait::Shape(_), ..] if word == "dns");
+    only_dns
+        || (traits.iter()).any(
+            |found| matches!(found, Trait::Word(word) if RESOLVER_WORDS.contains(&word.as_str())),
+        )
 }
 
 impl Census {
@@ -232,7 +239,15 @@ impl Census {
     }
 
     fn is_common(&self, found: &Trait) -> bool {
-        self.is_enough(self.spread(found).witnesses.count)
+        let spread = self.spread(found);
+        let several = spread.names > 1 || matches!(found, Trait::Provider(_));
+        self.is_enough(spread.witnesses.count)
+            && (several || self.is_too_many_for_a_stranger(spread.witnesses.count))
+    }
+
+    /// One provider's resolver, or one masquerader, may well have a tenth of the vantage points.
+    fn is_too_many_for_a_stranger(&self, witnesses: usize) -> bool {
+        witnesses as f64 > (1.0 - CONSENSUS_SHARE) * self.answered as f64
     }
 
     /// The words that nearly every vantage point saw.
@@ -282,7 +297,7 @@ impl Census {
         match &name.label {
             Some(label) if label.rule.from_user => Fit::Rule,
             Some(label) if label.rule.distinctive => Fit::OtherProvider,
-            _ if self.is_enough(name.support) => {
+            _ if self.is_enough(name.support) && self.is_too_many_for_a_stranger(name.support) => {
                 if by_words {
                     Fit::Words
                 } else {
@@ -290,7 +305,9 @@ impl Census {
                 }
             }
             _ if by_words => Fit::Words,
-            _ if sounds_like_a_resolver(traits) || name.is_constant() => Fit::Foreign,
+            _ if (sounds_like_a_resolver(traits) && shared_letters == 0) || name.is_constant() => {
+                Fit::Foreign
+            }
             _ if usual_shape || (usual_rough_shape && no_wording && !ruled) => Fit::Shape,
             _ => Fit::Foreign,
         }
