@@ -1,11 +1,15 @@
 //! The command line: a file for each command, which parses, calls and prints.
 
+mod agent;
+mod atlas;
 mod audit;
 mod demo;
 mod diff;
+mod fleet;
 mod input;
 #[cfg(target_os = "linux")]
 mod lab;
+mod measure;
 mod nodes;
 mod output;
 mod probe;
@@ -15,11 +19,14 @@ mod vantage;
 
 use std::io::{self, Write};
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use anyhow::Context;
 use clap::{Parser, Subcommand};
 
+use crate::formats::source::Source;
 use crate::model::Endpoint;
 use crate::report::visible;
 
@@ -48,6 +55,9 @@ enum Command {
     Targets(targets::Arguments),
     Survey(survey::Arguments),
     Vantage(vantage::Arguments),
+    Atlas(atlas::Arguments),
+    Agent(agent::Arguments),
+    Fleet(Box<fleet::Arguments>),
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Lab(lab::Arguments),
@@ -55,6 +65,12 @@ enum Command {
 
 /// Runs the command line of this process.
 pub fn run() -> ExitCode {
+    // ring is here anyway for DNSSEC, and builds with a C compiler alone. It is deprecated in rustls
+    // only for lacking post-quantum key exchange.
+    #[allow(deprecated)]
+    rustls::crypto::ring::default_provider()
+        .install_default()
+        .ok();
     let result = match Arguments::parse().command {
         Command::Demo(arguments) => demo::run(&arguments),
         Command::Probe(arguments) => probe::run(&arguments),
@@ -63,6 +79,9 @@ pub fn run() -> ExitCode {
         Command::Diff(arguments) => diff::run(&arguments),
         Command::Targets(arguments) => targets::run(&arguments),
         Command::Survey(arguments) => survey::run(&arguments),
+        Command::Atlas(arguments) => atlas::run(&arguments),
+        Command::Agent(arguments) => agent::run(&arguments),
+        Command::Fleet(arguments) => fleet::run(&arguments),
         Command::Vantage(arguments) => vantage::run(&arguments),
         #[cfg(target_os = "linux")]
         Command::Lab(arguments) => lab::run(&arguments),
@@ -111,4 +130,40 @@ fn parse_resolver(text: &str) -> Result<SocketAddr, String> {
 /// For `audit` and `diff`.
 fn exit_code(found_something: bool) -> ExitCode {
     ExitCode::from(u8::from(found_something))
+}
+
+/// A duration in whole seconds, at least one.
+fn parse_interval(text: &str) -> Result<u32, String> {
+    Some(parse_duration(text)?.as_secs() as u32)
+        .filter(|&seconds| seconds > 0)
+        .ok_or_else(|| "expected a second or more".to_owned())
+}
+
+fn runtime() -> io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+}
+
+/// A secret is never an argument, since other users can read those.
+fn read_secret(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<String>> {
+    let text = match file {
+        Some(file) => Some(Source::open(file)?.into_text()?),
+        None => std::env::var(variable).ok(),
+    };
+    Ok(text
+        .map(|text| text.trim().to_owned())
+        .filter(|secret| !secret.is_empty()))
+}
+
+/// A folder of ours where the XDG specification keeps state.
+fn state_folder(name: &str) -> anyhow::Result<PathBuf> {
+    let set = std::env::var_os("XDG_STATE_HOME")
+        .filter(|folder| !folder.is_empty())
+        .map(PathBuf::from);
+    let base = set.or_else(|| Some(std::env::home_dir()?.join(".local/state")));
+    Ok(base
+        .context("there is no home folder; set XDG_STATE_HOME")?
+        .join("anyscope")
+        .join(name))
 }

@@ -1,17 +1,19 @@
 //! A file per format. Readers turn bytes into `model` types and say what they had to skip.
 
 mod atlas;
-mod cells;
+pub(crate) mod cells;
+pub(crate) mod clock;
 pub(crate) mod dns;
 mod error;
 pub(crate) mod gazetteer;
-mod json_stream;
+pub(crate) mod json_stream;
 mod observation_table;
 pub(crate) mod observations;
 mod pool;
 pub(crate) mod record;
 pub(crate) mod rules;
 mod scamper;
+pub(crate) mod sink;
 mod site_list;
 pub(crate) mod source;
 mod table;

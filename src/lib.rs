@@ -14,7 +14,7 @@
 //! # Ok::<(), anyscope::InputError>(())
 //! ```
 //!
-//! Data flows one way. `probe` measures and `formats` reads, giving the observations of `model`.
+//! Data flows one way. `probe`, `fleet` and `atlas` measure and `formats` reads, giving the observations of `model`.
 //! `discovery` analyses them, `report` draws the result, and `cli` ties these together. `lab` builds
 //! the networks that the demo and the tests probe.
 
@@ -22,8 +22,10 @@
 #![warn(missing_docs)]
 
 mod api;
+mod atlas;
 mod cli;
 mod discovery;
+mod fleet;
 mod formats;
 #[cfg(target_os = "linux")]
 mod lab;

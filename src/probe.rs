@@ -23,14 +23,14 @@ mod socket;
 
 #[cfg(target_os = "linux")]
 pub(crate) use engine::run;
-pub(crate) use plan::{Plan, Settings};
+pub(crate) use plan::{Job, MAX_ATTEMPTS, MAX_FLOWS, Plan, RATES, Settings};
 pub(crate) use resolve::{LOOKUPS_AT_ONCE, Resolver};
 
 #[cfg(not(target_os = "linux"))]
 pub(crate) async fn run(
     _: Settings,
-    _: Vec<plan::Job>,
-    _: tokio::sync::mpsc::Sender<crate::formats::record::Record>,
+    _: Vec<Job>,
+    _: tokio::sync::mpsc::Sender<Vec<crate::formats::record::Record>>,
 ) -> anyhow::Result<()> {
     anyhow::bail!("probing needs Linux")
 }

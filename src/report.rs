@@ -7,6 +7,7 @@ mod diff;
 mod dot;
 mod evidence;
 mod html;
+pub(crate) mod listing;
 mod map;
 pub(crate) mod nodes;
 mod page;

@@ -7,11 +7,12 @@ use std::{env, fs};
 
 use anyhow::{Context, bail};
 
-use super::output::{OutputFlags, write_whole};
+use super::output::OutputFlags;
 use super::{nodes, tell};
 use crate::discovery::audit::{DEFAULT_UPDATE_TIME, Standards, audit};
 use crate::discovery::{Analysis, Knowledge, Method};
 use crate::formats::gazetteer::GAZETTEER;
+use crate::formats::sink::write_whole;
 use crate::formats::source::Source;
 use crate::formats::{observations, rules, truth};
 

@@ -4,13 +4,14 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::slice;
 
-use anyhow::ensure;
+use anyhow::{bail, ensure};
 
 use super::exit_code;
 use super::input::InputFlags;
 use super::output::OutputFlags;
 use crate::discovery::Analysis;
 use crate::discovery::diff::diff;
+use crate::formats::source::files_of;
 
 /// Show the nodes that appeared or vanished between two runs, and the vantage points that moved.
 ///
@@ -21,8 +22,8 @@ pub(super) struct Arguments {
     /// The earlier observations: a file or a folder.
     old: PathBuf,
 
-    /// The later ones.
-    new: PathBuf,
+    /// The later ones. Without them, the last two files in the folder OLD are compared.
+    new: Option<PathBuf>,
 
     #[command(flatten)]
     input: InputFlags,
@@ -33,9 +34,16 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let input = arguments.input.open()?;
+    let runs = match &arguments.new {
+        Some(new) => vec![arguments.old.clone(), new.clone()],
+        None => files_of(&arguments.old)?,
+    };
+    let [.., old, new] = &runs[..] else {
+        bail!("name two runs, or a folder with a file for each")
+    };
     let (old, new) = (
-        input.read(slice::from_ref(&arguments.old))?,
-        input.read(slice::from_ref(&arguments.new))?,
+        input.read(slice::from_ref(old))?,
+        input.read(slice::from_ref(new))?,
     );
     let knowledge = input.knowledge();
     let report = diff(

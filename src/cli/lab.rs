@@ -7,7 +7,7 @@ use std::{env, fs};
 
 use anyhow::{Context, ensure};
 
-use super::output::write_whole;
+use crate::formats::sink::write_whole;
 use crate::lab::{self, Lab, Scenario};
 
 /// Build a scenario in namespaces. For development: this command may change in any release.

@@ -1,12 +1,9 @@
-//! Where results go: standard output, or a file that is replaced only when it is complete.
+//! The flags that say where a report goes and in what format, shared by every command that has one.
 
-use std::fs::{self, File};
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
-use tempfile::NamedTempFile;
-
+use crate::formats::sink::write_whole;
 use crate::report::terminal::Style;
 use crate::report::{self, Format, Report};
 
@@ -42,7 +39,7 @@ impl OutputFlags {
         }
     }
 
-    fn file(&self) -> Option<&Path> {
+    pub(super) fn file(&self) -> Option<&Path> {
         self.output
             .as_deref()
             .filter(|path| *path != Path::new("-"))
@@ -109,97 +106,5 @@ impl OutputFlags {
             self.file(),
             report::render(report, format, style)?.as_bytes(),
         )
-    }
-}
-
-/// Writes to a file, or without one to standard output. A closed pipe is no error.
-pub(super) fn write_whole(path: Option<&Path>, bytes: &[u8]) -> anyhow::Result<()> {
-    let mut sink = Sink::open(path)?;
-    sink.write(bytes)?;
-    sink.finish()
-}
-
-pub(super) enum Sink {
-    /// Standard output, a device or a named pipe.
-    Stream(Box<dyn Write + Send>, String),
-    File(NamedTempFile, PathBuf),
-}
-
-impl Sink {
-    pub(super) fn open(path: Option<&Path>) -> anyhow::Result<Self> {
-        let Some(path) = path.filter(|path| *path != Path::new("-")) else {
-            return Ok(Self::Stream(
-                Box::new(io::stdout()),
-                "standard output".to_owned(),
-            ));
-        };
-        Self::open_file(path).with_context(|| format!("cannot write {}", path.display()))
-    }
-
-    fn open_file(path: &Path) -> io::Result<Self> {
-        let existing = fs::metadata(path).ok();
-        if path.starts_with("/dev") && !path.starts_with("/dev/shm")
-            || existing.as_ref().is_some_and(|found| !found.is_file())
-        {
-            let stream = File::options().append(true).open(path)?;
-            return Ok(Self::Stream(Box::new(stream), path.display().to_string()));
-        }
-        // Through a link, it is the file behind it that is replaced.
-        let path = fs::canonicalize(path).or_else(|_| std::path::absolute(path))?;
-        let folder = path.parent().unwrap_or(Path::new("."));
-        fs::metadata(folder)?;
-        let create = |name: &Path| File::options().write(true).create_new(true).open(name);
-        let file = tempfile::Builder::new()
-            .prefix(".anyscope-")
-            .make_in(folder, create)?;
-        if let Some(existing) = existing {
-            file.as_file().set_permissions(existing.permissions())?;
-        }
-        Ok(Self::File(file, path))
-    }
-
-    /// Returns false once the reader of a pipe has gone.
-    pub(super) fn write(&mut self, bytes: &[u8]) -> anyhow::Result<bool> {
-        let (result, name) = match self {
-            Self::Stream(stream, name) => (
-                stream.write_all(bytes).and_then(|()| stream.flush()),
-                name.clone(),
-            ),
-            Self::File(file, path) => (
-                file.as_file_mut().write_all(bytes),
-                path.display().to_string(),
-            ),
-        };
-        match result {
-            Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
-            result => result
-                .map(|()| true)
-                .with_context(|| format!("cannot write {name}")),
-        }
-    }
-
-    pub(super) fn finish(self) -> anyhow::Result<()> {
-        let Self::File(file, path) = self else {
-            return Ok(());
-        };
-        let moved = file
-            .as_file()
-            .sync_all()
-            .and_then(|()| Ok(file.persist(&path)?));
-        moved
-            .map(drop)
-            .with_context(|| format!("cannot write {}", path.display()))
-    }
-
-    /// Keeps an unfinished result without replacing a finished one. Returns where it went.
-    pub(super) fn finish_early(mut self) -> anyhow::Result<Option<PathBuf>> {
-        let Self::File(_, path) = &mut self else {
-            return Ok(None);
-        };
-        if fs::metadata(&*path).is_ok_and(|found| found.len() > 0) {
-            path.as_mut_os_string().push(".partial");
-        }
-        let path = path.clone();
-        self.finish().map(|()| Some(path))
     }
 }

@@ -3,21 +3,17 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use anyhow::{bail, ensure};
 use futures_util::{StreamExt, stream};
 
 use super::output::OutputFlags;
-use super::{parse_resolver, warn};
+use super::{parse_resolver, runtime, warn};
 use crate::formats::dns::canonical_name;
 use crate::formats::{source, targets, zone_file};
 use crate::model::{Delegations, Target, TldKind, plural, some_of};
 use crate::probe::{LOOKUPS_AT_ONCE, Resolver};
 use crate::report::targets::TargetsReport;
-
-/// A resolver may have to ask several servers before it can answer.
-const LOOKUP_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Make a target list from a zone file or from zone names. With neither, list the root servers.
 ///
@@ -131,10 +127,7 @@ fn from_delegations(arguments: &Arguments) -> anyhow::Result<Vec<Target>> {
         .filter(|zone| arguments.keeps(zone) && !delegations.servers.contains_key(*zone))
         .collect();
     if arguments.zone_file.is_empty() || arguments.resolver.is_some() {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
-        runtime.block_on(look_up(arguments.resolver, &missing, &mut delegations))?;
+        runtime()?.block_on(look_up(arguments.resolver, &missing, &mut delegations))?;
     } else if !missing.is_empty() {
         warn(format!(
             "the zone file does not delegate {}",
@@ -157,7 +150,7 @@ async fn look_up(
     zones: &[&String],
     delegations: &mut Delegations,
 ) -> anyhow::Result<()> {
-    let resolver = &Resolver::new(server, LOOKUP_TIMEOUT)?;
+    let resolver = &Resolver::new(server)?;
     let mut answers = stream::iter(zones)
         .map(|zone| async move { (zone, resolver.name_servers(zone).await) })
         .buffered(LOOKUPS_AT_ONCE);

@@ -8,10 +8,11 @@ use std::process::ExitCode;
 use anyhow::{Context, bail};
 
 use super::input::InputFlags;
-use super::output::{OutputFlags, write_whole};
+use super::output::OutputFlags;
 use crate::discovery::score::score;
 use crate::discovery::vantage::Sights;
 use crate::discovery::{Analysis, Method};
+use crate::formats::sink::write_whole;
 use crate::model::{Truth, VantagePoint};
 use crate::report::vantage::{ChoiceReport, Curve, RecallReport, Spread, Trial};
 

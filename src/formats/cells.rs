@@ -62,7 +62,7 @@ pub(super) fn address(cell: &str) -> Result<IpAddr, String> {
 }
 
 /// A prefix, or an address that stands for itself.
-pub(super) fn prefix(cell: &str) -> Result<IpNet, String> {
+pub(crate) fn prefix(cell: &str) -> Result<IpNet, String> {
     (cell.parse().ok())
         .or_else(|| address(cell).ok().map(IpNet::from))
         .map(|prefix| prefix.trunc())
@@ -96,7 +96,7 @@ pub(super) fn position(row: &Row<'_>) -> Result<Option<Position>, String> {
 }
 
 /// Unix time, or a date with an optional time of day. Without a zone it is UTC.
-pub(super) fn time(cell: &str) -> Result<Time, String> {
+pub(crate) fn time(cell: &str) -> Result<Time, String> {
     let dotted_date = cell.matches('.').count() > 1;
     let seconds = match number(cell) {
         Ok(_) if cell.contains(['E', 'e']) && cell.len() < 15 => {

@@ -10,12 +10,12 @@ const MAX_RECORD_BYTES: usize = 128 << 20;
 /// Real results nest four objects deep.
 const MAX_DEPTH: usize = 64;
 
-pub(super) enum Item<'a> {
+pub(crate) enum Item<'a> {
     Object(&'a [u8]),
     Damaged(String),
 }
 
-pub(super) struct JsonStream<R> {
+pub(crate) struct JsonStream<R> {
     reader: R,
     line: u64,
     open_arrays: usize,
@@ -24,13 +24,13 @@ pub(super) struct JsonStream<R> {
 }
 
 /// A limit was exceeded, so the rest of the stream is not worth reading.
-pub(super) struct Refusal {
-    pub(super) line: u64,
-    pub(super) cause: String,
+pub(crate) struct Refusal {
+    pub(crate) line: u64,
+    pub(crate) cause: String,
 }
 
 impl<R: BufRead> JsonStream<R> {
-    pub(super) fn new(reader: R) -> Self {
+    pub(crate) fn new(reader: R) -> Self {
         Self {
             reader,
             line: 1,
@@ -41,7 +41,7 @@ impl<R: BufRead> JsonStream<R> {
     }
 
     /// The next object and the line where it starts.
-    pub(super) fn next(&mut self) -> Result<Option<(u64, Item<'_>)>, Refusal> {
+    pub(crate) fn next(&mut self) -> Result<Option<(u64, Item<'_>)>, Refusal> {
         if self.ended {
             return Ok(None);
         }
@@ -66,6 +66,11 @@ impl<R: BufRead> JsonStream<R> {
             }
         };
         Ok(Some((start, item)))
+    }
+
+    /// Whether the stream ended in the middle of something, or failed.
+    pub(crate) fn was_cut_off(&self) -> bool {
+        self.ended
     }
 
     fn skip_to_content(&mut self) -> io::Result<Option<u8>> {

@@ -116,7 +116,12 @@ impl Reader {
     fn read_folder(&mut self, folder: &Path) -> Result<(), InputError> {
         let before = self.usable;
         for file in source::files_of(folder)? {
-            match self.read_source(Source::open(&file)?) {
+            let source = Source::open(&file)?;
+            // `atlas fetch --every` leaves an empty file for a period without results.
+            if source.head().is_empty() {
+                continue;
+            }
+            match self.read_source(source) {
                 Ok(()) => {}
                 Err(Unusable::OtherKind(error)) => self.loaded.passed_over.push(error),
                 Err(Unusable::Unreadable(error)) => return Err(error),

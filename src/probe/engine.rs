@@ -42,7 +42,7 @@ struct Engine {
     lanes: [Result<Vec<Lane>, String>; 2],
     pinger: Pinger,
     tcp_slots: Semaphore,
-    records: mpsc::Sender<Record>,
+    records: mpsc::Sender<Vec<Record>>,
 }
 
 pub(super) fn any_address(like: IpAddr) -> IpAddr {
@@ -52,11 +52,11 @@ pub(super) fn any_address(like: IpAddr) -> IpAddr {
     }
 }
 
-/// Sends a record for every flow of every job. Dropping the future stops all probing.
+/// Sends each job's records, one for every flow. Dropping the future stops all probing.
 pub(crate) async fn run(
     settings: Settings,
     jobs: Vec<Job>,
-    records: mpsc::Sender<Record>,
+    records: mpsc::Sender<Vec<Record>>,
 ) -> anyhow::Result<()> {
     let open = |ipv6: bool| match jobs.iter().find(|job| job.address.is_ipv6() == ipv6) {
         Some(job) => open_lanes(&settings, job.address),
@@ -118,6 +118,8 @@ async fn probe_all(engine: &Arc<Engine>, jobs: Vec<Job>) -> anyhow::Result<()> {
     let most_targets = MAX_FLOWS_UNDER_WAY / usize::from(engine.settings.flows);
     let mut running = JoinSet::new();
     for same_address in by_address(jobs) {
+        // While nobody takes the records, nothing new is started.
+        drop(engine.records.reserve().await);
         let idle = engine.pacer.idle_at() - MAX_BACKLOG;
         if idle > Instant::now() {
             sleep_until(idle).await;
@@ -205,10 +207,8 @@ impl Engine {
                 })
                 .collect(),
         };
-        for record in records {
-            // The receiver goes away only when the run is being stopped.
-            drop(self.records.send(record).await);
-        }
+        // The receiver goes away only when the run is being stopped.
+        drop(self.records.send(records).await);
     }
 }
 

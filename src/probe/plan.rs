@@ -14,6 +14,13 @@ use crate::model::{Host, Position, Target};
 /// What a TCP exchange sends besides the query: SYN, ACK and FIN.
 pub(super) const TCP_OVERHEAD_PACKETS: u64 = 3;
 
+/// With raw sockets and both address families, this many flows take half of the usual 1,024 descriptors.
+pub(crate) const MAX_FLOWS: u16 = 128;
+pub(crate) const MAX_ATTEMPTS: u8 = 10;
+
+/// In packets a second.
+pub(crate) const RATES: std::ops::RangeInclusive<f64> = 0.01..=1e7;
+
 /// The length of a usual Internet path, for estimates.
 const USUAL_HOPS: u64 = 15;
 
@@ -35,6 +42,27 @@ pub(crate) struct Settings {
 }
 
 impl Settings {
+    /// A vantage point, with the gentlest way to probe.
+    pub(crate) fn at(
+        vantage_point: String,
+        position: Option<Position>,
+        sources: Vec<IpAddr>,
+    ) -> Self {
+        Self {
+            vantage_point,
+            position,
+            sources,
+            flows: 1,
+            rate: 1.0,
+            target_rate: 1.0,
+            trace: None,
+            whole_path: false,
+            timeout: Duration::from_secs(2),
+            attempts: 1,
+            identity: None,
+        }
+    }
+
     pub(super) fn source_for(&self, target: IpAddr) -> Option<IpAddr> {
         (self.sources.iter().copied()).find(|source| source.is_ipv4() == target.is_ipv4())
     }
@@ -71,23 +99,37 @@ pub(crate) struct Plan {
     /// Targets that are still names.
     pub(crate) names: Vec<Target>,
     pub(crate) excluded: usize,
+    default_port: u16,
+    exclusions: Vec<IpNet>,
     index: BTreeMap<(IpAddr, Option<String>, u16), usize>,
 }
 
 impl Plan {
+    pub(crate) fn new(default_port: u16, exclusions: Vec<IpNet>) -> Self {
+        Self {
+            default_port,
+            exclusions,
+            ..Self::default()
+        }
+    }
+
     /// Adds a target. An address that serves several zones is asked about the first.
-    pub(crate) fn add(&mut self, target: Target, default_port: u16, exclusions: &[IpNet]) {
+    pub(crate) fn add(&mut self, target: Target) {
         let Host::Address(address, interface) = target.endpoint.host.clone() else {
             if !self.names.contains(&target) {
                 self.names.push(target);
             }
             return;
         };
-        if exclusions.iter().any(|prefix| prefix.contains(&address)) {
+        if self
+            .exclusions
+            .iter()
+            .any(|prefix| prefix.contains(&address))
+        {
             self.excluded += 1;
             return;
         }
-        let port = target.endpoint.port.unwrap_or(default_port);
+        let port = target.endpoint.port.unwrap_or(self.default_port);
         let key = (address, interface.clone(), port);
         let index = *self.index.entry(key).or_insert(self.jobs.len());
         if index == self.jobs.len() {
@@ -105,12 +147,9 @@ impl Plan {
     }
 
     /// A name is counted as two addresses, since resolving it would already send packets.
-    pub(crate) fn cost(&self, settings: &Settings) -> Cost {
-        let named = self
-            .names
-            .iter()
-            .flat_map(|name| [!name.zones.is_empty(); 2]);
-        let has_zone = self.jobs.iter().map(|job| job.zone.is_some()).chain(named);
+    pub(crate) fn cost_of(jobs: &[Job], names: &[Target], settings: &Settings) -> Cost {
+        let named = names.iter().flat_map(|name| [!name.zones.is_empty(); 2]);
+        let has_zone = jobs.iter().map(|job| job.zone.is_some()).chain(named);
         let mut cost = Cost::default();
         let mut slowest = 0;
         for has_zone in has_zone {

@@ -13,11 +13,14 @@ use hickory_resolver::net::runtime::TokioRuntimeProvider;
 /// Names looked up at once: quick for a list, and no burden to a resolver.
 pub(crate) const LOOKUPS_AT_ONCE: usize = 16;
 
+/// A resolver may have to ask several servers before it can answer.
+const TIMEOUT: Duration = Duration::from_secs(5);
+
 pub(crate) struct Resolver(TokioResolver);
 
 impl Resolver {
     /// Uses `server` alone, or without one the system's configuration.
-    pub(crate) fn new(server: Option<SocketAddr>, timeout: Duration) -> anyhow::Result<Self> {
+    pub(crate) fn new(server: Option<SocketAddr>) -> anyhow::Result<Self> {
         let mut builder = match server {
             Some(server) => {
                 let mut config = NameServerConfig::udp_and_tcp(server.ip());
@@ -34,7 +37,7 @@ impl Resolver {
                 .context("no resolver is configured; name one with --resolver")?,
         };
         builder.options_mut().ip_strategy = LookupIpStrategy::Ipv4AndIpv6;
-        builder.options_mut().timeout = timeout;
+        builder.options_mut().timeout = TIMEOUT;
         Ok(Self(builder.build()?))
     }
 

@@ -205,7 +205,7 @@ impl Map {
             self.grey_dots.len() + self.sites.iter().map(|site| site.dots.len()).sum::<usize>();
         let dot_size = match dot_count {
             0..=DOTS_WITH_LINES => 6.0,
-            ..=2000 => 4.0,
+            count if count <= 2000 => 4.0,
             _ => 2.6,
         };
         let placed = |vague: bool| {

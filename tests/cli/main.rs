@@ -1,9 +1,11 @@
 //! End-to-end tests: each runs the binary in a scratch folder.
 
+mod atlas;
 mod audit;
 mod baseline;
 mod browser;
 mod diff;
+mod fleet;
 mod inputs;
 mod lab;
 mod loopback;

@@ -231,3 +231,27 @@ fn the_cctld_table_surveys_and_audits_as_known() {
         );
     }
 }
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn real_results_pass_through_atlas_fetch_unchanged() {
+    let results: Vec<serde_json::Value> = serde_json::from_str(
+        &std::fs::read_to_string(data("atlas/e-root-2021/hostname-bind.json")).unwrap(),
+    )
+    .unwrap();
+    let atlas = stand_in::Atlas::start();
+    atlas
+        .state()
+        .results
+        .extend([(10_313, results.clone()), (5013, Vec::new())]);
+    atlas.state().faults.extend([
+        ("10313/latest", stand_in::Fault::CutOff),
+        ("probes", stand_in::Fault::Status(503)),
+    ]);
+    let scratch = Scratch::new();
+    scratch
+        .run(&format!("atlas fetch e --api {} -o e.jsonl", atlas.url))
+        .ok();
+    assert_eq!(scratch.records("e.jsonl")[..results.len()], results);
+    assert_eq!(scratch.nodes("e.jsonl")["node_count"], 134);
+}

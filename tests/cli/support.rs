@@ -3,5 +3,6 @@
 pub mod scratch;
 pub mod sets;
 pub mod simulation;
+pub mod stand_in;
 
 pub use scratch::*;

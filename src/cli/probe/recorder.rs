@@ -6,9 +6,9 @@ use std::thread::{self, JoinHandle};
 use indicatif::{ProgressBar, ProgressStyle};
 use tokio::sync::mpsc;
 
-use crate::cli::output::Sink;
 use crate::cli::{tell, warn};
 use crate::formats::record::Record;
+use crate::formats::sink::Sink;
 use crate::model::{grouped, plural, some_of};
 
 /// Targets that a warning names, before "and 12 more".
@@ -34,7 +34,7 @@ pub(super) struct Recorder {
 
 impl Recorder {
     /// The bar shows only on a terminal. The thread ends when the queue's senders are gone.
-    pub(super) fn start(mut sink: Sink, mut queue: mpsc::Receiver<Record>) -> Self {
+    pub(super) fn start(mut sink: Sink, mut queue: mpsc::Receiver<Vec<Record>>) -> Self {
         let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} flows, {eta} left");
         let progress = ProgressBar::no_length()
             .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
@@ -44,7 +44,7 @@ impl Recorder {
             let mut batch = Vec::new();
             while !summary.pipe_closed && queue.blocking_recv_many(&mut batch, usize::MAX) > 0 {
                 let mut lines = Vec::new();
-                for record in batch.drain(..) {
+                for record in batch.drain(..).flatten() {
                     serde_json::to_writer(&mut lines, &record)?;
                     lines.push(b'\n');
                     bar.inc(u64::from(record.target.is_some()));

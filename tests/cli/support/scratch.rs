@@ -91,7 +91,15 @@ impl Scratch {
             .current_dir(self.0.path())
             .env("PATH", path)
             .env("PROJECT", project(""))
-            .env_remove("COLUMNS");
+            .env("XDG_STATE_HOME", self.path("state"));
+        for variable in [
+            "COLUMNS",
+            "ATLAS_API_KEY",
+            "ANYSCOPE_BROKER",
+            "ANYSCOPE_BROKER_PASSWORD",
+        ] {
+            command.env_remove(variable);
+        }
         command
     }
 

@@ -1,0 +1,86 @@
+//! A folder with a file of results for each period.
+//!
+//! A file appears only when it is complete, and its name says which seconds it holds. So the folder
+//! itself is all the state that a restart needs.
+
+use std::fs::{self, File};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, ensure};
+use jiff::Timestamp;
+use jiff::tz::Offset;
+use serde_json::json;
+
+use crate::formats::sink::{lock_folder, write_whole};
+
+const TIME_FORMAT: &str = "%Y-%m-%dT%H%M%SZ";
+const VERSION: u32 = 1;
+
+pub(crate) struct Archive {
+    folder: PathBuf,
+    _lock: File,
+}
+
+fn stamp(seconds: u32) -> String {
+    Timestamp::from_second(seconds.into())
+        .unwrap_or_default()
+        .strftime(TIME_FORMAT)
+        .to_string()
+}
+
+fn end_of(name: &str) -> Option<u32> {
+    let (_, end) = name.strip_suffix(".jsonl")?.split_once('_')?;
+    let civil = jiff::civil::DateTime::strptime(TIME_FORMAT, end).ok()?;
+    Offset::UTC
+        .to_timestamp(civil)
+        .ok()?
+        .as_second()
+        .try_into()
+        .ok()
+}
+
+impl Archive {
+    /// Other measurements in the same folder would have a gap, so they are refused.
+    pub(crate) fn open(folder: &Path, measurements: &[u64]) -> anyhow::Result<Self> {
+        let lock = lock_folder(folder)?;
+        let (manifest, expected) = (
+            folder.join(".archive.json"),
+            json!({"version": VERSION, "measurements": measurements}),
+        );
+        match fs::read(&manifest) {
+            Ok(found) => {
+                let found: serde_json::Value = serde_json::from_slice(&found)
+                    .with_context(|| manifest.display().to_string())?;
+                ensure!(
+                    found == expected,
+                    "{} follows the measurements {}; use another folder for these",
+                    folder.display(),
+                    found["measurements"]
+                );
+            }
+            Err(_) => write_whole(Some(&manifest), expected.to_string().as_bytes())?,
+        }
+        Ok(Self {
+            folder: folder.to_owned(),
+            _lock: lock,
+        })
+    }
+
+    /// Where the newest file ends.
+    pub(crate) fn end(&self) -> anyhow::Result<Option<u32>> {
+        let mut end = None;
+        for entry in fs::read_dir(&self.folder)? {
+            end = end.max(entry?.file_name().to_str().and_then(end_of));
+        }
+        Ok(end)
+    }
+
+    pub(crate) fn file_for(&self, period: &Range<u32>) -> PathBuf {
+        self.folder.join(format!(
+            "{}_{}.jsonl",
+            stamp(period.start),
+            stamp(period.end)
+        ))
+    }
+}

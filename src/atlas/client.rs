@@ -1,0 +1,300 @@
+//! HTTP: the key, retries, error bodies and paging.
+
+use std::io::Read;
+use std::net::IpAddr;
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use reqwest::blocking::Response;
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue, LOCATION, RETRY_AFTER};
+use reqwest::{Method, StatusCode, Url};
+use serde_json::Value;
+
+pub(crate) const DEFAULT_API: &str = "https://atlas.ripe.net/api/v2/";
+
+/// With pauses that double from the first, these tries span half a minute.
+const TRIES: u32 = 7;
+const FIRST_PAUSE: Duration = Duration::from_millis(500);
+const LONGEST_PAUSE: Duration = Duration::from_secs(600);
+
+/// For the first byte, and for each read after it. Atlas can be slow to start a large download.
+const TIMEOUT: Duration = Duration::from_secs(180);
+
+const MAX_REDIRECTS: usize = 5;
+
+/// At 500 a page, this is several times all probes that there are.
+const MAX_PAGES: usize = 1000;
+
+/// A page of 500 measurements is about a megabyte.
+const MAX_BODY_BYTES: u64 = 64 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Fault {
+    /// Atlas said no, so nothing happened.
+    #[error("Atlas answered {status}: {detail}")]
+    Refused { status: StatusCode, detail: String },
+    /// Nothing happened, and it may work later.
+    #[error("{0}")]
+    Busy(String, Option<Duration>),
+    /// The request may or may not have had its effect.
+    #[error("{0}")]
+    Unknown(String),
+    /// The fault is on this side, as with a full disk.
+    #[error("{0:#}")]
+    Local(anyhow::Error),
+}
+
+impl Fault {
+    pub(super) fn is_not_found(&self) -> bool {
+        matches!(
+            self,
+            Self::Refused {
+                status: StatusCode::NOT_FOUND,
+                ..
+            }
+        )
+    }
+}
+
+pub(crate) struct Client {
+    http: reqwest::blocking::Client,
+    base: Url,
+    key: Option<String>,
+    /// Tells the user what is going on.
+    pub(super) tell: fn(&str),
+}
+
+fn is_loopback(url: &Url) -> bool {
+    let host = url.host_str().unwrap_or_default();
+    host == "localhost"
+        || host
+            .trim_matches(['[', ']'])
+            .parse()
+            .is_ok_and(|address: IpAddr| address.is_loopback())
+}
+
+impl Client {
+    pub(crate) fn new(api: &str, key: Option<String>, tell: fn(&str)) -> anyhow::Result<Self> {
+        let mut base = Url::parse(api)
+            .ok()
+            .filter(|url| matches!(url.scheme(), "http" | "https"))
+            .context("--api is not an http or https URL")?;
+        let path = base.path().trim_end_matches('/');
+        base.set_path(&format!(
+            "{}/",
+            if path.is_empty() { "/api/v2" } else { path }
+        ));
+        if key.is_some() && base.scheme() == "http" && !is_loopback(&base) {
+            bail!("the key would travel in the clear; give --api an https URL");
+        }
+
+        let mut builder = reqwest::blocking::Client::builder()
+            .user_agent(concat!("anyscope/", env!("CARGO_PKG_VERSION")))
+            .redirect(reqwest::redirect::Policy::none())
+            .retry(reqwest::retry::never())
+            .timeout(TIMEOUT);
+        if is_loopback(&base) {
+            builder = builder.no_proxy();
+        }
+        Ok(Self {
+            http: builder.build()?,
+            base,
+            key,
+            tell,
+        })
+    }
+
+    pub(crate) fn api(&self) -> &str {
+        self.base.as_str()
+    }
+
+    /// Runs `attempt` until it succeeds or is refused. It must be safe to repeat.
+    pub(super) fn retry<T>(
+        &self,
+        mut attempt: impl FnMut() -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        self.retry_if(
+            |fault| matches!(fault, Fault::Busy(..) | Fault::Unknown(_)),
+            &mut attempt,
+        )
+    }
+
+    fn retry_if<T>(
+        &self,
+        again: fn(&Fault) -> bool,
+        attempt: &mut dyn FnMut() -> Result<T, Fault>,
+    ) -> Result<T, Fault> {
+        for failures in 0..TRIES - 1 {
+            match attempt() {
+                Err(fault) if again(&fault) => {
+                    let asked = if let Fault::Busy(_, pause) = fault {
+                        pause
+                    } else {
+                        None
+                    };
+                    let pause = asked
+                        .unwrap_or(FIRST_PAUSE * (1 << failures))
+                        .min(LONGEST_PAUSE);
+                    (self.tell)(&format!(
+                        "warning: {fault}; trying again in {:.1} s",
+                        pause.as_secs_f64()
+                    ));
+                    thread::sleep(pause);
+                }
+                result => return result,
+            }
+        }
+        attempt()
+    }
+
+    /// One try. `place` is a path below the API, or a whole URL that Atlas gave.
+    pub(super) fn send(
+        &self,
+        method: &Method,
+        place: &str,
+        body: Option<&Value>,
+    ) -> Result<Response, Fault> {
+        let local = |error| {
+            Fault::Local(anyhow::Error::new(error).context("Atlas gave a link that is no URL"))
+        };
+        let mut url = self.base.join(place).map_err(local)?;
+        for _ in 0..=MAX_REDIRECTS {
+            let mut request = self.http.request(method.clone(), url.clone());
+            // Links and redirects may lead anywhere, and the key goes only to the API's own origin.
+            if let Some(key) = self
+                .key
+                .as_ref()
+                .filter(|_| url.origin() == self.base.origin())
+            {
+                let mut value = HeaderValue::from_str(&format!("Key {key}")).map_err(|_| {
+                    Fault::Local(anyhow::anyhow!("the key has characters that no key has"))
+                })?;
+                value.set_sensitive(true);
+                request = request.header(AUTHORIZATION, value);
+            }
+            if let Some(body) = body {
+                request = request
+                    .header(CONTENT_TYPE, "application/json")
+                    .body(body.to_string());
+            }
+            let response = request.send().map_err(|error| {
+                let never_left = error.is_connect();
+                let cause = self.redact(&format!(
+                    "cannot reach Atlas: {:#}",
+                    anyhow::Error::new(error.without_url())
+                ));
+                if never_left {
+                    Fault::Busy(cause, None)
+                } else {
+                    Fault::Unknown(cause)
+                }
+            })?;
+            let location = response
+                .headers()
+                .get(LOCATION)
+                .and_then(|value| value.to_str().ok());
+            match location.filter(|_| response.status().is_redirection() && method == Method::GET) {
+                Some(location) => url = url.join(location).map_err(local)?,
+                None if response.status().is_success() => return Ok(response),
+                None => return Err(self.fault(response)),
+            }
+        }
+        Err(Fault::Local(anyhow::anyhow!("Atlas redirects without end")))
+    }
+
+    fn fault(&self, response: Response) -> Fault {
+        let status = response.status();
+        let pause = response
+            .headers()
+            .get(RETRY_AFTER)
+            .and_then(|value| value.to_str().ok()?.parse().ok())
+            .map(Duration::from_secs);
+        let body = read_json(response).unwrap_or_default();
+        let error = body.get("error").unwrap_or(&body);
+        let inner = error["errors"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .filter_map(|item| {
+                let place = item["source"]["pointer"]
+                    .as_str()
+                    .or(item["source"]["parameter"].as_str());
+                Some(format!(
+                    "{}{}",
+                    place.map(|place| format!("{place}: ")).unwrap_or_default(),
+                    item["detail"].as_str()?
+                ))
+            });
+        let outer = error["detail"]
+            .as_str()
+            .or(error["title"].as_str())
+            .or(error.as_str())
+            .unwrap_or("no reason given");
+        let detail = self.redact(
+            &[outer.to_owned()]
+                .into_iter()
+                .chain(inner.take(5))
+                .collect::<Vec<_>>()
+                .join("; "),
+        );
+        match status {
+            StatusCode::TOO_MANY_REQUESTS => Fault::Busy(format!("Atlas answered {status}"), pause),
+            _ if status.is_client_error() && status != StatusCode::REQUEST_TIMEOUT => {
+                Fault::Refused { status, detail }
+            }
+            _ => Fault::Unknown(format!("Atlas answered {status}: {detail}")),
+        }
+    }
+
+    /// An error body may quote the key.
+    fn redact(&self, text: &str) -> String {
+        self.key
+            .as_ref()
+            .map_or_else(|| text.to_owned(), |key| text.replace(key, "[key]"))
+    }
+
+    pub(super) fn get(&self, place: &str) -> Result<Value, Fault> {
+        self.retry(|| read_json(self.send(&Method::GET, place, None)?))
+    }
+
+    /// Repeats only what surely had no effect.
+    pub(super) fn post(&self, place: &str, body: &Value) -> Result<Value, Fault> {
+        self.retry_if(|fault| matches!(fault, Fault::Busy(..)), &mut || {
+            read_json(self.send(&Method::POST, place, Some(body))?)
+        })
+    }
+
+    pub(super) fn delete(&self, place: &str) -> Result<(), Fault> {
+        self.retry(|| self.send(&Method::DELETE, place, None).map(drop))
+    }
+
+    /// The `results` of every page.
+    pub(super) fn list(&self, place: &str) -> Result<Vec<Value>, Fault> {
+        let (mut items, mut next) = (Vec::new(), place.to_owned());
+        for _ in 0..MAX_PAGES {
+            let mut page = self.get(&next)?;
+            let Value::Array(results) =
+                page.get_mut("results").map(Value::take).unwrap_or_default()
+            else {
+                return Err(Fault::Local(anyhow::anyhow!(
+                    "Atlas gave a list without results"
+                )));
+            };
+            items.extend(results);
+            match page["next"].as_str() {
+                Some(link) if link != next => link.clone_into(&mut next),
+                Some(_) => break,
+                None => return Ok(items),
+            }
+        }
+        Err(Fault::Local(anyhow::anyhow!(
+            "Atlas gave pages without end"
+        )))
+    }
+}
+
+fn read_json(response: Response) -> Result<Value, Fault> {
+    serde_json::from_reader(std::io::BufReader::new(response.take(MAX_BODY_BYTES)))
+        .map_err(|_| Fault::Unknown("Atlas's reply is cut off, or not JSON".to_owned()))
+}

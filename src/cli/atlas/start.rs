@@ -1,0 +1,274 @@
+//! `anyscope atlas start`.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use serde_json::json;
+
+use super::{AtlasFlags, download};
+use crate::atlas::{Order, Quota, Run, Selection, Starter};
+use crate::cli::measure::TargetFlags;
+use crate::cli::{parse_duration, parse_interval, tell};
+use crate::formats::clock::now;
+use crate::formats::sink::{Sink, write_whole};
+use crate::formats::source::Source;
+use crate::model::{grouped, is_public, plural};
+
+/// Atlas's shortest interval, in seconds.
+const MIN_INTERVAL: u32 = 60;
+
+/// Create identity, SOA and traceroute measurements on the same probes. This spends credits.
+///
+/// A one-off run waits, and writes the results. If it is killed, the same command goes on where it was.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  anyscope atlas start 192.0.2.53 --zone example --area WW --probes 200 -o results.jsonl"
+)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    targets: TargetFlags,
+
+    /// Measure again and again at this interval, until stopped.
+    #[arg(long, value_name = "DURATION", value_parser = parse_interval)]
+    every: Option<u32>,
+
+    /// Stop by itself after this long.
+    #[arg(long = "for", value_name = "DURATION", value_parser = parse_interval, requires = "every")]
+    duration: Option<u32>,
+
+    /// Wait this long for a one-off batch's last probes.
+    #[arg(long, value_name = "DURATION", default_value = "20m", value_parser = parse_duration)]
+    wait: Duration,
+
+    /// Write a one-off run's results to this file.
+    #[arg(short, long, value_name = "FILE", conflicts_with = "every")]
+    output: Option<PathBuf>,
+
+    #[command(flatten)]
+    probes: ProbeFlags,
+
+    #[command(flatten)]
+    cost: CostFlags,
+
+    #[command(flatten)]
+    atlas: AtlasFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Probes")]
+struct ProbeFlags {
+    /// How many probes to ask for in each area, country or AS.
+    #[arg(long, value_name = "N", default_value_t = 50)]
+    probes: u64,
+
+    /// An area [default: WW, the world].
+    #[arg(long, value_delimiter = ',', value_parser = ["WW", "West", "North-Central", "South-Central", "North-East", "South-East"])]
+    area: Vec<String>,
+
+    /// A country, by its two-letter code.
+    #[arg(long, value_name = "CODE", value_delimiter = ',')]
+    country: Vec<String>,
+
+    /// An autonomous system, by its number.
+    #[arg(long, value_name = "N", value_delimiter = ',')]
+    asn: Vec<u32>,
+
+    /// Only probes with these tags, such as system-ipv6-works.
+    #[arg(long, value_name = "TAG", value_delimiter = ',')]
+    tags: Vec<String>,
+
+    /// A probe selection, as `vantage choose --selection` writes it.
+    #[arg(long, value_name = "FILE")]
+    selection: Vec<PathBuf>,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Cost")]
+struct CostFlags {
+    /// Show the cost, and create nothing.
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Refuse to spend more than this: in all, or for a run with no end, in a day.
+    #[arg(long, value_name = "N", default_value_t = 100_000)]
+    max_credits: u64,
+
+    /// Your account's limit on measurements at once.
+    #[arg(long, value_name = "N", default_value_t = 100)]
+    quota_measurements: usize,
+
+    /// Your account's limit on results a day.
+    #[arg(long, value_name = "N", default_value_t = 100_000)]
+    quota_results: u64,
+
+    /// Your account's limit on credits a day.
+    #[arg(long, value_name = "N", default_value_t = 1_000_000)]
+    quota_credits: u64,
+}
+
+impl ProbeFlags {
+    fn selections(&self) -> anyhow::Result<Vec<Selection>> {
+        let one = |kind: &str, value| Selection {
+            kind: kind.to_owned(),
+            value,
+            requested: self.probes,
+            tags: None,
+        };
+        let mut all: Vec<Selection> = self
+            .area
+            .iter()
+            .map(|area| one("area", json!(area)))
+            .collect();
+        all.extend(
+            self.country
+                .iter()
+                .map(|country| one("country", json!(country.to_uppercase()))),
+        );
+        all.extend(self.asn.iter().map(|asn| one("asn", json!(asn))));
+        for path in &self.selection {
+            let unexpected = || {
+                format!(
+                    "{}: expected a probe selection, as `vantage choose --selection` writes it",
+                    path.display()
+                )
+            };
+            let value: serde_json::Value =
+                serde_json::from_str(&Source::open(path)?.into_text()?).with_context(unexpected)?;
+            let listed: Vec<Selection> =
+                serde_json::from_value(value.get("probes").unwrap_or(&value).clone())
+                    .with_context(unexpected)?;
+            ensure!(!listed.is_empty(), "{}: selects no probe", path.display());
+            all.extend(listed);
+        }
+        if all.is_empty() {
+            all.push(one("area", json!("WW")));
+        }
+        for selection in all.iter_mut().filter(|_| !self.tags.is_empty()) {
+            selection.tags = Some(json!({"include": self.tags}));
+        }
+        Ok(all)
+    }
+}
+
+fn describe(order: &Order, batches: usize) -> String {
+    let span = match (order.interval, order.duration) {
+        (Some(_), None) => "a day, until it is stopped",
+        _ => "in all",
+    };
+    format!(
+        "{} of {} on {}, in {batches} {}: {} {span}.",
+        plural(
+            order.cost(0..order.targets.len()).measurements,
+            "measurement"
+        ),
+        plural(order.targets.len(), "target"),
+        plural(order.probe_count() as usize, "probe"),
+        if batches == 1 { "batch" } else { "batches" },
+        plural(order.credits() as usize, "credit"),
+    )
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let jobs = arguments.targets.resolved()?;
+    for job in &jobs {
+        ensure!(
+            job.port == 53,
+            "Atlas is asked for port 53 only, not {}",
+            job.port
+        );
+        ensure!(
+            is_public(job.address),
+            "Atlas probes refuse the private address {}",
+            job.address
+        );
+    }
+    ensure!(
+        arguments.every.is_none_or(|every| every >= MIN_INTERVAL),
+        "--every must be {MIN_INTERVAL} seconds or more"
+    );
+    let order = Order {
+        targets: jobs
+            .into_iter()
+            .map(|job| (job.address, job.zone))
+            .collect(),
+        probes: arguments.probes.selections()?,
+        interval: arguments.every,
+        duration: arguments.duration,
+    };
+    let CostFlags {
+        dry_run,
+        max_credits,
+        quota_measurements,
+        quota_results,
+        quota_credits,
+    } = arguments.cost;
+    let quota = Quota {
+        measurements: quota_measurements,
+        daily_results: quota_results,
+        daily_credits: quota_credits,
+    };
+    let batches = order.batches(quota)?;
+    let cost = describe(&order, batches.len());
+    if dry_run {
+        return write_whole(None, format!("{cost}\n").as_bytes());
+    }
+    tell(&cost);
+    ensure!(
+        order.credits() <= max_credits,
+        "that is more than --max-credits allows ({}); nothing was created",
+        grouped(max_credits as usize)
+    );
+    let (client, ledger) = (
+        arguments.atlas.client_with_key()?,
+        arguments.atlas.ledger()?,
+    );
+    // The output is opened first, so that a wrong path costs no credits.
+    let mut sink = Sink::open(arguments.output.as_deref())?;
+    let _lock = ledger.lock()?;
+    let earlier = ledger
+        .runs()?
+        .into_iter()
+        .find(|run| run.is_open(now()) && run.order == order && run.api == client.api());
+    let mut run = earlier
+        .inspect(|run| {
+            tell(&format!(
+                "going on with {}, which has this same order",
+                run.name
+            ))
+        })
+        .unwrap_or_else(|| Run::new(client.api(), order, batches, now()));
+    Starter {
+        client: &client,
+        ledger: &ledger,
+        quota,
+        patience: arguments.wait.as_secs() as u32,
+    }
+    .complete(&mut run)?;
+    if run.order.interval.is_some() {
+        tell(&format!(
+            "`anyscope atlas fetch {0} --every 1h -o DIR` follows it, and `anyscope atlas stop {0}` ends it",
+            run.name
+        ));
+        return write_whole(None, format!("{}\n", run.name).as_bytes());
+    }
+    let results = download(&client, &mut sink, |fetcher| {
+        Starter::deliver(&run, fetcher).and_then(|()| fetcher.positions())
+    })?;
+    if results > 0 {
+        sink.finish()?;
+    }
+    run.closed = true;
+    ledger.save(&run)?;
+    ensure!(
+        results > 0,
+        "no probe has reported; `anyscope atlas fetch {}` gets any that come later",
+        run.name
+    );
+    tell(&format!(
+        "{}: fetched {}",
+        run.name,
+        plural(results, "result")
+    ));
+    Ok(())
+}

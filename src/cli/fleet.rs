@@ -1,0 +1,158 @@
+//! `anyscope fleet`.
+
+mod collect;
+mod schedule;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use serde_json::json;
+
+use super::measure::{MethodFlags, TargetFlags};
+use super::output::OutputFlags;
+use super::{read_secret, runtime};
+use crate::fleet::{self, Access, Broker, Task, parse_name};
+use crate::model::{Time, plural};
+use crate::probe::{Plan, Settings};
+use crate::report::listing::Listing;
+
+/// Agents announce themselves within a second of the streams being there.
+const FIRST_ANNOUNCEMENTS: Duration = Duration::from_millis(2500);
+
+/// Send jobs to agents through a NATS broker, and collect their records.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  anyscope fleet run 192.0.2.53 --broker nats://127.0.0.1 -o results.jsonl"
+)]
+pub(super) struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Show the agents.
+    #[command(after_help = "Example:\n  anyscope fleet list --broker nats://127.0.0.1")]
+    List {
+        #[command(flatten)]
+        broker: BrokerFlags,
+
+        #[command(flatten)]
+        output: OutputFlags,
+    },
+    Run(collect::Run),
+    Schedule(schedule::Arguments),
+    Results(collect::Results),
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Broker")]
+pub(super) struct BrokerFlags {
+    /// The NATS server, such as nats://127.0.0.1 or tls://broker.example:4222.
+    #[arg(
+        long,
+        value_name = "URL",
+        env = "ANYSCOPE_BROKER",
+        hide_env_values = true
+    )]
+    broker: String,
+
+    /// The user name there [default: an agent's own name, or coordinator].
+    #[arg(long, value_name = "NAME", value_parser = parse_name)]
+    user: Option<String>,
+
+    /// A file with the password [default: the variable ANYSCOPE_BROKER_PASSWORD].
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+
+    /// Require TLS, with a certificate from this authority.
+    #[arg(long, value_name = "FILE")]
+    ca: Option<PathBuf>,
+}
+
+impl BrokerFlags {
+    pub(super) fn access(&self, default_user: &str) -> anyhow::Result<Access> {
+        Ok(Access {
+            url: self.broker.clone(),
+            user: self.user.clone().unwrap_or_else(|| default_user.to_owned()),
+            password: read_secret(self.password_file.as_deref(), "ANYSCOPE_BROKER_PASSWORD")?,
+            authority: self.ca.clone(),
+        })
+    }
+
+    async fn connect(&self) -> anyhow::Result<Broker> {
+        let broker = Broker::connect(&self.access("coordinator")?).await?;
+        if broker.prepare().await? {
+            tokio::time::sleep(FIRST_ANNOUNCEMENTS).await;
+        }
+        Ok(broker)
+    }
+}
+
+/// What to probe, how, and from where.
+#[derive(clap::Args)]
+struct JobFlags {
+    #[command(flatten)]
+    targets: TargetFlags,
+
+    /// Only these agents [default: all].
+    #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = parse_name)]
+    agents: Vec<String>,
+
+    #[command(flatten)]
+    method: MethodFlags,
+}
+
+impl JobFlags {
+    /// The task, its number of targets, and about how many seconds an agent needs for it.
+    fn task(&self) -> anyhow::Result<(Task, usize, f64)> {
+        let settings = self
+            .method
+            .apply(Settings::at(String::new(), None, Vec::new()))?;
+        let jobs = self.targets.resolved()?;
+        let (count, seconds) = (jobs.len(), Plan::cost_of(&jobs, &[], &settings).seconds);
+        Ok((Task::probe(jobs, &settings), count, seconds))
+    }
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
+    match &arguments.command {
+        Command::List { broker, output } => runtime()?.block_on(list(broker, output))?,
+        Command::Run(arguments) => collect::run(arguments)?,
+        Command::Schedule(arguments) => schedule::run(arguments)?,
+        Command::Results(arguments) => runtime()?.block_on(collect::results(arguments))?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+async fn list(broker: &BrokerFlags, output: &OutputFlags) -> anyhow::Result<()> {
+    let agents = fleet::agents(&broker.connect().await?).await?;
+    let online = agents.iter().filter(|agent| agent.is_online()).count();
+    let rows = agents.iter().map(|agent| {
+        let presence = &agent.presence;
+        vec![
+            json!(agent.name),
+            json!(if agent.is_online() { "online" } else { "away" }),
+            json!(Time(agent.last_heard)),
+            json!(presence.software),
+            json!(presence.latitude),
+            json!(presence.longitude),
+            json!(presence.tasks),
+        ]
+    });
+    output.write(&Listing {
+        key: "agents",
+        headline: format!("{online} of {} online.", plural(agents.len(), "agent")),
+        columns: &[
+            "name",
+            "state",
+            "last_heard",
+            "software",
+            "latitude",
+            "longitude",
+            "tasks",
+        ],
+        rows: rows.collect(),
+    })
+}

@@ -1,0 +1,238 @@
+//! `anyscope fleet run` and `anyscope fleet results`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde_json::json;
+
+use super::{BrokerFlags, JobFlags};
+use crate::cli::output::OutputFlags;
+use crate::cli::{parse_interval, runtime, tell, warn};
+use crate::fleet::{self, Collector, Job, Outcome, Status, parse_name};
+use crate::formats::clock::now;
+use crate::formats::sink::Sink;
+use crate::model::{grouped, plural, some_of};
+use crate::report::listing::Listing;
+
+const POLL: Duration = Duration::from_millis(250);
+
+/// The default deadline: this many times the estimate, and this many seconds for time-outs.
+const DEADLINE_FACTOR: f64 = 3.0;
+const DEADLINE_MARGIN: u32 = 90;
+
+/// Agents stop at the deadline, and get this many seconds to hand in what they have.
+const GRACE: u32 = 3;
+
+/// Probe from the agents, and write their records.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  anyscope fleet run 192.0.2.53 --zone example --broker nats://127.0.0.1 -o results.jsonl"
+)]
+pub(super) struct Run {
+    /// End after this long, with what has come [default: by the size of the job].
+    #[arg(long, value_name = "DURATION", value_parser = parse_interval)]
+    deadline: Option<u32>,
+
+    /// Write the records to this file.
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+
+    #[command(flatten)]
+    job: JobFlags,
+
+    #[command(flatten)]
+    broker: BrokerFlags,
+}
+
+/// Fetch the records of past runs. Without a name, list the runs.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  anyscope fleet results hourly --broker nats://127.0.0.1 -o hourly.jsonl"
+)]
+pub(super) struct Results {
+    /// A run's name, or a schedule's for all its runs.
+    #[arg(value_name = "RUN", value_parser = parse_name)]
+    runs: Vec<String>,
+
+    #[command(flatten)]
+    broker: BrokerFlags,
+
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+pub(super) fn run(arguments: &Run) -> anyhow::Result<()> {
+    let (task, targets, seconds) = arguments.job.task()?;
+    let lifetime = arguments
+        .deadline
+        .unwrap_or(DEADLINE_MARGIN + (DEADLINE_FACTOR * seconds) as u32);
+    let mut sink = Sink::open(arguments.output.as_deref())?;
+    runtime()?.block_on(async {
+        let broker = arguments.broker.connect().await?;
+        let mut agents = arguments.job.agents.clone();
+        if agents.is_empty() {
+            let (online, away): (Vec<_>, Vec<_>) = fleet::agents(&broker)
+                .await?
+                .into_iter()
+                .partition(|agent| agent.is_online());
+            if !away.is_empty() {
+                warn(format!(
+                    "left out, being away: {}",
+                    some_of(away.iter().map(|agent| &agent.name), 10)
+                ));
+            }
+            agents = online.into_iter().map(|agent| agent.name).collect();
+        }
+        ensure!(
+            !agents.is_empty(),
+            "no agent is online; start one with `anyscope agent`"
+        );
+        let stamp = jiff::Timestamp::from_second(now().into())?.strftime("%Y%m%dT%H%M%SZ");
+        let job = Job::new(
+            format!("run-{stamp}-{:04x}", rand::random::<u16>()),
+            agents,
+            now(),
+            lifetime,
+            Some(&task),
+        )?;
+        // Named first, so that `fleet results` can fetch it if this process is killed.
+        tell(&format!(
+            "{}: {} from {}",
+            job.id,
+            plural(targets, "target"),
+            plural(job.agents.len(), "agent")
+        ));
+        let mut collector = job.issue(&broker).await?;
+        let progress = ProgressBar::new((targets * job.agents.len()) as u64).with_style(
+            ProgressStyle::with_template("{wide_bar} {pos}/{len} targets")?,
+        );
+        let has_ended = |collector: &Collector, agent: &String| {
+            collector
+                .agents
+                .get(agent)
+                .is_some_and(|delivery| delivery.outcome.is_some())
+        };
+        let (deadline, mut lost) = (
+            job.starts.saturating_add(lifetime).saturating_add(GRACE),
+            false,
+        );
+        while now() < deadline && !job.agents.iter().all(|agent| has_ended(&collector, agent)) {
+            let next = collector.next(&broker).await;
+            if let (false, Err(error)) = (std::mem::replace(&mut lost, next.is_err()), &next) {
+                progress.suspend(|| warn(format!("{error:#}; waiting")));
+            }
+            match next {
+                Ok(Some(lines)) if !progress.suspend(|| sink.write(&lines))? => return Ok(()),
+                Ok(Some(_)) => progress.set_position(collector.targets_done() as u64),
+                _ => tokio::time::sleep(POLL).await,
+            }
+        }
+        progress.finish_and_clear();
+        let done = report(&collector, &job.agents);
+        ensure!(
+            collector.records > 0,
+            "no agent delivered a record; `fleet results {}` gets any that come later",
+            job.id
+        );
+        sink.finish()?;
+        tell(&format!(
+            "{} of {} finished; wrote {}",
+            grouped(done),
+            plural(job.agents.len(), "agent"),
+            plural(collector.records, "record")
+        ));
+        Ok(())
+    })
+}
+
+/// Names the agents that refused, failed or stayed silent. Returns how many finished.
+fn report(collector: &Collector, expected: &[String]) -> usize {
+    let mut by_fate: BTreeMap<String, Vec<&String>> = BTreeMap::new();
+    for agent in expected {
+        let fate = match collector
+            .agents
+            .get(agent)
+            .map(|delivery| &delivery.outcome)
+        {
+            Some(Some(Outcome {
+                status: Status::Done,
+                ..
+            })) => continue,
+            Some(Some(Outcome { status, reason })) => {
+                format!(
+                    "{}: {}",
+                    if *status == Status::Refused {
+                        "refused"
+                    } else {
+                        "failed"
+                    },
+                    reason.as_deref().unwrap_or_default()
+                )
+            }
+            Some(None) => "delivered only a part".to_owned(),
+            None => "stayed silent".to_owned(),
+        };
+        by_fate.entry(fate).or_default().push(agent);
+    }
+    for (fate, agents) in &by_fate {
+        warn(format!("{} {fate}", some_of(agents, usize::MAX)));
+    }
+    if collector.rejected > 0 {
+        warn(format!(
+            "left out, being unreadable or in another agent's name: {}",
+            plural(collector.rejected, "item")
+        ));
+    }
+    expected.len() - by_fate.values().map(Vec::len).sum::<usize>()
+}
+
+pub(super) async fn results(arguments: &Results) -> anyhow::Result<()> {
+    let broker = arguments.broker.connect().await?;
+    let all = fleet::runs(&broker).await?;
+    if arguments.runs.is_empty() {
+        return arguments.output.write(&Listing {
+            key: "runs",
+            headline: format!(
+                "The broker has the results of {}.",
+                plural(all.len(), "run")
+            ),
+            columns: &["name", "agents"],
+            rows: all
+                .iter()
+                .rev()
+                .map(|(run, agents)| vec![json!(run), json!(agents)])
+                .collect(),
+        });
+    }
+    let is_of = |run: &str, name: &str| {
+        run == name
+            || run
+                .rsplit_once('_')
+                .is_some_and(|(schedule, _)| schedule == name)
+    };
+    for name in &arguments.runs {
+        all.keys()
+            .find(|run| is_of(run, name))
+            .with_context(|| format!("the broker has no results of {name}"))?;
+    }
+    let (mut sink, mut records) = (Sink::open(arguments.output.file())?, 0);
+    for (run, agents) in all
+        .iter()
+        .filter(|(run, _)| arguments.runs.iter().any(|name| is_of(run, name)))
+    {
+        let mut collector = Collector::new(run);
+        while let Some(lines) = collector.next(&broker).await? {
+            if !sink.write(&lines)? {
+                return Ok(());
+            }
+        }
+        report(&collector, &Vec::from_iter(agents.iter().cloned()));
+        records += collector.records;
+    }
+    sink.finish()?;
+    tell(&format!("wrote {}", plural(records, "record")));
+    Ok(())
+}

@@ -1,0 +1,105 @@
+//! `anyscope fleet schedule`.
+
+use anyhow::ensure;
+use serde_json::json;
+
+use super::{BrokerFlags, JobFlags};
+use crate::cli::output::OutputFlags;
+use crate::cli::{parse_interval, runtime, tell};
+use crate::fleet::{self, Job, Task, parse_name};
+use crate::formats::clock::now;
+use crate::model::{Time, plural};
+use crate::report::listing::Listing;
+
+/// Keep a recurring job in the broker, where agents find it. With no target, list the schedules.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  anyscope fleet schedule 192.0.2.53 --name hourly --every 1h --broker nats://127.0.0.1"
+)]
+pub(super) struct Arguments {
+    /// The time between runs. A run that is not done by the next one expires.
+    #[arg(long, value_name = "DURATION", value_parser = parse_interval)]
+    every: Option<u32>,
+
+    /// The schedule's name. One of the same name is replaced.
+    #[arg(long, value_name = "NAME", value_parser = parse_name, requires = "every")]
+    name: Option<String>,
+
+    /// End the schedule of this name.
+    #[arg(long, value_name = "NAME", value_parser = parse_name, conflicts_with = "every")]
+    cancel: Option<String>,
+
+    #[command(flatten)]
+    job: JobFlags,
+
+    #[command(flatten)]
+    broker: BrokerFlags,
+
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    ensure!(
+        arguments.every.is_some() || arguments.job.targets.is_empty(),
+        "a schedule needs --every"
+    );
+    let new = arguments.every.map(|every| {
+        let (task, _, seconds) = arguments.job.task()?;
+        ensure!(
+            seconds < f64::from(every),
+            "one run takes about {seconds:.0} s, which is longer than --every"
+        );
+        Ok((task, every))
+    });
+    let new = new.transpose()?;
+    runtime()?.block_on(async {
+        let broker = arguments.broker.connect().await?;
+        if let Some((task, every)) = new {
+            let name = arguments
+                .name
+                .clone()
+                .unwrap_or_else(|| format!("schedule-{:04x}", rand::random::<u16>()));
+            let job = Job {
+                every: Some(every),
+                ..Job::new(
+                    name,
+                    arguments.job.agents.clone(),
+                    now(),
+                    every,
+                    Some(&task),
+                )?
+            };
+            job.issue(&broker).await?;
+            tell(&format!(
+                "scheduled; `anyscope fleet results {}` fetches its records",
+                job.id
+            ));
+        }
+        if let Some(name) = &arguments.cancel {
+            let found = fleet::schedules(&broker)
+                .await?
+                .into_iter()
+                .find(|job| job.id == *name);
+            let job = found.ok_or_else(|| anyhow::anyhow!("there is no schedule {name}"))?;
+            Job { task: None, ..job }.issue(&broker).await?;
+        }
+        let schedules = fleet::schedules(&broker).await?;
+        let rows = schedules.iter().map(|job| {
+            let targets = job.task().ok().map(|Task::Probe(task)| task.targets.len());
+            vec![
+                json!(job.id),
+                json!(job.every),
+                json!(Time(job.starts)),
+                json!(targets),
+                json!(job.agents),
+            ]
+        });
+        arguments.output.write(&Listing {
+            key: "schedules",
+            headline: format!("{} in force.", plural(schedules.len(), "schedule")),
+            columns: &["name", "every_seconds", "since", "targets", "agents"],
+            rows: rows.collect(),
+        })
+    })
+}

@@ -1,0 +1,272 @@
+//! The flags that say what to probe, how and from where, shared by `probe`, `fleet`, `agent` and `atlas`.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::ensure;
+use futures_util::StreamExt;
+use hickory_proto::rr::RecordType;
+use ipnet::IpNet;
+
+use super::{parse_duration, parse_resolver, runtime, warn};
+use crate::formats::dns::{Question, canonical_name};
+use crate::formats::record::TraceMethod;
+use crate::formats::targets;
+use crate::model::{Endpoint, Host, Position, Target, plural};
+use crate::probe::{self, Job, LOOKUPS_AT_ONCE, Plan, Resolver, Settings};
+
+#[derive(clap::Args)]
+pub(super) struct TargetFlags {
+    /// An address or name, perhaps with a port: 192.0.2.53, [2001:db8::53]:5353, ns1.example.
+    #[arg(value_name = "TARGET")]
+    endpoints: Vec<Endpoint>,
+
+    /// A table with the column address (and name, zone), or one address or name a line.
+    #[arg(long, value_name = "FILE")]
+    targets: Vec<PathBuf>,
+
+    /// Also ask about this zone, where the target list names none.
+    #[arg(long, value_name = "NAME", value_parser = canonical_name)]
+    zone: Option<String>,
+
+    /// The port of targets that name none.
+    #[arg(long, value_name = "N", default_value_t = 53, value_parser = clap::value_parser!(u16).range(1..))]
+    port: u16,
+
+    /// The resolver for names among the targets [default: the system's].
+    #[arg(long, value_name = "ADDR", value_parser = parse_resolver)]
+    resolver: Option<SocketAddr>,
+
+    /// Never probe this address or prefix, or those in this file (one a line).
+    #[arg(long, value_name = "PREFIX|FILE")]
+    exclude: Vec<PathBuf>,
+}
+
+/// A name that has no address, its port, and why.
+pub(super) type Unresolved = (String, u16, String);
+
+impl TargetFlags {
+    pub(super) fn is_empty(&self) -> bool {
+        self.endpoints.is_empty() && self.targets.is_empty()
+    }
+
+    /// The targets, with names still unresolved.
+    pub(super) fn plan(&self) -> anyhow::Result<Plan> {
+        ensure!(
+            !self.is_empty(),
+            "name a target, or a list of them with --targets"
+        );
+        let mut exclusions = Vec::new();
+        for item in &self.exclude {
+            let text = item.to_string_lossy();
+            match text
+                .parse::<IpNet>()
+                .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
+            {
+                Ok(prefix) => exclusions.push(prefix),
+                Err(_) => exclusions.extend(targets::read_exclusions(item)?),
+            }
+        }
+        let mut all: Vec<Target> = self.endpoints.iter().cloned().map(Target::from).collect();
+        for path in &self.targets {
+            let (listed, skipped) = targets::read(path)?;
+            skipped.warnings().iter().for_each(warn);
+            all.extend(listed);
+        }
+        let mut plan = Plan::new(self.port, exclusions);
+        for mut target in all {
+            target.zones.extend(self.zone.clone());
+            plan.add(target);
+        }
+        Ok(plan)
+    }
+
+    /// Adds the names' addresses to the plan.
+    pub(super) async fn resolve(&self, plan: &mut Plan) -> anyhow::Result<Vec<Unresolved>> {
+        let (names, mut failures) = (std::mem::take(&mut plan.names), Vec::new());
+        if names.is_empty() {
+            return Ok(failures);
+        }
+        let resolver = &Resolver::new(self.resolver)?;
+        let lookups = names
+            .into_iter()
+            .filter_map(|target| match target.endpoint.host.clone() {
+                Host::Name(name) => {
+                    Some(async move { (resolver.addresses(&name).await, name, target) })
+                }
+                Host::Address(..) => None,
+            });
+        let mut lookups = futures_util::stream::iter(lookups).buffered(LOOKUPS_AT_ONCE);
+        while let Some((result, name, mut target)) = lookups.next().await {
+            target.names.insert(0, name.clone());
+            for &address in result.iter().flatten() {
+                target.endpoint.host = Host::Address(address, None);
+                plan.add(target.clone());
+            }
+            failures.extend(result.err().map(|cause| {
+                (
+                    name,
+                    target.endpoint.port.unwrap_or(self.port),
+                    format!("cannot resolve: {cause}"),
+                )
+            }));
+        }
+        Ok(failures)
+    }
+
+    /// The addresses, for others to probe. A name without one gets a warning.
+    pub(super) fn resolved(&self) -> anyhow::Result<Vec<Job>> {
+        let mut plan = self.plan()?;
+        for (name, _, cause) in runtime()?.block_on(self.resolve(&mut plan))? {
+            warn(format!("{name}: {cause}"));
+        }
+        if plan.excluded > 0 {
+            warn(format!("{} excluded", plural(plan.excluded, "target")));
+        }
+        ensure!(!plan.jobs.is_empty(), "no target is left");
+        Ok(plan.jobs)
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct PlaceFlags {
+    /// This vantage point's position, in degrees.
+    #[arg(long, value_name = "LAT,LON", value_parser = parse_position, allow_hyphen_values = true)]
+    position: Option<Position>,
+
+    /// Send from this address. Give it twice for IPv4 and IPv6.
+    #[arg(long, value_name = "ADDR")]
+    source: Vec<IpAddr>,
+}
+
+impl PlaceFlags {
+    pub(super) fn settings(&self, vantage_point: String) -> anyhow::Result<Settings> {
+        let ipv4 = self.source.iter().filter(|source| source.is_ipv4()).count();
+        ensure!(
+            ipv4 <= 1 && self.source.len() - ipv4 <= 1,
+            "--source takes at most one IPv4 and one IPv6 address"
+        );
+        Ok(Settings::at(
+            vantage_point,
+            self.position,
+            self.source.clone(),
+        ))
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Probing")]
+pub(super) struct MethodFlags {
+    /// Flows to each target. Load balancers may send each to another server.
+    #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..=i64::from(probe::MAX_FLOWS)))]
+    flows: u16,
+
+    /// How to trace. udp and icmp need CAP_NET_RAW, and take a flow of their own.
+    #[arg(long, value_enum, default_value = "dns")]
+    trace: Trace,
+
+    /// Trace every hop, not just the last ones.
+    #[arg(long)]
+    whole_path: bool,
+
+    /// Also ask this ordinary query, whose answer names the server.
+    #[arg(long, value_name = "NAME", value_parser = canonical_name)]
+    identity_name: Option<String>,
+
+    /// The type of that query.
+    #[arg(
+        long,
+        value_enum,
+        value_name = "TYPE",
+        default_value = "txt",
+        ignore_case = true,
+        requires = "identity_name"
+    )]
+    identity_type: IdentityType,
+
+    /// Packets a second, in all.
+    #[arg(long, value_name = "PPS", default_value_t = 1000.0, value_parser = parse_rate)]
+    rate: f64,
+
+    /// Packets a second to one address.
+    #[arg(long, value_name = "PPS", default_value_t = 20.0, value_parser = parse_rate)]
+    target_rate: f64,
+
+    /// How long to wait for each reply.
+    #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = parse_duration)]
+    timeout: Duration,
+
+    /// Tries for each query.
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=i64::from(probe::MAX_ATTEMPTS)))]
+    attempts: u8,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Trace {
+    Dns,
+    Udp,
+    Icmp,
+    None,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum IdentityType {
+    Txt,
+    A,
+    Aaaa,
+}
+
+impl MethodFlags {
+    pub(super) fn apply(&self, place: Settings) -> anyhow::Result<Settings> {
+        ensure!(
+            self.timeout.as_millis() > 0,
+            "--timeout must be a millisecond or more"
+        );
+        let kind = match self.identity_type {
+            IdentityType::Txt => RecordType::TXT,
+            IdentityType::A => RecordType::A,
+            IdentityType::Aaaa => RecordType::AAAA,
+        };
+        Ok(Settings {
+            flows: self.flows,
+            rate: self.rate,
+            target_rate: self.target_rate,
+            trace: match self.trace {
+                Trace::Dns => Some(TraceMethod::Dns),
+                Trace::Udp => Some(TraceMethod::Udp),
+                Trace::Icmp => Some(TraceMethod::Icmp),
+                Trace::None => None,
+            },
+            whole_path: self.whole_path,
+            timeout: self.timeout,
+            attempts: self.attempts,
+            identity: self
+                .identity_name
+                .as_ref()
+                .map(|name| Question::internet(name, kind)),
+            ..place
+        })
+    }
+}
+
+pub(super) fn parse_rate(text: &str) -> Result<f64, String> {
+    let rate = text.parse().ok().filter(|rate| probe::RATES.contains(rate));
+    rate.ok_or_else(|| {
+        format!(
+            "expected packets a second, from {} to {}",
+            probe::RATES.start(),
+            probe::RATES.end()
+        )
+    })
+}
+
+fn parse_position(text: &str) -> Result<Position, String> {
+    let degrees = |part: &str| part.trim().parse().ok();
+    let pair = text
+        .split_once(',')
+        .and_then(|(north, east)| degrees(north).zip(degrees(east)));
+    let (latitude, longitude) =
+        pair.ok_or("expected latitude and longitude, such as 52.37,4.90")?;
+    Position::new(latitude, longitude)
+}

@@ -1,0 +1,253 @@
+//! What agents and coordinators say to each other. Every message has a version.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+use serde_json::value::RawValue;
+
+use crate::formats::dns::{Question, canonical_name};
+use crate::formats::record::TraceMethod;
+use crate::probe::{self, Settings};
+
+pub(super) const VERSION: u32 = 1;
+
+/// Names become parts of subjects and of paths.
+pub(crate) fn parse_name(text: &str) -> Result<String, String> {
+    let allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
+    match (1..=80).contains(&text.len()) && text.bytes().all(allowed) {
+        true => Ok(text.to_owned()),
+        false => Err("expected up to 80 letters, digits, dashes and underscores".to_owned()),
+    }
+}
+
+/// An agent's announcement of itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Presence {
+    pub(crate) version: u32,
+    pub(crate) software: String,
+    pub(crate) latitude: Option<f64>,
+    pub(crate) longitude: Option<f64>,
+    /// The kinds of task that it can run.
+    pub(crate) tasks: Vec<String>,
+}
+
+/// A later job with the same id replaces an earlier one. One without a task cancels it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Job {
+    pub(crate) version: u32,
+    pub(crate) id: String,
+    /// Empty means all.
+    pub(crate) agents: Vec<String>,
+    /// Unix seconds.
+    pub(crate) starts: u32,
+    /// Seconds from the start of a run until it expires.
+    pub(crate) lifetime: u32,
+    /// Seconds between the runs of a schedule.
+    pub(crate) every: Option<u32>,
+    /// Kept as text, so that an agent can refuse a kind that it does not know.
+    pub(crate) task: Option<Box<RawValue>>,
+}
+
+/// An agent's clock may be this many seconds behind the coordinator's.
+const CLOCK_SKEW: u32 = 300;
+
+impl Job {
+    pub(crate) fn new(
+        id: String,
+        agents: Vec<String>,
+        starts: u32,
+        lifetime: u32,
+        task: Option<&Task>,
+    ) -> serde_json::Result<Self> {
+        let task = task.map(serde_json::value::to_raw_value).transpose()?;
+        Ok(Self {
+            version: VERSION,
+            id,
+            agents,
+            starts,
+            lifetime,
+            every: None,
+            task,
+        })
+    }
+
+    /// The name of the run that is due, and when it expires.
+    pub(super) fn due(&self, now: u32) -> Option<(String, u32)> {
+        self.task.as_ref()?;
+        let (name, start) = match self.every {
+            None => (
+                self.id.clone(),
+                Some(self.starts).filter(|&starts| starts <= now.saturating_add(CLOCK_SKEW))?,
+            ),
+            Some(every) => {
+                let start = now - now.checked_sub(self.starts)?.checked_rem(every)?;
+                let stamp = jiff::Timestamp::from_second(start.into())
+                    .ok()?
+                    .strftime("%Y%m%dT%H%M%SZ");
+                (format!("{}_{stamp}", self.id), start)
+            }
+        };
+        Some((name, start.saturating_add(self.lifetime))).filter(|&(_, expires)| now < expires)
+    }
+
+    pub(crate) fn task(&self) -> Result<Task, String> {
+        if self.version != VERSION {
+            return Err(format!(
+                "the job has version {}, and this agent knows {VERSION}",
+                self.version
+            ));
+        }
+        let text = self.task.as_ref().map_or("null", |task| task.get());
+        serde_json::from_str(text)
+            .map_err(|error| format!("this agent cannot run the task: {error}"))
+    }
+}
+
+/// The only things that an agent does. There is no way to send it a command.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "kebab-case")]
+pub(crate) enum Task {
+    Probe(ProbeTask),
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct ProbeTask {
+    /// Each with its zone and its name. Agents resolve nothing.
+    pub(crate) targets: Vec<(SocketAddr, Option<String>, Option<String>)>,
+    flows: u16,
+    rate: f64,
+    target_rate: f64,
+    trace: Option<TraceMethod>,
+    whole_path: bool,
+    timeout_ms: u32,
+    attempts: u8,
+    /// A name and a record type.
+    identity: Option<(String, String)>,
+}
+
+impl Task {
+    pub(super) const KINDS: [&str; 1] = ["probe"];
+
+    pub(crate) fn probe(jobs: Vec<probe::Job>, settings: &Settings) -> Self {
+        Self::Probe(ProbeTask {
+            targets: jobs
+                .into_iter()
+                .map(|job| (SocketAddr::new(job.address, job.port), job.zone, job.name))
+                .collect(),
+            flows: settings.flows,
+            rate: settings.rate,
+            target_rate: settings.target_rate,
+            trace: settings.trace,
+            whole_path: settings.whole_path,
+            timeout_ms: settings.timeout.as_millis() as u32,
+            attempts: settings.attempts,
+            identity: settings
+                .identity
+                .as_ref()
+                .map(|question| (question.name.clone(), question.kind.to_string())),
+        })
+    }
+}
+
+impl ProbeTask {
+    /// The task's settings within an agent's own, which give its name and its highest rates.
+    pub(super) fn settings(&self, own: &Settings) -> Result<Settings, String> {
+        let rates = probe::RATES.contains(&self.rate) && probe::RATES.contains(&self.target_rate);
+        if !(rates
+            && (1..=probe::MAX_FLOWS).contains(&self.flows)
+            && (1..=probe::MAX_ATTEMPTS).contains(&self.attempts)
+            && self.timeout_ms > 0)
+        {
+            return Err(
+                "the task's flows, attempts, rates or time-out are out of range".to_owned(),
+            );
+        }
+        let identity = self.identity.as_ref().map(|(name, kind)| {
+            let question = Question::internet(
+                &canonical_name(name)?,
+                kind.parse().map_err(|_| "the identity type is unknown")?,
+            );
+            let allowed = question.asks_identity(Some(&question.name));
+            if allowed {
+                Ok(question)
+            } else {
+                Err("the identity type is not TXT, A or AAAA".to_owned())
+            }
+        });
+        Ok(Settings {
+            flows: self.flows,
+            rate: self.rate.min(own.rate),
+            target_rate: self.target_rate.min(own.target_rate),
+            trace: self.trace,
+            whole_path: self.whole_path,
+            timeout: Duration::from_millis(self.timeout_ms.into()),
+            attempts: self.attempts,
+            identity: identity.transpose()?,
+            ..own.clone()
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Status {
+    Done,
+    /// It did nothing, or left out the targets that its reason names.
+    Refused,
+    Failed,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct Outcome {
+    pub(crate) status: Status,
+    pub(crate) reason: Option<String>,
+}
+
+/// Some of an agent's results. All records of a target are in one part, and the last part has the outcome.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(super) struct Part {
+    pub(super) version: u32,
+    pub(super) targets: Vec<SocketAddr>,
+    pub(super) records: Vec<Box<RawValue>>,
+    pub(super) outcome: Option<Outcome>,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn job(every: Option<u32>, task: &str) -> Job {
+        let task = Some(RawValue::from_string(task.to_owned()).unwrap());
+        Job {
+            every,
+            task,
+            ..Job::new("j".to_owned(), Vec::new(), 1000, 10, None).unwrap()
+        }
+    }
+
+    #[test]
+    fn a_run_is_due_only_until_it_expires() {
+        assert_eq!(job(None, "{}").due(1009), Some(("j".to_owned(), 1010)));
+        assert_eq!(job(None, "{}").due(1010), None);
+        assert_eq!(
+            job(Some(60), "{}").due(1125),
+            Some(("j_19700101T001840Z".to_owned(), 1130))
+        );
+        assert_eq!(
+            [999, 1135].map(|now| job(Some(60), "{}").due(now)),
+            [None, None]
+        );
+        assert_eq!(job(Some(0), "{}").due(1000), None);
+    }
+
+    #[test]
+    fn a_task_of_an_unknown_kind_is_refused() {
+        assert!(
+            job(None, r#"{"kind": "shell", "command": "id"}"#)
+                .task()
+                .unwrap_err()
+                .contains("unknown variant")
+        );
+    }
+}
