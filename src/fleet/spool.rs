@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 
-use anyhow::Context;
+use anyhow::{Context, ensure};
 
 use super::message::{Part, VERSION};
 use crate::formats::sink::{lock_folder, write_whole};
@@ -45,7 +45,15 @@ fn has_extension(path: &Path, wanted: &str) -> bool {
 }
 
 fn read_part(path: &Path) -> anyhow::Result<Part> {
-    serde_json::from_slice(&fs::read(path)?).with_context(|| path.display().to_string())
+    let part: Part =
+        serde_json::from_slice(&fs::read(path)?).with_context(|| path.display().to_string())?;
+    ensure!(
+        part.version == VERSION,
+        "{}: has version {}, and this anyscope knows {VERSION}",
+        path.display(),
+        part.version
+    );
+    Ok(part)
 }
 
 impl Spool {
@@ -147,5 +155,24 @@ impl Spool {
             }
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_part_is_resumed_unless_its_version_is_unknown() {
+        let folder = tempfile::tempdir().unwrap();
+        let spool = Spool::open(folder.path(), 1 << 20).unwrap();
+        spool.begin("run", 1).unwrap();
+        let path = folder.path().join("run/000000001.sent");
+        let part = r#"{"version":1,"targets":["192.0.2.53:53"],"records":[],"outcome":null}"#;
+        fs::write(&path, part).unwrap();
+        assert_eq!(spool.begin("run", 1).unwrap().targets.len(), 1);
+        fs::write(&path, part.replace(":1,", ":2,")).unwrap();
+        let error = spool.begin("run", 1).err().unwrap();
+        assert!(error.to_string().contains("has version 2"));
     }
 }

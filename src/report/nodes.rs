@@ -1,5 +1,6 @@
 //! The report of `nodes`.
 
+mod charts;
 mod data;
 mod detail;
 mod sections;
@@ -105,13 +106,13 @@ impl ServiceReport<'_> {
         parts.extend(
             self.history
                 .iter()
-                .flat_map(|history| sections::history(history, &self.discovery, medium)),
+                .flat_map(|history| charts::history(history, &self.discovery, medium)),
         );
         parts.extend(sections::methods(self));
         parts.extend(sections::missed(self, medium));
         parts.extend(sections::set_aside(&self.discovery, medium));
         if medium == Medium::Browser {
-            parts.extend(sections::times(&self.discovery));
+            parts.extend(charts::times(&self.discovery));
         }
         parts.extend(sections::observations(&self.discovery.tally));
         parts.extend(sections::inferred_rules(&self.discovery));

@@ -133,11 +133,8 @@ impl ProbeFlags {
                     path.display()
                 )
             };
-            let value: serde_json::Value =
-                serde_json::from_str(&Source::open(path)?.into_text()?).with_context(unexpected)?;
-            let listed: Vec<Selection> =
-                serde_json::from_value(value.get("probes").unwrap_or(&value).clone())
-                    .with_context(unexpected)?;
+            let listed =
+                parse_selection(&Source::open(path)?.into_text()?).with_context(unexpected)?;
             ensure!(!listed.is_empty(), "{}: selects no probe", path.display());
             all.extend(listed);
         }
@@ -148,6 +145,19 @@ impl ProbeFlags {
             selection.tags = Some(json!({"include": self.tags}));
         }
         Ok(all)
+    }
+}
+
+/// A list, or a request that has one. Parsed straight from the text, so that an error has its line.
+fn parse_selection(text: &str) -> serde_json::Result<Vec<Selection>> {
+    #[derive(serde::Deserialize)]
+    struct Request {
+        probes: Vec<Selection>,
+    }
+    if text.trim_start().starts_with('[') {
+        serde_json::from_str(text)
+    } else {
+        serde_json::from_str(text).map(|request: Request| request.probes)
     }
 }
 
@@ -271,4 +281,23 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         plural(results, "result")
     ));
     Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_selection_is_a_list_or_a_request_and_an_error_has_its_line() {
+        let list = r#"[{"type": "area", "value": "WW", "requested": 5}]"#;
+        assert_eq!(parse_selection(list).unwrap().len(), 1);
+        assert_eq!(
+            parse_selection(&format!(r#"{{"probes": {list}}}"#))
+                .unwrap()
+                .len(),
+            1
+        );
+        let wrong = format!("\n\n{}", list.replace('5', "null"));
+        assert_eq!(parse_selection(&wrong).err().unwrap().line(), 3);
+    }
 }
