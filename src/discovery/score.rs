@@ -70,7 +70,9 @@ pub(crate) struct Score<'a> {
 
 pub(crate) fn score<'a>(nodes: &[Node], entries: &[&'a TruthEntry], rules: &[Rule]) -> Score<'a> {
     let candidates = Candidates::of(nodes, entries, rules);
-    let mut matched = matching::maximum(&candidates.firm, entries);
+    let mut matched = matching::maximum(&candidates.firm, entries, |node, entry| {
+        candidates::has_router(&nodes[node], entries[entry])
+    });
     let mut taken = vec![0; entries.len()];
     for &entry in matched.iter().flatten() {
         taken[entry] += 1;

@@ -38,7 +38,8 @@ fn signed_zones() -> Scratch {
 #[test]
 fn each_fault_in_the_lab_raises_its_own_finding_and_no_other() {
     let scratch = signed_zones();
-    scratch.lab("audit", &format!("for point in $VANTAGE_POINTS; do on $point {PROBE} --vp $point -o $point.jsonl & done; wait"));
+    scratch.lab("audit", &format!("for point in $VANTAGE_POINTS; do on $point {PROBE} --vp $point -o $point.jsonl & done; wait
+        on honest-ams anyscope probe 192.0.2.53 --zone example --flows 24 --target-rate 200 --vp owner | grep -F ns1.ams > owner"));
     for anchor in ["anchor.ds", "anchor.key"] {
         let audit = |more: &str| {
             findings(
@@ -99,6 +100,27 @@ fn each_fault_in_the_lab_raises_its_own_finding_and_no_other() {
             .collect::<std::collections::BTreeSet<_>>(),
         [vec!["hijack"], vec!["honest-ams"]].into()
     );
+
+    // Nor is the name's owner blamed, whichever of the two comes first, and with no routers in the list.
+    scratch.shell("cut -d, -f1-3 $PROJECT/fixtures/lab/audit-truth.csv > names.csv; sed s/owner/a-owner/ owner > a-owner").ok();
+    for owner in ["owner", "a-owner"] {
+        for truth in [TRUTH, "--truth names.csv"] {
+            assert_eq!(
+                findings(
+                    &scratch,
+                    &format!(
+                        "{owner} honest-fra.jsonl hijack.jsonl {truth} --trust-anchor anchor.ds"
+                    )
+                ),
+                ["hijack hijack"]
+            );
+        }
+        let scored = scratch.nodes(&format!("{owner} hijack.jsonl {TRUTH}"));
+        let listed = list(&scored["nodes"])
+            .iter()
+            .find(|node| node["match"]["outcome"] == "true_positive");
+        assert_eq!(texts(&listed.unwrap()["vantage_points"]), [owner]);
+    }
 
     // Signatures count as of the observation: those that expired in February 2020 were good in January.
     let then: Vec<String> = scratch

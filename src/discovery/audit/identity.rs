@@ -6,7 +6,7 @@ use super::{Case, Kind};
 use crate::discovery::naming::Likeness;
 use crate::discovery::score::{How, Outcome};
 use crate::discovery::{Basis, Node, Reason};
-use crate::model::{Block, is_public, some_of};
+use crate::model::{Block, TruthEntry, is_public, some_of};
 
 /// With this many witnesses, a node's own style has had the chance to count as the service's.
 const ESTABLISHED_WITNESSES: usize = 3;
@@ -235,6 +235,20 @@ fn masquerade(case: &mut Case<'_>, members: &[usize]) {
     case.report(Kind::Masquerade, members, evidence);
 }
 
+/// Whether an entry has more nodes than instances, not counting those that a finding explains: a hijacker
+/// that copies a name does not make its owner unlisted.
+fn is_overfull(case: &Case<'_>, entry: &TruthEntry) -> bool {
+    let is_of_entry = |&node: &usize| {
+        let found = case
+            .score
+            .as_ref()
+            .and_then(|score| score.matches[node].entry);
+        found.is_some_and(|(other, _)| std::ptr::eq(other, entry))
+    };
+    let open = case.open().filter_map(|(member, _)| case.node_of[member]);
+    open.filter(is_of_entry).collect::<BTreeSet<_>>().len() > entry.instances
+}
+
 fn unlisted(case: &mut Case<'_>, index: usize, members: &[usize]) {
     let Some(found) = case.score.as_ref().map(|score| score.matches[index]) else {
         return;
@@ -242,7 +256,7 @@ fn unlisted(case: &mut Case<'_>, index: usize, members: &[usize]) {
     let node = &case.discovery.nodes[index];
     let names = some_of(&node.identifiers, 3);
     let line = match (found.outcome, found.entry, &node.place) {
-        (Outcome::Overcount, Some((entry, How::Identifier)), _) if node.twin => {
+        (Outcome::Overcount, Some((entry, How::Identifier)), _) if node.twin && is_overfull(case, entry) => {
             format!("{names} answers in two places, and the list has only {}", entry.name)
         }
         (Outcome::Extra, _, _) if node.witnesses.len() == 1 && !names.contains(char::is_alphabetic) => {

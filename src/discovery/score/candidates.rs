@@ -61,12 +61,10 @@ impl Candidates {
                 .iter()
                 .flat_map(|identifier| index.find(&identifier.to_string()));
             let mut edges: Vec<_> = by_name.map(|entry| (entry, How::Identifier)).collect();
-            let by_router = entries.iter().enumerate().filter(|(_, entry)| {
-                entry
-                    .routers
-                    .iter()
-                    .any(|prefix| node.routers.iter().any(|router| prefix.contains(router)))
-            });
+            let by_router = entries
+                .iter()
+                .enumerate()
+                .filter(|(_, entry)| has_router(node, entry));
             edges.extend(by_router.map(|(entry, _)| (entry, How::Router)));
             edges.sort_unstable();
             edges.dedup_by_key(|edge| edge.0);
@@ -109,6 +107,10 @@ impl Candidates {
             .sort_by(|a, b| uncertainty(a.0).total_cmp(&uncertainty(b.0)));
         candidates
     }
+}
+
+pub(super) fn has_router(node: &Node, entry: &TruthEntry) -> bool {
+    (entry.routers.iter()).any(|prefix| node.routers.iter().any(|router| prefix.contains(router)))
 }
 
 /// The entries that a node's place allows, with their distances, the nearest first.

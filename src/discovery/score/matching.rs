@@ -9,12 +9,21 @@ use std::collections::VecDeque;
 use super::How;
 use crate::model::TruthEntry;
 
+/// How a node matches an entry, whether it lacks the entry's routers, the entry's rank among its own, and the node.
+type Suitor = (How, bool, usize, usize);
+
 /// `edges` holds each node's entries, the best first. Returns each node's entry.
-pub(super) fn maximum(edges: &[Vec<(usize, How)>], entries: &[&TruthEntry]) -> Vec<Option<usize>> {
-    let mut nodes_of: Vec<Vec<(How, usize, usize)>> = vec![Vec::new(); entries.len()];
+///
+/// Of two nodes with an entry's identifier, the one that also `has_router` of that entry goes first.
+pub(super) fn maximum(
+    edges: &[Vec<(usize, How)>],
+    entries: &[&TruthEntry],
+    has_router: impl Fn(usize, usize) -> bool,
+) -> Vec<Option<usize>> {
+    let mut nodes_of: Vec<Vec<Suitor>> = vec![Vec::new(); entries.len()];
     for (node, own) in edges.iter().enumerate() {
         for (rank, &(entry, how)) in own.iter().enumerate() {
-            nodes_of[entry].push((how, rank, node));
+            nodes_of[entry].push((how, !has_router(node, entry), rank, node));
         }
     }
     nodes_of.iter_mut().for_each(|nodes| nodes.sort_unstable());
@@ -34,12 +43,12 @@ pub(super) fn maximum(edges: &[Vec<(usize, How)>], entries: &[&TruthEntry]) -> V
 }
 
 /// Finds one more node for an entry, moving other entries to other nodes where that helps.
-fn augment(start: usize, nodes_of: &[Vec<(How, usize, usize)>], matched: &mut [Option<usize>]) {
+fn augment(start: usize, nodes_of: &[Vec<Suitor>], matched: &mut [Option<usize>]) {
     // For each entry reached: the entry that wants one of its nodes, and that node.
     let mut wanted_by = rustc_hash::FxHashMap::default();
     let mut queue = VecDeque::from([start]);
     while let Some(mut entry) = queue.pop_front() {
-        for &(_, _, node) in &nodes_of[entry] {
+        for &(.., node) in &nodes_of[entry] {
             match matched[node] {
                 Some(holder) if holder == start || wanted_by.contains_key(&holder) => {}
                 Some(holder) => {
@@ -76,7 +85,7 @@ mod tests {
                 edges[node].push((entry, How::Identifier));
             }
             let entry = TruthEntry::named("x");
-            let matched = maximum(&edges, &[&entry; 8]);
+            let matched = maximum(&edges, &[&entry; 8], |_, _| false);
             let graph = UnGraph::<(), ()>::from_edges(pairs.iter().map(|&(node, entry)| (node as u32, 8 + entry as u32)));
             let used: std::collections::BTreeSet<_> = matched.iter().flatten().collect();
             prop_assert_eq!(matched.iter().flatten().count(), used.len());
