@@ -21,6 +21,12 @@ pub(crate) fn parse_name(text: &str) -> Result<String, String> {
     }
 }
 
+/// A time as it stands in a run's name.
+pub(crate) fn name_stamp(seconds: u32) -> Result<String, jiff::Error> {
+    let time = jiff::Timestamp::from_second(seconds.into())?;
+    Ok(time.strftime("%Y%m%dT%H%M%SZ").to_string())
+}
+
 /// An agent's announcement of itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Presence {
@@ -82,10 +88,7 @@ impl Job {
             ),
             Some(every) => {
                 let start = now - now.checked_sub(self.starts)?.checked_rem(every)?;
-                let stamp = jiff::Timestamp::from_second(start.into())
-                    .ok()?
-                    .strftime("%Y%m%dT%H%M%SZ");
-                (format!("{}_{stamp}", self.id), start)
+                (format!("{}_{}", self.id, name_stamp(start).ok()?), start)
             }
         };
         Some((name, start.saturating_add(self.lifetime))).filter(|&(_, expires)| now < expires)

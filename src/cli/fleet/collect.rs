@@ -90,7 +90,7 @@ pub(super) fn run(arguments: &Run) -> anyhow::Result<()> {
             !agents.is_empty(),
             "no agent is online; start one with `anyscope agent`"
         );
-        let stamp = jiff::Timestamp::from_second(now().into())?.strftime("%Y%m%dT%H%M%SZ");
+        let stamp = fleet::name_stamp(now())?;
         let job = Job::new(
             format!("run-{stamp}-{:04x}", rand::random::<u16>()),
             agents,
