@@ -19,21 +19,6 @@ use tests::support::{Scratch, simulation};
 const SERVICES: usize = 9000;
 const VANTAGE_POINTS: usize = 250;
 
-/// Seconds and peak megabytes, as two cells.
-fn measure(scratch: &Scratch, command: &str) -> String {
-    scratch
-        .shell(&format!(
-            "/usr/bin/time -f '%e %M' -o usage {command} > out"
-        ))
-        .ok();
-    let usage = scratch.read("usage");
-    let (seconds, kilobytes) = usage.trim().split_once(' ').unwrap();
-    format!(
-        "{seconds} | {:.0}",
-        kilobytes.parse::<f64>().unwrap() / 1000.0
-    )
-}
-
 /// Two thirds of the addresses are anycast, at 60 providers of 2 to 61 nodes. Two vantage points are intercepted.
 fn write_survey(scratch: &Scratch) {
     let mut random = ChaCha8Rng::seed_from_u64(1);
@@ -77,10 +62,9 @@ fn main() {
     for (nodes, vantage_points) in [(100, 10_000), (1000, 100_000), (10_000, 1_000_000)] {
         simulation::write(&scratch, nodes, vantage_points, true, 1);
         let run = |method| {
-            measure(
-                &scratch,
-                &format!("anyscope nodes observations.csv --format csv --method {method}"),
-            )
+            scratch.measure(&format!(
+                "anyscope nodes observations.csv --format csv --method {method}"
+            ))
         };
         println!(
             "| {nodes} | {vantage_points} | {} | {} |",
@@ -91,7 +75,7 @@ fn main() {
     write_survey(&scratch);
     println!("\n| command | seconds | MB |\n|---|--:|--:|");
     for command in ["sort -t, -k2,2 survey.csv", "anyscope survey survey.csv"] {
-        println!("| `{command}` | {} |", measure(&scratch, command));
+        println!("| `{command}` | {} |", scratch.measure(command));
     }
     println!("\n{}", scratch.read("out").lines().next().unwrap());
 }

@@ -3,12 +3,14 @@
 mod agent;
 mod atlas;
 mod audit;
+mod catchment;
 mod demo;
 mod diff;
 mod fleet;
 mod input;
 #[cfg(target_os = "linux")]
 mod lab;
+mod lookup;
 mod measure;
 mod nodes;
 mod output;
@@ -32,6 +34,9 @@ use crate::report::visible;
 
 /// Wrong usage, or an input that could not be read.
 const EXIT_ERROR: u8 = 2;
+
+/// As a shell reports a program that Ctrl-C ended.
+const EXIT_INTERRUPTED: u8 = 130;
 
 /// Shows what stands behind an anycast DNS address.
 #[derive(Parser)]
@@ -58,6 +63,7 @@ enum Command {
     Atlas(atlas::Arguments),
     Agent(agent::Arguments),
     Fleet(Box<fleet::Arguments>),
+    Catchment(Box<catchment::Arguments>),
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Lab(lab::Arguments),
@@ -71,7 +77,14 @@ pub fn run() -> ExitCode {
     rustls::crypto::ring::default_provider()
         .install_default()
         .ok();
-    let result = match Arguments::parse().command {
+    dispatch(Arguments::parse()).unwrap_or_else(|error| {
+        tell(&format!("error: {error:#}"));
+        ExitCode::from(EXIT_ERROR)
+    })
+}
+
+fn dispatch(arguments: Arguments) -> anyhow::Result<ExitCode> {
+    match arguments.command {
         Command::Demo(arguments) => demo::run(&arguments),
         Command::Probe(arguments) => probe::run(&arguments),
         Command::Nodes(arguments) => nodes::run(&arguments),
@@ -82,14 +95,11 @@ pub fn run() -> ExitCode {
         Command::Atlas(arguments) => atlas::run(&arguments),
         Command::Agent(arguments) => agent::run(&arguments),
         Command::Fleet(arguments) => fleet::run(&arguments),
+        Command::Catchment(arguments) => catchment::run(&arguments),
         Command::Vantage(arguments) => vantage::run(&arguments),
         #[cfg(target_os = "linux")]
         Command::Lab(arguments) => lab::run(&arguments),
-    };
-    result.unwrap_or_else(|error| {
-        tell(&format!("error: {error:#}"));
-        ExitCode::from(EXIT_ERROR)
-    })
+    }
 }
 
 /// Writes a line to standard error. If that is closed, there is nobody left to tell.
@@ -99,6 +109,31 @@ fn tell(message: &str) {
 
 fn warn(message: impl AsRef<str>) {
     tell(&format!("warning: {}", message.as_ref()));
+}
+
+/// A file, perhaps with a name before it, as in `ams=capture.pcap`.
+#[derive(Clone)]
+struct NamedPath {
+    name: Option<String>,
+    path: PathBuf,
+}
+
+impl From<&str> for NamedPath {
+    /// A path that exists is taken whole, since partitions have names like `node=ams`.
+    fn from(text: &str) -> Self {
+        match text.split_once('=').filter(|(name, _)| {
+            !name.is_empty() && !name.contains('/') && !Path::new(text).exists()
+        }) {
+            Some((name, path)) => Self {
+                name: Some(name.to_owned()),
+                path: path.into(),
+            },
+            None => Self {
+                name: None,
+                path: text.into(),
+            },
+        }
+    }
 }
 
 /// Seconds, or a number with `ms`, `s`, `m`, `h` or `d`.
@@ -137,6 +172,24 @@ fn parse_interval(text: &str) -> Result<u32, String> {
     Some(parse_duration(text)?.as_secs() as u32)
         .filter(|&seconds| seconds > 0)
         .ok_or_else(|| "expected a second or more".to_owned())
+}
+
+async fn interrupted() -> anyhow::Result<()> {
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        let (mut interrupt, mut terminate) = (
+            signal(SignalKind::interrupt())?,
+            signal(SignalKind::terminate())?,
+        );
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    }
+    #[cfg(not(unix))]
+    tokio::signal::ctrl_c().await?;
+    Ok(())
 }
 
 fn runtime() -> io::Result<tokio::runtime::Runtime> {

@@ -12,7 +12,9 @@ mod spool;
 
 pub(crate) use agent::Agent;
 pub(crate) use broker::{Access, Broker};
-pub(crate) use coordinator::{Collector, agents, runs, schedules};
-pub(crate) use message::{Job, Outcome, Status, Task, name_stamp, parse_name};
+pub(crate) use coordinator::{Collector, Known, agents, runs, schedules};
+pub(crate) use message::{
+    CatchmentCollect, CatchmentPing, Job, Outcome, Status, Task, name_stamp, parse_name,
+};
 pub(crate) use policy::Policy;
 pub(crate) use spool::Spool;

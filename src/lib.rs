@@ -23,6 +23,7 @@
 
 mod api;
 mod atlas;
+mod catchment;
 mod cli;
 mod discovery;
 mod fleet;

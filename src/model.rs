@@ -1,11 +1,17 @@
 //! Plain data. Nothing here reads a file, a socket or a clock.
 
 mod address;
+mod catchment;
 mod delegation;
+mod hitlist;
 mod identifier;
+mod load;
+mod names;
 mod observation;
+mod origin;
 mod place;
 mod rule;
+mod statistics;
 mod target;
 mod trace;
 mod truth;
@@ -13,14 +19,20 @@ mod units;
 mod words;
 mod zone;
 
-pub(crate) use address::{Block, is_public};
+pub(crate) use address::{Block, Indexed, Prefixes, address_of, is_public, is_unicast, number_of};
+pub(crate) use catchment::{CatchmentMap, Echo, Heard, Mark, Shift, Stamp};
 pub(crate) use delegation::{Delegations, TldKind};
+pub(crate) use hitlist::Hitlist;
 pub(crate) use identifier::{Identifier, is_printable};
+pub(crate) use load::{Hour, Load, LoadBuilder, Weight};
+pub(crate) use names::Names;
 pub(crate) use observation::{
     Dns, DnsOutcome, Header, Observation, Observations, VantagePoint, Vantages,
 };
+pub(crate) use origin::{Asn, Location, Locator, Origins, Route};
 pub(crate) use place::{Disc, Gazetteer, Landmark, Position};
 pub(crate) use rule::{Reading, Rule};
+pub(crate) use statistics::{quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};
 pub(crate) use trace::{Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use truth::{Glob, Truth, TruthEntry};

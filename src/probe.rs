@@ -9,6 +9,7 @@ mod channel;
 mod engine;
 #[cfg(target_os = "linux")]
 mod flow;
+mod listen;
 #[cfg(target_os = "linux")]
 mod pacer;
 #[cfg(target_os = "linux")]
@@ -16,15 +17,19 @@ mod packets;
 #[cfg(target_os = "linux")]
 mod ping;
 mod plan;
+mod raw;
 mod resolve;
 mod search;
 #[cfg(target_os = "linux")]
 mod socket;
+mod sweep;
 
 #[cfg(target_os = "linux")]
 pub(crate) use engine::run;
+pub(crate) use listen::Listener;
 pub(crate) use plan::{Job, MAX_ATTEMPTS, MAX_FLOWS, Plan, RATES, Settings};
 pub(crate) use resolve::{LOOKUPS_AT_ONCE, Resolver};
+pub(crate) use sweep::{Pings, Sweeper};
 
 #[cfg(not(target_os = "linux"))]
 pub(crate) async fn run(

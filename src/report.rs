@@ -1,6 +1,7 @@
 //! Reports. A command builds one [`Report`], and each renderer draws any report.
 
 mod audit;
+pub(crate) mod catchment;
 mod chart;
 mod csv;
 mod diff;
@@ -18,6 +19,7 @@ pub(crate) mod vantage;
 
 use serde_json::Value;
 
+use crate::model::quantile;
 pub(crate) use page::{Cell, Page, Part, Table, visible};
 
 /// The `version` at the top of every JSON report.
@@ -48,6 +50,11 @@ pub(crate) trait Report {
     /// The main rows.
     fn rows(&self) -> Table;
 
+    /// Rows that follow those, where there are too many to hold at once.
+    fn more_rows(&self) -> Box<dyn Iterator<Item = Vec<Cell>> + '_> {
+        Box::new(std::iter::empty())
+    }
+
     fn page(&self, medium: Medium) -> Page;
 
     fn graph(&self) -> Option<String> {
@@ -77,17 +84,10 @@ pub(crate) fn render(
             }
             serde_json::to_string_pretty(&object)? + "\n"
         }
-        Format::Csv => csv::render(&report.rows())?,
+        Format::Csv => csv::render(report.rows(), report.more_rows())?,
         Format::Html => html::render(&report.page(Medium::Browser)),
         Format::Dot => report
             .graph()
             .ok_or_else(|| anyhow::anyhow!("only `nodes` has --format dot"))?,
     })
-}
-
-/// The value at a share of the way through sorted values, between neighbours where needed.
-pub(crate) fn quantile(sorted: &[f64], share: f64) -> Option<f64> {
-    let at = share * sorted.len().checked_sub(1)? as f64;
-    let (below, above) = (sorted[at.floor() as usize], sorted[at.ceil() as usize]);
-    Some(below + (above - below) * at.fract())
 }

@@ -1,5 +1,6 @@
 //! `anyscope agent`.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -10,6 +11,7 @@ use super::measure::{PlaceFlags, parse_rate};
 use super::{runtime, state_folder, tell};
 use crate::fleet::{Agent, Policy, Spool, parse_name};
 use crate::formats::cells;
+use crate::model::Prefixes;
 use crate::probe::Settings;
 
 /// Connect to a broker, and run the fleet's jobs from this vantage point.
@@ -28,6 +30,10 @@ pub(super) struct Arguments {
     /// Probe only within these prefixes [default: port 53 of any public address].
     #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = cells::prefix)]
     allow: Vec<IpNet>,
+
+    /// Take part in catchment rounds on this measurement address, as the node of this agent's name.
+    #[arg(long, value_name = "ADDR")]
+    anycast_source: Vec<IpAddr>,
 
     /// The most packets a second, whatever a job asks for.
     #[arg(long, value_name = "PPS", default_value_t = 1000.0, value_parser = parse_rate)]
@@ -61,7 +67,8 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
             ..arguments.place.settings(arguments.vp.clone())?
         },
         policy: Policy {
-            allowed: arguments.allow.clone(),
+            allowed: Prefixes::new(arguments.allow.clone()),
+            anycast_sources: arguments.anycast_source.clone(),
         },
         spool: Spool::open(&folder, u64::from(arguments.spool_limit) << 20)?,
         tell,

@@ -13,6 +13,7 @@ use super::measure::{MethodFlags, TargetFlags};
 use super::output::OutputFlags;
 use super::{read_secret, runtime};
 use crate::fleet::{self, Access, Broker, Task, parse_name};
+use crate::formats::clock::now;
 use crate::model::{Time, plural};
 use crate::probe::{Plan, Settings};
 use crate::report::listing::Listing;
@@ -81,13 +82,22 @@ impl BrokerFlags {
         })
     }
 
-    async fn connect(&self) -> anyhow::Result<Broker> {
+    pub(super) async fn connect(&self) -> anyhow::Result<Broker> {
         let broker = Broker::connect(&self.access("coordinator")?).await?;
         if broker.prepare().await? {
             tokio::time::sleep(FIRST_ANNOUNCEMENTS).await;
         }
         Ok(broker)
     }
+}
+
+/// A name for a run that starts now.
+pub(super) fn run_name() -> anyhow::Result<String> {
+    Ok(format!(
+        "run-{}-{:04x}",
+        fleet::name_stamp(now())?,
+        rand::random::<u16>()
+    ))
 }
 
 /// What to probe, how, and from where.

@@ -7,13 +7,12 @@ use std::time::Duration;
 use anyhow::ensure;
 use futures_util::StreamExt;
 use hickory_proto::rr::RecordType;
-use ipnet::IpNet;
 
 use super::{parse_duration, parse_resolver, runtime, warn};
 use crate::formats::dns::{Question, canonical_name};
 use crate::formats::record::TraceMethod;
-use crate::formats::targets;
-use crate::model::{Endpoint, Host, Position, Target, plural};
+use crate::formats::{cells, targets};
+use crate::model::{Endpoint, Host, Position, Prefixes, Target, plural};
 use crate::probe::{self, Job, LOOKUPS_AT_ONCE, Plan, Resolver, Settings};
 
 #[derive(clap::Args)]
@@ -38,9 +37,28 @@ pub(super) struct TargetFlags {
     #[arg(long, value_name = "ADDR", value_parser = parse_resolver)]
     resolver: Option<SocketAddr>,
 
+    #[command(flatten)]
+    exclude: ExcludeFlag,
+}
+
+#[derive(clap::Args)]
+pub(super) struct ExcludeFlag {
     /// Never probe this address or prefix, or those in this file (one a line).
     #[arg(long, value_name = "PREFIX|FILE")]
     exclude: Vec<PathBuf>,
+}
+
+impl ExcludeFlag {
+    pub(super) fn read(&self) -> anyhow::Result<Prefixes> {
+        let mut exclusions = Vec::new();
+        for item in &self.exclude {
+            match cells::prefix(&item.to_string_lossy()) {
+                Ok(prefix) => exclusions.push(prefix),
+                Err(_) => exclusions.extend(targets::read_exclusions(item)?),
+            }
+        }
+        Ok(Prefixes::new(exclusions))
+    }
 }
 
 /// A name that has no address, its port, and why.
@@ -57,17 +75,7 @@ impl TargetFlags {
             !self.is_empty(),
             "name a target, or a list of them with --targets"
         );
-        let mut exclusions = Vec::new();
-        for item in &self.exclude {
-            let text = item.to_string_lossy();
-            match text
-                .parse::<IpNet>()
-                .or_else(|_| text.parse::<IpAddr>().map(IpNet::from))
-            {
-                Ok(prefix) => exclusions.push(prefix),
-                Err(_) => exclusions.extend(targets::read_exclusions(item)?),
-            }
-        }
+        let exclusions = self.exclude.read()?;
         let mut all: Vec<Target> = self.endpoints.iter().cloned().map(Target::from).collect();
         for path in &self.targets {
             let (listed, skipped) = targets::read(path)?;
@@ -140,13 +148,18 @@ pub(super) struct PlaceFlags {
     source: Vec<IpAddr>,
 }
 
+pub(super) fn check_sources(sources: &[IpAddr]) -> anyhow::Result<()> {
+    let ipv4 = sources.iter().filter(|source| source.is_ipv4()).count();
+    ensure!(
+        ipv4 <= 1 && sources.len() - ipv4 <= 1,
+        "--source takes at most one IPv4 and one IPv6 address"
+    );
+    Ok(())
+}
+
 impl PlaceFlags {
     pub(super) fn settings(&self, vantage_point: String) -> anyhow::Result<Settings> {
-        let ipv4 = self.source.iter().filter(|source| source.is_ipv4()).count();
-        ensure!(
-            ipv4 <= 1 && self.source.len() - ipv4 <= 1,
-            "--source takes at most one IPv4 and one IPv6 address"
-        );
+        check_sources(&self.source)?;
         Ok(Settings::at(
             vantage_point,
             self.position,

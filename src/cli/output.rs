@@ -67,6 +67,11 @@ impl OutputFlags {
         self.chosen_format().unwrap_or(Format::Table)
     }
 
+    /// Whether the report's own words on its faults will go unread.
+    pub(super) fn hides_page(&self) -> bool {
+        self.format() != Format::Table || self.file().is_some()
+    }
+
     pub(super) fn write(&self, report: &dyn Report) -> anyhow::Result<()> {
         self.write_as(report, self.format())
     }

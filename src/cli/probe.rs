@@ -9,14 +9,11 @@ use tokio::sync::mpsc;
 
 use self::recorder::Recorder;
 use super::measure::{MethodFlags, PlaceFlags, TargetFlags};
-use super::{runtime, tell};
+use super::{EXIT_INTERRUPTED, interrupted, runtime, tell};
 use crate::formats::record::Record;
 use crate::formats::sink::{Sink, write_whole};
 use crate::model::{grouped, plural};
 use crate::probe::{self, Plan, Settings};
-
-/// As a shell reports a program that Ctrl-C ended.
-const EXIT_INTERRUPTED: u8 = 130;
 
 /// Targets whose records may wait for a slow reader before probing pauses.
 const RECORD_QUEUE: usize = 1024;
@@ -107,24 +104,6 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     sink.finish()?;
     summary.tell(plan.excluded);
     Ok(ExitCode::SUCCESS)
-}
-
-async fn interrupted() -> anyhow::Result<()> {
-    #[cfg(unix)]
-    {
-        use tokio::signal::unix::{SignalKind, signal};
-        let (mut interrupt, mut terminate) = (
-            signal(SignalKind::interrupt())?,
-            signal(SignalKind::terminate())?,
-        );
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    }
-    #[cfg(not(unix))]
-    tokio::signal::ctrl_c().await?;
-    Ok(())
 }
 
 fn describe(plan: &Plan, settings: &Settings) -> String {

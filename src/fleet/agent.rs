@@ -1,23 +1,23 @@
-//! An agent: reads jobs, runs one at a time, and hands the results to the broker through its spool.
+//! An agent: reads jobs, runs one at a time beside any collector, and hands the results to the broker through its spool.
+
+mod catchment;
+mod probing;
 
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, HashMap};
 use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
-use tokio::time::{Instant, sleep, timeout};
+use serde_json::value::RawValue;
+use tokio::time::{Instant, sleep};
 
 use super::broker::{AGENTS, Access, Broker, ConnectFault, JOBS, RESULTS};
-use super::message::{Job, Outcome, Part, Presence, Status, Task, VERSION, parse_name};
+use super::message::{Job, Outcome, Part, Presence, Task, VERSION, parse_name};
 use super::policy::Policy;
 use super::spool::{Progress, Spool};
 use crate::formats::clock::now;
-use crate::formats::dns::canonical_name;
-use crate::formats::record::Record;
-use crate::model::{Position, plural, some_of};
-use crate::probe::{self, Settings};
+use crate::model::Position;
+use crate::probe::Settings;
 
 /// How often the broker is asked for jobs, and the spool for parts.
 const POLL: Duration = Duration::from_secs(1);
@@ -26,9 +26,6 @@ pub(super) const HEARTBEAT: Duration = Duration::from_secs(10);
 /// A part is closed at this size or age. NATS takes a megabyte by default.
 const PART_BYTES: usize = 256 << 10;
 const PART_AGE: Duration = Duration::from_secs(2);
-
-/// A target that sends long answers could otherwise make a part that no broker takes.
-const MAX_TARGET_BYTES: usize = 700 << 10;
 
 pub(crate) struct Agent {
     /// Its name, position and sources, and the highest rates that any job gets.
@@ -40,6 +37,27 @@ pub(crate) struct Agent {
 
 /// The jobs for this agent, by id.
 type Jobs = RefCell<BTreeMap<String, Job>>;
+
+/// A job at work.
+struct Run<'a> {
+    name: String,
+    job: String,
+    expires: u32,
+    progress: Progress,
+    jobs: &'a Jobs,
+}
+
+impl Run<'_> {
+    /// Whether it has neither expired nor been cancelled.
+    fn is_wanted(&self) -> bool {
+        now() < self.expires
+            && self
+                .jobs
+                .borrow()
+                .get(&self.job)
+                .is_some_and(|job| job.task.is_some())
+    }
+}
 
 impl Agent {
     /// Ends only on a fault that waiting cannot cure.
@@ -56,9 +74,10 @@ impl Agent {
         (self.tell)(&format!("{} is connected", self.own.vantage_point));
         let jobs = Jobs::default();
         tokio::select! {
-            result = self.talk(&broker, &jobs, &troubled) => result,
-            result = self.work(&jobs) => result,
-        }
+                    result = self.talk(&broker, &jobs, &troubled) => result,
+                    result = self.work(&jobs, false) => result,
+        result = self.work(&jobs, true) => result,
+                }
     }
 
     /// Says when trouble begins and ends, and nothing in between.
@@ -83,6 +102,8 @@ impl Agent {
             latitude: self.own.position.map(Position::latitude),
             longitude: self.own.position.map(Position::longitude),
             tasks: Task::KINDS.map(String::from).into(),
+            rate: Some(self.own.rate),
+            anycast_sources: self.policy.anycast_sources.clone(),
         };
         let (mut read, mut next_heartbeat) = (0, Instant::now());
         loop {
@@ -126,8 +147,9 @@ impl Agent {
         }
     }
 
-    /// One run at a time, so that the agent's rates bind all jobs together.
-    async fn work(&self, jobs: &Jobs) -> anyhow::Result<Infallible> {
+    /// One run at a time, so that the agent's rates bind all jobs together. A collector sends nothing, and
+    /// must listen while the same agent pings, so collectors take their turns apart.
+    async fn work(&self, jobs: &Jobs, collectors: bool) -> anyhow::Result<Infallible> {
         let mut handled: HashMap<String, u32> = HashMap::new();
         loop {
             handled.retain(|_, expires| *expires >= now());
@@ -137,25 +159,34 @@ impl Agent {
             });
             let due = (jobs.borrow().values())
                 .filter_map(|job| Some((job.due(now())?, job)))
-                .filter(|((run, _), _)| !handled.contains_key(run))
+                .filter(|((run, _), job)| {
+                    !handled.contains_key(run) && job.only_listens() == collectors
+                })
                 .min_by_key(|((_, expires), _)| *expires)
-                .map(|(due, job)| (due, job.task()));
-            let Some(((run, expires), task)) = due else {
+                .map(|(due, job)| (due, job.id.clone(), job.task()));
+            let Some(((name, expires), job, task)) = due else {
                 self.spool.tidy(now())?;
                 sleep(POLL / 4).await;
                 continue;
             };
-            handled.insert(run.clone(), expires);
-            let mut progress = self.spool.begin(&run, expires)?;
-            if !progress.ended {
-                let outcome = self.execute(&run, expires, task, &mut progress).await?;
+            handled.insert(name.clone(), expires);
+            let mut run = Run {
+                progress: self.spool.begin(&name, expires)?,
+                name,
+                job,
+                expires,
+                jobs,
+            };
+            if !run.progress.ended {
+                let outcome = self.execute(&mut run, task).await?;
                 (self.tell)(&format!(
-                    "{run}: {}",
+                    "{}: {}",
+                    run.name,
                     outcome.reason.as_deref().unwrap_or("done")
                 ));
                 self.spool.add(
-                    &run,
-                    &mut progress,
+                    &run.name,
+                    &mut run.progress,
                     Part {
                         outcome: Some(outcome),
                         ..Part::default()
@@ -167,132 +198,39 @@ impl Agent {
 
     async fn execute(
         &self,
-        run: &str,
-        expires: u32,
+        run: &mut Run<'_>,
         task: Result<Task, String>,
-        progress: &mut Progress,
     ) -> anyhow::Result<Outcome> {
-        let ended = |status, reason: String| {
-            Ok(Outcome {
-                status,
-                reason: Some(reason),
-            })
-        };
-        let (task, settings) = match task
-            .and_then(|Task::Probe(task)| task.settings(&self.own).map(|settings| (task, settings)))
-        {
-            Ok(both) => both,
-            Err(reason) => return ended(Status::Refused, reason),
-        };
-        let (mut jobs, mut refused) = (Vec::new(), Vec::new());
-        for (target, zone, name) in task.targets {
-            let target = SocketAddr::new(target.ip().to_canonical(), target.port());
-            match zone.as_deref().map(canonical_name).transpose() {
-                Ok(_) if progress.targets.contains(&target) => {}
-                Ok(zone) if self.policy.allows(target) => {
-                    progress.targets.insert(target);
-                    jobs.push(probe::Job {
-                        address: target.ip(),
-                        interface: None,
-                        port: target.port(),
-                        name,
-                        zone,
-                    });
-                }
-                _ => refused.push(target),
+        match task {
+            Ok(Task::Probe(task)) => {
+                self.probe(&run.name, run.expires, task, &mut run.progress)
+                    .await
             }
-        }
-        let (sender, mut receiver) = mpsc::channel(16);
-        let mut part = Part::default();
-        let (probing, storing) = (
-            probe::run(settings, jobs, sender),
-            self.store(run, progress, &mut receiver, &mut part),
-        );
-        let left = Duration::from_secs(expires.saturating_sub(now()).into());
-        let result = timeout(left, async { tokio::try_join!(probing, storing) }).await;
-        if !part.targets.is_empty() {
-            self.spool.add(run, progress, part)?;
-        }
-        match result {
-            Err(_) if self.spool.is_full()? => ended(
-                Status::Failed,
-                "its spool was full until the job expired".to_owned(),
-            ),
-            Err(_) => ended(
-                Status::Failed,
-                "the job expired before it was done".to_owned(),
-            ),
-            Ok(Err(error)) => ended(Status::Failed, format!("{error:#}")),
-            Ok(Ok(_)) if refused.is_empty() => Ok(Outcome {
-                status: Status::Done,
-                reason: None,
-            }),
-            Ok(Ok(_)) => ended(
-                Status::Refused,
-                format!(
-                    "{} not allowed here: {}",
-                    plural(refused.len(), "target"),
-                    some_of(refused, 3)
-                ),
-            ),
+            Ok(Task::CatchmentPing(task)) => Ok(self.ping_blocks(run, task).await),
+            Ok(Task::CatchmentCollect(task)) => self.collect_replies(run, &task).await,
+            Err(reason) => Ok(Outcome::refused(reason)),
         }
     }
 
-    /// While the spool is full nothing is taken from the queue, which brings the probing to a halt.
-    async fn store(
-        &self,
-        run: &str,
-        progress: &mut Progress,
-        queue: &mut mpsc::Receiver<Vec<Record>>,
-        part: &mut Part,
-    ) -> anyhow::Result<()> {
-        let (mut bytes, mut opened) = (0, Instant::now());
-        loop {
-            match timeout(PART_AGE / 4, queue.recv()).await {
-                Ok(None) => return Ok(()),
-                Ok(Some(records)) => {
-                    let lines = encode(&records)?;
-                    bytes += lines.iter().map(|line| line.get().len()).sum::<usize>();
-                    part.targets.extend(
-                        records
-                            .first()
-                            .and_then(|record| Some(SocketAddr::new(record.target?, record.port))),
-                    );
-                    part.records.extend(lines);
-                }
-                Err(_) => {}
-            }
-            if bytes >= PART_BYTES || (bytes > 0 && opened.elapsed() >= PART_AGE) {
-                self.spool.add(run, progress, std::mem::take(part))?;
-                while self.spool.is_full()? {
-                    sleep(POLL).await;
-                }
-                (bytes, opened) = (0, Instant::now());
-            }
+    /// Spools lines as one part. While the spool is full, it waits.
+    async fn hand_in(&self, run: &mut Run<'_>, lines: Vec<String>) -> anyhow::Result<()> {
+        let records = lines
+            .into_iter()
+            .map(RawValue::from_string)
+            .collect::<Result<_, _>>()?;
+        let number = Some(run.progress.next_part());
+        self.spool.add(
+            &run.name,
+            &mut run.progress,
+            Part {
+                number,
+                records,
+                ..Part::default()
+            },
+        )?;
+        while self.spool.is_full()? && run.is_wanted() {
+            sleep(POLL).await;
         }
+        Ok(())
     }
-}
-
-/// One target's records. Those beyond what a message holds become records of that failure.
-fn encode(records: &[Record]) -> serde_json::Result<Vec<Box<serde_json::value::RawValue>>> {
-    let mut room = MAX_TARGET_BYTES;
-    let encode_one = |record: &Record| {
-        let line = serde_json::value::to_raw_value(record)?;
-        match room.checked_sub(line.get().len()) {
-            Some(left) => {
-                room = left;
-                Ok(line)
-            }
-            None => {
-                let error = Some("the replies are too large to pass through the broker".to_owned());
-                serde_json::value::to_raw_value(&Record {
-                    queries: Vec::new(),
-                    trace: None,
-                    error,
-                    ..record.clone()
-                })
-            }
-        }
-    };
-    records.iter().map(encode_one).collect()
 }

@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::net::{IpAddr, SocketAddr};
 
 use serde::Deserialize;
+use serde_json::value::RawValue;
 
 use super::agent::HEARTBEAT;
 use super::broker::{AGENTS, Broker, JOBS, RESULTS};
 use super::message::{Job, Outcome, Part, Presence, VERSION};
 use crate::formats::clock::now;
+use crate::formats::collector_file;
 
 /// An agent that has missed this many heartbeats is taken to be away.
 const MISSED_HEARTBEATS: u32 = 3;
@@ -101,6 +103,7 @@ impl Job {
 #[derive(Default)]
 pub(crate) struct Delivery {
     targets: HashSet<SocketAddr>,
+    parts: HashSet<u64>,
     pub(crate) outcome: Option<Outcome>,
 }
 
@@ -166,6 +169,17 @@ impl Collector {
             .collect();
         delivery.outcome = part.outcome.or(delivery.outcome.take());
         let mut lines = Vec::new();
+        if let Some(number) = part.number {
+            if !is_own(agent, &part.records) {
+                self.rejected += part.records.len();
+            } else if delivery.parts.insert(number) {
+                part.records
+                    .iter()
+                    .for_each(|record| append(&mut lines, record));
+                self.records += part.records.len();
+            }
+            return lines;
+        }
         for record in &part.records {
             match serde_json::from_str::<Origin>(record.get())
                 .ok()
@@ -173,13 +187,7 @@ impl Collector {
             {
                 None => self.rejected += 1,
                 Some(origin) if fresh.contains(&SocketAddr::new(origin.target, origin.port)) => {
-                    lines.extend(
-                        record
-                            .get()
-                            .bytes()
-                            .filter(|byte| !matches!(byte, b'\n' | b'\r'))
-                            .chain([b'\n']),
-                    );
+                    append(&mut lines, record);
                     self.records += 1;
                 }
                 Some(_) => {}
@@ -187,6 +195,40 @@ impl Collector {
         }
         lines
     }
+}
+
+fn append(lines: &mut Vec<u8>, record: &RawValue) {
+    lines.extend(
+        record
+            .get()
+            .bytes()
+            .filter(|byte| !matches!(byte, b'\n' | b'\r'))
+            .chain([b'\n']),
+    );
+}
+
+/// Whether a numbered part speaks only for its sender. A collector's replies follow a line with its name.
+fn is_own(agent: &str, records: &[Box<RawValue>]) -> bool {
+    #[derive(Deserialize)]
+    struct Origin {
+        anyscope: String,
+        node: Option<String>,
+        vantage_point: Option<String>,
+    }
+    records
+        .iter()
+        .enumerate()
+        .all(|(index, record)| match record.get().starts_with('[') {
+            true => index > 0 && collector_file::read_reply(record.get().as_bytes()).is_ok(),
+            false => serde_json::from_str::<Origin>(record.get()).is_ok_and(|origin| {
+                let speaker = if origin.anyscope == collector_file::KIND {
+                    origin.node
+                } else {
+                    origin.vantage_point
+                };
+                speaker.as_deref() == Some(agent)
+            }),
+        })
 }
 
 #[cfg(test)]
@@ -201,6 +243,18 @@ mod tests {
         let mut collector = Collector::new("run");
         assert!(!collector.take("a", PART).is_empty() && collector.take("a", PART).is_empty());
         assert_eq!((collector.records, collector.rejected), (1, 0));
+    }
+
+    #[test]
+    fn a_collectors_part_counts_once_and_only_for_its_sender() {
+        let part = br#"{"version": 1, "number": 1, "targets": [], "outcome": null,
+            "records": [{"anyscope": "catchment", "node": "a"}, ["192.0.2.1", 1]]}"#;
+        let mut collector = Collector::new("run");
+        assert_eq!(
+            ["a", "a", "b"].map(|agent| collector.take(agent, part).is_empty()),
+            [false, true, true]
+        );
+        assert_eq!((collector.records, collector.rejected), (2, 2));
     }
 
     #[test]

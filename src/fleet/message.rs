@@ -1,6 +1,6 @@
 //! What agents and coordinators say to each other. Every message has a version.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -8,6 +8,7 @@ use serde_json::value::RawValue;
 
 use crate::formats::dns::{Question, canonical_name};
 use crate::formats::record::TraceMethod;
+use crate::model::{plural, some_of};
 use crate::probe::{self, Settings};
 
 pub(super) const VERSION: u32 = 1;
@@ -36,6 +37,12 @@ pub(crate) struct Presence {
     pub(crate) longitude: Option<f64>,
     /// The kinds of task that it can run.
     pub(crate) tasks: Vec<String>,
+    /// The most packets a second that it sends.
+    #[serde(default)]
+    pub(crate) rate: Option<f64>,
+    /// The measurement addresses that it pings from and collects on.
+    #[serde(default)]
+    pub(crate) anycast_sources: Vec<IpAddr>,
 }
 
 /// A later job with the same id replaces an earlier one. One without a task cancels it.
@@ -94,6 +101,14 @@ impl Job {
         Some((name, start.saturating_add(self.lifetime))).filter(|&(_, expires)| now < expires)
     }
 
+    /// A collector's task is a few bytes. The others can have a megabyte, and are not read for this.
+    pub(super) fn only_listens(&self) -> bool {
+        self.task
+            .as_ref()
+            .is_some_and(|task| task.get().len() < 1000)
+            && matches!(self.task(), Ok(Task::CatchmentCollect(_)))
+    }
+
     pub(crate) fn task(&self) -> Result<Task, String> {
         if self.version != VERSION {
             return Err(format!(
@@ -112,6 +127,26 @@ impl Job {
 #[serde(tag = "kind", rename_all = "kebab-case")]
 pub(crate) enum Task {
     Probe(ProbeTask),
+    CatchmentPing(CatchmentPing),
+    CatchmentCollect(CatchmentCollect),
+}
+
+/// A slice of a round's pings, in the order to send them.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct CatchmentPing {
+    pub(crate) sources: Vec<IpAddr>,
+    pub(crate) round: u32,
+    pub(crate) rate: f64,
+    /// The round's own key.
+    pub(crate) key: Option<Vec<u8>>,
+    pub(crate) url: String,
+    pub(crate) targets: Vec<IpAddr>,
+}
+
+/// It runs until its job is cancelled or expires.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct CatchmentCollect {
+    pub(crate) sources: Vec<IpAddr>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -130,7 +165,15 @@ pub(crate) struct ProbeTask {
 }
 
 impl Task {
-    pub(super) const KINDS: [&str; 1] = ["probe"];
+    pub(super) const KINDS: [&str; 3] = ["probe", "catchment-ping", "catchment-collect"];
+
+    pub(crate) fn target_count(&self) -> usize {
+        match self {
+            Self::Probe(task) => task.targets.len(),
+            Self::CatchmentPing(task) => task.targets.len(),
+            Self::CatchmentCollect(_) => 0,
+        }
+    }
 
     pub(crate) fn probe(jobs: Vec<probe::Job>, settings: &Settings) -> Self {
         Self::Probe(ProbeTask {
@@ -207,10 +250,50 @@ pub(crate) struct Outcome {
     pub(crate) reason: Option<String>,
 }
 
+impl Outcome {
+    pub(super) const DONE: Self = Self {
+        status: Status::Done,
+        reason: None,
+    };
+
+    pub(super) fn refused(reason: impl ToString) -> Self {
+        Self {
+            status: Status::Refused,
+            reason: Some(reason.to_string()),
+        }
+    }
+
+    pub(super) fn failed(reason: impl ToString) -> Self {
+        Self {
+            status: Status::Failed,
+            reason: Some(reason.to_string()),
+        }
+    }
+
+    pub(super) fn expired() -> Self {
+        Self::failed("the job expired before it was done")
+    }
+
+    /// Done, but for the targets that the agent's policy forbids.
+    pub(super) fn done_without(forbidden: &[impl std::fmt::Display]) -> Self {
+        match forbidden.len() {
+            0 => Self::DONE,
+            count => Self::refused(format!(
+                "{} not allowed here: {}",
+                plural(count, "target"),
+                some_of(forbidden, 3)
+            )),
+        }
+    }
+}
+
 /// Some of an agent's results. All records of a target are in one part, and the last part has the outcome.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Part {
     pub(super) version: u32,
+    /// Tasks other than `probe` name no targets. Their parts are numbered instead.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(super) number: Option<u64>,
     pub(super) targets: Vec<SocketAddr>,
     pub(super) records: Vec<Box<RawValue>>,
     pub(super) outcome: Option<Outcome>,

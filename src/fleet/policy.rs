@@ -1,22 +1,38 @@
 //! Which targets an agent will probe, whoever asks.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
-use ipnet::IpNet;
+use crate::model::{Prefixes, is_public};
 
-use crate::model::is_public;
-
+#[derive(Default)]
 pub(crate) struct Policy {
     /// If there are any, only these.
-    pub(crate) allowed: Vec<IpNet>,
+    pub(crate) allowed: Prefixes,
+    /// The measurement addresses that it pings from and collects on.
+    pub(crate) anycast_sources: Vec<IpAddr>,
 }
 
 impl Policy {
     pub(super) fn allows(&self, target: SocketAddr) -> bool {
-        let address = target.ip().to_canonical();
-        match &self.allowed[..] {
-            [] => is_public(address) && target.port() == 53,
-            allowed => allowed.iter().any(|prefix| prefix.contains(&address)),
+        self.allows_ping(target.ip()) && (target.port() == 53 || !self.allowed.is_empty())
+    }
+
+    pub(super) fn allows_ping(&self, address: IpAddr) -> bool {
+        match self.allowed.is_empty() {
+            true => is_public(address),
+            false => self.allowed.contains(address.to_canonical()),
+        }
+    }
+
+    pub(super) fn check_sources(&self, sources: &[IpAddr]) -> Result<(), String> {
+        match sources
+            .iter()
+            .find(|source| !self.anycast_sources.contains(source))
+        {
+            Some(source) => Err(format!(
+                "the agent was not started with --anycast-source {source}"
+            )),
+            None => Ok(()),
         }
     }
 }
@@ -27,12 +43,7 @@ mod tests {
 
     #[test]
     fn without_a_list_only_public_name_servers_are_allowed() {
-        let allows = |target: &str| {
-            Policy {
-                allowed: Vec::new(),
-            }
-            .allows(target.parse().unwrap())
-        };
+        let allows = |target: &str| Policy::default().allows(target.parse().unwrap());
         assert!(allows("192.0.2.53:53") && allows("[2001:db8::53]:53"));
         for inward in [
             "127.0.0.1",
@@ -55,7 +66,8 @@ mod tests {
     #[test]
     fn a_list_allows_what_is_on_it_and_nothing_else() {
         let policy = Policy {
-            allowed: vec!["10.0.0.0/8".parse().unwrap()],
+            allowed: Prefixes::new(vec!["10.0.0.0/8".parse().unwrap()]),
+            ..Policy::default()
         };
         assert!(
             policy.allows("10.1.1.1:5353".parse().unwrap())

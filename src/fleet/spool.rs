@@ -27,6 +27,12 @@ pub(super) struct Progress {
     parts: u64,
 }
 
+impl Progress {
+    pub(super) fn next_part(&self) -> u64 {
+        self.parts + 1
+    }
+}
+
 fn entries(folder: &Path) -> anyhow::Result<Vec<PathBuf>> {
     let mut paths = fs::read_dir(folder)?
         .map(|entry| Ok(entry?.path()))

@@ -13,7 +13,7 @@ use serde_json::value::RawValue;
 
 use super::json_stream;
 use super::pool::Pool;
-use crate::model::{Observation, Rtt, Time};
+use crate::model::{Block, Observation, Rtt, Time};
 
 /// A result, or an entry of its `resultset`.
 #[derive(Deserialize)]
@@ -36,6 +36,8 @@ struct Measured {
     qt: Option<Value>,
     retry: Option<Value>,
     min: Option<Value>,
+    from: Option<Value>,
+    proto: Option<Value>,
 }
 
 /// Old firmware writes numbers as strings.
@@ -90,6 +92,14 @@ pub(super) fn read(
     let result: Measured = json_stream::parse(object)?;
     let probe = number(&result.prb_id).ok_or("prb_id is not a number")?;
     let vantage_point = pool.vantage_point(&probe.to_string());
+    if let Some(address) = result
+        .from
+        .as_ref()
+        .and_then(|from| from.as_str()?.parse().ok())
+    {
+        pool.addresses
+            .insert((vantage_point.clone(), Block::of(address)));
+    }
     let parts = match &result.resultset {
         Some(entries) if !entries.is_empty() => entries,
         _ => std::slice::from_ref(&result),

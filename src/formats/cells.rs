@@ -10,7 +10,7 @@ use jiff::fmt::strtime;
 use jiff::tz::Offset;
 
 use super::table::Row;
-use crate::model::{Endpoint, Position, Time};
+use crate::model::{Block, Endpoint, Position, Time};
 
 /// As seconds this is the year 5138, so a larger number counts something smaller.
 const MAX_EPOCH_SECONDS: f64 = 1e11;
@@ -25,6 +25,13 @@ pub(super) fn vantage_point(cell: &str) -> &str {
         .find_map(|zero| cell.strip_suffix(zero));
     whole
         .filter(|id| !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_digit()))
+        .unwrap_or(cell)
+}
+
+/// Our CSV puts an apostrophe before what a spreadsheet would take for a formula.
+pub(super) fn name(cell: &str) -> &str {
+    cell.strip_prefix('\'')
+        .filter(|rest| rest.starts_with(['=', '+', '-', '@']))
         .unwrap_or(cell)
 }
 
@@ -67,6 +74,18 @@ pub(crate) fn prefix(cell: &str) -> Result<IpNet, String> {
         .or_else(|| address(cell).ok().map(IpNet::from))
         .map(|prefix| prefix.trunc())
         .ok_or_else(|| "is not an address or a prefix".to_owned())
+}
+
+/// A block, or a longer prefix or an address within it.
+pub(super) fn block(cell: &str) -> Result<Block, String> {
+    let (network, length) = cell.split_once('/').unwrap_or((cell, "128"));
+    let block =
+        Block::of(address(network.trim_end()).map_err(|_| "is not a block such as 192.0.2.0/24")?);
+    match length.trim_start().parse::<u8>() {
+        Ok(length) if length >= block.prefix().prefix_len() => Ok(block),
+        Ok(_) => Err("is wider than a block, which is a /24 or a /48".to_owned()),
+        Err(_) => Err("has no number after the slash".to_owned()),
+    }
 }
 
 /// The items of a cell that holds several, separated by `|`.

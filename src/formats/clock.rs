@@ -2,9 +2,14 @@
 
 use std::time::SystemTime;
 
-/// Whole seconds since 1970.
-pub(crate) fn now() -> u32 {
+/// Microseconds since 1970.
+pub(crate) fn now_micros() -> u64 {
     SystemTime::UNIX_EPOCH
         .elapsed()
-        .map_or(0, |time| time.as_secs() as u32)
+        .map_or(0, |time| time.as_micros() as u64)
+}
+
+/// Whole seconds since 1970.
+pub(crate) fn now() -> u32 {
+    (now_micros() / 1_000_000) as u32
 }

@@ -46,6 +46,22 @@ impl Skipped {
         }
     }
 
+    /// The first damage becomes the error if there was nothing usable beside it.
+    pub(super) fn unless_all(
+        self,
+        any_usable: bool,
+        empty: impl FnOnce() -> InputError,
+    ) -> Result<Self, InputError> {
+        match self.examples.first() {
+            _ if any_usable => Ok(self),
+            Some(first) => Err(InputError {
+                cause: format!("{}; nothing in the file is usable", first.cause),
+                ..first.clone()
+            }),
+            None => Err(empty()),
+        }
+    }
+
     pub(crate) fn append(&mut self, other: Self) {
         self.count += other.count;
         let room = EXAMPLES - self.examples.len();

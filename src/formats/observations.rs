@@ -86,6 +86,7 @@ pub(crate) fn read(paths: &[PathBuf], identity_name: Option<&str>) -> Result<Loa
         };
         return Err(InputError::new(&names.join(", "), cause));
     }
+    loaded.observations.sources.extend(reader.pool.addresses);
     loaded.observations.locate(&reader.vantages);
     loaded.repeats = loaded.observations.settle();
     Ok(loaded)

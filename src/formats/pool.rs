@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::collections::{HashMap, HashSet};
 
 use super::dns::Reply;
-use crate::model::{Identifier, Trace, VantagePoint, ZoneView};
+use crate::model::{Block, Identifier, Trace, VantagePoint, ZoneView};
 
 /// Bounds the cache of parsed messages where every message is different.
 const MAX_CACHED_REPLIES: usize = 100_000;
@@ -17,6 +17,8 @@ const MAX_CACHED_REPLIES: usize = 100_000;
 pub(super) struct Pool {
     /// The name whose answer stands in for hostname.bind, in lower case with the final dot.
     pub(super) identity_name: Option<String>,
+    /// The blocks that vantage points sent from.
+    pub(super) addresses: HashSet<(VantagePoint, Block)>,
     names: HashSet<Arc<str>>,
     identifiers: HashSet<Arc<[Identifier]>>,
     hops: HashSet<Arc<[IpAddr]>>,

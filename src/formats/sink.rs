@@ -83,6 +83,21 @@ impl Sink {
         }
     }
 
+    /// Puts what has been written so far in the file's place, and writes on there.
+    pub(crate) fn reveal(self) -> anyhow::Result<Self> {
+        let Self::File(file, path) = self else {
+            return Ok(self);
+        };
+        let name = path.display().to_string();
+        Ok(Self::Stream(
+            Box::new(
+                file.persist(&path)
+                    .with_context(|| format!("cannot write {name}"))?,
+            ),
+            name,
+        ))
+    }
+
     pub(crate) fn finish(self) -> anyhow::Result<()> {
         let Self::File(file, path) = self else {
             return Ok(());

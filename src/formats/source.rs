@@ -6,7 +6,9 @@ use std::path::{Path, PathBuf};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
-use super::InputError;
+use super::json_stream::cut_off;
+use super::line_ends::{LineEnds, line_too_long};
+use super::{InputError, Skipped};
 
 /// Enough of a file to find its header, even below a long title.
 const HEAD_BYTES: u64 = 64 << 10;
@@ -34,15 +36,24 @@ pub(crate) struct Source {
 
 impl Source {
     pub(crate) fn open(path: &Path) -> Result<Self, InputError> {
+        Self::open_binary(path)?.decoded()
+    }
+
+    /// Opens and decompresses, but takes the content for bytes and not for text.
+    pub(crate) fn open_binary(path: &Path) -> Result<Self, InputError> {
         if path == Path::new("-") {
-            return Self::new("standard input", io::stdin());
+            return Self::unpacked("standard input", io::stdin());
         }
         let name = path.display().to_string();
         let file = File::open(path).map_err(|error| InputError::new(&name, error))?;
-        Self::new(&name, file)
+        Self::unpacked(&name, file)
     }
 
     pub(crate) fn new(name: &str, raw: impl Read + Send + 'static) -> Result<Self, InputError> {
+        Self::unpacked(name, raw)?.decoded()
+    }
+
+    fn unpacked(name: &str, raw: impl Read + Send + 'static) -> Result<Self, InputError> {
         let fail = |error: io::Error| InputError::new(name, error);
         let mut source = Self::peek(name, Box::new(raw));
         for layer in 0.. {
@@ -55,6 +66,12 @@ impl Source {
             }
             source = Self::peek(name, compression.undo(source.into_reader()).map_err(fail)?);
         }
+        Ok(source)
+    }
+
+    pub(super) fn decoded(self) -> Result<Self, InputError> {
+        let (name, mut source) = (&self.name.clone(), self);
+        let fail = |error: io::Error| InputError::new(name, error);
         let utf16 = match source.head[..] {
             [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => Some(encoding_rs::UTF_16LE),
             [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => Some(encoding_rs::UTF_16BE),
@@ -104,6 +121,44 @@ impl Source {
             || lines.take(3).any(|line| line.starts_with(b"{\""))
     }
 
+    pub(crate) fn is_capture(&self) -> bool {
+        matches!(
+            self.head[..],
+            [0xd4 | 0x4d, 0xc3 | 0x3c, 0xb2, 0xa1, ..]
+                | [0xa1, 0xb2, 0xc3 | 0x3c, ..]
+                | [b'\n', b'\r', b'\r', b'\n', _, _, _, _, 0x1a | 0x4d, ..]
+        )
+    }
+
+    /// Hands each line to `each`, however large the file. Returns the lines that it refused.
+    pub(super) fn read_lines(
+        self,
+        mut each: impl FnMut(&[u8]) -> Result<(), String>,
+    ) -> Result<Skipped, InputError> {
+        let name = self.name.clone();
+        let mut reader = BufReader::with_capacity(1 << 16, LineEnds::new(self.into_reader()));
+        let (mut skipped, mut line) = (Skipped::default(), Vec::new());
+        for number in 1.. {
+            line.clear();
+            match reader.read_until(b'\n', &mut line) {
+                Ok(0) => break,
+                Ok(_) => {
+                    if let Err(cause) = each(line.trim_ascii()) {
+                        skipped.add(InputError::at(&name, number, cause));
+                    }
+                }
+                Err(error) if error.kind() == io::ErrorKind::FileTooLarge => {
+                    return Err(line_too_long(&name, number));
+                }
+                Err(error) => {
+                    skipped.add(InputError::at(&name, number, cut_off(&error)));
+                    break;
+                }
+            }
+        }
+        Ok(skipped)
+    }
+
     pub(crate) fn into_reader(self) -> impl BufRead + Send + 'static {
         BufReader::with_capacity(1 << 16, Cursor::new(self.head).chain(self.rest))
     }
@@ -126,10 +181,8 @@ impl Source {
         let start = self.head.trim_ascii_start();
         let known = match start {
             [] => "an empty file",
-            [0xd4 | 0x4d, 0xc3 | 0x3c, 0xb2, 0xa1, ..] | [0xa1, 0xb2, 0xc3 | 0x3c, ..] => {
-                "a packet capture"
-            }
-            _ if self.head.starts_with(b"\n\r\r\n") => "a packet capture",
+            _ if self.is_capture() => "a packet capture",
+            [b'P', b'A', b'R', b'1', ..] => "a Parquet file",
             [0x12, 0x05, ..] => "a warts file (convert it with sc_warts2json)",
             [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
                 "a spreadsheet or a zip archive (save it as CSV, or unpack it)"

@@ -4,16 +4,17 @@ use std::borrow::Cow;
 use std::io::{self, Read};
 
 use super::json_stream::cut_off;
+use super::line_ends::{LineEnds, line_too_long};
 use super::source::{Source, decode};
-use super::{InputError, Skipped};
+use super::{InputError, Skipped, cells};
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 
-/// How far down the header may stand, below titles and comments.
+/// How far down the header may stand, below a title. Comments do not count.
 const MAX_TITLE_LINES: usize = 50;
 
-/// A row of a target list that names every zone of a large provider is about 5 kB.
-const MAX_LINE_BYTES: usize = 1 << 20;
+const AMBIGUOUS: &str =
+    "may have a decimal sign or a thousands separator; save counts without separators";
 
 /// Where a table's header stands and what it says.
 pub(super) struct Layout {
@@ -29,7 +30,9 @@ impl Layout {
         let (mut offset, mut lines) = (0, 0);
         let head = source.head();
         let ends_line = |byte: &u8| matches!(byte, b'\n' | b'\r');
-        for line in head.split_inclusive(ends_line).take(2 * MAX_TITLE_LINES) {
+        let mut room = 2 * MAX_TITLE_LINES;
+        for line in head.split_inclusive(ends_line) {
+            room = room.checked_sub(usize::from(!line.starts_with(b"#")))?;
             let best = SEPARATORS
                 .into_iter()
                 .rev()
@@ -79,11 +82,7 @@ impl Layout {
                     skipped.add(InputError::at(&name, next, cut_off(&error)));
                     return Ok(skipped);
                 }
-                Err(_) => {
-                    let cause =
-                        format!("a line is longer than the limit of {MAX_LINE_BYTES} bytes");
-                    return Err(InputError::at(&name, next, cause));
-                }
+                Err(_) => return Err(line_too_long(&name, next)),
             }
             let row = Row {
                 layout: self,
@@ -97,10 +96,26 @@ impl Layout {
             if row.is_filler() {
                 continue;
             }
-            if let Err(cause) = row.check_width().and_then(|()| each(&row)) {
-                skipped.add(InputError::at(&name, line, cause));
+            match row.check_width().and_then(|()| each(&row)) {
+                Ok(()) => {}
+                // Going on without these rows would leave out just the largest counts.
+                Err(cause) if cause.ends_with(AMBIGUOUS) => {
+                    return Err(InputError::at(&name, line, cause));
+                }
+                Err(cause) => skipped.add(InputError::at(&name, line, cause)),
             }
         }
+    }
+
+    /// Like [`Self::read`], but a table without a usable row is an error.
+    pub(super) fn read_some(
+        &self,
+        source: Source,
+        mut each: impl FnMut(&Row<'_>) -> Result<(), String>,
+    ) -> Result<Skipped, InputError> {
+        let (name, mut any) = (source.name.clone(), false);
+        let skipped = self.read(source, |row| each(row).inspect(|()| any = true))?;
+        skipped.unless_all(any, || InputError::new(&name, "the table has no rows"))
     }
 }
 
@@ -126,6 +141,8 @@ fn column_name(cell: &[u8]) -> String {
     match name.as_str() {
         "vantagepoint" => "vantage_point".to_owned(),
         "rttms" => "rtt_ms".to_owned(),
+        "goodreplies" => "good_replies".to_owned(),
+        "answeredby" => "answered_by".to_owned(),
         "lat" => "latitude".to_owned(),
         "lon" | "lng" => "longitude".to_owned(),
         _ => name,
@@ -165,6 +182,41 @@ impl<'a> Row<'a> {
             .filter(|cell| !NO_VALUE.iter().any(|word| cell.eq_ignore_ascii_case(word)))
             .map(|cell| parse(&cell).map_err(|cause| format!("{column} {cell:?} {cause}")))
             .transpose()
+    }
+
+    pub(super) fn parse_required<T>(
+        &self,
+        column: &str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Result<T, String> {
+        self.parse(column, parse)?
+            .ok_or_else(|| format!("{column} is empty"))
+    }
+
+    /// A count, which may have its thousands set off. What `1,234` means depends on the table's separator.
+    pub(super) fn count(&self, column: &str) -> Result<Option<f64>, String> {
+        self.parse(column, |cell| {
+            let sign = match cell.as_bytes() {
+                [b'1'..=b'9', before @ .., sign @ (b'.' | b','), _, _, _]
+                    if before.len() < 3 && before.iter().all(u8::is_ascii_digit) =>
+                {
+                    Some(*sign)
+                }
+                _ => None,
+            };
+            let count = match (sign, self.layout.separator) {
+                (Some(b','), b',') => cells::number(&cell.replace(',', ""))?,
+                (Some(b','), _) | (Some(b'.'), b';') => return Err(AMBIGUOUS.to_owned()),
+                _ if cell.matches('.').count() > 1 && !cell.contains(',') => {
+                    cells::number(&cell.replace('.', ""))?
+                }
+                _ => cells::number(cell)?,
+            };
+            (0.0..1e18)
+                .contains(&count)
+                .then_some(count)
+                .ok_or_else(|| "is not a count".to_owned())
+        })
     }
 
     /// An empty row, a comment, or the header, which comes again where files were joined.
@@ -222,55 +274,6 @@ fn trim(cell: &str) -> &str {
         .unwrap_or(trimmed)
 }
 
-/// Ends every line, the last too, with one `\n`, and fails on a line that is too long.
-struct LineEnds<R> {
-    inner: R,
-    line_length: usize,
-    after_return: bool,
-}
-
-impl<R> LineEnds<R> {
-    fn new(inner: R) -> Self {
-        Self {
-            inner,
-            line_length: 0,
-            after_return: false,
-        }
-    }
-}
-
-impl<R: Read> Read for LineEnds<R> {
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let mut kept = 0;
-        while kept == 0 {
-            let length = self.inner.read(buffer)?;
-            if length == 0 {
-                return match buffer.first_mut() {
-                    Some(byte) if std::mem::take(&mut self.line_length) > 0 => {
-                        *byte = b'\n';
-                        Ok(1)
-                    }
-                    _ => Ok(0),
-                };
-            }
-            for index in 0..length {
-                let byte = buffer[index];
-                if std::mem::replace(&mut self.after_return, byte == b'\r') && byte == b'\n' {
-                    continue;
-                }
-                let ends = matches!(byte, b'\r' | b'\n');
-                self.line_length = if ends { 0 } else { self.line_length + 1 };
-                buffer[kept] = if ends { b'\n' } else { byte };
-                kept += 1;
-            }
-        }
-        if self.line_length > MAX_LINE_BYTES {
-            return Err(io::ErrorKind::FileTooLarge.into());
-        }
-        Ok(kept)
-    }
-}
-
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;
@@ -307,7 +310,7 @@ mod tests {
 
     #[test]
     fn an_endless_line_is_refused() {
-        let text = format!("node,rtt_ms\n{}", "x".repeat(2 * MAX_LINE_BYTES));
+        let text = format!("node,rtt_ms\n{}", "x".repeat(2 << 20));
         assert!(read(text.into_bytes()).unwrap_err().cause.contains("limit"));
     }
 

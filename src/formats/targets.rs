@@ -76,12 +76,15 @@ fn read_row(row: &Row<'_>) -> Result<Target, String> {
 
 /// The lines that say something, without `#` comments, and without what a spreadsheet puts around them.
 fn entries(text: &str) -> impl Iterator<Item = (u64, &str)> {
+    (1..)
+        .zip(text.lines())
+        .filter_map(|(number, line)| Some((number, entry(line)?)))
+}
+
+pub(super) fn entry(line: &str) -> Option<&str> {
     let padding =
         |c: char| c.is_whitespace() || matches!(c, ',' | ';' | '"' | '\u{feff}' | '\u{1a}');
-    (1..).zip(text.lines()).filter_map(move |(number, line)| {
-        let entry = line.split('#').next()?.trim_matches(padding);
-        (!entry.is_empty()).then_some((number, entry))
-    })
+    Some(line.split('#').next()?.trim_matches(padding)).filter(|entry| !entry.is_empty())
 }
 
 /// One address or prefix a line. A bad line is an error: going on could probe someone who opted out.

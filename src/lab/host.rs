@@ -209,9 +209,17 @@ impl Host {
         Ok(())
     }
 
-    /// Routes the packets from a neighbour by a table of their own.
-    pub(super) async fn use_table(&self, from: End, table: u32) -> anyhow::Result<()> {
-        for address in usable(from.addresses()) {
+    /// Routes the packets from a neighbour, and from the prefixes behind it, by a table of their own.
+    pub(super) async fn use_table(
+        &self,
+        from: End,
+        behind: &[IpNet],
+        table: u32,
+    ) -> anyhow::Result<()> {
+        for prefix in usable(from.addresses())
+            .map(IpNet::from)
+            .chain(behind.iter().copied())
+        {
             let rule = self
                 .netlink
                 .rule()
@@ -219,9 +227,19 @@ impl Host {
                 .action(RuleAction::ToTable)
                 .table_id(table)
                 .priority(table);
-            match address {
-                IpAddr::V4(address) => rule.v4().source_prefix(address, 32).execute().await?,
-                IpAddr::V6(address) => rule.v6().source_prefix(address, 128).execute().await?,
+            match prefix.addr() {
+                IpAddr::V4(address) => {
+                    rule.v4()
+                        .source_prefix(address, prefix.prefix_len())
+                        .execute()
+                        .await?
+                }
+                IpAddr::V6(address) => {
+                    rule.v6()
+                        .source_prefix(address, prefix.prefix_len())
+                        .execute()
+                        .await?
+                }
             }
         }
         Ok(())

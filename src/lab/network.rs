@@ -115,7 +115,11 @@ impl Lab {
         let core = self.add_host("core".to_owned()).await?;
         let mut clients = Vec::new();
         for point in &scenario.vantage_points {
-            let (_, end) = self.add_below(core, point.name.clone()).await?;
+            let (host, end) = self.add_below(core, point.name.clone()).await?;
+            for &prefix in &point.prefixes {
+                self.hosts[host].answer_for(prefix).await?;
+                self.hosts[core].route(MAIN_TABLE, prefix, &[end]).await?;
+            }
             let position = point.position();
             clients.push(Client { end, position });
         }
@@ -140,7 +144,9 @@ impl Lab {
         }
         for ((table, point), client) in (FIRST_TABLE..).zip(&scenario.vantage_points).zip(&clients)
         {
-            self.hosts[core].use_table(client.end, table).await?;
+            self.hosts[core]
+                .use_table(client.end, &point.prefixes, table)
+                .await?;
             for service in scenario.all_services() {
                 let ways = scenario.ways(point, service)?;
                 let via: Vec<End> = ways

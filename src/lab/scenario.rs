@@ -73,6 +73,9 @@ pub(crate) struct VantagePoint {
     /// `node` or `node/router`. Flows are balanced over those that serve an address. Any other
     /// address goes to the first node that serves it.
     via: Vec<String>,
+    /// Networks behind it. It answers for all their addresses, and they take its way.
+    #[serde(default, deserialize_with = "prefixes")]
+    pub(crate) prefixes: Vec<IpNet>,
     position: Option<[f64; 2]>,
 }
 

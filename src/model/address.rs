@@ -1,24 +1,110 @@
 //! Address blocks, and which addresses mean the same thing everywhere.
 
 use std::fmt;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use ipnet::IpNet;
+use serde::{Serialize, Serializer};
 
-/// An IPv4 /24 or an IPv6 /48.
+/// An IPv4 /24 or an IPv6 /48. Blocks sort by address, IPv4 first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct Block(IpNet);
+pub(crate) struct Block(u64);
+
+const IPV6_BIT: u64 = 1 << 48;
 
 impl Block {
     pub(crate) fn of(address: IpAddr) -> Self {
-        let length = if address.is_ipv4() { 24 } else { 48 };
-        Self(IpNet::new_assert(address, length).trunc())
+        Self(match address {
+            IpAddr::V4(v4) => u64::from(v4.to_bits() >> 8),
+            IpAddr::V6(v6) => IPV6_BIT | (v6.to_bits() >> 80) as u64,
+        })
+    }
+
+    pub(crate) fn is_ipv6(self) -> bool {
+        self.0 >= IPV6_BIT
+    }
+
+    pub(crate) fn prefix(self) -> IpNet {
+        match self.is_ipv6() {
+            true => IpNet::new_assert(Ipv6Addr::from_bits(u128::from(self.0) << 80).into(), 48),
+            false => IpNet::new_assert(Ipv4Addr::from_bits((self.0 as u32) << 8).into(), 24),
+        }
     }
 }
 
 impl fmt::Display for Block {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.fmt(f)
+        self.prefix().fmt(f)
+    }
+}
+
+impl Serialize for Block {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// A block and a small index in eight bytes, since there are millions of them. It sorts by block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Indexed(u64);
+
+impl Indexed {
+    /// What is left of 64 bits beside a block.
+    pub(crate) const INDICES: usize = 1 << 15;
+
+    pub(crate) fn new(block: Block, index: usize) -> Self {
+        debug_assert!(index < Self::INDICES);
+        Self(block.0 << 15 | index as u64)
+    }
+
+    pub(crate) fn block(self) -> Block {
+        Block(self.0 >> 15)
+    }
+
+    pub(crate) fn index(self) -> usize {
+        self.0 as usize % Self::INDICES
+    }
+}
+
+/// Addresses of both families on one line of numbers: IPv4 stands where IPv6 maps it.
+pub(crate) fn number_of(address: IpAddr) -> u128 {
+    match address {
+        IpAddr::V4(v4) => v4.to_ipv6_mapped().to_bits(),
+        IpAddr::V6(v6) => v6.to_bits(),
+    }
+}
+
+pub(crate) fn address_of(number: u128) -> IpAddr {
+    Ipv6Addr::from_bits(number).to_canonical()
+}
+
+/// A set of prefixes that is quick to ask, however long it is.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Prefixes(Vec<IpNet>);
+
+impl Prefixes {
+    pub(crate) fn new(prefixes: Vec<IpNet>) -> Self {
+        // The result is sorted, and no two of its prefixes overlap.
+        Self(IpNet::aggregate(&prefixes))
+    }
+
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn contains(&self, address: IpAddr) -> bool {
+        let after = self.0.partition_point(|prefix| prefix.network() <= address);
+        self.0[..after]
+            .last()
+            .is_some_and(|prefix| prefix.contains(&address))
+    }
+}
+
+/// Whether a packet to this address is meant for one host.
+pub(crate) fn is_unicast(address: IpAddr) -> bool {
+    match address {
+        IpAddr::V4(v4) => !(v4.is_multicast() || v4.is_broadcast() || v4.octets()[0] == 0),
+        IpAddr::V6(v6) => !(v6.is_multicast() || v6.is_unspecified()),
     }
 }
 
@@ -56,6 +142,35 @@ mod tests {
         for shared in ["10.0.0.1", "100.64.0.1", "192.0.0.2", "fd00::1", "fe80::1"] {
             assert!(!is_public(shared.parse().unwrap()), "{shared}");
         }
+    }
+
+    #[test]
+    fn a_set_of_prefixes_holds_nested_ones_and_keeps_the_families_apart() {
+        let prefixes = [
+            "2001:db8::/32",
+            "10.1.0.0/16",
+            "10.0.0.0/8",
+            "192.0.2.7/32",
+            "255.255.255.255/32",
+        ];
+        let set = Prefixes::new(prefixes.iter().map(|text| text.parse().unwrap()).collect());
+        let holds = |text: &str| set.contains(text.parse().unwrap());
+        assert!(
+            [
+                "10.2.0.1",
+                "10.1.0.1",
+                "192.0.2.7",
+                "2001:db8::1",
+                "255.255.255.255"
+            ]
+            .into_iter()
+            .all(holds)
+        );
+        assert!(
+            !["9.0.0.1", "192.0.2.8", "::1", "2001:db9::1"]
+                .into_iter()
+                .any(holds)
+        );
     }
 
     #[test]

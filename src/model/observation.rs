@@ -1,13 +1,13 @@
 //! What one vantage point saw of one service, whatever tool measured it.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{Identifier, Position, Rtt, Time, Trace, ZoneView};
+use super::{Block, Identifier, Position, Rtt, Time, Trace, ZoneView};
 
 /// The name of a place that probes are sent from.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
@@ -87,6 +87,8 @@ pub(crate) struct Dns {
     /// Tables do not have it.
     pub(crate) header: Option<Header>,
     pub(crate) rtt: Option<Rtt>,
+    /// For a query over TCP, the time with its handshake.
+    pub(crate) over_tcp: Option<Rtt>,
     pub(crate) zone: Option<Arc<ZoneView>>,
 }
 
@@ -99,6 +101,7 @@ impl Dns {
             tries: 1,
             header: None,
             rtt: None,
+            over_tcp: None,
             zone: None,
         }
     }
@@ -115,6 +118,8 @@ impl Dns {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Observations {
     pub(crate) services: BTreeMap<IpAddr, Vec<Observation>>,
+    /// The blocks that vantage points sent from, where the input tells.
+    pub(crate) sources: BTreeSet<(VantagePoint, Block)>,
 }
 
 impl Observations {

@@ -51,6 +51,11 @@ impl Time {
             .then_some(Self(seconds as u32))
     }
 
+    /// As in `05-15 09:00`, for a chart's axis.
+    pub(crate) fn label(self) -> String {
+        self.to_string()[5..16].replace('T', " ")
+    }
+
     pub(crate) fn seconds_from(self, other: Self) -> u32 {
         self.0.abs_diff(other.0)
     }

@@ -18,7 +18,9 @@ pub(crate) fn plural(count: usize, noun: &str) -> String {
     match noun.strip_suffix('y') {
         _ if count == 1 => format!("1 {noun}"),
         Some(stem) if !stem.ends_with('a') => format!("{number} {stem}ies"),
-        _ if noun.ends_with('s') => format!("{number} {noun}es"),
+        _ if noun.ends_with(['s', 'S', 'x']) || noun.ends_with("ch") => {
+            format!("{number} {noun}es")
+        }
         _ => format!("{number} {noun}s"),
     }
 }

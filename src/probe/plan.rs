@@ -4,12 +4,10 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
-use ipnet::IpNet;
-
 use super::search::{ATTEMPTS_AT_ROUTER, MAX_TTL};
 use crate::formats::dns::Question;
 use crate::formats::record::{self, Record, TraceMethod};
-use crate::model::{Host, Position, Target};
+use crate::model::{Host, Position, Prefixes, Target};
 
 /// What a TCP exchange sends besides the query: SYN, ACK and FIN.
 pub(super) const TCP_OVERHEAD_PACKETS: u64 = 3;
@@ -100,12 +98,12 @@ pub(crate) struct Plan {
     pub(crate) names: Vec<Target>,
     pub(crate) excluded: usize,
     default_port: u16,
-    exclusions: Vec<IpNet>,
+    exclusions: Prefixes,
     index: BTreeMap<(IpAddr, Option<String>, u16), usize>,
 }
 
 impl Plan {
-    pub(crate) fn new(default_port: u16, exclusions: Vec<IpNet>) -> Self {
+    pub(crate) fn new(default_port: u16, exclusions: Prefixes) -> Self {
         Self {
             default_port,
             exclusions,
@@ -121,11 +119,7 @@ impl Plan {
             }
             return;
         };
-        if self
-            .exclusions
-            .iter()
-            .any(|prefix| prefix.contains(&address))
-        {
+        if self.exclusions.contains(address) {
             self.excluded += 1;
             return;
         }

@@ -1,5 +1,7 @@
 //! Charts in SVG: box plots, distributions, time series and bars, on shared axes.
 
+pub(super) mod series;
+
 use maud::{Markup, html};
 
 use super::map::clipped;
@@ -80,9 +82,24 @@ impl Scale {
     fn ticks(&self) -> Vec<(f64, String)> {
         let values = (0..=self.steps).map(|step| self.step * f64::from(step));
         values
-            .map(|value| (self.share(value), value.to_string()))
+            .map(|value| (self.share(value), compact(value)))
             .collect()
     }
+}
+
+/// `25k` and `1.5M`, where the digits would not fit beside an axis.
+pub(super) fn compact(value: f64) -> String {
+    let units = [
+        (1e12, 1e12, "T"),
+        (1e9, 1e9, "G"),
+        (1e6, 1e6, "M"),
+        (1e4, 1e3, "k"),
+    ];
+    let (_, size, unit) = units
+        .into_iter()
+        .find(|unit| value >= unit.0)
+        .unwrap_or((0.0, 1.0, ""));
+    format!("{}{unit}", (100.0 * value / size).round() / 100.0)
 }
 
 fn x_at(share: f64) -> f64 {
@@ -99,6 +116,16 @@ fn frame(
     y_scale: &Scale,
     marks: &Markup,
 ) -> Markup {
+    framed(titles, x_ticks, y_scale, marks, &html! {})
+}
+
+fn framed(
+    titles: &Titles<'_>,
+    x_ticks: &[(f64, String)],
+    y_scale: &Scale,
+    marks: &Markup,
+    legend: &Markup,
+) -> Markup {
     html! {
         figure.chart {
             svg viewBox=(format!("0 0 {WIDTH} {HEIGHT}")) role="img" aria-label=(visible(titles.caption)) {
@@ -113,6 +140,7 @@ fn frame(
                 text transform=(format!("translate(14 {}) rotate(-90)", y_at(0.5))) text-anchor="middle" { (titles.y) }
                 (marks)
             }
+            (legend)
             figcaption { (visible(titles.caption)) }
         }
     }
@@ -225,11 +253,10 @@ pub(super) fn time_series(titles: &Titles<'_>, points: &[(Time, f64)], period: u
     };
     let at = |&(time, value): &(Time, f64)| (share(time.0), scale.share(value));
     let label = |time: u32| {
-        let text = Time(time).to_string();
         if period < 86_400 {
-            text[5..16].replace('T', " ")
+            Time(time).label()
         } else {
-            text[..10].to_owned()
+            Time(time).to_string()[..10].to_owned()
         }
     };
     let stride = period as usize * ((end - start) / period).div_ceil(3).max(1) as usize;

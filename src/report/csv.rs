@@ -2,20 +2,32 @@
 
 use super::{Cell, Table, visible};
 
-pub(super) fn render(table: &Table) -> anyhow::Result<String> {
+pub(super) fn render(
+    table: Table,
+    more: impl Iterator<Item = Vec<Cell>>,
+) -> anyhow::Result<String> {
     let mut writer = csv::Writer::from_writer(Vec::new());
     writer.write_record(&table.columns)?;
-    for row in &table.rows {
-        writer.write_record(row.cells.iter().map(field))?;
+    for cells in table.rows.into_iter().map(|row| row.cells).chain(more) {
+        writer.write_record(cells.into_iter().map(field))?;
     }
     Ok(String::from_utf8(writer.into_inner()?)?)
 }
 
-fn field(cell: &Cell) -> String {
+/// Most cells are, and a map has millions.
+fn is_plain(text: &str) -> bool {
+    !text.starts_with('-')
+        && text
+            .bytes()
+            .all(|byte| byte.is_ascii_alphanumeric() || b"./:-_".contains(&byte))
+}
+
+fn field(cell: Cell) -> String {
     let text = match cell {
         Cell::Empty => return String::new(),
         Cell::Number(value, _) => return ((value * 1e6).round() / 1e6).to_string(),
-        Cell::Text(text) => visible(text).into_owned(),
+        Cell::Text(text) if is_plain(&text) => return text,
+        Cell::Text(text) => visible(&text).into_owned(),
         Cell::List(items) => visible(&items.join("|")).into_owned(),
     };
     // A leading apostrophe makes a formula text. Where semicolons separate cells, each starts one.

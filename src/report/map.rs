@@ -1,5 +1,7 @@
 //! A world map of sites and the dots that belong to them, with insets where sites crowd.
 
+pub(super) mod pies;
+
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, HashMap};
 use std::fmt::Write;

@@ -6,6 +6,9 @@ use maud::Markup;
 
 use crate::model::{grouped, is_printable};
 
+/// A page with more rows in a table is slow to open, and nobody reads them.
+const MAX_SECTION_ROWS: usize = 1000;
+
 pub(crate) struct Page {
     pub(crate) title: String,
     /// The answer, in one sentence.
@@ -31,6 +34,46 @@ pub(crate) enum Part {
 impl Part {
     pub(crate) fn heading(text: &str) -> Self {
         Self::Heading(text.to_owned())
+    }
+
+    pub(crate) fn figures<'a>(figures: impl IntoIterator<Item = (&'a str, String)>) -> Self {
+        Self::Figures(
+            figures
+                .into_iter()
+                .map(|(label, value)| (label.to_owned(), value))
+                .collect(),
+        )
+    }
+
+    /// A table under a heading, unless it has no rows. Of a very long one, only the start.
+    pub(crate) fn section(
+        heading: &str,
+        columns: &[&str],
+        rows: impl IntoIterator<Item = Vec<Cell>>,
+    ) -> Vec<Self> {
+        let mut rows = rows.into_iter();
+        let table = Table::new(columns, rows.by_ref().take(MAX_SECTION_ROWS));
+        if table.rows.is_empty() {
+            return Vec::new();
+        }
+        let more = rows.next().map(|_| {
+            Self::Text(format!(
+                "Only the first {} rows are here.",
+                grouped(MAX_SECTION_ROWS)
+            ))
+        });
+        [Self::heading(heading), Self::Table(table)]
+            .into_iter()
+            .chain(more)
+            .collect()
+    }
+
+    /// The last section of a report, unless there is nothing to say.
+    pub(crate) fn caveats(points: Vec<String>) -> Vec<Self> {
+        match points.is_empty() {
+            true => Vec::new(),
+            false => vec![Self::heading("What this cannot tell"), Self::Points(points)],
+        }
     }
 }
 
@@ -72,6 +115,21 @@ impl Cell {
         })
     }
 
+    /// A share to a tenth of a percent, where a single point matters.
+    pub(crate) fn fine_share(share: Option<f64>) -> Self {
+        share.map_or(Self::Empty, |share| {
+            Self::Number(share, fine_percent(Some(share)))
+        })
+    }
+
+    /// A count that may have been weighted or divided.
+    pub(crate) fn amount(amount: f64) -> Self {
+        match amount < 100.0 && amount.fract() != 0.0 {
+            true => Self::number(Some(amount), if amount < 1.0 { 3 } else { 1 }),
+            false => Self::Number(amount, grouped(amount.round() as usize)),
+        }
+    }
+
     /// The cell in full, safe to show.
     pub(super) fn shown(&self) -> String {
         match self {
@@ -90,6 +148,21 @@ pub(super) fn percent(share: Option<f64>) -> String {
         Some(share) if (0.995..1.0).contains(&share) => ">99%".to_owned(),
         Some(share) => format!("{:.0}%", (100.0 * share).round()),
     }
+}
+
+/// Like [`percent`], to a tenth.
+pub(super) fn fine_percent(share: Option<f64>) -> String {
+    match share {
+        None => "n/a".to_owned(),
+        Some(share) if share > 0.0 && share < 0.0005 => "<0.1%".to_owned(),
+        Some(share) if (0.9995..1.0).contains(&share) => ">99.9%".to_owned(),
+        Some(share) => format!("{:.1}%", 100.0 * share),
+    }
+}
+
+/// The part of a whole, if there is a whole.
+pub(super) fn part_of(part: usize, whole: usize) -> Option<f64> {
+    crate::model::ratio(part as f64, whole as f64)
 }
 
 #[derive(Default)]
@@ -112,7 +185,10 @@ impl Table {
     /// Put the columns that a narrow terminal can spare last.
     pub(crate) fn new(columns: &[&str], rows: impl IntoIterator<Item = Vec<Cell>>) -> Self {
         Self {
-            columns: columns.iter().map(|&column| column.to_owned()).collect(),
+            columns: columns
+                .iter()
+                .map(|column| visible(column).into_owned())
+                .collect(),
             rows: rows
                 .into_iter()
                 .map(|cells| Row {

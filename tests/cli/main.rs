@@ -4,6 +4,8 @@ mod atlas;
 mod audit;
 mod baseline;
 mod browser;
+mod catchment;
+mod catchment_lab;
 mod diff;
 mod fleet;
 mod inputs;

@@ -1,5 +1,6 @@
 //! What the tests and the benchmarks share.
 
+pub mod capture;
 pub mod scratch;
 pub mod sets;
 pub mod simulation;

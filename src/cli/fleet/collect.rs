@@ -90,14 +90,8 @@ pub(super) fn run(arguments: &Run) -> anyhow::Result<()> {
             !agents.is_empty(),
             "no agent is online; start one with `anyscope agent`"
         );
-        let stamp = fleet::name_stamp(now())?;
-        let job = Job::new(
-            format!("run-{stamp}-{:04x}", rand::random::<u16>()),
-            agents,
-            now(),
-            lifetime,
-            Some(&task),
-        )?;
+
+        let job = Job::new(super::run_name()?, agents, now(), lifetime, Some(&task))?;
         // Named first, so that `fleet results` can fetch it if this process is killed.
         tell(&format!(
             "{}: {} from {}",

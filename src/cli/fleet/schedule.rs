@@ -6,7 +6,7 @@ use serde_json::json;
 use super::{BrokerFlags, JobFlags};
 use crate::cli::output::OutputFlags;
 use crate::cli::{parse_interval, runtime, tell};
-use crate::fleet::{self, Job, Task, parse_name};
+use crate::fleet::{self, Job, parse_name};
 use crate::formats::clock::now;
 use crate::model::{Time, plural};
 use crate::report::listing::Listing;
@@ -86,7 +86,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         }
         let schedules = fleet::schedules(&broker).await?;
         let rows = schedules.iter().map(|job| {
-            let targets = job.task().ok().map(|Task::Probe(task)| task.targets.len());
+            let targets = job.task().ok().map(|task| task.target_count());
             vec![
                 json!(job.id),
                 json!(job.every),

@@ -81,6 +81,14 @@ pub(super) fn read(part: &Measured, pool: &mut Pool) -> Result<Dns, String> {
     dns.rtt = times
         .into_iter()
         .find_map(|time| Rtt::from_ms(number(time)?));
+    if part
+        .proto
+        .as_ref()
+        .and_then(Value::as_str)
+        .is_some_and(|name| name.eq_ignore_ascii_case("tcp"))
+    {
+        dns.over_tcp = number(&answer.rt).and_then(Rtt::from_ms);
+    }
     if let Some(reply) = reply.as_ref().map(Arc::as_ref) {
         dns.header = Some(reply.header());
         dns.zone = reply.zone.clone().map(|zone| pool.zone(zone));

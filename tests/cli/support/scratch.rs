@@ -1,6 +1,7 @@
 //! Runs the binary, and labs, in a scratch folder.
 
 use std::fs;
+use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -41,6 +42,18 @@ impl Outcome {
     pub fn json(&self) -> Value {
         serde_json::from_str(&self.out)
             .unwrap_or_else(|error| panic!("{error}: {}{}", self.out, self.err))
+    }
+}
+
+/// It prints as two cells of a table.
+pub struct Usage {
+    pub seconds: f64,
+    pub megabytes: f64,
+}
+
+impl std::fmt::Display for Usage {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{:.2} | {:.0}", self.seconds, self.megabytes)
     }
 }
 
@@ -115,6 +128,28 @@ impl Scratch {
         self.shell(&format!("anyscope {arguments}"))
     }
 
+    /// For benchmarks: the time and memory of a command, whose output goes to the file `out`.
+    #[allow(dead_code)]
+    pub fn measure(&self, command: &str) -> Usage {
+        self.shell(&format!(
+            "/usr/bin/time -f '%e %M' -o usage {command} > out"
+        ))
+        .ok();
+        let usage = self.read("usage");
+        let (seconds, kilobytes) = usage.trim().split_once(' ').unwrap();
+        Usage {
+            seconds: seconds.parse().unwrap(),
+            megabytes: kilobytes.parse::<f64>().unwrap() / 1000.0,
+        }
+    }
+
+    /// Writes a file that is too large to build in memory first.
+    #[allow(dead_code)]
+    pub fn write_lines(&self, name: &str, lines: impl Iterator<Item = String>) {
+        let mut file = BufWriter::new(fs::File::create(self.path(name)).unwrap());
+        lines.for_each(|line| writeln!(file, "{line}").unwrap());
+    }
+
     /// The first service of `anyscope nodes`.
     #[track_caller]
     pub fn nodes(&self, arguments: &str) -> Value {
@@ -180,4 +215,16 @@ pub fn f_score(service: &Value) -> f64 {
         number(&service["score"]["true_positives"]) / number(&service["node_count"]).max(1.0);
     let recall = number(&service["score"]["recall"]);
     2.0 * precision * recall / (precision + recall).max(f64::MIN_POSITIVE)
+}
+
+/// One number of every object in a list, by the object's name.
+#[track_caller]
+pub fn by_name<'a>(objects: &'a Value, key: &str) -> std::collections::BTreeMap<&'a str, f64> {
+    let entry = |object: &'a Value| {
+        let value = object[key]
+            .as_f64()
+            .unwrap_or_else(|| panic!("no {key} in {object}"));
+        (object["name"].as_str().unwrap(), value)
+    };
+    list(objects).iter().map(entry).collect()
 }

@@ -1,0 +1,45 @@
+//! `anyscope catchment compare`.
+
+use anyhow::ensure;
+
+use super::input;
+use crate::catchment::compare::Comparison;
+use crate::catchment::split;
+use crate::cli::NamedPath;
+use crate::cli::lookup::AsnFlag;
+use crate::cli::output::OutputFlags;
+use crate::report::catchment::compare::CompareReport;
+
+/// Follow blocks over two rounds or many: stable, flipped, appeared and vanished.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  anyscope catchment compare baseline.csv prepended.csv --asn routeviews.pfx2as.gz"
+)]
+pub(super) struct Arguments {
+    /// Maps, in order: tables of block and node, or each round's replies in one file or folder.
+    #[arg(value_name = "[LABEL=]MAP", required = true)]
+    maps: Vec<NamedPath>,
+
+    #[command(flatten)]
+    asn: AsnFlag,
+
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let maps = input::maps(&arguments.maps)?;
+    ensure!(maps.len() > 1, "there is only one map; give two or more");
+    let (origins, mut comparison) = (arguments.asn.read()?, Comparison::default());
+    for map in maps {
+        let (label, map) = map?;
+        comparison.add(label, &map).map_err(anyhow::Error::msg)?;
+    }
+    let by_as = origins.map(|origins| {
+        (
+            comparison.flippers(&origins),
+            split::find(comparison.steady_blocks(), &origins),
+        )
+    });
+    arguments.output.write(&CompareReport { comparison, by_as })
+}

@@ -1,0 +1,221 @@
+//! `anyscope catchment ping`, and the flags that it shares with a fleet's round.
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Instant;
+
+use anyhow::{bail, ensure};
+use indicatif::{ProgressBar, ProgressStyle};
+use rand::SeedableRng;
+use rand::rngs::ChaCha8Rng;
+use rand::seq::SliceRandom;
+
+use super::{KeyFlag, input};
+use crate::cli::measure::{ExcludeFlag, check_sources, parse_rate};
+use crate::cli::{NamedPath, tell, warn};
+use crate::formats::echo::{MAX_URL_BYTES, RoundKey};
+use crate::formats::hitlist::{self, MAX_ATTEMPTS};
+use crate::formats::sink::write_whole;
+use crate::model::{Block, Hitlist, grouped, is_unicast, plural};
+use crate::probe::{Pings, Sweeper};
+
+/// Send one ping to each block of a hitlist, from inside the anycast prefix. Needs CAP_NET_RAW.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  anyscope catchment ping --source 192.0.2.9 --hitlist hitlist.txt --round 1"
+)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    pings: PingFlags,
+
+    /// Ping only the blocks that are silent in this map, or in these replies.
+    #[arg(long, value_name = "[NODE=]FILE", num_args = 1..)]
+    retry: Vec<NamedPath>,
+
+    /// Which of each block's addresses to ping [default: 1, or 2 with --retry].
+    #[arg(long, value_name = "N", value_parser = parse_attempt())]
+    attempt: Option<u8>,
+
+    /// Say what would be sent, and send nothing.
+    #[arg(long)]
+    dry_run: bool,
+}
+
+#[derive(clap::Args)]
+pub(super) struct PingFlags {
+    /// The measurement address: inside the anycast prefix, but not the service's own. Give it twice for IPv4 and IPv6.
+    #[arg(long, value_name = "ADDR", required = true)]
+    pub(super) source: Vec<IpAddr>,
+
+    /// One address a line, or ISI's fsdb.
+    #[arg(long, value_name = "FILE")]
+    hitlist: PathBuf,
+
+    /// A number that tells this round's replies from those of others.
+    #[arg(long, value_name = "N")]
+    pub(super) round: u32,
+
+    /// Packets a second.
+    #[arg(long, value_name = "PPS", default_value_t = 1000.0, value_parser = parse_rate)]
+    pub(super) rate: f64,
+
+    #[command(flatten)]
+    exclude: ExcludeFlag,
+
+    /// A page that says who is pinging and how to opt out. Every ping carries it.
+    #[arg(long, value_name = "URL", value_parser = parse_url)]
+    url: Option<String>,
+
+    #[command(flatten)]
+    key: KeyFlag,
+
+    /// The seed of the order [default: the round].
+    #[arg(long, value_name = "N")]
+    seed: Option<u64>,
+}
+
+pub(super) fn parse_attempt() -> clap::builder::RangedI64ValueParser<u8> {
+    clap::value_parser!(u8).range(1..=i64::from(MAX_ATTEMPTS))
+}
+
+fn parse_url(text: &str) -> Result<String, String> {
+    (text.len() <= MAX_URL_BYTES)
+        .then(|| text.to_owned())
+        .ok_or_else(|| format!("expected at most {MAX_URL_BYTES} bytes"))
+}
+
+impl PingFlags {
+    /// The addresses that may be pinged. A bad line is an error: the list may not be what the user thinks.
+    pub(super) fn hitlist(&self) -> anyhow::Result<Hitlist> {
+        check_sources(&self.source)?;
+        let exclusions = self.exclude.read()?;
+        let (mut hitlist, skipped) = hitlist::read(&self.hitlist)?;
+        if let Some(first) = skipped.examples.first() {
+            bail!(
+                "{first}; the hitlist has {}, and nothing was sent",
+                plural(skipped.count, "bad line")
+            );
+        }
+        let lacks_source = |address: IpAddr| {
+            self.source
+                .iter()
+                .all(|source| source.is_ipv4() != address.is_ipv4())
+        };
+        for (count, why) in [
+            (
+                hitlist.remove(|address| exclusions.contains(address)),
+                "being excluded",
+            ),
+            (
+                hitlist.remove(|address| !is_unicast(address)),
+                "being no unicast address",
+            ),
+            (
+                hitlist.remove(lacks_source),
+                "having no --source of their family",
+            ),
+        ] {
+            if count > 0 {
+                tell(&format!("left out, {why}: {}", plural(count, "address")));
+            }
+        }
+        ensure!(
+            hitlist.addresses() > 0,
+            "{}: no address is left to ping",
+            self.hitlist.display()
+        );
+        Ok(hitlist)
+    }
+
+    /// Shuffled, so that no network gets its pings all at once.
+    pub(super) fn targets(
+        &self,
+        hitlist: &Hitlist,
+        attempt: u8,
+        has_answered: impl Fn(Block) -> bool,
+    ) -> Vec<IpAddr> {
+        let mut targets: Vec<_> = hitlist
+            .targets(usize::from(attempt) - 1)
+            .filter(|&target| !has_answered(Block::of(target)))
+            .collect();
+        targets.shuffle(&mut ChaCha8Rng::seed_from_u64(
+            self.seed.unwrap_or(self.round.into()),
+        ));
+        targets
+    }
+
+    pub(super) fn round_key(&self) -> anyhow::Result<Option<Vec<u8>>> {
+        Ok(self
+            .key
+            .read()?
+            .map(|secret| RoundKey::derive(&secret, self.round)))
+    }
+
+    pub(super) fn url(&self) -> String {
+        self.url.clone().unwrap_or_default()
+    }
+}
+
+pub(super) fn progress_bar(pings: usize) -> anyhow::Result<ProgressBar> {
+    Ok(
+        ProgressBar::new(pings as u64).with_style(ProgressStyle::with_template(
+            "{wide_bar} {pos}/{len} pings, {eta} left",
+        )?),
+    )
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
+    let flags = &arguments.pings;
+    let pings = Pings {
+        round: flags.round,
+        rate: flags.rate,
+        key: flags.round_key()?.as_deref().map(RoundKey::new),
+        url: flags.url(),
+    };
+    let hitlist = flags.hitlist()?;
+    let answered = match &arguments.retry[..] {
+        [] => None,
+        files => Some(input::read_one_map(files, Some(flags.round))?),
+    };
+    let attempt = arguments
+        .attempt
+        .unwrap_or(1 + u8::from(answered.is_some()));
+    let targets = flags.targets(&hitlist, attempt, |block| {
+        answered
+            .as_ref()
+            .is_some_and(|map| map.node_of(block).is_some())
+    });
+    if arguments.dry_run {
+        let seconds = (targets.len() as f64 / flags.rate).ceil() as usize;
+        write_whole(
+            None,
+            format!(
+                "Would send {}, one to each block, in about {} s.\n",
+                plural(targets.len(), "ping"),
+                grouped(seconds)
+            )
+            .as_bytes(),
+        )?;
+        return Ok(ExitCode::SUCCESS);
+    }
+    let sweeper = Sweeper::open(&flags.source)?;
+    let (progress, start) = (progress_bar(targets.len())?, Instant::now());
+    let sent = sweeper.run(&targets, &pings, |done| {
+        progress.set_position(done as u64);
+        true
+    });
+    progress.finish_and_clear();
+    sent.failures().for_each(warn);
+    ensure!(
+        sent.count > 0 || targets.is_empty(),
+        "no ping could be sent"
+    );
+    tell(&format!(
+        "round {}: sent {} in {:.1} s",
+        flags.round,
+        plural(sent.count, "ping"),
+        start.elapsed().as_secs_f64()
+    ));
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,55 @@
+//! The demo of counting nodes.
+
+use std::path::Path;
+
+use super::measure_in_lab;
+use crate::cli::output::OutputFlags;
+use crate::cli::{nodes, tell};
+use crate::discovery::audit::{DEFAULT_UPDATE_TIME, Standards, audit};
+use crate::discovery::{Analysis, Knowledge, Method};
+use crate::formats::gazetteer::GAZETTEER;
+use crate::formats::sink::write_whole;
+use crate::formats::{observations, rules, truth};
+
+const SCENARIO: &str = include_str!("../../../fixtures/demo/scenario.toml");
+const TRUTH: &str = include_str!("../../../fixtures/demo/truth.csv");
+const RECORDING: &[u8] = include_bytes!("../../../fixtures/demo/recording.jsonl.gz");
+
+pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
+    let [scenario, truth, records, page] = [
+        "scenario.toml",
+        "truth.csv",
+        "observations.jsonl",
+        "report.html",
+    ]
+    .map(|name| folder.join(name));
+    write_whole(Some(&scenario), SCENARIO.as_bytes())?;
+    write_whole(Some(&truth), TRUTH.as_bytes())?;
+    tell("Building a small Internet in network namespaces, and probing it...");
+    let origin = measure_in_lab(&scenario, folder, &[], (RECORDING, &records))?;
+    let (loaded, truth, rules) = (
+        observations::read(&[records], None)?,
+        truth::read(&[truth])?,
+        rules::built_in(),
+    );
+    let knowledge = Knowledge::new(&rules, &GAZETTEER);
+    let analysis = Analysis::new(&loaded.observations, &knowledge);
+    let mut report = nodes::report(&analysis, &truth, Method::Auto, true, None);
+    report.preface.push(format!(
+        "{origin} Its nodes are of the kinds T1 to T4: one or several routers before one or several servers. Its places and delays are made up."
+    ));
+    let standards = Standards {
+        truth: &truth,
+        baseline: None,
+        anchors: &[],
+        update_time: DEFAULT_UPDATE_TIME,
+    };
+    report.findings = audit(&analysis, &standards).findings;
+    OutputFlags::default().write(&report)?;
+    OutputFlags::to_file(page.clone()).write(&report)?;
+    write_whole(
+        None,
+        format!("\nThe report, with a map: {}\n", page.display()).as_bytes(),
+    )?;
+    Ok(())
+}

@@ -1,0 +1,71 @@
+//! Load tables, and the capacities of nodes.
+
+use std::path::Path;
+
+use super::source::{self, Source};
+use super::table::Layout;
+use super::{InputError, Skipped, cells};
+use crate::model::{Hour, LoadBuilder, Time, Weight};
+
+pub(crate) fn read(
+    path: &Path,
+    weight: Weight,
+    load: &mut LoadBuilder,
+) -> Result<Skipped, InputError> {
+    let (column, mut skipped) = (weight.column(), Skipped::default());
+    for file in source::files_of(path)? {
+        let source = Source::open(&file)?;
+        let layout = Layout::find(&source, &["block", column]).ok_or_else(|| {
+            source.unexpected(&format!("a table with the columns block and {column}"))
+        })?;
+        // Rows come in runs of one hour, and dates are slow to read.
+        let mut last = (None, Hour::All);
+        skipped.append(layout.read_some(source, |row| {
+            let cell = row.get("hour");
+            if cell.as_deref() != last.0.as_deref() {
+                last = (
+                    cell.map(String::from),
+                    row.parse("hour", hour)?.unwrap_or(Hour::All),
+                );
+            }
+            let count = row
+                .count(column)?
+                .ok_or_else(|| format!("{column} is empty"))?;
+            load.add(row.parse_required("block", cells::block)?, last.1, count)
+        })?);
+    }
+    Ok(skipped)
+}
+
+/// `7`, `07:00`, or any time within the hour.
+fn hour(cell: &str) -> Result<Hour, String> {
+    let leading = cell
+        .split([':', '.', ','])
+        .next()
+        .filter(|hour| hour.len() <= 2 && cell.matches('.').count() < 2);
+    match leading.and_then(|hour| hour.parse().ok()) {
+        Some(hour @ 0..24) if !cell.ends_with(['M', 'm']) => Ok(Hour::OfDay(hour)),
+        Some(_) => Err("is neither an hour from 0 to 23 nor a date".to_owned()),
+        None => cells::time(cell).map(|time| Hour::Starting(Time(time.0 - time.0 % 3600))),
+    }
+}
+
+/// A table of `node` and `capacity`. A bad row is an error: the answer would not hold for its node.
+pub(crate) fn read_capacities(path: &Path) -> Result<Vec<(String, f64)>, InputError> {
+    let source = Source::open(path)?;
+    let layout = Layout::find(&source, &["node", "capacity"])
+        .ok_or_else(|| source.unexpected("a table with the columns node and capacity"))?;
+    let mut capacities = Vec::new();
+    let skipped = layout.read_some(source, |row| {
+        capacities.push((
+            row.require("node")?.into_owned(),
+            row.count("capacity")?.ok_or("capacity is empty")?,
+        ));
+        Ok(())
+    })?;
+    skipped
+        .examples
+        .into_iter()
+        .next()
+        .map_or(Ok(capacities), Err)
+}

@@ -1,0 +1,236 @@
+//! Takes in the echo replies that come to a measurement address.
+//!
+//! A thread for each address does nothing but empty its socket, so that a slow disk costs no packet.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use socket2::Socket;
+
+use super::raw;
+use crate::formats::clock::now_micros;
+use crate::model::{Echo, Shift};
+
+/// Seconds of replies at the highest rates. The kernel grants it only up to `net.core.rmem_max`.
+const BUFFER_BYTES: usize = 64 << 20;
+
+/// Beyond this many waiting replies, the kernel is left to drop and count.
+const MAX_WAITING: usize = 1 << 20;
+
+/// How long a thread takes to notice that it should stop.
+const POLL: Duration = Duration::from_millis(50);
+
+#[derive(Default)]
+struct Shared {
+    replies: Mutex<Vec<Echo>>,
+    stop: AtomicBool,
+}
+
+pub(crate) struct Listener {
+    shared: Arc<Shared>,
+    sockets: Vec<Arc<Socket>>,
+    threads: Vec<JoinHandle<()>>,
+    started: u64,
+}
+
+impl Listener {
+    pub(crate) fn start(sources: &[IpAddr]) -> anyhow::Result<Self> {
+        let mut listener = Self {
+            shared: Arc::default(),
+            sockets: Vec::new(),
+            threads: Vec::new(),
+            started: 0,
+        };
+        for &source in sources {
+            let socket = Arc::new(raw::open(source)?);
+            socket.set_recv_buffer_size(BUFFER_BYTES)?;
+            socket.set_read_timeout(Some(POLL))?;
+            system::prepare(&socket)?;
+            listener.sockets.push(Arc::clone(&socket));
+            let shared = Arc::clone(&listener.shared);
+            listener
+                .threads
+                .push(thread::spawn(move || shared.listen(&socket)));
+        }
+        listener.started = now_micros();
+        Ok(listener)
+    }
+
+    /// The replies that have come since the last call.
+    pub(crate) fn take(&self) -> Vec<Echo> {
+        std::mem::take(
+            &mut self
+                .shared
+                .replies
+                .lock()
+                .unwrap_or_else(PoisonError::into_inner),
+        )
+    }
+
+    /// Afterwards, [`Self::take`] gives the last replies.
+    pub(crate) fn stop(&mut self) {
+        self.shared.stop.store(true, Ordering::Relaxed);
+        self.threads
+            .drain(..)
+            .for_each(|thread| drop(thread.join()));
+    }
+
+    pub(crate) fn shift(&self) -> Shift {
+        Shift {
+            started: self.started,
+            until: now_micros(),
+            ended: self.threads.is_empty(),
+            dropped: self
+                .sockets
+                .iter()
+                .map(|socket| system::dropped(socket))
+                .sum(),
+        }
+    }
+}
+
+impl Drop for Listener {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}
+
+impl Shared {
+    fn listen(&self, socket: &Socket) {
+        let (mut receiver, mut stopped_at) = (system::Receiver::default(), None);
+        // What came before the stop is still read, and a flood cannot put off the end.
+        loop {
+            if stopped_at.is_none() && self.stop.load(Ordering::Relaxed) {
+                stopped_at = Some(now_micros());
+            }
+            let (time, echo) = receiver
+                .receive(socket)
+                .unwrap_or_else(|| (now_micros(), None));
+            let mut replies = self.replies.lock().unwrap_or_else(PoisonError::into_inner);
+            replies.extend(echo);
+            let is_full = replies.len() >= MAX_WAITING;
+            drop(replies);
+            if stopped_at.is_some_and(|stop| time >= stop) {
+                return;
+            }
+            if is_full && stopped_at.is_none() {
+                thread::sleep(POLL);
+            }
+        }
+    }
+}
+
+#[cfg(target_os = "linux")]
+mod system {
+    use std::io::IoSliceMut;
+    use std::net::IpAddr;
+    use std::os::fd::AsRawFd;
+
+    use nix::sys::socket::{
+        ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
+    };
+    use socket2::Socket;
+
+    use crate::formats::echo::Message;
+    use crate::model::{Echo, Mark};
+
+    pub(super) fn prepare(socket: &Socket) -> anyhow::Result<()> {
+        // With CAP_NET_ADMIN, the system's limit does not bind.
+        setsockopt(socket, sockopt::RcvBufForce, &super::BUFFER_BYTES).ok();
+        Ok(setsockopt(socket, sockopt::ReceiveTimestampns, &true)?)
+    }
+
+    /// The count that comes with each packet would miss the drops after the last one.
+    pub(super) fn dropped(socket: &Socket) -> Option<u64> {
+        let inode = nix::sys::stat::fstat(socket).ok()?.st_ino.to_string();
+        ["raw", "raw6"].into_iter().find_map(|table| {
+            let text = std::fs::read_to_string(format!("/proc/thread-self/net/{table}")).ok()?;
+            let row = text
+                .lines()
+                .find(|row| row.split_whitespace().nth(9) == Some(&inode))?;
+            row.split_whitespace().next_back()?.parse().ok()
+        })
+    }
+
+    pub(super) struct Receiver {
+        /// The longest IPv4 header, and a stamp.
+        packet: [u8; 128],
+        control: Vec<u8>,
+    }
+
+    impl Default for Receiver {
+        fn default() -> Self {
+            Self {
+                packet: [0; 128],
+                control: nix::cmsg_space!(nix::sys::time::TimeSpec),
+            }
+        }
+    }
+
+    impl Receiver {
+        /// The next packet's time, and the packet if it is an echo reply.
+        pub(super) fn receive(&mut self, socket: &Socket) -> Option<(u64, Option<Echo>)> {
+            let mut parts = [IoSliceMut::new(&mut self.packet)];
+            let message = recvmsg::<SockaddrStorage>(
+                socket.as_raw_fd(),
+                &mut parts,
+                Some(&mut self.control),
+                MsgFlags::empty(),
+            )
+            .ok()?;
+            let time = message.cmsgs().ok()?.find_map(|control| match control {
+                ControlMessageOwned::ScmTimestampns(time) => {
+                    Some(time.tv_sec() as u64 * 1_000_000 + time.tv_nsec() as u64 / 1000)
+                }
+                _ => None,
+            })?;
+            let (address, length) = (message.address?, message.bytes);
+            // Only IPv4 sockets hand over the IP header, which may have options.
+            let (from, start) = match address.as_sockaddr_in() {
+                Some(v4) => (
+                    IpAddr::from(v4.ip()),
+                    4 * usize::from(self.packet[0] & 0x0f),
+                ),
+                None => (IpAddr::from(address.as_sockaddr_in6()?.ip()), 0),
+            };
+            let reply = self
+                .packet
+                .get(start..length)
+                .and_then(|icmp| Message::parse(icmp, from.is_ipv4()))
+                .filter(|message| message.is_reply);
+            Some((
+                time,
+                reply.map(|reply| Echo {
+                    from,
+                    received: Some(time),
+                    mark: reply.stamp().map_or(Mark::Stray, Mark::Stamped),
+                }),
+            ))
+        }
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+mod system {
+    use socket2::Socket;
+
+    pub(super) fn prepare(_: &Socket) -> anyhow::Result<()> {
+        anyhow::bail!("collecting needs Linux; elsewhere, capture with tcpdump")
+    }
+
+    pub(super) fn dropped(_: &Socket) -> Option<u64> {
+        None
+    }
+
+    #[derive(Default)]
+    pub(super) struct Receiver;
+
+    impl Receiver {
+        pub(super) fn receive(&mut self, _: &Socket) -> Option<(u64, Option<crate::model::Echo>)> {
+            None
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Sends one stamped echo request to each target, evenly paced. It never waits for a reply.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::{Duration, Instant};
+
+use socket2::Socket;
+
+use super::raw;
+use crate::formats::clock::now_micros;
+use crate::formats::echo::{RoundKey, write_request};
+use crate::model::Stamp;
+
+/// Packets that are due together go in one system call, up to this many.
+const BATCH: usize = 64;
+
+/// After a stall, the sender makes up for no more than this, so that it never bursts.
+const CATCH_UP: Duration = Duration::from_millis(2);
+
+/// A slow sweep looks up this often to see whether it should stop.
+const LONGEST_SLEEP: Duration = Duration::from_millis(200);
+
+/// A full queue gets this many pauses to drain before its packet counts as failed.
+const QUEUE_WAITS: u32 = 200;
+const QUEUE_PAUSE: Duration = Duration::from_millis(1);
+
+/// What all pings of a round share.
+#[derive(Clone)]
+pub(crate) struct Pings {
+    pub(crate) round: u32,
+    pub(crate) rate: f64,
+    pub(crate) key: Option<RoundKey>,
+    pub(crate) url: String,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Sent {
+    pub(crate) count: usize,
+    /// By cause: how many, and the first of them.
+    pub(crate) failed: BTreeMap<String, (usize, IpAddr)>,
+}
+
+impl Sent {
+    pub(crate) fn failures(&self) -> impl Iterator<Item = String> {
+        self.failed.iter().map(|(cause, (count, first))| {
+            format!(
+                "{} not sent, such as to {first}: {cause}",
+                crate::model::plural(*count, "ping")
+            )
+        })
+    }
+}
+
+pub(crate) struct Sweeper {
+    /// For IPv4 and for IPv6.
+    sockets: [Option<Socket>; 2],
+}
+
+impl Sweeper {
+    pub(crate) fn open(sources: &[IpAddr]) -> anyhow::Result<Self> {
+        let mut sockets = [None, None];
+        for &source in sources {
+            let socket = raw::open(source)?;
+            // A filter that returns 0 keeps the replies out of this socket's queue.
+            #[cfg(target_os = "linux")]
+            socket.attach_filter(&[socket2::SockFilter::new(0x06, 0, 0, 0)])?;
+            socket.set_send_buffer_size(4 << 20)?;
+            socket.set_write_timeout(Some(Duration::from_secs(1)))?;
+            sockets[usize::from(source.is_ipv6())] = Some(socket);
+        }
+        Ok(Self { sockets })
+    }
+
+    /// `go_on` is told how many targets are done, and may end the sweep.
+    pub(crate) fn run(
+        &self,
+        targets: &[IpAddr],
+        pings: &Pings,
+        mut go_on: impl FnMut(usize) -> bool,
+    ) -> Sent {
+        let interval = Duration::from_secs_f64(1.0 / pings.rate);
+        let mut packets = vec![Vec::new(); BATCH];
+        let (mut sent, mut done, mut next) = (Sent::default(), 0, Instant::now());
+        while done < targets.len() && go_on(done) {
+            let Some(behind) = Instant::now().checked_duration_since(next) else {
+                std::thread::sleep(
+                    next.saturating_duration_since(Instant::now())
+                        .min(LONGEST_SLEEP),
+                );
+                continue;
+            };
+            next += behind.saturating_sub(CATCH_UP);
+            let due = 1 + (behind.min(CATCH_UP).as_secs_f64() * pings.rate) as usize;
+            let batch = &targets[done..targets.len().min(done + due.min(BATCH))];
+            let time = now_micros();
+            for (packet, &target) in packets.iter_mut().zip(batch) {
+                let check = pings.key.as_ref().map_or(0, |key| key.check(target, time));
+                write_request(
+                    packet,
+                    &Stamp {
+                        round: pings.round,
+                        target,
+                        sent: time,
+                        check,
+                    },
+                    &pings.url,
+                );
+            }
+            self.send(batch, &packets, &mut sent);
+            done += batch.len();
+            next += interval * batch.len() as u32;
+        }
+        sent
+    }
+
+    fn send(&self, mut targets: &[IpAddr], mut packets: &[Vec<u8>], sent: &mut Sent) {
+        let mut waits = 0;
+        while let Some(&first) = targets.first() {
+            let same_family = targets
+                .iter()
+                .take_while(|target| target.is_ipv4() == first.is_ipv4())
+                .count();
+            let result = match &self.sockets[usize::from(first.is_ipv6())] {
+                Some(socket) => send_some(socket, &targets[..same_family], packets),
+                None => Err(io::Error::other("there is no source address of its family")),
+            };
+            let handled = match result {
+                Ok(count) => {
+                    sent.count += count;
+                    count
+                }
+                Err(error) if is_passing(&error) && waits < QUEUE_WAITS => {
+                    waits += 1;
+                    std::thread::sleep(QUEUE_PAUSE);
+                    0
+                }
+                Err(error) => {
+                    sent.failed.entry(error.to_string()).or_insert((0, first)).0 += 1;
+                    1
+                }
+            };
+            (targets, packets) = (&targets[handled..], &packets[handled..]);
+        }
+    }
+}
+
+fn is_passing(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::Interrupted || error.raw_os_error() == Some(nix::libc::ENOBUFS)
+}
+
+/// Returns how many went. An error is the first packet's.
+#[cfg(target_os = "linux")]
+fn send_some(socket: &Socket, targets: &[IpAddr], packets: &[Vec<u8>]) -> io::Result<usize> {
+    use std::os::fd::AsRawFd;
+
+    use nix::sys::socket::{
+        MsgFlags, MultiHeaders, SockaddrIn, SockaddrIn6, SockaddrLike, sendmmsg,
+    };
+
+    fn send<A: SockaddrLike + Copy>(
+        socket: &Socket,
+        addresses: &[Option<A>],
+        packets: &[Vec<u8>],
+    ) -> io::Result<usize> {
+        let slices: Vec<_> = packets[..addresses.len()]
+            .iter()
+            .map(|packet| [io::IoSlice::new(packet)])
+            .collect();
+        let mut headers = MultiHeaders::preallocate(addresses.len(), None);
+        Ok(sendmmsg(
+            socket.as_raw_fd(),
+            &mut headers,
+            &slices,
+            addresses,
+            [],
+            MsgFlags::empty(),
+        )?
+        .count())
+    }
+    let (mut v4, mut v6) = (Vec::new(), Vec::new());
+    for &target in targets {
+        match SocketAddr::new(target, 0) {
+            SocketAddr::V4(address) => v4.push(Some(SockaddrIn::from(address))),
+            SocketAddr::V6(address) => v6.push(Some(SockaddrIn6::from(address))),
+        }
+    }
+    if v6.is_empty() {
+        send(socket, &v4, packets)
+    } else {
+        send(socket, &v6, packets)
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn send_some(socket: &Socket, targets: &[IpAddr], packets: &[Vec<u8>]) -> io::Result<usize> {
+    socket
+        .send_to(&packets[0], &SocketAddr::new(targets[0], 0).into())
+        .map(|_| 1)
+}

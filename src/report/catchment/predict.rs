@@ -1,0 +1,328 @@
+//! The report of `catchment predict`.
+
+use serde_json::{Value, json};
+
+use crate::catchment::bins::Bins;
+use crate::catchment::predict::{NodeLoad, Prediction};
+use crate::model::{Hour, Weight, grouped, plural, some_of};
+use crate::report::chart::Titles;
+use crate::report::chart::series::{self, Palette, Series};
+use crate::report::map::pies;
+use crate::report::page::{fine_percent, part_of, percent};
+use crate::report::{Cell, Medium, Page, Part, Report, Table};
+
+/// In the paper, 18% of the load was unmapped and did no harm. Above this share, the headline says so.
+const MUCH_UNMAPPED: f64 = 0.25;
+
+pub(crate) struct PredictReport {
+    /// Each with its load by place, if there is a database of places.
+    pub(crate) maps: Vec<(Prediction, Option<Bins>)>,
+    pub(crate) hours: Vec<Hour>,
+    pub(crate) weight: Weight,
+    pub(crate) has_capacities: bool,
+}
+
+fn ranked(map: &Prediction) -> Vec<&NodeLoad> {
+    let mut nodes = Vec::from_iter(&map.nodes);
+    nodes.sort_by(|a, b| b.load().total_cmp(&a.load()));
+    nodes
+}
+
+fn verdict(fits: Option<bool>) -> Cell {
+    Cell::maybe(fits.map(|fits| if fits { "yes" } else { "no" }))
+}
+
+impl PredictReport {
+    fn maps(&self) -> impl Iterator<Item = &Prediction> {
+        self.maps.iter().map(|map| &map.0)
+    }
+
+    fn unit(&self) -> String {
+        self.weight.column().replace('_', " ")
+    }
+
+    fn is_hourly(&self) -> bool {
+        self.hours != [Hour::All]
+    }
+
+    fn fits(&self, map: &Prediction) -> Option<bool> {
+        map.fits().filter(|_| self.has_capacities)
+    }
+
+    fn headline(&self) -> String {
+        let first = &self.maps[0].0;
+        let with = |verdict| {
+            Vec::from_iter(
+                self.maps()
+                    .filter(|map| self.fits(map) == verdict)
+                    .map(|map| &map.label),
+            )
+        };
+        let (fitting, unknown) = (with(Some(true)), with(None));
+        let mut headline = if self.maps().all(|map| map.mapped_load() == 0.0) {
+            return "None of the load comes from a mapped block, so nothing can be predicted."
+                .to_owned();
+        } else if !self.has_capacities {
+            let shares = ranked(first)
+                .into_iter()
+                .map(|node| format!("{} {}", node.name, fine_percent(first.share(node))));
+            format!(
+                "Under {}, the {} would divide as {}.",
+                first.label,
+                self.unit(),
+                some_of(shares, 4)
+            )
+        } else if !fitting.is_empty() {
+            format!(
+                "Every node stays within its capacity under {}.",
+                some_of(fitting, 6)
+            )
+        } else if unknown.is_empty() {
+            "No map keeps every node within its capacity.".to_owned()
+        } else {
+            format!(
+                "No map is known to keep every node within its capacity: a capacity or mapped load is lacking for {}.",
+                some_of(unknown, 4)
+            )
+        };
+        if let Some(share) = self
+            .maps()
+            .filter_map(Prediction::unmapped_share)
+            .reduce(f64::max)
+            .filter(|&share| share > MUCH_UNMAPPED)
+        {
+            headline += &format!(
+                " Up to {} of the load is unmapped, and may go elsewhere.",
+                percent(Some(share))
+            );
+        }
+        headline
+    }
+
+    fn overview(&self, palette: &Palette) -> Vec<Part> {
+        let row = |map: &Prediction| {
+            vec![
+                Cell::text(&map.label),
+                verdict(self.fits(map)),
+                verdict(map.fits_at_worst().filter(|_| self.has_capacities)),
+                Cell::maybe(map.fullest().map(|(node, share)| {
+                    format!(
+                        "{} at {}",
+                        node.name,
+                        percent(Some(share).map(|share| if share > 1.0 {
+                            share.max(1.01)
+                        } else {
+                            share
+                        }))
+                    )
+                })),
+                Cell::fine_share(map.unmapped_share()),
+                Cell::fine_share(part_of(map.unmapped_blocks, map.blocks)),
+            ]
+        };
+        let mut parts = Part::section(
+            "Maps",
+            &[
+                "map",
+                "fits",
+                "fits at worst",
+                "fullest node",
+                "unmapped load",
+                "unmapped blocks",
+            ],
+            self.maps().map(row),
+        );
+        let labels: Vec<_> = self.maps().map(|map| map.label.clone()).collect();
+        let mut layers: Vec<Series> = vec![(
+            String::new(),
+            self.maps().map(Prediction::unmapped_load).collect(),
+        )];
+        for (index, map) in self.maps().enumerate() {
+            layers.extend(map.nodes.iter().map(|node| {
+                (
+                    node.name.clone(),
+                    [vec![0.0; index], vec![node.load()]].concat(),
+                )
+            }));
+        }
+        parts.push(Part::Drawing(series::stacked(
+            &Titles {
+                caption: "The load of each node under each map.",
+                x: "map",
+                y: &self.unit(),
+            },
+            &labels,
+            &layers,
+            palette,
+        )));
+        parts
+    }
+
+    fn detail(
+        &self,
+        (map, bins): &(Prediction, Option<Bins>),
+        palette: &Palette,
+        medium: Medium,
+    ) -> Vec<Part> {
+        let (unit, blocks) = (self.unit(), map.nodes.iter().map(|node| node.blocks).sum());
+        let row = |node: &NodeLoad| {
+            vec![
+                Cell::text(&node.name),
+                Cell::fine_share(map.share(node)),
+                Cell::fine_share(part_of(node.blocks, blocks)),
+                Cell::amount(node.load()),
+                Cell::amount(node.peak_rate),
+                node.capacity.map_or(Cell::Empty, Cell::amount),
+                Cell::fine_share(node.utilisation()),
+                Cell::maybe(node.peak_hour),
+            ]
+        };
+        let rate = if self.is_hourly() {
+            "peak a second"
+        } else {
+            "mean a second"
+        };
+        let columns = [
+            "node",
+            "share of load",
+            "share of blocks",
+            &unit,
+            rate,
+            "capacity",
+            "used",
+            "peak hour",
+        ];
+        let mut parts = Part::section(
+            &format!("Under {}", map.label),
+            &columns,
+            ranked(map).into_iter().map(row),
+        );
+        if self.is_hourly() {
+            let rates = |hours: &[f64]| hours.iter().map(|count| count / 3600.0).collect();
+            let layers: Vec<Series> = map
+                .nodes
+                .iter()
+                .map(|node| (node.name.clone(), rates(&node.hours)))
+                .chain([(String::new(), rates(&map.unmapped))])
+                .collect();
+            let labels: Vec<_> = self.hours.iter().map(Hour::label).collect();
+            let titles = Titles {
+                caption: &format!("The load hour by hour under {}.", map.label),
+                x: "hour",
+                y: &format!("{unit} a second"),
+            };
+            parts.push(Part::Drawing(series::stacked(
+                &titles, &labels, &layers, palette,
+            )));
+        }
+        if let Some(bins) = bins
+            .as_ref()
+            .filter(|bins| bins.placed > 0 && medium == Medium::Browser)
+        {
+            let names: Vec<_> = map.nodes.iter().map(|node| node.name.clone()).collect();
+            let caption = format!(
+                "The load by place under {}. Without a place: {}.",
+                map.label,
+                plural(bins.unplaced, "block")
+            );
+            parts.push(Part::Drawing(pies::draw(
+                bins, &names, palette, &unit, &caption,
+            )));
+        }
+        parts
+    }
+}
+
+impl Report for PredictReport {
+    fn json(&self) -> Value {
+        let map = |map: &Prediction| {
+            let node = |node: &NodeLoad| {
+                json!({
+                    "name": node.name, "share": map.share(node), "load": node.load(), "blocks": node.blocks,
+                    "peak_rate": node.peak_rate, "peak_hour": node.peak_hour.map(|hour| hour.to_string()),
+                    "capacity": node.capacity, "fits": node.fits().filter(|_| self.has_capacities),
+                })
+            };
+            let hour = |(index, hour): (usize, &Hour)| {
+                let nodes = map
+                    .nodes
+                    .iter()
+                    .map(|node| json!({"name": node.name, "load": node.hours[index]}));
+                json!({"hour": hour.to_string(), "nodes": Value::from_iter(nodes), "unmapped_load": map.unmapped[index]})
+            };
+            json!({
+                "name": map.label,
+                "nodes": Value::from_iter(ranked(map).into_iter().map(node)),
+                "unmapped_share": map.unmapped_share(),
+                "unmapped_load": map.unmapped_load(),
+                "loaded_blocks": map.blocks,
+                "unmapped_blocks": map.unmapped_blocks,
+                "fits": self.fits(map),
+                "fits_at_worst": map.fits_at_worst().filter(|_| self.has_capacities),
+                "hours": Value::from_iter(self.hours.iter().enumerate().filter(|_| self.is_hourly()).map(hour)),
+            })
+        };
+        json!({"weight": self.weight.column(), "maps": Value::from_iter(self.maps().map(map))})
+    }
+
+    fn rows(&self) -> Table {
+        let rows = self.maps().flat_map(|map| {
+            ranked(map).into_iter().map(move |node| {
+                let numbers = [
+                    map.share(node),
+                    Some(node.load()),
+                    Some(node.peak_rate),
+                    node.capacity,
+                    map.unmapped_share(),
+                ]
+                .map(|value| Cell::number(value, 0));
+                [Cell::text(&map.label), Cell::text(&node.name)]
+                    .into_iter()
+                    .chain(numbers)
+                    .collect()
+            })
+        });
+        Table::new(
+            &[
+                "map",
+                "node",
+                "share",
+                "load",
+                "peak_rate",
+                "capacity",
+                "unmapped_share",
+            ],
+            rows,
+        )
+    }
+
+    fn page(&self, medium: Medium) -> Page {
+        let palette = Palette::new(
+            self.maps()
+                .flat_map(|map| &map.nodes)
+                .map(|node| (node.name.as_str(), node.load())),
+            "unmapped, and any other nodes",
+        );
+        let mut parts = self.overview(&palette);
+        parts.extend(
+            self.maps
+                .iter()
+                .flat_map(|map| self.detail(map, &palette, medium)),
+        );
+        let first = &self.maps[0].0;
+        let mut caveats = vec![
+            format!(
+                "Shares are of the mapped load. Under {}, {} of the {} with load are in no catchment. Rates assume that their load divides like the rest; \"at worst\", it all goes to one node.",
+                first.label, grouped(first.unmapped_blocks), plural(first.blocks, "block")
+            ),
+            "Routing and load drift. In the paper, a map of the same day was right to 0.2 points, and one a month old was off by 5.".to_owned(),
+        ];
+        caveats.push(if self.is_hourly() { "A rate is the mean of an hour. Bursts are higher." } else { "The table has no hours, so a rate is the mean over --period. The busiest hour is higher." }.to_owned());
+        parts.extend(Part::caveats(caveats));
+        Page {
+            title: "predicted load".to_owned(),
+            headline: self.headline(),
+            parts,
+        }
+    }
+}
