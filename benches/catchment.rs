@@ -19,9 +19,9 @@ const SCRIPT: &str = r#"
     on oslo-r1 ip route add blackhole 240.0.0.0/4
     on oslo-s1 ping -c 1 198.18.4.1 > /dev/null
     read -r gateway_mac device < <(on oslo-s1 ip -4 neighbour | awk '{ print $5, $3 }')
-    count() { while [ ! -e done ]; do echo "$EPOCHREALTIME $(awk '/link/ { print $11 }' /proc/net/dev)"; sleep 0.05; done; }
+    count() { until [ -e done ]; do sleep 0.05; echo "$EPOCHREALTIME $(awk '/link/ { print $11 }' /proc/net/dev)"; done; }
     export -f count
-    send() { rm -f done; on oslo-s1 taskset -c 1 bash -c count > $1 & on oslo-s1 taskset -c 0 "${@:2}" &> $1.log; touch done; wait $!; }
+    send() { rm -f done; on oslo-s1 taskset -c 1 bash -c count > $1 & sleep 0.2; on oslo-s1 taskset -c 0 "${@:2}" &> $1.log; touch done; wait $!; }
     touch nothing
     for run in $(seq $RUNS); do
         send zmap.$run zmap -C nothing -b nothing -M icmp_echoscan -i $device -G $gateway_mac -S 192.0.2.9 -T 1 -r 0 -c 1 -n $BLOCKS -o /dev/null 240.0.0.0/4
