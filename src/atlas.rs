@@ -8,6 +8,7 @@ mod order;
 mod start;
 
 pub(crate) use archive::Archive;
+pub(crate) use client::is_loopback;
 pub(crate) use client::{Client, DEFAULT_API};
 pub(crate) use fetch::{Fetcher, Source};
 pub(crate) use ledger::{Ledger, Run};

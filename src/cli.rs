@@ -17,6 +17,7 @@ mod output;
 mod probe;
 mod survey;
 mod targets;
+mod traffic;
 mod vantage;
 
 use std::io::{self, Write};
@@ -64,6 +65,7 @@ enum Command {
     Agent(agent::Arguments),
     Fleet(Box<fleet::Arguments>),
     Catchment(Box<catchment::Arguments>),
+    Traffic(Box<traffic::Arguments>),
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Lab(lab::Arguments),
@@ -96,6 +98,7 @@ fn dispatch(arguments: Arguments) -> anyhow::Result<ExitCode> {
         Command::Agent(arguments) => agent::run(&arguments),
         Command::Fleet(arguments) => fleet::run(&arguments),
         Command::Catchment(arguments) => catchment::run(&arguments),
+        Command::Traffic(arguments) => traffic::run(&arguments),
         Command::Vantage(arguments) => vantage::run(&arguments),
         #[cfg(target_os = "linux")]
         Command::Lab(arguments) => lab::run(&arguments),

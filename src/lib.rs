@@ -35,6 +35,7 @@ mod probe;
 mod report;
 #[cfg(test)]
 mod testing;
+mod traffic;
 
 pub use api::{Measurements, Node, OperatorList, Service};
 #[doc(hidden)]

@@ -14,6 +14,7 @@ mod rule;
 mod statistics;
 mod target;
 mod trace;
+mod traffic;
 mod truth;
 mod units;
 mod words;
@@ -32,9 +33,13 @@ pub(crate) use observation::{
 pub(crate) use origin::{Asn, Location, Locator, Origins, Route};
 pub(crate) use place::{Disc, Gazetteer, Landmark, Position};
 pub(crate) use rule::{Reading, Rule};
-pub(crate) use statistics::{quantile, ratio};
+pub(crate) use statistics::{Quantiles, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};
 pub(crate) use trace::{Hop, HopKind, Pairing, Trace, TraceOutcome};
+pub(crate) use traffic::{
+    CountRow, Counted, Counts, DailyVolume, FAMILIES, HOUR, Handshake, OpenHandshake, Path, Sample,
+    Segment, Tcp, Timed, Traffic, client_name,
+};
 pub(crate) use truth::{Glob, Truth, TruthEntry};
 pub(crate) use units::{Rtt, Time};
 pub(crate) use words::{grouped, plural, some_of};

@@ -15,6 +15,7 @@ mod page;
 pub(crate) mod survey;
 pub(crate) mod targets;
 pub(crate) mod terminal;
+pub(crate) mod traffic;
 pub(crate) mod vantage;
 
 use serde_json::Value;

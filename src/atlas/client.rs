@@ -65,7 +65,7 @@ pub(crate) struct Client {
     pub(super) tell: fn(&str),
 }
 
-fn is_loopback(url: &Url) -> bool {
+pub(crate) fn is_loopback(url: &Url) -> bool {
     let host = url.host_str().unwrap_or_default();
     host == "localhost"
         || host

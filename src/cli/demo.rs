@@ -2,6 +2,7 @@
 
 mod catchment;
 mod nodes;
+mod traffic;
 
 use std::io::Read;
 use std::path::{Path, PathBuf};
@@ -32,6 +33,8 @@ enum Topic {
     Nodes,
     /// Map catchments under two routings, and predict the load.
     Catchment,
+    /// Find latency problems in generated captures.
+    Traffic,
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
@@ -47,6 +50,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     match arguments.topic {
         Topic::Nodes => nodes::run(&folder)?,
         Topic::Catchment => catchment::run(&folder)?,
+        Topic::Traffic => traffic::run(&folder)?,
     }
     Ok(ExitCode::SUCCESS)
 }

@@ -1,17 +1,17 @@
-//! The flags that name tables of ASes and of places.
+//! The flags that name tables of ASes, places and nodes.
 
 use std::path::PathBuf;
 
 use super::warn;
 use crate::formats::geo::Geo;
-use crate::formats::origins;
-use crate::model::Origins;
+use crate::formats::{origins, truth};
+use crate::model::{Origins, TruthEntry, some_of};
 
 #[derive(Default, clap::Args)]
 pub(super) struct AsnFlag {
     /// Addresses to ASes: CAIDA's prefix2as, iptoasn, or MaxMind's ASN database. May be repeated.
     #[arg(long, value_name = "FILE")]
-    pub(super) asn: Vec<PathBuf>,
+    asn: Vec<PathBuf>,
 }
 
 impl AsnFlag {
@@ -35,5 +35,66 @@ pub(super) struct GeoFlag {
 impl GeoFlag {
     pub(super) fn read(&self) -> anyhow::Result<Option<Geo>> {
         Ok(self.geo.as_deref().map(Geo::open).transpose()?)
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct ScopeFlags {
+    /// The nodes that are local. The others are global.
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    local: Vec<String>,
+
+    /// The operator's list of nodes, for their scope and position.
+    #[arg(long, value_name = "FILE")]
+    truth: Vec<PathBuf>,
+}
+
+impl ScopeFlags {
+    /// What is known of each of the nodes. An entry fits by its name or by an identifier.
+    pub(super) fn read(&self, nodes: &[String]) -> anyhow::Result<Vec<TruthEntry>> {
+        let entries = truth::read(&self.truth)?.entries;
+        let listed = |node: &String| {
+            let by_identifier = || {
+                entries
+                    .iter()
+                    .find(|entry| entry.identifiers.iter().any(|glob| glob.matches(node)))
+            };
+            entries
+                .iter()
+                .find(|entry| entry.name.eq_ignore_ascii_case(node))
+                .or_else(by_identifier)
+        };
+        let unlisted = Vec::from_iter(
+            nodes
+                .iter()
+                .filter(|node| !entries.is_empty() && listed(node).is_none()),
+        );
+        let unknown = Vec::from_iter(
+            self.local
+                .iter()
+                .filter(|name| !nodes.iter().any(|node| node.eq_ignore_ascii_case(name))),
+        );
+        for (names, what) in [
+            (unlisted, "--truth does not list"),
+            (unknown, "--local names what is no node here:"),
+        ] {
+            if !names.is_empty() {
+                warn(format!("{what} {}", some_of(names, 10)));
+            }
+        }
+        let describe = |node: &String| {
+            let mut entry = listed(node)
+                .cloned()
+                .unwrap_or_else(|| TruthEntry::named(node));
+            if self
+                .local
+                .iter()
+                .any(|name| name.eq_ignore_ascii_case(node))
+            {
+                entry.scope = Some("local".to_owned());
+            }
+            entry
+        };
+        Ok(nodes.iter().map(describe).collect())
     }
 }

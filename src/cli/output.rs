@@ -39,6 +39,13 @@ impl OutputFlags {
         }
     }
 
+    pub(super) fn in_format(format: Option<Format>) -> Self {
+        Self {
+            format,
+            ..Self::default()
+        }
+    }
+
     pub(super) fn file(&self) -> Option<&Path> {
         self.output
             .as_deref()

@@ -21,7 +21,7 @@ pub(crate) struct Frame<'a> {
     /// Nanoseconds since 1970.
     pub(crate) time: u64,
     link: Link,
-    pub(crate) bytes: &'a [u8],
+    bytes: &'a [u8],
 }
 
 impl<'a> Frame<'a> {
@@ -45,6 +45,8 @@ pub(crate) struct Capture {
     is_big_endian: bool,
     /// Of the current section. A pcap file has one.
     interfaces: Vec<Interface>,
+    /// The next frame, once it has been looked at; or `None` within, at the end.
+    ahead: Option<Option<(u64, Link, Range<usize>)>>,
     pub(crate) frames: u64,
     /// Where the file is cut or broken. What came before counts.
     pub(crate) damage: Skipped,
@@ -74,22 +76,39 @@ impl Capture {
             is_pcapng: false,
             is_big_endian: false,
             interfaces: Vec::new(),
+            ahead: None,
             frames: 0,
             damage: Skipped::default(),
         })
     }
 
-    /// After `None`, it must not be called again.
+    /// The time of the next frame.
+    pub(crate) fn peek(&mut self) -> Result<Option<u64>, InputError> {
+        if self.ahead.is_none() {
+            self.ahead = Some(self.advance()?);
+        }
+        Ok(self
+            .ahead
+            .as_ref()
+            .and_then(|frame| Some(frame.as_ref()?.0)))
+    }
+
     pub(crate) fn next(&mut self) -> Result<Option<Frame<'_>>, InputError> {
+        self.peek()?;
+        let frame = self.ahead.take_if(|frame| frame.is_some()).flatten();
+        Ok(frame.map(|(time, link, bytes)| Frame {
+            time,
+            link,
+            bytes: &self.buffer[bytes],
+        }))
+    }
+
+    fn advance(&mut self) -> Result<Option<(u64, Link, Range<usize>)>, InputError> {
         loop {
             match self.next_record() {
-                Ok(Some((time, link, bytes))) => {
+                Ok(Some(frame)) => {
                     self.frames += 1;
-                    return Ok(Some(Frame {
-                        time,
-                        link,
-                        bytes: &self.buffer[bytes],
-                    }));
+                    return Ok(Some(frame));
                 }
                 Ok(None) => {}
                 Err(Stop::End) => return Ok(None),
@@ -199,11 +218,10 @@ impl Capture {
             1_000_000 => ticks.saturating_mul(1000),
             rate => (u128::from(ticks) * u128::from(NANOS) / u128::from(rate)) as u64,
         };
-        Ok(Some((
-            nanos.saturating_add_signed(interface.offset_seconds.saturating_mul(NANOS as i64)),
-            link,
-            bytes,
-        )))
+        match nanos.saturating_add_signed(interface.offset_seconds.saturating_mul(NANOS as i64)) {
+            time if time / NANOS <= u32::MAX.into() => Ok(Some((time, link, bytes))),
+            _ => damage("a time lies beyond the year 2105"),
+        }
     }
 
     fn read_pcap_header(&mut self) -> Result<(), Stop> {

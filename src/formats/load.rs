@@ -4,8 +4,8 @@ use std::path::Path;
 
 use super::source::{self, Source};
 use super::table::Layout;
-use super::{InputError, Skipped, cells};
-use crate::model::{Hour, LoadBuilder, Time, Weight};
+use super::{InputError, Skipped, cells, store};
+use crate::model::{Block, HOUR, Hour, LoadBuilder, Weight};
 
 pub(crate) fn read(
     path: &Path,
@@ -13,6 +13,27 @@ pub(crate) fn read(
     load: &mut LoadBuilder,
 ) -> Result<Skipped, InputError> {
     let (column, mut skipped) = (weight.column(), Skipped::default());
+    if store::is_one(path) {
+        let filter = store::read::Filter {
+            counts_only: true,
+            ..Default::default()
+        };
+        let traffic = store::read::read(&store::read::list(&[path.to_owned()])?, &filter)?;
+        for row in &traffic.counts {
+            let count = [
+                row.counts.queries,
+                row.counts.replies,
+                row.counts.good_replies,
+            ][weight as usize];
+            let added = load.add(
+                Block::of(traffic.client(row.path).addr()),
+                Hour::Starting(row.hour),
+                count.into(),
+            );
+            added.map_err(|cause| InputError::new(&path.display().to_string(), cause))?;
+        }
+        return Ok(skipped);
+    }
     for file in source::files_of(path)? {
         let source = Source::open(&file)?;
         let layout = Layout::find(&source, &["block", column]).ok_or_else(|| {
@@ -46,7 +67,7 @@ fn hour(cell: &str) -> Result<Hour, String> {
     match leading.and_then(|hour| hour.parse().ok()) {
         Some(hour @ 0..24) if !cell.ends_with(['M', 'm']) => Ok(Hour::OfDay(hour)),
         Some(_) => Err("is neither an hour from 0 to 23 nor a date".to_owned()),
-        None => cells::time(cell).map(|time| Hour::Starting(Time(time.0 - time.0 % 3600))),
+        None => cells::time(cell).map(|time| Hour::Starting(time.floor(HOUR))),
     }
 }
 

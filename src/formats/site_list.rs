@@ -7,14 +7,9 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use serde_json::Value;
-use yaml_rust2::parser::{Event, Parser};
-use yaml_rust2::{Yaml, YamlLoader};
 
-use super::{InputError, cells};
+use super::{InputError, cells, yaml};
 use crate::model::{Glob, Position, TruthEntry};
-
-/// A site list nests four deep.
-const MAX_DEPTH: usize = 32;
 
 /// More nodes than any one entry stands for. It bounds the work of matching.
 const MAX_INSTANCES: f64 = 1000.0;
@@ -28,7 +23,7 @@ pub(super) fn read(file: &str, text: &str) -> Result<Option<Vec<TruthEntry>>, In
         serde_json::from_str(text)
             .map_err(|error| InputError::at(file, error.line() as u64, error))?
     } else {
-        from_yaml(file, text)?
+        yaml::parse(file, text)?
     };
     let Some(places) = list["Sites"].as_array().or(list["Instances"].as_array()) else {
         return Ok(None);
@@ -100,44 +95,6 @@ fn read_place(place: &Value, addresses: &[(&str, IpAddr)]) -> Result<Option<Trut
         instances: instances.clamp(1.0, MAX_INSTANCES) as usize,
         ..TruthEntry::named(&name.join(", "))
     }))
-}
-
-fn from_yaml(file: &str, text: &str) -> Result<Value, InputError> {
-    let fail = |error: yaml_rust2::ScanError| {
-        InputError::at(file, error.marker().line() as u64, error.info())
-    };
-    // The loader copies what an alias points to, which a small file can turn into gigabytes.
-    let mut parser = Parser::new_from_str(text);
-    let mut depth = 0;
-    loop {
-        let (event, marker) = parser.next_token().map_err(fail)?;
-        let refuse = |cause: &str| Err(InputError::at(file, marker.line() as u64, cause));
-        match event {
-            Event::StreamEnd => break,
-            Event::Alias(_) => return refuse("YAML aliases are not read; write the value out"),
-            Event::MappingStart(..) | Event::SequenceStart(..) if depth == MAX_DEPTH => {
-                return refuse(&format!("nested more than {MAX_DEPTH} deep"));
-            }
-            Event::MappingStart(..) | Event::SequenceStart(..) => depth += 1,
-            Event::MappingEnd | Event::SequenceEnd => depth -= 1,
-            _ => {}
-        }
-    }
-    let documents = YamlLoader::load_from_str(text).map_err(fail)?;
-    Ok(documents.first().map_or(Value::Null, to_json))
-}
-
-fn to_json(yaml: &Yaml) -> Value {
-    match yaml {
-        Yaml::Real(text) | Yaml::String(text) => text.as_str().into(),
-        Yaml::Integer(number) => (*number).into(),
-        Yaml::Boolean(flag) => (*flag).into(),
-        Yaml::Array(items) => items.iter().map(to_json).collect(),
-        Yaml::Hash(pairs) => (pairs.iter())
-            .filter_map(|(key, value)| Some((key.as_str()?, to_json(value))))
-            .collect(),
-        _ => Value::Null,
-    }
 }
 
 #[cfg(test)]

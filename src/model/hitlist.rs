@@ -1,5 +1,6 @@
 //! For each block, the addresses that are likely to answer a ping.
 
+use std::cell::OnceCell;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use super::Block;
@@ -9,6 +10,8 @@ use super::Block;
 pub(crate) struct Hitlist {
     v4: Vec<Ipv4Addr>,
     v6: Vec<Ipv6Addr>,
+    /// For every IPv4 block, the last octet of its best address. It spares most replies a search.
+    best_octets: OnceCell<Vec<u8>>,
 }
 
 fn block(address: impl Into<IpAddr>) -> Block {
@@ -53,6 +56,7 @@ impl Hitlist {
     /// Returns how many addresses went.
     pub(crate) fn remove(&mut self, unwanted: impl Fn(IpAddr) -> bool) -> usize {
         let before = self.addresses();
+        self.best_octets.take();
         self.v4.retain(|&address| !unwanted(address.into()));
         self.v6.retain(|&address| !unwanted(address.into()));
         before - self.addresses()
@@ -69,7 +73,17 @@ impl Hitlist {
 
     pub(crate) fn contains(&self, address: IpAddr) -> bool {
         match address {
-            IpAddr::V4(v4) => holds(&self.v4, v4),
+            IpAddr::V4(v4) => {
+                let best = self.best_octets.get_or_init(|| {
+                    let mut octets = vec![0; 1 << 24];
+                    self.v4
+                        .iter()
+                        .rev()
+                        .for_each(|one| octets[one.to_bits() as usize >> 8] = one.octets()[3]);
+                    octets
+                })[v4.to_bits() as usize >> 8];
+                (best != 0 && best == v4.octets()[3]) || holds(&self.v4, v4)
+            }
             IpAddr::V6(v6) => holds(&self.v6, v6),
         }
     }

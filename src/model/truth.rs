@@ -56,6 +56,10 @@ pub(crate) struct TruthEntry {
 }
 
 impl TruthEntry {
+    pub(crate) fn is_local(&self) -> bool {
+        self.scope.as_deref() == Some("local")
+    }
+
     pub(crate) fn named(name: &str) -> Self {
         Self {
             name: name.to_owned(),

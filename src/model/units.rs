@@ -51,6 +51,15 @@ impl Time {
             .then_some(Self(seconds as u32))
     }
 
+    /// The start of its period of so many seconds.
+    pub(crate) fn floor(self, period: u32) -> Self {
+        Self(self.0 - self.0 % period)
+    }
+
+    pub(crate) fn date(self) -> String {
+        self.to_string()[..10].to_owned()
+    }
+
     /// As in `05-15 09:00`, for a chart's axis.
     pub(crate) fn label(self) -> String {
         self.to_string()[5..16].replace('T', " ")

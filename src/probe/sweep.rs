@@ -16,7 +16,7 @@ use crate::model::Stamp;
 const BATCH: usize = 64;
 
 /// After a stall, the sender makes up for no more than this, so that it never bursts.
-const CATCH_UP: Duration = Duration::from_millis(2);
+const CATCH_UP: Duration = Duration::from_millis(10);
 
 /// A slow sweep looks up this often to see whether it should stop.
 const LONGEST_SLEEP: Duration = Duration::from_millis(200);

@@ -1,5 +1,7 @@
 //! Charts in SVG: box plots, distributions, time series and bars, on shared axes.
 
+pub(super) mod distributions;
+pub(super) mod ranges;
 pub(super) mod series;
 
 use maud::{Markup, html};
@@ -256,7 +258,7 @@ pub(super) fn time_series(titles: &Titles<'_>, points: &[(Time, f64)], period: u
         if period < 86_400 {
             Time(time).label()
         } else {
-            Time(time).to_string()[..10].to_owned()
+            Time(time).date()
         }
     };
     let stride = period as usize * ((end - start) / period).div_ceil(3).max(1) as usize;

@@ -190,7 +190,7 @@ fn captures_give_the_collectors_map_and_the_pings_are_well_formed_and_paced() {
         .collect();
     assert!(pings.len() == 255 && pings.iter().all(|ping| ping.1 != 5));
     // A slow machine can only stretch these.
-    assert!(pings.windows(11).all(|run| run[10].0 - run[0].0 > 0.03));
+    assert!(pings.windows(21).all(|run| run[20].0 - run[0].0 > 0.06));
     let rising = pings
         .windows(2)
         .filter(|pair| pair[0].1 < pair[1].1)

@@ -17,3 +17,6 @@ mod reports;
 mod simulated;
 mod support;
 mod survey;
+mod traffic;
+mod traffic_findings;
+mod traffic_live;

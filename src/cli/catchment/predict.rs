@@ -25,7 +25,7 @@ pub(super) struct Arguments {
     #[arg(value_name = "[LABEL=]MAP", required = true)]
     maps: Vec<NamedPath>,
 
-    /// A table of block and queries (and hour, replies, good_replies), or a folder of them.
+    /// A table of block and queries (and hour, replies, good_replies), or a folder from `traffic extract`.
     #[arg(long, value_name = "FILE|DIR", required = true)]
     load: Vec<PathBuf>,
 

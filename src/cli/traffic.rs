@@ -1,0 +1,143 @@
+//! `anyscope traffic`.
+
+mod captures;
+mod extract;
+mod ingest;
+mod latency;
+mod load;
+mod share;
+mod solicit;
+mod switches;
+mod watch;
+
+use std::net::IpAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::{Context, ensure};
+
+use super::lookup::{AsnFlag, GeoFlag};
+use crate::formats::cells;
+use crate::formats::store::read::{self, Filter};
+use crate::model::{Asn, Locator, Time, some_of};
+use crate::traffic::clients::Placed;
+
+/// Latency and load from captures of a name server's own traffic.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  anyscope demo traffic")]
+pub(super) struct Arguments {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    Extract(extract::Arguments),
+    Latency(latency::Arguments),
+    Watch(watch::Arguments),
+    Solicit(solicit::Arguments),
+    Load(load::Arguments),
+    Switches(switches::Arguments),
+    Share(share::Arguments),
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
+    match &arguments.command {
+        Command::Extract(arguments) => return extract::run(arguments),
+        Command::Latency(arguments) => latency::run(arguments)?,
+        Command::Watch(arguments) => watch::run(arguments)?,
+        Command::Solicit(arguments) => solicit::run(arguments)?,
+        Command::Load(arguments) => load::run(arguments)?,
+        Command::Switches(arguments) => switches::run(arguments)?,
+        Command::Share(arguments) => share::run(arguments)?,
+    }
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Which part of the traffic to look at, and what is known of its clients.
+#[derive(clap::Args)]
+#[command(next_help_heading = "Input")]
+struct SelectionFlags {
+    #[command(flatten)]
+    asn: AsnFlag,
+
+    #[command(flatten)]
+    geo: GeoFlag,
+
+    /// Only from this time on, in UTC. Queries are counted by whole hours.
+    #[arg(long, value_name = "TIME", value_parser = cells::time)]
+    start: Option<Time>,
+
+    /// Only before this time.
+    #[arg(long, value_name = "TIME", value_parser = cells::time)]
+    stop: Option<Time>,
+
+    /// Only these nodes.
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    node: Vec<String>,
+
+    /// Only this service.
+    #[arg(long, value_name = "ADDRESS")]
+    service: Vec<IpAddr>,
+
+    /// Only the clients in these ASes.
+    #[arg(long = "as", value_name = "ASN", value_delimiter = ',', value_parser = parse_asn, requires = "asn")]
+    ases: Vec<Asn>,
+}
+
+fn parse_asn(text: &str) -> Result<Asn, String> {
+    text.to_ascii_lowercase()
+        .trim_start_matches("as")
+        .parse()
+        .map(Asn)
+        .map_err(|_| "expected an AS number such as 64496".to_owned())
+}
+
+fn check_nodes(files: &[read::TableFile], nodes: &[String]) -> anyhow::Result<()> {
+    let known: std::collections::BTreeSet<_> = files.iter().map(|file| &file.node).collect();
+    for node in nodes {
+        known
+            .iter()
+            .find(|name| name.eq_ignore_ascii_case(node))
+            .with_context(|| format!("there is no node {node}, only {}", some_of(&known, 10)))?;
+    }
+    Ok(())
+}
+
+impl SelectionFlags {
+    fn with<T>(
+        &self,
+        folders: &[PathBuf],
+        counts_only: bool,
+        work: impl FnOnce(&Placed<'_>) -> anyhow::Result<T>,
+    ) -> anyhow::Result<T> {
+        let files = read::list(folders)?;
+        check_nodes(&files, &self.node)?;
+        let (origins, geo) = (self.asn.read()?, self.geo.read()?);
+        let filter = Filter {
+            start: self.start,
+            stop: self.stop,
+            nodes: self.node.clone(),
+            services: self.service.clone(),
+            counts_only,
+        };
+        let mut placed = Placed::new(
+            read::read(&files, &filter)?,
+            origins.as_ref(),
+            geo.as_ref().map(|geo| geo as &dyn Locator),
+        );
+        if !self.ases.is_empty() {
+            placed.retain_ases(&self.ases);
+        }
+        let days = files.iter().map(|file| file.day.date());
+        let (first, last) = (
+            days.clone().min().unwrap_or_default(),
+            days.max().unwrap_or_default(),
+        );
+        ensure!(
+            placed.traffic.end().is_some(),
+            "nothing passes these filters; the traffic is from {first} to {last}"
+        );
+        work(&placed)
+    }
+}

@@ -1,0 +1,40 @@
+//! `anyscope traffic share`.
+
+use std::path::PathBuf;
+
+use crate::cli::output::OutputFlags;
+use crate::cli::{tell, warn};
+use crate::formats::rssac;
+use crate::model::plural;
+use crate::traffic::share::Shares;
+
+/// Each service's share of the queries over time, and its share of TCP, from RSSAC002 files.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  anyscope traffic share RSSAC002-data/2020 -o share.html")]
+pub(super) struct Arguments {
+    /// traffic-volume files, or folders that hold them.
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let (volumes, others, skipped) = rssac::read(&arguments.files)?;
+    skipped.warnings().iter().for_each(warn);
+    if others > 0 {
+        tell(&format!(
+            "passed over {} of other metrics",
+            plural(others, "file")
+        ));
+    }
+    let shares = Shares::new(volumes);
+    for (service, day) in &shares.conflicts {
+        warn(format!(
+            "{service} has two reports for {} that differ; the larger counts",
+            day.date()
+        ));
+    }
+    arguments.output.write(&shares)
+}

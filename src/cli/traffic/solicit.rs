@@ -1,0 +1,158 @@
+//! `anyscope traffic solicit`.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use anyhow::Context;
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use crate::cli::output::OutputFlags;
+use crate::cli::{parse_interval, warn};
+use crate::formats::clock::now;
+use crate::formats::sink::write_whole;
+use crate::formats::store::read::{self, Filter};
+use crate::formats::{dnsdist, state};
+use crate::model::{HOUR, Time};
+use crate::report::traffic::solicit::SolicitReport;
+use crate::traffic::solicit::{self, MEMORY, Wants};
+
+/// Each truncation costs a client two round trips, so no flag can ask for more than this share.
+const MAX_SHARE: f64 = 0.1;
+
+/// Rules that outlive this would go on truncating long after anyone looks.
+const MAX_LIFETIME: u32 = 24 * HOUR;
+
+const STATE_VERSION: u32 = 1;
+
+/// List the networks that lack samples, and write dnsdist rules that ask them back over TCP.
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  anyscope traffic solicit traffic --dnsdist solicit.lua")]
+pub(super) struct Arguments {
+    /// A folder that `traffic extract` or `traffic watch` fills.
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+
+    /// Write the rules to this file.
+    #[arg(long, value_name = "FILE")]
+    dnsdist: Option<PathBuf>,
+
+    /// Only the traffic of these nodes.
+    #[arg(long, value_name = "NAME", value_delimiter = ',')]
+    node: Vec<String>,
+
+    /// List a /24 or /56 with fewer samples than this in the last hour.
+    #[arg(long, value_name = "N", default_value_t = 3)]
+    min_samples: usize,
+
+    /// The share of a listed network's UDP replies to truncate, up to 0.1.
+    #[arg(long, value_name = "SHARE", default_value_t = 0.01, value_parser = parse_share)]
+    share: f64,
+
+    /// The most truncations a second, in all.
+    #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
+    rate: u32,
+
+    /// List at most this many networks, the busiest first.
+    #[arg(long, value_name = "N", default_value_t = 10_000)]
+    max_blocks: usize,
+
+    /// The rules stop by themselves after this long, up to a day.
+    #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_lifetime)]
+    expires: u32,
+
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+fn parse_share(text: &str) -> Result<f64, String> {
+    let share = text.strip_suffix('%').map_or(text.parse(), |percent| {
+        percent.parse().map(|percent: f64| percent / 100.0)
+    });
+    share
+        .ok()
+        .filter(|&share| share > 0.0 && share <= MAX_SHARE)
+        .ok_or_else(|| format!("expected a share above 0 and up to {MAX_SHARE}"))
+}
+
+fn parse_lifetime(text: &str) -> Result<u32, String> {
+    Some(parse_interval(text)?)
+        .filter(|&seconds| seconds <= MAX_LIFETIME)
+        .ok_or_else(|| "expected a day at most".to_owned())
+}
+
+/// By the nodes that rules were written for: since when each network has been asked in vain, in seconds since 1970.
+#[derive(Default, Serialize, Deserialize)]
+struct State {
+    asked_since: BTreeMap<String, BTreeMap<IpNet, u32>>,
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let files = read::list(std::slice::from_ref(&arguments.folder))?;
+    super::check_nodes(&files, &arguments.node)?;
+    let start = files
+        .iter()
+        .map(|file| Time(file.day.0.saturating_sub(MEMORY)))
+        .max();
+    let traffic = read::read(
+        &files,
+        &Filter {
+            start,
+            nodes: arguments.node.clone(),
+            ..Filter::default()
+        },
+    )?;
+    let end = traffic
+        .end()
+        .context("these nodes have no traffic in the folder's last week")?;
+    if now().saturating_sub(end.0) > HOUR {
+        warn(format!(
+            "the newest packet is of {end}, so the list is for the hour before that"
+        ));
+    }
+    let (path, key) = (
+        arguments.folder.join("solicit.json"),
+        arguments.node.join(","),
+    );
+    let mut known: State = state::read(&path, STATE_VERSION)?.unwrap_or_default();
+    let asked_since = known
+        .asked_since
+        .remove(&key)
+        .into_iter()
+        .flatten()
+        .map(|(prefix, since)| (prefix, Time(since)))
+        .collect();
+    let wants = Wants {
+        samples: arguments.min_samples,
+        share: arguments.share,
+        max_blocks: arguments.max_blocks,
+    };
+    let choice = solicit::choose(&traffic, end, &wants, &asked_since);
+    let expires = Time(now().saturating_add(arguments.expires));
+    if let Some(file) = &arguments.dnsdist {
+        known.asked_since.insert(
+            key,
+            choice
+                .asked_since
+                .iter()
+                .map(|(&prefix, since)| (prefix, since.0))
+                .collect(),
+        );
+        state::write(&path, STATE_VERSION, &known)?;
+        write_whole(
+            Some(file),
+            dnsdist::rule(
+                choice.listed.iter().map(|network| network.0),
+                arguments.share,
+                arguments.rate,
+                expires,
+            )
+            .as_bytes(),
+        )?;
+    }
+    arguments.output.write(&SolicitReport {
+        choice,
+        end,
+        expires: arguments.dnsdist.as_ref().map(|_| expires),
+    })
+}

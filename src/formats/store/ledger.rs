@@ -1,0 +1,146 @@
+//! What the store remembers of each capture: enough to know its packets again, and to finish its handshakes.
+
+use std::collections::BTreeSet;
+use std::fs;
+use std::ops::RangeInclusive;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::{DAY, VERSION, node_folder};
+use crate::formats::packet::Packet;
+use crate::formats::state;
+use crate::model::{Block, OpenHandshake};
+
+pub(super) const FOLDER: &str = "captures";
+
+/// So many of a capture's first packets are marks, so that even a short one is known in a longer.
+const FIRST_PACKETS: u64 = 256;
+
+/// Two days' worth.
+const MAX_MARKS: usize = 2 * DAY as usize;
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Ledger {
+    pub(crate) id: String,
+    pub(crate) port: u16,
+    /// The least and the greatest time of its packets, in microseconds since 1970.
+    pub(crate) first_us: u64,
+    pub(crate) last_us: u64,
+    pub(crate) packets: u64,
+    /// The days that it has files for, counted from 1970.
+    pub(super) days: BTreeSet<u32>,
+    /// Digests of the first packet of each second, and of the first and last packets.
+    marks: BTreeSet<u64>,
+    pub(crate) open_handshakes: Vec<OpenHandshake>,
+    #[serde(skip)]
+    latest: Option<Print>,
+}
+
+/// What a packet is known by. It survives compression, conversion and a shorter snap length, and holds no address.
+type Print = (u64, Block, Block, usize);
+
+fn digest((time, from, to, length): Print, port: u16) -> u64 {
+    let digest = ring::digest::digest(
+        &ring::digest::SHA256,
+        format!("{time} {from} {to} {length} {port}").as_bytes(),
+    );
+    // 53 bits, which every reader of JSON keeps exactly.
+    u64::from_be_bytes(
+        *digest
+            .as_ref()
+            .first_chunk()
+            .expect("SHA-256 gives 32 bytes"),
+    ) >> 11
+}
+
+impl Ledger {
+    pub(crate) fn new(port: u16) -> Self {
+        Self {
+            port,
+            first_us: u64::MAX,
+            ..Self::default()
+        }
+    }
+
+    pub(crate) fn note(&mut self, packet: &Packet<'_>, time_ns: u64) {
+        let time = time_ns / 1000;
+        let print = (
+            time,
+            Block::of(packet.from),
+            Block::of(packet.to),
+            packet.length,
+        );
+        if (self.packets < FIRST_PACKETS || time / 1_000_000 > self.last_us / 1_000_000)
+            && self.marks.len() < MAX_MARKS
+        {
+            self.marks.insert(digest(print, self.port));
+        }
+        if self.packets == 0 {
+            self.id = format!("{time}-{:014x}", digest(print, self.port));
+        }
+        (self.first_us, self.last_us, self.latest) =
+            (self.first_us.min(time), self.last_us.max(time), Some(print));
+        self.packets += 1;
+    }
+
+    /// Must be called after the last packet.
+    pub(crate) fn close(&mut self) {
+        self.marks
+            .extend(self.latest.map(|print| digest(print, self.port)));
+    }
+
+    pub(crate) fn shares_packets_with(&self, other: &Self) -> bool {
+        !self.marks.is_disjoint(&other.marks)
+    }
+
+    pub(crate) fn spans(&self, other: &Self) -> bool {
+        self.first_us <= other.first_us && other.last_us <= self.last_us
+    }
+
+    pub(super) fn path(&self, store: &Path, node: &str) -> PathBuf {
+        node_folder(store, FOLDER, node).join(format!("{}-{}.json", self.last_us, self.id))
+    }
+
+    pub(super) fn save(&self, store: &Path, node: &str) -> anyhow::Result<()> {
+        fs::create_dir_all(node_folder(store, FOLDER, node))?;
+        state::write(&self.path(store, node), VERSION, self)
+    }
+
+    /// A node's captures on a port that have packets within these microseconds, in the order that they end.
+    pub(crate) fn during(
+        store: &Path,
+        node: &str,
+        port: u16,
+        times: &RangeInclusive<u64>,
+    ) -> anyhow::Result<Vec<Self>> {
+        let (folder, mut found) = (node_folder(store, FOLDER, node), Vec::new());
+        for entry in folder
+            .is_dir()
+            .then(|| fs::read_dir(&folder))
+            .transpose()?
+            .into_iter()
+            .flatten()
+        {
+            let path = entry?.path();
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            let mut numbers = name.split('-').map(str::parse::<u64>);
+            if let (Some(Ok(last)), Some(Ok(first))) = (numbers.next(), numbers.next())
+                && first <= *times.end()
+                && last >= *times.start()
+            {
+                found.extend(state::read::<Self>(&path, VERSION)?);
+            }
+        }
+        // An id becomes a path, and the folder may have come from another machine.
+        found.retain(|ledger| {
+            ledger.port == port
+                && ledger
+                    .id
+                    .bytes()
+                    .all(|byte| byte.is_ascii_hexdigit() || byte == b'-')
+        });
+        found.sort_by(|a, b| (a.last_us, &a.id).cmp(&(b.last_us, &b.id)));
+        Ok(found)
+    }
+}

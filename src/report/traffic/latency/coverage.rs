@@ -1,0 +1,148 @@
+//! The section on what the samples stand for.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use crate::model::{FAMILIES, HOUR, grouped};
+use crate::report::chart::Titles;
+use crate::report::chart::series::{self, Palette};
+use crate::report::page::{part_of, percent};
+use crate::report::traffic::{FAMILY_NAMES, along, labels, steps};
+use crate::report::{Cell, Medium, Part};
+use crate::traffic::coverage::{Coverage, Coverages, Reach};
+
+const KINDS: [&str; 3] = ["clients", "blocks", "ases"];
+const NAMES: [&str; 3] = ["clients", "blocks", "ASes"];
+
+fn reaches(coverage: &Coverage, has_ases: bool) -> [Option<Reach>; 3] {
+    [
+        Some(coverage.clients),
+        Some(coverage.blocks),
+        has_ases.then_some(coverage.ases),
+    ]
+}
+
+pub(super) fn json(all: &Coverages, has_ases: bool) -> Value {
+    let one = |mut object: Value, coverage: &Coverage| {
+        (object["samples"], object["queries"], object["tcp_share"]) = (
+            json!(coverage.samples),
+            json!(coverage.queries),
+            json!(coverage.of_queries(coverage.tcp_queries)),
+        );
+        for (kind, reach) in KINDS.into_iter().zip(reaches(coverage, has_ases)) {
+            object[kind] = json!(reach.map(|reach| json!({"seen": reach.seen, "sampled": reach.sampled, "share": part_of(reach.sampled, reach.seen), "share_of_queries": coverage.of_queries(reach.queries)})));
+        }
+        object
+    };
+    let mut object = one(json!({}), &all.overall);
+    for (name, coverage) in FAMILIES.into_iter().zip(&all.families) {
+        object[name] = one(json!({}), coverage);
+    }
+    object["hours"] = all
+        .hours
+        .iter()
+        .map(|(hour, coverage)| one(json!({"hour": hour}), coverage))
+        .collect();
+    object
+}
+
+pub(super) fn parts(all: &Coverages, has_ases: bool, medium: Medium) -> Vec<Part> {
+    let row = |label: String, coverage: &Coverage| {
+        let cells = reaches(coverage, has_ases)
+            .into_iter()
+            .flat_map(|reach| match reach {
+                Some(reach) => [
+                    Cell::Text(format!(
+                        "{} of {} ({})",
+                        grouped(reach.sampled),
+                        grouped(reach.seen),
+                        percent(part_of(reach.sampled, reach.seen))
+                    )),
+                    Cell::share(coverage.of_queries(reach.queries)),
+                ],
+                None => [Cell::Empty, Cell::Empty],
+            });
+        [
+            Cell::Text(label),
+            Cell::count(coverage.samples),
+            Cell::fine_share(coverage.of_queries(coverage.tcp_queries)),
+        ]
+        .into_iter()
+        .chain(cells)
+        .collect()
+    };
+    let columns = |first| {
+        [
+            first,
+            "samples",
+            "TCP share",
+            "clients with a sample",
+            "their queries",
+            "blocks with a sample",
+            "their queries",
+            "ASes with a sample",
+            "their queries",
+        ]
+    };
+    let families = FAMILY_NAMES
+        .into_iter()
+        .zip(&all.families)
+        .filter(|(_, coverage)| coverage.clients.seen > 0);
+    let mut parts = Part::section(
+        "Coverage",
+        &columns("over"),
+        families.map(|(name, coverage)| row(name.to_owned(), coverage)),
+    );
+    if all.hours.len() < 2 {
+        return parts;
+    }
+    let of_blocks = || {
+        all.hours
+            .iter()
+            .filter_map(|(_, hour)| hour.of_queries(hour.blocks.queries))
+    };
+    parts.push(Part::Text(format!(
+        "Within one hour, the blocks with a sample send from {} to {} of the queries.",
+        percent(of_blocks().reduce(f64::min)),
+        percent(of_blocks().reduce(f64::max))
+    )));
+    let hours: BTreeMap<_, _> = all.hours.iter().copied().collect();
+    let steps = steps(hours.keys().copied(), HOUR);
+    let line = |(kind, name): (usize, &str)| {
+        (
+            name.to_owned(),
+            along(&steps, &hours, |hour| {
+                Some(100.0 * hour.of_queries(reaches(hour, has_ases)[kind]?.queries)?)
+            }),
+        )
+    };
+    let lines = Vec::from_iter(
+        NAMES
+            .into_iter()
+            .enumerate()
+            .take(if has_ases { 3 } else { 2 })
+            .map(line),
+    );
+    let titles = Titles {
+        caption: "The queries of the clients, blocks and ASes that have a sample in the same hour.",
+        x: "hour (UTC)",
+        y: "queries (%)",
+    };
+    parts.push(Part::Drawing(series::lines(
+        &titles,
+        &labels(&steps),
+        &lines,
+        &Palette::in_order(NAMES, ""),
+    )));
+    if medium == Medium::TerminalInFull {
+        parts.extend(Part::section(
+            "Coverage by hour",
+            &columns("hour"),
+            all.hours
+                .iter()
+                .map(|(hour, coverage)| row(hour.to_string(), coverage)),
+        ));
+    }
+    parts
+}

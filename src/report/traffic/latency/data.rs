@@ -1,0 +1,69 @@
+//! The JSON of `traffic latency`.
+
+use serde_json::{Value, json};
+
+use super::{LatencyReport, coverage, transport};
+use crate::model::{FAMILIES, Quantiles};
+use crate::traffic::latency::{Group, Summary};
+
+fn times(summary: &Summary) -> Value {
+    let part = |value: fn(Quantiles) -> f64| summary.times.map(value);
+    json!({
+        "samples": summary.samples,
+        "median_ms": part(|times| times.median),
+        "p25_ms": part(|times| times.p25),
+        "p75_ms": part(|times| times.p75),
+        "iqr_ms": part(Quantiles::iqr),
+        "p10_ms": part(|times| times.p10),
+        "p90_ms": part(|times| times.p90),
+    })
+}
+
+/// The keys of `head` come first.
+fn group(report: &LatencyReport<'_>, mut head: Value, group: &Group) -> Value {
+    let with_queries = |summary: &Summary| {
+        let mut object = times(summary);
+        object["queries"] = summary.queries.into();
+        object
+    };
+    if let (Value::Object(head), Value::Object(all)) = (&mut head, with_queries(&group.all)) {
+        head.extend(all);
+    }
+    for (family, name) in FAMILIES.into_iter().enumerate() {
+        head[name] = with_queries(&group.families[family]);
+        head[name]["top_node"] = json!(group.top_node[family].map(|top| report.placed.node(top.0)));
+        if report.split.is_some() {
+            (head[name]["before"], head[name]["after"]) =
+                group.sides[family].each_ref().map(times).into();
+        }
+    }
+    head
+}
+
+pub(super) fn json(report: &LatencyReport<'_>) -> Value {
+    let (latency, placed) = (&report.latency, report.placed);
+    let nodes = report
+        .ranked(&latency.nodes, |one| &one.all)
+        .into_iter()
+        .map(|(&node, one)| group(report, json!({"name": placed.node(node)}), one));
+    let ases = report
+        .ranked(&latency.ases, |one| &one.all)
+        .into_iter()
+        .map(|(&asn, one)| {
+            group(
+                report,
+                json!({"asn": asn, "name": placed.as_name(asn)}),
+                one,
+            )
+        });
+    json!({
+        "coverage": coverage::json(&report.coverage, placed.origins.is_some()),
+        "overall": group(report, json!({}), &latency.overall),
+        "nodes": Value::from_iter(nodes),
+        "ases": Value::from_iter(ases),
+        "findings": report.findings,
+        "split_at": report.split,
+        "series": Value::from_iter(latency.series.iter().map(|(time, [v4, v6])| json!({"time": time, "ipv4": times(v4), "ipv6": times(v6)}))),
+        "udp_and_tcp": transport::json(&report.transports),
+    })
+}

@@ -1,0 +1,166 @@
+//! What `traffic watch` serves, in Prometheus's text format.
+
+use std::collections::BTreeMap;
+use std::fmt::Write;
+
+use serde::{Deserialize, Serialize};
+
+use crate::model::{FAMILIES, Quantiles};
+use crate::traffic::alarm::{Alarm, BUCKETS_MS, KINDS, Limits};
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct NodeState {
+    /// For each family.
+    pub(crate) alarms: [Alarm; 2],
+    /// Seconds since 1970.
+    pub(crate) last_packet: u32,
+    pub(crate) captures: u64,
+    pub(crate) failed_captures: u64,
+}
+
+fn escaped(value: &str) -> String {
+    value
+        .replace('\\', "\\\\")
+        .replace('"', "\\\"")
+        .replace('\n', "\\n")
+}
+
+pub(crate) fn render(
+    nodes: &BTreeMap<String, NodeState>,
+    limits: &Limits,
+    undelivered: usize,
+) -> String {
+    let mut text = String::new();
+    // Each line is a suffix to the name, its labels, and its value.
+    let mut metric = |name: &str, kind: &str, help: &str, lines: Vec<(&str, String, f64)>| {
+        writeln!(
+            text,
+            "# HELP anyscope_{name} {help}\n# TYPE anyscope_{name} {kind}"
+        )
+        .ok();
+        for (suffix, labels, value) in lines {
+            writeln!(text, "anyscope_{name}{suffix}{{{labels}}} {value}").ok();
+        }
+    };
+    let series = || {
+        nodes.iter().flat_map(|(name, node)| {
+            FAMILIES
+                .iter()
+                .zip(&node.alarms)
+                .map(move |(family, alarm)| {
+                    (
+                        format!("node=\"{}\",family=\"{family}\"", escaped(name)),
+                        alarm,
+                    )
+                })
+        })
+    };
+    let each = |value: &dyn Fn(&Alarm) -> Option<f64>| {
+        Vec::from_iter(series().filter_map(|(labels, alarm)| Some(("", labels, value(alarm)?))))
+    };
+    let per_node = |value: fn(&NodeState) -> f64| {
+        Vec::from_iter(
+            nodes
+                .iter()
+                .map(|(name, node)| ("", format!("node=\"{}\"", escaped(name)), value(node))),
+        )
+    };
+
+    let mut histogram = Vec::new();
+    for (labels, alarm) in series() {
+        let mut count = 0.0;
+        for (end, samples) in BUCKETS_MS
+            .iter()
+            .map(|ms| (ms / 1000.0).to_string())
+            .chain(["+Inf".to_owned()])
+            .zip(alarm.buckets)
+        {
+            count += samples as f64;
+            histogram.push(("_bucket", format!("{labels},le=\"{end}\""), count));
+        }
+        histogram.extend([
+            ("_sum", labels.clone(), alarm.sum_ms / 1000.0),
+            ("_count", labels, count),
+        ]);
+    }
+    metric(
+        "rtt_seconds",
+        "histogram",
+        "Round-trip times of TCP handshakes.",
+        histogram,
+    );
+    let parts: [(&str, fn(Quantiles) -> f64); 3] = [
+        ("p25", |times| times.p25),
+        ("median", |times| times.median),
+        ("p75", |times| times.p75),
+    ];
+    for (name, part) in parts {
+        metric(
+            &format!("rtt_{name}_seconds"),
+            "gauge",
+            "Of the latest window, if it has enough samples.",
+            each(&|alarm| Some(part(alarm.times(limits)?) / 1000.0)),
+        );
+    }
+    metric(
+        "rtt_baseline_seconds",
+        "gauge",
+        "The median of earlier, healthy windows.",
+        each(&|alarm| Some(alarm.baseline_ms()? / 1000.0)),
+    );
+    metric(
+        "window_samples",
+        "gauge",
+        "Handshakes in the latest window.",
+        each(&|alarm| Some(alarm.samples() as f64)),
+    );
+    metric(
+        "queries_total",
+        "counter",
+        "Queries over UDP and TCP.",
+        each(&|alarm| Some(alarm.queries as f64)),
+    );
+    let alerts = series().flat_map(|(labels, alarm)| {
+        KINDS
+            .iter()
+            .zip(alarm.firing)
+            .map(move |(kind, is_firing)| {
+                (
+                    "",
+                    format!("{labels},kind=\"{kind}\""),
+                    f64::from(u8::from(is_firing)),
+                )
+            })
+    });
+    metric(
+        "alert",
+        "gauge",
+        "1 while an alert is firing.",
+        alerts.collect(),
+    );
+    metric(
+        "last_packet_timestamp_seconds",
+        "gauge",
+        "The time of the newest packet that was read.",
+        per_node(|node| node.last_packet.into()),
+    );
+    metric(
+        "captures_total",
+        "counter",
+        "Captures that were read.",
+        per_node(|node| node.captures as f64),
+    );
+    metric(
+        "failed_captures_total",
+        "counter",
+        "Files that could not be read.",
+        per_node(|node| node.failed_captures as f64),
+    );
+    metric(
+        "undelivered_alerts",
+        "gauge",
+        "Alerts that the webhook has not taken yet.",
+        vec![("", String::new(), undelivered as f64)],
+    );
+    text
+}

@@ -1,0 +1,100 @@
+//! The report of `traffic solicit`.
+
+use ipnet::IpNet;
+use serde_json::{Value, json};
+
+use crate::model::{Time, grouped, plural};
+use crate::report::chart::Titles;
+use crate::report::chart::series::{self, Palette};
+use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::traffic::solicit::{Choice, Network};
+
+const COLUMNS: [&str; 4] = ["prefix", "queries", "samples", "truncated"];
+
+pub(crate) struct SolicitReport {
+    pub(crate) choice: Choice,
+    /// The end of the hour that was looked at.
+    pub(crate) end: Time,
+    /// If rules were written.
+    pub(crate) expires: Option<Time>,
+}
+
+fn row((prefix, network): &(IpNet, Network)) -> Vec<Cell> {
+    vec![
+        Cell::text(prefix),
+        Cell::count(network.queries as usize),
+        Cell::count(network.samples),
+        Cell::count(network.truncated as usize),
+    ]
+}
+
+impl Report for SolicitReport {
+    fn json(&self) -> Value {
+        let list = |networks: &[(IpNet, Network)]| {
+            Value::from_iter(networks.iter().map(|(prefix, one)| json!({"prefix": prefix, "queries": one.queries, "samples": one.samples, "truncated": one.truncated})))
+        };
+        let choice = &self.choice;
+        json!({"end": self.end, "expires": self.expires, "covered": choice.covered, "over_the_cap": choice.over_the_cap, "listed": list(&choice.listed), "dropped": list(&choice.dropped)})
+    }
+
+    fn rows(&self) -> Table {
+        Table::new(&COLUMNS, self.choice.listed.iter().map(row))
+    }
+
+    fn page(&self, _: Medium) -> Page {
+        let choice = &self.choice;
+        let counts = [
+            ("covered", choice.covered),
+            ("listed", choice.listed.len()),
+            ("over the cap", choice.over_the_cap),
+            ("dropped", choice.dropped.len()),
+        ];
+        let mut headline = format!(
+            "{} of the {} with queries in the hour to {} are listed for more samples.",
+            grouped(choice.listed.len()),
+            plural(counts.iter().map(|count| count.1).sum(), "network"),
+            self.end
+        );
+        headline += &self
+            .expires
+            .map_or(" --dnsdist writes the rules.".to_owned(), |expires| {
+                format!(" The rules expire at {expires}.")
+            });
+        let (labels, layers) = (
+            counts.map(|count| count.0.to_owned()),
+            [(
+                "networks".to_owned(),
+                counts.map(|count| count.1 as f64).into(),
+            )],
+        );
+        let chart = series::stacked(
+            &Titles {
+                caption: "The networks of the last hour.",
+                x: "",
+                y: "networks",
+            },
+            &labels,
+            &layers,
+            &Palette::in_order(["networks"], ""),
+        );
+        let mut parts = vec![
+            Part::figures(counts.map(|(label, count)| (label, grouped(count)))),
+            Part::Drawing(chart),
+        ];
+        parts.extend(Part::section(
+            "Listed",
+            &COLUMNS,
+            choice.listed.iter().map(row),
+        ));
+        parts.extend(Part::section(
+            "Dropped, since they do not come back over TCP",
+            &COLUMNS,
+            choice.dropped.iter().map(row),
+        ));
+        Page {
+            title: "networks to solicit".to_owned(),
+            headline,
+            parts,
+        }
+    }
+}

@@ -1,0 +1,149 @@
+//! The report of `traffic switches`.
+
+use std::cmp::Reverse;
+use std::net::IpAddr;
+
+use serde_json::{Value, json};
+
+use super::{along, labels, steps};
+use crate::model::{HOUR, grouped, plural, ratio};
+use crate::report::chart::Titles;
+use crate::report::chart::series::{self, Palette};
+use crate::report::page::part_of;
+use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::traffic::switches::{Client, Switches};
+
+pub(crate) struct SwitchReport {
+    pub(crate) switches: Switches,
+    pub(crate) nodes: Vec<String>,
+}
+
+/// Switches are rare, so their share needs two significant digits.
+fn small_percent(share: Option<f64>) -> String {
+    share.map_or("n/a".to_owned(), |share| {
+        let decimals = if share > 0.0 {
+            (-share.log10().floor() - 1.0).max(0.0)
+        } else {
+            0.0
+        };
+        format!("{:.*}%", decimals as usize, 100.0 * share)
+    })
+}
+
+fn client_row(((client, service), one): ((IpAddr, IpAddr), Client)) -> Vec<Cell> {
+    vec![
+        Cell::text(client),
+        Cell::text(service),
+        Cell::count(one.switches as usize),
+        Cell::count(one.queries as usize),
+    ]
+}
+
+impl SwitchReport {
+    fn moves(&self) -> Vec<(&String, &String, u64)> {
+        let mut moves = Vec::from_iter(self.switches.moves.iter().map(|(&(from, to), &count)| {
+            (&self.nodes[from as usize], &self.nodes[to as usize], count)
+        }));
+        moves.sort_by_key(|one| Reverse(one.2));
+        moves
+    }
+
+    fn share(&self) -> Option<f64> {
+        ratio(self.switches.count() as f64, self.switches.queries() as f64)
+    }
+}
+
+impl Report for SwitchReport {
+    fn json(&self) -> Value {
+        let (all, switching) = (&self.switches, self.switches.switching());
+        json!({
+            "queries": all.queries(),
+            "switches": all.count(),
+            "switch_share": self.share(),
+            "clients": all.clients.len(),
+            "switching_clients": switching.len(),
+            "switching_share": part_of(switching.len(), all.clients.len()),
+            "untracked_queries": all.untracked,
+            "nodes": Value::from_iter(all.nodes.iter().map(|(&node, (queries, start, end))| json!({"name": self.nodes[node as usize], "queries": queries, "start": start, "end": end}))),
+            "moves": Value::from_iter(self.moves().into_iter().map(|(from, to, count)| json!({"from": from, "to": to, "switches": count}))),
+            "hours": Value::from_iter(all.hours.iter().map(|(hour, (queries, switches))| json!({"hour": hour, "queries": queries, "switches": switches}))),
+        })
+    }
+
+    fn rows(&self) -> Table {
+        Table::new(
+            &["client", "service", "switches", "queries"],
+            self.switches.switching().into_iter().map(client_row),
+        )
+    }
+
+    fn page(&self, _: Medium) -> Page {
+        let (all, switching) = (&self.switches, self.switches.switching());
+        let headline = format!(
+            "{} of {} ({}) went to another node than the client's last. {} of {} ({}) switched.",
+            grouped(all.count() as usize),
+            plural(all.queries() as usize, "query"),
+            small_percent(self.share()),
+            grouped(switching.len()),
+            plural(all.clients.len(), "client"),
+            small_percent(part_of(switching.len(), all.clients.len())),
+        );
+        let rows = all.nodes.iter().map(|(&node, (queries, start, end))| {
+            vec![
+                Cell::text(&self.nodes[node as usize]),
+                Cell::count(*queries as usize),
+                Cell::text(start),
+                Cell::text(end),
+            ]
+        });
+        let mut parts = Part::section("Nodes", &["node", "queries", "first", "last"], rows);
+        parts.extend(Part::section(
+            "Switches",
+            &["from", "to", "switches"],
+            self.moves().into_iter().map(|(from, to, count)| {
+                vec![
+                    Cell::text(from),
+                    Cell::text(to),
+                    Cell::count(count as usize),
+                ]
+            }),
+        ));
+        let steps = steps(all.hours.keys().copied(), HOUR);
+        let layers = [(
+            "switches".to_owned(),
+            along(&steps, &all.hours, |hour| Some(hour.1 as f64)),
+        )];
+        parts.push(Part::Drawing(series::stacked(
+            &Titles {
+                caption: "Switches in each hour.",
+                x: "hour (UTC)",
+                y: "switches",
+            },
+            &labels(&steps),
+            &layers,
+            &Palette::in_order(["switches"], ""),
+        )));
+        parts.extend(Part::section(
+            "Clients that switch",
+            &["client", "service", "switches", "queries"],
+            switching.into_iter().map(client_row),
+        ));
+        let mut caveats = vec!["Only queries over UDP count, and their source can be forged. Clocks that differ between nodes can make one switch look like several.".to_owned()];
+        caveats.extend((!all.overlaps()).then(|| {
+            "There is no moment at which all nodes have queries, so switches may be missed."
+                .to_owned()
+        }));
+        caveats.extend((all.untracked > 0).then(|| {
+            format!(
+                "Left out, since there were too many clients: {}.",
+                plural(all.untracked as usize, "query")
+            )
+        }));
+        parts.extend(Part::caveats(caveats));
+        Page {
+            title: "node switches".to_owned(),
+            headline,
+            parts,
+        }
+    }
+}

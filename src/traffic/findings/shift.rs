@@ -1,0 +1,283 @@
+//! Joins the steps of a service, its nodes and its ASes into episodes, so that one event is one finding.
+
+use std::collections::BTreeSet;
+
+use super::steps::{self, Step};
+use super::{Finding, Kind, grouped_by, quantiles};
+use crate::model::{Asn, Path, Time, Timed, grouped, plural, some_of};
+use crate::traffic::clients::Placed;
+
+/// A series of samples, the widest first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Series {
+    Service,
+    Node(u32),
+    As(Asn),
+}
+
+impl Series {
+    fn holds(self, placed: &Placed<'_>, path: Path) -> bool {
+        match self {
+            Self::Service => true,
+            Self::Node(node) => path.node == node,
+            Self::As(asn) => placed.asn(path) == Some(asn),
+        }
+    }
+}
+
+/// A time in which a node had slow traffic that it did not have before, or not afterwards.
+pub(super) struct Episode {
+    pub(super) node: u32,
+    pub(super) since: Option<Time>,
+    pub(super) until: Option<Time>,
+    /// The widest series that shows it, and its step.
+    shown_by: (Series, Step),
+    ases: BTreeSet<Asn>,
+    has_same_clients: bool,
+}
+
+/// In order of time.
+pub(super) fn episodes(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Episode> {
+    let mut all: Vec<(Series, Step)> = steps::find(samples)
+        .into_iter()
+        .map(|step| (Series::Service, step))
+        .collect();
+    let by_node = grouped_by(samples, |sample| Some(Series::Node(sample.path.node)));
+    let mut parts = Vec::from_iter(by_node.into_iter().chain(grouped_by(samples, |sample| {
+        placed.asn(sample.path).map(Series::As)
+    })));
+    // The densest series tell the time best.
+    parts.sort_by_key(|(series, own)| {
+        (
+            matches!(series, Series::As(_)),
+            std::cmp::Reverse(own.len()),
+        )
+    });
+    all.extend(
+        parts
+            .iter()
+            .flat_map(|(series, own)| steps::find(own).into_iter().map(|step| (*series, step))),
+    );
+
+    let mut events: Vec<Episode> = Vec::new();
+    for (series, step) in all {
+        let is_near = |event: &Episode| {
+            let other = event.shown_by.1;
+            other.is_rise == step.is_rise
+                && (step.window.0.max(other.window.0) <= step.window.1.min(other.window.1))
+        };
+        let index = events
+            .iter()
+            .position(|event| is_near(event) && event.node == step.node)
+            .unwrap_or_else(|| {
+                let (since, until) = (
+                    step.is_rise.then_some(step.time),
+                    (!step.is_rise).then_some(step.time),
+                );
+                events.push(Episode {
+                    node: step.node,
+                    since,
+                    until,
+                    shown_by: (series, step),
+                    ases: BTreeSet::new(),
+                    has_same_clients: false,
+                });
+                events.len() - 1
+            });
+        events[index].has_same_clients |= step.has_same_clients;
+        if let Series::As(asn) = series {
+            events[index].ases.insert(asn);
+        }
+    }
+    // When fast clients leave a node, its median rises though nobody there is worse off; and the reverse.
+    events.retain(|event| event.has_same_clients || event.has_more_slow_traffic(placed, samples));
+    events.sort_by_key(|event| event.shown_by.1.time);
+    let mut episodes: Vec<Episode> = Vec::new();
+    for event in events {
+        match episodes
+            .iter_mut()
+            .rev()
+            .find(|open| open.node == event.node && open.until.is_none())
+        {
+            Some(open) if event.since.is_none() => open.until = event.until,
+            _ => episodes.push(event),
+        }
+    }
+    episodes
+}
+
+impl Episode {
+    /// The samples of the window in which the step was found: the fast side, and the slow.
+    fn sides<'a>(&self, samples: &'a [Timed]) -> [&'a [Timed]; 2] {
+        let step = self.shown_by.1;
+        let at = |time: Time| samples.partition_point(|sample| sample.time < time);
+        let (before, after) = (
+            &samples[at(step.window.0)..at(step.time)],
+            &samples[at(step.time)..at(Time(step.window.1.0.saturating_add(1)))],
+        );
+        if step.is_rise {
+            [before, after]
+        } else {
+            [after, before]
+        }
+    }
+
+    /// Whether the node gets slow samples at twice the rate on the slow side.
+    fn has_more_slow_traffic(&self, placed: &Placed<'_>, samples: &[Timed]) -> bool {
+        let sides = self.sides(samples);
+        let [Some(fast), Some(slow)] = sides.map(|side| {
+            quantiles(
+                side.iter()
+                    .filter(|sample| self.shown_by.0.holds(placed, sample.path)),
+            )
+        }) else {
+            return false;
+        };
+        let rate = |side: &[Timed]| {
+            let slow_here = side.iter().filter(|sample| {
+                sample.path.node == self.node && sample.rtt.ms() > fast.median.midpoint(slow.median)
+            });
+            slow_here.count() as f64
+                / f64::from(1 + side[side.len() - 1].time.seconds_from(side[0].time))
+        };
+        rate(sides[1]) > 2.0 * rate(sides[0])
+    }
+
+    pub(super) fn covers(&self, sample: &Timed) -> bool {
+        sample.path.node == self.node
+            && self.since.is_none_or(|since| sample.time >= since)
+            && self.until.is_none_or(|until| sample.time < until)
+    }
+
+    /// When the slow time of an AS ended, if it was slow from the start.
+    pub(super) fn end_for(&self, asn: Asn) -> Option<Time> {
+        self.until
+            .filter(|_| self.since.is_none() && self.ases.contains(&asn))
+    }
+
+    /// Whether it is only the end of problems that have findings of their own.
+    pub(super) fn is_end_of(&self, others: &[Finding]) -> bool {
+        let is_explained = |asn: &Asn| {
+            others.iter().any(|other| {
+                other.asn == Some(*asn) && other.until.is_some() && other.until == self.until
+            })
+        };
+        self.since.is_none() && !self.ases.is_empty() && self.ases.iter().all(is_explained)
+    }
+
+    pub(super) fn finding(&self, placed: &Placed<'_>, samples: &[Timed]) -> Finding {
+        let ((series, step), node) = (self.shown_by, placed.node(self.node));
+        let sides = self.sides(samples);
+        let own = sides.map(|side| {
+            Vec::from_iter(
+                side.iter()
+                    .copied()
+                    .filter(|sample| series.holds(placed, sample.path)),
+            )
+        });
+        let [fast, slow] = own
+            .each_ref()
+            .map(|side| quantiles(side).map_or(0.0, |times| times.median));
+        let service = placed.traffic.services[samples[0].path.service as usize];
+        let whose = match series {
+            Series::Service => format!("of {service}"),
+            Series::Node(_) => format!("of {service} at {node}"),
+            Series::As(asn) => format!("of {asn} to {service}"),
+        };
+        let (verb, from, to) = if step.is_rise {
+            ("rose", fast, slow)
+        } else {
+            ("fell", slow, fast)
+        };
+        let mut evidence = vec![format!(
+            "At {} the median {whose} {verb} from {from:.0} ms to {to:.0} ms, by {} around then.",
+            step.time,
+            plural(own[0].len() + own[1].len(), "sample")
+        )];
+        let slow_here = Vec::from_iter(sides[1].iter().filter(|sample| {
+            sample.path.node == self.node && sample.rtt.ms() > fast.midpoint(slow)
+        }));
+        let clients: BTreeSet<u32> = slow_here.iter().map(|sample| sample.path.client).collect();
+        let elsewhere = grouped_by(sides[0], |sample| {
+            clients
+                .contains(&sample.path.client)
+                .then_some(sample.path.node)
+        });
+        evidence.push(
+            match elsewhere.iter().max_by_key(|(_, samples)| samples.len()) {
+                Some((&other, _)) if other == self.node => format!(
+                    "The {} stayed at {node}, so the path to it changed.",
+                    plural(clients.len(), "slow client")
+                ),
+                Some((&other, _)) if step.is_rise => format!(
+                    "{} went to {node}, most of them from {}.",
+                    plural(clients.len(), "client"),
+                    placed.node(other)
+                ),
+                Some((&other, _)) => format!(
+                    "{} left {node}, most of them for {}.",
+                    plural(clients.len(), "slow client"),
+                    placed.node(other)
+                ),
+                None => format!(
+                    "The {} at {node} have no sample on the other side of that time.",
+                    plural(clients.len(), "slow client")
+                ),
+            },
+        );
+        let ases = grouped_by(slow_here.iter().copied(), |sample| placed.asn(sample.path));
+        let mut ranked = Vec::from_iter(ases.iter().map(|(asn, samples)| (*asn, samples.len())));
+        ranked.sort_by_key(|one| std::cmp::Reverse(one.1));
+        let only = ranked
+            .first()
+            .filter(|first| 10 * first.1 >= 9 * slow_here.len())
+            .map(|first| first.0);
+        if only.is_none() && !ranked.is_empty() {
+            evidence.push(format!(
+                "They are in {} ASes: {}.",
+                grouped(ranked.len()),
+                some_of(ranked.iter().map(|one| one.0), 5)
+            ));
+        }
+        let other_family =
+            self.sides(&placed.traffic.samples).map(|side| {
+                quantiles(side.iter().filter(|sample| {
+                    (placed.traffic.family(sample.path) == 1) != service.is_ipv6()
+                }))
+            });
+        if let ([Some(fast), Some(slow)], Series::Service) = (other_family, series) {
+            let (from, to) = if step.is_rise {
+                (fast, slow)
+            } else {
+                (slow, fast)
+            };
+            evidence.push(format!(
+                "Over {}, the median went from {:.0} ms to {:.0} ms.",
+                if service.is_ipv6() { "IPv4" } else { "IPv6" },
+                from.median,
+                to.median
+            ));
+        }
+        evidence.extend(
+            self.until
+                .filter(|_| step.is_rise)
+                .map(|until| format!("It ended at {until}.")),
+        );
+        Finding {
+            kind: Kind::Shift,
+            asn: only,
+            node: node.to_owned(),
+            service,
+            since: self.since,
+            until: self.until,
+            samples: samples
+                .iter()
+                .filter(|sample| self.covers(sample) && series.holds(placed, sample.path))
+                .count(),
+            median_ms: slow,
+            cause_is_sure: self.has_same_clients,
+            evidence,
+            remedy: Kind::Shift.remedy(),
+        }
+    }
+}

@@ -1,0 +1,564 @@
+//! `traffic extract`, `load`, `switches` and `share` on files.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use crate::support::capture::*;
+use crate::support::*;
+
+fn report(scratch: &Scratch, arguments: &str) -> Value {
+    scratch
+        .run(&format!("traffic {arguments} --json"))
+        .ok()
+        .json()
+}
+
+/// Samples, median and queries.
+fn overall(scratch: &Scratch, folder: &str) -> [f64; 3] {
+    let overall = report(scratch, &format!("latency {folder}"))["overall"].take();
+    ["samples", "median_ms", "queries"].map(|key| number(&overall[key]))
+}
+
+fn duckdb(scratch: &Scratch, query: &str) -> String {
+    scratch.write("query.sql", query);
+    let script =
+        "import duckdb\nfor row in duckdb.sql(open('query.sql').read()).fetchall(): print(*row)";
+    Outcome::of(
+        scratch
+            .command(&project("target/python/bin/python"))
+            .args(["-c", script]),
+    )
+    .ok()
+    .out
+}
+
+/// A connection every second, of 10, 20 and 30 ms in turn, and a query over UDP with a good or a bad reply.
+fn steady(seconds: u64) -> Packets {
+    let second = |second: u64| {
+        let (time, client) = (
+            START + second * SECOND,
+            if second % 3 == 2 {
+                "2001:db8:1::7"
+            } else {
+                "198.19.1.7"
+            },
+        );
+        let exchange = [
+            (time + 500_000, udp("198.19.2.9", 0)),
+            (
+                time + 500_100,
+                udp("198.19.2.9", 0x8400 + 3 * (second % 2) as u16),
+            ),
+        ];
+        connection(
+            time,
+            client,
+            2000 + second as u16,
+            10.0 * (1 + second % 3) as f64,
+        )
+        .into_iter()
+        .chain(exchange)
+    };
+    (0..seconds).flat_map(second).collect()
+}
+
+#[test]
+fn every_link_type_container_and_snap_length_gives_the_same() {
+    let (scratch, packets) = (Scratch::new(), steady(6));
+    let links: [(u32, &[u8], &[u8]); 5] = [
+        (1, &[0; 12], &[]),
+        (1, b"123456123456\x88\xa8\0\x01\x81\0\0\x02", &[]),
+        (113, &[0; 14], &[]),
+        (276, &[], &[0; 18]),
+        (0, &[0, 0], &[]),
+    ];
+    for (index, (link, before, after)) in links.into_iter().enumerate() {
+        let frame = |(time, ip): &(u64, Vec<u8>)| {
+            (
+                *time,
+                [
+                    before,
+                    if ip[0] >> 4 == 4 {
+                        &[8, 0]
+                    } else {
+                        &[0x86, 0xdd]
+                    },
+                    after,
+                    ip,
+                    &[0; 6],
+                ]
+                .concat(),
+            )
+        };
+        scratch.write(
+            &format!("in/{index}"),
+            pcap_of(link, &packets.iter().map(frame).collect::<Vec<_>>()),
+        );
+    }
+    scratch.write("in/raw", pcap(&packets));
+    scratch
+        .shell("cd in; editcap -F pcapng 0 ng; editcap -F nsecpcap 0 ns; editcap -F pcapng ns ngns; editcap -s 74 0 short
+            editcap -r 0 ../head 1-15; editcap -r 2 ../tail 16-99; mergecap -w two-links ../head ../tail
+            { xz < ../head; xz < ../tail; } > joined; zstd -q 3 -o zst; bzip2 -k raw")
+        .ok();
+    for file in std::fs::read_dir(scratch.path("in"))
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+    {
+        scratch
+            .shell(&format!(
+                "cat in/{file} | anyscope traffic extract - -o out/{file}"
+            ))
+            .ok();
+        assert_eq!(
+            overall(&scratch, &format!("out/{file}")),
+            [6.0, 20.0, 12.0],
+            "{file}"
+        );
+    }
+}
+
+#[test]
+fn no_packet_counts_twice_however_the_capture_comes_again() {
+    let packets = steady(9);
+    let scratch = Scratch::with("whole", pcap(&packets));
+    // Each cut goes through a handshake.
+    scratch
+        .write("a", pcap(&packets[..13]))
+        .write("b", pcap(&packets[13..14]))
+        .write("c", pcap(&packets[14..32]))
+        .write("d", pcap(&packets[32..]));
+    scratch
+        .shell("gzip -k whole; editcap -F pcapng whole whole.ng; editcap -r whole overlap 20-45")
+        .ok();
+    for (index, runs) in [
+        "whole;whole;whole.gz whole.ng",
+        "d c b a",
+        "a;b;c;d;c;d",
+        "a b c d;whole;c",
+        "a;whole",
+    ]
+    .into_iter()
+    .enumerate()
+    {
+        for flags in ["", "--blocks"] {
+            let folder = format!("out{index}{flags}");
+            runs.split(';').for_each(|files| {
+                drop(
+                    scratch
+                        .run(&format!("traffic extract {files} -o {folder} {flags}"))
+                        .ok(),
+                )
+            });
+            assert_eq!(
+                overall(&scratch, &folder),
+                [9.0, 20.0, 18.0],
+                "{runs} {flags}"
+            );
+        }
+    }
+    assert_eq!(
+        scratch
+            .shell("grep -rl 198.19.1.7 out1--blocks out1 | cut -d/ -f1 | sort -u")
+            .ok()
+            .out,
+        "out1\n"
+    );
+    let refused = scratch.run("traffic extract overlap -o out1");
+    assert!(
+        refused.code == 2 && refused.err.contains("shares some of its packets"),
+        "{}",
+        refused.err
+    );
+    assert_eq!(overall(&scratch, "out1"), [9.0, 20.0, 18.0]);
+}
+
+#[test]
+fn a_repeat_across_two_files_gives_no_sample() {
+    let mut packets = connection(START, "198.19.1.7", 2000, 50.0);
+    let again = packets
+        .iter()
+        .map(|(time, packet)| (time + SECOND, packet.clone()))
+        .collect::<Vec<_>>();
+    packets.truncate(2);
+    let scratch = Scratch::with("a", pcap(&packets));
+    scratch.write("b", pcap(&again));
+    assert_eq!(report(&scratch, "extract a b -o both")["samples"], 0);
+    assert_eq!(report(&scratch, "extract b -o alone")["samples"], 1);
+}
+
+#[test]
+fn folders_combine_by_copying_and_duckdb_reads_them_as_they_are() {
+    let scratch = Scratch::with("ns1.example_ams-2026-01-01_00_00_00.pcap", pcap(&steady(3)));
+    let late = (0..2)
+        .flat_map(|day| {
+            connection(
+                START + 86_399 * SECOND + day * SECOND,
+                "198.19.9.9",
+                2000,
+                80.0,
+            )
+        })
+        .collect::<Vec<_>>();
+    scratch.write("late.pcap", pcap(&late));
+    scratch.shell("anyscope traffic extract ns1* -o one; anyscope traffic extract 'São Paulo=late.pcap' -o two --blocks; mkdir traffic; cp -r one/* two/* traffic").ok();
+    assert_eq!(
+        by_name(&report(&scratch, "latency traffic")["nodes"], "samples"),
+        BTreeMap::from([("São Paulo", 2.0), ("ams", 3.0)])
+    );
+    assert_eq!(
+        report(&scratch, "latency traffic"),
+        report(&scratch, "latency two one traffic")
+    );
+    let manual = std::fs::read_to_string(project("docs/traffic.md")).unwrap();
+    let query = manual
+        .split("```sql")
+        .nth(1)
+        .unwrap()
+        .split("```")
+        .next()
+        .unwrap();
+    assert_eq!(
+        duckdb(&scratch, query),
+        "São Paulo 2026-01-01 4 1 80.0\nSão Paulo 2026-01-02 4 1 80.0\nams 2026-01-01 4 2 15.0\nams 2026-01-01 6 1 30.0\n"
+    );
+    let counts = duckdb(
+        &scratch,
+        "select client, sum(queries), sum(replies), sum(good_replies) from 'traffic/counts/*/*/*.parquet' group by 1 order by 1",
+    );
+    assert_eq!(
+        counts,
+        "198.19.1.7 2 0 0\n198.19.2.9 3 3 2\n198.19.9.0/24 2 0 0\n2001:db8:1::7 1 0 0\n"
+    );
+}
+
+#[test]
+fn a_cut_capture_keeps_what_came_before_and_an_unknown_link_is_named() {
+    let whole = pcap(&steady(3));
+    let scratch = Scratch::with("cut", &whole[..whole.len() - 9]);
+    let outcome = scratch.run("traffic extract cut -o out").ok();
+    assert!(
+        outcome.err.contains("ends in mid-packet after packet 17"),
+        "{}",
+        outcome.err
+    );
+    assert_eq!(overall(&scratch, "out"), [3.0, 20.0, 6.0]);
+    scratch
+        .write("radio", pcap_of(127, &steady(1)))
+        .write("text", "hello");
+    for (arguments, cause) in [
+        ("extract radio -o out", "link type 127"),
+        ("extract text -o out", "expected a packet capture"),
+        (
+            "extract cut --port 54 -o out",
+            "no capture has a DNS packet",
+        ),
+        ("latency cut", "looks like a packet capture"),
+        ("latency out --node ams", "only unnamed"),
+        (
+            "load out --start 2027-01-01",
+            "the traffic is from 2026-01-01",
+        ),
+    ] {
+        let refused = scratch.run(&format!("traffic {arguments}"));
+        assert!(
+            refused.code == 2 && refused.err.contains(cause),
+            "{}",
+            refused.err
+        );
+    }
+}
+
+#[test]
+fn a_syn_flood_pushes_out_old_handshakes_and_says_so() {
+    let flood = (0..450_000u32).map(|n| {
+        (
+            START + u64::from(n),
+            tcp(
+                &format!("10.{}.{}.{}", n >> 16, n >> 8 & 255, n & 255),
+                9,
+                true,
+                [n, 0],
+                0x02,
+                &[],
+            ),
+        )
+    });
+    let scratch = Scratch::with(
+        "flood",
+        pcap(&sorted(
+            flood
+                .chain(connection(START + 300_000, "198.19.1.7", 2000, 120.0))
+                .collect(),
+        )),
+    );
+    let outcome = scratch.run("traffic extract flood -o out").ok();
+    assert!(
+        outcome
+            .err
+            .contains("a flood pushed out 200,000 handshakes"),
+        "{}",
+        outcome.err
+    );
+    assert_eq!(overall(&scratch, "out"), [1.0, 120.0, 1.0]);
+}
+
+#[test]
+fn coverage_filters_and_the_split_count_what_they_say() {
+    let scratch = Scratch::with("c", pcap(&steady(6)));
+    scratch
+        .write("as", "198.19.0.0\t16\t64496\n2001:db8::\t32\t64497\n")
+        .run("traffic extract ams=c -o out")
+        .ok();
+    let all = report(
+        &scratch,
+        "latency out --asn as --split-at '2026-01-01 00:00:02'",
+    );
+    assert_eq!(
+        all["coverage"]["clients"],
+        json!({"seen": 3, "sampled": 2, "share": 2.0 / 3.0, "share_of_queries": 0.5})
+    );
+    assert_eq!(
+        (
+            &all["coverage"]["hours"][0]["ases"]["share_of_queries"],
+            &all["overall"]["ipv6"]["median_ms"]
+        ),
+        (&json!(1.0), &json!(30.0))
+    );
+    assert_eq!(
+        [
+            &all["overall"]["ipv6"]["before"]["samples"],
+            &all["overall"]["ipv6"]["after"]["samples"]
+        ],
+        [0, 2]
+    );
+    assert_eq!(
+        overall(&scratch, "out --asn as --as AS64497"),
+        [2.0, 30.0, 2.0]
+    );
+    assert_eq!(
+        overall(
+            &scratch,
+            "out --node AMS --start '2026-01-01 00:00:01' --stop '2026-01-01 00:00:03'"
+        )[..2],
+        [2.0, 25.0]
+    );
+}
+
+#[test]
+fn the_load_table_and_the_folder_predict_the_same() {
+    let scratch = Scratch::with("a", pcap(&steady(6)));
+    scratch.write(
+        "b",
+        pcap(
+            &(0..4)
+                .map(|hour| (START + hour * 3600 * SECOND, udp("198.19.3.3", 0)))
+                .collect::<Vec<_>>(),
+        ),
+    );
+    scratch.write(
+        "map.csv",
+        "block,node\n198.19.1.0/24,x\n198.19.2.0/24,x\n198.19.3.0/24,y\n",
+    );
+    scratch
+        .shell("anyscope traffic extract ams=a gru=b -o out; anyscope traffic load out -o load.csv")
+        .ok();
+    assert!(
+        scratch
+            .read("load.csv")
+            .contains("198.19.2.0/24,2026-01-01T00:00:00Z,ams,6,6,3,198.19.2.9\n")
+    );
+    let predict = |load: &str| {
+        scratch
+            .run(&format!("catchment predict map.csv --json --load {load}"))
+            .ok()
+            .json()
+    };
+    assert_eq!(
+        (
+            predict("load.csv"),
+            &predict("out")["maps"][0]["unmapped_share"]
+        ),
+        (predict("out"), &json!(0.125))
+    );
+    assert_eq!(
+        report(&scratch, "load out --local gru")["local_share"],
+        0.25
+    );
+}
+
+#[test]
+fn switches_are_counted_in_order_of_time_across_rotated_files() {
+    let at = |queries: &[(u64, &str)]| {
+        pcap(
+            &queries
+                .iter()
+                .map(|&(second, client)| (START + second * SECOND, udp(client, 0)))
+                .collect::<Vec<_>>(),
+        )
+    };
+    let (mover, stayer) = ("198.19.1.1", "198.19.2.2");
+    let scratch = Scratch::with("ams/z", at(&[(1, mover), (2, stayer), (3, mover)]));
+    scratch
+        .write("ams/a", at(&[(7, mover), (8, stayer)]))
+        .write("syd", at(&[(4, mover), (5, mover), (6, "2001:db8::1")]));
+    let found = report(&scratch, "switches ams=ams syd=syd");
+    assert_eq!(
+        ["queries", "switches", "clients", "switching_clients"].map(|key| number(&found[key])),
+        [8.0, 2.0, 3.0, 1.0]
+    );
+    assert_eq!(found, report(&scratch, "switches syd ams"));
+    assert!(
+        scratch
+            .run("traffic switches ams")
+            .err
+            .contains("two or more")
+    );
+}
+
+#[test]
+fn a_missing_report_does_not_lower_a_services_share() {
+    let file = |service: &str, day: u8, udp: u32| {
+        format!(
+            "---\nservice: {service}\nstart-period: 2020-01-0{day}T00:00:00Z\nmetric: traffic-volume\ndns-udp-queries-received-ipv4: {udp}\ndns-tcp-queries-received-ipv4: 10\n"
+        )
+    };
+    let scratch = Scratch::with("in/1", file("a", 1, 290));
+    scratch
+        .write("in/2", file("a", 2, 290))
+        .write("in/3", file("b", 1, 90))
+        .write("in/4", file("B.", 1, 90))
+        .write("in/5", "start-period: x\nmetric: load-time\n");
+    let services = report(&scratch, "share in")["services"].take();
+    assert_eq!(
+        (
+            by_name(&services, "share"),
+            by_name(&services, "tcp_share")["b"]
+        ),
+        (BTreeMap::from([("a", 0.75), ("b", 0.25)]), 0.1)
+    );
+    assert_eq!(
+        [
+            &services[0]["days"][0]["all_reported"],
+            &services[0]["days"][1]["all_reported"]
+        ],
+        [true, false]
+    );
+}
+
+#[test]
+fn atlas_times_over_tcp_are_halved_and_paired_by_probe() {
+    let result = |probe: u32, proto: &str, rt: f64| {
+        json!({"prb_id": probe, "type": "dns", "proto": proto, "dst_addr": "192.0.2.53", "result": {"rt": rt}}).to_string() + "\n"
+    };
+    let scratch = Scratch::with(
+        "a",
+        [
+            result(1, "UDP", 20.0),
+            result(1, "TCP", 41.0),
+            result(2, "UDP", 40.0),
+            result(2, "TCP", 200.0),
+            result(3, "UDP", 900.0),
+        ]
+        .concat(),
+    );
+    let service = report(&scratch, "latency --atlas a")["udp_and_tcp"][0].take();
+    assert_eq!(
+        [
+            "vantage_points",
+            "agreement",
+            "udp_median_ms",
+            "tcp_median_ms"
+        ]
+        .map(|key| number(&service[key])),
+        [2.0, 0.5, 30.0, 60.25]
+    );
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn real_captures_give_their_known_values_and_agree_with_tshark() {
+    let (scratch, folder) = (Scratch::new(), project("../shared/data/captures"));
+    for file in std::fs::read_dir(&folder)
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+    {
+        let ours =
+            report(&scratch, &format!("extract {folder}/{file} -o {file}"))["captures"][0].take();
+        let tshark = |filter: &str, fields: &str| {
+            scratch.shell(&format!("xz -dcf {folder}/{file} | tshark -n -r - -Y '{filter} && !icmp && !icmpv6' -T fields -e {fields}")).ok().out
+        };
+        let flags = tshark("dns", "udp.length -e dns.flags.response");
+        let count = |flag: &str, only_udp: bool| {
+            flags
+                .lines()
+                .map(|line| line.split_once('\t').unwrap())
+                .filter(|cells| !only_udp || !cells.0.is_empty())
+                .flat_map(|cells| cells.1.split(','))
+                .filter(|cell| *cell == flag)
+                .count()
+        };
+        assert_eq!(
+            [&ours["udp_queries"], &ours["queries"], &ours["replies"]],
+            [count("0", true), count("0", false), count("1", false)],
+            "{file}"
+        );
+        assert_eq!(
+            ours["taken_at_client"],
+            file.contains("dnso1tcp") || file.contains("1qtcppadd"),
+            "{file}"
+        );
+        if ours["samples"] != 0 {
+            // tshark gives an ACK the time since the segment that it acknowledges.
+            let theirs = tshark(
+                "tcp.dstport == 53 && tcp.seq == 1 && tcp.ack == 1 && tcp.analysis.ack_rtt",
+                "frame.time_epoch -e tcp.analysis.ack_rtt",
+            );
+            let theirs: String = theirs
+                .lines()
+                .map(|line| line.replace("000\t", " "))
+                .map(|line| format!("{}\n", &line[..line.len() - 3]))
+                .collect();
+            assert_eq!(
+                duckdb(
+                    &scratch,
+                    &format!(
+                        "select printf('%d.%06d %.6f', epoch_us(time) // 1000000, epoch_us(time) % 1000000, rtt_ms / 1000) from '{file}/samples/*/*/*.parquet' order by time"
+                    )
+                ),
+                theirs,
+                "{file}"
+            );
+        }
+    }
+    let live = report(&scratch, "latency nsd-live.pcap.xz");
+    assert_eq!(
+        [
+            &live["overall"]["samples"],
+            &live["overall"]["ipv6"]["samples"],
+            &live["overall"]["queries"]
+        ],
+        [106, 23, 10_326 + 106]
+    );
+    assert!(
+        (number(&live["overall"]["median_ms"]) - 40.47).abs() < 0.006,
+        "{}",
+        live["overall"]
+    );
+    assert_eq!(
+        (
+            overall(&scratch, "entrada-tcp-handshake.pcap")[1],
+            overall(&scratch, "entrada-tcp-syn-retransmission.pcap")[0]
+        ),
+        (5.688, 0.0)
+    );
+    let roots = report(&scratch, "share $PROJECT/../shared/data/rssac002")["services"].take();
+    assert_eq!(
+        (
+            list(&roots).len(),
+            by_name(&roots, "queries")["a.root-servers.net"]
+        ),
+        (3, 4_534_700_796.0)
+    );
+}
