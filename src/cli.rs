@@ -6,6 +6,7 @@ mod audit;
 mod catchment;
 mod demo;
 mod diff;
+mod efficiency;
 mod fleet;
 mod input;
 #[cfg(target_os = "linux")]
@@ -66,6 +67,7 @@ enum Command {
     Fleet(Box<fleet::Arguments>),
     Catchment(Box<catchment::Arguments>),
     Traffic(Box<traffic::Arguments>),
+    Efficiency(Box<efficiency::Arguments>),
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Lab(lab::Arguments),
@@ -99,6 +101,7 @@ fn dispatch(arguments: Arguments) -> anyhow::Result<ExitCode> {
         Command::Fleet(arguments) => fleet::run(&arguments),
         Command::Catchment(arguments) => catchment::run(&arguments),
         Command::Traffic(arguments) => traffic::run(&arguments),
+        Command::Efficiency(arguments) => efficiency::run(&arguments),
         Command::Vantage(arguments) => vantage::run(&arguments),
         #[cfg(target_os = "linux")]
         Command::Lab(arguments) => lab::run(&arguments),

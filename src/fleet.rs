@@ -9,12 +9,14 @@ mod coordinator;
 mod message;
 mod policy;
 mod spool;
+mod task;
 
 pub(crate) use agent::Agent;
 pub(crate) use broker::{Access, Broker};
 pub(crate) use coordinator::{Collector, Known, agents, runs, schedules};
-pub(crate) use message::{
-    CatchmentCollect, CatchmentPing, Job, Outcome, Status, Task, name_stamp, parse_name,
-};
+pub(crate) use message::{Job, Outcome, Status, name_stamp, parse_name};
 pub(crate) use policy::Policy;
 pub(crate) use spool::Spool;
+pub(crate) use task::{
+    CatchmentCollect, CatchmentPing, EfficiencyPing, EfficiencyProbe, Task, Tries,
+};

@@ -23,6 +23,7 @@ pub(crate) mod packet;
 mod pool;
 pub(crate) mod record;
 pub(crate) mod replies;
+pub(crate) mod round_trips;
 pub(crate) mod rssac;
 pub(crate) mod rules;
 mod scamper;

@@ -26,6 +26,7 @@ mod atlas;
 mod catchment;
 mod cli;
 mod discovery;
+mod efficiency;
 mod fleet;
 mod formats;
 #[cfg(target_os = "linux")]

@@ -10,6 +10,7 @@ mod names;
 mod observation;
 mod origin;
 mod place;
+mod round_trips;
 mod rule;
 mod statistics;
 mod target;
@@ -26,12 +27,13 @@ pub(crate) use delegation::{Delegations, TldKind};
 pub(crate) use hitlist::Hitlist;
 pub(crate) use identifier::{Identifier, is_printable};
 pub(crate) use load::{Hour, Load, LoadBuilder, Weight};
-pub(crate) use names::Names;
+pub(crate) use names::{Names, node_named};
 pub(crate) use observation::{
     Dns, DnsOutcome, Header, Observation, Observations, VantagePoint, Vantages,
 };
 pub(crate) use origin::{Asn, Location, Locator, Origins, Route};
 pub(crate) use place::{Disc, Gazetteer, Landmark, Position};
+pub(crate) use round_trips::{Client, Destination, RoundTrip, RoundTrips, SERVICE, Scope};
 pub(crate) use rule::{Reading, Rule};
 pub(crate) use statistics::{Quantiles, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};

@@ -23,6 +23,8 @@ mod search;
 #[cfg(target_os = "linux")]
 mod socket;
 mod sweep;
+#[cfg(target_os = "linux")]
+pub(crate) mod timing;
 
 #[cfg(target_os = "linux")]
 pub(crate) use engine::run;

@@ -6,8 +6,10 @@ mod chart;
 mod csv;
 mod diff;
 mod dot;
+pub(crate) mod efficiency;
 mod evidence;
 mod html;
+mod json;
 pub(crate) mod listing;
 mod map;
 pub(crate) mod nodes;
@@ -22,9 +24,6 @@ use serde_json::Value;
 
 use crate::model::quantile;
 pub(crate) use page::{Cell, Page, Part, Table, visible};
-
-/// The `version` at the top of every JSON report.
-const JSON_VERSION: u32 = 1;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Format {
@@ -47,6 +46,11 @@ pub(crate) enum Medium {
 pub(crate) trait Report {
     /// An object. The version is added to it.
     fn json(&self) -> Value;
+
+    /// One more key, whose list is too long to hold at once.
+    fn long_list(&self) -> Option<(&'static str, Box<dyn Iterator<Item = Value> + '_>)> {
+        None
+    }
 
     /// The main rows.
     fn rows(&self) -> Table;
@@ -77,14 +81,7 @@ pub(crate) fn render(
             };
             terminal::render(&report.page(medium), style)
         }
-        Format::Json => {
-            let mut object =
-                serde_json::Map::from_iter([("version".to_owned(), JSON_VERSION.into())]);
-            if let Value::Object(keys) = report.json() {
-                object.extend(keys);
-            }
-            serde_json::to_string_pretty(&object)? + "\n"
-        }
+        Format::Json => json::render(report)?,
         Format::Csv => csv::render(report.rows(), report.more_rows())?,
         Format::Html => html::render(&report.page(Medium::Browser)),
         Format::Dot => report

@@ -2,7 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use crate::model::{Block, CatchmentMap, Identifier, Observation, TruthEntry, VantagePoint};
+use crate::model::{
+    Block, CatchmentMap, Identifier, Observation, TruthEntry, VantagePoint, node_named,
+};
 
 #[derive(Default)]
 pub(crate) struct Coverage {
@@ -19,44 +21,6 @@ pub(crate) struct Coverage {
     pub(crate) disagreeing: Vec<(VantagePoint, Block, usize, usize)>,
     /// Identifiers that name no node of the map, or several.
     pub(crate) unmatched: BTreeSet<Identifier>,
-}
-
-/// `b1-lax2` has the words `b1` and `lax2`, and then the letters `b` and `lax`.
-fn words(name: &str, letters_only: bool) -> BTreeSet<String> {
-    let parts = name.split(|c: char| !(c.is_alphabetic() || (!letters_only && c.is_numeric())));
-    parts
-        .filter(|part| part.len() > 1)
-        .map(str::to_lowercase)
-        .collect()
-}
-
-/// By the operator's list, by its very name, or by a word that only one node's name has.
-fn node_of(identifier: &Identifier, nodes: &[String], truth: &[&TruthEntry]) -> Option<usize> {
-    let shown = identifier.to_string();
-    let listed = truth
-        .iter()
-        .find(|entry| entry.identifiers.iter().any(|glob| glob.matches(&shown)));
-    let name = listed.map_or(&shown, |entry| &entry.name);
-    let by_words = |letters_only| {
-        let named: Vec<_> = nodes.iter().map(|node| words(node, letters_only)).collect();
-        let owners = |word: &String| {
-            (0..nodes.len())
-                .filter(|&node| named[node].contains(word))
-                .collect::<Vec<_>>()
-        };
-        let found: BTreeSet<usize> = words(name, letters_only)
-            .iter()
-            .map(owners)
-            .filter(|owners| owners.len() == 1)
-            .flatten()
-            .collect();
-        found.first().copied().filter(|_| found.len() == 1)
-    };
-    nodes
-        .iter()
-        .position(|node| node.eq_ignore_ascii_case(name))
-        .or_else(|| by_words(false))
-        .or_else(|| by_words(true))
 }
 
 /// `observations` are one service's, settled. A vantage point counts by its latest identifier.
@@ -93,7 +57,7 @@ pub(crate) fn compare(
         let reached = identifiers.iter().find_map(|name| {
             *known
                 .entry(name)
-                .or_insert_with(|| node_of(name, &map.nodes, truth))
+                .or_insert_with(|| node_named(&name.to_string(), &map.nodes, truth))
         });
         let Some(reached) = reached else {
             coverage.unmatched.extend(identifiers.first().cloned());
@@ -116,26 +80,4 @@ pub(crate) fn compare(
         .filter(|&&block| map.node_of(block).is_some())
         .count();
     coverage
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn an_identifier_names_a_node_only_by_a_word_that_no_other_node_has() {
-        let nodes = ["ams1", "ams2", "au-syd-anycast01", "fr-par-anycast01"].map(String::from);
-        let found = |name: &str| node_of(&Identifier::parse(name).unwrap(), &nodes, &[]);
-        assert_eq!(
-            [
-                "ns1.AMS2.example",
-                "syd3.example",
-                "ams.example",
-                "anycast01",
-                "syd.par"
-            ]
-            .map(found),
-            [Some(1), Some(2), None, None, None]
-        );
-    }
 }

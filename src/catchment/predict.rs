@@ -4,8 +4,6 @@ use std::collections::BTreeMap;
 
 use crate::model::{CatchmentMap, Hour, Load, ratio};
 
-const HOUR_SECONDS: f64 = 3600.0;
-
 pub(crate) struct NodeLoad {
     pub(crate) name: String,
     pub(crate) blocks: usize,
@@ -51,12 +49,12 @@ pub(crate) struct Prediction {
 }
 
 impl Prediction {
-    /// `period` is the seconds that a table without hours covers.
+    /// `seconds` is the length of each of the load's hours.
     pub(crate) fn new(
         label: String,
         map: &CatchmentMap,
         load: &Load,
-        period: f64,
+        seconds: &[f64],
         capacities: &BTreeMap<String, f64>,
     ) -> Self {
         let mut unmapped = vec![0.0; load.hours.len()];
@@ -73,32 +71,27 @@ impl Prediction {
         let totals: Vec<f64> = (0..unmapped.len())
             .map(|hour| mapped.iter().map(|node| node[hour]).sum())
             .collect();
-        let seconds = if load.is_hourly() {
-            HOUR_SECONDS
-        } else {
-            period
-        };
+
         let node = |((name, blocks), hours): ((&String, usize), Vec<f64>)| {
             let overall = ratio(hours.iter().sum(), totals.iter().sum()).unwrap_or(0.0);
             let expected = |hour: usize| {
-                hours[hour] + unmapped[hour] * ratio(hours[hour], totals[hour]).unwrap_or(overall)
+                (hours[hour] + unmapped[hour] * ratio(hours[hour], totals[hour]).unwrap_or(overall))
+                    / seconds[hour]
             };
             let peak = (0..hours.len())
                 .rev()
                 .max_by(|&a, &b| expected(a).total_cmp(&expected(b)));
-            let worst = hours
-                .iter()
-                .zip(&unmapped)
-                .map(|(own, other)| own + other)
+            let worst = (0..hours.len())
+                .map(|hour| (hours[hour] + unmapped[hour]) / seconds[hour])
                 .fold(0.0, f64::max);
             NodeLoad {
                 name: name.clone(),
                 blocks,
-                peak_rate: peak.map_or(0.0, expected) / seconds,
+                peak_rate: peak.map_or(0.0, expected),
                 peak_hour: peak
                     .filter(|_| load.is_hourly())
                     .map(|hour| load.hours[hour]),
-                worst_rate: worst / seconds,
+                worst_rate: worst,
                 capacity: capacities.get(&name.to_lowercase()).copied(),
                 hours,
             }

@@ -11,6 +11,8 @@ mod round;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+pub(super) use input::read_one_map;
+
 use super::read_secret;
 
 /// Map which blocks reach which node, by pinging from the anycast prefix, and predict load.

@@ -1,6 +1,7 @@
 //! `anyscope fleet`.
 
 mod collect;
+mod efficiency;
 mod schedule;
 
 use std::path::PathBuf;
@@ -45,6 +46,7 @@ enum Command {
     Run(collect::Run),
     Schedule(schedule::Arguments),
     Results(collect::Results),
+    Efficiency(efficiency::Arguments),
 }
 
 #[derive(clap::Args)]
@@ -115,14 +117,14 @@ struct JobFlags {
 }
 
 impl JobFlags {
-    /// The task, its number of targets, and about how many seconds an agent needs for it.
-    fn task(&self) -> anyhow::Result<(Task, usize, f64)> {
+    /// The task, and about how many seconds an agent needs for it.
+    fn task(&self) -> anyhow::Result<(Task, f64)> {
         let settings = self
             .method
             .apply(Settings::at(String::new(), None, Vec::new()))?;
         let jobs = self.targets.resolved()?;
-        let (count, seconds) = (jobs.len(), Plan::cost_of(&jobs, &[], &settings).seconds);
-        Ok((Task::probe(jobs, &settings), count, seconds))
+        let seconds = Plan::cost_of(&jobs, &[], &settings).seconds;
+        Ok((Task::probe(jobs, &settings), seconds))
     }
 }
 
@@ -130,6 +132,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     match &arguments.command {
         Command::List { broker, output } => runtime()?.block_on(list(broker, output))?,
         Command::Run(arguments) => collect::run(arguments)?,
+        Command::Efficiency(arguments) => efficiency::run(arguments)?,
         Command::Schedule(arguments) => schedule::run(arguments)?,
         Command::Results(arguments) => runtime()?.block_on(collect::results(arguments))?,
     }

@@ -42,7 +42,7 @@ impl GeoFlag {
 pub(super) struct ScopeFlags {
     /// The nodes that are local. The others are global.
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
-    local: Vec<String>,
+    pub(super) local: Vec<String>,
 
     /// The operator's list of nodes, for their scope and position.
     #[arg(long, value_name = "FILE")]
@@ -50,6 +50,19 @@ pub(super) struct ScopeFlags {
 }
 
 impl ScopeFlags {
+    /// The list's entries, and one for each name of --local.
+    pub(super) fn entries(&self) -> anyhow::Result<Vec<TruthEntry>> {
+        let local = self.local.iter().map(|name| TruthEntry {
+            scope: Some("local".to_owned()),
+            ..TruthEntry::named(name)
+        });
+        Ok(truth::read(&self.truth)?
+            .entries
+            .into_iter()
+            .chain(local)
+            .collect())
+    }
+
     /// What is known of each of the nodes. An entry fits by its name or by an identifier.
     pub(super) fn read(&self, nodes: &[String]) -> anyhow::Result<Vec<TruthEntry>> {
         let entries = truth::read(&self.truth)?.entries;

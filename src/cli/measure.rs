@@ -283,3 +283,8 @@ fn parse_position(text: &str) -> Result<Position, String> {
         pair.ok_or("expected latitude and longitude, such as 52.37,4.90")?;
     Position::new(latitude, longitude)
 }
+
+pub(super) fn host_name() -> String {
+    std::fs::read_to_string("/proc/sys/kernel/hostname")
+        .map_or("local".to_owned(), |name| name.trim().to_owned())
+}

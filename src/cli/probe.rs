@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use tokio::sync::mpsc;
 
 use self::recorder::Recorder;
-use super::measure::{MethodFlags, PlaceFlags, TargetFlags};
+use super::measure::{MethodFlags, PlaceFlags, TargetFlags, host_name};
 use super::{EXIT_INTERRUPTED, interrupted, runtime, tell};
 use crate::formats::record::Record;
 use crate::formats::sink::{Sink, write_whole};
@@ -44,11 +44,6 @@ pub(super) struct Arguments {
 
     #[command(flatten)]
     method: MethodFlags,
-}
-
-fn host_name() -> String {
-    std::fs::read_to_string("/proc/sys/kernel/hostname")
-        .map_or("local".to_owned(), |name| name.trim().to_owned())
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {

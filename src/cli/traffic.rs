@@ -18,6 +18,7 @@ use anyhow::{Context, ensure};
 
 use super::lookup::{AsnFlag, GeoFlag};
 use crate::formats::cells;
+use crate::formats::store::list::{Listing, list};
 use crate::formats::store::read::{self, Filter};
 use crate::model::{Asn, Locator, Time, some_of};
 use crate::traffic::clients::Placed;
@@ -93,8 +94,9 @@ fn parse_asn(text: &str) -> Result<Asn, String> {
         .map_err(|_| "expected an AS number such as 64496".to_owned())
 }
 
-fn check_nodes(files: &[read::TableFile], nodes: &[String]) -> anyhow::Result<()> {
-    let known: std::collections::BTreeSet<_> = files.iter().map(|file| &file.node).collect();
+fn check_nodes(listing: &Listing, nodes: &[String]) -> anyhow::Result<()> {
+    let known: std::collections::BTreeSet<_> =
+        listing.files.iter().map(|file| &file.node).collect();
     for node in nodes {
         known
             .iter()
@@ -111,8 +113,8 @@ impl SelectionFlags {
         counts_only: bool,
         work: impl FnOnce(&Placed<'_>) -> anyhow::Result<T>,
     ) -> anyhow::Result<T> {
-        let files = read::list(folders)?;
-        check_nodes(&files, &self.node)?;
+        let listing = list(folders)?;
+        check_nodes(&listing, &self.node)?;
         let (origins, geo) = (self.asn.read()?, self.geo.read()?);
         let filter = Filter {
             start: self.start,
@@ -122,14 +124,14 @@ impl SelectionFlags {
             counts_only,
         };
         let mut placed = Placed::new(
-            read::read(&files, &filter)?,
+            read::read(&listing, &filter)?,
             origins.as_ref(),
             geo.as_ref().map(|geo| geo as &dyn Locator),
         );
         if !self.ases.is_empty() {
             placed.retain_ases(&self.ases);
         }
-        let days = files.iter().map(|file| file.day.date());
+        let days = listing.files.iter().map(|file| file.day.date());
         let (first, last) = (
             days.clone().min().unwrap_or_default(),
             days.max().unwrap_or_default(),

@@ -1,6 +1,7 @@
 //! An agent: reads jobs, runs one at a time beside any collector, and hands the results to the broker through its spool.
 
 mod catchment;
+mod efficiency;
 mod probing;
 
 use std::cell::{Cell, RefCell};
@@ -12,9 +13,10 @@ use serde_json::value::RawValue;
 use tokio::time::{Instant, sleep};
 
 use super::broker::{AGENTS, Access, Broker, ConnectFault, JOBS, RESULTS};
-use super::message::{Job, Outcome, Part, Presence, Task, VERSION, parse_name};
+use super::message::{Job, Outcome, Part, Presence, VERSION, parse_name};
 use super::policy::Policy;
 use super::spool::{Progress, Spool};
+use super::task::Task;
 use crate::formats::clock::now;
 use crate::model::Position;
 use crate::probe::Settings;
@@ -48,6 +50,12 @@ struct Run<'a> {
 }
 
 impl Run<'_> {
+    async fn until_unwanted(&self) {
+        while self.is_wanted() {
+            sleep(POLL / 4).await;
+        }
+    }
+
     /// Whether it has neither expired nor been cancelled.
     fn is_wanted(&self) -> bool {
         now() < self.expires
@@ -208,6 +216,8 @@ impl Agent {
             }
             Ok(Task::CatchmentPing(task)) => Ok(self.ping_blocks(run, task).await),
             Ok(Task::CatchmentCollect(task)) => self.collect_replies(run, &task).await,
+            Ok(Task::EfficiencyProbe(task)) => self.time_nodes(run, task).await,
+            Ok(Task::EfficiencyPing(task)) => self.ping_clients(run, task).await,
             Err(reason) => Ok(Outcome::refused(reason)),
         }
     }

@@ -104,6 +104,7 @@ impl Job {
 pub(crate) struct Delivery {
     targets: HashSet<SocketAddr>,
     parts: HashSet<u64>,
+    numbered_records: usize,
     pub(crate) outcome: Option<Outcome>,
 }
 
@@ -131,7 +132,7 @@ impl Collector {
     pub(crate) fn targets_done(&self) -> usize {
         self.agents
             .values()
-            .map(|delivery| delivery.targets.len())
+            .map(|delivery| delivery.targets.len() + delivery.numbered_records)
             .sum()
     }
 
@@ -177,6 +178,7 @@ impl Collector {
                     .iter()
                     .for_each(|record| append(&mut lines, record));
                 self.records += part.records.len();
+                delivery.numbered_records += part.records.len();
             }
             return lines;
         }

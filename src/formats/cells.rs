@@ -10,7 +10,7 @@ use jiff::fmt::strtime;
 use jiff::tz::Offset;
 
 use super::table::Row;
-use crate::model::{Block, Endpoint, Position, Time};
+use crate::model::{Block, Endpoint, Position, Rtt, Time};
 
 /// As seconds this is the year 5138, so a larger number counts something smaller.
 const MAX_EPOCH_SECONDS: f64 = 1e11;
@@ -50,6 +50,20 @@ pub(super) fn number(cell: &str) -> Result<f64, String> {
         plain.parse().ok()
     });
     (parsed.filter(|value: &f64| value.is_finite())).ok_or_else(|| "is not a number".to_owned())
+}
+
+/// A round-trip time. Zero or less, and the words that tools print for it, mean "no reply".
+pub(super) fn milliseconds(cell: &str) -> Result<Option<Rtt>, String> {
+    match number(cell.trim_end_matches("ms").trim_end()) {
+        Err(_)
+            if ["*", "timeout", "inf"]
+                .iter()
+                .any(|word| cell.eq_ignore_ascii_case(word)) =>
+        {
+            Ok(None)
+        }
+        number => number.map(Rtt::from_ms),
+    }
 }
 
 pub(super) fn yes_or_no(cell: &str) -> Result<bool, String> {

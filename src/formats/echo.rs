@@ -1,6 +1,6 @@
 //! The ICMP echo of a catchment round (RFC 792, RFC 4443). `docs/formats.md` has the payload's layout.
 
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use ring::hmac;
 
@@ -66,6 +66,28 @@ pub(crate) fn write_request(packet: &mut Vec<u8>, stamp: &Stamp, url: &str) {
         let sum = pnet::util::checksum(packet, 1);
         packet[2..4].copy_from_slice(&sum.to_be_bytes());
     }
+}
+
+/// Puts an IPv4 header before a request. With it, the kernel sends a packet in less time. It adds the checksum.
+pub(crate) fn add_ipv4_header(packet: &mut Vec<u8>, from: Ipv4Addr, to: Ipv4Addr) {
+    let (mut header, length) = ([0; 20], 20 + packet.len() as u16);
+    // The id is the request's checksum, which differs from packet to packet. Zero would ask the kernel for one.
+    header[..10].copy_from_slice(&[
+        0x45,
+        0,
+        (length >> 8) as u8,
+        length as u8,
+        packet[2],
+        packet[3] | 1,
+        0x40,
+        0,
+        64,
+        1,
+    ]);
+    header[12..16].copy_from_slice(&from.octets());
+    header[16..].copy_from_slice(&to.octets());
+    packet.extend(header);
+    packet.rotate_right(header.len());
 }
 
 /// An echo request or reply, perhaps cut short.

@@ -14,32 +14,42 @@ const EXPECTED: &str = "a hitlist: one address a line, or ISI's fsdb";
 pub(crate) const MAX_ATTEMPTS: u8 = 4;
 
 pub(crate) fn read(path: &Path) -> Result<(Hitlist, Skipped), InputError> {
-    let (mut hitlist, mut all_skipped) = (Hitlist::default(), Skipped::default());
+    let (mut hitlist, mut skipped) = (Hitlist::default(), Skipped::default());
     for file in source::files_of(path)? {
-        let source = Source::open(&file)?;
-        let (unexpected, before) = (source.unexpected(EXPECTED), hitlist.addresses());
-        let is_fsdb = source.head().trim_ascii_start().starts_with(b"#fsdb");
-        let skipped = match Layout::find(&source, &["address"]).filter(|_| !is_fsdb) {
-            Some(layout) => layout.read(source, |row| {
-                hitlist.add(row.parse_required("address", cells::address)?);
-                Ok(())
-            })?,
-            None if source.is_json() || source.head().contains(&0) => return Err(unexpected),
-            None => source.read_lines(|line| {
-                targets::entry(&decode(line))
-                    .map_or(Ok(()), |entry| read_entry(entry, &mut hitlist))
-            })?,
-        };
-        all_skipped.append(skipped.unless_all(hitlist.addresses() > before, || unexpected)?);
+        skipped.append(read_source(Source::open(&file)?, &mut |address| {
+            hitlist.add(address)
+        })?);
     }
     hitlist.settle();
-    Ok((hitlist, all_skipped))
+    Ok((hitlist, skipped))
+}
+
+pub(super) fn read_source(
+    source: Source,
+    each: &mut dyn FnMut(IpAddr),
+) -> Result<Skipped, InputError> {
+    let (unexpected, mut any) = (source.unexpected(EXPECTED), false);
+    let mut add = |address| {
+        any = true;
+        each(address);
+    };
+    let is_fsdb = source.head().trim_ascii_start().starts_with(b"#fsdb");
+    let skipped = match Layout::find(&source, &["address"]).filter(|_| !is_fsdb) {
+        Some(layout) => layout.read(source, |row| {
+            row.parse_required("address", cells::address).map(&mut add)
+        })?,
+        None if source.is_json() || source.head().contains(&0) => return Err(unexpected),
+        None => source.read_lines(|line| {
+            targets::entry(&decode(line)).map_or(Ok(()), |entry| read_entry(entry, &mut add))
+        })?,
+    };
+    skipped.unless_all(any, || unexpected)
 }
 
 /// Rows tell their kind themselves, since `head` and `grep` take headers away.
-fn read_entry(entry: &str, hitlist: &mut Hitlist) -> Result<(), String> {
+fn read_entry(entry: &str, add: &mut impl FnMut(IpAddr)) -> Result<(), String> {
     if let Ok(address) = entry.parse::<IpAddr>() {
-        hitlist.add(address.to_canonical());
+        add(address.to_canonical());
         return Ok(());
     }
     let address = |text: &str| {
@@ -58,17 +68,17 @@ fn read_entry(entry: &str, hitlist: &mut Hitlist) -> Result<(), String> {
     match (base, &fields[..]) {
         (Some(_), [_, "-"] | [_, _, "-"]) => {}
         // The general hitlist: block, score, address.
-        (Some(_), [_, _, dotted, ..]) if dotted.contains('.') => hitlist.add(address(dotted)?),
+        (Some(_), [_, _, dotted, ..]) if dotted.contains('.') => add(address(dotted)?),
         (Some(base), [_, octets @ ..]) if !octets.is_empty() => {
             let octet = |text: &&str| {
                 u8::from_str_radix(text, 16).map_err(|_| format!("{text:?} is not an octet in hex"))
             };
             let octets: Vec<u8> = octets.iter().map(octet).collect::<Result<_, _>>()?;
             for &octet in octets.iter().take(MAX_ATTEMPTS.into()) {
-                hitlist.add(Ipv4Addr::from_bits(base & !0xff | u32::from(octet)).into());
+                add(Ipv4Addr::from_bits(base & !0xff | u32::from(octet)).into());
             }
         }
-        _ => hitlist.add(address(entry)?),
+        _ => add(address(entry)?),
     }
     Ok(())
 }
@@ -82,7 +92,7 @@ mod tests {
     fn targets(rows: &[&str], rank: usize) -> Vec<String> {
         let mut hitlist = Hitlist::default();
         rows.iter()
-            .for_each(|row| read_entry(row, &mut hitlist).unwrap());
+            .for_each(|row| read_entry(row, &mut |address| hitlist.add(address)).unwrap());
         hitlist.settle();
         hitlist
             .targets(rank)
@@ -113,7 +123,7 @@ mod tests {
         #[test]
         fn a_refused_row_adds_nothing(row in "[0-9a-f]{7,8}[\t,][-0-9a-g.:\t,é]{0,12}") {
             let mut hitlist = Hitlist::default();
-            prop_assert!(read_entry(&row, &mut hitlist).is_ok() || hitlist.addresses() == 0);
+            prop_assert!(read_entry(&row, &mut |address| hitlist.add(address)).is_ok() || hitlist.addresses() == 0);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::source::{self, Source};
 use super::table::Layout;
 use super::{InputError, Skipped, cells, store};
-use crate::model::{Block, HOUR, Hour, LoadBuilder, Weight};
+use crate::model::{Block, HOUR, Hour, LoadBuilder, Time, Weight};
 
 pub(crate) fn read(
     path: &Path,
@@ -18,7 +18,11 @@ pub(crate) fn read(
             counts_only: true,
             ..Default::default()
         };
-        let traffic = store::read::read(&store::read::list(&[path.to_owned()])?, &filter)?;
+        let traffic = store::read::read(&store::list::list(&[path.to_owned()])?, &filter)?;
+        traffic
+            .captured_seconds
+            .iter()
+            .for_each(|(&hour, &seconds)| load.measured_for(Hour::Starting(hour), seconds.into()));
         for row in &traffic.counts {
             let count = [
                 row.counts.queries,
@@ -39,16 +43,38 @@ pub(crate) fn read(
         let layout = Layout::find(&source, &["block", column]).ok_or_else(|| {
             source.unexpected(&format!("a table with the columns block and {column}"))
         })?;
+        let [hours, days] = [
+            &["hour", "time", "timestamp", "datetime"][..],
+            &["day", "date"],
+        ]
+        .map(|names| {
+            names
+                .iter()
+                .copied()
+                .find(|name| layout.has(name))
+                .unwrap_or(names[0])
+        });
         // Rows come in runs of one hour, and dates are slow to read.
         let mut last = (None, Hour::All);
         skipped.append(layout.read_some(source, |row| {
-            let cell = row.get("hour");
-            if cell.as_deref() != last.0.as_deref() {
-                last = (
-                    cell.map(String::from),
-                    row.parse("hour", hour)?.unwrap_or(Hour::All),
-                );
+            let cells = Some([hours, days].map(|column| row.get(column).map(String::from)));
+            if cells != last.0 {
+                let when = match (
+                    row.parse(hours, hour)?,
+                    row.parse(days, cells::time)?
+                        .map(|day| day.floor(24 * HOUR)),
+                ) {
+                    (Some(Hour::OfDay(hour)), Some(day)) => {
+                        Hour::Starting(Time(day.0.saturating_add(u32::from(hour) * HOUR)))
+                    }
+                    (Some(hour), _) => hour,
+                    (None, day) => day.map_or(Hour::All, Hour::Day),
+                };
+                last = (cells, when);
             }
+            row.count("seconds")?
+                .into_iter()
+                .for_each(|seconds| load.measured_for(last.1, seconds));
             let count = row
                 .count(column)?
                 .ok_or_else(|| format!("{column} is empty"))?;

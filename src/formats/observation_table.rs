@@ -6,7 +6,7 @@ use super::cells;
 use super::dns::canonical_name;
 use super::pool::Pool;
 use super::table::{Layout, Row};
-use crate::model::{Dns, DnsOutcome, Identifier, Observation, Pairing, Rtt, Trace, ZoneView};
+use crate::model::{Dns, DnsOutcome, Identifier, Observation, Pairing, Trace, ZoneView};
 
 pub(super) const REQUIRED: [&str; 2] = ["vantage_point", "target"];
 
@@ -21,8 +21,8 @@ pub(super) fn read(
         .ok_or("target is empty")?;
     let mut observation = Observation::new(vantage_point, row.parse("time", cells::time)?);
     observation.position = cells::position(row)?;
-    let milliseconds = |cell: &str| cells::number(cell.trim_end_matches("ms").trim_end());
-    let rtt = row.parse("rtt_ms", milliseconds)?.and_then(Rtt::from_ms);
+
+    let rtt = row.parse("rtt_ms", cells::milliseconds)?.flatten();
     let identifier = row
         .get("identifier")
         .and_then(|cell| Identifier::parse(&cell));

@@ -74,12 +74,31 @@ pub(crate) fn read(paths: &[PathBuf], identity_name: Option<&str>) -> Result<Loa
                 .map_err(Unusable::into_error)?;
         }
     }
+    finish(
+        reader,
+        &Vec::from_iter(paths.iter().map(|path| path.display().to_string())),
+    )
+}
+
+pub(crate) fn may_be_one(source: &Source) -> bool {
+    source.is_json() || Layout::find(source, &observation_table::REQUIRED).is_some()
+}
+
+/// For inputs that were opened to see what they are.
+pub(crate) fn read_sources(sources: Vec<Source>) -> Result<Loaded, InputError> {
+    let (mut reader, names) = (
+        Reader::default(),
+        Vec::from_iter(sources.iter().map(|source| source.name.clone())),
+    );
+    sources
+        .into_iter()
+        .try_for_each(|source| reader.read_source(source).map_err(Unusable::into_error))?;
+    finish(reader, &names)
+}
+
+fn finish(reader: Reader, names: &[String]) -> Result<Loaded, InputError> {
     let mut loaded = reader.loaded;
     if loaded.observations.services.is_empty() {
-        let names: Vec<_> = paths
-            .iter()
-            .map(|path| path.display().to_string())
-            .collect();
         let cause = match loaded.without_address {
             0 => format!("holds no observations; expected {EXPECTED}"),
             count => format!("none of the {count} results has a target address"),

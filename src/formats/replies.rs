@@ -27,13 +27,29 @@ pub(crate) fn holds_replies(source: &Source) -> bool {
             .any(|columns| Layout::find(source, columns).is_some())
 }
 
-/// `node` names where a capture was taken, and replaces the names in any other file.
+/// `node` names where a capture was taken, and renames the node of any other file that has only one.
 pub(crate) fn read(
     source: Source,
     node: Option<&str>,
     each: Each<'_>,
 ) -> Result<Skipped, InputError> {
-    let each: Each<'_> = &mut |own, heard| each(node.unwrap_or(own), heard);
+    let (name, mut own_names) = (source.name.clone(), Vec::<String>::new());
+    let skipped = read_named(source, node, &mut |own, heard| {
+        if node.is_some() && own_names.len() < 2 && own_names.iter().all(|known| known != own) {
+            own_names.push(own.to_owned());
+        }
+        each(node.unwrap_or(own), heard)
+    })?;
+    match &own_names[..] {
+        [first, second] => Err(InputError::new(
+            &name,
+            format!("has replies of both {first} and {second}, so NODE= cannot rename it"),
+        )),
+        _ => Ok(skipped),
+    }
+}
+
+fn read_named(source: Source, node: Option<&str>, each: Each<'_>) -> Result<Skipped, InputError> {
     if source.is_capture() {
         let unnamed = || {
             InputError::new(

@@ -9,6 +9,7 @@
 //! A file's name comes from its capture's content, so folders combine by copying.
 
 pub(crate) mod ledger;
+pub(crate) mod list;
 mod parquet;
 pub(crate) mod read;
 pub(crate) mod write;

@@ -179,7 +179,10 @@ impl<'a> Row<'a> {
             "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "\\N",
         ];
         self.get(column)
-            .filter(|cell| !NO_VALUE.iter().any(|word| cell.eq_ignore_ascii_case(word)))
+            .filter(|cell| {
+                cell.starts_with(|c: char| c.is_ascii_digit())
+                    || !NO_VALUE.iter().any(|word| cell.eq_ignore_ascii_case(word))
+            })
             .map(|cell| parse(&cell).map_err(|cause| format!("{column} {cell:?} {cause}")))
             .transpose()
     }
@@ -221,6 +224,10 @@ impl<'a> Row<'a> {
 
     /// An empty row, a comment, or the header, which comes again where files were joined.
     fn is_filler(&self) -> bool {
+        if matches!(self.record.get(0), Some([first, .., b'0'..=b'9']) if first.is_ascii_alphanumeric())
+        {
+            return false;
+        }
         let mut cells = self.record.iter().map(<[u8]>::trim_ascii);
         let first = cells.next().unwrap_or_default();
         let empty_rest = cells.all(|cell| cell.is_empty());
@@ -265,6 +272,12 @@ impl<'a> Row<'a> {
 
 /// After `a, "b"` the quotation marks are still there, since a space came first.
 fn trim(cell: &str) -> &str {
+    if let [first, .., last] | [first @ last] = cell.as_bytes()
+        && first.is_ascii_alphanumeric()
+        && last.is_ascii_alphanumeric()
+    {
+        return cell;
+    }
     let trimmed = cell.trim_matches([' ', '\t', '\u{a0}', '\u{feff}', '\u{200b}']);
     let unquoted = trimmed
         .strip_prefix('"')

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
-use super::{Block, Indexed, Time};
+use super::{Block, HOUR, Indexed, Time};
 
 /// What counts as load (Verfploeter, section 3.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
@@ -26,6 +26,8 @@ pub(crate) enum Hour {
     All,
     OfDay(u8),
     Starting(Time),
+    /// A whole day, by its start.
+    Day(Time),
 }
 
 impl Hour {
@@ -44,6 +46,7 @@ impl fmt::Display for Hour {
             Self::All => f.write_str("all"),
             Self::OfDay(hour) => write!(f, "{hour:02}:00"),
             Self::Starting(time) => time.fmt(f),
+            Self::Day(time) => f.write_str(&time.date()),
         }
     }
 }
@@ -54,9 +57,38 @@ pub(crate) struct Load {
     pub(crate) hours: Vec<Hour>,
     /// Sorted. The index is the hour's.
     pub(crate) rows: Vec<(Indexed, f64)>,
+    /// For hours that were measured only in part.
+    measured_seconds: BTreeMap<Hour, f64>,
 }
 
+/// Where other hours have more, so few seconds of one give no rate of their own.
+const SLIVER_SECONDS: f64 = 60.0;
+
 impl Load {
+    /// The time that each hour's counts were made in. `period` is that of a table without hours.
+    pub(crate) fn seconds(&self, period: f64) -> Vec<f64> {
+        let whole = |hour: &Hour| match hour {
+            Hour::All => period,
+            Hour::Day(_) => 86_400.0,
+            Hour::OfDay(_) | Hour::Starting(_) => HOUR.into(),
+        };
+        let seconds = Vec::from_iter(self.hours.iter().map(|hour| {
+            self.measured_seconds
+                .get(hour)
+                .copied()
+                .unwrap_or(whole(hour))
+        }));
+        let least = seconds
+            .iter()
+            .copied()
+            .fold(1.0, f64::max)
+            .min(SLIVER_SECONDS);
+        seconds
+            .into_iter()
+            .map(|seconds| seconds.max(least))
+            .collect()
+    }
+
     pub(crate) fn is_hourly(&self) -> bool {
         self.hours.first().is_some_and(|hour| *hour != Hour::All)
     }
@@ -72,10 +104,16 @@ impl Load {
 #[derive(Default)]
 pub(crate) struct LoadBuilder {
     hours: BTreeMap<Hour, usize>,
+    measured_seconds: BTreeMap<Hour, f64>,
     rows: Vec<(Indexed, f64)>,
 }
 
 impl LoadBuilder {
+    pub(crate) fn measured_for(&mut self, hour: Hour, seconds: f64) {
+        let known = self.measured_seconds.entry(hour).or_default();
+        *known = seconds.max(*known);
+    }
+
     pub(crate) fn add(&mut self, block: Block, hour: Hour, count: f64) -> Result<(), String> {
         let next = self.hours.len();
         let index = match self.hours.get(&hour) {
@@ -106,6 +144,7 @@ impl LoadBuilder {
         Ok(Load {
             hours,
             rows: self.rows,
+            measured_seconds: self.measured_seconds,
         })
     }
 }

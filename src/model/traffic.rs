@@ -1,5 +1,6 @@
 //! A name server's own traffic: packets, handshake samples, and counts of messages.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
@@ -141,6 +142,8 @@ pub(crate) struct Traffic {
     pub(crate) clients: Vec<IpNet>,
     pub(crate) samples: Vec<Timed>,
     pub(crate) counts: Vec<Counted>,
+    /// For each hour, how much of it the captures cover.
+    pub(crate) captured_seconds: BTreeMap<Time, u32>,
 }
 
 impl Traffic {

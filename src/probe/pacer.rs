@@ -28,7 +28,7 @@ impl Pacer {
         *super::channel::lock(&self.next)
     }
 
-    async fn wait(&self) {
+    pub(super) async fn wait(&self) {
         let slot = {
             let mut next = super::channel::lock(&self.next);
             let slot = (*next).max(Instant::now() - CATCH_UP);

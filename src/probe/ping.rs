@@ -1,4 +1,4 @@
-//! A round-trip time by ICMP echo, for targets that answer no DNS.
+//! A round-trip time by ICMP echo.
 
 use std::net::{IpAddr, SocketAddr};
 use std::sync::OnceLock;
@@ -17,42 +17,55 @@ pub(super) struct Pinger {
 }
 
 impl Pinger {
+    pub(super) fn client(&self, target: IpAddr, settings: &Settings) -> Result<&Client, &String> {
+        self.clients[usize::from(target.is_ipv6())]
+            .get_or_init(|| open(target, settings))
+            .as_ref()
+    }
+
+    /// One echo. The error is why there is no socket.
+    pub(super) async fn once(
+        &self,
+        target: SocketAddr,
+        sequence: u8,
+        settings: &Settings,
+    ) -> Result<Option<Rtt>, String> {
+        let mut pinger = self
+            .client(target.ip(), settings)?
+            .pinger(target.ip(), PingIdentifier(rand::random()))
+            .await;
+        pinger.timeout(settings.timeout);
+        if let SocketAddr::V6(target) = target {
+            pinger.scope_id(target.scope_id());
+        }
+        let reply = pinger
+            .ping(PingSequence(sequence.into()), &[0; 8])
+            .await
+            .ok();
+        Ok(reply
+            .filter(|(packet, _)| is_echo_reply(packet))
+            .map(|(_, time)| Rtt::from_duration(time)))
+    }
+
     pub(super) async fn ping(
         &self,
         target: SocketAddr,
         settings: &Settings,
         pacer: &TargetPacer<'_>,
     ) -> PingRecord {
-        let failed = |error: &str| PingRecord {
-            rtt_ms: None,
-            error: Some(error.to_owned()),
-        };
-        let client =
-            self.clients[usize::from(target.is_ipv6())].get_or_init(|| open(target.ip(), settings));
-        let mut pinger = match client {
-            Ok(client) => {
-                client
-                    .pinger(target.ip(), PingIdentifier(rand::random()))
-                    .await
-            }
-            Err(error) => return failed(error),
-        };
-        pinger.timeout(settings.timeout);
-        if let SocketAddr::V6(target) = target {
-            pinger.scope_id(target.scope_id());
-        }
         for sequence in 0..settings.attempts {
             pacer.wait().await;
-            if let Ok((packet, time)) = pinger.ping(PingSequence(sequence.into()), &[0; 8]).await
-                && is_echo_reply(&packet)
-            {
+            if let Some(result) = self.once(target, sequence, settings).await.transpose() {
                 return PingRecord {
-                    rtt_ms: Some(Rtt::from_duration(time).ms()),
-                    error: None,
+                    rtt_ms: result.as_ref().ok().map(|rtt| rtt.ms()),
+                    error: result.err(),
                 };
             }
         }
-        failed("no reply")
+        PingRecord {
+            rtt_ms: None,
+            error: Some("no reply".to_owned()),
+        }
     }
 }
 
@@ -72,6 +85,9 @@ fn open(target: IpAddr, settings: &Settings) -> Result<Client, String> {
     Client::new(&config.build()).map_err(|error| match error.kind() {
         std::io::ErrorKind::PermissionDenied => {
             "ping needs CAP_NET_RAW, or a group within net.ipv4.ping_group_range".to_owned()
+        }
+        std::io::ErrorKind::AddrNotAvailable => {
+            "this host does not have the source address".to_owned()
         }
         _ => error.to_string(),
     })

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use socket2::Socket;
 
 use super::raw;
 use crate::formats::clock::now_micros;
-use crate::formats::echo::{RoundKey, write_request};
+use crate::formats::echo::{RoundKey, add_ipv4_header, write_request};
 use crate::model::Stamp;
 
 /// Packets that are due together go in one system call, up to this many.
@@ -55,21 +55,29 @@ impl Sent {
 pub(crate) struct Sweeper {
     /// For IPv4 and for IPv6.
     sockets: [Option<Socket>; 2],
+    ipv4_source: Option<Ipv4Addr>,
 }
 
 impl Sweeper {
     pub(crate) fn open(sources: &[IpAddr]) -> anyhow::Result<Self> {
-        let mut sockets = [None, None];
+        let (mut sockets, mut ipv4_source) = ([None, None], None);
         for &source in sources {
             let socket = raw::open(source)?;
             // A filter that returns 0 keeps the replies out of this socket's queue.
             #[cfg(target_os = "linux")]
             socket.attach_filter(&[socket2::SockFilter::new(0x06, 0, 0, 0)])?;
+            if let IpAddr::V4(v4) = source {
+                socket.set_header_included_v4(true)?;
+                ipv4_source = Some(v4);
+            }
             socket.set_send_buffer_size(4 << 20)?;
             socket.set_write_timeout(Some(Duration::from_secs(1)))?;
             sockets[usize::from(source.is_ipv6())] = Some(socket);
         }
-        Ok(Self { sockets })
+        Ok(Self {
+            sockets,
+            ipv4_source,
+        })
     }
 
     /// `go_on` is told how many targets are done, and may end the sweep.
@@ -106,6 +114,9 @@ impl Sweeper {
                     },
                     &pings.url,
                 );
+                if let (Some(from), IpAddr::V4(to)) = (self.ipv4_source, target) {
+                    add_ipv4_header(packet, from, to);
+                }
             }
             self.send(batch, &packets, &mut sent);
             done += batch.len();

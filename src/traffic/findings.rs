@@ -90,13 +90,14 @@ pub(crate) fn find(placed: &Placed<'_>) -> Vec<Finding> {
     let mut findings = Vec::new();
     for samples in grouped_by(&placed.traffic.samples, |sample| Some(sample.path.service)).values()
     {
-        let episodes = shift::episodes(placed, samples);
+        let blocks = shift::by_block(placed, samples);
+        let episodes = shift::episodes(placed, &blocks);
         let detours = context.find(samples, &episodes);
         findings.extend(
             episodes
                 .iter()
                 .filter(|episode| !episode.is_end_of(&detours))
-                .map(|episode| episode.finding(placed, samples)),
+                .map(|episode| episode.finding(placed, &blocks)),
         );
         findings.extend(detours);
     }

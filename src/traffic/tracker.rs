@@ -41,6 +41,9 @@ pub(crate) struct Totals {
     /// By family.
     #[serde(skip)]
     pub(crate) queries: [u64; 2],
+    /// To clients, and from them.
+    #[serde(skip)]
+    pub(crate) packets: [u64; 2],
     pub(crate) udp_queries: u64,
     pub(crate) replies: u64,
     pub(crate) samples: u64,
@@ -103,6 +106,7 @@ impl Tracker {
     }
 
     pub(crate) fn take(&mut self, segment: &Segment<'_>) {
+        self.totals.packets[usize::from(segment.from_client)] += 1;
         match segment.tcp {
             None => self.count(
                 segment,

@@ -502,3 +502,20 @@ fn every_kind_of_lookup_table_is_read() {
             .contains("is a \"GeoLite2-ASN\" database")
     );
 }
+
+#[test]
+fn dates_keep_their_days_apart() {
+    let scratch = Scratch::with("map.csv", table("a"));
+    for (columns, first, second, rate) in [
+        ("Date,Hour", "2026-01-01,7", "2026-01-02,7", 48.0),
+        ("timestamp", "1767225600", "1767229200", 48.0),
+        ("day", "2026-01-01", "2026-01-02", 2.0),
+    ] {
+        scratch.write("load.csv", format!("block,{columns},queries\n198.19.0.0/24,{first},86400\n198.19.0.0/24,{second},172800\n"));
+        assert_eq!(
+            report(&scratch, "predict map.csv --load load.csv")["maps"][0]["nodes"][0]["peak_rate"],
+            rate,
+            "{columns}"
+        );
+    }
+}

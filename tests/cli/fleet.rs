@@ -224,3 +224,50 @@ async fn an_agent_cannot_issue_jobs_or_publish_as_another() {
     broker.wait().unwrap();
     assert_eq!(answered, ["anyscope.results.oslo.x"]);
 }
+
+#[test]
+fn both_sides_of_efficiency_run_as_jobs() {
+    let (scratch, warnings) = lab(
+        "agent oslo; agent lima; until_true online 2
+        fleet efficiency probe 198.19.0.53 --unicast a=198.19.0.1,b=10.0.0.1 --count 2 -o probed
+        head -3 targets > clients; fleet efficiency ping clients --count 2 --agents lima -o pinged",
+    );
+    assert!(
+        warnings.contains("1 target not allowed here: 10.0.0.1:53"),
+        "{warnings}"
+    );
+    let brief = |file: &str| {
+        let records = scratch.records(file);
+        assert!(records.iter().all(|record| {
+            list(&record["rtts_ms"])
+                .iter()
+                .filter(|ms| ms.is_number())
+                .count()
+                == 2
+        }));
+        BTreeSet::from_iter(records.iter().map(|record| {
+            format!(
+                "{} {} {}",
+                record["client"], record["node"], record["answered_by"][0]
+            )
+            .replace('"', "")
+        }))
+    };
+    assert_eq!(
+        Vec::from_iter(brief("probed")),
+        [
+            "lima a south",
+            "lima service south",
+            "oslo a north",
+            "oslo service north"
+        ]
+    );
+    assert_eq!(
+        Vec::from_iter(brief("pinged")),
+        [
+            "198.19.0.1 lima null",
+            "198.19.0.2 lima null",
+            "198.19.0.3 lima null"
+        ]
+    );
+}

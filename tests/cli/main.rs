@@ -7,6 +7,7 @@ mod browser;
 mod catchment;
 mod catchment_lab;
 mod diff;
+mod efficiency;
 mod fleet;
 mod inputs;
 mod lab;

@@ -165,6 +165,29 @@ fn no_packet_counts_twice_however_the_capture_comes_again() {
             .out,
         "out1\n"
     );
+    scratch.shell("editcap whole holed 10-40; for part in whole holed a overlap; do anyscope traffic extract $part -o $part.out; done").ok();
+    assert_eq!(
+        report(&scratch, "extract whole holed whole.gz -o whole.out")["queries"],
+        18
+    );
+    for folders in [
+        "whole.out",
+        "a.out holed.out whole.out overlap.out --node unnamed",
+        "whole.out a.out",
+    ] {
+        let outcome = scratch.run(&format!("traffic load {folders} --json"));
+        assert!(
+            outcome.err.contains("shares some packets") && folders.contains("overlap")
+                || outcome.json()["queries"] == 18,
+            "{folders}"
+        );
+    }
+    assert!(
+        scratch
+            .run("traffic load out1 overlap.out")
+            .err
+            .contains("would count twice")
+    );
     let refused = scratch.run("traffic extract overlap -o out1");
     assert!(
         refused.code == 2 && refused.err.contains("shares some of its packets"),
@@ -367,7 +390,7 @@ fn the_load_table_and_the_folder_predict_the_same() {
     assert!(
         scratch
             .read("load.csv")
-            .contains("198.19.2.0/24,2026-01-01T00:00:00Z,ams,6,6,3,198.19.2.9\n")
+            .contains("198.19.2.0/24,2026-01-01T00:00:00Z,ams,6,6,3,198.19.2.9,3600\n")
     );
     let predict = |load: &str| {
         scratch
@@ -381,6 +404,15 @@ fn the_load_table_and_the_folder_predict_the_same() {
             &predict("out")["maps"][0]["unmapped_share"]
         ),
         (predict("out"), &json!(0.125))
+    );
+    // Six seconds of capture with ten mapped queries and two others.
+    scratch
+        .shell("anyscope traffic extract a -o short; anyscope traffic load short -o short.csv")
+        .ok();
+    assert_eq!(
+        ["short", "short.csv"]
+            .map(|load| number(&predict(load)["maps"][0]["nodes"][0]["peak_rate"])),
+        [2.0; 2]
     );
     assert_eq!(
         report(&scratch, "load out --local gru")["local_share"],

@@ -50,6 +50,7 @@ fn findings(
             luck: random.random(),
         };
         if case(&mut client) {
+            let block = client.block;
             let address = if client.is_ipv6 {
                 format!("2001:db8:{network:x}0{block}::1")
             } else {
@@ -259,4 +260,40 @@ fn the_demo_shows_each_finding_and_says_that_it_is_generated() {
             "shift"
         ]
     );
+}
+
+#[test]
+fn a_short_leak_of_a_few_ases_has_both_its_ends() {
+    let leak = |client: &mut Client| {
+        client.is_ipv6
+            || ![4, 5, 8].contains(&client.network)
+            || !(9.0..11.5).contains(&client.hour)
+            || move_to(client, 3, 280.0)
+    };
+    let found = assert_findings("", &["shift syd 4 null"], leak);
+    assert!(
+        found[0]["since"].as_str() > Some("2026-01-01T08:5")
+            && found[0]["until"]
+                .as_str()
+                .is_some_and(|until| until < "2026-01-01T11:4"),
+        "{found:#}"
+    );
+}
+
+#[test]
+fn one_slow_host_is_no_finding_and_one_far_country_no_polarization() {
+    let one_host = |client: &mut Client| {
+        if client.network == 0 {
+            client.block = if client.luck < 0.7 { 0 } else { client.block };
+            move_to(client, 0, if client.block == 0 { 300.0 } else { 25.0 });
+        }
+        true
+    };
+    assert_findings("--asn as", &[], one_host);
+    let far = |client: &mut Client| {
+        client.network != 0
+            || client.is_ipv6
+            || move_to(client, 2, 80.0 + 28.0 * client.block as f64)
+    };
+    assert_findings("--asn as", &["distant-land sin 4 64496"], far);
 }

@@ -107,7 +107,7 @@ pub(super) fn read_round<'a>(
 }
 
 /// A map's table, or the replies of one round.
-pub(super) fn read_one_map(
+pub(in crate::cli) fn read_one_map(
     inputs: &[NamedPath],
     round: Option<u32>,
 ) -> anyhow::Result<CatchmentMap> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 
 use super::input;
 use crate::catchment::bins::Bins;
@@ -73,6 +73,10 @@ fn capacities(items: &[NamedPath]) -> anyhow::Result<BTreeMap<String, f64>> {
                     })?,
                 ));
             }
+            None if parse_capacity(&path.to_string_lossy()).is_some() => bail!(
+                "--capacity {}: expected NODE=RATE, and no comma within a number",
+                path.display()
+            ),
             None => all.extend(load::read_capacities(path)?),
         }
     }
@@ -100,7 +104,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let load = builder
         .finish()
         .map_err(|cause| anyhow!("{}: {cause}", arguments.load[0].display()))?;
-    let mut maps = Vec::new();
+    let (seconds, mut maps) = (load.seconds(arguments.period.into()), Vec::new());
     for map in input::maps(&arguments.maps)? {
         let (label, map) = map?;
         let place = |geo: &dyn Locator| {
@@ -115,7 +119,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
             bins
         };
         maps.push((
-            Prediction::new(label, &map, &load, arguments.period.into(), &capacities),
+            Prediction::new(label, &map, &load, &seconds, &capacities),
             geo.as_ref().map(|geo| place(geo)),
         ));
     }
@@ -134,6 +138,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     arguments.output.write(&PredictReport {
         maps,
         hours: load.hours,
+        seconds,
         weight: arguments.weight,
         has_capacities: !capacities.is_empty(),
     })

@@ -11,7 +11,7 @@ use serde_json::json;
 use super::{BrokerFlags, JobFlags};
 use crate::cli::output::OutputFlags;
 use crate::cli::{parse_interval, runtime, tell, warn};
-use crate::fleet::{self, Collector, Job, Outcome, Status, parse_name};
+use crate::fleet::{self, Broker, Collector, Job, Outcome, Status, Task, parse_name};
 use crate::formats::clock::now;
 use crate::formats::sink::Sink;
 use crate::model::{grouped, plural, some_of};
@@ -32,6 +32,16 @@ const GRACE: u32 = 3;
     after_help = "Example:\n  anyscope fleet run 192.0.2.53 --zone example --broker nats://127.0.0.1 -o results.jsonl"
 )]
 pub(super) struct Run {
+    #[command(flatten)]
+    job: JobFlags,
+
+    #[command(flatten)]
+    run: RunFlags,
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Run")]
+pub(super) struct RunFlags {
     /// End after this long, with what has come [default: by the size of the job].
     #[arg(long, value_name = "DURATION", value_parser = parse_interval)]
     deadline: Option<u32>,
@@ -41,10 +51,13 @@ pub(super) struct Run {
     output: Option<PathBuf>,
 
     #[command(flatten)]
-    job: JobFlags,
-
-    #[command(flatten)]
     broker: BrokerFlags,
+}
+
+/// A task that fits one message, and about how many seconds an agent needs for it.
+pub(super) struct Piece {
+    pub(super) task: Task,
+    pub(super) seconds: f64,
 }
 
 /// Fetch the records of past runs. Without a name, list the runs.
@@ -65,85 +78,145 @@ pub(super) struct Results {
 }
 
 pub(super) fn run(arguments: &Run) -> anyhow::Result<()> {
-    let (task, targets, seconds) = arguments.job.task()?;
-    let lifetime = arguments
-        .deadline
-        .unwrap_or(DEADLINE_MARGIN + (DEADLINE_FACTOR * seconds) as u32);
-    let mut sink = Sink::open(arguments.output.as_deref())?;
-    runtime()?.block_on(async {
-        let broker = arguments.broker.connect().await?;
-        let mut agents = arguments.job.agents.clone();
-        if agents.is_empty() {
-            let (online, away): (Vec<_>, Vec<_>) = fleet::agents(&broker)
-                .await?
-                .into_iter()
-                .partition(|agent| agent.is_online());
-            if !away.is_empty() {
-                warn(format!(
-                    "left out, being away: {}",
-                    some_of(away.iter().map(|agent| &agent.name), 10)
-                ));
-            }
-            agents = online.into_iter().map(|agent| agent.name).collect();
-        }
-        ensure!(
-            !agents.is_empty(),
-            "no agent is online; start one with `anyscope agent`"
-        );
+    let (task, seconds) = arguments.job.task()?;
+    run_pieces(
+        vec![Piece { task, seconds }],
+        &arguments.job.agents,
+        &arguments.run,
+    )
+}
 
-        let job = Job::new(super::run_name()?, agents, now(), lifetime, Some(&task))?;
-        // Named first, so that `fleet results` can fetch it if this process is killed.
-        tell(&format!(
-            "{}: {} from {}",
-            job.id,
-            plural(targets, "target"),
-            plural(job.agents.len(), "agent")
+async fn online_agents(broker: &Broker) -> anyhow::Result<Vec<String>> {
+    let (online, away): (Vec<_>, Vec<_>) = fleet::agents(broker)
+        .await?
+        .into_iter()
+        .partition(|agent| agent.is_online());
+    if !away.is_empty() {
+        warn(format!(
+            "left out, being away: {}",
+            some_of(away.iter().map(|agent| &agent.name), 10)
         ));
-        let mut collector = job.issue(&broker).await?;
-        let progress = ProgressBar::new((targets * job.agents.len()) as u64).with_style(
-            ProgressStyle::with_template("{wide_bar} {pos}/{len} targets")?,
-        );
-        let has_ended = |collector: &Collector, agent: &String| {
-            collector
-                .agents
-                .get(agent)
-                .is_some_and(|delivery| delivery.outcome.is_some())
-        };
-        let (deadline, mut lost) = (
-            job.starts.saturating_add(lifetime).saturating_add(GRACE),
-            false,
-        );
-        while now() < deadline && !job.agents.iter().all(|agent| has_ended(&collector, agent)) {
-            let next = collector.next(&broker).await;
-            if let (false, Err(error)) = (std::mem::replace(&mut lost, next.is_err()), &next) {
-                progress.suspend(|| warn(format!("{error:#}; waiting")));
-            }
-            match next {
-                Ok(Some(lines)) if !progress.suspend(|| sink.write(&lines))? => return Ok(()),
-                Ok(Some(_)) => progress.set_position(collector.targets_done() as u64),
-                _ => tokio::time::sleep(POLL).await,
-            }
+    }
+    ensure!(
+        !online.is_empty(),
+        "no agent is online; start one with `anyscope agent`"
+    );
+    Ok(online.into_iter().map(|agent| agent.name).collect())
+}
+
+/// Writes a job's records until every agent has ended or the job has. `None` if the reader of a pipe has gone.
+async fn follow(
+    job: &Job,
+    targets: usize,
+    broker: &Broker,
+    sink: &mut Sink,
+) -> anyhow::Result<Option<Collector>> {
+    // Named first, so that `fleet results` can fetch it if this process is killed.
+    tell(&format!(
+        "{}: {} from {}",
+        job.id,
+        plural(targets, "target"),
+        plural(job.agents.len(), "agent")
+    ));
+    let mut collector = job.issue(broker).await?;
+    let progress = ProgressBar::new((targets * job.agents.len()) as u64).with_style(
+        ProgressStyle::with_template("{wide_bar} {pos}/{len} targets")?,
+    );
+    let has_ended = |collector: &Collector, agent: &String| {
+        collector
+            .agents
+            .get(agent)
+            .is_some_and(|delivery| delivery.outcome.is_some())
+    };
+    let (deadline, mut lost) = (
+        job.starts
+            .saturating_add(job.lifetime)
+            .saturating_add(GRACE),
+        false,
+    );
+    while now() < deadline && !job.agents.iter().all(|agent| has_ended(&collector, agent)) {
+        let next = collector.next(broker).await;
+        if let (false, Err(error)) = (std::mem::replace(&mut lost, next.is_err()), &next) {
+            progress.suspend(|| warn(format!("{error:#}; waiting")));
         }
-        progress.finish_and_clear();
-        let done = report(&collector, &job.agents);
-        ensure!(
-            collector.records > 0,
-            "no agent delivered a record; `fleet results {}` gets any that come later",
-            job.id
-        );
+        match next {
+            Ok(Some(lines)) if !progress.suspend(|| sink.write(&lines))? => return Ok(None),
+            Ok(Some(_)) => progress.set_position(collector.targets_done() as u64),
+            _ => tokio::time::sleep(POLL).await,
+        }
+    }
+    progress.finish_and_clear();
+    Ok(Some(collector))
+}
+
+/// Runs the pieces one after the other. An agent that stays silent in one gets no more.
+pub(super) fn run_pieces(
+    pieces: Vec<Piece>,
+    agents: &[String],
+    flags: &RunFlags,
+) -> anyhow::Result<()> {
+    let mut sink = Sink::open(flags.output.as_deref())?;
+    runtime()?.block_on(async {
+        let broker = flags.broker.connect().await?;
+        let mut agents = if agents.is_empty() {
+            online_agents(&broker).await?
+        } else {
+            agents.to_vec()
+        };
+        let (asked, start, mut finished, mut records) = (agents.len(), now(), agents.clone(), 0);
+        for (index, Piece { task, seconds }) in pieces.iter().enumerate() {
+            let lifetime = flags.deadline.map_or(
+                DEADLINE_MARGIN + (DEADLINE_FACTOR * seconds) as u32,
+                |deadline| deadline.saturating_sub(now().saturating_sub(start)),
+            );
+            if lifetime == 0 || agents.is_empty() {
+                warn(format!(
+                    "{} were not run",
+                    plural(
+                        pieces[index..]
+                            .iter()
+                            .map(|piece| piece.task.target_count())
+                            .sum(),
+                        "target"
+                    )
+                ));
+                finished.clear();
+                break;
+            }
+            let job = Job::new(
+                super::run_name()?,
+                agents.clone(),
+                now(),
+                lifetime,
+                Some(task),
+            )?;
+            let Some(collector) = follow(&job, task.target_count(), &broker, &mut sink).await?
+            else {
+                return Ok(());
+            };
+            let troubled = report(&collector, &job.agents);
+            finished.retain(|agent| !troubled.contains(&agent));
+            agents.retain(|agent| collector.agents.contains_key(agent));
+            records += collector.records;
+            ensure!(
+                records > 0,
+                "no agent delivered a record; `fleet results {}` gets any that come later",
+                job.id
+            );
+        }
         sink.finish()?;
         tell(&format!(
             "{} of {} finished; wrote {}",
-            grouped(done),
-            plural(job.agents.len(), "agent"),
-            plural(collector.records, "record")
+            grouped(finished.len()),
+            plural(asked, "agent"),
+            plural(records, "record")
         ));
         Ok(())
     })
 }
 
-/// Names the agents that refused, failed or stayed silent. Returns how many finished.
-fn report(collector: &Collector, expected: &[String]) -> usize {
+/// Names the agents that refused, failed or stayed silent, and returns them.
+fn report<'a>(collector: &Collector, expected: &'a [String]) -> Vec<&'a String> {
     let mut by_fate: BTreeMap<String, Vec<&String>> = BTreeMap::new();
     for agent in expected {
         let fate = match collector
@@ -180,7 +253,7 @@ fn report(collector: &Collector, expected: &[String]) -> usize {
             plural(collector.rejected, "item")
         ));
     }
-    expected.len() - by_fate.values().map(Vec::len).sum::<usize>()
+    by_fate.into_values().flatten().collect()
 }
 
 pub(super) async fn results(arguments: &Results) -> anyhow::Result<()> {

@@ -45,7 +45,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         "a schedule needs --every"
     );
     let new = arguments.every.map(|every| {
-        let (task, _, seconds) = arguments.job.task()?;
+        let (task, seconds) = arguments.job.task()?;
         ensure!(
             seconds < f64::from(every),
             "one run takes about {seconds:.0} s, which is longer than --every"

@@ -110,7 +110,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         code != 0 || done.iter().any(|one| one.result != Fate::Empty),
         "no capture has a DNS packet"
     );
-    done.sort_by(|a, b| (&a.node, a.start, &a.file).cmp(&(&b.node, b.start, &b.file)));
+    done.sort_by(|a, b| a.node.cmp(&b.node));
     if !done.is_empty() {
         OutputFlags::in_format(arguments.format.or(arguments.json.then_some(Format::Json)))
             .write(&ExtractReport(done))?;

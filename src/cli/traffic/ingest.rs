@@ -105,17 +105,32 @@ impl IngestFlags {
 
         let mut same = Ledger::during(store, node, port, &(ledger.first_us..=ledger.last_us))?;
         same.retain(|other| other.shares_packets_with(&ledger));
-        let result = match same.iter().find(|other| !ledger.spans(other)) {
-            _ if ledger.packets == 0 => Fate::Empty,
-            None if same.is_empty() => Fate::Added,
-            None => Fate::Replaced,
-            Some(longer) if longer.spans(&ledger) => Fate::Known,
-            Some(_) => bail!(
-                "{}: shares some of its packets with a capture that {} has for {node}; cut the overlap off with editcap, or join both with mergecap",
+        let result = match () {
+            () if ledger.packets == 0 => Fate::Empty,
+            () if same.is_empty() => Fate::Added,
+            () if ledger.holds(&same) => Fate::Replaced,
+            () if same
+                .iter()
+                .any(|other| other.holds(std::slice::from_ref(&ledger))) =>
+            {
+                Fate::Known
+            }
+            () => bail!(
+                "{}: shares some of its packets with a capture that {} has for {node}; cut the overlap off with `editcap -A TIME`",
                 found.path.display(),
                 store.display()
             ),
         };
+        if node != UNNAMED
+            && Ledger::during(store, UNNAMED, port, &(start..=start))?
+                .iter()
+                .any(|other| other.id == ledger.id)
+        {
+            warn(format!(
+                "{}: the folder has it for the node {UNNAMED} too; remove the three folders node={UNNAMED}",
+                found.path.display()
+            ));
+        }
         if matches!(result, Fate::Added | Fate::Replaced) {
             writer
                 .commit(node, &mut ledger, &same)
@@ -133,6 +148,12 @@ impl IngestFlags {
             totals,
             taken_at_client,
             is_cut_off: capture.damage.count > 0,
+            id: ledger.id.clone(),
+            replaces: same
+                .into_iter()
+                .filter(|_| result == Fate::Replaced)
+                .map(|other| other.id)
+                .collect(),
         };
         capture
             .damage

@@ -11,6 +11,7 @@ use crate::cli::output::OutputFlags;
 use crate::cli::{parse_interval, warn};
 use crate::formats::clock::now;
 use crate::formats::sink::write_whole;
+use crate::formats::store::list::list;
 use crate::formats::store::read::{self, Filter};
 use crate::formats::{dnsdist, state};
 use crate::model::{HOUR, Time};
@@ -88,14 +89,15 @@ struct State {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let files = read::list(std::slice::from_ref(&arguments.folder))?;
-    super::check_nodes(&files, &arguments.node)?;
-    let start = files
+    let listing = list(std::slice::from_ref(&arguments.folder))?;
+    super::check_nodes(&listing, &arguments.node)?;
+    let start = listing
+        .files
         .iter()
         .map(|file| Time(file.day.0.saturating_sub(MEMORY)))
         .max();
     let traffic = read::read(
-        &files,
+        &listing,
         &Filter {
             start,
             nodes: arguments.node.clone(),

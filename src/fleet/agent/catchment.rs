@@ -6,7 +6,8 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use tokio::time::{Instant, sleep};
 
 use super::{Agent, PART_AGE, PART_BYTES, POLL, Run};
-use crate::fleet::message::{CatchmentCollect, CatchmentPing, Outcome};
+use crate::fleet::message::Outcome;
+use crate::fleet::task::{CatchmentCollect, CatchmentPing};
 use crate::formats::collector_file::{reply_line, state_line};
 use crate::formats::echo::{MAX_URL_BYTES, RoundKey};
 use crate::model::some_of;

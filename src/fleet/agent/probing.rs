@@ -7,8 +7,9 @@ use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::{Agent, PART_AGE, PART_BYTES, POLL};
-use crate::fleet::message::{Outcome, Part, ProbeTask};
+use crate::fleet::message::{Outcome, Part};
 use crate::fleet::spool::Progress;
+use crate::fleet::task::ProbeTask;
 use crate::formats::clock::now;
 use crate::formats::dns::canonical_name;
 use crate::formats::record::Record;

@@ -94,8 +94,26 @@ impl Ledger {
         !self.marks.is_disjoint(&other.marks)
     }
 
-    pub(crate) fn spans(&self, other: &Self) -> bool {
-        self.first_us <= other.first_us && other.last_us <= self.last_us
+    /// Whether it can have all the packets of these. A filtered capture spans the time, but has too few.
+    pub(crate) fn holds(&self, others: &[Self]) -> bool {
+        let spans = |other: &Self| self.first_us <= other.first_us && other.last_us <= self.last_us;
+        others.iter().all(spans)
+            && others.iter().map(|other| other.packets).sum::<u64>() <= self.packets
+    }
+
+    /// The times of a ledger's first and last packet, which its name gives.
+    pub(super) fn times_of(path: &Path) -> Option<(u64, u64)> {
+        let mut numbers = path
+            .file_name()?
+            .to_str()?
+            .split('-')
+            .map(str::parse::<u64>);
+        let last = numbers.next()?.ok()?;
+        Some((numbers.next()?.ok()?, last))
+    }
+
+    pub(super) fn read(path: &Path) -> anyhow::Result<Option<Self>> {
+        state::read(path, VERSION)
     }
 
     pub(super) fn path(&self, store: &Path, node: &str) -> PathBuf {
@@ -123,13 +141,10 @@ impl Ledger {
             .flatten()
         {
             let path = entry?.path();
-            let name = path.file_name().unwrap_or_default().to_string_lossy();
-            let mut numbers = name.split('-').map(str::parse::<u64>);
-            if let (Some(Ok(last)), Some(Ok(first))) = (numbers.next(), numbers.next())
-                && first <= *times.end()
-                && last >= *times.start()
+            if Self::times_of(&path)
+                .is_some_and(|(first, last)| first <= *times.end() && last >= *times.start())
             {
-                found.extend(state::read::<Self>(&path, VERSION)?);
+                found.extend(Self::read(&path)?);
             }
         }
         // An id becomes a path, and the folder may have come from another machine.

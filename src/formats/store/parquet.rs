@@ -50,6 +50,10 @@ pub(super) enum Column {
 
 pub(super) fn create<W: Write + Send>(output: W, kind: Kind) -> Result<SerializedFileWriter<W>> {
     let properties = WriterProperties::builder()
+        // Times and clients hardly repeat, so a dictionary of them only costs.
+        .set_column_dictionary_enabled("client".into(), false)
+        .set_column_dictionary_enabled("time".into(), false)
+        .set_column_dictionary_enabled("rtt_ms".into(), false)
         .set_compression(Compression::ZSTD(ZstdLevel::default()))
         .set_key_value_metadata(Some(vec![KeyValue::new(
             VERSION_KEY.to_owned(),

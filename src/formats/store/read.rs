@@ -1,20 +1,19 @@
 //! Reads the tables of one store or several.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::hash::Hash;
 use std::net::IpAddr;
-use std::path::{Path as FilePath, PathBuf};
 
 use ipnet::IpNet;
 use parquet::data_type::ByteArray;
 use parquet::errors::{ParquetError, Result};
 use rustc_hash::FxHashMap;
 
+use super::list::{Listing, TableFile};
 use super::parquet::{Column, fault, read as read_columns};
-use super::{DAY, Kind, partition};
-use crate::formats::source::{Source, files_of};
-use crate::formats::{InputError, cells};
+use super::{DAY, Kind};
+use crate::formats::InputError;
 use crate::model::{Counted, Counts, HOUR, Path, Rtt, Time, Timed, Traffic};
 
 /// What to read. Empty lists mean all.
@@ -32,61 +31,6 @@ impl Filter {
     fn meets(&self, first: Time, last: Time) -> bool {
         self.start.is_none_or(|start| last >= start) && self.stop.is_none_or(|stop| first < stop)
     }
-}
-
-pub(crate) struct TableFile {
-    kind: Kind,
-    pub(crate) node: String,
-    pub(crate) day: Time,
-    path: PathBuf,
-}
-
-/// A file that two of the folders have is listed once.
-pub(crate) fn list(folders: &[PathBuf]) -> std::result::Result<Vec<TableFile>, InputError> {
-    let mut found = BTreeMap::new();
-    for folder in folders {
-        let name = folder.display().to_string();
-        if !folder.is_dir() {
-            return Err(Source::open_binary(folder)?
-                .unexpected("a folder that `traffic extract` has written"));
-        }
-        let tables: Vec<_> = files_of(folder)?
-            .into_iter()
-            .filter_map(|path| table_file(&path))
-            .collect();
-        if tables.is_empty() {
-            return Err(InputError::new(
-                &name,
-                "has no samples or counts; `traffic extract CAPTURE -o DIR` writes them",
-            ));
-        }
-        found.extend(tables.into_iter().map(|file| {
-            (
-                (
-                    file.kind,
-                    file.node.clone(),
-                    file.day,
-                    file.path.file_name().map(ToOwned::to_owned),
-                ),
-                file,
-            )
-        }));
-    }
-    Ok(found.into_values().collect())
-}
-
-fn table_file(path: &FilePath) -> Option<TableFile> {
-    let whole = std::path::absolute(path).ok().filter(|_| {
-        path.extension()
-            .is_some_and(|extension| extension == "parquet")
-    })?;
-    let table = whole.ancestors().nth(3)?.file_name()?;
-    Some(TableFile {
-        kind: Kind::ALL.into_iter().find(|kind| table == kind.name())?,
-        node: partition(&whole, "node")?,
-        day: cells::time(&partition(&whole, "day")?).ok()?,
-        path: path.to_owned(),
-    })
 }
 
 /// Numbers the distinct values of a text column.
@@ -213,10 +157,8 @@ impl Reader<'_> {
     }
 }
 
-pub(crate) fn read(
-    files: &[TableFile],
-    filter: &Filter,
-) -> std::result::Result<Traffic, InputError> {
+pub(crate) fn read(listing: &Listing, filter: &Filter) -> std::result::Result<Traffic, InputError> {
+    let files = &listing.files;
     let is_wanted = |file: &&TableFile| {
         let is_chosen = filter.nodes.is_empty()
             || filter
@@ -289,5 +231,6 @@ pub(crate) fn read(
         clients,
         samples,
         counts,
+        captured_seconds: listing.captured_seconds(),
     })
 }

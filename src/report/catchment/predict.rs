@@ -18,6 +18,8 @@ pub(crate) struct PredictReport {
     /// Each with its load by place, if there is a database of places.
     pub(crate) maps: Vec<(Prediction, Option<Bins>)>,
     pub(crate) hours: Vec<Hour>,
+    /// The time that each was measured for.
+    pub(crate) seconds: Vec<f64>,
     pub(crate) weight: Weight,
     pub(crate) has_capacities: bool,
 }
@@ -198,7 +200,13 @@ impl PredictReport {
             ranked(map).into_iter().map(row),
         );
         if self.is_hourly() {
-            let rates = |hours: &[f64]| hours.iter().map(|count| count / 3600.0).collect();
+            let rates = |hours: &[f64]| {
+                hours
+                    .iter()
+                    .zip(&self.seconds)
+                    .map(|(count, seconds)| count / seconds)
+                    .collect()
+            };
             let layers: Vec<Series> = map
                 .nodes
                 .iter()
@@ -317,7 +325,7 @@ impl Report for PredictReport {
             ),
             "Routing and load drift. In the paper, a map of the same day was right to 0.2 points, and one a month old was off by 5.".to_owned(),
         ];
-        caveats.push(if self.is_hourly() { "A rate is the mean of an hour. Bursts are higher." } else { "The table has no hours, so a rate is the mean over --period. The busiest hour is higher." }.to_owned());
+        caveats.push(format!("A rate is a mean over up to {} seconds. Peaks within that time, or outside the table's, are higher.", grouped(self.seconds.iter().copied().fold(0.0, f64::max) as usize)));
         parts.extend(Part::caveats(caveats));
         Page {
             title: "predicted load".to_owned(),

@@ -32,6 +32,11 @@ pub(crate) struct Extracted {
     pub(crate) totals: Totals,
     pub(crate) taken_at_client: bool,
     pub(crate) is_cut_off: bool,
+    /// Its name in the folder, and those of the captures that it took the place of.
+    #[serde(skip)]
+    pub(crate) id: String,
+    #[serde(skip)]
+    pub(crate) replaces: Vec<String>,
 }
 
 impl Extracted {
@@ -46,7 +51,8 @@ impl Extracted {
                 totals.repeated_handshakes > totals.samples.max(10),
                 format!("{} had a repeated packet; `tcpdump -i any` may have seen every packet twice, and then the counts are doubled", handshakes(totals.repeated_handshakes)),
             ),
-            (totals.forgotten_handshakes > 0, format!("a flood pushed out {} within a second, so slow clients may lack samples", handshakes(totals.forgotten_handshakes))),
+            (totals.packets.contains(&0) && totals.packets[0] + totals.packets[1] >= 20, "has only one direction, and so no samples; join a tap's two files with mergecap".to_owned()),
+(totals.forgotten_handshakes > 0, format!("a flood pushed out {} within a second, so slow clients may lack samples", handshakes(totals.forgotten_handshakes))),
             (totals.unread_replies > 0, format!("the snap length hides the code of {}, which do not count as good; 128 bytes are enough", plural(totals.unread_replies as usize, "reply"))),
         ];
         warnings
@@ -60,12 +66,20 @@ impl Extracted {
 pub(crate) struct ExtractReport(pub(crate) Vec<Extracted>);
 
 impl ExtractReport {
+    /// Over the captures that are still in the folder at the end.
     fn sum(&self, count: impl Fn(&Extracted) -> u64) -> usize {
-        self.0
+        let mut stored = std::collections::HashMap::new();
+        for capture in self
+            .0
             .iter()
             .filter(|capture| capture.result != Fate::Known)
-            .map(count)
-            .sum::<u64>() as usize
+        {
+            for id in &capture.replaces {
+                stored.remove(&(&capture.node, id));
+            }
+            stored.insert((&capture.node, &capture.id), count(capture));
+        }
+        stored.values().sum::<u64>() as usize
     }
 }
 

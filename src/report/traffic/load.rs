@@ -176,6 +176,7 @@ impl Report for LoadReport<'_> {
                     "replies",
                     "good_replies",
                     "client",
+                    "seconds",
                 ]
             },
             [],
@@ -209,7 +210,17 @@ impl Report for LoadReport<'_> {
                 ]
                 .into_iter()
                 .chain(counts)
-                .chain([Cell::Text(client_name(blocks[&block].1))])
+                .chain([
+                    Cell::Text(client_name(blocks[&block].1)),
+                    Cell::number(
+                        self.placed
+                            .traffic
+                            .captured_seconds
+                            .get(&hour)
+                            .map(|&seconds| seconds.into()),
+                        0,
+                    ),
+                ])
                 .collect()
             }),
         )

@@ -198,9 +198,7 @@ impl<'a> Context<'a> {
         let after = self.near_nodes(case, |sample| {
             case.until.is_some_and(|until| sample.time >= until)
         });
-        let is_wide = case.times.iqr() >= FAR_MS / 2.0
-            && 2.0 * case.times.p10 <= case.times.median
-            && case.times.median < 2.0 * DISTANT_MS;
+
         if let Some(share) = self
             .share_far_apart(case)
             .filter(|&share| share >= 1.0 - MOSTLY)
@@ -213,11 +211,9 @@ impl<'a> Context<'a> {
             Some(format!(
                 "{node} is within {NEAR_MS} ms of some of its clients, and far from the others."
             ))
-        } else if after.len() > 1 && case.weight >= GIANT {
-            Some("Its clients are near different nodes.".to_owned())
         } else {
-            (is_wide && self.varies_by_client(case))
-                .then(|| format!("Its clients are at very different distances from {node}."))
+            (after.len() > 1 && case.weight >= GIANT)
+                .then(|| "Its clients are near different nodes.".to_owned())
         }
     }
 
@@ -284,18 +280,31 @@ impl<'a> Context<'a> {
         let (placed, times) = (self.placed, case.times);
         let has_choice = placed.traffic.nodes.len() > 1;
         let is_held = case.held >= HELD && case.weight >= LARGE && has_choice;
-        let blocks = case
-            .samples
-            .iter()
-            .map(|sample| self.block(sample))
-            .collect::<BTreeSet<_>>()
-            .len();
+        let by_block = grouped_by(&case.samples, |sample| Some(self.block(sample)));
+        let (blocks, slow_blocks) = (
+            by_block.len(),
+            by_block
+                .values()
+                .filter_map(quantiles)
+                .filter(|times| times.median >= FAR_MS)
+                .count(),
+        );
+        // One busy host on a bad line can set an AS's median, and routing cannot help it.
+        if (slow_blocks as f64) < (1.0 - MOSTLY) * blocks as f64 {
+            return None;
+        }
         let (kind, cause_is_sure, why) = if let Some(why) =
             self.dispersion(case).filter(|_| is_held)
         {
             (Kind::Polarization, true, why)
         } else if let Some(why) = self.nearer_node(case) {
             (Kind::PreferCustomer, self.dispersion(case).is_none(), why)
+        } else if is_held
+            && times.p10 < FAR_MS
+            && 2.0 * times.p10 <= times.median
+            && self.varies_by_client(case)
+        {
+            (Kind::Polarization, false, "Its clients are at very different distances from that node. They may still be in one distant country; --geo can tell.".to_owned())
         } else if is_held
             && is_alone
             && case.weight >= GIANT

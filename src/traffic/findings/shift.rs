@@ -1,10 +1,10 @@
 //! Joins the steps of a service, its nodes and its ASes into episodes, so that one event is one finding.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::steps::{self, Step};
 use super::{Finding, Kind, grouped_by, quantiles};
-use crate::model::{Asn, Path, Time, Timed, grouped, plural, some_of};
+use crate::model::{Asn, Block, Path, Time, Timed, grouped, plural, some_of};
 use crate::traffic::clients::Placed;
 
 /// A series of samples, the widest first.
@@ -12,13 +12,16 @@ use crate::traffic::clients::Placed;
 enum Series {
     Service,
     Node(u32),
+    /// The blocks that are much slower at this node than at others.
+    Visitors(u32),
     As(Asn),
 }
 
 impl Series {
-    fn holds(self, placed: &Placed<'_>, path: Path) -> bool {
+    fn holds(self, placed: &Placed<'_>, visitors: &BTreeSet<u32>, path: Path) -> bool {
         match self {
             Self::Service => true,
+            Self::Visitors(_) => visitors.contains(&path.client),
             Self::Node(node) => path.node == node,
             Self::As(asn) => placed.asn(path) == Some(asn),
         }
@@ -33,31 +36,97 @@ pub(super) struct Episode {
     /// The widest series that shows it, and its step.
     shown_by: (Series, Step),
     ases: BTreeSet<Asn>,
+    visitors: BTreeSet<u32>,
     has_same_clients: bool,
 }
 
-/// In order of time.
+/// So many healthy samples beyond an episode's end show that it is one.
+const MIN_BEYOND: usize = 15;
+
+/// Here a client stands for its block, so that a block's hosts vouch for each other.
+pub(super) fn by_block(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Timed> {
+    let clients = &placed.traffic.clients;
+    let first_of = |path: Path| {
+        clients.partition_point(|other| {
+            Block::of(other.addr()) < Block::of(placed.traffic.client(path).addr())
+        }) as u32
+    };
+    samples
+        .iter()
+        .map(|sample| Timed {
+            path: Path {
+                client: first_of(sample.path),
+                ..sample.path
+            },
+            ..*sample
+        })
+        .collect()
+}
+
+/// For each node, the clients that are much slower there than elsewhere.
+fn visitors(samples: &[Timed]) -> BTreeMap<u32, BTreeSet<u32>> {
+    let mut visitors: BTreeMap<u32, BTreeSet<u32>> = BTreeMap::new();
+    for (client, own) in grouped_by(samples, |sample| Some(sample.path.client)) {
+        let medians = Vec::from_iter(
+            grouped_by(&own, |sample| Some(sample.path.node))
+                .into_iter()
+                .filter_map(|(node, there)| Some((node, quantiles(&there)?.median))),
+        );
+        let least = medians
+            .iter()
+            .map(|one| one.1)
+            .fold(f64::INFINITY, f64::min);
+        for (node, _) in medians
+            .into_iter()
+            .filter(|one| steps::is_much_slower(one.1, least))
+        {
+            visitors.entry(node).or_default().insert(client);
+        }
+    }
+    visitors
+}
+
+/// In order of time. `samples` are one service's, by block.
 pub(super) fn episodes(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Episode> {
+    let visitors = visitors(samples);
+    let of_visitors = visitors.iter().map(|(&node, clients)| {
+        (
+            Series::Visitors(node),
+            Vec::from_iter(
+                samples
+                    .iter()
+                    .copied()
+                    .filter(|sample| clients.contains(&sample.path.client)),
+            ),
+        )
+    });
     let mut all: Vec<(Series, Step)> = steps::find(samples)
         .into_iter()
         .map(|step| (Series::Service, step))
         .collect();
     let by_node = grouped_by(samples, |sample| Some(Series::Node(sample.path.node)));
-    let mut parts = Vec::from_iter(by_node.into_iter().chain(grouped_by(samples, |sample| {
-        placed.asn(sample.path).map(Series::As)
-    })));
+    let mut parts = Vec::from_iter(
+        by_node
+            .into_iter()
+            .chain(of_visitors)
+            .chain(grouped_by(samples, |sample| {
+                placed.asn(sample.path).map(Series::As)
+            })),
+    );
     // The densest series tell the time best.
     parts.sort_by_key(|(series, own)| {
         (
             matches!(series, Series::As(_)),
+            matches!(series, Series::Visitors(_)),
             std::cmp::Reverse(own.len()),
         )
     });
-    all.extend(
-        parts
-            .iter()
-            .flat_map(|(series, own)| steps::find(own).into_iter().map(|step| (*series, step))),
-    );
+    all.extend(parts.iter().flat_map(|(series, own)| {
+        steps::find(own)
+            .into_iter()
+            .filter(|step| !matches!(series, Series::Visitors(node) if *node != step.node))
+            .map(|step| (*series, step))
+    }));
 
     let mut events: Vec<Episode> = Vec::new();
     for (series, step) in all {
@@ -80,6 +149,7 @@ pub(super) fn episodes(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Episode> {
                     until,
                     shown_by: (series, step),
                     ases: BTreeSet::new(),
+                    visitors: visitors.get(&step.node).cloned().unwrap_or_default(),
                     has_same_clients: false,
                 });
                 events.len() - 1
@@ -104,6 +174,9 @@ pub(super) fn episodes(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Episode> {
         }
     }
     episodes
+        .iter_mut()
+        .for_each(|episode| episode.find_other_end(samples));
+    episodes
 }
 
 impl Episode {
@@ -122,13 +195,45 @@ impl Episode {
         }
     }
 
+    /// An episode's one step may be clear and its other too faint. Then the slow clients' own samples tell it:
+    /// the episode reaches as far as their slow samples lead the others by most.
+    fn find_other_end(&mut self, samples: &[Timed]) {
+        let step = self.shown_by.1;
+        let is_slow =
+            |sample: &Timed| sample.path.node == self.node && sample.rtt.ms() > step.middle;
+        let clients: BTreeSet<u32> = self.sides(samples)[1]
+            .iter()
+            .filter(|sample| is_slow(sample))
+            .map(|sample| sample.path.client)
+            .collect();
+        let mut own = Vec::from_iter(samples.iter().filter(|sample| {
+            clients.contains(&sample.path.client) && (sample.time >= step.time) == step.is_rise
+        }));
+        if !step.is_rise {
+            own.reverse();
+        }
+        let leads = own.iter().scan(0, |lead, sample| {
+            *lead += if is_slow(sample) { 1 } else { -1 };
+            Some(*lead)
+        });
+        let leads = Vec::from_iter(leads);
+        let best = (0..leads.len()).max_by_key(|&at| leads[at]).filter(|&at| {
+            leads[at] - leads[leads.len() - 1] >= MIN_BEYOND.max((leads.len() - at) / 2) as isize
+        });
+        match best {
+            Some(at) if step.is_rise => self.until = self.until.or(Some(own[at + 1].time)),
+            Some(at) => self.since = Some(own[at].time),
+            None => {}
+        }
+    }
+
     /// Whether the node gets slow samples at twice the rate on the slow side.
     fn has_more_slow_traffic(&self, placed: &Placed<'_>, samples: &[Timed]) -> bool {
         let sides = self.sides(samples);
         let [Some(fast), Some(slow)] = sides.map(|side| {
             quantiles(
                 side.iter()
-                    .filter(|sample| self.shown_by.0.holds(placed, sample.path)),
+                    .filter(|sample| self.shown_by.0.holds(placed, &self.visitors, sample.path)),
             )
         }) else {
             return false;
@@ -172,7 +277,7 @@ impl Episode {
             Vec::from_iter(
                 side.iter()
                     .copied()
-                    .filter(|sample| series.holds(placed, sample.path)),
+                    .filter(|sample| series.holds(placed, &self.visitors, sample.path)),
             )
         });
         let [fast, slow] = own
@@ -182,6 +287,7 @@ impl Episode {
         let whose = match series {
             Series::Service => format!("of {service}"),
             Series::Node(_) => format!("of {service} at {node}"),
+            Series::Visitors(_) => format!("of some blocks to {service}"),
             Series::As(asn) => format!("of {asn} to {service}"),
         };
         let (verb, from, to) = if step.is_rise {
@@ -205,23 +311,27 @@ impl Episode {
         });
         evidence.push(
             match elsewhere.iter().max_by_key(|(_, samples)| samples.len()) {
-                Some((&other, _)) if other == self.node => format!(
+                Some((&other, _)) if other == self.node && self.has_same_clients => format!(
                     "The {} stayed at {node}, so the path to it changed.",
-                    plural(clients.len(), "slow client")
+                    plural(clients.len(), "slow block")
+                ),
+                Some((&other, _)) if other == self.node => format!(
+                    "Few of the {} at {node} have a sample on the other side of that time.",
+                    plural(clients.len(), "slow block")
                 ),
                 Some((&other, _)) if step.is_rise => format!(
                     "{} went to {node}, most of them from {}.",
-                    plural(clients.len(), "client"),
+                    plural(clients.len(), "block"),
                     placed.node(other)
                 ),
                 Some((&other, _)) => format!(
                     "{} left {node}, most of them for {}.",
-                    plural(clients.len(), "slow client"),
+                    plural(clients.len(), "slow block"),
                     placed.node(other)
                 ),
                 None => format!(
                     "The {} at {node} have no sample on the other side of that time.",
-                    plural(clients.len(), "slow client")
+                    plural(clients.len(), "slow block")
                 ),
             },
         );
@@ -239,6 +349,11 @@ impl Episode {
                 some_of(ranked.iter().map(|one| one.0), 5)
             ));
         }
+        evidence.extend(
+            self.since
+                .filter(|_| !step.is_rise)
+                .map(|since| format!("It had begun at {since}.")),
+        );
         let other_family =
             self.sides(&placed.traffic.samples).map(|side| {
                 quantiles(side.iter().filter(|sample| {
@@ -272,7 +387,9 @@ impl Episode {
             until: self.until,
             samples: samples
                 .iter()
-                .filter(|sample| self.covers(sample) && series.holds(placed, sample.path))
+                .filter(|sample| {
+                    self.covers(sample) && series.holds(placed, &self.visitors, sample.path)
+                })
                 .count(),
             median_ms: slow,
             cause_is_sure: self.has_same_clients,

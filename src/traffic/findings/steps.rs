@@ -31,6 +31,9 @@ const MIN_ERRORS: f64 = 5.5;
 /// Many samples show even a slow drift, so for them the second limit holds.
 const ABRUPT_SECONDS: (u32, u32) = (3 * HOUR, HOUR);
 
+/// The time of day does not move this share of the samples, however long the sides are.
+const TOTAL_JUMP: f64 = 0.9;
+
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Step {
     /// Of the first sample after it.
@@ -40,6 +43,8 @@ pub(super) struct Step {
     pub(super) window: (Time, Time),
     /// The node that has most of the slow samples.
     pub(super) node: u32,
+    /// A sample above this many milliseconds is slow.
+    pub(super) middle: f64,
     pub(super) has_same_clients: bool,
 }
 
@@ -53,14 +58,12 @@ fn contrast(before: &[Timed], after: &[Timed]) -> Option<(f64, f64)> {
     let (fast, slow, middle) = (first.min(second), first.max(second), first.midpoint(second));
     let jump = share_above(after, middle) - share_above(before, middle);
     let error = (0.25 / before.len() as f64 + 0.25 / after.len() as f64).sqrt();
-    (slow - fast >= MIN_CHANGE.0
-        && slow >= MIN_CHANGE.1 * fast
-        && jump.abs() >= MIN_JUMP.0.max(MIN_ERRORS * error))
-    .then_some((jump, middle))
+    (is_much_slower(slow, fast) && jump.abs() >= MIN_JUMP.0.max(MIN_ERRORS * error))
+        .then_some((jump, middle))
 }
 
 /// Whether the same clients changed; or `None` if a change of clients may be all that happened.
-fn is_real(fast: &[Timed], slow: &[Timed], middle: f64) -> Option<bool> {
+fn is_real(fast: &[Timed], slow: &[Timed], middle: f64, jump: f64) -> Option<bool> {
     // For each client and side: its samples, and those above the middle.
     let mut clients: FxHashMap<u32, [(usize, usize); 2]> = FxHashMap::default();
     for (side, samples) in [fast, slow].into_iter().enumerate() {
@@ -101,7 +104,14 @@ fn is_real(fast: &[Timed], slow: &[Timed], middle: f64) -> Option<bool> {
                 ABRUPT_SECONDS.1
             }
     };
-    (!is_burst && is_short(fast) && is_short(slow)).then_some(false)
+    let were_always_slow = 4 * unchanged > slow.len();
+    (!is_burst && !were_always_slow && (jump >= TOTAL_JUMP || is_short(fast) && is_short(slow)))
+        .then_some(false)
+}
+
+/// Whether one median is far enough above another for a step.
+pub(super) fn is_much_slower(slow: f64, fast: f64) -> bool {
+    slow - fast >= MIN_CHANGE.0 && slow >= MIN_CHANGE.1 * fast
 }
 
 /// The step in a window whose halves differ by `jump` around `middle`.
@@ -113,7 +123,7 @@ fn locate(window: &[Timed], (jump, middle): (f64, f64)) -> Option<Step> {
         (after, before)
     };
     let has_same_clients =
-        is_real(fast, slow, middle).filter(|&same| same || jump.abs() >= MIN_JUMP.1)?;
+        is_real(fast, slow, middle, jump.abs()).filter(|&same| same || jump.abs() >= MIN_JUMP.1)?;
     // The step is where the running sum of departures from the mean is furthest out.
     let (mean, mut sum) = (share_above(window, middle), 0.0);
     let sums = window.iter().map(|sample| {
@@ -133,6 +143,7 @@ fn locate(window: &[Timed], (jump, middle): (f64, f64)) -> Option<Step> {
         is_rise,
         window: (window[0].time, window[window.len() - 1].time),
         node: nodes.into_iter().max_by_key(|node| node.1)?.0,
+        middle,
         has_same_clients,
     })
 }

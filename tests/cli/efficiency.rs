@@ -1,0 +1,286 @@
+//! `efficiency`: the paper's cases, tables with holes, and a lab with real BGP and delay.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use crate::support::*;
+
+fn report(scratch: &Scratch, arguments: &str) -> Value {
+    scratch
+        .run(&format!("efficiency report {arguments} --json"))
+        .ok()
+        .json()
+}
+
+/// Each row is a client, its queries, and then pairs of a node and its times.
+fn table(rows: &[&str]) -> Scratch {
+    let mut text = "client,queries,node,rtt_ms,answered_by\n".to_owned();
+    for words in rows.iter().map(|row| row.split(' ').collect::<Vec<_>>()) {
+        for (node, times) in words[2..].iter().map(|word| word.split_once('=').unwrap()) {
+            let (node, server) = node.split_once('@').unwrap_or((node, ""));
+            times.split('/').for_each(|ms| {
+                text += &format!("{},{},{node},{ms},{server}\n", words[0], words[1])
+            });
+        }
+    }
+    Scratch::with("t.csv", text)
+}
+
+fn alphas(report: &Value) -> BTreeMap<&str, Option<f64>> {
+    list(&report["clients"])
+        .iter()
+        .map(|one| (one["client"].as_str().unwrap(), one["alpha"].as_f64()))
+        .collect()
+}
+
+/// Each as `kind node better-node clients`, sorted.
+fn findings(report: &Value) -> Vec<String> {
+    let brief = |one: &Value| {
+        format!(
+            "{} {} {} {}",
+            one["kind"],
+            one["node"],
+            one["better_node"],
+            texts(&one["clients"]).join("+")
+        )
+        .replace('"', "")
+    };
+    let mut all: Vec<_> = list(&report["findings"]).iter().map(brief).collect();
+    all.sort();
+    all
+}
+
+#[test]
+fn the_papers_two_outliers_have_their_alpha_and_their_finding() {
+    let scratch = table(&[
+        "tt103 3 service@k1.delhi=422/416/423/428/419 tokyo=2/2/3 delhi=422/418/415",
+        "tt89 1 service@k2.denic=29/30/29 linx=4/3/3 ams-ix=12/11",
+    ]);
+    let found = report(&scratch, "t.csv --local denic");
+    assert_eq!(
+        alphas(&found),
+        BTreeMap::from([("tt103", Some(208.0)), ("tt89", Some(29.0 / 3.0))])
+    );
+    assert_eq!(
+        findings(&found),
+        [
+            "far-node delhi tokyo tt103",
+            "local-node-worse denic linx tt89"
+        ]
+    );
+    assert_eq!(
+        [
+            &found["clients"][0]["lost_ms"],
+            &found["findings"][0]["share_of_queries"],
+            &found["warnings"]
+        ],
+        [&json!(414.0), &json!(0.75), &json!([])]
+    );
+}
+
+#[test]
+fn benefits_follow_the_equations_and_twins_are_pointed_out() {
+    let scratch = table(&[
+        "eu 90 ams=10 lhr=10 nrt=200",
+        "jp 10 ams=200 lhr=250 nrt=20",
+    ]);
+    let found = report(&scratch, "t.csv --without AMS,lhr");
+    assert_eq!(
+        by_name(&found["nodes"], "benefit"),
+        BTreeMap::from([("ams", 1.0), ("lhr", 1.0), ("nrt", 1.9)])
+    );
+    assert_eq!(
+        (&found["without"]["benefit"], &found["together"]),
+        (&json!(18.1), &json!([found["without"]]))
+    );
+    assert_eq!(
+        report(&scratch, "t.csv --without ams,lhr,nrt")["without"]["benefit"],
+        Value::Null
+    );
+    assert!(
+        scratch
+            .run("efficiency report t.csv --without fra")
+            .err
+            .contains("no node fra, only ams, lhr, nrt")
+    );
+    let reversed = scratch.shell("(head -1 t.csv; tail -n +2 t.csv | tac) | anyscope efficiency report - --without AMS,lhr --json");
+    assert_eq!(reversed.ok().json(), found);
+}
+
+#[test]
+fn a_missing_or_zero_time_gives_no_ratio() {
+    let scratch = table(&[
+        "whole 1 service=2 a=1 b=8",
+        "zero 1 service=0 a=5 b=5",
+        "no-nodes 1 service=9 a=0 b=",
+        "one-node 1 service=50 a=50 b=-1",
+        "silent 4 a= b=",
+        "dead 0 c=",
+    ]);
+    let found = report(&scratch, "t.csv");
+    assert_eq!(
+        alphas(&found)
+            .into_iter()
+            .filter_map(|(client, alpha)| Some((client, alpha?)))
+            .collect::<Vec<_>>(),
+        [("whole", 2.0)]
+    );
+    assert_eq!(
+        (
+            &found["coverage"]["answered"],
+            &found["alpha"]["well_served_share"]
+        ),
+        (&json!({"clients": 4, "share_of_queries": 0.5}), &json!(1.0))
+    );
+    assert_eq!(
+        [
+            &found["nodes"][0]["benefit"],
+            &found["nodes"][0]["stranded_clients"],
+            &found["nodes"][2]["benefit"]
+        ],
+        [&json!(4.5), &json!(1), &Value::Null]
+    );
+    assert_eq!(findings(&found), ["service-unreachable null null zero"]);
+}
+
+#[test]
+fn a_unicast_address_that_is_routed_otherwise_is_a_warning_and_no_finding() {
+    let outcome = table(&["x 1 service@a=90 a=10 b=60"])
+        .run("efficiency report t.csv --json")
+        .ok();
+    assert!(
+        outcome
+            .err
+            .contains("the unicast address of a is not routed like the service"),
+        "{}",
+        outcome.err
+    );
+    assert_eq!(findings(&outcome.json()), [""; 0]);
+}
+
+#[test]
+fn candidates_are_ranked_by_the_time_that_they_save_and_change_nothing_else() {
+    let scratch = table(&[
+        "eu 80 service=10 ams=10 fra=5 gru=200",
+        "br 20 service=200 ams=200 fra=210 gru=10",
+    ]);
+    let found = report(&scratch, "t.csv --candidates fra,gru");
+    assert_eq!(
+        (
+            &found["candidates"][0]["name"],
+            by_name(&found["candidates"], "saved_ms")
+        ),
+        (&json!("gru"), BTreeMap::from([("fra", 4.0), ("gru", 38.0)]))
+    );
+    assert_eq!(
+        (alphas(&found)["br"], list(&found["nodes"]).len()),
+        (Some(1.0), 1)
+    );
+}
+
+#[test]
+fn atlas_results_give_alpha_over_time() {
+    let result = |hour: u32, address: &str, name: &str, rt: f64| {
+        json!({"prb_id": 7, "type": "dns", "timestamp": 1_767_225_600 + 3600 * hour, "dst_addr": address, "result": {"rt": rt, "answers": [{"NAME": "hostname.bind", "TYPE": "TXT", "RDATA": [name]}]}}).to_string() + "\n"
+    };
+    let hour = |hour, name, rt| {
+        [
+            result(hour, "192.0.2.53", name, rt),
+            result(hour, "198.51.100.1", "x1", 10.0),
+            result(hour, "203.0.113.1", "y1", 80.0),
+        ]
+        .concat()
+    };
+    let scratch = Scratch::with("a.json", hour(0, "y1", 80.0) + &hour(1, "y1", 90.0));
+    let found = report(
+        &scratch,
+        "a.json --unicast ams=198.51.100.1,syd=203.0.113.1",
+    );
+    assert_eq!(
+        (
+            findings(&found),
+            [&found["periods"][0]["mean"], &found["periods"][1]["mean"]]
+        ),
+        (
+            vec!["far-node syd ams 7".to_owned()],
+            [&json!(8.0), &json!(9.0)]
+        )
+    );
+    assert!(
+        scratch
+            .run("efficiency report a.json")
+            .err
+            .contains("--service")
+    );
+}
+
+#[test]
+fn with_real_bgp_each_mistake_gives_its_finding_and_both_sides_agree() {
+    let scratch = Scratch::with(
+        "nodes.csv",
+        "node,address,scope\nams,198.51.100.1,global\nsyd,203.0.113.1,global\nfra,198.19.200.1,local\n",
+    );
+    scratch.write(
+        "clients.csv",
+        "client,queries\n198.19.0.1,70\n198.19.1.1,20\n198.19.2.1,10\n",
+    );
+    // The client 198.19.0.1 is behind t1, .1.1 behind t2, and .2.1 is the router isp. isp's customer is `stub`.
+    let script = r#"
+        . $PROJECT/fixtures/lab/bgp.sh
+        edge ams 64500 192.0.2.0/24 198.51.100.0/24; edge syd 64510 192.0.2.0/24 203.0.113.0/24; edge fra 64520 192.0.2.0/24 198.19.200.0/24
+        host t1 64501; host t2 64502; edge isp 64503 198.19.2.0/24; echo 'accept;' > isp/policy
+        edge eu 64504 198.19.0.0/24; edge au 64505 198.19.1.0/24; edge stub 64506 198.19.3.0/24
+        link ams t1 30; link syd t2 30; link t1 t2 150; link eu t1; link au t2; link isp t1; link fra isp 90; link stub isp
+        policy fra 'if net = 192.0.2.0/24 then reject;'
+        start_bgp; serve ams 192.0.2.53 198.51.100.1; serve syd 192.0.2.53 203.0.113.1; serve fra 192.0.2.53 198.19.200.1
+        probe() {
+            n=0; for client in eu au isp stub; do
+                on $client anyscope efficiency probe 192.0.2.53 --unicast nodes.csv --source 198.19.$n.1 --vp 198.19.$n.1 -o $1/$client & probing+=($!); n=$((n + 1))
+            done; wait ${probing[@]}; probing=()
+        }
+        mkdir healthy prepended no-export replies pings
+        probe healthy
+        policy ams 'if net = 192.0.2.0/24 then { bgp_path.prepend(64500); bgp_path.prepend(64500); bgp_path.prepend(64500); }'; converge
+        probe prepended
+        for node in ams syd; do on $node ip address add 192.0.2.9 dev lo; on $node anyscope catchment collect --source 192.0.2.9 --node $node --seconds 6 -o replies/$node & work+=($!); until_true test -s replies/$node; done
+        cut -d, -f1 clients.csv | tail -n +2 | on ams anyscope catchment ping --source 192.0.2.9 --hitlist - --round 1
+        on ams anyscope efficiency ping clients.csv --node ams --source 198.51.100.1 -o pings/ams & work+=($!)
+        on syd anyscope efficiency ping clients.csv --node syd --source 203.0.113.1 -o pings/syd; wait ${work[@]}
+        policy ams ''; policy fra 'if net = 192.0.2.0/24 then bgp_community.add((65535, 65281));'; converge
+        probe no-export"#;
+    scratch.lab("empty", script);
+    let [healthy, prepended, no_export] =
+        ["healthy", "prepended", "no-export"].map(|folder| report(&scratch, folder));
+    assert_eq!(
+        (findings(&healthy), &healthy["warnings"]),
+        (vec![], &json!([]))
+    );
+    assert_eq!(
+        findings(&prepended),
+        ["far-node syd ams 198.19.0.1+198.19.2.1+198.19.3.1"]
+    );
+    assert_eq!(
+        findings(&no_export),
+        [
+            "local-node-worse fra ams 198.19.2.1",
+            "service-unreachable null null 198.19.3.1"
+        ]
+    );
+    let server_side = report(&scratch, "pings --map replies");
+    assert_eq!(
+        (
+            findings(&server_side),
+            &server_side["findings"][0]["share_of_queries"]
+        ),
+        (
+            vec!["far-node syd ams 198.19.0.1+198.19.2.1".to_owned()],
+            &json!(0.8)
+        )
+    );
+    for (client, alpha) in alphas(&server_side) {
+        let (servers, clients) = (alpha.unwrap(), alphas(&prepended)[client].unwrap());
+        println!("{client}: α is {servers:.2} from the nodes, and {clients:.2} from the client");
+        assert!((servers / clients - 1.0).abs() < 0.1);
+    }
+}
