@@ -21,7 +21,7 @@ fn main() {
             let time = |node: u32| 2.0 + 0.3 * f64::from((client % 1000).abs_diff(50 * node));
             let (name, used) = (
                 Ipv4Addr::from_bits(10 << 24 | client),
-                if client % 5 == 0 {
+                if client.is_multiple_of(5) {
                     client / 7
                 } else {
                     client % 1000 / 50

@@ -12,12 +12,15 @@ mod input;
 #[cfg(target_os = "linux")]
 mod lab;
 mod lookup;
+mod manual;
 mod measure;
 mod nodes;
 mod output;
 mod probe;
 mod survey;
 mod targets;
+#[cfg(test)]
+mod tests;
 mod traffic;
 mod vantage;
 
@@ -45,7 +48,7 @@ const EXIT_INTERRUPTED: u8 = 130;
 #[command(
     version,
     max_term_width = 100,
-    after_help = "Start with `anyscope demo`, which needs no root and no Internet."
+    after_help = "Example, which needs no root and no Internet:\n  anyscope demo"
 )]
 struct Arguments {
     #[command(subcommand)]
@@ -68,6 +71,8 @@ enum Command {
     Catchment(Box<catchment::Arguments>),
     Traffic(Box<traffic::Arguments>),
     Efficiency(Box<efficiency::Arguments>),
+    Completions(manual::Completions),
+    Manual(manual::Manual),
     #[cfg(target_os = "linux")]
     #[command(hide = true)]
     Lab(lab::Arguments),
@@ -102,6 +107,8 @@ fn dispatch(arguments: Arguments) -> anyhow::Result<ExitCode> {
         Command::Catchment(arguments) => catchment::run(&arguments),
         Command::Traffic(arguments) => traffic::run(&arguments),
         Command::Efficiency(arguments) => efficiency::run(&arguments),
+        Command::Completions(arguments) => manual::completions(&arguments),
+        Command::Manual(arguments) => manual::manual(&arguments),
         Command::Vantage(arguments) => vantage::run(&arguments),
         #[cfg(target_os = "linux")]
         Command::Lab(arguments) => lab::run(&arguments),

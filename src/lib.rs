@@ -14,9 +14,9 @@
 //! # Ok::<(), anyscope::InputError>(())
 //! ```
 //!
-//! Data flows one way. `probe`, `fleet` and `atlas` measure and `formats` reads, giving the observations of `model`.
-//! `discovery` analyses them, `report` draws the result, and `cli` ties these together. `lab` builds
-//! the networks that the demo and the tests probe.
+//! Data flows one way. `probe`, `fleet` and `atlas` measure and `formats` reads, giving the plain data of
+//! `model`. `discovery`, `catchment`, `traffic` and `efficiency` analyse it, `report` draws the result,
+//! and `cli` ties these together. `lab` builds the networks that the demo and the tests probe.
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
@@ -29,6 +29,8 @@ mod discovery;
 mod efficiency;
 mod fleet;
 mod formats;
+#[cfg(test)]
+mod fuzz;
 #[cfg(target_os = "linux")]
 mod lab;
 mod model;

@@ -10,11 +10,9 @@ mod engine;
 #[cfg(target_os = "linux")]
 mod flow;
 mod listen;
-#[cfg(target_os = "linux")]
 mod pacer;
 #[cfg(target_os = "linux")]
 mod packets;
-#[cfg(target_os = "linux")]
 mod ping;
 mod plan;
 mod raw;
@@ -23,8 +21,9 @@ mod search;
 #[cfg(target_os = "linux")]
 mod socket;
 mod sweep;
-#[cfg(target_os = "linux")]
 pub(crate) mod timing;
+
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 #[cfg(target_os = "linux")]
 pub(crate) use engine::run;
@@ -32,6 +31,11 @@ pub(crate) use listen::Listener;
 pub(crate) use plan::{Job, MAX_ATTEMPTS, MAX_FLOWS, Plan, RATES, Settings};
 pub(crate) use resolve::{LOOKUPS_AT_ONCE, Resolver};
 pub(crate) use sweep::{Pings, Sweeper};
+
+/// No holder of these locks can leave the value half changed.
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+}
 
 #[cfg(not(target_os = "linux"))]
 pub(crate) async fn run(

@@ -84,3 +84,20 @@ impl Archive {
         ))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stored_folder_opens_for_its_own_measurements() {
+        let folder = tempfile::tempdir().unwrap();
+        fs::copy(
+            "fixtures/formats/atlas-archive.json",
+            folder.path().join(".archive.json"),
+        )
+        .unwrap();
+        assert!(Archive::open(folder.path(), &[12, 13]).is_ok());
+        assert!(Archive::open(folder.path(), &[14]).is_err());
+    }
+}

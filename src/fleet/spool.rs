@@ -174,7 +174,7 @@ mod tests {
         let spool = Spool::open(folder.path(), 1 << 20).unwrap();
         spool.begin("run", 1).unwrap();
         let path = folder.path().join("run/000000001.sent");
-        let part = r#"{"version":1,"targets":["192.0.2.53:53"],"records":[],"outcome":null}"#;
+        let part = include_str!("../../fixtures/formats/spool-part.json");
         fs::write(&path, part).unwrap();
         assert_eq!(spool.begin("run", 1).unwrap().targets.len(), 1);
         fs::write(&path, part.replace(":1,", ":2,")).unwrap();

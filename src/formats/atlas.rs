@@ -11,6 +11,8 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
+pub(super) use traceroute::Traced;
+
 use super::json_stream;
 use super::pool::Pool;
 use crate::model::{Block, Observation, Rtt, Time};

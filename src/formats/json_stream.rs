@@ -21,6 +21,8 @@ pub(crate) struct JsonStream<R> {
     open_arrays: usize,
     record: Vec<u8>,
     ended: bool,
+    /// An error that looking ahead has met.
+    fault: Option<io::Error>,
 }
 
 /// A limit was exceeded, so the rest of the stream is not worth reading.
@@ -37,6 +39,7 @@ impl<R: BufRead> JsonStream<R> {
             open_arrays: 0,
             record: Vec::new(),
             ended: false,
+            fault: None,
         }
     }
 
@@ -68,12 +71,38 @@ impl<R: BufRead> JsonStream<R> {
         Ok(Some((start, item)))
     }
 
+    /// The whole lines that are in the buffer, and the number of the first. It may be the rest of a line.
+    pub(super) fn lines_ahead(&mut self) -> (u64, &[u8]) {
+        let mut buffer: &[u8] = &[];
+        if !self.ended && self.fault.is_none() {
+            buffer = self.reader.fill_buf().unwrap_or_else(|error| {
+                self.fault = Some(error);
+                &[]
+            });
+        }
+        (
+            self.line,
+            &buffer[..memchr::memrchr(b'\n', buffer).map_or(0, |end| end + 1)],
+        )
+    }
+
+    pub(super) fn line(&self) -> u64 {
+        self.line
+    }
+
+    /// Passes over some of the lines ahead.
+    pub(super) fn consume(&mut self, bytes: usize, lines: u64) {
+        self.reader.consume(bytes);
+        self.line += lines;
+    }
+
     /// Whether the stream ended in the middle of something, or failed.
     pub(crate) fn was_cut_off(&self) -> bool {
         self.ended
     }
 
     fn skip_to_content(&mut self) -> io::Result<Option<u8>> {
+        self.fault.take().map_or(Ok(()), Err)?;
         loop {
             let buffer = self.reader.fill_buf()?;
             if buffer.is_empty() {

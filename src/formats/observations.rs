@@ -1,13 +1,16 @@
 //! Reads any mix of files into observations, finding each one's format from its content.
 
 use std::collections::BTreeMap;
+use std::io::{BufRead, BufReader};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
+use std::thread;
 
 use memchr::memmem::Finder;
 use serde_json::value::RawValue;
 
+use super::atlas::Traced;
 use super::json_stream::{self, Item, JsonStream, has_key};
 use super::pool::Pool;
 use super::source::{self, Source};
@@ -20,6 +23,10 @@ const EXPECTED: &str = "anyscope records, RIPE Atlas results, scamper JSON, \
 
 /// A download wraps its results once, and PowerShell may wrap that.
 const MAX_WRAPPERS: usize = 2;
+
+/// So much is parsed at a time, and a thread is worth starting for so many lines.
+const BATCH_BYTES: usize = 4 << 20;
+const MIN_LINES_A_THREAD: usize = 100;
 
 static OURS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"anyscope\""));
 static ATLAS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"prb_id\""));
@@ -185,11 +192,21 @@ impl Reader {
 
     fn read_json(&mut self, source: Source) -> Result<Skipped, InputError> {
         let name = source.name.clone();
-        let mut stream = JsonStream::new(source.into_reader());
-        let mut skipped = Skipped::default();
-        while let Some((line, item)) =
-            (stream.next()).map_err(|refusal| InputError::at(&name, refusal.line, refusal.cause))?
-        {
+        let mut stream =
+            JsonStream::new(BufReader::with_capacity(BATCH_BYTES, source.into_reader()));
+        let (mut skipped, mut slow_until) = (Skipped::default(), 0);
+        loop {
+            if stream.line() >= slow_until {
+                slow_until = self.read_traceroute_lines(&mut stream, &mut |line, cause| {
+                    skipped.add(InputError::at(&name, line, cause))
+                });
+            }
+            let Some((line, item)) = stream
+                .next()
+                .map_err(|refusal| InputError::at(&name, refusal.line, refusal.cause))?
+            else {
+                break;
+            };
             let mut skip = |cause: String| skipped.add(InputError::at(&name, line, cause));
             match item {
                 Item::Object(object) => self.read_object(object, 0, &mut skip),
@@ -197,6 +214,69 @@ impl Reader {
             }
         }
         Ok(skipped)
+    }
+
+    /// The quick way through files of traceroutes, a line each: the lines in the buffer are parsed on
+    /// all cores. It stops at a line that is no whole object. Returns the line from which to try it again.
+    fn read_traceroute_lines(
+        &mut self,
+        stream: &mut JsonStream<impl BufRead>,
+        skip: &mut dyn FnMut(u64, String),
+    ) -> u64 {
+        let (first, ahead) = stream.lines_ahead();
+        let starts = [0]
+            .into_iter()
+            .chain(memchr::memchr_iter(b'\n', ahead).map(|end| end + 1));
+        let lines = Vec::from_iter(
+            starts
+                .zip(memchr::memchr_iter(b'\n', ahead))
+                .map(|(start, end)| &ahead[start..=end]),
+        );
+        if lines
+            .iter()
+            .take(4)
+            .all(|line| Traced::parse(line).is_none())
+        {
+            return first + 1 + lines.len() as u64;
+        }
+        let share = lines
+            .len()
+            .div_ceil(thread::available_parallelism().map_or(1, usize::from))
+            .max(MIN_LINES_A_THREAD);
+        let parse = |lines: &[&[u8]]| Vec::from_iter(lines.iter().map(|line| Traced::parse(line)));
+        let parsed = thread::scope(|scope| {
+            let others = Vec::from_iter(
+                lines
+                    .chunks(share)
+                    .skip(1)
+                    .map(|lines| scope.spawn(move || parse(lines))),
+            );
+            let own = parse(&lines[..share.min(lines.len())]);
+            Vec::from_iter(own.into_iter().chain(others.into_iter().flat_map(|thread| {
+                thread
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            })))
+        });
+        let (mut bytes, mut count, all) = (0, 0, lines.len() as u64);
+        for (line, traced) in lines.into_iter().zip(parsed) {
+            match (traced, line.trim_ascii()) {
+                (Some(traced), _) => {
+                    let observation = traced.observation(&mut self.pool);
+                    self.add(Some(observation));
+                }
+                (None, []) => {}
+                (None, object @ [b'{', ..])
+                    if serde_json::from_slice::<serde_json::Value>(object).is_ok() =>
+                {
+                    self.read_object(object, 0, &mut |cause| skip(first + count, cause))
+                }
+                (None, _) => break,
+            }
+            (bytes, count) = (bytes + line.len(), count + 1);
+        }
+        stream.consume(bytes, count);
+        first + all
     }
 
     fn read_object(&mut self, object: &[u8], wrappers: usize, skip: &mut dyn FnMut(String)) {

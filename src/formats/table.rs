@@ -1,20 +1,22 @@
 //! The one reader of tables: columns by name, in any order, letter case, separator and encoding.
 
-use std::borrow::Cow;
+mod row;
+
 use std::io::{self, Read};
+use std::sync::mpsc;
+use std::thread;
 
 use super::json_stream::cut_off;
 use super::line_ends::{LineEnds, line_too_long};
 use super::source::{Source, decode};
-use super::{InputError, Skipped, cells};
+use super::{InputError, Skipped};
+use row::AMBIGUOUS;
+pub(super) use row::Row;
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 
 /// How far down the header may stand, below a title. Comments do not count.
 const MAX_TITLE_LINES: usize = 50;
-
-const AMBIGUOUS: &str =
-    "may have a decimal sign or a thousands separator; save counts without separators";
 
 /// Where a table's header stands and what it says.
 pub(super) struct Layout {
@@ -66,45 +68,61 @@ impl Layout {
         let mut input = source.into_reader();
         io::copy(&mut input.by_ref().take(self.title.0), &mut io::sink())
             .map_err(|error| InputError::new(&name, error))?;
-        let mut reader = csv_reader(LineEnds::new(input), self.separator);
-        let mut record = csv::ByteRecord::new();
-        let mut skipped = Skipped::default();
-        loop {
-            let more = reader.read_byte_record(&mut record);
-            // The reader stands after the record's own line end.
-            let inner_lines = memchr::memchr_iter(b'\n', record.as_slice()).count() as u64;
-            let next = self.title.1 + reader.position().line();
-            let line = next.saturating_sub(1 + inner_lines);
-            match more.map_err(csv::Error::into_kind) {
-                Ok(true) => {}
-                Ok(false) => return Ok(skipped),
-                Err(csv::ErrorKind::Io(error)) if error.kind() != io::ErrorKind::FileTooLarge => {
-                    skipped.add(InputError::at(&name, next, cut_off(&error)));
-                    return Ok(skipped);
-                }
-                Err(_) => return Err(line_too_long(&name, next)),
+        let (mut reader, mut skipped) = (
+            csv_reader(LineEnds::new(input), self.separator),
+            Skipped::default(),
+        );
+        // A thread unpacks and splits the rows while this one reads their cells. The batches go round.
+        let ((full, filled), (empty, emptied)) = (mpsc::sync_channel(2), mpsc::channel::<Batch>());
+        thread::spawn(move || {
+            let mut is_last = false;
+            while !is_last {
+                let mut batch = emptied.try_recv().unwrap_or_default();
+                batch.fill(&mut reader);
+                is_last = batch.end.is_some();
+                is_last |= full.send(batch).is_err();
             }
-            let row = Row {
-                layout: self,
-                record: &record,
-            };
-            if inner_lines > 0 && row.swallowed_rows() {
-                let cause =
-                    "a quotation mark opens here and takes in the rows below; close or remove it";
-                return Err(InputError::at(&name, line, cause));
-            }
-            if row.is_filler() {
-                continue;
-            }
-            match row.check_width().and_then(|()| each(&row)) {
-                Ok(()) => {}
-                // Going on without these rows would leave out just the largest counts.
-                Err(cause) if cause.ends_with(AMBIGUOUS) => {
+        });
+        for mut batch in filled {
+            for (record, next) in &batch.rows[..batch.used] {
+                // The reader stands after the record's own line end.
+                let inner_lines = memchr::memchr_iter(b'\n', record.as_slice()).count() as u64;
+                let (line, row) = (
+                    (self.title.1 + next).saturating_sub(1 + inner_lines),
+                    Row {
+                        layout: self,
+                        record,
+                    },
+                );
+                if inner_lines > 0 && row.swallowed_rows() {
+                    let cause = "a quotation mark opens here and takes in the rows below; close or remove it";
                     return Err(InputError::at(&name, line, cause));
                 }
-                Err(cause) => skipped.add(InputError::at(&name, line, cause)),
+                if row.is_filler() {
+                    continue;
+                }
+                match row.check_width().and_then(|()| each(&row)) {
+                    Ok(()) => {}
+                    // Going on without these rows would leave out just the largest counts.
+                    Err(cause) if cause.ends_with(AMBIGUOUS) => {
+                        return Err(InputError::at(&name, line, cause));
+                    }
+                    Err(cause) => skipped.add(InputError::at(&name, line, cause)),
+                }
+            }
+            match batch.end.take() {
+                None => drop(empty.send(batch)),
+                Some((_, None)) => return Ok(skipped),
+                Some((line, Some(csv::ErrorKind::Io(error))))
+                    if error.kind() != io::ErrorKind::FileTooLarge =>
+                {
+                    skipped.add(InputError::at(&name, self.title.1 + line, cut_off(&error)));
+                    return Ok(skipped);
+                }
+                Some((line, Some(_))) => return Err(line_too_long(&name, self.title.1 + line)),
             }
         }
+        Err(InputError::new(&name, "reading stopped before the end"))
     }
 
     /// Like [`Self::read`], but a table without a usable row is an error.
@@ -116,6 +134,43 @@ impl Layout {
         let (name, mut any) = (source.name.clone(), false);
         let skipped = self.read(source, |row| each(row).inspect(|()| any = true))?;
         skipped.unless_all(any, || InputError::new(&name, "the table has no rows"))
+    }
+}
+
+#[derive(Default)]
+struct Batch {
+    /// Each with the line after it. Those beyond `used` are only kept for their room.
+    rows: Vec<(csv::ByteRecord, u64)>,
+    used: usize,
+    /// The line at which the input ended, and any error.
+    end: Option<(u64, Option<csv::ErrorKind>)>,
+}
+
+impl Batch {
+    /// It is full at so many rows or bytes.
+    const SIZE: (usize, usize) = (2048, 1 << 20);
+
+    fn fill(&mut self, reader: &mut csv::Reader<impl Read>) {
+        let mut bytes = 0;
+        self.used = 0;
+        self.rows
+            .retain(|row| row.0.as_slice().len() < Self::SIZE.1 / Self::SIZE.0);
+        while self.end.is_none() && self.used < Self::SIZE.0 && bytes < Self::SIZE.1 {
+            self.rows
+                .resize_with(self.rows.len().max(self.used + 1), Default::default);
+            let (record, line) = &mut self.rows[self.used];
+            let read = reader.read_byte_record(record);
+            *line = reader.position().line();
+            match read {
+                Ok(true) => {
+                    (self.used, bytes) = (
+                        self.used + 1,
+                        bytes + record.as_slice().len() + record.len(),
+                    )
+                }
+                ended => self.end = Some((*line, ended.err().map(csv::Error::into_kind))),
+            }
+        }
     }
 }
 
@@ -147,144 +202,6 @@ fn column_name(cell: &[u8]) -> String {
         "lon" | "lng" => "longitude".to_owned(),
         _ => name,
     }
-}
-
-pub(super) struct Row<'a> {
-    layout: &'a Layout,
-    record: &'a csv::ByteRecord,
-}
-
-impl<'a> Row<'a> {
-    /// The trimmed cell, unless it is empty or the table has no such column.
-    pub(super) fn get(&self, column: &str) -> Option<Cow<'a, str>> {
-        let index = self.layout.columns.iter().position(|name| name == column)?;
-        let cell = match decode(self.record.get(index)?) {
-            Cow::Borrowed(text) => Cow::Borrowed(trim(text)),
-            Cow::Owned(text) => Cow::Owned(trim(&text).to_owned()),
-        };
-        (!cell.is_empty()).then_some(cell)
-    }
-
-    pub(super) fn require(&self, column: &str) -> Result<Cow<'a, str>, String> {
-        self.get(column).ok_or_else(|| format!("{column} is empty"))
-    }
-
-    /// Parses a cell that may be empty, or say so in words.
-    pub(super) fn parse<T>(
-        &self,
-        column: &str,
-        parse: impl FnOnce(&str) -> Result<T, String>,
-    ) -> Result<Option<T>, String> {
-        const NO_VALUE: [&str; 9] = [
-            "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "\\N",
-        ];
-        self.get(column)
-            .filter(|cell| {
-                cell.starts_with(|c: char| c.is_ascii_digit())
-                    || !NO_VALUE.iter().any(|word| cell.eq_ignore_ascii_case(word))
-            })
-            .map(|cell| parse(&cell).map_err(|cause| format!("{column} {cell:?} {cause}")))
-            .transpose()
-    }
-
-    pub(super) fn parse_required<T>(
-        &self,
-        column: &str,
-        parse: impl FnOnce(&str) -> Result<T, String>,
-    ) -> Result<T, String> {
-        self.parse(column, parse)?
-            .ok_or_else(|| format!("{column} is empty"))
-    }
-
-    /// A count, which may have its thousands set off. What `1,234` means depends on the table's separator.
-    pub(super) fn count(&self, column: &str) -> Result<Option<f64>, String> {
-        self.parse(column, |cell| {
-            let sign = match cell.as_bytes() {
-                [b'1'..=b'9', before @ .., sign @ (b'.' | b','), _, _, _]
-                    if before.len() < 3 && before.iter().all(u8::is_ascii_digit) =>
-                {
-                    Some(*sign)
-                }
-                _ => None,
-            };
-            let count = match (sign, self.layout.separator) {
-                (Some(b','), b',') => cells::number(&cell.replace(',', ""))?,
-                (Some(b','), _) | (Some(b'.'), b';') => return Err(AMBIGUOUS.to_owned()),
-                _ if cell.matches('.').count() > 1 && !cell.contains(',') => {
-                    cells::number(&cell.replace('.', ""))?
-                }
-                _ => cells::number(cell)?,
-            };
-            (0.0..1e18)
-                .contains(&count)
-                .then_some(count)
-                .ok_or_else(|| "is not a count".to_owned())
-        })
-    }
-
-    /// An empty row, a comment, or the header, which comes again where files were joined.
-    fn is_filler(&self) -> bool {
-        if matches!(self.record.get(0), Some([first, .., b'0'..=b'9']) if first.is_ascii_alphanumeric())
-        {
-            return false;
-        }
-        let mut cells = self.record.iter().map(<[u8]>::trim_ascii);
-        let first = cells.next().unwrap_or_default();
-        let empty_rest = cells.all(|cell| cell.is_empty());
-        let comment = first.starts_with(b"# ")
-            || first.starts_with(b"```")
-            || (first.starts_with(b"#") && empty_rest);
-        let names = self.record.iter().map(column_name);
-        comment
-            || (matches!(first, [] | [0x1a]) && empty_rest)
-            || (!first.iter().any(u8::is_ascii_digit)
-                && names.zip(&self.layout.columns).all(|(a, b)| a == *b))
-    }
-
-    /// A line break in a cell is fine in a note, but not if whole rows follow it.
-    fn swallowed_rows(&self) -> bool {
-        let separators = self
-            .layout
-            .columns
-            .iter()
-            .filter(|name| !name.is_empty())
-            .count()
-            - 1;
-        self.record.iter().any(|cell| {
-            cell.split(|&byte| byte == b'\n')
-                .skip(1)
-                .any(|line| memchr::memchr_iter(self.layout.separator, line).count() >= separators)
-        })
-    }
-
-    /// Cells beyond the header mean that the ones before them have slipped.
-    fn check_width(&self) -> Result<(), String> {
-        let width = self.layout.columns.len();
-        if (self.record.iter().skip(width)).any(|cell| !cell.trim_ascii().is_empty()) {
-            let cells = self.record.len();
-            return Err(format!(
-                "{cells} cells under {width} columns; put a cell that holds the separator in quotes"
-            ));
-        }
-        Ok(())
-    }
-}
-
-/// After `a, "b"` the quotation marks are still there, since a space came first.
-fn trim(cell: &str) -> &str {
-    if let [first, .., last] | [first @ last] = cell.as_bytes()
-        && first.is_ascii_alphanumeric()
-        && last.is_ascii_alphanumeric()
-    {
-        return cell;
-    }
-    let trimmed = cell.trim_matches([' ', '\t', '\u{a0}', '\u{feff}', '\u{200b}']);
-    let unquoted = trimmed
-        .strip_prefix('"')
-        .and_then(|text| text.strip_suffix('"'));
-    unquoted
-        .filter(|_| cell.starts_with(' '))
-        .unwrap_or(trimmed)
 }
 
 #[cfg(test)]

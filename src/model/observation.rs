@@ -120,25 +120,38 @@ pub(crate) struct Observations {
     pub(crate) services: BTreeMap<IpAddr, Vec<Observation>>,
     /// The blocks that vantage points sent from, where the input tells.
     pub(crate) sources: BTreeSet<(VantagePoint, Block)>,
+    repeats: usize,
+}
+
+/// A shorter list is not worth sorting before its end.
+const SETTLE_FROM: usize = 1 << 14;
+
+fn remove_repeats(observations: &mut Vec<Observation>) -> usize {
+    let before = observations.len();
+    observations.sort_unstable();
+    observations.dedup();
+    before - observations.len()
 }
 
 impl Observations {
     pub(crate) fn push(&mut self, service: IpAddr, observation: Observation) {
         let service = service.to_canonical();
-        self.services.entry(service).or_default().push(observation);
+        let observations = self.services.entry(service).or_default();
+        // Repeats go before the list grows, so that memory follows what is distinct.
+        if observations.len() == observations.capacity() && observations.len() >= SETTLE_FROM {
+            self.repeats += remove_repeats(observations);
+            observations.reserve_exact(observations.len());
+        }
+        observations.push(observation);
     }
 
     /// Sorts, and removes exact repeats. Returns how many there were.
     pub(crate) fn settle(&mut self) -> usize {
-        let mut repeats = 0;
         for observations in self.services.values_mut() {
-            let before = observations.len();
-            observations.sort_unstable();
-            observations.dedup();
+            self.repeats += remove_repeats(observations);
             observations.shrink_to_fit();
-            repeats += before - observations.len();
         }
-        repeats
+        std::mem::take(&mut self.repeats)
     }
 
     /// Gives observations their vantage point's position, unless they brought their own.

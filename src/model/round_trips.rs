@@ -68,7 +68,9 @@ pub(crate) struct Client {
 #[derive(Default)]
 pub(crate) struct RoundTrips {
     pub(crate) clients: Vec<Client>,
-    indices: FxHashMap<Arc<str>, u32>,
+    /// A name of up to 16 bytes is its own key, which spares tens of millions of rows a cache miss each.
+    short_names: FxHashMap<[u8; 16], u32>,
+    long_names: FxHashMap<Arc<str>, u32>,
     /// [`SERVICE`] is among them.
     pub(crate) nodes: Names,
     /// The scopes that the input gives, by a node's name or a server's.
@@ -85,24 +87,25 @@ impl RoundTrips {
         queries: Option<f64>,
         position: Option<Position>,
     ) -> u32 {
-        let latest = self
-            .tries
-            .last()
-            .map(|one| one.client)
-            .filter(|&index| *self.clients[index as usize].name == *name);
-        let index = latest
-            .or_else(|| self.indices.get(name).copied())
-            .unwrap_or_else(|| {
-                self.clients.push(Client {
-                    name: name.into(),
-                    queries,
-                    position,
-                });
-                let index = self.clients.len() - 1;
-                self.indices
-                    .insert(Arc::clone(&self.clients[index].name), index as u32);
-                index as u32
+        let (next, mut short) = (self.clients.len() as u32, [0xff; 16]);
+        let index = match short.get_mut(..name.len()) {
+            Some(start) => {
+                start.copy_from_slice(name.as_bytes());
+                *self.short_names.entry(short).or_insert(next)
+            }
+            None => self
+                .long_names
+                .get(name)
+                .copied()
+                .unwrap_or_else(|| *self.long_names.entry(name.into()).or_insert(next)),
+        };
+        if index == next {
+            self.clients.push(Client {
+                name: name.into(),
+                queries,
+                position,
             });
+        }
         let client = &mut self.clients[index as usize];
         client.queries = if queries > client.queries {
             queries

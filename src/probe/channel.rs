@@ -3,22 +3,18 @@
 use std::collections::HashMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::Mutex;
 use std::time::Duration;
 
 use socket2::{Protocol, Type};
 use tokio::sync::oneshot;
 
+use super::lock;
 use super::packets;
 use super::socket::{Arrival, ProbeSocket};
 use crate::formats::dns::{Question, Reply};
 use crate::formats::record::TraceMethod;
 use crate::model::{HopKind, Rtt};
-
-/// No holder of these locks can leave the value half changed.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
 
 /// A packet to send, and what its answer must match.
 pub(super) struct Probe<'a> {

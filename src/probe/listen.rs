@@ -4,13 +4,13 @@
 
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex};
 use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use socket2::Socket;
 
-use super::raw;
+use super::{lock, raw};
 use crate::formats::clock::now_micros;
 use crate::model::{Echo, Shift};
 
@@ -61,13 +61,7 @@ impl Listener {
 
     /// The replies that have come since the last call.
     pub(crate) fn take(&self) -> Vec<Echo> {
-        std::mem::take(
-            &mut self
-                .shared
-                .replies
-                .lock()
-                .unwrap_or_else(PoisonError::into_inner),
-        )
+        std::mem::take(&mut lock(&self.shared.replies))
     }
 
     /// Afterwards, [`Self::take`] gives the last replies.
@@ -109,7 +103,7 @@ impl Shared {
             let (time, echo) = receiver
                 .receive(socket)
                 .unwrap_or_else(|| (now_micros(), None));
-            let mut replies = self.replies.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut replies = lock(&self.replies);
             replies.extend(echo);
             let is_full = replies.len() >= MAX_WAITING;
             drop(replies);

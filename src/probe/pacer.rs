@@ -25,12 +25,12 @@ impl Pacer {
 
     /// When the queue of waiting senders will be empty.
     pub(super) fn idle_at(&self) -> Instant {
-        *super::channel::lock(&self.next)
+        *super::lock(&self.next)
     }
 
     pub(super) async fn wait(&self) {
         let slot = {
-            let mut next = super::channel::lock(&self.next);
+            let mut next = super::lock(&self.next);
             let slot = (*next).max(Instant::now() - CATCH_UP);
             *next = slot + self.interval;
             slot

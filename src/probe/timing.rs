@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::pacer::Pacer;
 use super::ping::Pinger;
 use super::plan::Settings;
+#[cfg(target_os = "linux")]
 use super::socket::ProbeSocket;
 use crate::formats::clock::now;
 use crate::formats::dns::{HOSTNAME_BIND, Question, Reply};
@@ -25,6 +26,7 @@ pub(crate) const TRY_EVERY: Duration = Duration::from_secs(1);
 const MAX_AT_ONCE: usize = 20_000;
 
 /// Its time and its identifier. A route that is missing is a result, and only a fault of this host an error.
+#[cfg(target_os = "linux")]
 async fn ask(
     settings: &Settings,
     to: SocketAddr,
@@ -63,6 +65,15 @@ async fn ask(
         }
     };
     Ok(timeout(settings.timeout, exchange).await.ok().flatten())
+}
+
+#[cfg(not(target_os = "linux"))]
+async fn ask(
+    _: &Settings,
+    _: SocketAddr,
+    _: &Pacer,
+) -> anyhow::Result<Option<(f64, Option<String>)>> {
+    anyhow::bail!("probing needs Linux")
 }
 
 /// Asks all destinations in turn, and then again, so that a passing delay hits them alike.

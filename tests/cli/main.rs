@@ -9,6 +9,8 @@ mod catchment_lab;
 mod diff;
 mod efficiency;
 mod fleet;
+mod hostile;
+mod house;
 mod inputs;
 mod lab;
 mod loopback;

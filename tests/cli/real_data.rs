@@ -255,3 +255,17 @@ fn real_results_pass_through_atlas_fetch_unchanged() {
     assert_eq!(scratch.records("e.jsonl")[..results.len()], results);
     assert_eq!(scratch.nodes("e.jsonl")["node_count"], 134);
 }
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn traceroutes_read_the_same_by_lines_as_in_an_array() {
+    let scratch = Scratch::new();
+    scratch.shell("zcat $PROJECT/../shared/data/atlas/f-root-2015/traceroute.jsonl.gz | sed '9000s/^/junk/' > lines; (echo [; sed 's/$/,/; /^junk/s/.*/junk/' lines; echo ]) > array").ok();
+    let [lines, array] =
+        ["lines", "array"].map(|file| scratch.run(&format!("nodes {file} --json")).ok());
+    assert!(
+        lines.out == array.out && lines.err.contains("lines:9000: not a JSON object"),
+        "{}",
+        lines.err
+    );
+}

@@ -291,9 +291,11 @@ fn one_slow_host_is_no_finding_and_one_far_country_no_polarization() {
     };
     assert_findings("--asn as", &[], one_host);
     let far = |client: &mut Client| {
-        client.network != 0
-            || client.is_ipv6
-            || move_to(client, 2, 80.0 + 28.0 * client.block as f64)
+        client.network != 0 || move_to(client, 2, 80.0 + 28.0 * client.block as f64)
     };
-    assert_findings("--asn as", &["distant-land sin 4 64496"], far);
+    assert_findings(
+        "--asn as",
+        &["distant-land sin 4 64496", "distant-land sin 6 64496"],
+        far,
+    );
 }

@@ -1,13 +1,15 @@
 //! The hops of an Atlas traceroute result.
 
 use std::net::IpAddr;
+use std::num::NonZeroU32;
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
 use serde_json::value::RawValue;
 
 use crate::formats::json_stream;
-use crate::model::{Hop, HopKind, Pairing, Rtt, Trace};
+use crate::formats::pool::Pool;
+use crate::model::{Block, Hop, HopKind, Observation, Pairing, Rtt, Time, Trace};
 
 #[derive(Deserialize)]
 struct Level {
@@ -22,6 +24,61 @@ struct Response {
     rtt: Option<f64>,
     err: Option<IgnoredAny>,
     late: Option<IgnoredAny>,
+}
+
+/// A result as all current firmware writes it. Reading it takes one pass and no shared state.
+#[derive(Deserialize)]
+struct Usual<'a> {
+    prb_id: u32,
+    msm_id: u32,
+    timestamp: NonZeroU32,
+    #[serde(rename = "type")]
+    kind: &'a str,
+    dst_addr: IpAddr,
+    from: Option<&'a str>,
+    result: Vec<Level>,
+}
+
+pub(in crate::formats) struct Traced {
+    probe: u32,
+    measurement: u32,
+    time: Time,
+    service: IpAddr,
+    from: Option<IpAddr>,
+    trace: Trace,
+}
+
+impl Traced {
+    /// Anything but a usual traceroute gives nothing, and is left to the general reader.
+    pub(in crate::formats) fn parse(line: &[u8]) -> Option<Self> {
+        let usual = serde_json::from_str::<Usual<'_>>(std::str::from_utf8(line).ok()?)
+            .ok()
+            .filter(|usual| usual.kind == "traceroute")?;
+        Some(Self {
+            probe: usual.prb_id,
+            measurement: usual.msm_id,
+            time: Time(usual.timestamp.get()),
+            service: usual.dst_addr,
+            from: usual.from.and_then(|from| from.parse().ok()),
+            trace: Trace::from_hops(usual.dst_addr, &from_levels(usual.result), Pairing::Weak),
+        })
+    }
+
+    pub(in crate::formats) fn observation(self, pool: &mut Pool) -> (IpAddr, Observation) {
+        let vantage_point = pool.vantage_point(&self.probe.to_string());
+        pool.addresses.extend(
+            self.from
+                .map(|from| (vantage_point.clone(), Block::of(from))),
+        );
+        (
+            self.service,
+            Observation {
+                origin: self.measurement,
+                trace: Some(pool.trace(self.trace)),
+                ..Observation::new(vantage_point, Some(self.time))
+            },
+        )
+    }
 }
 
 pub(super) fn read(service: IpAddr, result: Option<&RawValue>) -> Result<Trace, String> {

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
 use parquet::basic::{Compression, ZstdLevel};
@@ -104,6 +105,19 @@ fn values<T: DataType>(mut reader: ColumnReaderImpl<T>, rows: usize) -> Result<V
 
 /// Hands on the columns of each row group.
 pub(super) fn read(
+    file: File,
+    kind: Kind,
+    each: impl FnMut(&[Column]) -> Result<()>,
+) -> Result<()> {
+    // The library panics on some damaged files, which is an error in the input like any other.
+    let hook = panic::take_hook();
+    panic::set_hook(Box::new(|_| {}));
+    let result = panic::catch_unwind(AssertUnwindSafe(|| read_groups(file, kind, each)));
+    panic::set_hook(hook);
+    result.unwrap_or_else(|_| Err(fault("is damaged")))
+}
+
+fn read_groups(
     file: File,
     kind: Kind,
     mut each: impl FnMut(&[Column]) -> Result<()>,

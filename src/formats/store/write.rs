@@ -9,6 +9,7 @@ use std::path::Path;
 use anyhow::{Context, ensure};
 use ipnet::IpNet;
 use parquet::data_type::ByteArray;
+use parquet::errors::ParquetError;
 use parquet::file::writer::SerializedFileWriter;
 use tempfile::TempPath;
 
@@ -55,6 +56,16 @@ fn ends(pairs: impl Iterator<Item = (IpNet, IpAddr)> + Clone) -> [Column; 3] {
     ]
 }
 
+/// The system's own error, where the library has only wrapped one.
+fn plain(error: ParquetError) -> anyhow::Error {
+    match error {
+        ParquetError::External(cause) => cause
+            .downcast::<std::io::Error>()
+            .map_or_else(anyhow::Error::from_boxed, |cause| (*cause).into()),
+        other => other.into(),
+    }
+}
+
 impl<'a> Writer<'a> {
     pub(crate) fn new(store: &'a Path) -> Self {
         Self {
@@ -84,7 +95,7 @@ impl<'a> Writer<'a> {
                 room.insert((create(file, kind)?, path))
             }
         };
-        Ok(append(writer, columns)?)
+        append(writer, columns).map_err(plain)
     }
 
     /// Both lists are sorted by time.
@@ -149,7 +160,7 @@ impl<'a> Writer<'a> {
     ) -> anyhow::Result<()> {
         let mut ready = Vec::new();
         for ((kind, day), (writer, path)) in self.files {
-            writer.into_inner()?.sync_all()?;
+            writer.into_inner().map_err(plain)?.sync_all()?;
             ready.push((path, file_of(self.store, kind, node, day, &ledger.id)));
             ledger.days.insert(day);
         }

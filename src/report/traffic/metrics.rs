@@ -89,12 +89,9 @@ pub(crate) fn render(
         "Round-trip times of TCP handshakes.",
         histogram,
     );
-    let parts: [(&str, fn(Quantiles) -> f64); 3] = [
-        ("p25", |times| times.p25),
-        ("median", |times| times.median),
-        ("p75", |times| times.p75),
-    ];
-    for (name, part) in parts {
+    let parts: [fn(Quantiles) -> f64; 3] =
+        [|times| times.p25, |times| times.median, |times| times.p75];
+    for (name, part) in ["p25", "median", "p75"].into_iter().zip(parts) {
         metric(
             &format!("rtt_{name}_seconds"),
             "gauge",
