@@ -15,7 +15,7 @@ fn main() {
     println!("| clients | command | seconds | MB |\n|--:|---|--:|--:|");
     for clients in [100_000, 1_000_000] {
         // Clients and nodes stand on a ring, and one client in five goes to the wrong node. As when each node's
-        // pings are joined, the rows come node by node, and the clients in no order.
+        // pings are joined, the rows come node by node, and the clients in one shuffled order.
         let row = |(node, index): (u32, u32)| {
             let client = (u64::from(index) * 2_654_435_761 % u64::from(clients)) as u32;
             let time = |node: u32| 2.0 + 0.3 * f64::from((client % 1000).abs_diff(50 * node));

@@ -73,13 +73,7 @@ impl Comparison {
         let places: Vec<usize> = map
             .nodes
             .iter()
-            .map(|name| {
-                self.nodes
-                    .all()
-                    .iter()
-                    .position(|known| known.eq_ignore_ascii_case(name))
-                    .map_or_else(|| self.nodes.index(name), Ok)
-            })
+            .map(|name| self.nodes.index(name))
             .collect::<Result<_, _>>()?;
         let mut sizes = vec![0; self.nodes.all().len()];
         let (mut step, mut fresh) = (Step::default(), Vec::new());

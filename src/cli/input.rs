@@ -51,6 +51,8 @@ pub(super) struct Input<'a> {
 
 impl InputFlags {
     pub(super) fn open(&self) -> anyhow::Result<Input<'_>> {
+        // The places are unpacked while the input is read.
+        std::thread::spawn(|| std::sync::LazyLock::force(&GAZETTEER));
         let mut input = Input {
             flags: self,
             rules: Vec::new(),

@@ -111,6 +111,13 @@ pub(crate) fn groups(times: &Times, each: &[Benefit]) -> Vec<Benefit> {
         found.filter(|group| gain(group) >= TOGETHER.0.max(TOGETHER.1 * alone(group))),
     );
     found.sort_by(|a, b| gain(b).total_cmp(&gain(a)));
+    // A larger set around such a group only repeats it.
+    let sets = Vec::from_iter(found.iter().map(|group| group.nodes.clone()));
+    found.retain(|group| {
+        !sets.iter().any(|set| {
+            set.len() < group.nodes.len() && set.iter().all(|node| group.nodes.contains(node))
+        })
+    });
     found
 }
 

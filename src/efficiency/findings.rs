@@ -33,7 +33,7 @@ impl Kind {
                 "An upstream that prefers a no-export route passes on none. Announce a covering prefix without no-export."
             }
             Self::FarNode => {
-                "The near node's path is too long for BGP. Prepend less there, or equally everywhere."
+                "Often the near node's AS path is the longer one. Prepend less there, or equally everywhere."
             }
             Self::LocalNodeWorse => {
                 "The local node's route has leaked, or beats the prepended global ones. Check its no-export, and prepend less on the global nodes."

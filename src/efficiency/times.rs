@@ -78,10 +78,7 @@ impl Times {
         let service = sorted.iter().position(|name| name == SERVICE);
         let mut order = Vec::from_iter(0..clients.len());
         order.sort_unstable_by(|&a, &b| clients[a].name.cmp(&clients[b].name));
-        let mut ranks = vec![0; order.len()];
-        (0..)
-            .zip(&order)
-            .for_each(|(rank, &client)| ranks[client] = rank);
+
         for one in &mut tries {
             // The service gets the last number, and the nodes after it move up.
             let place = places[usize::from(one.node)];
@@ -90,9 +87,8 @@ impl Times {
             } else {
                 (place - usize::from(service.is_some_and(|service| place > service))) as u16
             };
-            one.client = ranks[one.client as usize];
         }
-        let mut tries = by_client(tries, order.len());
+        let (mut tries, ends) = by_client(tries, order.len());
         let mut names = Vec::from_iter(sorted.into_iter().filter(|name| name != SERVICE));
         let server_nodes = assign_servers(&tries, servers.all(), &mut names, known.entries);
         let map_nodes = known.map.map_or(Vec::new(), |map| {
@@ -113,7 +109,7 @@ impl Times {
             let listed = entries().filter_map(|entry| Scope::parse(entry.scope.as_deref()?).ok());
             Node {
                 scope: listed
-                    .chain(scopes.get(&name).copied())
+                    .chain(scopes.get(&name.to_lowercase()).copied())
                     .max()
                     .unwrap_or_default(),
                 position: entries().find_map(|entry| entry.position),
@@ -123,9 +119,12 @@ impl Times {
         };
         let mut nodes = Vec::from_iter(names.into_iter().map(describe));
         for (server, &node) in servers.all().iter().zip(&server_nodes) {
-            nodes[node].scope = nodes[node]
-                .scope
-                .max(scopes.get(server).copied().unwrap_or_default());
+            nodes[node].scope = nodes[node].scope.max(
+                scopes
+                    .get(&server.to_lowercase())
+                    .copied()
+                    .unwrap_or_default(),
+            );
         }
         let is_weighted = clients
             .iter()
@@ -135,8 +134,10 @@ impl Times {
             Vec::with_capacity(order.len()),
             alpha::Periods::new(known.period),
         );
-        for own in tries.chunk_by_mut(|a, b| a.client == b.client) {
-            let about = clients[order[own[0].client as usize]].clone();
+        for client in order {
+            let own =
+                &mut tries[client.checked_sub(1).map_or(0, |before| ends[before])..ends[client]];
+            let about = clients[client].clone();
             let (weight, start) = (
                 if is_weighted {
                     about.queries.unwrap_or(0.0)
@@ -228,7 +229,8 @@ impl Times {
 }
 
 /// Groups by client in one pass, which is several times as fast as sorting tens of millions.
-fn by_client(tries: Vec<RoundTrip>, clients: usize) -> Vec<RoundTrip> {
+/// Also returns where each group ends.
+fn by_client(tries: Vec<RoundTrip>, clients: usize) -> (Vec<RoundTrip>, Vec<usize>) {
     let mut ends = vec![0; clients + 1];
     tries
         .iter()
@@ -239,7 +241,7 @@ fn by_client(tries: Vec<RoundTrip>, clients: usize) -> Vec<RoundTrip> {
         grouped[ends[one.client as usize]] = one;
         ends[one.client as usize] += 1;
     }
-    grouped
+    (grouped, ends)
 }
 
 fn find_or_add(name: &str, nodes: &mut Vec<String>, entries: &[TruthEntry]) -> usize {

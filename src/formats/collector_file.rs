@@ -83,7 +83,7 @@ pub(crate) fn read_reply(line: &[u8]) -> Result<Echo, String> {
 pub(super) fn is_one(source: &Source) -> bool {
     let first = source
         .head()
-        .split(|&byte| byte == b'\n')
+        .split(|byte| b"\n\r".contains(byte))
         .find(|line| !line.trim_ascii().is_empty());
     first
         .and_then(|line| serde_json::from_slice::<serde_json::Value>(line).ok())

@@ -58,7 +58,14 @@ fn volume(document: &Value) -> Result<DailyVolume, String> {
         let key = format!("dns-{transport}-queries-received-{}", FAMILIES[family]);
         match &document[&key] {
             // A service without IPv6 leaves its counters out.
-            Value::Null if family == 1 => Ok(0.0),
+            Value::Null
+                if family == 1
+                    && ["udp", "tcp"].iter().all(|kind| {
+                        document[format!("dns-{kind}-queries-received-ipv6")].is_null()
+                    }) =>
+            {
+                Ok(0.0)
+            }
             value => (value
                 .as_f64()
                 .or_else(|| cells::number(value.as_str()?).ok())

@@ -13,19 +13,34 @@ pub(crate) struct Names {
 }
 
 impl Names {
+    /// Letter case makes no other name. Of several spellings the last in order stays, whichever came first.
     pub(crate) fn index(&mut self, name: &str) -> Result<usize, String> {
         if let Some(&index) = self.indices.get(name) {
+            self.respell(index, name);
             return Ok(index);
         }
-        if self.names.len() == Indexed::INDICES {
+        if self.indices.len() >= Indexed::INDICES {
             return Err(format!(
-                "there are more than the limit of {} nodes",
+                "there are more than the limit of {} names",
                 Indexed::INDICES
             ));
         }
-        self.indices.insert(name.to_owned(), self.names.len());
-        self.names.push(name.to_owned());
-        Ok(self.names.len() - 1)
+        let index = *self
+            .indices
+            .entry(name.to_lowercase())
+            .or_insert(self.names.len());
+        self.indices.insert(name.to_owned(), index);
+        match self.names.get_mut(index) {
+            Some(_) => self.respell(index, name),
+            None => self.names.push(name.to_owned()),
+        }
+        Ok(index)
+    }
+
+    fn respell(&mut self, index: usize, name: &str) {
+        if *name > *self.names[index] {
+            name.clone_into(&mut self.names[index]);
+        }
     }
 
     pub(crate) fn all(&self) -> &[String] {

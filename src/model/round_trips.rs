@@ -68,12 +68,10 @@ pub(crate) struct Client {
 #[derive(Default)]
 pub(crate) struct RoundTrips {
     pub(crate) clients: Vec<Client>,
-    /// A name of up to 16 bytes is its own key, which spares tens of millions of rows a cache miss each.
-    short_names: FxHashMap<[u8; 16], u32>,
-    long_names: FxHashMap<Arc<str>, u32>,
+    indices: FxHashMap<Arc<str>, u32>,
     /// [`SERVICE`] is among them.
     pub(crate) nodes: Names,
-    /// The scopes that the input gives, by a node's name or a server's.
+    /// The scopes that the input gives, by a node's or a server's name in lower case.
     pub(crate) scopes: FxHashMap<String, Scope>,
     pub(crate) servers: Names,
     pub(crate) tries: Vec<RoundTrip>,
@@ -87,25 +85,25 @@ impl RoundTrips {
         queries: Option<f64>,
         position: Option<Position>,
     ) -> u32 {
-        let (next, mut short) = (self.clients.len() as u32, [0xff; 16]);
-        let index = match short.get_mut(..name.len()) {
-            Some(start) => {
-                start.copy_from_slice(name.as_bytes());
-                *self.short_names.entry(short).or_insert(next)
-            }
-            None => self
-                .long_names
-                .get(name)
-                .copied()
-                .unwrap_or_else(|| *self.long_names.entry(name.into()).or_insert(next)),
-        };
-        if index == next {
-            self.clients.push(Client {
-                name: name.into(),
-                queries,
-                position,
+        // Rows mostly come client by client, or node by node with the clients in one order. A good guess spares a cache miss.
+        let latest = self.tries.last().map_or(0, |one| one.client);
+        let guessed = [latest, latest + 1].into_iter().find(|&index| {
+            self.clients
+                .get(index as usize)
+                .is_some_and(|client| *client.name == *name)
+        });
+        let index = guessed
+            .or_else(|| self.indices.get(name).copied())
+            .unwrap_or_else(|| {
+                let (name, index) = (Arc::<str>::from(name), self.clients.len() as u32);
+                self.indices.insert(Arc::clone(&name), index);
+                self.clients.push(Client {
+                    name,
+                    queries,
+                    position,
+                });
+                index
             });
-        }
         let client = &mut self.clients[index as usize];
         client.queries = if queries > client.queries {
             queries
@@ -145,8 +143,9 @@ impl RoundTrips {
 
     /// Global is only the default, so any other scope goes before it.
     pub(crate) fn set_scope(&mut self, name: &str, scope: Scope) {
-        if scope > self.scopes.get(name).copied().unwrap_or_default() {
-            self.scopes.insert(name.to_owned(), scope);
+        if scope > Scope::Global {
+            let known = self.scopes.entry(name.to_lowercase()).or_default();
+            *known = scope.max(*known);
         }
     }
 }

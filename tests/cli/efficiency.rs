@@ -83,7 +83,7 @@ fn the_papers_two_outliers_have_their_alpha_and_their_finding() {
 fn benefits_follow_the_equations_and_twins_are_pointed_out() {
     let scratch = table(&[
         "eu 90 ams=10 lhr=10 nrt=200",
-        "jp 10 ams=200 lhr=250 nrt=20",
+        "jp 10 AMS=200 lhr=250 nrt=20",
     ]);
     let found = report(&scratch, "t.csv --without AMS,lhr");
     assert_eq!(

@@ -198,6 +198,7 @@ fn a_leak_on_ipv4_is_one_shift_with_its_start_and_end() {
     };
     for flags in ["--asn as", "", "--node syd"] {
         let found = assert_findings(flags, &["shift syd 4 null"], leak(13.0));
+        assert!(number(&found[0]["median_ms"]) > 200.0, "{found:#}");
         let minute = |key: &str| found[0][key].as_str().unwrap()[11..16].to_owned();
         assert!(
             ["08:59", "09:00"].contains(&&*minute("since"))

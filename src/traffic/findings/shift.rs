@@ -271,18 +271,30 @@ impl Episode {
     }
 
     pub(super) fn finding(&self, placed: &Placed<'_>, samples: &[Timed]) -> Finding {
-        let ((series, step), node) = (self.shown_by, placed.node(self.node));
-        let sides = self.sides(samples);
-        let own = sides.map(|side| {
-            Vec::from_iter(
-                side.iter()
-                    .copied()
-                    .filter(|sample| series.holds(placed, &self.visitors, sample.path)),
+        let ((widest, step), node, sides) =
+            (self.shown_by, placed.node(self.node), self.sides(samples));
+        let look_at = |series: Series| {
+            let own = sides.map(|side| {
+                Vec::from_iter(
+                    side.iter()
+                        .copied()
+                        .filter(|sample| series.holds(placed, &self.visitors, sample.path)),
+                )
+            });
+            (
+                series,
+                own.each_ref()
+                    .map(|side| quantiles(side).map_or(0.0, |times| times.median)),
+                own,
             )
-        });
-        let [fast, slow] = own
-            .each_ref()
-            .map(|side| quantiles(side).map_or(0.0, |times| times.median));
+        };
+        // Where about half of the samples moved, the widest median may hardly show it.
+        let mut views = [widest, Series::Node(self.node), Series::Visitors(self.node)]
+            .into_iter()
+            .map(look_at);
+        let (series, [fast, slow], own) = views
+            .find(|(_, [fast, slow], _)| *fast > 0.0 && steps::is_much_slower(*slow, *fast))
+            .unwrap_or_else(|| look_at(widest));
         let service = placed.traffic.services[samples[0].path.service as usize];
         let whose = match series {
             Series::Service => format!("of {service}"),

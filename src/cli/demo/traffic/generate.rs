@@ -68,7 +68,7 @@ fn route(network: usize, region: usize, is_ipv6: bool, hour: u64) -> (usize, f64
         0 if hour < 3 => AMS,
         1 if is_ipv6 => GRU,
         2 => return (SIN, 210.0),
-        3.. if region == AMS && hour == 4 && !is_ipv6 => SYD,
+        _ if region == AMS && hour == 4 && !is_ipv6 => SYD,
         _ => region,
     };
     (node, TIMES[region][node])
