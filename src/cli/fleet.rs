@@ -121,7 +121,7 @@ impl JobFlags {
     fn task(&self) -> anyhow::Result<(Task, f64)> {
         let settings = self
             .method
-            .apply(Settings::at(String::new(), None, Vec::new()))?;
+            .apply(Settings::at(String::new(), None, Vec::new()));
         let jobs = self.targets.resolved()?;
         let seconds = Plan::cost_of(&jobs, &[], &settings).seconds;
         Ok((Task::probe(jobs, &settings), seconds))

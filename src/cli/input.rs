@@ -34,7 +34,7 @@ pub(super) struct InputFlags {
     no_built_in_rules: bool,
 
     /// Look only at this service.
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDR")]
     service: Vec<IpAddr>,
 
     /// Pair a DNS result and a trace that are at most this far apart [default: 6h].

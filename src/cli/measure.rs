@@ -169,6 +169,23 @@ impl PlaceFlags {
 }
 
 #[derive(clap::Args)]
+pub(super) struct HereFlags {
+    /// This vantage point's name [default: the host name].
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
+    vp: Option<String>,
+
+    #[command(flatten)]
+    place: PlaceFlags,
+}
+
+impl HereFlags {
+    pub(super) fn settings(&self) -> anyhow::Result<Settings> {
+        self.place
+            .settings(self.vp.clone().unwrap_or_else(host_name))
+    }
+}
+
+#[derive(clap::Args)]
 #[command(next_help_heading = "Probing")]
 pub(super) struct MethodFlags {
     /// Flows to each target. Load balancers may send each to another server.
@@ -207,7 +224,7 @@ pub(super) struct MethodFlags {
     target_rate: f64,
 
     /// How long to wait for each reply.
-    #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = parse_timeout)]
     timeout: Duration,
 
     /// Tries for each query.
@@ -231,17 +248,13 @@ enum IdentityType {
 }
 
 impl MethodFlags {
-    pub(super) fn apply(&self, place: Settings) -> anyhow::Result<Settings> {
-        ensure!(
-            self.timeout.as_millis() > 0,
-            "--timeout must be a millisecond or more"
-        );
+    pub(super) fn apply(&self, place: Settings) -> Settings {
         let kind = match self.identity_type {
             IdentityType::Txt => RecordType::TXT,
             IdentityType::A => RecordType::A,
             IdentityType::Aaaa => RecordType::AAAA,
         };
-        Ok(Settings {
+        Settings {
             flows: self.flows,
             rate: self.rate,
             target_rate: self.target_rate,
@@ -259,7 +272,7 @@ impl MethodFlags {
                 .as_ref()
                 .map(|name| Question::internet(name, kind)),
             ..place
-        })
+        }
     }
 }
 
@@ -274,6 +287,12 @@ pub(super) fn parse_rate(text: &str) -> Result<f64, String> {
     })
 }
 
+pub(super) fn parse_timeout(text: &str) -> Result<Duration, String> {
+    Some(parse_duration(text)?)
+        .filter(|time| time.as_millis() > 0)
+        .ok_or_else(|| "expected a millisecond or more".to_owned())
+}
+
 fn parse_position(text: &str) -> Result<Position, String> {
     let degrees = |part: &str| part.trim().parse().ok();
     let pair = text
@@ -284,7 +303,7 @@ fn parse_position(text: &str) -> Result<Position, String> {
     Position::new(latitude, longitude)
 }
 
-pub(super) fn host_name() -> String {
+fn host_name() -> String {
     std::fs::read_to_string("/proc/sys/kernel/hostname")
         .map_or("local".to_owned(), |name| name.trim().to_owned())
 }

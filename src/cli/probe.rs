@@ -8,7 +8,7 @@ use std::process::ExitCode;
 use tokio::sync::mpsc;
 
 use self::recorder::Recorder;
-use super::measure::{MethodFlags, PlaceFlags, TargetFlags, host_name};
+use super::measure::{HereFlags, MethodFlags, TargetFlags};
 use super::{EXIT_INTERRUPTED, interrupted, runtime, tell};
 use crate::formats::record::Record;
 use crate::formats::sink::{Sink, write_whole};
@@ -27,12 +27,8 @@ pub(super) struct Arguments {
     #[command(flatten)]
     targets: TargetFlags,
 
-    /// This vantage point's name [default: the host name].
-    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    vp: Option<String>,
-
     #[command(flatten)]
-    place: PlaceFlags,
+    here: HereFlags,
 
     /// Write the records to this file.
     #[arg(short, long, value_name = "FILE")]
@@ -47,10 +43,8 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let place = arguments
-        .place
-        .settings(arguments.vp.clone().unwrap_or_else(host_name))?;
-    let (settings, mut plan) = (arguments.method.apply(place)?, arguments.targets.plan()?);
+    let place = arguments.here.settings()?;
+    let (settings, mut plan) = (arguments.method.apply(place), arguments.targets.plan()?);
     if arguments.dry_run {
         write_whole(None, describe(&plan, &settings).as_bytes())?;
         return Ok(ExitCode::SUCCESS);

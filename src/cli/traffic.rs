@@ -78,7 +78,7 @@ struct SelectionFlags {
     node: Vec<String>,
 
     /// Only this service.
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDR")]
     service: Vec<IpAddr>,
 
     /// Only the clients in these ASes.

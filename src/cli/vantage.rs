@@ -67,7 +67,7 @@ struct Wishes {
     witnesses: NonZeroUsize,
 
     /// Choose without this service, and show how the choice does on it.
-    #[arg(long, value_name = "ADDRESS", value_delimiter = ',')]
+    #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     hold_out: Vec<IpAddr>,
 
     /// Also write the choice to this file, as a RIPE Atlas probe selection.

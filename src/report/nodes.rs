@@ -3,6 +3,8 @@
 mod charts;
 mod data;
 mod detail;
+mod doubts;
+mod places;
 mod sections;
 
 use serde_json::{Value, json};
@@ -90,7 +92,7 @@ impl ServiceReport<'_> {
     }
 
     fn parts(&self, number: usize, medium: Medium) -> Vec<Part> {
-        let map = sections::map(self, number);
+        let map = places::map(self, number);
         let mut parts = Vec::from_iter(
             self.score
                 .as_ref()
@@ -100,7 +102,7 @@ impl ServiceReport<'_> {
             if self.score.is_none() {
                 parts.push(sections::counts(&self.discovery));
             }
-            parts.extend(sections::map_parts(self, &map));
+            parts.extend(places::map_parts(self, &map));
         }
         parts.extend(sections::nodes(self, &map, medium));
         parts.extend(
@@ -110,13 +112,13 @@ impl ServiceReport<'_> {
         );
         parts.extend(sections::methods(self));
         parts.extend(sections::missed(self, medium));
-        parts.extend(sections::set_aside(&self.discovery, medium));
+        parts.extend(doubts::set_aside(&self.discovery, medium));
         if medium == Medium::Browser {
             parts.extend(charts::times(&self.discovery));
         }
-        parts.extend(sections::observations(&self.discovery.tally));
+        parts.extend(doubts::observations(&self.discovery.tally));
         parts.extend(sections::inferred_rules(&self.discovery));
-        parts.extend(sections::limits(self));
+        parts.extend(doubts::limits(self));
         parts
     }
 }
@@ -214,7 +216,7 @@ impl Report for NodesReport<'_> {
             }
             if shown < self.services.len() {
                 parts.push(Part::Text(
-                    "--service ADDRESS shows any one service in full.".to_owned(),
+                    "--service ADDR shows any one service in full.".to_owned(),
                 ));
             }
             let nodes: usize = self

@@ -1,5 +1,7 @@
 //! The report of `survey`.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
 use super::chart::{self, Titles};
@@ -58,6 +60,19 @@ fn table_8(judgements: &[&Judgement]) -> Part {
         is_short: true,
         ..Table::new(&columns, rows)
     })
+}
+
+/// The lists stand between the provider and the reason.
+fn service_row(one: &Judgement, lists: &[&BTreeSet<String>]) -> Vec<Cell> {
+    let mut row = vec![
+        Cell::text(one.address),
+        Cell::text(one.verdict.name()),
+        Cell::count(one.node_count),
+        Cell::maybe(one.provider.as_ref()),
+    ];
+    row.extend(lists.iter().copied().map(Cell::list));
+    row.push(Cell::text(&one.reason));
+    row
 }
 
 fn one_provider(summary: &ZoneSummary<'_>) -> &'static str {
@@ -214,17 +229,7 @@ impl Report for SurveyReport {
                 "providers",
             ]);
         }
-        let row = |one: &Judgement| {
-            vec![
-                Cell::text(one.address),
-                Cell::text(one.verdict.name()),
-                Cell::count(one.node_count),
-                Cell::maybe(one.provider.as_ref()),
-                Cell::list(&one.names),
-                Cell::list(&one.zones),
-                Cell::text(&one.reason),
-            ]
-        };
+        let row = |one: &Judgement| service_row(one, &[&one.names, &one.zones]);
         Table::new(
             &[
                 "address",
@@ -285,15 +290,7 @@ impl Report for SurveyReport {
                 Part::Table(zones),
             ]);
         }
-        let row = |one: &Judgement| {
-            vec![
-                Cell::text(one.address),
-                Cell::text(one.verdict.name()),
-                Cell::count(one.node_count),
-                Cell::maybe(one.provider.as_ref()),
-                Cell::text(&one.reason),
-            ]
-        };
+        let row = |one: &Judgement| service_row(one, &[]);
         let limits = [
             "Unicast means that these vantage points saw one node. Others elsewhere might see more.",
             "Providers are told by their names alone: two may share a style, and one may have several.",

@@ -58,7 +58,7 @@ pub(super) struct Arguments {
     atlas: Vec<PathBuf>,
 
     /// The service, where those results are of several.
-    #[arg(long, value_name = "ADDRESS", requires = "atlas")]
+    #[arg(long, value_name = "ADDR", requires = "atlas")]
     service: Option<IpAddr>,
 
     /// A list that gives each node's identifiers, where they do not hold its name.

@@ -13,8 +13,8 @@ use rand::rngs::ChaCha8Rng;
 use rand::seq::SliceRandom;
 
 use super::UnicastFlag;
-use crate::cli::measure::{ExcludeFlag, PlaceFlags, check_sources, host_name, parse_rate};
-use crate::cli::{EXIT_INTERRUPTED, interrupted, parse_duration, runtime, tell, warn};
+use crate::cli::measure::{ExcludeFlag, HereFlags, check_sources, parse_rate, parse_timeout};
+use crate::cli::{EXIT_INTERRUPTED, interrupted, runtime, tell, warn};
 use crate::fleet::Tries;
 use crate::formats::round_trips::read_clients;
 use crate::formats::sink::{Sink, write_whole};
@@ -31,12 +31,8 @@ pub(super) struct Probe {
     #[command(flatten)]
     what: ProbeFlags,
 
-    /// This vantage point's name [default: the host name].
-    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new())]
-    vp: Option<String>,
-
     #[command(flatten)]
-    place: PlaceFlags,
+    here: HereFlags,
 
     /// Write the records to this file.
     #[arg(short, long, value_name = "FILE")]
@@ -80,7 +76,7 @@ pub(in crate::cli) struct TryFlags {
     rate: f64,
 
     /// How long to wait for a reply.
-    #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = parse_duration)]
+    #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = parse_timeout)]
     timeout: Duration,
 }
 
@@ -227,11 +223,7 @@ impl PingFlags {
 }
 
 pub(super) fn probe(arguments: &Probe) -> anyhow::Result<()> {
-    let settings = arguments.what.tries.apply(
-        arguments
-            .place
-            .settings(arguments.vp.clone().unwrap_or_else(host_name))?,
-    );
+    let settings = arguments.what.tries.apply(arguments.here.settings()?);
     let (destinations, mut sink) = (
         arguments.what.destinations()?,
         Sink::open(arguments.output.as_deref())?,

@@ -51,7 +51,7 @@ pub(super) struct Arguments {
     period: u32,
 
     /// In Atlas results, the anycast address. The others are the nodes' own.
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDR")]
     service: Option<IpAddr>,
 
     #[command(flatten)]

@@ -31,7 +31,7 @@ use crate::traffic::alarm::Limits;
 )]
 pub(super) struct Arguments {
     /// The folders that captures appear in.
-    #[arg(value_name = "[NODE=]FOLDER", required = true)]
+    #[arg(value_name = "[NODE=]DIR", required = true)]
     folders: Vec<NamedPath>,
 
     /// The folder for the tables, as in `traffic extract`, and for the state to resume from.

@@ -1,16 +1,14 @@
-//! The sections of the page about one service.
+//! The sections on what was found for one service.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use super::detail::{self, short_match, short_place};
-use super::{ServiceReport, data, share_of};
-use crate::discovery::locate::{PlaceSource, REGION_KM};
+use super::{ServiceReport, data};
 use crate::discovery::score::Figures;
-use crate::discovery::tally::Tally;
-use crate::discovery::{Basis, Confidence, Discovery, Method, Node};
+use crate::discovery::{Confidence, Discovery, Method, Node};
 use crate::formats::rules::to_toml;
-use crate::model::{Position, grouped, is_public, plural, some_of};
-use crate::report::map::{Map, Site};
+use crate::model::{grouped, some_of};
+use crate::report::map::Map;
 use crate::report::page::percent;
 use crate::report::{Cell, Medium, Part, Table};
 
@@ -61,84 +59,6 @@ pub(super) fn counts(discovery: &Discovery) -> Part {
             grouped(discovery.distinct_set_aside().len()),
         ),
     ])
-}
-
-/// A marker would claim more than a place known only to the nearest continent.
-fn mapped_position(node: &Node) -> Option<Position> {
-    let place = node
-        .place
-        .as_ref()
-        .filter(|place| place.uncertainty_km <= REGION_KM);
-    place.map(|place| place.position)
-}
-
-pub(super) fn map(report: &ServiceReport<'_>, number: usize) -> Map {
-    let site = |(index, node): (usize, &Node)| {
-        let place = node.place.as_ref();
-        Site {
-            label: node.name.clone(),
-            description: format!(
-                "{}: {}, {}",
-                node.name,
-                place.map(short_place).unwrap_or_default(),
-                plural(node.witnesses.len(), "vantage point")
-            ),
-            anchor: format!("node-{number}-{index}"),
-            position: mapped_position(node),
-            is_vague: place.is_some_and(|place| place.source == PlaceSource::Times),
-            dots: node
-                .witnesses
-                .iter()
-                .filter_map(|witness| witness.position)
-                .collect(),
-        }
-    };
-    let missed = report.score.iter().flat_map(|score| &score.missed);
-    Map {
-        id: format!("dots-{number}"),
-        sites: report
-            .discovery
-            .nodes
-            .iter()
-            .enumerate()
-            .map(site)
-            .collect(),
-        grey_dots: report.strays.clone(),
-        crosses: missed
-            .filter_map(|missed| Some((missed.entry.name.clone(), missed.entry.position?)))
-            .collect(),
-        legend: [
-            "node, placed by its name",
-            "node, placed by times",
-            "vantage point, in its node's colour",
-            "vantage point in no node",
-            "listed, but not seen",
-        ],
-    }
-}
-
-pub(super) fn map_parts(report: &ServiceReport<'_>, map: &Map) -> Vec<Part> {
-    let nodes = &report.discovery.nodes;
-    if map.is_empty() {
-        let why = "There is no map: no name holds a place code, and no vantage point has a position (see --vantage).";
-        return Vec::from_iter((!nodes.is_empty()).then(|| Part::Text(why.to_owned())));
-    }
-    let unplaced: Vec<_> = nodes
-        .iter()
-        .filter(|node| mapped_position(node).is_none())
-        .map(|node| &node.name)
-        .collect();
-    let listed = (!unplaced.is_empty()).then(|| {
-        let radius = grouped(REGION_KM as usize);
-        Part::Text(format!(
-            "Not on the map, for want of a place within {radius} km: {}.",
-            some_of(unplaced, usize::MAX)
-        ))
-    });
-    [Part::Drawing(map.draw())]
-        .into_iter()
-        .chain(listed)
-        .collect()
 }
 
 pub(super) fn nodes(report: &ServiceReport<'_>, map: &Map, medium: Medium) -> Vec<Part> {
@@ -268,110 +188,6 @@ pub(super) fn missed(report: &ServiceReport<'_>, medium: Medium) -> Vec<Part> {
     vec![Part::heading("Listed, but not seen"), body]
 }
 
-pub(super) fn set_aside(discovery: &Discovery, medium: Medium) -> Vec<Part> {
-    let all = discovery.distinct_set_aside();
-    if all.is_empty() {
-        return Vec::new();
-    }
-    let mut by_reason: BTreeMap<_, Vec<_>> = BTreeMap::new();
-    for aside in &all {
-        by_reason
-            .entry(aside.reason)
-            .or_default()
-            .push(aside.identifier.as_ref());
-    }
-    let points = by_reason.into_iter().map(|(reason, identifiers)| {
-        let names: BTreeSet<_> = identifiers.iter().flatten().collect();
-        let examples = if names.is_empty() {
-            "no identifier".to_owned()
-        } else {
-            some_of(names, 3)
-        };
-        format!(
-            "{}: {} ({examples})",
-            plural(identifiers.len(), "answer"),
-            reason.describe().1
-        )
-    });
-    let mut parts = vec![Part::heading("Set aside"), Part::Points(points.collect())];
-    if medium != Medium::Terminal {
-        let rows = all.iter().map(|aside| {
-            vec![
-                Cell::text(&aside.vantage_point),
-                Cell::maybe(aside.identifier.as_ref()),
-                Cell::text(aside.reason.describe().0),
-            ]
-        });
-        parts.push(Part::Table(Table::new(
-            &["vantage point", "identifier", "reason"],
-            rows,
-        )));
-    }
-    parts
-}
-
-/// The paper's Tables 1, 3 and 5, a line each.
-pub(super) fn observations(tally: &Tally) -> Vec<Part> {
-    let (dns, traces, both) = (&tally.dns, &tally.traces, &tally.combined);
-    let line = |what: &str, outcomes: &[(usize, &str)]| {
-        let total: usize = outcomes.iter().map(|outcome| outcome.0).sum();
-        let occurring = outcomes.iter().filter(|outcome| outcome.0 > 0);
-        let words: Vec<_> = occurring
-            .map(|&(count, words)| {
-                format!("{} {words} ({})", grouped(count), share_of(count, total))
-            })
-            .collect();
-        (total > 0).then(|| format!("{}: {}", plural(total, what), words.join(", ")))
-    };
-    let lines = [
-        line(
-            "DNS result",
-            &[
-                (dns.identifier, "gave an identifier"),
-                (dns.no_identifier, "answered without one"),
-                (dns.other_query, "answered another question"),
-                (dns.no_reply, "got no reply"),
-                (dns.not_sent, "could not be sent"),
-            ],
-        ),
-        line(
-            "trace",
-            &[
-                (traces.router, "found the router"),
-                (traces.several_routers, "found several routers"),
-                (traces.silent_router, "met a silent router"),
-                (traces.no_reply, "got no reply from the service"),
-                (traces.another_target, "ended at another target"),
-                (traces.adjacent, "had no hop before the service"),
-            ],
-        ),
-        line(
-            "combined result",
-            &[
-                (both.identifier_and_router, "had an identifier and a router"),
-                (both.identifier_only, "an identifier only"),
-                (both.router_only, "a router only"),
-                (both.neither, "neither"),
-                (
-                    both.identifier_changed,
-                    "changed identifier within the flow and stayed unpaired",
-                ),
-            ],
-        ),
-        (tally.pings > 0).then(|| {
-            format!(
-                "{} had no DNS result and no trace, and can give only a time",
-                grouped(tally.pings)
-            )
-        }),
-    ];
-    let heading = format!("What became of the {}", plural(tally.total, "observation"));
-    vec![
-        Part::Heading(heading),
-        Part::Points(lines.into_iter().flatten().collect()),
-    ]
-}
-
 pub(super) fn inferred_rules(discovery: &Discovery) -> Vec<Part> {
     if discovery.inferred_rules.is_empty() {
         return Vec::new();
@@ -386,64 +202,4 @@ pub(super) fn inferred_rules(discovery: &Discovery) -> Vec<Part> {
         Part::Text("This was inferred from the names, routers and times at hand. Check it; to keep it, save it to a file for --rules.".to_owned()),
         Part::Code(rules.join("\n")),
     ]
-}
-
-pub(super) fn limits(report: &ServiceReport<'_>) -> Vec<Part> {
-    let discovery = &report.discovery;
-    let (completeness, found) = (discovery.completeness(), discovery.nodes.len());
-    let mut points = Vec::new();
-    if found == 0 {
-        points.push("Telling nodes takes identifiers, public routers, or times with positions (--vantage). If an ordinary query names the server, give it with --identity-name.".to_owned());
-    } else if discovery.tally.vantage_points == 1 {
-        points.push("One vantage point sees only the nodes that it is routed to. Add results from others to count the rest.".to_owned());
-    } else if discovery.method != Method::Latency {
-        let outlook = match completeness.estimated_nodes {
-            estimate if estimate > found => format!(
-                "many more vantage points like these would likely find {} or more",
-                grouped(estimate)
-            ),
-            _ => "more vantage points like these would likely find few others".to_owned(),
-        };
-        points.push(format!(
-            "{} had one witness and {} had two, so {outlook}. Nodes that serve only networks without a vantage point stay unseen.",
-            plural(completeness.seen_once, "node"),
-            grouped(completeness.seen_twice),
-        ));
-    }
-    let mut add = |count: usize, noun: &str, rest: &str| {
-        points.extend((count > 0).then(|| format!("{}: {rest}.", plural(count, noun))))
-    };
-    let count =
-        |wanted: &dyn Fn(&Node) -> bool| discovery.nodes.iter().filter(|node| wanted(node)).count();
-    add(
-        count(&|node| node.basis == Basis::Times),
-        "node",
-        "told by times alone, which cannot separate nearby nodes and must trust each position",
-    );
-    add(
-        count(&|node| node.confidence == Some(Confidence::Low)),
-        "node",
-        "low confidence, so perhaps not real or part of another; --explain NAME says why",
-    );
-    add(
-        discovery.unresolved_blocks,
-        "router block",
-        "not counted, being either further nodes or further ways into these",
-    );
-    add(
-        discovery.undecided.len(),
-        "vantage point",
-        "reached the service, but at which node could not be told",
-    );
-    if !is_public(discovery.address) && discovery.tally.vantage_points > 1 {
-        points.push(
-            "This address is private, so each vantage point may have reached a host of its own."
-                .to_owned(),
-        );
-    }
-    if points.is_empty() {
-        Vec::new()
-    } else {
-        vec![Part::heading("What this cannot tell"), Part::Points(points)]
-    }
 }

@@ -2,25 +2,20 @@
 
 mod coverage;
 mod data;
+mod sections;
 
 use std::collections::BTreeMap;
 
 use serde_json::Value;
 
-use super::{FAMILY_NAMES, along, labels, steps, transport};
-use crate::model::{FAMILIES, Quantiles, Time, grouped, plural, ratio, some_of};
-use crate::report::chart::series::{self, Palette};
-use crate::report::chart::{self, Titles};
-use crate::report::page::percent;
+use super::transport;
+use crate::model::{FAMILIES, Quantiles, Time};
 use crate::report::{Cell, Medium, Page, Part, Report, Table};
 use crate::traffic::clients::Placed;
 use crate::traffic::coverage::Coverages;
 use crate::traffic::findings::{Finding, MIN_SAMPLES};
 use crate::traffic::latency::{Group, Latency, Summary};
 use crate::traffic::transport::Transports;
-
-/// A chart shows the first so many of a ranking.
-const CHARTED: usize = 12;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Rank {
@@ -103,246 +98,6 @@ impl LatencyReport<'_> {
         ranked
             .into_iter()
             .map(|(&asn, group)| (asn.to_string(), self.placed.as_name(asn), group))
-            .collect()
-    }
-
-    fn headline(&self) -> String {
-        let (all, coverage) = (&self.latency.overall.all, &self.coverage.overall);
-        let Some(times) = all.times else {
-            return format!(
-                "There is no handshake to time among {}.",
-                plural(all.queries as usize, "query")
-            );
-        };
-        let mut kinds = Vec::from_iter(self.findings.iter().map(|finding| finding.kind.name()));
-        kinds.dedup();
-        format!(
-            "The median round trip is {:.1} ms, by {} from blocks that send {} of the queries. {}",
-            times.median,
-            plural(all.samples, "handshake"),
-            percent(coverage.of_queries(coverage.blocks.queries)),
-            match self.findings.len() {
-                0 => "There is no finding.".to_owned(),
-                count => format!("{}: {}.", plural(count, "finding"), some_of(kinds, 4)),
-            }
-        )
-    }
-
-    fn findings(&self) -> Vec<Part> {
-        let mut parts = Vec::new();
-        for finding in &self.findings {
-            let whose = finding.asn.map_or(String::new(), |asn| format!("{asn} "));
-            let (family, doubt) = (
-                FAMILY_NAMES[usize::from(finding.service.is_ipv6())],
-                if finding.cause_is_sure {
-                    ""
-                } else {
-                    ", cause unsure"
-                },
-            );
-            let ended = if finding.until.is_some() {
-                ", ended"
-            } else {
-                ""
-            };
-            parts.push(Part::Heading(format!(
-                "{}: {whose}at {}, {family}{ended}{doubt}",
-                finding.kind.name(),
-                finding.node
-            )));
-            parts.push(Part::Points(
-                finding
-                    .evidence
-                    .iter()
-                    .cloned()
-                    .chain([format!("Remedy: {}", finding.remedy)])
-                    .collect(),
-            ));
-        }
-        parts
-    }
-
-    fn ranking(&self, what: &str, entries: &[Entry<'_>], family: usize) -> Vec<Part> {
-        let (total, is_as) = (
-            self.latency.overall.families[family].queries as f64,
-            what == "AS",
-        );
-        let row = |(label, name, group): &Entry<'_>| {
-            let summary = &group.families[family];
-            let top = group.top_node[family]
-                .filter(|_| is_as)
-                .map(|(node, queries)| {
-                    format!(
-                        "{} {}",
-                        self.placed.node(node),
-                        percent(ratio(queries as f64, summary.queries as f64))
-                    )
-                });
-            let ases = if is_as || self.placed.origins.is_none() {
-                Cell::Empty
-            } else {
-                Cell::count(group.ases[family])
-            };
-            let volume = [
-                Cell::count(summary.samples),
-                Cell::count(summary.queries as usize),
-                Cell::fine_share(ratio(summary.queries as f64, total)),
-            ];
-            [Cell::text(label)]
-                .into_iter()
-                .chain(time_cells(summary))
-                .chain(volume)
-                .chain([ases, Cell::maybe(top), Cell::maybe(name.as_ref())])
-                .collect()
-        };
-        let columns = [
-            what,
-            "median ms",
-            "p25",
-            "p75",
-            "IQR",
-            "samples",
-            "queries",
-            "share",
-            "ASes",
-            "top node",
-            "name",
-        ];
-        let heading = format!(
-            "{} over {}",
-            if is_as { "ASes" } else { "Nodes" },
-            FAMILY_NAMES[family]
-        );
-        let mut parts = Part::section(&heading, &columns, entries.iter().map(row));
-        let range = |(label, _, group): &Entry<'_>| {
-            Some((
-                label.clone(),
-                group.families[family].times?,
-                ratio(group.families[family].queries as f64, total),
-            ))
-        };
-        let ranges = Vec::from_iter(entries.iter().filter_map(range).take(CHARTED));
-        let titles = Titles {
-            caption: &format!(
-                "{heading}: median, quartiles, and whiskers to the 10th and 90th percentile. On the right, the share of the queries."
-            ),
-            x: "round-trip time (ms)",
-            y: "",
-        };
-        parts.extend(
-            (!ranges.is_empty()).then(|| Part::Drawing(chart::ranges::draw(&titles, &ranges))),
-        );
-        parts
-    }
-
-    fn before_and_after(&self, split: Time) -> Vec<Part> {
-        let mut rows = Vec::new();
-        for (family, name) in FAMILY_NAMES.iter().enumerate() {
-            let entries = [("all".to_owned(), None, &self.latency.overall)]
-                .into_iter()
-                .chain(self.nodes(family))
-                .chain(self.ases(family).into_iter().take(CHARTED));
-            for (label, _, group) in entries.filter(|entry| entry.2.families[family].samples > 0) {
-                let sides = &group.sides[family];
-                let [before, after] = sides.map(|side| side.times.map(|times| times.median));
-                let times = [
-                    before,
-                    after,
-                    after.zip(before).map(|(after, before)| after - before),
-                ]
-                .into_iter()
-                .chain(sides.map(|side| side.times.map(Quantiles::iqr)));
-                rows.push(
-                    [Cell::Text(label), Cell::text(name)]
-                        .into_iter()
-                        .chain(times.map(|ms| Cell::number(ms, 1)))
-                        .chain(sides.map(|side| Cell::count(side.samples)))
-                        .collect(),
-                );
-            }
-        }
-        let columns = [
-            "for",
-            "over",
-            "median before",
-            "median after",
-            "change",
-            "IQR before",
-            "IQR after",
-            "samples before",
-            "samples after",
-        ];
-        Part::section(&format!("Before and after {split}"), &columns, rows)
-    }
-
-    fn over_time(&self) -> Option<Part> {
-        let series: BTreeMap<Time, [Summary; 2]> = self.latency.series.iter().copied().collect();
-        let steps = steps(series.keys().copied(), self.latency.step);
-        let line = |(family, name): (usize, &str)| {
-            (
-                name.to_owned(),
-                along(&steps, &series, |step| Some(step[family].times?.median)),
-            )
-        };
-        let lines = Vec::from_iter(
-            FAMILY_NAMES
-                .into_iter()
-                .enumerate()
-                .filter(|(family, _)| self.latency.overall.families[*family].samples > 0)
-                .map(line),
-        );
-        let titles = Titles {
-            caption: &format!(
-                "The median in steps of {} minutes.",
-                grouped(self.latency.step as usize / 60)
-            ),
-            x: "time (UTC)",
-            y: "round-trip time (ms)",
-        };
-        (series.len() > 2).then(|| {
-            Part::Drawing(series::lines(
-                &titles,
-                &labels(&steps),
-                &lines,
-                &Palette::in_order(FAMILY_NAMES, ""),
-            ))
-        })
-    }
-
-    fn caveats(&self) -> Vec<String> {
-        let services = &self.placed.traffic.services;
-        let several = [false, true].into_iter().any(|ipv6| {
-            services
-                .iter()
-                .filter(|service| service.is_ipv6() == ipv6)
-                .count()
-                > 1
-        });
-        let points = [
-            (
-                true,
-                format!(
-                    "Times are of the clients that use TCP, and each handshake counts once. Fewer than {MIN_SAMPLES} samples give no finding."
-                ),
-            ),
-            (
-                self.placed.origins.is_none(),
-                "Without --asn there are no ASes, and the only finding is shift.".to_owned(),
-            ),
-            (
-                self.placed.origins.is_some() && !self.placed.has_places,
-                "Without --geo, a nearer node is known only where the same AS reaches it."
-                    .to_owned(),
-            ),
-            (
-                several,
-                "The tables mix several services. --service picks one.".to_owned(),
-            ),
-        ];
-        points
-            .into_iter()
-            .filter(|point| point.0)
-            .map(|point| point.1)
             .collect()
     }
 }

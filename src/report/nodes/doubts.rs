@@ -1,0 +1,173 @@
+//! The sections on what counted for no node, and on what the result cannot tell.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{ServiceReport, share_of};
+use crate::discovery::tally::Tally;
+use crate::discovery::{Basis, Confidence, Discovery, Method, Node};
+use crate::model::{grouped, is_public, plural, some_of};
+use crate::report::{Cell, Medium, Part, Table};
+
+pub(super) fn set_aside(discovery: &Discovery, medium: Medium) -> Vec<Part> {
+    let all = discovery.distinct_set_aside();
+    if all.is_empty() {
+        return Vec::new();
+    }
+    let mut by_reason: BTreeMap<_, Vec<_>> = BTreeMap::new();
+    for aside in &all {
+        by_reason
+            .entry(aside.reason)
+            .or_default()
+            .push(aside.identifier.as_ref());
+    }
+    let points = by_reason.into_iter().map(|(reason, identifiers)| {
+        let names: BTreeSet<_> = identifiers.iter().flatten().collect();
+        let examples = if names.is_empty() {
+            "no identifier".to_owned()
+        } else {
+            some_of(names, 3)
+        };
+        format!(
+            "{}: {} ({examples})",
+            plural(identifiers.len(), "answer"),
+            reason.describe().1
+        )
+    });
+    let mut parts = vec![Part::heading("Set aside"), Part::Points(points.collect())];
+    if medium != Medium::Terminal {
+        let rows = all.iter().map(|aside| {
+            vec![
+                Cell::text(&aside.vantage_point),
+                Cell::maybe(aside.identifier.as_ref()),
+                Cell::text(aside.reason.describe().0),
+            ]
+        });
+        parts.push(Part::Table(Table::new(
+            &["vantage point", "identifier", "reason"],
+            rows,
+        )));
+    }
+    parts
+}
+
+/// The paper's Tables 1, 3 and 5, a line each.
+pub(super) fn observations(tally: &Tally) -> Vec<Part> {
+    let (dns, traces, both) = (&tally.dns, &tally.traces, &tally.combined);
+    let line = |what: &str, outcomes: &[(usize, &str)]| {
+        let total: usize = outcomes.iter().map(|outcome| outcome.0).sum();
+        let occurring = outcomes.iter().filter(|outcome| outcome.0 > 0);
+        let words: Vec<_> = occurring
+            .map(|&(count, words)| {
+                format!("{} {words} ({})", grouped(count), share_of(count, total))
+            })
+            .collect();
+        (total > 0).then(|| format!("{}: {}", plural(total, what), words.join(", ")))
+    };
+    let lines = [
+        line(
+            "DNS result",
+            &[
+                (dns.identifier, "gave an identifier"),
+                (dns.no_identifier, "answered without one"),
+                (dns.other_query, "answered another question"),
+                (dns.no_reply, "got no reply"),
+                (dns.not_sent, "could not be sent"),
+            ],
+        ),
+        line(
+            "trace",
+            &[
+                (traces.router, "found the router"),
+                (traces.several_routers, "found several routers"),
+                (traces.silent_router, "met a silent router"),
+                (traces.no_reply, "got no reply from the service"),
+                (traces.another_target, "ended at another target"),
+                (traces.adjacent, "had no hop before the service"),
+            ],
+        ),
+        line(
+            "combined result",
+            &[
+                (both.identifier_and_router, "had an identifier and a router"),
+                (both.identifier_only, "an identifier only"),
+                (both.router_only, "a router only"),
+                (both.neither, "neither"),
+                (
+                    both.identifier_changed,
+                    "changed identifier within the flow and stayed unpaired",
+                ),
+            ],
+        ),
+        (tally.pings > 0).then(|| {
+            format!(
+                "{} had no DNS result and no trace, and can give only a time",
+                grouped(tally.pings)
+            )
+        }),
+    ];
+    let heading = format!("What became of the {}", plural(tally.total, "observation"));
+    vec![
+        Part::Heading(heading),
+        Part::Points(lines.into_iter().flatten().collect()),
+    ]
+}
+
+pub(super) fn limits(report: &ServiceReport<'_>) -> Vec<Part> {
+    let discovery = &report.discovery;
+    let (completeness, found) = (discovery.completeness(), discovery.nodes.len());
+    let mut points = Vec::new();
+    if found == 0 {
+        points.push("Telling nodes takes identifiers, public routers, or times with positions (--vantage). If an ordinary query names the server, give it with --identity-name.".to_owned());
+    } else if discovery.tally.vantage_points == 1 {
+        points.push("One vantage point sees only the nodes that it is routed to. Add results from others to count the rest.".to_owned());
+    } else if discovery.method != Method::Latency {
+        let outlook = match completeness.estimated_nodes {
+            estimate if estimate > found => format!(
+                "many more vantage points like these would likely find {} or more",
+                grouped(estimate)
+            ),
+            _ => "more vantage points like these would likely find few others".to_owned(),
+        };
+        points.push(format!(
+            "{} had one witness and {} had two, so {outlook}. Nodes that serve only networks without a vantage point stay unseen.",
+            plural(completeness.seen_once, "node"),
+            grouped(completeness.seen_twice),
+        ));
+    }
+    let mut add = |count: usize, noun: &str, rest: &str| {
+        points.extend((count > 0).then(|| format!("{}: {rest}.", plural(count, noun))))
+    };
+    let count =
+        |wanted: &dyn Fn(&Node) -> bool| discovery.nodes.iter().filter(|node| wanted(node)).count();
+    add(
+        count(&|node| node.basis == Basis::Times),
+        "node",
+        "told by times alone, which cannot separate nearby nodes and must trust each position",
+    );
+    add(
+        count(&|node| node.confidence == Some(Confidence::Low)),
+        "node",
+        "low confidence, so perhaps not real or part of another; --explain NAME says why",
+    );
+    add(
+        discovery.unresolved_blocks,
+        "router block",
+        "not counted, being either further nodes or further ways into these",
+    );
+    add(
+        discovery.undecided.len(),
+        "vantage point",
+        "reached the service, but at which node could not be told",
+    );
+    if !is_public(discovery.address) && discovery.tally.vantage_points > 1 {
+        points.push(
+            "This address is private, so each vantage point may have reached a host of its own."
+                .to_owned(),
+        );
+    }
+    if points.is_empty() {
+        Vec::new()
+    } else {
+        vec![Part::heading("What this cannot tell"), Part::Points(points)]
+    }
+}

@@ -1,0 +1,87 @@
+//! The map of one service's nodes and vantage points.
+
+use super::ServiceReport;
+use super::detail::short_place;
+use crate::discovery::Node;
+use crate::discovery::locate::{PlaceSource, REGION_KM};
+use crate::model::{Position, grouped, plural, some_of};
+use crate::report::Part;
+use crate::report::map::{Map, Site};
+
+/// A marker would claim more than a place known only to the nearest continent.
+fn mapped_position(node: &Node) -> Option<Position> {
+    let place = node
+        .place
+        .as_ref()
+        .filter(|place| place.uncertainty_km <= REGION_KM);
+    place.map(|place| place.position)
+}
+
+pub(super) fn map(report: &ServiceReport<'_>, number: usize) -> Map {
+    let site = |(index, node): (usize, &Node)| {
+        let place = node.place.as_ref();
+        Site {
+            label: node.name.clone(),
+            description: format!(
+                "{}: {}, {}",
+                node.name,
+                place.map(short_place).unwrap_or_default(),
+                plural(node.witnesses.len(), "vantage point")
+            ),
+            anchor: format!("node-{number}-{index}"),
+            position: mapped_position(node),
+            is_vague: place.is_some_and(|place| place.source == PlaceSource::Times),
+            dots: node
+                .witnesses
+                .iter()
+                .filter_map(|witness| witness.position)
+                .collect(),
+        }
+    };
+    let missed = report.score.iter().flat_map(|score| &score.missed);
+    Map {
+        id: format!("dots-{number}"),
+        sites: report
+            .discovery
+            .nodes
+            .iter()
+            .enumerate()
+            .map(site)
+            .collect(),
+        grey_dots: report.strays.clone(),
+        crosses: missed
+            .filter_map(|missed| Some((missed.entry.name.clone(), missed.entry.position?)))
+            .collect(),
+        legend: [
+            "node, placed by its name",
+            "node, placed by times",
+            "vantage point, in its node's colour",
+            "vantage point in no node",
+            "listed, but not seen",
+        ],
+    }
+}
+
+pub(super) fn map_parts(report: &ServiceReport<'_>, map: &Map) -> Vec<Part> {
+    let nodes = &report.discovery.nodes;
+    if map.is_empty() {
+        let why = "There is no map: no name holds a place code, and no vantage point has a position (see --vantage).";
+        return Vec::from_iter((!nodes.is_empty()).then(|| Part::Text(why.to_owned())));
+    }
+    let unplaced: Vec<_> = nodes
+        .iter()
+        .filter(|node| mapped_position(node).is_none())
+        .map(|node| &node.name)
+        .collect();
+    let listed = (!unplaced.is_empty()).then(|| {
+        let radius = grouped(REGION_KM as usize);
+        Part::Text(format!(
+            "Not on the map, for want of a place within {radius} km: {}.",
+            some_of(unplaced, usize::MAX)
+        ))
+    });
+    [Part::Drawing(map.draw())]
+        .into_iter()
+        .chain(listed)
+        .collect()
+}
