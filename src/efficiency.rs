@@ -6,4 +6,6 @@
 pub(crate) mod alpha;
 pub(crate) mod benefit;
 pub(crate) mod findings;
+pub(crate) mod observed;
+pub(crate) mod periods;
 pub(crate) mod times;

@@ -115,6 +115,9 @@ impl SelectionFlags {
     ) -> anyhow::Result<T> {
         let listing = list(folders)?;
         check_nodes(&listing, &self.node)?;
+        if counts_only && self.node.is_empty() && self.start.or(self.stop).is_none() {
+            listing.uneven_captures().iter().for_each(super::warn);
+        }
         let (origins, geo) = (self.asn.read()?, self.geo.read()?);
         let filter = Filter {
             start: self.start,

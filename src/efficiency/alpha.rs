@@ -1,12 +1,21 @@
 //! The efficiency factor: α = the time to the service / the least time to a global node (RIPE-393, equation 1).
 
-use std::collections::BTreeMap;
-
 use super::times::{ClientTimes, Node, Times};
-use crate::model::{Quantiles, RoundTrip, Rtt, Scope, Time, ratio};
+use crate::model::{Rtt, Scope, ratio};
 
 /// A client is well served if α is at most the first, or it loses at most so many milliseconds.
 pub(crate) const GOOD: (f64, f64) = (1.1, 2.0);
+
+/// It is badly served from this α on, if it also loses so many milliseconds.
+pub(crate) const BAD: (f64, f64) = (1.5, 10.0);
+
+pub(super) fn is_bad(service: Rtt, best: Rtt) -> bool {
+    service.ms() >= BAD.0 * best.ms() && lost_ms(service, best) >= BAD.1
+}
+
+fn lost_ms(service: Rtt, best: Rtt) -> f64 {
+    ((service.ms() - best.ms()) * 1000.0).round() / 1000.0
+}
 
 #[derive(Clone, Copy)]
 pub(crate) struct Alpha {
@@ -24,7 +33,11 @@ impl Alpha {
 
     /// Below zero where a local node beats every global one.
     pub(crate) fn lost_ms(self) -> f64 {
-        ((self.service.ms() - self.best.ms()) * 1000.0).round() / 1000.0
+        lost_ms(self.service, self.best)
+    }
+
+    pub(crate) fn is_bad(self) -> bool {
+        is_bad(self.service, self.best)
     }
 
     pub(crate) fn is_good(self) -> bool {
@@ -65,17 +78,19 @@ pub(crate) struct Summary {
     pub(crate) p90_lost_ms: f64,
 }
 
-/// The least values that half, and nine tenths, of the weight are at or below.
+/// The values at half, and at nine tenths, of the weight. Just between two values, it is their mean.
 fn median_and_p90(mut values: Vec<(f64, f64)>, total: f64) -> [f64; 2] {
     values.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
-    [0.5, 0.9].map(|share| {
+    let first = |is_reached: &dyn Fn(f64) -> bool| {
         let mut sum = 0.0;
         let reached = values.iter().find(|value| {
             sum += value.1;
-            sum >= share * total
+            is_reached(sum)
         });
         reached.or(values.last()).map_or(0.0, |value| value.0)
-    })
+    };
+    [0.5 * total, 0.9 * total]
+        .map(|goal| first(&|sum| sum >= goal).midpoint(first(&|sum| sum > goal)))
 }
 
 pub(crate) fn summarise(alphas: impl Iterator<Item = (Alpha, f64)> + Clone) -> Option<Summary> {
@@ -108,84 +123,4 @@ pub(crate) fn summarise(alphas: impl Iterator<Item = (Alpha, f64)> + Clone) -> O
         median_lost_ms,
         p90_lost_ms,
     })
-}
-
-/// α within one period (Figure 3).
-pub(crate) struct Period {
-    pub(crate) start: Time,
-    pub(crate) clients: usize,
-    pub(crate) mean: f64,
-    pub(crate) median: f64,
-    pub(crate) weighted_mean: Option<f64>,
-}
-
-pub(super) struct Periods {
-    seconds: u32,
-    alphas: BTreeMap<Time, Vec<(f64, f64)>>,
-}
-
-impl Periods {
-    pub(super) fn new(seconds: u32) -> Self {
-        Self {
-            seconds,
-            alphas: BTreeMap::new(),
-        }
-    }
-
-    /// A client counts in a period in which it has a time to the service, and to the node that is its best overall.
-    pub(super) fn add(&mut self, tries: &mut [RoundTrip], nodes: &[Node], weight: f64) {
-        let to_global = |one: &RoundTrip| {
-            Some((one.rtt?, one.node)).filter(|_| {
-                nodes
-                    .get(usize::from(one.node))
-                    .is_some_and(|node| node.scope == Scope::Global)
-            })
-        };
-        let Some((_, best)) = tries
-            .iter()
-            .filter(|one| one.time != Time(0))
-            .filter_map(to_global)
-            .min()
-        else {
-            return;
-        };
-        tries.sort_unstable_by_key(|one| one.time);
-        for run in tries
-            .chunk_by(|a, b| a.time.floor(self.seconds) == b.time.floor(self.seconds))
-            .filter(|run| run[0].time != Time(0))
-        {
-            let service = run
-                .iter()
-                .filter(|one| one.node == RoundTrip::NOBODY)
-                .filter_map(|one| one.rtt)
-                .min();
-            let least = run
-                .iter()
-                .filter_map(to_global)
-                .min()
-                .filter(|_| run.iter().any(|one| one.node == best && one.rtt.is_some()));
-            if let Some((service, (least, _))) = service.zip(least) {
-                self.alphas
-                    .entry(run[0].time.floor(self.seconds))
-                    .or_default()
-                    .push((service.ms() / least.ms(), weight));
-            }
-        }
-    }
-
-    pub(super) fn finish(self) -> Vec<Period> {
-        let period = |(start, alphas): (Time, Vec<(f64, f64)>)| {
-            Some(Period {
-                start,
-                clients: alphas.len(),
-                mean: alphas.iter().map(|one| one.0).sum::<f64>() / alphas.len() as f64,
-                median: Quantiles::of(alphas.iter().map(|one| one.0).collect())?.median,
-                weighted_mean: ratio(
-                    alphas.iter().map(|one| one.0 * one.1).sum(),
-                    alphas.iter().map(|one| one.1).sum(),
-                ),
-            })
-        };
-        self.alphas.into_iter().filter_map(period).collect()
-    }
 }

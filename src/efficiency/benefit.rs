@@ -16,7 +16,7 @@ const MAX_GROUP: usize = 4;
 const GROUPS_TRIED: usize = 30;
 
 /// A group matters together if its B − 1 is at least the first, and so many times the sum of its nodes' own.
-const TOGETHER: (f64, f64) = (0.25, 2.0);
+const TOGETHER: (f64, f64) = (0.25, 4.0);
 
 pub(crate) struct Benefit {
     pub(crate) nodes: Vec<usize>,
@@ -133,7 +133,8 @@ pub(crate) struct Gain {
     pub(crate) share: Option<f64>,
 }
 
-/// The one that saves the most time first. A client without a time to a place gains nothing from it.
+/// The one that saves the most time first. A client without a time to a place gains nothing from it, and nor
+/// does one that the service already serves as quickly, from a node without times of its own.
 pub(crate) fn candidates(times: &Times) -> Vec<Gain> {
     let gain = |node: usize| {
         let (mut factors, mut saved, mut total, mut clients, mut helped) = (0.0, 0.0, 0.0, 0, 0.0);
@@ -142,6 +143,10 @@ pub(crate) fn candidates(times: &Times) -> Vec<Gain> {
             .iter()
             .filter_map(|client| Some((client, times.deployed(client).next()?)))
         {
+            let best = client
+                .service
+                .rtt()
+                .map_or(best, |service| service.min(best));
             let (before, after) = (
                 best.ms(),
                 times

@@ -6,13 +6,21 @@ use serde::Serialize;
 
 use super::alpha::Alpha;
 use super::times::{ClientTimes, Service, Times};
-use crate::model::{Quantiles, Rtt, Scope};
-
-/// A client is badly served from this α on, if it also loses so many milliseconds.
-pub(crate) const BAD: (f64, f64) = (1.5, 10.0);
+use crate::model::{Quantiles, Rtt, Scope, ratio};
 
 /// Two times to one node differ if they are this many milliseconds apart, and this share of the lesser.
 const DIFFERENT: (f64, f64) = (5.0, 0.2);
+
+/// So far apart, it is not jitter. Less counts where this share of a node's clients err to one side.
+const BEYOND_JITTER: (f64, f64) = (25.0, 0.5);
+const ONE_SIDED: f64 = 0.1;
+
+/// Silence from the service is a finding if it is this many standard deviations above what loss gives, and a
+/// sure one if it is also so many times that.
+const BEYOND_LOSS: (f64, f64) = (3.0, 10.0);
+
+/// Fewer clients cannot tell the rate of loss, so their silence is always a finding, if perhaps an unsure one.
+const MIN_FOR_LOSS: usize = 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -47,7 +55,7 @@ pub(crate) struct Finding {
     /// The node that the clients reach, and the one that they should.
     pub(crate) node: Option<usize>,
     pub(crate) better_node: Option<usize>,
-    /// False where the node is only inferred from the times, or the service may not have been measured.
+    /// False where the node is only inferred from the times, or the service may have been left out or lost.
     pub(crate) is_sure: bool,
     /// Indices of clients, the busiest first.
     pub(crate) clients: Vec<usize>,
@@ -56,8 +64,50 @@ pub(crate) struct Finding {
     pub(crate) medians: Option<(f64, f64)>,
 }
 
+fn differ_by((ms, share): (f64, f64), a: Rtt, b: Rtt) -> bool {
+    (a.ms() - b.ms()).abs() > ms.max(share * a.min(b).ms())
+}
+
 fn differ(a: Rtt, b: Rtt) -> bool {
-    (a.ms() - b.ms()).abs() > DIFFERENT.0.max(DIFFERENT.1 * a.min(b).ms())
+    differ_by(DIFFERENT, a, b)
+}
+
+/// How many clients would miss the service by loss alone. Those that reach it tell how often the usual global node
+/// is missed. Tries without a reply are counted apart from those that the input lacks.
+fn lost_by_chance(times: &Times, were_tried: bool) -> f64 {
+    let (mut served, mut answers) = (0, vec![0; times.nodes.len()]);
+    for client in times
+        .clients
+        .iter()
+        .filter(|client| matches!(client.service, Service::Measured(_)))
+    {
+        served += 1;
+        times.of(client).for_each(|(_, node)| answers[node] += 1);
+    }
+    let timed = times
+        .nodes
+        .iter()
+        .zip(answers)
+        .filter(|(node, answers)| node.scope == Scope::Global && *answers > 0);
+    let mut lost = Vec::from_iter(timed.map(|(node, answers)| {
+        if were_tried {
+            node.silences
+        } else {
+            served - answers - node.silences
+        }
+    }));
+    lost.sort_unstable();
+    let answered = times
+        .clients
+        .iter()
+        .filter(|client| times.has_answered(client))
+        .count();
+    // A node that many cannot reach has a fault of its own.
+    let most = lost
+        .get(lost.len().saturating_sub(1) / 2)
+        .map_or(0, |median| 2 * median + 5);
+    let sum: usize = lost.iter().map(|&count| count.min(most)).sum();
+    ratio((sum * answered) as f64, (lost.len() * served) as f64).unwrap_or(0.0)
 }
 
 type Key = (Kind, Option<usize>, Option<usize>, bool);
@@ -82,7 +132,7 @@ fn judge(
             )
         });
     }
-    let alpha = alpha.filter(|alpha| alpha.value() >= BAD.0 && alpha.lost_ms() >= BAD.1)?;
+    let alpha = alpha.filter(|alpha| alpha.is_bad())?;
     let mut alike = times
         .deployed(client)
         .filter(|time| !differ(time.0, alpha.service));
@@ -153,6 +203,17 @@ pub(crate) fn find(times: &Times, alphas: &[Option<Alpha>]) -> Vec<Finding> {
         }
     };
     let mut findings = Vec::from_iter(groups.into_iter().map(finding));
+    findings.retain_mut(|finding| {
+        if finding.kind != Kind::ServiceUnreachable {
+            return true;
+        }
+        let (count, chance) = (
+            finding.clients.len() as f64,
+            lost_by_chance(times, finding.is_sure),
+        );
+        finding.is_sure &= count >= BEYOND_LOSS.1 * chance;
+        times.clients.len() < MIN_FOR_LOSS || count > chance + BEYOND_LOSS.0 * (2.0 * chance).sqrt()
+    });
     findings.sort_by(|a, b| b.weight.total_cmp(&a.weight));
     findings
 }
@@ -178,6 +239,17 @@ pub(crate) fn check_unicast(times: &Times) -> BTreeMap<usize, UnicastCheck> {
                 .differing
                 .extend(differ(service, own).then(|| (index, service.ms() - own.ms())));
         }
+    }
+    for (&node, check) in &mut checks {
+        let excess: f64 = check.differing.iter().map(|one| one.1.signum()).sum();
+        let is_one_sided = excess.abs() >= ONE_SIDED * check.compared as f64
+            && (excess.abs() >= 0.5 * check.differing.len() as f64);
+        check.differing.retain(|&(index, gap)| {
+            let client = &times.clients[index];
+            let pair = client.service.rtt().zip(times.to_node(client, node));
+            (is_one_sided && gap * excess > 0.0)
+                || pair.is_some_and(|(a, b)| differ_by(BEYOND_JITTER, a, b))
+        });
     }
     checks
 }

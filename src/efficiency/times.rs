@@ -1,12 +1,13 @@
 //! From all tries to each client's least time to each node, and the node that it uses.
 
-use std::collections::{BTreeMap, BTreeSet};
+mod naming;
+
 use std::ops::Range;
 
-use super::alpha::{self, Period};
+use self::naming::{assign_map_nodes, assign_servers};
+use super::periods::{Period, Periods};
 use crate::model::{
     Block, CatchmentMap, Client, Position, RoundTrip, RoundTrips, Rtt, SERVICE, Scope, TruthEntry,
-    node_named,
 };
 
 pub(crate) struct Node {
@@ -15,11 +16,13 @@ pub(crate) struct Node {
     pub(crate) position: Option<Position>,
     /// The clients that it has a time for.
     pub(crate) answers: usize,
+    /// Those that tried it in vain, and have a time to the service.
+    pub(crate) silences: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Service {
-    /// The input has nothing on it.
+    /// The input has no time, and no try that went unanswered.
     Unmeasured,
     Silent,
     Measured(Rtt),
@@ -53,6 +56,7 @@ pub(crate) struct Times {
     pub(crate) is_weighted: bool,
     pub(crate) periods: Vec<Period>,
     times: Vec<(Rtt, u16)>,
+    other_queries: f64,
 }
 
 /// What is known besides the times.
@@ -72,6 +76,7 @@ impl Times {
             scopes,
             servers,
             mut tries,
+            other_queries,
             ..
         } = all;
         let (sorted, places) = names.sorted();
@@ -92,11 +97,7 @@ impl Times {
         let mut names = Vec::from_iter(sorted.into_iter().filter(|name| name != SERVICE));
         let server_nodes = assign_servers(&tries, servers.all(), &mut names, known.entries);
         let map_nodes = known.map.map_or(Vec::new(), |map| {
-            Vec::from_iter(
-                map.nodes
-                    .iter()
-                    .map(|name| find_or_add(name, &mut names, known.entries)),
-            )
+            assign_map_nodes(&map.nodes, &mut names, known.entries)
         });
 
         let describe = |name: String| {
@@ -114,6 +115,7 @@ impl Times {
                     .unwrap_or_default(),
                 position: entries().find_map(|entry| entry.position),
                 answers: 0,
+                silences: 0,
                 name,
             }
         };
@@ -132,7 +134,7 @@ impl Times {
         let (mut times, mut settled, mut periods) = (
             Vec::new(),
             Vec::with_capacity(order.len()),
-            alpha::Periods::new(known.period),
+            Periods::new(known.period),
         );
         for client in order {
             let own =
@@ -158,15 +160,22 @@ impl Times {
                     server_node(one),
                 )
             });
+            let has_service = own
+                .iter()
+                .any(|one| one.node == RoundTrip::NOBODY && one.rtt.is_some());
             for best in own.chunk_by(|a, b| a.node == b.node).map(|run| run[0]) {
                 if best.node == RoundTrip::NOBODY {
-                    (service, answered_by) = (
-                        best.rtt.map_or(Service::Silent, Service::Measured),
-                        server_node(&best).filter(|_| best.rtt.is_some()),
-                    );
+                    answered_by = server_node(&best);
+                    service = match (best.rtt, answered_by) {
+                        (Some(rtt), _) => Service::Measured(rtt),
+                        (None, Some(_)) => Service::Unmeasured,
+                        (None, None) => Service::Silent,
+                    };
                 } else if let Some(rtt) = best.rtt {
                     nodes[usize::from(best.node)].answers += 1;
                     times.push((rtt, best.node));
+                } else {
+                    nodes[usize::from(best.node)].silences += usize::from(has_service);
                 }
             }
             times[start..].sort_unstable();
@@ -197,6 +206,7 @@ impl Times {
             is_weighted,
             periods: periods.finish(),
             times,
+            other_queries,
         }
     }
 
@@ -224,7 +234,7 @@ impl Times {
     }
 
     pub(crate) fn total_weight(&self) -> f64 {
-        self.clients.iter().map(|client| client.weight).sum()
+        self.other_queries + self.clients.iter().map(|client| client.weight).sum::<f64>()
     }
 }
 
@@ -242,54 +252,4 @@ fn by_client(tries: Vec<RoundTrip>, clients: usize) -> (Vec<RoundTrip>, Vec<usiz
         ends[one.client as usize] += 1;
     }
     (grouped, ends)
-}
-
-fn find_or_add(name: &str, nodes: &mut Vec<String>, entries: &[TruthEntry]) -> usize {
-    node_named(name, nodes, &Vec::from_iter(entries)).unwrap_or_else(|| {
-        let listed = Vec::from_iter(entries.iter().map(|entry| entry.name.clone()));
-        nodes.push(
-            node_named(name, &listed, &Vec::from_iter(entries))
-                .map_or(name, |entry| &listed[entry])
-                .to_owned(),
-        );
-        nodes.len() - 1
-    })
-}
-
-/// The node of each server: the one whose own address it answers, or else the one that its name tells.
-fn assign_servers(
-    tries: &[RoundTrip],
-    servers: &[String],
-    nodes: &mut Vec<String>,
-    entries: &[TruthEntry],
-) -> Vec<usize> {
-    let mut seen_at: BTreeMap<u16, BTreeSet<u16>> = BTreeMap::new();
-    for one in tries
-        .iter()
-        .filter(|one| one.node != RoundTrip::NOBODY && one.answered_by != RoundTrip::NOBODY)
-    {
-        seen_at.entry(one.answered_by).or_default().insert(one.node);
-    }
-    let (measured, mut found) = (nodes.clone(), vec![0; servers.len()]);
-    for (name, server) in servers.iter().zip(0u16..).collect::<BTreeMap<_, _>>() {
-        let only = seen_at
-            .get(&server)
-            .filter(|nodes| nodes.len() == 1)
-            .and_then(BTreeSet::first);
-        found[usize::from(server)] = only
-            .map(|&node| node.into())
-            .or_else(|| node_named(name, &measured, &Vec::from_iter(entries)))
-            .unwrap_or_else(|| {
-                let mut own = Vec::new();
-                find_or_add(name, &mut own, entries);
-                nodes
-                    .iter()
-                    .position(|node| *node == own[0])
-                    .unwrap_or_else(|| {
-                        nodes.append(&mut own);
-                        nodes.len() - 1
-                    })
-            });
-    }
-    found
 }

@@ -72,13 +72,15 @@ pub(crate) fn read(
                 };
                 last = (cells, when);
             }
-            row.count("seconds")?
-                .into_iter()
-                .for_each(|seconds| load.measured_for(last.1, seconds));
+            let seconds = row.count("seconds")?;
             let count = row
                 .count(column)?
                 .ok_or_else(|| format!("{column} is empty"))?;
-            load.add(row.parse_required("block", cells::block)?, last.1, count)
+            load.add(row.parse_required("block", cells::block)?, last.1, count)?;
+            seconds
+                .into_iter()
+                .for_each(|seconds| load.row_measured_for(last.1, seconds));
+            Ok(())
         })?);
     }
     Ok(skipped)

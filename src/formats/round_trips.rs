@@ -16,6 +16,9 @@ use crate::model::{Position, RoundTrips, Rtt, SERVICE, Scope, Time};
 const KIND: &str = "efficiency";
 const VERSION: u32 = 1;
 
+/// No reply takes longer, and one such time would swamp every mean.
+const MAX_MS: f64 = 60_000.0;
+
 const COLUMNS: [&str; 3] = ["client", "node", "rtt_ms"];
 
 /// The tries between one client and one address.
@@ -73,6 +76,12 @@ impl Record {
                 self.anyscope, self.version
             ));
         }
+        let address = self.address.or_else(|| self.client.parse().ok());
+        if address.is_some_and(|address| {
+            !all.admits(address, self.address.is_some() && self.node == SERVICE)
+        }) {
+            return Ok(());
+        }
         let position = self
             .latitude
             .zip(self.longitude)
@@ -116,7 +125,7 @@ pub(crate) fn read(source: Source, all: &mut RoundTrips) -> Result<Skipped, Inpu
     let (name, unexpected, before) = (
         source.name.clone(),
         source.unexpected("records of `efficiency`"),
-        all.tries.len(),
+        all.tries.len() + all.left_out,
     );
     let (mut stream, mut skipped) = (JsonStream::new(source.into_reader()), Skipped::default());
     while let Some((line, item)) = stream
@@ -131,7 +140,14 @@ pub(crate) fn read(source: Source, all: &mut RoundTrips) -> Result<Skipped, Inpu
         };
         added.unwrap_or_else(|cause| skipped.add(InputError::at(&name, line, cause)));
     }
-    skipped.unless_all(all.tries.len() > before, || unexpected)
+    skipped.unless_all(all.tries.len() + all.left_out > before, || unexpected)
+}
+
+fn milliseconds(cell: &str) -> Result<Option<Rtt>, String> {
+    match cells::milliseconds(cell)? {
+        Some(rtt) if rtt.ms() > MAX_MS => Err("is over a minute; expected milliseconds".to_owned()),
+        rtt => Ok(rtt),
+    }
 }
 
 fn read_table(
@@ -144,7 +160,7 @@ fn read_table(
         ["queries", "time", "scope", "answered_by", "latitude"].map(|column| layout.has(column));
     layout.read_some(source, |row| {
         let (client, node) = (row.require("client")?, row.require("node")?);
-        let rtt = row.parse("rtt_ms", cells::milliseconds)?.flatten();
+        let rtt = row.parse("rtt_ms", milliseconds)?.flatten();
         let queries = if has_queries {
             row.count("queries")?
         } else {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt;
+use std::ops::Range;
 
 use super::{Block, HOUR, Indexed, Time};
 
@@ -106,9 +107,21 @@ pub(crate) struct LoadBuilder {
     hours: BTreeMap<Hour, usize>,
     measured_seconds: BTreeMap<Hour, f64>,
     rows: Vec<(Indexed, f64)>,
+    /// Runs of rows that give their own seconds.
+    timed_rows: Vec<(Range<usize>, f64)>,
 }
 
 impl LoadBuilder {
+    /// For the row that was added last.
+    pub(crate) fn row_measured_for(&mut self, hour: Hour, seconds: f64) {
+        self.measured_for(hour, seconds);
+        let end = self.rows.len();
+        match self.timed_rows.last_mut() {
+            Some((run, same)) if run.end + 1 == end && *same == seconds => run.end = end,
+            _ => self.timed_rows.push((end - 1..end, seconds)),
+        }
+    }
+
     pub(crate) fn measured_for(&mut self, hour: Hour, seconds: f64) {
         let known = self.measured_seconds.entry(hour).or_default();
         *known = seconds.max(*known);
@@ -138,6 +151,13 @@ impl LoadBuilder {
         }
         for (entry, _) in &mut self.rows {
             *entry = Indexed::new(entry.block(), places[entry.index()]);
+        }
+        // A row that was measured for less time than others of its hour goes on at its rate.
+        for (run, seconds) in self.timed_rows {
+            for (entry, count) in &mut self.rows[run] {
+                let longest = self.measured_seconds[&hours[entry.index()]];
+                *count *= (longest / seconds.max(SLIVER_SECONDS)).max(1.0);
+            }
         }
         self.rows
             .sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));

@@ -1,7 +1,5 @@
 //! Names of nodes: as small numbers for tables with millions of rows, and as found in identifiers.
 
-use std::collections::BTreeSet;
-
 use rustc_hash::FxHashMap;
 
 use super::{Indexed, TruthEntry};
@@ -60,41 +58,70 @@ impl Names {
     }
 }
 
-/// `b1-lax2` has the words `b1` and `lax2`, and then the letters `b` and `lax`.
-fn words(name: &str, letters_only: bool) -> BTreeSet<String> {
-    let parts = name.split(|c: char| !(c.is_alphabetic() || (!letters_only && c.is_numeric())));
-    parts
-        .filter(|part| part.len() > 1)
-        .map(str::to_lowercase)
+/// Words that say nothing of where a node is.
+const COMMON_WORDS: [&str; 12] = [
+    "anycast", "any", "node", "site", "instance", "pop", "server", "srv", "dns", "root", "net",
+    "org",
+];
+
+/// `B1-lax02` has the parts `b`, `1`, `lax` and `2`.
+fn parts(name: &str) -> Vec<String> {
+    let letters = Vec::from_iter(name.to_lowercase().chars());
+    letters
+        .chunk_by(|a, b| (a.is_alphabetic(), a.is_numeric()) == (b.is_alphabetic(), b.is_numeric()))
+        .filter(|run| run[0].is_alphanumeric())
+        .map(|run| run.iter().skip_while(|&&digit| digit == '0').collect())
         .collect()
 }
 
-/// The node that an identifier belongs to: by the operator's list, by its very name, or by a word that only one node's name has.
+fn holds(whole: &[String], part: &[String]) -> bool {
+    part.iter().flat_map(|word| word.chars()).count() > 1
+        && whole.windows(part.len()).any(|run| run == part)
+}
+
+/// The words that may name a place, each with the number after it.
+fn place_words(parts: &[String]) -> impl Iterator<Item = (&str, Option<&String>)> {
+    let is_word = |part: &str| part.starts_with(char::is_alphabetic);
+    (0..parts.len())
+        .map(move |at| (&*parts[at], parts.get(at + 1).filter(|next| !is_word(next))))
+        .filter(move |(word, _)| {
+            is_word(word) && word.chars().count() > 2 && !COMMON_WORDS.contains(word)
+        })
+}
+
+/// The node that an identifier belongs to: by the operator's list, by holding the node's whole name, or by
+/// holding the one word of that name that may be a place. Where two nodes fit, it is neither.
 pub(crate) fn node_named(shown: &str, nodes: &[String], truth: &[&TruthEntry]) -> Option<usize> {
     let listed = truth
         .iter()
         .find(|entry| entry.identifiers.iter().any(|glob| glob.matches(shown)));
     let name = listed.map_or(shown, |entry| &entry.name);
-    let by_words = |letters_only| {
-        let named: Vec<_> = nodes.iter().map(|node| words(node, letters_only)).collect();
-        let owners = |word: &String| {
-            (0..nodes.len())
-                .filter(|&node| named[node].contains(word))
-                .collect::<Vec<_>>()
-        };
-        let found: BTreeSet<usize> = words(name, letters_only)
-            .iter()
-            .map(owners)
-            .filter(|owners| owners.len() == 1)
-            .flatten()
-            .collect();
-        found.first().copied().filter(|_| found.len() == 1)
-    };
-    nodes
+    if let Some(node) = nodes
         .iter()
         .position(|node| node.eq_ignore_ascii_case(name))
-        .or_else(|| by_words(false))
-        .or_else(|| by_words(true))
+    {
+        return Some(node);
+    }
+    let (own, all) = (
+        parts(name),
+        Vec::from_iter(nodes.iter().map(|node| parts(node))),
+    );
+    let held = Vec::from_iter((0..all.len()).filter(|&node| holds(&own, &all[node])));
+    // `ams2` goes before `ams`.
+    let is_longest = |node: &usize| {
+        held.iter()
+            .all(|other| other == node || !holds(&all[*other], &all[*node]))
+    };
+    let has_place = |node: &usize| match Vec::from_iter(place_words(&all[*node]))[..] {
+        [(word, number)] => place_words(&own)
+            .any(|other| other.0 == word && other.1.zip(number).is_none_or(|(a, b)| a == b)),
+        _ => false,
+    };
+    let found = match held[..] {
+        [] => Vec::from_iter((0..all.len()).filter(has_place)),
+        _ => held.iter().copied().filter(is_longest).collect(),
+    };
+    found.first().copied().filter(|_| found.len() == 1)
 }
 
 #[cfg(test)]
@@ -102,19 +129,23 @@ mod tests {
     use super::*;
 
     #[test]
-    fn an_identifier_names_a_node_only_by_a_word_that_no_other_node_has() {
-        let nodes = ["ams1", "ams2", "au-syd-anycast01", "fr-par-anycast01"].map(String::from);
-        let found = |name: &str| node_named(name, &nodes, &[]);
-        assert_eq!(
-            [
-                "ns1.AMS2.example",
-                "syd3.example",
-                "ams.example",
-                "anycast01",
-                "syd.par"
-            ]
-            .map(found),
-            [Some(1), Some(2), None, None, None]
-        );
+    fn an_identifier_names_a_node_by_its_whole_name_or_its_place_and_by_no_other_word() {
+        for (name, nodes, expected) in [
+            ("ns1.AMS2.example", "ams ams1 ams02", Some(2)),
+            ("fra-2.example", "fra-1 fra-2", Some(1)),
+            ("syd3.example", "ams au-syd-anycast01", Some(1)),
+            ("b1-lax2", "lax mia", Some(0)),
+            ("ams", "nl-ams", Some(0)),
+            ("ams.example", "ams1 ams2", None),
+            ("syd.par", "syd par", None),
+            ("ams2.example", "ams1", None),
+            ("fr-par-anycast01", "au-syd-anycast01", None),
+            ("ns1.de-fra.k.ripe.net", "de-ber", None),
+            ("New Delhi", "New-York", None),
+            ("ns1.a.example", "a 1 -", None),
+        ] {
+            let nodes = Vec::from_iter(nodes.split(' ').map(String::from));
+            assert_eq!(node_named(name, &nodes, &[]), expected, "{name}");
+        }
     }
 }

@@ -1,8 +1,10 @@
 //! Round-trip times between clients and nodes.
 
-use std::net::SocketAddr;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
 
@@ -75,9 +77,22 @@ pub(crate) struct RoundTrips {
     pub(crate) scopes: FxHashMap<String, Scope>,
     pub(crate) servers: Names,
     pub(crate) tries: Vec<RoundTrip>,
+    /// The one service that is wanted, those that were met, and the records that were of others.
+    service: Option<IpAddr>,
+    pub(crate) services: BTreeSet<IpAddr>,
+    pub(crate) left_out: usize,
+    /// The queries of clients that were not tried.
+    pub(crate) other_queries: f64,
 }
 
 impl RoundTrips {
+    pub(crate) fn of(service: Option<IpAddr>) -> Self {
+        Self {
+            service,
+            ..Self::default()
+        }
+    }
+
     /// Of two values for one client, the greater stays.
     pub(crate) fn client(
         &mut self,
@@ -94,16 +109,7 @@ impl RoundTrips {
         });
         let index = guessed
             .or_else(|| self.indices.get(name).copied())
-            .unwrap_or_else(|| {
-                let (name, index) = (Arc::<str>::from(name), self.clients.len() as u32);
-                self.indices.insert(Arc::clone(&name), index);
-                self.clients.push(Client {
-                    name,
-                    queries,
-                    position,
-                });
-                index
-            });
+            .unwrap_or_else(|| self.index_anew(name));
         let client = &mut self.clients[index as usize];
         client.queries = if queries > client.queries {
             queries
@@ -112,6 +118,53 @@ impl RoundTrips {
         };
         client.position = client.position.max(position);
         index
+    }
+
+    /// An IPv6 address has many spellings, and each is learnt once.
+    fn index_anew(&mut self, name: &str) -> u32 {
+        let usual = || match name.parse::<IpAddr>() {
+            Ok(address) => Some(address.to_canonical().to_string()),
+            Err(_) => Some(name.parse::<IpNet>().ok()?.to_string()),
+        };
+        let (name, usual) = (
+            Arc::<str>::from(name),
+            name.contains(':')
+                .then(usual)
+                .flatten()
+                .filter(|usual| usual != name),
+        );
+        let index = match usual {
+            Some(usual) => self
+                .indices
+                .get(&*usual)
+                .copied()
+                .unwrap_or_else(|| self.index_anew(&usual)),
+            None => {
+                self.clients.push(Client {
+                    name: Arc::clone(&name),
+                    queries: None,
+                    position: None,
+                });
+                self.clients.len() as u32 - 1
+            }
+        };
+        self.indices.insert(name, index);
+        index
+    }
+
+    /// Whether the times to an address belong in the report. Those to another service or family would hide the wanted ones.
+    pub(crate) fn admits(&mut self, address: IpAddr, is_service: bool) -> bool {
+        let is_wanted = self.service.is_none_or(|wanted| {
+            if is_service {
+                address == wanted
+            } else {
+                address.is_ipv4() == wanted.is_ipv4()
+            }
+        });
+        self.left_out += usize::from(!is_wanted);
+        self.services
+            .extend((is_wanted && is_service).then_some(address));
+        is_wanted
     }
 
     pub(crate) fn add(

@@ -10,8 +10,12 @@ use super::{Cell, Medium, Page, Part, Report, Table};
 use crate::efficiency::alpha::{self, Alpha, Summary};
 use crate::efficiency::benefit::{self, Benefit, Gain};
 use crate::efficiency::findings::{self, Finding, UnicastCheck};
-use crate::efficiency::times::{ClientTimes, Times};
+use crate::efficiency::periods::Period;
+use crate::efficiency::times::{ClientTimes, Service, Times};
 use crate::model::{Quantiles, grouped, plural, ratio, some_of};
+
+/// A period stands out if routing fails this much more of its clients. Single tries differ by less.
+const WORSE_PERIOD: f64 = 0.25;
 
 pub(crate) struct EfficiencyReport {
     times: Times,
@@ -80,17 +84,43 @@ impl EfficiencyReport {
         )
     }
 
+    /// Those in which routing failed many more clients than the least times show.
+    fn bad_periods(&self) -> Vec<&Period> {
+        let has_failed = |client: &ClientTimes, alpha: Option<Alpha>| {
+            alpha.map_or(
+                client.service == Service::Silent && self.times.has_answered(client),
+                Alpha::is_bad,
+            )
+        };
+        let (failed, _) = self.count(has_failed);
+        let (judged, _) = self.count(|client, alpha| alpha.is_some() || has_failed(client, alpha));
+        let overall = ratio(failed as f64, judged as f64).unwrap_or(0.0);
+        let periods = &self.times.periods;
+        // A period at the edge of a run may hold only a few of the clients.
+        let is_telling = |period: &Period| {
+            periods.len() > 1 && 2 * (period.clients + period.unreachable) >= judged
+        };
+        periods
+            .iter()
+            .filter(|period| is_telling(period) && period.failed_share() >= overall + WORSE_PERIOD)
+            .collect()
+    }
+
     /// Where α cannot be trusted. These are warnings too.
     pub(crate) fn unicast_warnings(&self) -> Vec<String> {
         let warning = |(&node, check): (&usize, &UnicastCheck)| {
-            let gap = Quantiles::of(check.differing.iter().map(|one| one.1).collect())?.median;
+            let gaps = || check.differing.iter().map(|one| one.1);
+            let gap = Quantiles::of(gaps().map(f64::abs).collect())?.median;
+            let side = match (gaps().any(|gap| gap > 0.0), gaps().any(|gap| gap < 0.0)) {
+                (true, true) => "slower or quicker",
+                (true, false) => "slower",
+                _ => "quicker",
+            };
             Some(format!(
-                "the unicast address of {} is not routed like the service, so α misleads for {} of its {}: the service is {:.0} ms {} ({})",
+                "the unicast address of {} is not routed like the service, so α misleads for {} of {}: the service is {gap:.0} ms {side} ({})",
                 self.name(node),
                 grouped(check.differing.len()),
                 plural(check.compared, "client"),
-                gap.abs(),
-                if gap > 0.0 { "slower" } else { "quicker" },
                 some_of(
                     check
                         .differing

@@ -105,7 +105,9 @@ impl Cell {
 
     pub(crate) fn number(value: Option<f64>, decimals: usize) -> Self {
         value.map_or(Self::Empty, |value| {
-            Self::Number(value, format!("{value:.decimals$}"))
+            let text = format!("{value:.decimals$}");
+            let is_zero = text.bytes().all(|byte| b"-0.".contains(&byte));
+            Self::Number(value, if is_zero { text.replace('-', "") } else { text })
         })
     }
 

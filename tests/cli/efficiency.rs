@@ -2,6 +2,8 @@
 
 use std::collections::BTreeMap;
 
+use rand::rngs::ChaCha8Rng;
+use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
 use crate::support::*;
@@ -212,6 +214,192 @@ fn atlas_results_give_alpha_over_time() {
             .run("efficiency report a.json")
             .err
             .contains("--service")
+    );
+}
+
+#[test]
+fn a_node_without_times_is_not_taken_for_one_with_a_like_name() {
+    let scratch = table(&[
+        "192.0.2.1 1 us-sjc=10 ams=90",
+        "198.51.100.1 1 us-sjc=90 ams=10",
+        "203.0.113.1 1 us-sjc=20 ams=10",
+    ]);
+    scratch.write(
+        "map.csv",
+        "block,node\n192.0.2.0/24,us-mia\n198.51.100.0/24,ams2\n203.0.113.0/24,AMS\n",
+    );
+    assert_eq!(
+        Vec::from_iter(alphas(&report(&scratch, "t.csv --map map.csv")).into_values()),
+        [None, None, Some(1.0)]
+    );
+}
+
+#[test]
+fn hours_that_were_much_worse_than_the_least_times_are_told() {
+    let row = |hour: u32, service: &str| {
+        let time = 1_767_225_600 + 3600 * hour;
+        format!("x,service,{service},{time}\nx,a,10,{time}\nx,b,300,{time}\n")
+    };
+    let scratch = Scratch::with(
+        "t.csv",
+        [
+            "client,node,rtt_ms,time\n".to_owned(),
+            row(0, "10"),
+            row(1, ""),
+            row(2, "300"),
+        ]
+        .concat(),
+    );
+    let found = report(&scratch, "t.csv");
+    let periods = Vec::from_iter(
+        list(&found["periods"])
+            .iter()
+            .map(|one| json!([one["mean"], one["badly_served"], one["unreachable"]])),
+    );
+    assert_eq!(
+        json!(periods),
+        json!([[1.0, 0, 0], [null, 0, 1], [30.0, 1, 0]])
+    );
+    assert!(
+        scratch
+            .run("efficiency report t.csv")
+            .ok()
+            .out
+            .replace('\n', " ")
+            .contains("much worse in 2 of 3 periods")
+    );
+}
+
+#[test]
+fn records_of_two_services_are_never_mixed() {
+    let record = |(node, address, ms): (&str, &str, f64)| {
+        json!({"anyscope": "efficiency", "version": 1, "vantage_point": "x", "client": "x", "node": node, "address": address, "time": 1, "rtts_ms": [ms]}).to_string() + "\n"
+    };
+    let records = [
+        ("service", "192.0.2.53", 10.0),
+        ("a", "198.51.100.1", 10.0),
+        ("service", "2001:db8::53", 200.0),
+        ("a", "2001:db8:1::1", 20.0),
+    ];
+    let scratch = Scratch::with("r", records.map(record).concat());
+    assert!(
+        scratch
+            .run("efficiency report r")
+            .err
+            .contains("choose one with --service")
+    );
+    assert!(
+        scratch
+            .run("efficiency report r --service 192.0.2.1")
+            .err
+            .contains("no result for --service")
+    );
+    let alpha = |service: &str| alphas(&report(&scratch, &format!("r --service {service}")))["x"];
+    assert_eq!(
+        ["192.0.2.53", "2001:db8::53"].map(alpha),
+        [Some(1.0), Some(10.0)]
+    );
+}
+
+#[test]
+fn load_without_times_counts_against_the_coverage() {
+    let scratch = table(&["2001:db8::1 1 service=100", "2001:DB8:0::1 1 a=10"]);
+    scratch.write(
+        "load.csv",
+        "block,queries\n2001:db8::/48,200\n192.0.2.0/24,800\n",
+    );
+    let found = report(&scratch, "t.csv --load load.csv");
+    assert_eq!(
+        found["coverage"]["with_alpha"],
+        json!({"clients": 1, "share_of_queries": 0.2})
+    );
+    assert_eq!(
+        alphas(&found),
+        BTreeMap::from([("2001:db8::1", Some(10.0))])
+    );
+}
+
+#[test]
+fn loss_and_jitter_raise_nothing_but_an_outage_among_them_does() {
+    for (seed, loss, cut_off) in [(1, 0.1, 0), (2, 0.002, 0), (3, 0.01, 300), (4, 0.0, 1)] {
+        let mut random = ChaCha8Rng::seed_from_u64(seed);
+        let rows = Vec::from_iter((0..1500).map(|client| {
+            let mut time = |node: usize| {
+                let ms = 8.0 + 40.0 * (client % 4usize).abs_diff(node) as f64
+                    - 3.0 * random.random::<f64>().max(0.001).ln();
+                Some(format!("{ms:.1}")).filter(|_| !random.random_bool(loss))
+            };
+            let service = time(client % 4)
+                .filter(|_| client >= cut_off)
+                .map_or("=".to_owned(), |ms| format!("@n{}={ms}", client % 4));
+            let nodes =
+                [0, 1, 2, 3].map(|node| format!("n{node}={}", time(node).unwrap_or_default()));
+            format!("c{client} 1 service{service} {}", nodes.join(" "))
+        }));
+        let found = report(
+            &table(&Vec::from_iter(rows.iter().map(String::as_str))),
+            "t.csv",
+        );
+        let kinds = each(&found["findings"], "kind");
+        assert_eq!(
+            (kinds.len(), &found["warnings"]),
+            (cut_off.min(1), &json!([])),
+            "{seed}: {kinds:?}"
+        );
+        assert!(
+            list(&found["findings"])
+                .iter()
+                .all(|one| one["kind"] == "service-unreachable" && one["cause_is_sure"] == true)
+        );
+    }
+}
+
+#[test]
+fn a_reply_without_a_time_is_no_outage_and_an_absurd_time_is_refused() {
+    let outcome = table(&["x 1 service@a=0 a=5 b=9", "y 1 service=1e30/10 a=5 b=9"])
+        .run("efficiency report t.csv --json")
+        .ok();
+    assert!(
+        outcome
+            .err
+            .contains("t.csv:5: rtt_ms \"1e30\" is over a minute"),
+        "{}",
+        outcome.err
+    );
+    assert_eq!(findings(&outcome.json()), [""; 0]);
+}
+
+#[test]
+fn a_candidate_saves_nothing_where_a_local_node_is_quicker_already() {
+    let scratch = table(&["x 1 service@nbo=2 ams=150 jnb=12"]);
+    assert_eq!(
+        report(&scratch, "t.csv --candidates jnb")["candidates"][0]["saved_ms"],
+        0.0
+    );
+    assert!(
+        scratch
+            .run("efficiency report t.csv --candidates nbo")
+            .err
+            .contains("no candidate")
+    );
+}
+
+#[test]
+fn a_vantage_point_whose_queries_are_intercepted_gets_no_alpha() {
+    let mut rows = "vantage_point,target,identifier,rtt_ms\n".to_owned();
+    for client in ["a", "b", "c"] {
+        rows += &format!(
+            "{client},192.0.2.53,ns.syd,90\n{client},198.51.100.1,ns.ams,10\n{client},203.0.113.1,ns.syd,90\n"
+        );
+    }
+    rows += "home,192.0.2.53,,1\nhome,198.51.100.1,,1\nhome,203.0.113.1,,1\n";
+    let found = report(
+        &Scratch::with("t.csv", rows),
+        "t.csv --unicast ams=198.51.100.1,syd=203.0.113.1",
+    );
+    assert_eq!(
+        (alphas(&found)["a"], alphas(&found)["home"]),
+        (Some(9.0), None)
     );
 }
 

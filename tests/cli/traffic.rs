@@ -405,6 +405,24 @@ fn the_load_table_and_the_folder_predict_the_same() {
         ),
         (predict("out"), &json!(0.125))
     );
+    for command in ["traffic load out", "catchment predict map.csv --load out"] {
+        assert!(
+            scratch
+                .run(command)
+                .ok()
+                .err
+                .contains("those of ams only 6;"),
+            "{command}"
+        );
+    }
+    scratch.write(
+        "uneven.csv",
+        "block,hour,queries,seconds\n198.19.1.0/24,0,600,60\n198.19.3.0/24,0,3600,3600\n",
+    );
+    assert_eq!(
+        predict("uneven.csv")["maps"][0]["nodes"][0]["peak_rate"],
+        10.0
+    );
     // Six seconds of capture with ten mapped queries and two others.
     scratch
         .shell("anyscope traffic extract a -o short; anyscope traffic load short -o short.csv")

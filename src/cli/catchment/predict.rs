@@ -11,7 +11,7 @@ use crate::catchment::predict::Prediction;
 use crate::cli::lookup::GeoFlag;
 use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, parse_interval, warn};
-use crate::formats::load;
+use crate::formats::{load, store};
 use crate::model::{LoadBuilder, Locator, Weight, some_of};
 use crate::report::catchment::predict::PredictReport;
 
@@ -96,6 +96,12 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let (capacities, geo) = (capacities(&arguments.capacity)?, arguments.geo.read()?);
     let mut builder = LoadBuilder::default();
     for path in &arguments.load {
+        if store::is_one(path) {
+            store::list::list(std::slice::from_ref(path))?
+                .uneven_captures()
+                .iter()
+                .for_each(warn);
+        }
         load::read(path, arguments.weight, &mut builder)?
             .warnings()
             .iter()

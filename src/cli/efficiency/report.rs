@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use ipnet::IpNet;
 
 use super::UnicastFlag;
@@ -11,12 +11,13 @@ use crate::cli::catchment::read_one_map;
 use crate::cli::lookup::{GeoFlag, ScopeFlags};
 use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, parse_interval, warn};
+use crate::efficiency::observed;
 use crate::efficiency::times::{Known, Times};
 use crate::formats::source::{Source, files_of};
 use crate::formats::{observations, round_trips, vantages};
 use crate::model::{
-    Block, DnsOutcome, Locator, Observations, RoundTrips, SERVICE, Scope, TruthEntry, VantagePoint,
-    Vantages, some_of,
+    Block, Locator, Observations, RoundTrips, Scope, TruthEntry, VantagePoint, Vantages, plural,
+    some_of,
 };
 use crate::report::efficiency::EfficiencyReport;
 
@@ -50,7 +51,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_interval)]
     period: u32,
 
-    /// In Atlas results, the anycast address. The others are the nodes' own.
+    /// The anycast address, where the input has several. In Atlas results, the others are the nodes' own.
     #[arg(long, value_name = "ADDR")]
     service: Option<IpAddr>,
 
@@ -77,71 +78,26 @@ fn add_observations(
     service: Option<IpAddr>,
     unicast: &[TruthEntry],
 ) -> anyhow::Result<()> {
-    let node_at = |address: &IpAddr| {
+    let is_unnamed = |address: &&IpAddr| {
         unicast
             .iter()
-            .find(|entry| entry.addresses.contains(address))
-            .map(|entry| entry.name.clone())
+            .all(|entry| !entry.addresses.contains(address))
     };
-    let unnamed = Vec::from_iter(
-        observations
-            .services
-            .keys()
-            .filter(|address| node_at(address).is_none()),
-    );
+    let unnamed = Vec::from_iter(observations.services.keys().filter(is_unnamed));
     let service = service.or((unnamed.len() == 1 && !unicast.is_empty()).then(|| *unnamed[0]));
     ensure!(
         service.is_some() || unnamed.is_empty(),
         "the results are for {}; name the anycast address with --service, and the nodes with --unicast",
         some_of(&unnamed, 4)
     );
-    ensure!(
-        service.is_none_or(|service| observations.services.contains_key(&service)),
-        "the input has no result for --service"
-    );
-    let other_family =
-        |address: &IpAddr| service.is_some_and(|service| service.is_ipv4() != address.is_ipv4());
-    for (address, results) in &observations.services {
-        if other_family(address) {
-            warn(format!(
-                "left out the results for {address}, which is of another family than the service"
-            ));
-            continue;
-        }
-        let node = if Some(*address) == service {
-            SERVICE.to_owned()
-        } else {
-            node_at(address).unwrap_or_else(|| address.to_string())
-        };
-        for one in results.iter().filter(|one| {
-            one.dns
-                .as_ref()
-                .is_none_or(|dns| dns.outcome != DnsOutcome::NotSent)
-        }) {
-            let times = [
-                one.dns.as_ref().and_then(|dns| dns.rtt),
-                one.ping,
-                one.trace.as_ref().and_then(|trace| trace.service_rtt),
-            ];
-            let (client, server) = (
-                all.client(&one.vantage_point.0, None, one.position),
-                one.identifiers().first().map(ToString::to_string),
-            );
-            all.add(
-                client,
-                &node,
-                times.into_iter().flatten().min(),
-                server.as_deref(),
-                one.time,
-            )
-            .map_err(anyhow::Error::msg)?;
-        }
-    }
+    let warnings =
+        observed::add(all, observations, service, unicast).map_err(anyhow::Error::msg)?;
+    warnings.iter().for_each(warn);
     Ok(())
 }
 
 fn read(arguments: &Arguments, unicast: &[TruthEntry]) -> anyhow::Result<RoundTrips> {
-    let (mut all, mut others) = (RoundTrips::default(), Vec::new());
+    let (mut all, mut others) = (RoundTrips::of(arguments.service), Vec::new());
     for path in &arguments.files {
         for file in files_of(path)? {
             let source = Source::open(&file)?;
@@ -156,6 +112,21 @@ fn read(arguments: &Arguments, unicast: &[TruthEntry]) -> anyhow::Result<RoundTr
         let loaded = observations::read_sources(others)?;
         loaded.warnings().iter().for_each(warn);
         add_observations(&mut all, &loaded.observations, arguments.service, unicast)?;
+    }
+    ensure!(
+        all.services.len() < 2,
+        "the input is of the services {}; choose one with --service",
+        some_of(&all.services, 4)
+    );
+    ensure!(
+        arguments.service.is_none() || !all.services.is_empty(),
+        "the input has no result for --service"
+    );
+    if all.left_out > 0 {
+        warn(format!(
+            "left out, being of another service or family: {}",
+            plural(all.left_out, "record")
+        ));
     }
     ensure!(
         all.tries.iter().any(|one| one.rtt.is_some()),
@@ -212,6 +183,8 @@ fn describe_clients(arguments: &Arguments, all: &mut RoundTrips) -> anyhow::Resu
         "{}: has queries for none of the clients",
         path.display()
     );
+    let untried = load.iter().filter(|(key, _)| !sharers.contains_key(key));
+    all.other_queries = untried.filter_map(|(_, queries)| *queries).sum();
     all.clients.iter_mut().for_each(|client| {
         client.queries = key(&client.name).and_then(|key| Some(load[&key]? / sharers[&key]))
     });
@@ -257,6 +230,13 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         .iter()
         .chain(&arguments.scopes.local)
         .try_for_each(|name| find(name).map(drop))?;
+    let mut answering = times.clients.iter().filter_map(|client| client.answered_by);
+    if let Some(node) = answering.find(|&node| times.nodes[node].scope == Scope::Candidate) {
+        bail!(
+            "{} answers for the service, so it is no candidate",
+            times.nodes[node].name
+        );
+    }
     let without = arguments
         .without
         .iter()

@@ -7,7 +7,7 @@ use super::ledger::{self, Ledger};
 use super::{Kind, partition};
 use crate::formats::source::{Source, files_of};
 use crate::formats::{InputError, cells};
-use crate::model::{HOUR, Time};
+use crate::model::{HOUR, Time, grouped, some_of};
 
 /// A shorter pause between two captures, in seconds, is a quiet server and no gap.
 const QUIET: u32 = 120;
@@ -160,9 +160,30 @@ impl Listing {
         Ok(held)
     }
 
-    /// For each hour, the seconds of it in which any node was captured.
-    pub(super) fn captured_seconds(&self) -> BTreeMap<Time, u32> {
-        let mut spans = Vec::from_iter(self.captures.iter().map(|(_, (first, last), _)| {
+    /// A warning on the nodes that were captured for much less time than all together.
+    pub(crate) fn uneven_captures(&self) -> Option<String> {
+        let total = |node| self.captured_seconds(node).into_values().sum::<u32>();
+        let (all, nodes) = (
+            total(None),
+            BTreeSet::from_iter(self.captures.iter().map(|capture| &*capture.0)),
+        );
+        let short = Vec::from_iter(
+            nodes
+                .into_iter()
+                .map(|node| (node, total(Some(node))))
+                .filter(|&(_, own)| all.saturating_sub(own) > QUIET.max(all / 10))
+                .map(|(node, own)| format!("{node} only {}", grouped(own as usize))),
+        );
+        (!short.is_empty()).then(|| format!("the captures cover {} seconds, but those of {}; the load of such a node's blocks is too low", grouped(all as usize), some_of(short, 5)))
+    }
+
+    /// For each hour, the seconds of it in which this node, or any, was captured.
+    pub(super) fn captured_seconds(&self, node: Option<&str>) -> BTreeMap<Time, u32> {
+        let own = self
+            .captures
+            .iter()
+            .filter(|capture| node.is_none_or(|node| node == capture.0));
+        let mut spans = Vec::from_iter(own.map(|(_, (first, last), _)| {
             [first, last].map(|micros| (micros / 1_000_000).min(u64::from(u32::MAX - HOUR)) as u32)
         }));
         spans.sort_unstable();

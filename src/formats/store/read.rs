@@ -231,6 +231,6 @@ pub(crate) fn read(listing: &Listing, filter: &Filter) -> std::result::Result<Tr
         clients,
         samples,
         counts,
-        captured_seconds: listing.captured_seconds(),
+        captured_seconds: listing.captured_seconds(None),
     })
 }

@@ -71,7 +71,7 @@ pub(super) fn json(report: &EfficiencyReport) -> Value {
         "coverage": {"clients": times.clients.len(), "answered": counted(report.count(|client, _| times.has_answered(client))), "with_alpha": counted(report.count(|_, alpha| alpha.is_some()))},
         "alpha": report.summaries[0].as_ref().map(summary),
         "weighted_alpha": report.summaries[1].as_ref().map(summary),
-        "periods": Value::from_iter(times.periods.iter().map(|one| json!({"start": one.start, "clients": one.clients, "mean": one.mean, "median": one.median, "weighted_mean": one.weighted_mean}))),
+        "periods": Value::from_iter(times.periods.iter().map(|one| json!({"start": one.start, "clients": one.clients, "badly_served": one.badly_served, "unreachable": one.unreachable, "mean": one.mean, "median": one.median, "weighted_mean": one.weighted_mean}))),
         "nodes": Value::from_iter(report.benefits.iter().map(node)),
         "without": report.without.as_ref().map(set),
         "together": Value::from_iter(report.groups.iter().map(set)),

@@ -4,16 +4,16 @@ use std::collections::BTreeSet;
 
 use super::EfficiencyReport;
 use crate::catchment::bins::Bins;
-use crate::efficiency::alpha::Alpha;
+use crate::efficiency::alpha::{Alpha, BAD};
 use crate::efficiency::benefit;
-use crate::efficiency::findings::BAD;
+use crate::efficiency::periods::Period;
 use crate::formats::gazetteer::GAZETTEER;
 use crate::model::{Position, grouped};
-use crate::report::Part;
 use crate::report::chart::distributions::{self, Curve};
 use crate::report::chart::series::Palette;
 use crate::report::chart::{self, Titles};
 use crate::report::map::{Map, Site, pies};
+use crate::report::{Cell, Part};
 
 const GRADES: [&str; 3] = ["well served", "in between", "badly served"];
 
@@ -61,7 +61,7 @@ pub(super) fn maps(report: &EfficiencyReport) -> Vec<Part> {
             if alpha.is_good() {
                 0
             } else {
-                1 + usize::from(alpha.value() >= BAD.0 && alpha.lost_ms() >= BAD.1)
+                1 + usize::from(alpha.is_bad())
             }
         };
         alpha
@@ -174,7 +174,7 @@ pub(super) fn over_time(report: &EfficiencyReport) -> Vec<Part> {
     let periods = &report.times.periods;
     let Some((least, most)) = periods
         .iter()
-        .map(|period| (period.mean, period.mean))
+        .filter_map(|period| period.mean.zip(period.mean))
         .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
         .filter(|_| periods.len() > 1)
     else {
@@ -183,9 +183,30 @@ pub(super) fn over_time(report: &EfficiencyReport) -> Vec<Part> {
     let points = Vec::from_iter(
         periods
             .iter()
-            .map(|period| (period.start, (100.0 * period.mean).round() / 100.0)),
+            .filter_map(|period| Some((period.start, (100.0 * period.mean?).round() / 100.0))),
     );
-    vec![
+    let row = |period: &Period| {
+        vec![
+            Cell::text(period.start),
+            Cell::count(period.clients + period.unreachable),
+            Cell::count(period.badly_served),
+            Cell::count(period.unreachable),
+            Cell::number(period.mean, 2),
+        ]
+    };
+    let columns = [
+        "from",
+        "clients",
+        "badly served",
+        "service unreachable",
+        "mean alpha",
+    ];
+    let worse = Part::section(
+        "Periods that were much worse",
+        &columns,
+        report.bad_periods().into_iter().map(row),
+    );
+    let course = [
         Part::heading("Over time"),
         Part::Text(format!(
             "In {} periods from {}, the mean α ranges from {least:.2} to {most:.2}. Elsewhere each time is the least of all periods.",
@@ -201,7 +222,8 @@ pub(super) fn over_time(report: &EfficiencyReport) -> Vec<Part> {
             &points,
             report.period,
         )),
-    ]
+    ];
+    course.into_iter().chain(worse).collect()
 }
 
 pub(super) fn losses(report: &EfficiencyReport) -> Vec<Part> {

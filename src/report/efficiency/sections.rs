@@ -38,12 +38,22 @@ impl EfficiencyReport {
             ),
             _ => "No client has the times for α or for a benefit.".to_owned(),
         };
-        let kinds: std::collections::BTreeSet<_> =
-            self.findings.iter().map(|finding| finding.kind).collect();
+        let mut kinds = std::collections::BTreeMap::new();
+        for finding in &self.findings {
+            *kinds.entry(finding.kind).or_insert(false) |=
+                finding.is_sure || finding.kind != Kind::ServiceUnreachable;
+        }
         if !kinds.is_empty() {
+            let word = |(kind, is_sure): (Kind, bool)| {
+                format!("{}{}", if is_sure { "" } else { "perhaps " }, kind.name())
+            };
+            headline += &format!(" Found: {}.", some_of(kinds.into_iter().map(word), 3));
+        }
+        if let bad @ [_, ..] = &self.bad_periods()[..] {
             headline += &format!(
-                " Found: {}.",
-                some_of(kinds.iter().map(|kind| kind.name()), 3)
+                " That is at its best: it was much worse in {} of {}.",
+                grouped(bad.len()),
+                plural(self.times.periods.len(), "period")
             );
         }
         headline
@@ -61,7 +71,7 @@ impl EfficiencyReport {
             self.count(|_, alpha| alpha.is_some()),
         );
         Part::Text(format!(
-            "Of {}, {} answered, and {} have an α.",
+            "Of {}, {} answered, and α is known for {}.",
             plural(self.times.clients.len(), "client"),
             words(answered),
             words(with_alpha)
@@ -164,7 +174,7 @@ impl EfficiencyReport {
                 .map(|kind| format!("{}: {}", kind.name(), kind.remedy())),
         );
         if self.findings.iter().any(|finding| !finding.is_sure) {
-            points.push("A question mark means that only the times suggest the node, or that the input has no try at the service.".to_owned());
+            points.push("A question mark means that only the times suggest the node, or that loss, or a try that the input lacks, may be the cause.".to_owned());
         }
         parts.extend((!points.is_empty()).then_some(Part::Points(points)));
         parts
@@ -217,7 +227,7 @@ impl EfficiencyReport {
         };
         for (heading, sets) in [
             ("Without these nodes", self.without.as_slice()),
-            ("Little alone, but much together", &self.groups),
+            ("Worth far more together than alone", &self.groups),
         ] {
             parts.extend(Part::section(
                 heading,
@@ -280,7 +290,22 @@ impl EfficiencyReport {
             count(&|client, _| client.about.queries.is_none()),
         );
         let lacks_service = count(&|client, _| client.service != Service::Unmeasured) == 0;
+        let found = self
+            .findings
+            .iter()
+            .filter(|finding| finding.kind == Kind::ServiceUnreachable);
+        let lost = count(&|client, _| {
+            client.service == Service::Silent && self.times.deployed(client).next().is_some()
+        }) * usize::from(found.count() == 0);
+        let untimed = count(&|client, alpha| {
+            alpha.is_some_and(|alpha| alpha.value() < 1.0)
+                && client
+                    .answered_by
+                    .is_some_and(|node| self.times.to_node(client, node).is_none())
+        });
         let points = [
+            (lost > 0, format!("{} had no reply from the service. The nodes' own addresses lose about as many, so that is no finding.", plural(lost, "client"))),
+            (untimed > 0, format!("For {}, a node without times of its own is quicker than the global ones. Benefits leave it out, and so are too high.", plural(untimed, "client"))),
             (lacks_service, "α needs times to the service, or --map to tell which node each client uses.".to_owned()),
             (!lacks_service && self.checks.is_empty(), "Whether the nodes' unicast addresses are routed like the service was not checked. That takes a time to both, and the node that answered.".to_owned()),
             (partial > 0, format!("α may be too low for {} without a time to every global node.", plural(partial, "client"))),
