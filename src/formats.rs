@@ -20,6 +20,7 @@ mod observation_table;
 pub(crate) mod observations;
 pub(crate) mod origins;
 pub(crate) mod packet;
+mod parallel;
 mod pool;
 pub(crate) mod record;
 pub(crate) mod replies;

@@ -1,8 +1,10 @@
 //! `anyscope nodes`.
 
 use std::collections::HashSet;
+use std::panic::resume_unwind;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::thread;
 
 use anyhow::bail;
 
@@ -93,26 +95,34 @@ pub(super) fn report<'a>(
         let score = |found: &Discovery| {
             (!entries.is_empty()).then(|| score(&found.nodes, &entries, analysis.knowledge.rules))
         };
-        let discovery = analysis.discover(&service, method);
         let comparison = |found: &Discovery| Comparison {
             method: found.method,
             node_count: found.nodes.len(),
             figures: score(found).map(|score| score.figures),
         };
-        let compared = Method::ALL
-            .into_iter()
-            .filter(|_| compare && number < SERVICES_COMPARED);
+        let is_compared = compare && number < SERVICES_COMPARED;
+        let (discovery, mut methods) = thread::scope(|scope| {
+            let others = is_compared.then(|| {
+                scope.spawn(|| {
+                    let others = Method::ALL.into_iter().filter(|&other| other != method);
+                    Vec::from_iter(
+                        others.map(|other| comparison(&analysis.discover(&service, other))),
+                    )
+                })
+            });
+            let discovery = analysis.discover(&service, method);
+            (
+                discovery,
+                others.map_or(Vec::new(), |others| {
+                    others.join().unwrap_or_else(|panic| resume_unwind(panic))
+                }),
+            )
+        });
+        methods.extend(is_compared.then(|| comparison(&discovery)));
+        methods.sort_by_key(|one| Method::ALL.iter().position(|&other| other == one.method));
         ServiceReport {
             score: score(&discovery),
-            methods: compared
-                .map(|other| {
-                    if other == method {
-                        comparison(&discovery)
-                    } else {
-                        comparison(&analysis.discover(&service, other))
-                    }
-                })
-                .collect(),
+            methods,
             history: period.map(|seconds| history(&service, &discovery, seconds)),
             strays: strays(&service, &discovery),
             discovery,

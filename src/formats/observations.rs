@@ -3,15 +3,16 @@
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader};
 use std::net::IpAddr;
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::LazyLock;
-use std::thread;
 
 use memchr::memmem::Finder;
 use serde_json::value::RawValue;
 
 use super::atlas::Traced;
 use super::json_stream::{self, Item, JsonStream, has_key};
+use super::parallel::parse_in_order;
 use super::pool::Pool;
 use super::source::{self, Source};
 use super::table::Layout;
@@ -24,9 +25,8 @@ const EXPECTED: &str = "anyscope records, RIPE Atlas results, scamper JSON, \
 /// A download wraps its results once, and PowerShell may wrap that.
 const MAX_WRAPPERS: usize = 2;
 
-/// So much is parsed at a time, and a thread is worth starting for so many lines.
-const BATCH_BYTES: usize = 4 << 20;
-const MIN_LINES_A_THREAD: usize = 100;
+/// So much is parsed at a time. More would not stay in the processor's cache.
+const BATCH_BYTES: usize = 1 << 20;
 
 static OURS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"anyscope\""));
 static ATLAS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"prb_id\""));
@@ -224,14 +224,10 @@ impl Reader {
         skip: &mut dyn FnMut(u64, String),
     ) -> u64 {
         let (first, ahead) = stream.lines_ahead();
-        let starts = [0]
-            .into_iter()
-            .chain(memchr::memchr_iter(b'\n', ahead).map(|end| end + 1));
-        let lines = Vec::from_iter(
-            starts
-                .zip(memchr::memchr_iter(b'\n', ahead))
-                .map(|(start, end)| &ahead[start..=end]),
-        );
+        let mut start = 0;
+        let ends = memchr::memchr_iter(b'\n', ahead);
+        let lines =
+            Vec::from_iter(ends.map(|end| &ahead[std::mem::replace(&mut start, end + 1)..=end]));
         if lines
             .iter()
             .take(4)
@@ -239,42 +235,28 @@ impl Reader {
         {
             return first + 1 + lines.len() as u64;
         }
-        let share = lines
-            .len()
-            .div_ceil(thread::available_parallelism().map_or(1, usize::from))
-            .max(MIN_LINES_A_THREAD);
-        let parse = |lines: &[&[u8]]| Vec::from_iter(lines.iter().map(|line| Traced::parse(line)));
-        let parsed = thread::scope(|scope| {
-            let others = Vec::from_iter(
-                lines
-                    .chunks(share)
-                    .skip(1)
-                    .map(|lines| scope.spawn(move || parse(lines))),
-            );
-            let own = parse(&lines[..share.min(lines.len())]);
-            Vec::from_iter(own.into_iter().chain(others.into_iter().flat_map(|thread| {
-                thread
-                    .join()
-                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-            })))
-        });
         let (mut bytes, mut count, all) = (0, 0, lines.len() as u64);
-        for (line, traced) in lines.into_iter().zip(parsed) {
-            match (traced, line.trim_ascii()) {
-                (Some(traced), _) => {
-                    let observation = traced.observation(&mut self.pool);
-                    self.add(Some(observation));
+        parse_in_order(
+            &lines,
+            |line| Traced::parse(line),
+            |line, traced| {
+                match (traced, line.trim_ascii()) {
+                    (Some(traced), _) => {
+                        let observation = traced.observation(&mut self.pool);
+                        self.add(Some(observation));
+                    }
+                    (None, []) => {}
+                    (None, object @ [b'{', ..])
+                        if serde_json::from_slice::<serde_json::Value>(object).is_ok() =>
+                    {
+                        self.read_object(object, 0, &mut |cause| skip(first + count, cause))
+                    }
+                    (None, _) => return ControlFlow::Break(()),
                 }
-                (None, []) => {}
-                (None, object @ [b'{', ..])
-                    if serde_json::from_slice::<serde_json::Value>(object).is_ok() =>
-                {
-                    self.read_object(object, 0, &mut |cause| skip(first + count, cause))
-                }
-                (None, _) => break,
-            }
-            (bytes, count) = (bytes + line.len(), count + 1);
-        }
+                (bytes, count) = (bytes + line.len(), count + 1);
+                ControlFlow::Continue(())
+            },
+        );
         stream.consume(bytes, count);
         first + all
     }

@@ -1,6 +1,6 @@
 //! Positions on the globe, and how far light gets in a round trip.
 
-use std::collections::HashMap;
+use rustc_hash::FxHashMap;
 
 use super::Rtt;
 
@@ -82,7 +82,7 @@ pub(crate) struct Landmark {
 #[derive(Debug, Default)]
 pub(crate) struct Gazetteer {
     /// By lower-case IATA code (`ams`) or UN/LOCODE (`nlams`).
-    pub(crate) codes: HashMap<String, Landmark>,
+    pub(crate) codes: FxHashMap<String, Landmark>,
     /// Large cities, the most populous first.
     pub(crate) cities: Vec<Landmark>,
 }

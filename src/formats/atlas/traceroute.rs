@@ -64,7 +64,7 @@ impl Traced {
         })
     }
 
-    pub(in crate::formats) fn observation(self, pool: &mut Pool) -> (IpAddr, Observation) {
+    pub(in crate::formats) fn observation(&self, pool: &mut Pool) -> (IpAddr, Observation) {
         let vantage_point = pool.vantage_point(&self.probe.to_string());
         pool.addresses.extend(
             self.from
@@ -74,7 +74,7 @@ impl Traced {
             self.service,
             Observation {
                 origin: self.measurement,
-                trace: Some(pool.trace(self.trace)),
+                trace: Some(pool.trace(self.trace.clone())),
                 ..Observation::new(vantage_point, Some(self.time))
             },
         )
