@@ -1,4 +1,4 @@
-//! How `nodes` grows with its input, and a survey of 9,000 addresses from 250 vantage points.
+//! How `nodes` grows with its input, and surveys of 900 and 9,000 addresses from 250 vantage points.
 //!
 //! The peers are the paper's union, and `sort` on the same file.
 
@@ -16,11 +16,10 @@ use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 use tests::support::{Scratch, simulation};
 
-const SERVICES: usize = 9000;
 const VANTAGE_POINTS: usize = 250;
 
 /// Two thirds of the addresses are anycast, at 60 providers of 2 to 61 nodes. Two vantage points are intercepted.
-fn write_survey(scratch: &Scratch) {
+fn write_survey(scratch: &Scratch, services: usize) {
     let mut random = ChaCha8Rng::seed_from_u64(1);
     let mut file = BufWriter::new(File::create(scratch.path("survey.csv")).unwrap());
     writeln!(
@@ -30,7 +29,7 @@ fn write_survey(scratch: &Scratch) {
     .unwrap();
     for point in 0..VANTAGE_POINTS {
         let mut rows = String::new();
-        for service in 0..SERVICES {
+        for service in 0..services {
             let provider = service % 90;
             let node = point % (provider + 2);
             let letters = [node / 26, node % 26].map(|digit| char::from(b'a' + digit as u8));
@@ -72,10 +71,15 @@ fn main() {
             run("ace")
         );
     }
-    write_survey(&scratch);
-    println!("\n| command | seconds | MB |\n|---|--:|--:|");
-    for command in ["sort -t, -k2,2 survey.csv", "anyscope survey survey.csv"] {
-        println!("| `{command}` | {} |", scratch.measure(command));
+    println!("\n| addresses | command | seconds | MB |\n|--:|---|--:|--:|");
+    for services in [900, 9000] {
+        write_survey(&scratch, services);
+        for command in ["sort -t, -k2,2 survey.csv", "anyscope survey survey.csv"] {
+            println!(
+                "| {services} | `{command}` | {} |",
+                scratch.measure(command)
+            );
+        }
     }
     println!("\n{}", scratch.read("out").lines().next().unwrap());
 }

@@ -1,4 +1,5 @@
 //! `probe` beside scamper: 9,000 lab addresses 15 hops away, a tenth of them behind a silent hop.
+//! Then ten times as many, at ten times the rate.
 
 #[allow(dead_code)]
 #[path = "../tests/cli/support/scratch.rs"]
@@ -13,7 +14,8 @@ const SCRIPT: &str = "mount -t tmpfs tmpfs /var
     sent() { on prober awk '/link/ { print $11 }' /proc/net/dev; }
     measure() { before=$(sent); on prober $2 /usr/bin/time -f '%e %M' -o $1.time \"${@:3}\"; echo $(($(sent) - before)) > $1.packets; }
     measure anyscope env anyscope probe --targets targets --flows 1 --rate 1000 --timeout 2s -o anyscope.jsonl
-    measure scamper fakeroot scamper -O json -p 1000 -w 0 -c 'trace -P udp-paris -w 2' -f targets -o scamper.jsonl";
+    measure scamper fakeroot scamper -O json -p 1000 -w 0 -c 'trace -P udp-paris -w 2' -f targets -o scamper.jsonl
+    measure tenfold env anyscope probe --targets more --flows 1 --rate 10000 --timeout 2s -o tenfold.jsonl";
 
 fn main() {
     let address = |index: usize| {
@@ -21,11 +23,20 @@ fn main() {
         format!("198.19.{}.{}\n", silent + index / 250, 1 + index % 250)
     };
     let scratch = Scratch::with("targets", (0..TARGETS).map(address).collect::<String>());
+    let more = (0..9 * TARGETS).map(|index| {
+        format!(
+            "240.{}.{}.{}\n",
+            index / 62_500,
+            index / 250 % 250,
+            1 + index % 250
+        )
+    });
+    scratch.write("more", scratch.read("targets") + &String::from_iter(more));
     scratch.lab("many", SCRIPT);
     println!(
         "| tool | seconds | peak MB | packets | routers found | silent routers | identifiers |\n|---|--:|--:|--:|--:|--:|--:|"
     );
-    for tool in ["anyscope", "scamper"] {
+    for tool in ["anyscope", "scamper", "tenfold"] {
         let usage = scratch.read(&format!("{tool}.time"));
         let (seconds, kilobytes) = usage.trim().split_once(' ').unwrap();
         let report = scratch
@@ -41,7 +52,7 @@ fn main() {
         println!(
             "| {tool} | {seconds} | {} | {} | {} | {} | {} |",
             // scamper splits into two processes, and `time` sees only one of them.
-            if tool == "anyscope" {
+            if tool != "scamper" {
                 format!("{:.0}", kilobytes.parse::<f64>().unwrap() / 1000.0)
             } else {
                 "-".to_owned()

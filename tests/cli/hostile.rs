@@ -1,8 +1,5 @@
 //! Inputs that are made to hurt, a full disk, and a name server that answers with garbage.
 
-use std::net::UdpSocket;
-use std::time::Duration;
-
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
 
@@ -102,63 +99,13 @@ fn a_full_disk_leaves_what_was_there() {
 
 #[test]
 fn a_server_that_answers_with_garbage_gives_records_that_every_report_reads() {
-    let socket = UdpSocket::bind("127.0.0.1:0").unwrap();
-    let port = socket.local_addr().unwrap().port();
-    socket
-        .set_read_timeout(Some(Duration::from_secs(20)))
-        .unwrap();
-    std::thread::spawn(move || {
-        let (mut buffer, mut random) = ([0; 1500], ChaCha8Rng::seed_from_u64(1));
-        while let Ok((length, client)) = socket.recv_from(&mut buffer) {
-            // The id and the question are right, so that the rest is read: a TXT record of noise, and more noise.
-            let question_end = 12
-                + buffer[12..length]
-                    .iter()
-                    .position(|&byte| byte == 0)
-                    .unwrap()
-                + 5;
-            let noise =
-                Vec::from_iter((0..random.random_range(1..250)).map(|_| random.random::<u8>()));
-            let record = [
-                &[
-                    0xc0,
-                    12,
-                    0,
-                    16,
-                    0,
-                    3,
-                    0,
-                    0,
-                    0,
-                    0,
-                    0,
-                    noise.len() as u8 + 1,
-                    noise.len() as u8,
-                ][..],
-                &noise,
-                &noise,
-            ]
-            .concat();
-            let mut reply = [
-                &buffer[..2],
-                &[0x84, 0, 0, 1, 0, 3, 255, 255, 0, 9],
-                &buffer[12..question_end],
-                &record,
-            ]
-            .concat();
-            let at = random.random_range(4..reply.len());
-            reply[at] = random.random();
-            reply.truncate(if random.random_bool(0.2) {
-                at
-            } else {
-                reply.len()
-            });
-            socket.send_to(&reply, client).unwrap();
-        }
-    });
     let scratch = Scratch::new();
-    scratch.run(&format!("probe 127.0.0.1:{port} --zone example --flows 32 --trace none --target-rate 1000 --timeout 100ms -o probed")).ok();
-    scratch.run(&format!("efficiency probe 127.0.0.1 --unicast a=127.0.0.2 --port {port} --count 2 --timeout 200ms -o timed")).ok();
+    let script = "on closed-s1 python3 $PROJECT/fixtures/lab/garbage.py 192.0.2.99 ready > served &
+        timeout 20 sh -c 'until [ -e ready ]; do sleep 0.1; done'
+        on first anyscope probe 192.0.2.99 --zone example --flows 32 --target-rate 1000 --timeout 100ms -o probed
+        on first anyscope efficiency probe 192.0.2.53 --unicast a=192.0.2.99 --count 2 --timeout 500ms -o timed";
+    scratch.lab("faults", script);
+    assert!(scratch.read("served").contains("tcp"));
     assert_eq!(scratch.records("probed").len(), 32);
     for command in [
         "nodes probed",
