@@ -31,7 +31,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::Context;
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::formats::source::Source;
 use crate::model::Endpoint;
@@ -86,10 +86,14 @@ pub fn run() -> ExitCode {
     rustls::crypto::ring::default_provider()
         .install_default()
         .ok();
-    dispatch(Arguments::parse()).unwrap_or_else(|error| {
-        tell(&format!("error: {error:#}"));
-        ExitCode::from(EXIT_ERROR)
-    })
+    let matches = Arguments::command().get_matches();
+    let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    output::refuse_own_input(&matches)
+        .and_then(|()| dispatch(arguments))
+        .unwrap_or_else(|error| {
+            tell(&format!("error: {error:#}"));
+            ExitCode::from(EXIT_ERROR)
+        })
 }
 
 fn dispatch(arguments: Arguments) -> anyhow::Result<ExitCode> {

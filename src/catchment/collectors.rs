@@ -18,13 +18,54 @@ pub(crate) enum Watch {
     /// It left no last line, and may have been listening to the end or not.
     Unfinished,
     Missing,
+    /// Its capture has no reply of the round.
+    Empty,
     /// Captures and other tools' files do not tell.
     Unknown,
 }
 
 impl Watch {
     pub(crate) fn name(self) -> &'static str {
-        ["complete", "partial", "unfinished", "missing", "unknown"][self as usize]
+        [
+            "complete",
+            "partial",
+            "unfinished",
+            "missing",
+            "empty",
+            "unknown",
+        ][self as usize]
+    }
+}
+
+/// A capture missed a part of the round if this share of the other nodes' replies came outside its own, and chance
+/// would do that less often than the second.
+const MISSED: (f64, f64) = (0.1, 1e-4);
+
+/// A capture has no account of itself. But shuffled pings bring each node its replies all through the round.
+/// `replies` have their node and their time.
+pub(super) fn watch_capture(
+    node: usize,
+    replies: impl Iterator<Item = (usize, u64)> + Clone,
+    are_shuffled: bool,
+) -> Watch {
+    let own = replies.clone().filter(|reply| reply.0 == node);
+    let (count, first, last) = own.fold((0.0, u64::MAX, 0), |(count, first, last), (_, time)| {
+        (count + 1.0, first.min(time), last.max(time))
+    });
+    if count == 0.0 {
+        return Watch::Empty;
+    }
+    let span = first.saturating_sub(CLOCK_SKEW)..=last.saturating_add(CLOCK_SKEW);
+    let others = replies.filter(|reply| reply.0 != node && reply.1 != u64::MAX);
+    let outside = others
+        .clone()
+        .filter(|reply| !span.contains(&reply.1))
+        .count() as f64
+        / others.count().max(1) as f64;
+    if are_shuffled && outside >= MISSED.0 && count * (1.0 - outside).powf(count - 1.0) < MISSED.1 {
+        Watch::Partial
+    } else {
+        Watch::Unknown
     }
 }
 
@@ -34,6 +75,7 @@ pub(super) struct Collector {
     /// The latest account of each run, by its start.
     shifts: BTreeMap<u64, Shift>,
     pub(super) has_input: bool,
+    pub(super) is_capture: bool,
     pub(super) last_reply: u64,
 }
 

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 
-use super::collectors::{Collector, Watch};
+use super::collectors::{Collector, Watch, watch_capture};
 use crate::model::{Block, CatchmentMap, Echo, Heard, Hitlist, Indexed, Mark, Names, Stamp};
 
 /// The paper's limit, in seconds.
@@ -144,10 +144,17 @@ impl<'a> Mapper<'a> {
             .resize_with(self.names.all().len(), Collector::default);
         self.collectors[node].has_input |= !matches!(heard, Heard::Expected);
         match heard {
+            Heard::Reply(Echo {
+                mark: Mark::Cut { .. },
+                ..
+            }) if self.rules.is_genuine.is_some() => {
+                return Err("the snap length has cut off the keyed check; capture with -s 128 or more, or map without the key".to_owned());
+            }
             Heard::Reply(echo) => self.add(node, &echo),
             Heard::Ping(target, time) => self.bare_pings.push((target, time)),
             Heard::Shift(shift) => self.collectors[node].note(shift),
-            Heard::Present | Heard::Expected => {}
+            Heard::Captured => self.collectors[node].is_capture = true,
+            Heard::Expected => {}
         }
         Ok(())
     }
@@ -287,17 +294,31 @@ impl<'a> Mapper<'a> {
                 several.push((first.block(), seen_at));
             }
         }
-        let mut collectors: Vec<_> = places.into_iter().zip(self.collectors).collect();
-        collectors.sort_unstable_by_key(|collector| collector.0);
-        let watch = |(_, collector): (usize, Collector)| NodeWatch {
-            watch: collector.watch(pile.pings),
-            kernel_dropped: collector.dropped(pile.pings),
+        let watch = |(node, collector): (usize, &Collector)| {
+            let replies = pile
+                .kept
+                .iter()
+                .map(|(entry, received)| (entry.index(), *received));
+            let watch = match collector.watch(pile.pings) {
+                Watch::Unknown if collector.is_capture => {
+                    watch_capture(node, replies, self.any_stamp)
+                }
+                watch => watch,
+            };
+            (
+                places[node],
+                NodeWatch {
+                    watch,
+                    kernel_dropped: collector.dropped(pile.pings),
+                },
+            )
         };
+        let collectors = BTreeMap::from_iter(self.collectors.iter().enumerate().map(watch));
         Round {
             map: CatchmentMap { nodes, blocks },
             number,
             other_rounds,
-            collectors: collectors.into_iter().map(watch).collect(),
+            collectors: collectors.into_values().collect(),
             dropped,
             failed_check: self.failed_check,
             untimed: pile.untimed + unnumbered.untimed,

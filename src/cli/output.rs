@@ -3,6 +3,7 @@
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
+use super::NamedPath;
 use crate::formats::sink::write_whole;
 use crate::report::terminal::Style;
 use crate::report::{self, Format, Report};
@@ -29,6 +30,42 @@ pub(super) struct OutputFlags {
     /// Show every row of a table, and all of each cell.
     #[arg(long)]
     all: bool,
+}
+
+/// A slip of the hand must not turn a measurement into its report.
+pub(super) fn refuse_own_input(matches: &clap::ArgMatches) -> anyhow::Result<()> {
+    if let Some((_, below)) = matches.subcommand() {
+        return refuse_own_input(below);
+    }
+    let files = |id: &str| {
+        let plain = matches
+            .try_get_many::<PathBuf>(id)
+            .into_iter()
+            .flatten()
+            .flatten();
+        let named = matches
+            .try_get_many::<NamedPath>(id)
+            .into_iter()
+            .flatten()
+            .flatten();
+        let paths = plain.chain(named.map(|named| &named.path));
+        Vec::from_iter(
+            paths
+                .filter(|path| path.is_file())
+                .filter_map(|path| path.canonicalize().ok()),
+        )
+    };
+    let mut inputs = matches
+        .ids()
+        .filter(|id| *id != "output")
+        .flat_map(|id| files(id.as_str()));
+    match files("output")
+        .pop()
+        .filter(|output| inputs.any(|input| input == *output))
+    {
+        Some(output) => anyhow::bail!("{} is an input too; give -o another name", output.display()),
+        None => Ok(()),
+    }
 }
 
 impl OutputFlags {

@@ -20,7 +20,7 @@ use super::lookup::{AsnFlag, GeoFlag};
 use crate::formats::cells;
 use crate::formats::store::list::{Listing, list};
 use crate::formats::store::read::{self, Filter};
-use crate::model::{Asn, Locator, Time, some_of};
+use crate::model::{Asn, HOUR, Locator, Time, some_of};
 use crate::traffic::clients::Placed;
 
 /// Latency and load from captures of a name server's own traffic.
@@ -65,12 +65,12 @@ struct SelectionFlags {
     #[command(flatten)]
     geo: GeoFlag,
 
-    /// Only from this time on, in UTC. Queries are counted by whole hours.
-    #[arg(long, value_name = "TIME", value_parser = cells::time)]
+    /// Only from this time on, such as "2026-01-02 15:00", in UTC. Queries are counted by whole hours.
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     start: Option<Time>,
 
     /// Only before this time.
-    #[arg(long, value_name = "TIME", value_parser = cells::time)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     stop: Option<Time>,
 
     /// Only these nodes.
@@ -84,6 +84,15 @@ struct SelectionFlags {
     /// Only the clients in these ASes.
     #[arg(long = "as", value_name = "ASN", value_delimiter = ',', value_parser = parse_asn, requires = "asn")]
     ases: Vec<Asn>,
+}
+
+fn parse_time(text: &str) -> Result<Time, String> {
+    match text.parse::<u32>() {
+        Ok(1990..2100 | 19_900_101..21_000_000) => {
+            Err("may be a date or Unix time; write a date as 2026-01-02".to_owned())
+        }
+        _ => cells::time(text),
+    }
 }
 
 fn parse_asn(text: &str) -> Result<Asn, String> {
@@ -117,6 +126,17 @@ impl SelectionFlags {
         check_nodes(&listing, &self.node)?;
         if counts_only && self.node.is_empty() && self.start.or(self.stop).is_none() {
             listing.uneven_captures().iter().for_each(super::warn);
+        }
+        if counts_only
+            && self
+                .start
+                .iter()
+                .chain(&self.stop)
+                .any(|time| time.floor(HOUR) != *time)
+        {
+            super::warn(
+                "queries are counted by whole hours, so some from outside --start and --stop are included",
+            );
         }
         let (origins, geo) = (self.asn.read()?, self.geo.read()?);
         let filter = Filter {

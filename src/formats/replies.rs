@@ -122,7 +122,7 @@ fn manycastr(row: &Row<'_>) -> Result<Echo, String> {
 fn read_capture(source: Source, node: &str, each: Each<'_>) -> Result<Skipped, InputError> {
     let name = source.name.clone();
     let mut each = |heard| each(node, heard).map_err(|cause| InputError::new(&name, cause));
-    each(Heard::Present)?;
+    each(Heard::Captured)?;
     let mut capture = Capture::new(source)?;
     while let Some(frame) = capture.next()? {
         let Some(packet) = frame

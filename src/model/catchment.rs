@@ -68,7 +68,7 @@ pub(crate) enum Heard {
     Ping(IpAddr, u64),
     Shift(Shift),
     /// The node was captured at, whether or not anything came.
-    Present,
+    Captured,
     /// The node should have had a collector.
     Expected,
 }

@@ -71,6 +71,15 @@ impl Alarm {
         Some(Quantiles::of(self.healthy_medians.iter().map(|window| window.1).collect())?.median)
     }
 
+    /// What a wrong clock dated after `latest` would make all that follows look late.
+    pub(crate) fn forget_future(&mut self, latest: Time) {
+        self.window.retain(|sample| sample.0 <= latest.0);
+        self.healthy_medians
+            .iter_mut()
+            .filter(|window| window.0 > latest.0)
+            .for_each(|window| window.0 = 0);
+    }
+
     /// Takes a capture's samples, in order of time. `end` is the time of its last packet.
     pub(crate) fn take(
         &mut self,

@@ -9,6 +9,9 @@ pub(crate) const LONGEST_NS: u64 = 10_000_000_000;
 /// first gap is above this, the second below it, and they differ by the factor, the capture is the client's.
 const KERNEL_NS: (u64, u64) = (500_000, 4);
 
+/// From here on, an ACK came over a network.
+pub(super) const REMOTE_NS: u64 = 2 * KERNEL_NS.0;
+
 /// With TCP Fast Open, the client's next byte is this far ahead at most.
 const SYN_DATA_BYTES: u32 = 1500;
 
@@ -88,7 +91,7 @@ pub(super) fn step(
                 .checked_sub(time_ns)
                 .filter(|&gap| gap <= LONGEST_NS && number == server_sequence.wrapping_add(1));
             let at_client = |gap: u64| {
-                waited_ns > KERNEL_NS.0 && gap < 2 * KERNEL_NS.0 && waited_ns > KERNEL_NS.1 * gap
+                waited_ns > KERNEL_NS.0 && gap < REMOTE_NS && waited_ns > KERNEL_NS.1 * gap
             };
             outcome = gap.map(|gap| {
                 if at_client(gap) {

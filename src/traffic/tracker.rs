@@ -50,6 +50,9 @@ pub(crate) struct Totals {
     pub(crate) repeated_handshakes: u64,
     /// Handshakes whose timing is that of the client's side.
     pub(crate) client_side_handshakes: u64,
+    /// Samples that took too long for a client's own kernel.
+    #[serde(skip)]
+    server_side_handshakes: u64,
     /// Handshakes that were still young when a flood pushed them out.
     pub(crate) forgotten_handshakes: u64,
     /// Replies whose flags the snap length cut off.
@@ -57,8 +60,10 @@ pub(crate) struct Totals {
 }
 
 impl Totals {
+    /// A server opens connections too, as for zone transfers, but a client accepts none.
     pub(crate) fn is_at_client(&self) -> bool {
         self.client_side_handshakes > self.samples
+            && self.server_side_handshakes <= 1 + self.client_side_handshakes / 100
     }
 }
 
@@ -181,6 +186,7 @@ impl Tracker {
         ) {
             Some(Outcome::Timed(nanos)) => {
                 self.totals.samples += 1;
+                self.totals.server_side_handshakes += u64::from(nanos >= handshake::REMOTE_NS);
                 self.samples.push(Sample {
                     time: segment.time / 1000,
                     client,

@@ -176,6 +176,60 @@ fn another_tools_pings_are_read_from_a_capture() {
 }
 
 #[test]
+fn a_capture_that_is_empty_ends_early_or_lacks_the_check_is_named() {
+    let capture = |parity: u8, blocks: u8, kept: usize| {
+        let reply = |block: u8| {
+            let time = u64::from(block) * SECOND;
+            let payload = [
+                &[0, 0, 0, 0, 0, 1, 0, 0][..],
+                b"asc1",
+                &[0, 0, 0, 1],
+                &time.to_be_bytes(),
+                &[0; 8],
+                &[198, 19, block, 1],
+            ]
+            .concat();
+            (
+                time,
+                ip(&format!("198.19.{block}.1"), "192.0.2.9", 1, &payload)[..kept].to_vec(),
+            )
+        };
+        pcap(&Vec::from_iter((parity..blocks).step_by(2).map(reply)))
+    };
+    let scratch = Scratch::with("ams", capture(0, 200, 56));
+    let errors = |blocks, kept, flags: &str| {
+        scratch
+            .write("syd", capture(1, blocks, kept))
+            .run(&format!("catchment map ams=ams syd=syd --json {flags}"))
+            .err
+    };
+    assert_eq!(errors(200, 56, ""), "");
+    assert!(errors(0, 56, "").contains("capture of syd has no reply"));
+    assert!(errors(100, 56, "").contains("syd missed a part"));
+    scratch.write("key", "secret");
+    assert!(errors(200, 40, "--key-file key").contains("syd: the snap length"));
+}
+
+#[test]
+fn a_report_never_replaces_its_input() {
+    let replies = state("ams", 0, 5000) + &plain(1, 100);
+    let scratch = Scratch::with("ams", &replies);
+    for command in ["map ams -o ./ams", "map x=ams -o ams"] {
+        let outcome = scratch.run(&format!("catchment {command}"));
+        assert!(
+            outcome.code == 2 && outcome.err.contains("is an input too"),
+            "{}",
+            outcome.err
+        );
+    }
+    assert_eq!(scratch.read("ams"), replies);
+    scratch
+        .write("old", "x")
+        .run("catchment map ams --nodes old -o old")
+        .ok();
+}
+
+#[test]
 fn manycastr_is_read_below_a_long_header_and_with_short_rows() {
     let workers: String = (0..150)
         .map(|id| format!("# \t * ID: {id}, hostname: w{id}\n"))

@@ -341,3 +341,21 @@ fn the_demo_needs_no_other_program_and_its_recordings_agree_with_it() {
         );
     }
 }
+
+#[test]
+fn a_restarted_collector_keeps_its_earlier_replies() {
+    let scratch = Scratch::with("hitlist", "127.0.1.1\n127.0.2.1\n");
+    let script = "ip link set lo up; collect='anyscope catchment collect --source 127.0.0.1 --node a -o a'
+        $collect --seconds 60 & timeout 20 sh -c 'until [ -s a ]; do sleep 0.1; done'
+        anyscope catchment ping --source 127.0.0.1 --hitlist hitlist --round 1; kill $!; wait $!; $collect --seconds 0";
+    assert!(
+        scratch
+            .lab("empty", script)
+            .err
+            .contains("the earlier replies are now in a.1")
+    );
+    assert_eq!(
+        scratch.run("catchment map a a.1 --json").ok().json()["blocks"],
+        2
+    );
+}

@@ -232,6 +232,12 @@ fn a_node_without_times_is_not_taken_for_one_with_a_like_name() {
         Vec::from_iter(alphas(&report(&scratch, "t.csv --map map.csv")).into_values()),
         [None, None, Some(1.0)]
     );
+    assert!(
+        scratch
+            .run("efficiency report t.csv --map map.csv")
+            .out
+            .contains("There is no α for 2 clients")
+    );
 }
 
 #[test]

@@ -294,6 +294,35 @@ fn a_cut_capture_keeps_what_came_before_and_an_unknown_link_is_named() {
 }
 
 #[test]
+fn a_server_that_opens_many_connections_itself_is_no_client() {
+    let outbound = |number: u16| {
+        let time = START + u64::from(number) * SECOND;
+        let mut packets = connection(time, "198.19.9.9", 3000 + number, 30.0);
+        packets[1].0 = packets[2].0 - 20;
+        packets
+    };
+    let own = Vec::from_iter((0..30).flat_map(outbound));
+    let scratch = Scratch::with("client", pcap(&own));
+    scratch.write("server", pcap(&sorted([own, steady(9)].concat())));
+    let samples = |name: &str| {
+        report(&scratch, &format!("extract {name} -o {name}.out"))["captures"][0].take()
+    };
+    assert_eq!(
+        (
+            &samples("server")["samples"],
+            &samples("client")["taken_at_client"]
+        ),
+        (&json!(9), &json!(true))
+    );
+    assert!(
+        scratch
+            .run("traffic load server.out --start 20260101")
+            .err
+            .contains("write a date as")
+    );
+}
+
+#[test]
 fn a_syn_flood_pushes_out_old_handshakes_and_says_so() {
     let flood = (0..450_000u32).map(|n| {
         (

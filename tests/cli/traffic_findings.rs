@@ -228,6 +228,28 @@ fn an_as_that_passes_a_near_node_is_prefer_customer_and_one_without_any_a_distan
 }
 
 #[test]
+fn a_slow_time_that_ends_for_all_ases_at_once_is_one_finding() {
+    let (brief, full) = findings(1, 15_000, "--asn as", |client| {
+        client.is_ipv6 || client.hour >= 8.0 || move_to(client, 3, 280.0)
+    });
+    assert_eq!(brief, ["shift syd 4 null"], "{full:#}");
+}
+
+#[test]
+fn one_busy_slow_client_is_no_finding_for_its_as() {
+    assert_findings("--asn as", &[], |client| {
+        if client.network == 5 {
+            (client.block, client.ms) = if client.luck < 0.8 {
+                (0, 250.0)
+            } else {
+                (1 + client.block % 2, 14.0)
+            };
+        }
+        true
+    });
+}
+
+#[test]
 fn few_samples_give_no_finding() {
     let (brief, _) = findings(1, 70, "--asn as", |client| {
         (client.network != 0 && client.hour < 12.0) || move_to(client, 3, 280.0)

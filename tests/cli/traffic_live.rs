@@ -227,6 +227,23 @@ fn an_alert_is_posted_once_and_again_on_recovery_across_restarts_and_a_failing_w
 }
 
 #[test]
+fn a_capture_from_a_wrong_clock_does_not_silence_the_alerts() {
+    let scratch = Scratch::new();
+    let step = |number: u64, ms: f64| {
+        let command = "traffic watch ams=in -o out --listen 127.0.0.1:0 --seconds 0";
+        scratch
+            .write(&format!("in/{number}"), pcap(&period(number, ms)))
+            .run(command)
+            .ok()
+            .err
+    };
+    step(5, 55.0);
+    assert!(step(6_000_000, 55.0).contains("in the future"));
+    assert!(step(6, 210.0).contains("firing"));
+    assert!(step(1, 55.0).contains("so it raises no alert"));
+}
+
+#[test]
 fn prometheus_scrapes_the_metrics_and_the_shipped_rules_fire() {
     let scratch = Scratch::with("in/0", pcap(&period(0, 55.0)));
     scratch

@@ -71,7 +71,7 @@ struct ProbeFlags {
     country: Vec<String>,
 
     /// An autonomous system, by its number.
-    #[arg(long, value_name = "N", value_delimiter = ',')]
+    #[arg(long, visible_alias = "as", value_name = "ASN", value_delimiter = ',')]
     asn: Vec<u32>,
 
     /// Only probes with these tags, such as system-ipv6-works.

@@ -1,15 +1,18 @@
 //! `anyscope catchment collect`.
 
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use anyhow::Context;
 use tokio::time::{Instant, sleep};
 
 use crate::cli::measure::check_sources;
 use crate::cli::{interrupted, parse_duration, runtime, tell, warn};
 use crate::formats::collector_file::{reply_line, state_line};
+use crate::formats::replies::is_part_of_a_round;
 use crate::formats::sink::Sink;
+use crate::formats::source::Source;
 use crate::model::{grouped, plural, some_of};
 use crate::probe::Listener;
 
@@ -18,6 +21,8 @@ const WRITE_EVERY: Duration = Duration::from_millis(20);
 
 /// So often it notes that it is still listening.
 const STATE_EVERY: Duration = Duration::from_secs(1);
+
+const MAX_EARLIER: usize = 1000;
 
 /// Record the replies that come to this node. Run it at every node. Needs CAP_NET_RAW.
 #[derive(clap::Args)]
@@ -42,6 +47,27 @@ pub(super) struct Arguments {
     output: PathBuf,
 }
 
+/// A collector that is restarted in mid-round must not lose its replies. Nor may they mix, unasked, with a new round's.
+fn keep_earlier(path: &Path) -> anyhow::Result<()> {
+    if !(path.is_file() && Source::open(path).is_ok_and(|source| is_part_of_a_round(&source))) {
+        return Ok(());
+    }
+    let mut numbered =
+        (1..=MAX_EARLIER).map(|number| path.with_added_extension(number.to_string()));
+    let free = numbered.find(|name| !name.exists()).with_context(|| {
+        format!(
+            "{} has {MAX_EARLIER} earlier copies; remove some",
+            path.display()
+        )
+    })?;
+    std::fs::rename(path, &free).with_context(|| format!("cannot write {}", free.display()))?;
+    warn(format!(
+        "the earlier replies are now in {}; if they are of this round, map both files",
+        free.display()
+    ));
+    Ok(())
+}
+
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     check_sources(&arguments.source)?;
     runtime()?.block_on(async {
@@ -54,6 +80,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         let state = |listener: &Listener| state_line(&arguments.node, listener.shift()) + "\n";
         let mut sink = Sink::open(Some(&arguments.output))?;
         sink.write(state(&listener).as_bytes())?;
+        keep_earlier(&arguments.output)?;
         let mut sink = sink.reveal()?;
         tell(&format!(
             "{} is listening on {}",

@@ -43,7 +43,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "MAP")]
     map: Option<PathBuf>,
 
-    /// The clients' queries: a table of client or block, and queries.
+    /// The clients' queries: a table of client (an address) or block, and queries.
     #[arg(long, value_name = "FILE")]
     load: Option<PathBuf>,
 

@@ -4,10 +4,10 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 
-use super::SelectionFlags;
+use super::{SelectionFlags, parse_time};
 use crate::cli::output::OutputFlags;
 use crate::cli::warn;
-use crate::formats::{cells, observations};
+use crate::formats::observations;
 use crate::model::Time;
 use crate::report::traffic::latency::{LatencyReport, Rank};
 use crate::report::traffic::transport::TransportReport;
@@ -28,7 +28,7 @@ pub(super) struct Arguments {
     rank: Rank,
 
     /// Compare the times before and after this moment.
-    #[arg(long, value_name = "TIME", value_parser = cells::time)]
+    #[arg(long, value_name = "TIME", value_parser = parse_time)]
     split_at: Option<Time>,
 
     /// Compare times over UDP and over TCP in these Atlas results.

@@ -166,7 +166,8 @@ impl Watcher<'_> {
         let (files, mut fresh) = (look(&self.arguments.folders), Vec::new());
         self.memory.forget_all_but(files.keys());
         let has_settled = |version: &Version| {
-            now_micros().abs_diff(version.1) >= self.arguments.settle.as_micros() as u64
+            self.arguments.seconds == Some(Duration::ZERO)
+                || now_micros().abs_diff(version.1) >= self.arguments.settle.as_micros() as u64
         };
         let mut has_changed = !self.memory.outbox.is_empty();
         for (path, (node, version)) in &files {

@@ -36,6 +36,7 @@ pub(crate) fn faults(round: &Round) -> Vec<String> {
             Watch::Missing => Some(format!("the collector of {name} is missing, so its blocks look silent and the other nodes' shares are too high")),
             Watch::Partial => Some(format!("the collector of {name} missed a part of the round, or its clock is off; its share is too low if it did")),
             Watch::Unfinished => Some(format!("the collector of {name} was killed or is still running, and may have missed the last replies")),
+            Watch::Empty => Some(format!("the capture of {name} has no reply of this round; unless no block reaches that node, the other nodes' shares are too high")),
             Watch::Complete | Watch::Unknown => None,
         });
         if let Some(packets) = collector.kernel_dropped.filter(|&packets| packets > 0) {

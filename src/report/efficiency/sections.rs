@@ -1,5 +1,7 @@
 //! The words and tables of `efficiency report`.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use super::{EfficiencyReport, drawings};
 use crate::efficiency::alpha::{Alpha, GOOD, Summary};
 use crate::efficiency::benefit::{Benefit, Gain};
@@ -38,7 +40,7 @@ impl EfficiencyReport {
             ),
             _ => "No client has the times for α or for a benefit.".to_owned(),
         };
-        let mut kinds = std::collections::BTreeMap::new();
+        let mut kinds = BTreeMap::new();
         for finding in &self.findings {
             *kinds.entry(finding.kind).or_insert(false) |=
                 finding.is_sure || finding.kind != Kind::ServiceUnreachable;
@@ -166,8 +168,7 @@ impl EfficiencyReport {
             ],
             self.findings.iter().map(row),
         );
-        let kinds: std::collections::BTreeSet<_> =
-            self.findings.iter().map(|finding| finding.kind).collect();
+        let kinds: BTreeSet<_> = self.findings.iter().map(|finding| finding.kind).collect();
         let mut points = Vec::from_iter(
             kinds
                 .into_iter()
@@ -289,7 +290,20 @@ impl EfficiencyReport {
             count(&|_, alpha| alpha.is_some_and(|alpha| !alpha.is_complete)),
             count(&|client, _| client.about.queries.is_none()),
         );
-        let lacks_service = count(&|client, _| client.service != Service::Unmeasured) == 0;
+        let is_at_untimed = |client: &ClientTimes| {
+            client.service == Service::Unmeasured
+                && client.answered_by.is_some()
+                && self.times.has_answered(client)
+        };
+        let at_untimed = Vec::from_iter(
+            self.times
+                .clients
+                .iter()
+                .filter(|client| is_at_untimed(client))
+                .filter_map(|client| client.answered_by),
+        );
+        let lacks_service =
+            at_untimed.is_empty() && count(&|client, _| client.service != Service::Unmeasured) == 0;
         let found = self
             .findings
             .iter()
@@ -304,8 +318,9 @@ impl EfficiencyReport {
                     .is_some_and(|node| self.times.to_node(client, node).is_none())
         });
         let points = [
+            (!at_untimed.is_empty(), format!("There is no α for {}, for want of a time at the node that is reached: {}.", plural(at_untimed.len(), "client"), some_of(BTreeSet::from_iter(at_untimed.iter().map(|&node| self.name(node))), 5))),
             (lost > 0, format!("{} had no reply from the service. The nodes' own addresses lose about as many, so that is no finding.", plural(lost, "client"))),
-            (untimed > 0, format!("For {}, a node without times of its own is quicker than the global ones. Benefits leave it out, and so are too high.", plural(untimed, "client"))),
+            (untimed > 0, format!("For {}, the node that answered is the quickest, but has no time at its own address. Benefits leave it out there, and so are too high.", plural(untimed, "client"))),
             (lacks_service, "α needs times to the service, or --map to tell which node each client uses.".to_owned()),
             (!lacks_service && self.checks.is_empty(), "Whether the nodes' unicast addresses are routed like the service was not checked. That takes a time to both, and the node that answered.".to_owned()),
             (partial > 0, format!("α may be too low for {} without a time to every global node.", plural(partial, "client"))),

@@ -52,8 +52,9 @@ impl Extracted {
                 format!("{} had a repeated packet; `tcpdump -i any` may have seen every packet twice, and then the counts are doubled", handshakes(totals.repeated_handshakes)),
             ),
             (totals.packets.contains(&0) && totals.packets[0] + totals.packets[1] >= 20, "has only one direction, and so no samples; join a tap's two files with mergecap".to_owned()),
-(totals.forgotten_handshakes > 0, format!("a flood pushed out {} within a second, so slow clients may lack samples", handshakes(totals.forgotten_handshakes))),
-            (totals.unread_replies > 0, format!("the snap length hides the code of {}, which do not count as good; 128 bytes are enough", plural(totals.unread_replies as usize, "reply"))),
+            (!self.taken_at_client && totals.client_side_handshakes > totals.samples / 10, format!("this host itself opened {}. They give no samples, but its own queries are counted", plural(totals.client_side_handshakes as usize, "connection"))),
+            (totals.forgotten_handshakes > 0, format!("a flood pushed out {} within a second, so slow clients may lack samples", handshakes(totals.forgotten_handshakes))),
+            (totals.unread_replies > 0, format!("the snap length hides the code of {}, which do not count as good; 128 bytes are enough for UDP, and TCP needs whole packets", plural(totals.unread_replies as usize, "reply"))),
         ];
         warnings
             .into_iter()

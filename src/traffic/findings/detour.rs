@@ -96,7 +96,7 @@ impl<'a> Context<'a> {
         let is_shifted = |sample: &Timed| {
             episodes
                 .iter()
-                .any(|episode| episode.since.is_some() && episode.covers(sample))
+                .any(|episode| episode.stands_alone() && episode.covers(sample))
         };
         let mut cases = Vec::new();
         for (asn, mut own) in grouped_by(samples, |sample| {
@@ -108,7 +108,10 @@ impl<'a> Context<'a> {
                 .map(|queries| queries / all_queries)
                 .filter(|share| share.is_finite());
             let weight = by_queries.unwrap_or(own.len() as f64 / samples.len() as f64);
-            let until = episodes.iter().find_map(|episode| episode.end_for(asn));
+            let until = episodes
+                .iter()
+                .filter(|episode| !episode.stands_alone())
+                .find_map(|episode| episode.end_for(asn));
             own.retain(|sample| until.is_none_or(|until| sample.time < until));
             for (node, there) in grouped_by(&own, |sample| Some(sample.path.node)) {
                 let held = there.len() as f64 / own.len() as f64;
@@ -290,7 +293,16 @@ impl<'a> Context<'a> {
                 .count(),
         );
         // One busy host on a bad line can set an AS's median, and routing cannot help it.
-        if (slow_blocks as f64) < (1.0 - MOSTLY) * blocks as f64 {
+        let by_client = grouped_by(&case.samples, |sample| Some(sample.path.client));
+        let (busiest, own) = by_client.iter().max_by_key(|(_, own)| own.len())?;
+        let rest = Vec::from_iter(
+            case.samples
+                .iter()
+                .filter(|sample| sample.path.client != *busiest),
+        );
+        let is_one_host = own.len() > rest.len();
+        let rest_is_near = rest.len() >= MIN_WITNESSES && quantiles(rest)?.median < FAR_MS;
+        if (slow_blocks as f64) < (1.0 - MOSTLY) * blocks as f64 || (is_one_host && rest_is_near) {
             return None;
         }
         let (kind, cause_is_sure, why) = if let Some(why) =
@@ -345,6 +357,10 @@ impl<'a> Context<'a> {
             ),
             why,
         ];
+        evidence.extend(
+            (is_one_host && by_client.len() > 1)
+                .then(|| format!("One client gave {} of those samples.", own.len())),
+        );
         let service = case.samples[0].path.service;
         if let Some(until) = case.until {
             let after = Vec::from_iter(

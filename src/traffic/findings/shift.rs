@@ -45,6 +45,8 @@ pub(super) struct Episode {
 /// So many healthy samples beyond an episode's end show that it is one.
 const MIN_BEYOND: usize = 15;
 
+const FEW_ASES: usize = 3;
+
 /// Here a client stands for its block, so that a block's hosts vouch for each other.
 pub(super) fn by_block(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Timed> {
     let clients = &placed.traffic.clients;
@@ -248,6 +250,11 @@ impl Episode {
                 / f64::from(1 + side[side.len() - 1].time.seconds_from(side[0].time))
         };
         rate(sides[1]) > 2.0 * rate(sides[0])
+    }
+
+    /// Whether it is one event. If it only ends, and for few ASes, each may have had a problem of its own.
+    pub(super) fn stands_alone(&self) -> bool {
+        self.since.is_some() || self.ases.len() > FEW_ASES
     }
 
     pub(super) fn covers(&self, sample: &Timed) -> bool {

@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::cli::warn;
+use crate::formats::clock::now;
 use crate::formats::state;
 use crate::formats::store::ledger::Ledger;
 use crate::model::{FAMILIES, Sample, Time};
@@ -21,6 +23,9 @@ const MAX_CAPTURES: usize = 10_000;
 
 /// While the webhook is away, the latest so many alerts wait.
 const MAX_OUTBOX: usize = 1000;
+
+/// A node's clock may be so many seconds ahead of ours.
+const CLOCK_SKEW: u32 = 300;
 
 /// A file's size, and when it was changed in microseconds since 1970.
 pub(super) type Version = (u64, u64);
@@ -100,6 +105,26 @@ impl Memory {
             Vec::new(),
         );
         node.captures += u64::from(known.is_none());
+        let latest = Time(now().saturating_add(CLOCK_SKEW));
+        if end > latest {
+            warn(format!(
+                "{}: is dated {end}, in the future; check the node's clock",
+                extracted.file
+            ));
+        } else if node.last_packet > latest.0 {
+            node.alarms
+                .iter_mut()
+                .for_each(|alarm| alarm.forget_future(latest));
+            node.last_packet = 0;
+        }
+        if end.0.saturating_add(limits.window) <= node.last_packet {
+            warn(format!(
+                "{}: ends before the last window of {}, which runs to {}, so it raises no alert",
+                extracted.file,
+                extracted.node,
+                Time(node.last_packet)
+            ));
+        }
         node.last_packet = node.last_packet.max(end.0);
         for (family, alarm) in node.alarms.iter_mut().enumerate() {
             alarm.queries += extracted.totals.queries[family].saturating_sub(counted[family]);

@@ -237,7 +237,7 @@ impl LatencyReport<'_> {
             ),
             (
                 self.placed.origins.is_none(),
-                "Without --asn there are no ASes, and the only finding is shift.".to_owned(),
+                "Without --asn there are no ASes, and the only finding is shift. One that hits less than half of a node's samples may go unseen.".to_owned(),
             ),
             (
                 self.placed.origins.is_some() && !self.placed.has_places,

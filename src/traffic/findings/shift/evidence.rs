@@ -69,7 +69,7 @@ impl Episode {
         evidence.push(
             match elsewhere.iter().max_by_key(|(_, samples)| samples.len()) {
                 Some((&other, _)) if other == self.node && self.has_same_clients => format!(
-                    "The {} stayed at {node}, so the path to it changed.",
+                    "Among them, the {} stayed at {node}, so the path to it changed.",
                     plural(clients.len(), "slow block")
                 ),
                 Some((&other, _)) if other == self.node => format!(
@@ -77,12 +77,12 @@ impl Episode {
                     plural(clients.len(), "slow block")
                 ),
                 Some((&other, _)) if step.is_rise => format!(
-                    "{} went to {node}, most of them from {}.",
+                    "Among them, {} went to {node}, most of them from {}.",
                     plural(clients.len(), "block"),
                     placed.node(other)
                 ),
                 Some((&other, _)) => format!(
-                    "{} left {node}, most of them for {}.",
+                    "Among them, {} left {node}, most of them for {}.",
                     plural(clients.len(), "slow block"),
                     placed.node(other)
                 ),
