@@ -282,7 +282,8 @@ impl<'a> Flow<'a> {
                 .await
         };
         let distance = self.reply_ttl.map(guess_distance);
-        let arrives = ttl.is_none_or(|ttl| Some(ttl) == distance);
+        // A packet that goes further reaches the server too, and counts against its limit.
+        let arrives = ttl.is_none_or(|ttl| distance.is_some_and(|distance| ttl >= distance));
         match [HOSTNAME_BIND, ID_SERVER]
             .iter()
             .position(|name| *name == question.name)

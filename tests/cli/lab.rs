@@ -52,7 +52,9 @@ fn every_kind_of_node_is_found_over_ipv4_and_ipv6() {
             ],
             [8.0, 8.0]
         );
-        assert_eq!(nodes("auto")["observations"]["traces"]["silent_router"], 20);
+        // Where BIND's rate limit drops every try at its own distance, that looks like one more silent hop.
+        let silent = number(&nodes("auto")["observations"]["traces"]["silent_router"]);
+        assert!((20.0..=22.0).contains(&silent), "{silent}");
     }
     // Behind a balancer, each flow's identifier comes with its own node's router.
     let pairs = |names: &[&str]| -> BTreeSet<String> {
