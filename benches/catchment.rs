@@ -15,7 +15,7 @@ const RUNS: usize = 5;
 
 /// Each sender has one core, and the next hop counts and drops its packets. Then that hop passes them on.
 const SCRIPT: &str = r#"
-    . $PROJECT/fixtures/lab/bgp.sh
+    . $PROJECT/fixtures/lab/catchment/bgp.sh
     on oslo-r1 ip route add blackhole 240.0.0.0/4
     on oslo-s1 ping -c 1 198.18.4.1 > /dev/null
     read -r gateway_mac device < <(on oslo-s1 ip -4 neighbour | awk '{ print $5, $3 }')
@@ -62,7 +62,7 @@ fn in_the_lab() {
         (0..LAB_BLOCKS).map(|block| Ipv4Addr::from_bits(240 << 24 | block << 8 | 1).to_string()),
     );
     scratch.lab(
-        "catchment",
+        "catchment/catchment",
         &format!("RUNS={RUNS} BLOCKS={LAB_BLOCKS}{SCRIPT}"),
     );
     let median = |tool: &str| {

@@ -32,6 +32,6 @@ fn main() {
     println!(
         "| 200 of | seconds | records a second | records | distinct | peak MB |\n|---|--:|--:|--:|--:|---|"
     );
-    let outcome = Scratch::new().lab("fleet", SCRIPT);
+    let outcome = Scratch::new().lab("fleet/fleet", SCRIPT);
     print!("{}\n{}", outcome.out, outcome.err);
 }

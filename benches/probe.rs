@@ -32,7 +32,7 @@ fn main() {
         )
     });
     scratch.write("more", scratch.read("targets") + &String::from_iter(more));
-    scratch.lab("many", SCRIPT);
+    scratch.lab("probe/many", SCRIPT);
     println!(
         "| tool | seconds | peak MB | packets | routers found | silent routers | identifiers |\n|---|--:|--:|--:|--:|--:|--:|"
     );

@@ -6,10 +6,11 @@ use std::sync::LazyLock;
 
 use crate::Score;
 use crate::discovery::{self, Analysis, Knowledge, Method};
-use crate::formats::dns::canonical_name;
-use crate::formats::gazetteer::GAZETTEER;
 use crate::formats::observations::{self, Loaded};
-use crate::formats::{InputError, rules, truth};
+use crate::formats::reference::gazetteer::GAZETTEER;
+use crate::formats::reference::{rules, truth};
+use crate::formats::wire::dns::canonical_name;
+use crate::io::InputError;
 use crate::model::{Rule, Truth};
 
 static RULES: LazyLock<Vec<Rule>> = LazyLock::new(rules::built_in);

@@ -3,7 +3,6 @@
 //! [`map`] cleans a round's replies. [`compare`] follows blocks over rounds, [`split`] finds divided
 //! ASes, [`coverage`] sets a map beside Atlas, [`predict`] weighs it by load, and [`bins`] places it.
 
-pub(crate) mod bins;
 pub(crate) mod collectors;
 pub(crate) mod compare;
 pub(crate) mod coverage;

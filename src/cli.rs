@@ -11,6 +11,7 @@ mod fleet;
 mod input;
 #[cfg(target_os = "linux")]
 mod lab;
+mod logging;
 mod lookup;
 mod manual;
 mod measure;
@@ -33,9 +34,9 @@ use std::time::Duration;
 use anyhow::Context;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::formats::source::Source;
+use crate::io::source::Source;
 use crate::model::Endpoint;
-use crate::report::visible;
+use crate::render::visible;
 
 /// Wrong usage, or an input that could not be read.
 const EXIT_ERROR: u8 = 2;
@@ -53,6 +54,10 @@ const EXIT_INTERRUPTED: u8 = 130;
 struct Arguments {
     #[command(subcommand)]
     command: Command,
+
+    /// Say on standard error what is being done; twice for more. RUST_LOG chooses by module.
+    #[arg(short, long, global = true, action = clap::ArgAction::Count, help_heading = "Logging")]
+    verbose: u8,
 }
 
 #[derive(Subcommand)]
@@ -78,6 +83,17 @@ enum Command {
     Lab(lab::Arguments),
 }
 
+impl Command {
+    /// Whether it runs unattended, so that its log needs times and levels.
+    fn is_daemon(&self) -> bool {
+        match self {
+            Self::Agent(_) => true,
+            Self::Traffic(arguments) => arguments.is_daemon(),
+            _ => false,
+        }
+    }
+}
+
 /// Runs the command line of this process.
 pub fn run() -> ExitCode {
     // ring is here anyway for DNSSEC, and builds with a C compiler alone. It is deprecated in rustls
@@ -88,6 +104,7 @@ pub fn run() -> ExitCode {
         .ok();
     let matches = Arguments::command().get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    logging::start(arguments.verbose, arguments.command.is_daemon());
     output::refuse_own_input(&matches)
         .and_then(|()| dispatch(arguments))
         .unwrap_or_else(|error| {
@@ -153,21 +170,16 @@ impl From<&str> for NamedPath {
     }
 }
 
-/// Seconds, or a number with `ms`, `s`, `m`, `h` or `d`.
+/// Seconds, or numbers with units, such as `1.5h` or `1h30m`.
 fn parse_duration(text: &str) -> Result<Duration, String> {
-    let units = [
-        ("ms", 0.001),
-        ("s", 1.0),
-        ("m", 60.0),
-        ("h", 3600.0),
-        ("d", 86_400.0),
-        ("", 1.0),
-    ];
-    let seconds = units
-        .iter()
-        .find_map(|(unit, factor)| Some(text.strip_suffix(unit)?.parse::<f64>().ok()? * factor));
-    (seconds.filter(|seconds| (0.0..=f64::from(u32::MAX)).contains(seconds)))
-        .map(Duration::from_secs_f64)
+    let duration = match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        // humantime wants a digit before the decimal point.
+        Err(_) if text.starts_with('.') => humantime::parse_duration(&format!("0{text}")).ok(),
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    duration
+        .filter(|duration| duration.as_secs() <= u32::MAX.into())
         .ok_or_else(|| "expected a duration such as 2s, 30m or 6h".to_owned())
 }
 

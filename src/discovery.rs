@@ -3,18 +3,17 @@
 //! [`sighting`] pairs DNS results with traces. [`baseline`], [`latency`] or [`merge`] then groups the
 //! sightings into nodes, [`locate`] places them, and [`score`] compares them with the operator's list.
 
-pub(crate) mod audit;
 mod baseline;
-mod content;
+pub(crate) mod content;
 pub(crate) mod diff;
 pub(crate) mod history;
 pub(crate) mod latency;
 pub(crate) mod locate;
-mod merge;
+pub(crate) mod merge;
 pub(crate) mod naming;
 mod node;
 pub(crate) mod score;
-mod sighting;
+pub(crate) mod sighting;
 pub(crate) mod survey;
 pub(crate) mod tally;
 pub(crate) mod vantage;

@@ -16,12 +16,13 @@ use rand::{RngExt, SeedableRng};
 use crate::catchment::map::{Mapper, Rules};
 use crate::discovery::{Analysis, Knowledge, Method};
 use crate::efficiency::times::{Known, Times};
-use crate::formats::capture::Capture;
-use crate::formats::source::Source;
-use crate::formats::{self, gazetteer::GAZETTEER};
+use crate::formats;
+use crate::formats::reference::gazetteer::GAZETTEER;
+use crate::formats::wire::capture::Capture;
+use crate::io::source::Source;
 use crate::model::{LoadBuilder, RoundTrips, Weight};
+use crate::render::{Medium, Report};
 use crate::report::efficiency::EfficiencyReport;
-use crate::report::{Medium, Report};
 use crate::traffic::tracker::Tracker;
 
 const CASES: usize = 300;
@@ -162,7 +163,7 @@ fn lists() {
         "fixtures/demo/truth.csv",
         sites,
         "fixtures/formats/rules.toml",
-        "fixtures/lab/survey.zone",
+        "fixtures/lab/survey/survey.zone",
         "targets/root-servers.csv",
         "fixtures/formats/rssac002.yaml",
     ];
@@ -172,12 +173,13 @@ fn lists() {
         |path| {
             let paths = [path.to_owned()];
             let read = [
-                formats::truth::read(&paths).is_ok(),
-                formats::rules::read(path).is_ok(),
-                formats::zone_file::read_delegations(path, &mut Default::default()).is_ok(),
-                formats::zone_file::read_anchors(path).is_ok(),
-                formats::targets::read(path).is_ok(),
-                formats::rssac::read(&paths)
+                formats::reference::truth::read(&paths).is_ok(),
+                formats::reference::rules::read(path).is_ok(),
+                formats::reference::zone_file::read_delegations(path, &mut Default::default())
+                    .is_ok(),
+                formats::reference::zone_file::read_anchors(path).is_ok(),
+                formats::reference::targets::read(path).is_ok(),
+                formats::traffic::rssac::read(&paths)
                     .map(|read| crate::traffic::share::Shares::new(read.0).page(Medium::Browser))
                     .is_ok(),
             ];
@@ -206,13 +208,15 @@ fn catchment_inputs() {
             LoadBuilder::default(),
         );
         let read = [
-            formats::replies::read(Source::open(path).ok()?, None, &mut |node, heard| {
-                mapper.hear(node, heard)
-            })
+            formats::catchment::replies::read(
+                Source::open(path).ok()?,
+                None,
+                &mut |node, heard| mapper.hear(node, heard),
+            )
             .map(|_| mapper.finish())
             .is_ok(),
-            formats::hitlist::read(path).is_ok(),
-            formats::origins::read(&[path.to_owned()])
+            formats::catchment::hitlist::read(path).is_ok(),
+            formats::reference::origins::read(&[path.to_owned()])
                 .map(|(origins, _)| {
                     Vec::from_iter(origins.routes.iter().map(|route| {
                         (
@@ -222,7 +226,7 @@ fn catchment_inputs() {
                     }))
                 })
                 .is_ok(),
-            formats::load::read(path, Weight::Queries, &mut load)
+            formats::catchment::load::read(path, Weight::Queries, &mut load)
                 .map(|_| load.finish())
                 .is_ok(),
         ];
@@ -246,12 +250,12 @@ fn captures() {
             while let Some(frame) = capture.next().ok()? {
                 frame
                     .packet()
-                    .and_then(|packet| formats::segment::parse(&packet, frame.time, 53))
+                    .and_then(|packet| formats::wire::segment::parse(&packet, frame.time, 53))
                     .iter()
                     .for_each(|segment| tracker.take(segment));
                 frame
                     .packet()
-                    .and_then(|packet| formats::dns::Reply::parse(packet.payload.get(8..)?))
+                    .and_then(|packet| formats::wire::dns::Reply::parse(packet.payload.get(8..)?))
                     .iter()
                     .for_each(|reply| drop(reply.identifiers(None)));
             }
@@ -269,7 +273,7 @@ fn round_trips() {
         &[table, "fixtures/formats/efficiency.jsonl"],
         |path| {
             let mut all = RoundTrips::default();
-            formats::round_trips::read(Source::open(path).ok()?, &mut all).ok()?;
+            formats::observations::round_trips::read(Source::open(path).ok()?, &mut all).ok()?;
             let report = EfficiencyReport::new(
                 Times::new(
                     all,

@@ -5,6 +5,7 @@
 mod built_in;
 mod host;
 mod network;
+mod placement;
 mod sandbox;
 mod scenario;
 mod servers;

@@ -23,6 +23,7 @@
 
 mod api;
 mod atlas;
+mod audit;
 mod catchment;
 mod cli;
 mod discovery;
@@ -31,10 +32,12 @@ mod fleet;
 mod formats;
 #[cfg(test)]
 mod fuzz;
+mod io;
 #[cfg(target_os = "linux")]
 mod lab;
 mod model;
 mod probe;
+mod render;
 mod report;
 #[cfg(test)]
 mod testing;
@@ -45,4 +48,4 @@ pub use api::{Measurements, Node, OperatorList, Service};
 pub use cli::run;
 pub use discovery::Method;
 pub use discovery::score::Figures as Score;
-pub use formats::InputError;
+pub use io::InputError;

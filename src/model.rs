@@ -1,6 +1,7 @@
 //! Plain data. Nothing here reads a file, a socket or a clock.
 
 mod address;
+mod bins;
 mod catchment;
 mod delegation;
 mod hitlist;
@@ -22,6 +23,7 @@ mod words;
 mod zone;
 
 pub(crate) use address::{Block, Indexed, Prefixes, address_of, is_public, is_unicast, number_of};
+pub(crate) use bins::Bins;
 pub(crate) use catchment::{CatchmentMap, Echo, Heard, Mark, Shift, Stamp};
 pub(crate) use delegation::{Delegations, TldKind};
 pub(crate) use hitlist::Hitlist;
@@ -32,7 +34,7 @@ pub(crate) use observation::{
     Dns, DnsOutcome, Header, Observation, Observations, VantagePoint, Vantages,
 };
 pub(crate) use origin::{Asn, Location, Locator, Origins, Route};
-pub(crate) use place::{Disc, Gazetteer, Landmark, Position};
+pub(crate) use place::{Disc, Gazetteer, Landmark, METRO_KM, Position};
 pub(crate) use round_trips::{Client, Destination, RoundTrip, RoundTrips, SERVICE, Scope};
 pub(crate) use rule::{Reading, Rule};
 pub(crate) use statistics::{Quantiles, quantile, ratio};

@@ -41,7 +41,7 @@ fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 pub(crate) async fn run(
     _: Settings,
     _: Vec<Job>,
-    _: tokio::sync::mpsc::Sender<Vec<crate::formats::record::Record>>,
+    _: tokio::sync::mpsc::Sender<Vec<crate::formats::observations::record::Record>>,
 ) -> anyhow::Result<()> {
     anyhow::bail!("probing needs Linux")
 }

@@ -12,7 +12,7 @@ use jiff::Timestamp;
 use jiff::tz::Offset;
 use serde_json::json;
 
-use crate::formats::sink::{lock_folder, write_whole};
+use crate::io::sink::{lock_folder, write_whole};
 
 const TIME_FORMAT: &str = "%Y-%m-%dT%H%M%SZ";
 const VERSION: u32 = 1;

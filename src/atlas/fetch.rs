@@ -11,7 +11,7 @@ use reqwest::Method;
 use serde_json::value::RawValue;
 
 use super::client::{Client, Fault};
-use crate::formats::json_stream::{Item, JsonStream};
+use crate::io::json_stream::{Item, JsonStream};
 use crate::model::Time;
 
 /// A built-in measurement's id is a base plus the offset of its letter, from A to M.

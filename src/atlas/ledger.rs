@@ -8,7 +8,7 @@ use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::order::Order;
-use crate::formats::sink::{lock_folder, write_whole};
+use crate::io::sink::{lock_folder, write_whole};
 
 const VERSION: u32 = 1;
 

@@ -9,7 +9,7 @@ use super::client::{Client, Fault};
 use super::fetch::Fetcher;
 use super::ledger::{Ledger, Run};
 use super::order::{DAY, Quota};
-use crate::formats::clock::now;
+use crate::io::clock::now;
 use crate::model::{Time, plural};
 
 /// After a creation with an unknown outcome, Atlas's list is checked this many seconds later, since it may lag.

@@ -10,7 +10,7 @@ use super::fleet::BrokerFlags;
 use super::measure::{PlaceFlags, parse_rate};
 use super::{runtime, state_folder, tell};
 use crate::fleet::{Agent, Policy, Spool, parse_name};
-use crate::formats::cells;
+use crate::io::cells;
 use crate::model::Prefixes;
 use crate::probe::Settings;
 

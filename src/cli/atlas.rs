@@ -12,7 +12,7 @@ use indicatif::{ProgressBar, ProgressStyle};
 
 use super::{read_secret, state_folder, tell, warn};
 use crate::atlas::{Client, DEFAULT_API, Fetcher, Ledger};
-use crate::formats::sink::Sink;
+use crate::io::sink::Sink;
 use crate::model::plural;
 
 const KEY_VARIABLE: &str = "ATLAS_API_KEY";

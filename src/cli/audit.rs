@@ -7,9 +7,9 @@ use std::time::Duration;
 use super::input::InputFlags;
 use super::output::OutputFlags;
 use super::{exit_code, parse_duration};
+use crate::audit::{DEFAULT_UPDATE_TIME, Standards, audit};
 use crate::discovery::Analysis;
-use crate::discovery::audit::{DEFAULT_UPDATE_TIME, Standards, audit};
-use crate::formats::zone_file;
+use crate::formats::reference::zone_file;
 
 /// Look for hijacked, masquerading, intercepted, unlisted, stale and unreachable nodes.
 ///

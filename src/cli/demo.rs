@@ -12,8 +12,8 @@ use std::{env, fs};
 use anyhow::{Context, bail};
 use clap::Parser;
 
-use crate::formats::sink::write_whole;
-use crate::formats::source::Source;
+use crate::io::sink::write_whole;
+use crate::io::source::Source;
 
 /// Show what anyscope does, on a small Internet in namespaces. Needs no root and no network.
 #[derive(clap::Args)]

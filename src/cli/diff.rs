@@ -11,7 +11,7 @@ use super::input::InputFlags;
 use super::output::OutputFlags;
 use crate::discovery::Analysis;
 use crate::discovery::diff::diff;
-use crate::formats::source::files_of;
+use crate::io::source::files_of;
 
 /// Show the nodes that appeared or vanished between two runs, and the vantage points that moved.
 ///

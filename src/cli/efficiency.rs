@@ -9,7 +9,7 @@ use std::process::ExitCode;
 use anyhow::{Context, ensure};
 
 use super::NamedPath;
-use crate::formats::truth;
+use crate::formats::reference::truth;
 use crate::model::{SERVICE, TruthEntry};
 
 /// How well routing serves clients, and what each node is worth.

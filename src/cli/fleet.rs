@@ -14,7 +14,7 @@ use super::measure::{MethodFlags, TargetFlags};
 use super::output::OutputFlags;
 use super::{read_secret, runtime};
 use crate::fleet::{self, Access, Broker, Task, parse_name};
-use crate::formats::clock::now;
+use crate::io::clock::now;
 use crate::model::{Time, plural};
 use crate::probe::{Plan, Settings};
 use crate::report::listing::Listing;

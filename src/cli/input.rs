@@ -8,10 +8,10 @@ use anyhow::bail;
 
 use super::{parse_duration, warn};
 use crate::discovery::Knowledge;
-use crate::formats::dns::canonical_name;
-use crate::formats::gazetteer::GAZETTEER;
 use crate::formats::observations::{self, Loaded};
-use crate::formats::{rules, truth, vantages};
+use crate::formats::reference::gazetteer::GAZETTEER;
+use crate::formats::reference::{rules, truth, vantages};
+use crate::formats::wire::dns::canonical_name;
 use crate::model::{Observations, Rule, Truth, Vantages};
 
 #[derive(clap::Args)]

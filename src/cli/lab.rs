@@ -10,7 +10,7 @@ use anyhow::{Context, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 
-use crate::formats::sink::write_whole;
+use crate::io::sink::write_whole;
 use crate::lab::{self, Lab, Scenario};
 
 /// Build a scenario in namespaces. For development: this command may change in any release.

@@ -3,8 +3,8 @@
 use std::path::PathBuf;
 
 use super::warn;
-use crate::formats::geo::Geo;
-use crate::formats::{origins, truth};
+use crate::formats::reference::geo::Geo;
+use crate::formats::reference::{origins, truth};
 use crate::model::{Origins, TruthEntry, some_of};
 
 #[derive(Default, clap::Args)]

@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::Context;
 use clap::CommandFactory;
 
-use crate::formats::sink::write_whole;
+use crate::io::sink::write_whole;
 
 /// Print a shell's completions.
 #[derive(clap::Args)]

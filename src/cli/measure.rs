@@ -9,9 +9,10 @@ use futures_util::StreamExt;
 use hickory_proto::rr::RecordType;
 
 use super::{parse_duration, parse_resolver, runtime, warn};
-use crate::formats::dns::{Question, canonical_name};
-use crate::formats::record::TraceMethod;
-use crate::formats::{cells, targets};
+use crate::formats::observations::record::TraceMethod;
+use crate::formats::reference::targets;
+use crate::formats::wire::dns::{Question, canonical_name};
+use crate::io::cells;
 use crate::model::{Endpoint, Host, Position, Prefixes, Target, plural};
 use crate::probe::{self, Job, LOOKUPS_AT_ONCE, Plan, Resolver, Settings};
 

@@ -14,7 +14,7 @@ use crate::discovery::history::history;
 use crate::discovery::score::score;
 use crate::discovery::{Analysis, Discovery, Method, Service};
 use crate::model::{Identifier, Position, Truth, some_of};
-use crate::report::Format;
+use crate::render::Format;
 use crate::report::nodes::{Comparison, NodesReport, ServiceReport};
 
 /// The other methods are run only for as many services as a page shows in full.

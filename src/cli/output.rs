@@ -4,9 +4,9 @@ use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
 use super::NamedPath;
-use crate::formats::sink::write_whole;
-use crate::report::terminal::Style;
-use crate::report::{self, Format, Report};
+use crate::io::sink::write_whole;
+use crate::render::terminal::Style;
+use crate::render::{self, Format, Report};
 
 /// For a pipe or a file, where no terminal says otherwise.
 const DEFAULT_WIDTH: usize = 132;
@@ -153,7 +153,7 @@ impl OutputFlags {
         };
         write_whole(
             self.file(),
-            report::render(report, format, style)?.as_bytes(),
+            render::render(report, format, style)?.as_bytes(),
         )
     }
 }

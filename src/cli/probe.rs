@@ -10,8 +10,8 @@ use tokio::sync::mpsc;
 use self::recorder::Recorder;
 use super::measure::{HereFlags, MethodFlags, TargetFlags};
 use super::{EXIT_INTERRUPTED, interrupted, runtime, tell};
-use crate::formats::record::Record;
-use crate::formats::sink::{Sink, write_whole};
+use crate::formats::observations::record::Record;
+use crate::io::sink::{Sink, write_whole};
 use crate::model::{grouped, plural};
 use crate::probe::{self, Plan, Settings};
 

@@ -8,7 +8,7 @@ use super::output::OutputFlags;
 use super::warn;
 use crate::discovery::Analysis;
 use crate::discovery::survey::survey;
-use crate::formats::targets;
+use crate::formats::reference::targets;
 use crate::model::plural;
 use crate::report::survey::SurveyReport;
 

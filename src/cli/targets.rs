@@ -9,8 +9,9 @@ use futures_util::{StreamExt, stream};
 
 use super::output::OutputFlags;
 use super::{parse_resolver, runtime, warn};
-use crate::formats::dns::canonical_name;
-use crate::formats::{source, targets, zone_file};
+use crate::formats::reference::{targets, zone_file};
+use crate::formats::wire::dns::canonical_name;
+use crate::io::source;
 use crate::model::{Delegations, Target, TldKind, plural, some_of};
 use crate::probe::{LOOKUPS_AT_ONCE, Resolver};
 use crate::report::targets::TargetsReport;

@@ -17,9 +17,9 @@ use std::process::ExitCode;
 use anyhow::{Context, ensure};
 
 use super::lookup::{AsnFlag, GeoFlag};
-use crate::formats::cells;
-use crate::formats::store::list::{Listing, list};
-use crate::formats::store::read::{self, Filter};
+use crate::formats::traffic::store::list::{Listing, list};
+use crate::formats::traffic::store::read::{self, Filter};
+use crate::io::cells;
 use crate::model::{Asn, HOUR, Locator, Time, some_of};
 use crate::traffic::clients::Placed;
 
@@ -40,6 +40,12 @@ enum Command {
     Load(load::Arguments),
     Switches(switches::Arguments),
     Share(share::Arguments),
+}
+
+impl Arguments {
+    pub(super) fn is_daemon(&self) -> bool {
+        matches!(self.command, Command::Watch(_))
+    }
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {

@@ -12,7 +12,7 @@ use super::output::OutputFlags;
 use crate::discovery::score::score;
 use crate::discovery::vantage::Sights;
 use crate::discovery::{Analysis, Method};
-use crate::formats::sink::write_whole;
+use crate::io::sink::write_whole;
 use crate::model::{Truth, VantagePoint};
 use crate::report::vantage::{ChoiceReport, Curve, RecallReport, Spread, Trial};
 

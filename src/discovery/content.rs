@@ -11,19 +11,19 @@ use crate::model::Serial;
 const SAME_MOMENT: u32 = 60;
 
 /// Zero for the content that most vantage points saw, or for unknown content.
-pub(super) type Variant = u32;
+pub(crate) type Variant = u32;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(super) enum Part {
+pub(crate) enum Part {
     Soa,
     Ns,
 }
 
 /// A zone, a serial, and one of the record sets under it.
-pub(super) type Edition<'a> = (&'a str, Serial, Part);
+pub(crate) type Edition<'a> = (&'a str, Serial, Part);
 
 /// For each sighting, the record sets that are known to belong to a serial, with their content.
-pub(super) fn dated_parts<'a>(service: &Service<'a>) -> Vec<Vec<(Edition<'a>, &'a str)>> {
+pub(crate) fn dated_parts<'a>(service: &Service<'a>) -> Vec<Vec<(Edition<'a>, &'a str)>> {
     let zones = service.sightings.iter().filter_map(Sighting::zone);
     let serials: BTreeSet<_> = zones
         .filter_map(|zone| Some((&*zone.name, zone.serial?)))
@@ -82,7 +82,7 @@ fn serial_around(result: &Sighting<'_>, own: &[Sighting<'_>], no_update: bool) -
 }
 
 /// The content that most vantage points saw of each edition.
-pub(super) fn usual_content<'a>(
+pub(crate) fn usual_content<'a>(
     service: &Service<'a>,
     parts: &[Vec<(Edition<'a>, &'a str)>],
 ) -> BTreeMap<Edition<'a>, &'a str> {
@@ -107,7 +107,7 @@ pub(super) fn usual_content<'a>(
 }
 
 /// A variant for each sighting. Sightings of different variants are never one node.
-pub(super) fn variants(service: &Service<'_>) -> Vec<Variant> {
+pub(crate) fn variants(service: &Service<'_>) -> Vec<Variant> {
     let parts = dated_parts(service);
     let usual = usual_content(service, &parts);
     let odd = |index: usize| {

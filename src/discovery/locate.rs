@@ -5,10 +5,7 @@ use serde::Serialize;
 use super::latency::anchor;
 use super::naming::Label;
 use super::{Basis, Knowledge, Node};
-use crate::model::{Disc, Gazetteer, Landmark, Position};
-
-/// An airport lies up to this far from the data centres that are named after it.
-pub(crate) const METRO_KM: f64 = 60.0;
+use crate::model::{Disc, Landmark, METRO_KM, Position};
 
 /// A disc this small puts a node in one region, and so can confirm a name.
 pub(crate) const REGION_KM: f64 = 1000.0;
@@ -73,7 +70,7 @@ pub(super) fn place(node: &mut Node, knowledge: &Knowledge<'_>) {
                 "its name says {}, which the times rule out",
                 label(landmark)
             ));
-        } else if confirmed || !inferred || is_major(landmark, knowledge.gazetteer) {
+        } else if confirmed || !inferred || knowledge.gazetteer.serves_a_city(landmark) {
             node.place = Some(Place {
                 position: landmark.position,
                 uncertainty_km: METRO_KM,
@@ -109,11 +106,6 @@ pub(super) fn place(node: &mut Node, knowledge: &Knowledge<'_>) {
             .city_near(disc.centre, METRO_KM)
             .map(label),
     });
-}
-
-/// Nearly half of all three-letter words are some airport, but few of those serve a large city.
-pub(super) fn is_major(landmark: &Landmark, gazetteer: &Gazetteer) -> bool {
-    gazetteer.city_near(landmark.position, METRO_KM).is_some()
 }
 
 fn label(landmark: &Landmark) -> String {

@@ -12,7 +12,6 @@ pub(crate) use likeness::Likeness;
 pub(crate) use scheme::{Fit, Scheme};
 pub(crate) use shape::signature;
 
-use super::locate::is_major;
 use super::sighting::Support;
 use super::{Knowledge, Service};
 use crate::model::{Gazetteer, Identifier, Reading, Rule};
@@ -129,7 +128,7 @@ fn drop_chance_matches(names: &mut [Name<'_>], gazetteer: &Gazetteer) {
         if let Some(code) = &label.reading.place {
             let is_place = gazetteer
                 .find(code)
-                .is_some_and(|found| code.len() > 3 || is_major(found, gazetteer));
+                .is_some_and(|found| code.len() > 3 || gazetteer.serves_a_city(found));
             *balance.entry(&label.rule.scheme).or_default() += if is_place { 1 } else { -1 };
         }
     }

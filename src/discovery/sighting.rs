@@ -289,7 +289,7 @@ impl<'a> Service<'a> {
 /// Whether all of a vantage point's queries went unanswered, and too many of them for chance.
 ///
 /// About one query in a hundred is lost, so more vantage points need more failures each.
-pub(super) fn got_no_reply<'a>(
+pub(crate) fn got_no_reply<'a>(
     results: impl Iterator<Item = &'a Dns> + Clone,
     vantage_points: usize,
 ) -> bool {
@@ -302,7 +302,7 @@ pub(super) fn got_no_reply<'a>(
 }
 
 /// The number of distinct vantage points among some sightings.
-pub(super) fn count_witnesses(witnesses: impl IntoIterator<Item = u32>) -> usize {
+pub(crate) fn count_witnesses(witnesses: impl IntoIterator<Item = u32>) -> usize {
     let mut all: Vec<u32> = witnesses.into_iter().collect();
     all.sort_unstable();
     all.dedup();
@@ -311,13 +311,13 @@ pub(super) fn count_witnesses(witnesses: impl IntoIterator<Item = u32>) -> usize
 
 /// Counts distinct vantage points while walking through a service's sightings in their order.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Support {
-    pub(super) count: usize,
+pub(crate) struct Support {
+    pub(crate) count: usize,
     last: Option<u32>,
 }
 
 impl Support {
-    pub(super) fn add(&mut self, witness: u32) {
+    pub(crate) fn add(&mut self, witness: u32) {
         self.count += usize::from(self.last.replace(witness) != Some(witness));
     }
 }

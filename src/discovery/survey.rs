@@ -4,11 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use super::latency::{anchor, separate_places, smallest_discs};
-use super::locate::{METRO_KM, PlaceSource};
+use super::locate::PlaceSource;
 use super::naming::signature;
 use super::sighting::count_witnesses;
 use super::{Analysis, Basis, Discovery, Method, Node, Service};
-use crate::model::{Block, Disc, Glob, Target, is_public, plural};
+use crate::model::{Block, Disc, Glob, METRO_KM, Target, is_public, plural};
 
 /// Among this few positions, at one in fifty, a wrong one is unlikely.
 const FEW_POSITIONS: usize = 5;

@@ -17,7 +17,7 @@ use super::message::{Job, Outcome, Part, Presence, VERSION, parse_name};
 use super::policy::Policy;
 use super::spool::{Progress, Spool};
 use super::task::Task;
-use crate::formats::clock::now;
+use crate::io::clock::now;
 use crate::model::Position;
 use crate::probe::Settings;
 

@@ -9,8 +9,8 @@ use serde_json::value::RawValue;
 use super::agent::HEARTBEAT;
 use super::broker::{AGENTS, Broker, JOBS, RESULTS};
 use super::message::{Job, Outcome, Part, Presence, VERSION};
-use crate::formats::clock::now;
-use crate::formats::collector_file;
+use crate::formats::catchment::collector_file;
+use crate::io::clock::now;
 
 /// An agent that has missed this many heartbeats is taken to be away.
 const MISSED_HEARTBEATS: u32 = 3;

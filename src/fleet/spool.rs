@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, ensure};
 
 use super::message::{Part, VERSION};
-use crate::formats::sink::{lock_folder, write_whole};
+use crate::io::sink::{lock_folder, write_whole};
 
 pub(crate) struct Spool {
     folder: PathBuf,

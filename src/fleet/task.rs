@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::formats::dns::{Question, canonical_name};
-use crate::formats::record::TraceMethod;
+use crate::formats::observations::record::TraceMethod;
+use crate::formats::wire::dns::{Question, canonical_name};
 use crate::model::Destination;
 use crate::probe::{self, Settings};
 

@@ -1,5 +1,12 @@
 //! Reads any mix of files into observations, finding each one's format from its content.
 
+mod atlas;
+mod observation_table;
+mod pool;
+pub(crate) mod record;
+pub(crate) mod round_trips;
+mod scamper;
+
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader};
 use std::net::IpAddr;
@@ -10,14 +17,15 @@ use std::sync::LazyLock;
 use memchr::memmem::Finder;
 use serde_json::value::RawValue;
 
-use super::atlas::Traced;
-use super::json_stream::{self, Item, JsonStream, has_key};
-use super::parallel::parse_in_order;
-use super::pool::Pool;
-use super::source::{self, Source};
-use super::table::Layout;
-use super::{InputError, Skipped, atlas, observation_table, record, scamper, vantages};
+use super::reference::vantages;
+use crate::io::json_stream::{self, Item, JsonStream, has_key};
+use crate::io::parallel::parse_in_order;
+use crate::io::source::{self, Source};
+use crate::io::table::Layout;
+use crate::io::{InputError, Skipped};
 use crate::model::{Observation, Observations, Vantages};
+use atlas::Traced;
+use pool::Pool;
 
 const EXPECTED: &str = "anyscope records, RIPE Atlas results, scamper JSON, \
                         or a table with the columns vantage_point and target";

@@ -15,9 +15,9 @@ use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::rr::{DNSClass, RData, Record};
 use hickory_proto::serialize::txt::Parser;
 
+use super::placement::Placement;
 use super::scenario::Server;
-use super::servers::Placement;
-use crate::formats::dns::{HOSTNAME_BIND, ID_SERVER};
+use crate::formats::wire::dns::{HOSTNAME_BIND, ID_SERVER};
 
 /// Real paths are about half as long again as the great circle.
 const MS_PER_KM: f64 = 0.015;

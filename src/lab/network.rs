@@ -17,8 +17,9 @@ use anyhow::Context;
 use nix::mount::{MsFlags, mount};
 
 use super::host::{End, Host, MAIN_TABLE};
+use super::placement::Placement;
 use super::scenario::{Node, Scenario};
-use super::servers::{self, Placement};
+use super::servers;
 
 /// The first vantage point's table at the core. The others follow in order.
 const FIRST_TABLE: u32 = 1000;

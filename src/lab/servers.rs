@@ -1,9 +1,8 @@
 //! Configures and starts the name servers of a lab.
 
-use std::collections::HashMap;
 use std::fmt::Write;
 use std::fs::{self, File};
-use std::net::{IpAddr, UdpSocket};
+use std::net::UdpSocket;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread;
@@ -11,49 +10,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use hickory_proto::rr::RecordType;
-use ipnet::IpNet;
 
 use super::built_in;
+use super::placement::Placement;
 use super::scenario::{Server, Software};
-use crate::formats::dns::{Question, Reply};
+use crate::formats::wire::dns::{Question, Reply};
 
 /// Generous, since tests start several labs at once on few cores.
 const START_LIMIT: Duration = Duration::from_secs(60);
 const START_POLL: Duration = Duration::from_millis(50);
-
-/// A server, and what it needs to know of its place in the lab.
-pub(super) struct Placement {
-    pub(super) server: Server,
-    pub(super) services: Vec<IpNet>,
-    pub(super) zone: String,
-    /// From each vantage point, where both have a position.
-    pub(super) distances_km: HashMap<IpAddr, f64>,
-}
-
-impl Placement {
-    /// The addresses to listen on. A whole prefix needs the wildcard.
-    fn addresses(&self) -> impl Iterator<Item = IpAddr> {
-        self.services.iter().map(
-            |service| match service.prefix_len() == service.max_prefix_len() {
-                true => service.addr(),
-                false => IpNet::new_assert(service.addr(), 0).network(),
-            },
-        )
-    }
-
-    pub(super) fn zone_text(&self, folder: &Path) -> anyhow::Result<String> {
-        match &self.server.zone_file {
-            Some(file) => {
-                fs::read_to_string(folder.join(file)).with_context(|| file.display().to_string())
-            }
-            None => Ok(format!(
-                "$ORIGIN {}\n$TTL 3600\n@ SOA ns1 hostmaster 1 7200 900 604800 300\n\
-                 @ NS ns1\n@ NS ns2\nns1 A 192.0.2.53\nns2 A 192.0.2.54\n",
-                self.zone
-            )),
-        }
-    }
-}
 
 /// Must run inside the server's host.
 pub(super) fn start(

@@ -9,6 +9,9 @@ const EARTH_RADIUS_KM: f64 = 6371.0;
 /// Light covers 200 km of fibre in a millisecond, and a round trip goes there and back.
 const KM_PER_MS: f64 = 100.0;
 
+/// An airport lies up to this far from the data centres that are named after it.
+pub(crate) const METRO_KM: f64 = 60.0;
+
 /// Latitude and longitude, kept in millionths of a degree so that positions can be sorted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Position(i32, i32);
@@ -100,6 +103,11 @@ impl Gazetteer {
                 .eq_ignore_ascii_case(country)
                 .then_some(landmark)
         })
+    }
+
+    /// Nearly half of all three-letter words are some airport, but few of those serve a large city.
+    pub(crate) fn serves_a_city(&self, airport: &Landmark) -> bool {
+        self.city_near(airport.position, METRO_KM).is_some()
     }
 
     /// The city that a position belongs to, among those within a distance: its pull is its size over

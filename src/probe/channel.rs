@@ -9,11 +9,10 @@ use std::time::Duration;
 use socket2::{Protocol, Type};
 use tokio::sync::oneshot;
 
-use super::lock;
-use super::packets;
 use super::socket::{Arrival, ProbeSocket};
-use crate::formats::dns::{Question, Reply};
-use crate::formats::record::TraceMethod;
+use super::{lock, packets};
+use crate::formats::observations::record::TraceMethod;
+use crate::formats::wire::dns::{Question, Reply};
 use crate::model::{HopKind, Rtt};
 
 /// A packet to send, and what its answer must match.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::io;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,7 +17,8 @@ use super::flow::{Flow, Means};
 use super::pacer::{Pacer, TargetPacer};
 use super::ping::Pinger;
 use super::plan::{Job, Settings};
-use crate::formats::record::{Failure, Record, TraceMethod};
+use super::socket::any_address;
+use crate::formats::observations::record::{Failure, Record, TraceMethod};
 
 /// Bounds memory when no target answers: enough to keep the default rate through time-outs.
 const MAX_FLOWS_UNDER_WAY: usize = 20_000;
@@ -43,13 +44,6 @@ struct Engine {
     pinger: Pinger,
     tcp_slots: Semaphore,
     records: mpsc::Sender<Vec<Record>>,
-}
-
-pub(super) fn any_address(like: IpAddr) -> IpAddr {
-    match like {
-        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
-        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
-    }
 }
 
 /// Sends each job's records, one for every flow. Dropping the future stops all probing.

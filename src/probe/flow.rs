@@ -14,11 +14,11 @@ use super::pacer::TargetPacer;
 use super::packets;
 use super::plan::{Settings, TCP_OVERHEAD_PACKETS};
 use super::search::{Search, guess_distance};
-use super::socket::Arrival;
-use crate::formats::dns::{FORMERR, HOSTNAME_BIND, ID_SERVER, Question, Reply};
-use crate::formats::record::{
+use super::socket::{Arrival, any_address};
+use crate::formats::observations::record::{
     Failure, Phase, QueryRecord, Record, TraceMethod, TraceRecord, Transport, first_change,
 };
+use crate::formats::wire::dns::{FORMERR, HOSTNAME_BIND, ID_SERVER, Question, Reply};
 use crate::model::{Hop, HopKind, Identifier, Rtt};
 
 /// What a flow borrows from the run.
@@ -322,7 +322,7 @@ impl<'a> Flow<'a> {
         if let Some(source) = self.means.settings.source_for(self.target.ip()) {
             return Ok(source);
         }
-        let socket = std::net::UdpSocket::bind((super::engine::any_address(self.target.ip()), 0))?;
+        let socket = std::net::UdpSocket::bind((any_address(self.target.ip()), 0))?;
         socket.connect(self.target)?;
         Ok(socket.local_addr()?.ip())
     }

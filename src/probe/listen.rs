@@ -11,7 +11,7 @@ use std::time::Duration;
 use socket2::Socket;
 
 use super::{lock, raw};
-use crate::formats::clock::now_micros;
+use crate::io::clock::now_micros;
 use crate::model::{Echo, Shift};
 
 /// Seconds of replies at the highest rates. The kernel grants it only up to `net.core.rmem_max`.
@@ -123,12 +123,13 @@ mod system {
     use std::net::IpAddr;
     use std::os::fd::AsRawFd;
 
+    use etherparse::Ipv4HeaderSlice;
     use nix::sys::socket::{
         ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
     };
     use socket2::Socket;
 
-    use crate::formats::echo::Message;
+    use crate::formats::wire::echo::Message;
     use crate::model::{Echo, Mark};
 
     pub(super) fn prepare(socket: &Socket) -> anyhow::Result<()> {
@@ -184,10 +185,10 @@ mod system {
             let (address, length) = (message.address?, message.bytes);
             // Only IPv4 sockets hand over the IP header, which may have options.
             let (from, start) = match address.as_sockaddr_in() {
-                Some(v4) => (
-                    IpAddr::from(v4.ip()),
-                    4 * usize::from(self.packet[0] & 0x0f),
-                ),
+                Some(v4) => {
+                    let header = Ipv4HeaderSlice::from_slice(&self.packet).ok()?;
+                    (IpAddr::from(v4.ip()), header.slice().len())
+                }
                 None => (IpAddr::from(address.as_sockaddr_in6()?.ip()), 0),
             };
             let reply = self

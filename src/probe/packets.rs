@@ -2,87 +2,68 @@
 
 use std::net::IpAddr;
 
-use pnet::packet::icmp::IcmpTypes;
-use pnet::packet::icmp::echo_request::{EchoRequestPacket, MutableEchoRequestPacket};
-use pnet::packet::icmpv6::Icmpv6Types;
-use pnet::packet::ipv4::Ipv4Packet;
-use pnet::packet::udp::{self, MutableUdpPacket, UdpPacket};
-use pnet::packet::{Packet, util};
+use etherparse::{
+    IcmpEchoHeader, Icmpv4Header, Icmpv4Type, Icmpv6Header, Icmpv6Type, Ipv4HeaderSlice, UdpHeader,
+};
 
 /// The first port of traceroute's range, where nothing listens.
 const TRACE_PORT: u16 = 33434;
 
-/// A header of eight bytes, and the probe's id with its complement.
-const PACKET_BYTES: usize = 12;
-
-/// The id and its complement sum to a constant, so the checksum does not change between probes.
-fn payload(id: u16) -> Vec<u8> {
-    [id.to_be_bytes(), (!id).to_be_bytes()].concat()
-}
+/// ICMP's type, code and checksum, which stand before an echo's identifier and sequence number.
+const ICMP_PREFIX_BYTES: usize = 4;
 
 pub(super) fn udp_probe(source: IpAddr, target: IpAddr, port: u16, id: u16) -> Option<Vec<u8>> {
-    let mut packet = MutableUdpPacket::owned(vec![0; PACKET_BYTES])?;
-    packet.set_source(port);
-    packet.set_destination(TRACE_PORT);
-    packet.set_length(PACKET_BYTES as u16);
-    packet.set_payload(&payload(id));
-    let checksum = match (source, target) {
-        (IpAddr::V4(from), IpAddr::V4(to)) => {
-            udp::ipv4_checksum(&packet.to_immutable(), &from, &to)
-        }
-        (IpAddr::V6(from), IpAddr::V6(to)) => {
-            udp::ipv6_checksum(&packet.to_immutable(), &from, &to)
-        }
+    // The id and its complement sum to a constant, so the checksum does not change between probes.
+    let payload = [id.to_be_bytes(), (!id).to_be_bytes()].concat();
+    let mut header = UdpHeader::without_ipv4_checksum(port, TRACE_PORT, payload.len()).ok()?;
+    header.checksum = match (source, target) {
+        (IpAddr::V4(from), IpAddr::V4(to)) => header
+            .calc_checksum_ipv4_raw(from.octets(), to.octets(), &payload)
+            .ok()?,
+        (IpAddr::V6(from), IpAddr::V6(to)) => header
+            .calc_checksum_ipv6_raw(from.octets(), to.octets(), &payload)
+            .ok()?,
         _ => return None,
     };
-    // Zero would mean "no checksum" (RFC 768).
-    packet.set_checksum(if checksum == 0 { u16::MAX } else { checksum });
-    Some(packet.packet().to_vec())
+    Some([&header.to_bytes()[..], &payload].concat())
 }
 
 /// The id in a quoted UDP probe: `None` if it is another flow's, `Some(None)` if the quote is short.
 pub(super) fn quoted_udp_id(quote: &[u8], port: u16) -> Option<Option<u16>> {
-    let packet = UdpPacket::new(quote)?;
-    let ours = packet.get_source() == port && packet.get_destination() == TRACE_PORT;
-    ours.then(|| {
-        packet
-            .payload()
-            .first_chunk()
-            .copied()
-            .map(u16::from_be_bytes)
-    })
+    let (header, payload) = UdpHeader::from_slice(quote).ok()?;
+    let is_ours = header.source_port == port && header.destination_port == TRACE_PORT;
+    is_ours.then(|| payload.first_chunk().copied().map(u16::from_be_bytes))
 }
 
 /// The sequence number is the id, and the payload makes up for it in the checksum.
 pub(super) fn echo_probe(target: IpAddr, flow: u16, id: u16) -> Option<Vec<u8>> {
-    let mut packet = MutableEchoRequestPacket::owned(vec![0; PACKET_BYTES])?;
-    packet.set_identifier(flow);
-    packet.set_sequence_number(id);
-    packet.set_payload(&(!id).to_be_bytes());
-    if target.is_ipv4() {
-        packet.set_icmp_type(IcmpTypes::EchoRequest);
-        packet.set_checksum(util::checksum(packet.packet(), 1));
+    let echo = IcmpEchoHeader { id: flow, seq: id };
+    let payload = [(!id).to_be_bytes(), [0; 2]].concat();
+    let header = if target.is_ipv4() {
+        let header = Icmpv4Header::with_checksum(Icmpv4Type::EchoRequest(echo), &payload);
+        header.to_bytes().to_vec()
     } else {
-        // The layout is the same, and the kernel fills in ICMPv6 checksums.
-        packet.set_icmp_type(pnet::packet::icmp::IcmpType(Icmpv6Types::EchoRequest.0));
-    }
-    Some(packet.packet().to_vec())
+        // The kernel fills in ICMPv6 checksums.
+        let header = Icmpv6Header::new(Icmpv6Type::EchoRequest(echo));
+        header.to_bytes().to_vec()
+    };
+    Some([header, payload].concat())
 }
 
 /// The id in a quoted echo request of this flow.
 pub(super) fn quoted_echo_id(quote: &[u8], flow: u16) -> Option<u16> {
-    let packet = EchoRequestPacket::new(quote)?;
-    (packet.get_identifier() == flow).then(|| packet.get_sequence_number())
+    let echo = IcmpEchoHeader::from_bytes(*quote.get(ICMP_PREFIX_BYTES..)?.first_chunk()?);
+    (echo.id == flow).then_some(echo.seq)
 }
 
 /// The id in an echo reply. IPv4 raw sockets deliver the IP header, which may have options.
 pub(super) fn echo_reply_id(bytes: &[u8], from: IpAddr, flow: u16) -> Option<u16> {
     let (icmp, reply_type) = match from {
         IpAddr::V4(_) => {
-            let header = 4 * usize::from(Ipv4Packet::new(bytes)?.get_header_length());
-            (bytes.get(header..)?, IcmpTypes::EchoReply.0)
+            let header = Ipv4HeaderSlice::from_slice(bytes).ok()?.slice();
+            (&bytes[header.len()..], etherparse::icmpv4::TYPE_ECHO_REPLY)
         }
-        IpAddr::V6(_) => (bytes, Icmpv6Types::EchoReply.0),
+        IpAddr::V6(_) => (bytes, etherparse::icmpv6::TYPE_ECHO_REPLY),
     };
     quoted_echo_id(icmp, flow).filter(|_| icmp.first() == Some(&reply_type))
 }

@@ -7,7 +7,7 @@ use surge_ping::{Client, Config, ICMP, IcmpPacket, PingIdentifier, PingSequence}
 
 use super::pacer::TargetPacer;
 use super::plan::Settings;
-use crate::formats::record::PingRecord;
+use crate::formats::observations::record::PingRecord;
 use crate::model::Rtt;
 
 /// A socket for each address family, opened when first needed.

@@ -5,8 +5,8 @@ use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
 use super::search::{ATTEMPTS_AT_ROUTER, MAX_TTL};
-use crate::formats::dns::Question;
-use crate::formats::record::{self, Record, TraceMethod};
+use crate::formats::observations::record::{self, Record, TraceMethod};
+use crate::formats::wire::dns::Question;
 use crate::model::{Host, Position, Prefixes, Target};
 
 /// What a TCP exchange sends besides the query: SYN, ACK and FIN.

@@ -56,6 +56,14 @@ impl Sent {
     }
 }
 
+/// The wildcard address of the same family.
+pub(super) fn any_address(like: IpAddr) -> IpAddr {
+    match like {
+        IpAddr::V4(_) => Ipv4Addr::UNSPECIFIED.into(),
+        IpAddr::V6(_) => Ipv6Addr::UNSPECIFIED.into(),
+    }
+}
+
 pub(super) struct ProbeSocket {
     /// Raw sockets too: tokio only waits on the descriptor.
     socket: UdpSocket,

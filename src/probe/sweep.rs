@@ -8,8 +8,8 @@ use std::time::{Duration, Instant};
 use socket2::Socket;
 
 use super::raw;
-use crate::formats::clock::now_micros;
-use crate::formats::echo::{RoundKey, add_ipv4_header, write_request};
+use crate::formats::wire::echo::{RoundKey, add_ipv4_header, write_request};
+use crate::io::clock::now_micros;
 use crate::model::Stamp;
 
 /// Packets that are due together go in one system call, up to this many.
@@ -157,7 +157,11 @@ impl Sweeper {
 }
 
 fn is_passing(error: &io::Error) -> bool {
-    error.kind() == io::ErrorKind::Interrupted || error.raw_os_error() == Some(nix::libc::ENOBUFS)
+    #[cfg(target_os = "linux")]
+    if error.raw_os_error() == Some(nix::libc::ENOBUFS) {
+        return true;
+    }
+    error.kind() == io::ErrorKind::Interrupted
 }
 
 /// Returns how many went. An error is the first packet's.

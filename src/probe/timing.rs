@@ -1,6 +1,6 @@
 //! The measurements of `efficiency`: identity queries from a client, and pings from a node.
 
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::Context;
@@ -13,10 +13,10 @@ use super::pacer::Pacer;
 use super::ping::Pinger;
 use super::plan::Settings;
 #[cfg(target_os = "linux")]
-use super::socket::ProbeSocket;
-use crate::formats::clock::now;
-use crate::formats::dns::{HOSTNAME_BIND, Question, Reply};
-use crate::formats::round_trips::Record;
+use super::socket::{ProbeSocket, any_address};
+use crate::formats::observations::round_trips::Record;
+use crate::formats::wire::dns::{HOSTNAME_BIND, Question, Reply};
+use crate::io::clock::now;
 use crate::model::{Destination, HopKind, Position};
 
 /// The time between two tries at one address, as in the paper. It also keeps below BIND's limit on CHAOS queries.
@@ -33,12 +33,7 @@ async fn ask(
     pacer: &Pacer,
 ) -> anyhow::Result<Option<(f64, Option<String>)>> {
     pacer.wait().await;
-    let any: IpAddr = if to.is_ipv4() {
-        Ipv4Addr::UNSPECIFIED.into()
-    } else {
-        Ipv6Addr::UNSPECIFIED.into()
-    };
-    let source = settings.source_for(to.ip()).unwrap_or(any);
+    let source = settings.source_for(to.ip()).unwrap_or(any_address(to.ip()));
     let socket = ProbeSocket::open(source, Type::DGRAM, Protocol::UDP)
         .with_context(|| format!("cannot send from {source}"))?;
     let (question, id) = (Question::chaos(HOSTNAME_BIND), rand::random());

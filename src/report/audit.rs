@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::{Cell, Medium, Page, Part, Report, Table};
-use crate::discovery::audit::{Audit, Finding};
+use crate::audit::{Audit, Finding};
 use crate::model::{grouped, plural, some_of};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// A terminal spells out this many findings, the gravest first, and this many items of each list.
 const FINDINGS_IN_TERMINAL: usize = 12;

@@ -2,9 +2,9 @@
 
 use serde_json::{Value, json};
 
-use super::{Cell, Medium, Page, Part, Report, Table};
 use crate::discovery::diff::{Change, Diff, NodeChange, ServiceDiff};
 use crate::model::{grouped, plural, some_of};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 fn service_json(service: &ServiceDiff) -> Value {
     let nodes = |change: Change| -> Vec<Value> {

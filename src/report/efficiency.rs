@@ -6,13 +6,13 @@ mod sections;
 
 use serde_json::Value;
 
-use super::{Cell, Medium, Page, Part, Report, Table};
 use crate::efficiency::alpha::{self, Alpha, Summary};
 use crate::efficiency::benefit::{self, Benefit, Gain};
 use crate::efficiency::findings::{self, Finding, UnicastCheck};
 use crate::efficiency::periods::Period;
 use crate::efficiency::times::{ClientTimes, Service, Times};
 use crate::model::{Quantiles, grouped, plural, ratio, some_of};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// A period stands out if routing fails this much more of its clients. Single tries differ by less.
 const WORSE_PERIOD: f64 = 0.25;

@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 pub(crate) struct Listing {
     /// The JSON key of the rows, and the page's title.

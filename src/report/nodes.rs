@@ -3,20 +3,22 @@
 mod charts;
 mod data;
 mod detail;
+mod dot;
 mod doubts;
+mod evidence;
 mod places;
 mod sections;
 
 use serde_json::{Value, json};
 
 use super::audit::finding_parts;
-use super::page::percent;
-use super::{Cell, Medium, Page, Part, Report, Table, dot};
-use crate::discovery::audit::Finding;
+use crate::audit::Finding;
 use crate::discovery::history::History;
 use crate::discovery::score::{Figures, Score};
 use crate::discovery::{Discovery, Method};
 use crate::model::{Position, grouped, plural, some_of};
+use crate::render::page::percent;
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// With more services than this, a terminal shows only the overview.
 const SERVICES_IN_TERMINAL: usize = 2;

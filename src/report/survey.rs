@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use super::chart::{self, Titles};
-use super::page::percent;
-use super::{Cell, Medium, Page, Part, Report, Table};
 use crate::discovery::score::ratio;
 use crate::discovery::survey::{Judgement, Verdict, ZoneSummary, by_provider, by_zone};
 use crate::model::{TldKind, grouped, plural};
+use crate::render::chart::{self, Titles};
+use crate::render::page::percent;
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// The rows and columns of the paper's Table 8: more than one, one, or none.
 const CLASSES: [(usize, &str); 3] = [(2, ">1"), (1, "1"), (0, "0")];

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::{Cell, Medium, Page, Part, Report, Table};
 use crate::model::{Target, grouped, plural};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// Every target has an address.
 pub(crate) struct TargetsReport(pub(crate) Vec<Target>);

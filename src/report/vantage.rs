@@ -4,12 +4,12 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
-pub(crate) use super::chart::Spread;
-use super::chart::{self, Titles};
-use super::page::percent;
-use super::{Cell, Medium, Page, Part, Report, Table};
 use crate::discovery::score::ratio;
 use crate::model::{VantagePoint, grouped, plural};
+pub(crate) use crate::render::chart::Spread;
+use crate::render::chart::{self, Titles};
+use crate::render::page::percent;
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// RIPE Atlas allows this many probes in one measurement.
 const ATLAS_MAX_PROBES: usize = 1000;

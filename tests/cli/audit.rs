@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::support::*;
 
-const TRUTH: &str = "--truth $PROJECT/fixtures/lab/audit-truth.csv";
+const TRUTH: &str = "--truth $PROJECT/fixtures/lab/audit/audit-truth.csv";
 const PROBE: &str = "anyscope probe 192.0.2.53 192.0.2.54 --zone example --flows 2 --timeout 300ms";
 
 /// Each finding as its kind and vantage points. The exit code must agree.
@@ -31,14 +31,14 @@ fn findings(scratch: &Scratch, arguments: &str) -> Vec<String> {
 
 fn signed_zones() -> Scratch {
     let scratch = Scratch::new();
-    scratch.shell("$PROJECT/fixtures/lab/sign.sh").ok();
+    scratch.shell("$PROJECT/fixtures/lab/audit/sign.sh").ok();
     scratch
 }
 
 #[test]
 fn each_fault_in_the_lab_raises_its_own_finding_and_no_other() {
     let scratch = signed_zones();
-    scratch.lab("audit", &format!("for point in $VANTAGE_POINTS; do on $point {PROBE} --vp $point -o $point.jsonl & done; wait
+    scratch.lab("audit/audit", &format!("for point in $VANTAGE_POINTS; do on $point {PROBE} --vp $point -o $point.jsonl & done; wait
         on honest-ams anyscope probe 192.0.2.53 --zone example --flows 24 --target-rate 200 --vp owner | grep -F ns1.ams > owner"));
     for anchor in ["anchor.ds", "anchor.key"] {
         let audit = |more: &str| {
@@ -102,7 +102,7 @@ fn each_fault_in_the_lab_raises_its_own_finding_and_no_other() {
     );
 
     // Nor is the name's owner blamed, whichever of the two comes first, and with no routers in the list.
-    scratch.shell("cut -d, -f1-3 $PROJECT/fixtures/lab/audit-truth.csv > names.csv; sed s/owner/a-owner/ owner > a-owner").ok();
+    scratch.shell("cut -d, -f1-3 $PROJECT/fixtures/lab/audit/audit-truth.csv > names.csv; sed s/owner/a-owner/ owner > a-owner").ok();
     for owner in ["owner", "a-owner"] {
         for truth in [TRUTH, "--truth names.csv"] {
             assert_eq!(
@@ -156,7 +156,7 @@ fn twenty_honest_runs_with_loss_and_zone_updates_raise_nothing() {
             load ams-s2 $run
         done"
     );
-    scratch.lab("audit", &script);
+    scratch.lab("audit/audit", &script);
     let serials = scratch
         .shell("cat run-*/* | grep -oE 'hostmaster.test. [0-9]+' | sort -u | wc -l")
         .ok()

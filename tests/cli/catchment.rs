@@ -1,6 +1,7 @@
 //! `catchment` on files: what the tests of its commands share.
 
 mod compare;
+mod lab;
 mod map;
 mod predict;
 

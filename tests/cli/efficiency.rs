@@ -421,7 +421,7 @@ fn with_real_bgp_each_mistake_gives_its_finding_and_both_sides_agree() {
     );
     // The client 198.19.0.1 is behind t1, .1.1 behind t2, and .2.1 is the router isp. isp's customer is `stub`.
     let script = r#"
-        . $PROJECT/fixtures/lab/bgp.sh
+        . $PROJECT/fixtures/lab/catchment/bgp.sh
         edge ams 64500 192.0.2.0/24 198.51.100.0/24; edge syd 64510 192.0.2.0/24 203.0.113.0/24; edge fra 64520 192.0.2.0/24 198.19.200.0/24
         host t1 64501; host t2 64502; edge isp 64503 198.19.2.0/24; echo 'accept;' > isp/policy
         edge eu 64504 198.19.0.0/24; edge au 64505 198.19.1.0/24; edge stub 64506 198.19.3.0/24

@@ -27,7 +27,9 @@ const PRELUDE: &str = r#"
 
 fn lab(script: &str) -> (Scratch, String) {
     let scratch = Scratch::new();
-    let warnings = scratch.lab("fleet", &format!("{PRELUDE}{script}")).err;
+    let warnings = scratch
+        .lab("fleet/fleet", &format!("{PRELUDE}{script}"))
+        .err;
     (scratch, warnings)
 }
 

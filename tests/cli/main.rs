@@ -1,25 +1,15 @@
-//! End-to-end tests: each runs the binary in a scratch folder.
+//! End-to-end tests: each runs the binary in a scratch folder. They are grouped like `src/`.
 
 mod atlas;
 mod audit;
-mod baseline;
-mod browser;
 mod catchment;
-mod catchment_lab;
-mod diff;
+mod discovery;
 mod efficiency;
 mod fleet;
-mod hostile;
-mod house;
-mod inputs;
-mod lab;
-mod loopback;
-mod merger;
-mod real_data;
-mod reports;
-mod simulated;
+mod io;
+mod layout;
+mod probe;
+mod promises;
+mod render;
 mod support;
-mod survey;
 mod traffic;
-mod traffic_findings;
-mod traffic_live;

@@ -1,6 +1,8 @@
 //! `traffic` on files: what the tests of its commands share.
 
 mod extract;
+mod findings;
+mod live;
 mod reports;
 
 use serde_json::Value;

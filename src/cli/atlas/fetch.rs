@@ -10,9 +10,9 @@ use anyhow::{Context, ensure};
 use super::{AtlasFlags, download};
 use crate::atlas::{Archive, Client, Source};
 use crate::cli::{parse_duration, parse_interval, tell, warn};
-use crate::formats::cells;
-use crate::formats::clock::now;
-use crate::formats::sink::Sink;
+use crate::io::cells;
+use crate::io::clock::now;
+use crate::io::sink::Sink;
 use crate::model::{Time, plural};
 
 /// How long a follower waits before it tries again a period that failed.

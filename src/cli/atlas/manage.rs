@@ -7,7 +7,7 @@ use super::AtlasFlags;
 use crate::atlas::{self, Client, Run, Source};
 use crate::cli::output::OutputFlags;
 use crate::cli::tell;
-use crate::formats::clock::now;
+use crate::io::clock::now;
 use crate::model::{Time, plural};
 use crate::report::listing::Listing;
 

@@ -10,9 +10,9 @@ use super::{AtlasFlags, download};
 use crate::atlas::{Order, Quota, Run, Selection, Starter};
 use crate::cli::measure::TargetFlags;
 use crate::cli::{parse_duration, parse_interval, tell};
-use crate::formats::clock::now;
-use crate::formats::sink::{Sink, write_whole};
-use crate::formats::source::Source;
+use crate::io::clock::now;
+use crate::io::sink::{Sink, write_whole};
+use crate::io::source::Source;
 use crate::model::{grouped, is_public, plural};
 
 /// Atlas's shortest interval, in seconds.

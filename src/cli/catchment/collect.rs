@@ -9,10 +9,10 @@ use tokio::time::{Instant, sleep};
 
 use crate::cli::measure::check_sources;
 use crate::cli::{interrupted, parse_duration, runtime, tell, warn};
-use crate::formats::collector_file::{reply_line, state_line};
-use crate::formats::replies::is_part_of_a_round;
-use crate::formats::sink::Sink;
-use crate::formats::source::Source;
+use crate::formats::catchment::collector_file::{reply_line, state_line};
+use crate::formats::catchment::replies::is_part_of_a_round;
+use crate::io::sink::Sink;
+use crate::io::source::Source;
 use crate::model::{grouped, plural, some_of};
 use crate::probe::Listener;
 

@@ -8,9 +8,9 @@ use anyhow::{bail, ensure};
 
 use crate::catchment::map::{DEFAULT_LATE, Mapper, Round, Rules};
 use crate::cli::{NamedPath, warn};
-use crate::formats::echo::RoundKey;
-use crate::formats::source::{self, Source};
-use crate::formats::{catchment_map, replies};
+use crate::formats::catchment::{catchment_map, replies};
+use crate::formats::wire::echo::RoundKey;
+use crate::io::source::{self, Source};
 use crate::model::{CatchmentMap, Heard, Stamp, plural, some_of};
 use crate::report::catchment::map::faults;
 

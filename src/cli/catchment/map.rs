@@ -7,14 +7,16 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 
 use super::{KeyFlag, input};
-use crate::catchment::bins::Bins;
 use crate::catchment::coverage::{self, Coverage};
 use crate::catchment::map::{DEFAULT_LATE, Rules};
 use crate::catchment::split;
 use crate::cli::lookup::{AsnFlag, GeoFlag};
 use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, parse_duration, warn};
-use crate::formats::{hitlist, observations, truth};
+use crate::formats::catchment::hitlist;
+use crate::formats::observations;
+use crate::formats::reference::truth;
+use crate::model::Bins;
 use crate::model::{Block, CatchmentMap, Locator, Stamp, some_of};
 use crate::report::catchment::map::{MapReport, faults};
 

@@ -14,9 +14,9 @@ use rand::seq::SliceRandom;
 use super::{KeyFlag, input};
 use crate::cli::measure::{ExcludeFlag, check_sources, parse_rate};
 use crate::cli::{NamedPath, tell, warn};
-use crate::formats::echo::{MAX_URL_BYTES, RoundKey};
-use crate::formats::hitlist::{self, MAX_ATTEMPTS};
-use crate::formats::sink::write_whole;
+use crate::formats::catchment::hitlist::{self, MAX_ATTEMPTS};
+use crate::formats::wire::echo::{MAX_URL_BYTES, RoundKey};
+use crate::io::sink::write_whole;
 use crate::model::{Block, Hitlist, grouped, is_unicast, plural};
 use crate::probe::{Pings, Sweeper};
 

@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use anyhow::{Context, anyhow, bail, ensure};
 
 use super::input;
-use crate::catchment::bins::Bins;
 use crate::catchment::predict::Prediction;
 use crate::cli::lookup::GeoFlag;
 use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, parse_interval, warn};
-use crate::formats::{load, store};
+use crate::formats::catchment::load;
+use crate::formats::traffic::store;
+use crate::model::Bins;
 use crate::model::{LoadBuilder, Locator, Weight, some_of};
 use crate::report::catchment::predict::PredictReport;
 

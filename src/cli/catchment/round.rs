@@ -13,7 +13,7 @@ use super::ping::{PingFlags, parse_attempt};
 use crate::cli::fleet::BrokerFlags;
 use crate::cli::{EXIT_INTERRUPTED, interrupted, parse_duration, runtime, tell};
 use crate::fleet::{self, Known, parse_name};
-use crate::formats::sink::Sink;
+use crate::io::sink::Sink;
 use crate::model::{plural, some_of};
 
 /// Run a whole round on a fleet whose agents stand at the nodes.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use super::{measure_in_lab, run_command, show_command};
 use crate::cli::tell;
-use crate::formats::sink::write_whole;
+use crate::io::sink::write_whole;
 
 /// Each with its scenario and its recording.
 const ROUNDS: [(&str, &str, &[u8]); 2] = [

@@ -3,13 +3,14 @@
 use std::path::Path;
 
 use super::measure_in_lab;
+use crate::audit::{DEFAULT_UPDATE_TIME, Standards, audit};
 use crate::cli::output::OutputFlags;
 use crate::cli::{nodes, tell};
-use crate::discovery::audit::{DEFAULT_UPDATE_TIME, Standards, audit};
 use crate::discovery::{Analysis, Knowledge, Method};
-use crate::formats::gazetteer::GAZETTEER;
-use crate::formats::sink::write_whole;
-use crate::formats::{observations, rules, truth};
+use crate::formats::observations;
+use crate::formats::reference::gazetteer::GAZETTEER;
+use crate::formats::reference::{rules, truth};
+use crate::io::sink::write_whole;
 
 const SCENARIO: &str = include_str!("../../../fixtures/demo/scenario.toml");
 const TRUTH: &str = include_str!("../../../fixtures/demo/truth.csv");

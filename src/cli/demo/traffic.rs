@@ -5,7 +5,7 @@ mod generate;
 use std::path::Path;
 
 use super::{run_command, show_command};
-use crate::formats::sink::write_whole;
+use crate::io::sink::write_whole;
 
 pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
     let folder = std::path::absolute(folder)?;

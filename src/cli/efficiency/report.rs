@@ -13,8 +13,9 @@ use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, parse_interval, warn};
 use crate::efficiency::observed;
 use crate::efficiency::times::{Known, Times};
-use crate::formats::source::{Source, files_of};
-use crate::formats::{observations, round_trips, vantages};
+use crate::formats::observations::{self, round_trips};
+use crate::formats::reference::vantages;
+use crate::io::source::{Source, files_of};
 use crate::model::{
     Block, Locator, Observations, RoundTrips, Scope, TruthEntry, VantagePoint, Vantages, plural,
     some_of,

@@ -12,8 +12,8 @@ use super::{BrokerFlags, JobFlags};
 use crate::cli::output::OutputFlags;
 use crate::cli::{parse_interval, runtime, tell, warn};
 use crate::fleet::{self, Broker, Collector, Job, Outcome, Status, Task, parse_name};
-use crate::formats::clock::now;
-use crate::formats::sink::Sink;
+use crate::io::clock::now;
+use crate::io::sink::Sink;
 use crate::model::{grouped, plural, some_of};
 use crate::report::listing::Listing;
 

@@ -7,7 +7,7 @@ use super::{BrokerFlags, JobFlags};
 use crate::cli::output::OutputFlags;
 use crate::cli::{parse_interval, runtime, tell};
 use crate::fleet::{self, Job, parse_name};
-use crate::formats::clock::now;
+use crate::io::clock::now;
 use crate::model::{Time, plural};
 use crate::report::listing::Listing;
 

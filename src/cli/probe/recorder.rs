@@ -7,8 +7,8 @@ use indicatif::{ProgressBar, ProgressStyle};
 use tokio::sync::mpsc;
 
 use crate::cli::{tell, warn};
-use crate::formats::record::Record;
-use crate::formats::sink::Sink;
+use crate::formats::observations::record::Record;
+use crate::io::sink::Sink;
 use crate::model::{grouped, plural, some_of};
 
 /// Targets that a warning names, before "and 12 more".

@@ -7,9 +7,9 @@ use anyhow::ensure;
 use regex::Regex;
 
 use crate::cli::{NamedPath, warn};
-use crate::formats::InputError;
-use crate::formats::capture::Capture;
-use crate::formats::source::{Source, files_of};
+use crate::formats::wire::capture::Capture;
+use crate::io::InputError;
+use crate::io::source::{Source, files_of};
 
 #[derive(clap::Args)]
 pub(super) struct PortFlag {

@@ -14,8 +14,8 @@ use super::captures::{self, Found};
 use super::ingest::{IngestFlags, UNNAMED, stop_flag};
 use crate::cli::output::OutputFlags;
 use crate::cli::{EXIT_ERROR, EXIT_INTERRUPTED, NamedPath, tell};
-use crate::formats::sink::lock_folder;
-use crate::report::Format;
+use crate::io::sink::lock_folder;
+use crate::render::Format;
 use crate::report::traffic::extract::{ExtractReport, Fate};
 
 /// Each takes up to about 120 MB.

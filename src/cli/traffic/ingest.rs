@@ -8,9 +8,9 @@ use anyhow::{Context, bail};
 
 use super::captures::{Found, PortFlag};
 use crate::cli::{interrupted, runtime, warn};
-use crate::formats::segment;
-use crate::formats::store::ledger::Ledger;
-use crate::formats::store::write::Writer;
+use crate::formats::traffic::store::ledger::Ledger;
+use crate::formats::traffic::store::write::Writer;
+use crate::formats::wire::segment;
 use crate::model::{Sample, Time};
 use crate::report::traffic::extract::{Extracted, Fate};
 use crate::traffic::tracker::{LONGEST_NS, Tracker};

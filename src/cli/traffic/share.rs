@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::cli::output::OutputFlags;
 use crate::cli::{tell, warn};
-use crate::formats::rssac;
+use crate::formats::traffic::rssac;
 use crate::model::plural;
 use crate::traffic::share::Shares;
 

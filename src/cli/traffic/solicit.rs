@@ -9,11 +9,12 @@ use serde::{Deserialize, Serialize};
 
 use crate::cli::output::OutputFlags;
 use crate::cli::{parse_interval, warn};
-use crate::formats::clock::now;
-use crate::formats::sink::write_whole;
-use crate::formats::store::list::list;
-use crate::formats::store::read::{self, Filter};
-use crate::formats::{dnsdist, state};
+use crate::formats::traffic::dnsdist;
+use crate::formats::traffic::store::list::list;
+use crate::formats::traffic::store::read::{self, Filter};
+use crate::io::clock::now;
+use crate::io::sink::write_whole;
+use crate::io::state;
 use crate::model::{HOUR, Time};
 use crate::report::traffic::solicit::SolicitReport;
 use crate::traffic::solicit::{self, MEMORY, Wants};

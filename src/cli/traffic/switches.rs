@@ -8,8 +8,8 @@ use anyhow::ensure;
 use super::captures::{self, PortFlag};
 use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, warn};
-use crate::formats::capture::Capture;
-use crate::formats::segment;
+use crate::formats::wire::capture::Capture;
+use crate::formats::wire::segment;
 use crate::report::traffic::switches::SwitchReport;
 use crate::traffic::switches::Switches;
 

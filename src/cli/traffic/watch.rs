@@ -17,10 +17,10 @@ use webhook::Webhook;
 use super::captures::{Found, node_of};
 use super::ingest::{IngestFlags, UNNAMED, stop_flag};
 use crate::cli::{NamedPath, parse_duration, parse_interval, tell, warn};
-use crate::formats::clock::now_micros;
-use crate::formats::sink::lock_folder;
-use crate::formats::source::{Source, files_of};
-use crate::formats::store;
+use crate::formats::traffic::store;
+use crate::io::clock::now_micros;
+use crate::io::sink::lock_folder;
+use crate::io::source::{Source, files_of};
 use crate::report::traffic::metrics;
 use crate::traffic::alarm::Limits;
 

@@ -11,9 +11,9 @@ use super::{Case, Verdicts};
 use crate::discovery::Sighting;
 use crate::discovery::content::Variant;
 use crate::discovery::latency::{self, anchor, plausibly_at, smallest_discs};
-use crate::discovery::locate::{METRO_KM, REGION_KM};
+use crate::discovery::locate::REGION_KM;
 use crate::discovery::sighting::count_witnesses;
-use crate::model::{Block, Disc, Pairing};
+use crate::model::{Block, Disc, METRO_KM, Pairing};
 
 /// Three milliseconds: the node is in the witness's own town, or close to it.
 const TOWN_KM: f64 = 300.0;

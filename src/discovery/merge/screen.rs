@@ -200,7 +200,7 @@ impl Screen<'_> {
         let bytes = name.identifier.bytes();
         let stray = bytes
             .iter()
-            .filter(|byte| !(b' '..=b'~').contains(byte))
+            .filter(|&&byte| !matches!(byte, b' '..=b'~'))
             .count();
         let binary = name.identifier.text().is_none();
         if binary

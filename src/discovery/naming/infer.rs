@@ -7,7 +7,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::shape::fields;
-use crate::discovery::locate::is_major;
 use crate::model::{Gazetteer, Rule};
 
 /// Longer names are free text, not a scheme.
@@ -262,7 +261,7 @@ impl Family<'_> {
                 let major = |code: &&String| {
                     gazetteer
                         .find(code)
-                        .is_some_and(|found| is_major(found, gazetteer))
+                        .is_some_and(|found| gazetteer.serves_a_city(found))
                 };
                 let mostly_places = codes.len() > 1
                     && codes.iter().filter(major).count() as f64

@@ -6,8 +6,9 @@ use serde::Serialize;
 
 use crate::discovery::Node;
 use crate::discovery::latency::plausibly_at;
-use crate::discovery::locate::{METRO_KM, Place};
+use crate::discovery::locate::Place;
 use crate::discovery::naming::Label;
+use crate::model::METRO_KM;
 use crate::model::{Disc, Glob, Rtt, Rule, TruthEntry};
 
 /// A list gives a town's centre or its airport, and a name may give the other airport.

@@ -8,8 +8,8 @@ use tokio::time::{Instant, sleep};
 use super::{Agent, PART_AGE, PART_BYTES, POLL, Run};
 use crate::fleet::message::Outcome;
 use crate::fleet::task::{CatchmentCollect, CatchmentPing};
-use crate::formats::collector_file::{reply_line, state_line};
-use crate::formats::echo::{MAX_URL_BYTES, RoundKey};
+use crate::formats::catchment::collector_file::{reply_line, state_line};
+use crate::formats::wire::echo::{MAX_URL_BYTES, RoundKey};
 use crate::model::some_of;
 use crate::probe::{Listener, Pings, RATES, Sweeper};
 

@@ -7,7 +7,7 @@ use futures_util::StreamExt;
 use super::{Agent, PART_BYTES, Run};
 use crate::fleet::message::Outcome;
 use crate::fleet::task::{EfficiencyPing, EfficiencyProbe, Tries};
-use crate::formats::round_trips::Record;
+use crate::formats::observations::round_trips::Record;
 use crate::probe::timing::{ClientPinger, ask_all};
 use crate::probe::{MAX_ATTEMPTS, RATES, Settings};
 

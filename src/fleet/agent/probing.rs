@@ -10,9 +10,9 @@ use super::{Agent, PART_AGE, PART_BYTES, POLL};
 use crate::fleet::message::{Outcome, Part};
 use crate::fleet::spool::Progress;
 use crate::fleet::task::ProbeTask;
-use crate::formats::clock::now;
-use crate::formats::dns::canonical_name;
-use crate::formats::record::Record;
+use crate::formats::observations::record::Record;
+use crate::formats::wire::dns::canonical_name;
+use crate::io::clock::now;
 use crate::probe;
 
 /// A target that sends long answers could otherwise make a part that no broker takes.

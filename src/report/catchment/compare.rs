@@ -8,10 +8,10 @@ use super::split;
 use crate::catchment::compare::{Comparison, Flipper, Step};
 use crate::catchment::split::Splits;
 use crate::model::{grouped, plural};
-use crate::report::chart::Titles;
-use crate::report::chart::series::{self, Palette};
-use crate::report::page::{fine_percent, part_of};
-use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::chart::Titles;
+use crate::render::chart::series::{self, Palette};
+use crate::render::page::{fine_percent, part_of};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 const CHANGES: [&str; 3] = ["flipped", "appeared", "vanished"];
 

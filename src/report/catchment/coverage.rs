@@ -5,8 +5,8 @@ use serde_json::{Value, json};
 use crate::catchment::coverage::Coverage;
 use crate::catchment::map::Round;
 use crate::model::{grouped, plural, some_of};
-use crate::report::page::{fine_percent, part_of};
-use crate::report::{Cell, Part, Table};
+use crate::render::page::{fine_percent, part_of};
+use crate::render::{Cell, Part, Table};
 
 fn agreement(coverage: &Coverage) -> Option<f64> {
     part_of(

@@ -5,18 +5,18 @@ use std::cmp::Reverse;
 use serde_json::{Value, json};
 
 use super::{coverage, split};
-use crate::catchment::bins::Bins;
 use crate::catchment::collectors::Watch;
 use crate::catchment::coverage::Coverage;
 use crate::catchment::map::Round;
 use crate::catchment::split::Splits;
-use crate::formats::catchment_map::COLUMNS;
+use crate::formats::catchment::catchment_map::COLUMNS;
+use crate::model::Bins;
 use crate::model::{grouped, plural, some_of};
-use crate::report::chart::Titles;
-use crate::report::chart::series::{self, Palette};
-use crate::report::map::pies;
-use crate::report::page::{fine_percent, part_of};
-use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::chart::Titles;
+use crate::render::chart::series::{self, Palette};
+use crate::render::map::pies;
+use crate::render::page::{fine_percent, part_of};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// JSON names this many of the blocks that were seen at several nodes.
 const MAX_SEVERAL: usize = 100_000;

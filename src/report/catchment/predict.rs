@@ -2,14 +2,14 @@
 
 use serde_json::{Value, json};
 
-use crate::catchment::bins::Bins;
 use crate::catchment::predict::{NodeLoad, Prediction};
+use crate::model::Bins;
 use crate::model::{Hour, Weight, grouped, plural, some_of};
-use crate::report::chart::Titles;
-use crate::report::chart::series::{self, Palette, Series};
-use crate::report::map::pies;
-use crate::report::page::{fine_percent, part_of, percent};
-use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::chart::Titles;
+use crate::render::chart::series::{self, Palette, Series};
+use crate::render::map::pies;
+use crate::render::page::{fine_percent, part_of, percent};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// In the paper, 18% of the load was unmapped and did no harm. Above this share, the headline says so.
 const MUCH_UNMAPPED: f64 = 0.25;

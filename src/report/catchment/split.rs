@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 
 use crate::catchment::split::{Divided, Splits};
 use crate::model::{grouped, plural};
-use crate::report::chart::Titles;
-use crate::report::chart::series::{self, Palette};
-use crate::report::page::{fine_percent, part_of};
-use crate::report::{Cell, Part};
+use crate::render::chart::Titles;
+use crate::render::chart::series::{self, Palette};
+use crate::render::page::{fine_percent, part_of};
+use crate::render::{Cell, Part};
 
 const REACHES: [&str; 3] = ["one node", "two nodes", "more"];
 

@@ -3,17 +3,17 @@
 use std::collections::BTreeSet;
 
 use super::EfficiencyReport;
-use crate::catchment::bins::Bins;
 use crate::efficiency::alpha::{Alpha, BAD};
 use crate::efficiency::benefit;
 use crate::efficiency::periods::Period;
-use crate::formats::gazetteer::GAZETTEER;
+use crate::formats::reference::gazetteer::GAZETTEER;
+use crate::model::Bins;
 use crate::model::{Position, grouped};
-use crate::report::chart::distributions::{self, Curve};
-use crate::report::chart::series::Palette;
-use crate::report::chart::{self, Titles};
-use crate::report::map::{Map, Site, pies};
-use crate::report::{Cell, Part};
+use crate::render::chart::distributions::{self, Curve};
+use crate::render::chart::series::Palette;
+use crate::render::chart::{self, Titles};
+use crate::render::map::{Map, Site, pies};
+use crate::render::{Cell, Part};
 
 const GRADES: [&str; 3] = ["well served", "in between", "badly served"];
 

@@ -8,8 +8,8 @@ use crate::efficiency::benefit::{Benefit, Gain};
 use crate::efficiency::findings::{Finding, Kind};
 use crate::efficiency::times::{ClientTimes, Service};
 use crate::model::{grouped, plural, ratio, some_of};
-use crate::report::page::{fine_percent, percent};
-use crate::report::{Cell, Part};
+use crate::render::page::{fine_percent, percent};
+use crate::render::{Cell, Part};
 
 impl EfficiencyReport {
     pub(super) fn headline(&self) -> String {

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use crate::discovery::history::History;
 use crate::discovery::{Discovery, Node};
 use crate::model::plural;
-use crate::report::chart::{self, Titles};
-use crate::report::{Cell, Medium, Part, Table};
+use crate::render::chart::{self, Titles};
+use crate::render::{Cell, Medium, Part, Table};
 
 /// Fewer times than this make no curve.
 const TIMES_FOR_A_CHART: usize = 10;

@@ -7,9 +7,9 @@ use crate::discovery::history::History;
 use crate::discovery::locate::Place;
 use crate::discovery::score::Score;
 use crate::discovery::{Confidence, Discovery, Node};
-use crate::formats::rules::to_toml;
-use crate::report::chart::Spread;
-use crate::report::{Cell, Table};
+use crate::formats::reference::rules::to_toml;
+use crate::render::chart::Spread;
+use crate::render::{Cell, Table};
 
 pub(super) fn times(node: &Node) -> Option<Spread> {
     Spread::of(node.rtts().iter().map(|rtt| rtt.ms()).collect())

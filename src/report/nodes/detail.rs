@@ -5,7 +5,8 @@ use crate::discovery::locate::{Place, PlaceSource};
 use crate::discovery::score::{Match, Outcome};
 use crate::model::{grouped, plural, some_of};
 
-use crate::report::{Cell, Medium, Part, Table, evidence};
+use super::evidence;
+use crate::render::{Cell, Medium, Part, Table};
 
 /// A terminal lists this many vantage points unless asked for all.
 const WITNESSES_IN_TERMINAL: usize = 20;

@@ -6,7 +6,7 @@ use super::{ServiceReport, share_of};
 use crate::discovery::tally::Tally;
 use crate::discovery::{Basis, Confidence, Discovery, Method, Node};
 use crate::model::{grouped, is_public, plural, some_of};
-use crate::report::{Cell, Medium, Part, Table};
+use crate::render::{Cell, Medium, Part, Table};
 
 pub(super) fn set_aside(discovery: &Discovery, medium: Medium) -> Vec<Part> {
     let all = discovery.distinct_set_aside();

@@ -5,8 +5,8 @@ use super::detail::short_place;
 use crate::discovery::Node;
 use crate::discovery::locate::{PlaceSource, REGION_KM};
 use crate::model::{Position, grouped, plural, some_of};
-use crate::report::Part;
-use crate::report::map::{Map, Site};
+use crate::render::Part;
+use crate::render::map::{Map, Site};
 
 /// A marker would claim more than a place known only to the nearest continent.
 fn mapped_position(node: &Node) -> Option<Position> {

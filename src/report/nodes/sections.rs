@@ -6,11 +6,11 @@ use super::detail::{self, short_match, short_place};
 use super::{ServiceReport, data};
 use crate::discovery::score::Figures;
 use crate::discovery::{Confidence, Discovery, Method, Node};
-use crate::formats::rules::to_toml;
+use crate::formats::reference::rules::to_toml;
 use crate::model::{grouped, some_of};
-use crate::report::map::Map;
-use crate::report::page::percent;
-use crate::report::{Cell, Medium, Part, Table};
+use crate::render::map::Map;
+use crate::render::page::percent;
+use crate::render::{Cell, Medium, Part, Table};
 
 /// Names in a sentence, before "and 12 more".
 const NAMES_IN_PROSE: usize = 12;

@@ -4,7 +4,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::model::{Time, grouped, plural};
-use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 use crate::traffic::tracker::Totals;
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]

@@ -10,7 +10,7 @@ use serde_json::Value;
 
 use super::transport;
 use crate::model::{FAMILIES, Quantiles, Time};
-use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 use crate::traffic::clients::Placed;
 use crate::traffic::coverage::Coverages;
 use crate::traffic::findings::{Finding, MIN_SAMPLES};

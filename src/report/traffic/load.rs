@@ -6,13 +6,13 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{along, labels, steps};
-use crate::catchment::bins::Bins;
+use crate::model::Bins;
 use crate::model::{HOUR, client_name, plural, ratio, some_of};
-use crate::report::chart::Titles;
-use crate::report::chart::series::{self, Palette, Series};
-use crate::report::map::pies;
-use crate::report::page::{fine_percent, percent};
-use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::chart::Titles;
+use crate::render::chart::series::{self, Palette, Series};
+use crate::render::map::pies;
+use crate::render::page::{fine_percent, percent};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 use crate::traffic::clients::Placed;
 use crate::traffic::load::{self, NodeLoad};
 

@@ -4,10 +4,10 @@ use serde_json::{Value, json};
 
 use super::{along, steps};
 use crate::model::{DailyVolume, grouped, plural, ratio};
-use crate::report::chart::Titles;
-use crate::report::chart::series::{self, Palette};
-use crate::report::page::fine_percent;
-use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::chart::Titles;
+use crate::render::chart::series::{self, Palette};
+use crate::render::page::fine_percent;
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 use crate::traffic::share::{ServiceVolume, Shares, queries};
 
 impl Shares {

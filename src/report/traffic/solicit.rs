@@ -4,9 +4,9 @@ use ipnet::IpNet;
 use serde_json::{Value, json};
 
 use crate::model::{Time, grouped, plural};
-use crate::report::chart::Titles;
-use crate::report::chart::series::{self, Palette};
-use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::chart::Titles;
+use crate::render::chart::series::{self, Palette};
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 use crate::traffic::solicit::{Choice, Network};
 
 const COLUMNS: [&str; 4] = ["prefix", "queries", "samples", "truncated"];

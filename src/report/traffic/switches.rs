@@ -7,10 +7,10 @@ use serde_json::{Value, json};
 
 use super::{along, labels, steps};
 use crate::model::{HOUR, grouped, plural, ratio};
-use crate::report::chart::Titles;
-use crate::report::chart::series::{self, Palette};
-use crate::report::page::part_of;
-use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::chart::Titles;
+use crate::render::chart::series::{self, Palette};
+use crate::render::page::part_of;
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 use crate::traffic::switches::{Client, Switches};
 
 pub(crate) struct SwitchReport {

@@ -3,10 +3,10 @@
 use serde_json::{Value, json};
 
 use crate::model::{Quantiles, plural};
-use crate::report::chart::Titles;
-use crate::report::chart::distributions::{self, Curve};
-use crate::report::page::percent;
-use crate::report::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::chart::Titles;
+use crate::render::chart::distributions::{self, Curve};
+use crate::render::page::percent;
+use crate::render::{Cell, Medium, Page, Part, Report, Table};
 use crate::traffic::transport::{AGREEMENT, Transports};
 
 const KEYS: [&str; 4] = ["udp_median_ms", "tcp_median_ms", "udp_p90_ms", "tcp_p90_ms"];

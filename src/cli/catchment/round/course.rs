@@ -12,9 +12,9 @@ use crate::cli::catchment::ping::progress_bar;
 use crate::cli::fleet::run_name;
 use crate::cli::{tell, warn};
 use crate::fleet::{Broker, CatchmentCollect, CatchmentPing, Collector, Job, Known, Status, Task};
-use crate::formats::clock::now;
-use crate::formats::collector_file::read_reply;
-use crate::formats::sink::Sink;
+use crate::formats::catchment::collector_file::read_reply;
+use crate::io::clock::now;
+use crate::io::sink::Sink;
 use crate::model::{Block, Echo, Hitlist, Mark, plural, some_of};
 
 /// So many IPv6 addresses fit the megabyte that a broker takes by default.

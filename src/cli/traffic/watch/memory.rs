@@ -7,9 +7,9 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use crate::cli::warn;
-use crate::formats::clock::now;
-use crate::formats::state;
-use crate::formats::store::ledger::Ledger;
+use crate::formats::traffic::store::ledger::Ledger;
+use crate::io::clock::now;
+use crate::io::state;
 use crate::model::{FAMILIES, Sample, Time};
 use crate::report::traffic::extract::{Extracted, Fate};
 use crate::report::traffic::metrics::NodeState;

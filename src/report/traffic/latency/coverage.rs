@@ -5,11 +5,11 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use crate::model::{FAMILIES, HOUR, grouped};
-use crate::report::chart::Titles;
-use crate::report::chart::series::{self, Palette};
-use crate::report::page::{part_of, percent};
+use crate::render::chart::Titles;
+use crate::render::chart::series::{self, Palette};
+use crate::render::page::{part_of, percent};
+use crate::render::{Cell, Medium, Part};
 use crate::report::traffic::{FAMILY_NAMES, along, labels, steps};
-use crate::report::{Cell, Medium, Part};
 use crate::traffic::coverage::{Coverage, Coverages, Reach};
 
 const KINDS: [&str; 3] = ["clients", "blocks", "ases"];

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 
 use super::{Entry, LatencyReport, time_cells};
 use crate::model::{Quantiles, Time, grouped, plural, ratio, some_of};
-use crate::report::chart::series::{self, Palette};
-use crate::report::chart::{self, Titles};
-use crate::report::page::percent;
+use crate::render::chart::series::{self, Palette};
+use crate::render::chart::{self, Titles};
+use crate::render::page::percent;
+use crate::render::{Cell, Part};
 use crate::report::traffic::{FAMILY_NAMES, along, labels, steps};
-use crate::report::{Cell, Part};
 use crate::traffic::findings::MIN_SAMPLES;
 use crate::traffic::latency::Summary;
 

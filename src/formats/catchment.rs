@@ -1,0 +1,7 @@
+//! The files of a catchment round: hitlists, replies, maps and load tables.
+
+pub(crate) mod catchment_map;
+pub(crate) mod collector_file;
+pub(crate) mod hitlist;
+pub(crate) mod load;
+pub(crate) mod replies;

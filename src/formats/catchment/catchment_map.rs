@@ -1,0 +1,29 @@
+//! A catchment map as a table of `block` and `node`.
+
+use crate::io::source::Source;
+use crate::io::table::Layout;
+use crate::io::{InputError, Skipped, cells};
+use crate::model::{CatchmentMap, Indexed, Names};
+
+pub(crate) const COLUMNS: [&str; 2] = ["block", "node"];
+
+pub(crate) fn is_one(source: &Source) -> bool {
+    Layout::find(source, &COLUMNS).is_some()
+}
+
+/// Also returns how many blocks the table gives to several nodes.
+pub(crate) fn read(source: Source) -> Result<(CatchmentMap, usize, Skipped), InputError> {
+    let layout = Layout::find(&source, &COLUMNS)
+        .ok_or_else(|| source.unexpected("a table with the columns block and node"))?;
+    let (mut names, mut blocks) = (Names::default(), Vec::new());
+    let skipped = layout.read_some(source, |row| {
+        let block = row.parse_required("block", cells::block)?;
+        blocks.push(Indexed::new(
+            block,
+            names.index(cells::name(&row.require("node")?))?,
+        ));
+        Ok(())
+    })?;
+    let (map, contested) = CatchmentMap::new(&names, blocks);
+    Ok((map, contested, skipped))
+}

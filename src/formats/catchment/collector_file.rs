@@ -1,0 +1,142 @@
+//! What `catchment collect` writes: JSON Lines, an object for the collector's state and an array for a reply.
+//!
+//! A reply belongs to the node of the last object above it, so files can be joined with `cat`.
+
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::io::source::Source;
+use crate::io::{InputError, Skipped};
+use crate::model::{Echo, Heard, Mark, Shift, Stamp};
+
+pub(crate) const KIND: &str = "catchment";
+const VERSION: u32 = 1;
+const START: &[u8] = br#"{"anyscope":"catchment""#;
+
+#[derive(Serialize, Deserialize)]
+struct State {
+    anyscope: String,
+    version: u32,
+    node: String,
+    started_us: u64,
+    until_us: u64,
+    ended: bool,
+    kernel_dropped: Option<u64>,
+}
+
+/// From, received; then round, target, sent and check, which a stray packet lacks.
+#[derive(Deserialize)]
+struct Line<'a>(
+    IpAddr,
+    u64,
+    #[serde(default)] Option<u32>,
+    #[serde(default)] Option<IpAddr>,
+    #[serde(default)] u64,
+    #[serde(default)] &'a str,
+);
+
+pub(crate) fn state_line(node: &str, shift: Shift) -> String {
+    let state = State {
+        anyscope: KIND.to_owned(),
+        version: VERSION,
+        node: node.to_owned(),
+        started_us: shift.started,
+        until_us: shift.until,
+        ended: shift.ended,
+        kernel_dropped: shift.dropped,
+    };
+    serde_json::to_string(&state).expect("plain fields always serialise")
+}
+
+pub(crate) fn reply_line(echo: &Echo) -> String {
+    let (from, received) = (echo.from, echo.received.unwrap_or(0));
+    match echo.mark {
+        Mark::Stamped(Stamp {
+            round,
+            target,
+            sent,
+            check,
+        }) => format!(r#"["{from}",{received},{round},"{target}",{sent},"{check:x}"]"#),
+        _ => format!(r#"["{from}",{received}]"#),
+    }
+}
+
+pub(crate) fn read_reply(line: &[u8]) -> Result<Echo, String> {
+    let Line(from, received, round, target, sent, check) =
+        serde_json::from_slice(line).map_err(|_| "is not a whole reply".to_owned())?;
+    let stamp = round.zip(target).zip(u64::from_str_radix(check, 16).ok());
+    Ok(Echo {
+        from,
+        received: Some(received),
+        mark: stamp.map_or(Mark::Stray, |((round, target), check)| {
+            Mark::Stamped(Stamp {
+                round,
+                target,
+                sent,
+                check,
+            })
+        }),
+    })
+}
+
+pub(super) fn is_one(source: &Source) -> bool {
+    let first = source
+        .head()
+        .split(|byte| b"\n\r".contains(byte))
+        .find(|line| !line.trim_ascii().is_empty());
+    first
+        .and_then(|line| serde_json::from_slice::<serde_json::Value>(line).ok())
+        .is_some_and(|state| state["anyscope"] == KIND)
+}
+
+pub(super) fn read(
+    source: Source,
+    each: &mut dyn FnMut(&str, Heard) -> Result<(), String>,
+) -> Result<Skipped, InputError> {
+    let (name, mut node, mut newer) = (source.name.clone(), None, None);
+    let skipped = source.read_lines(|line| {
+        if line.is_empty() {
+            return Ok(());
+        }
+        let mut damage = Ok(());
+        let mut line = line;
+        if line.starts_with(b"[") {
+            match read_reply(line) {
+                Ok(echo) => {
+                    return each(
+                        node.as_deref().ok_or("follows a line that names no node")?,
+                        Heard::Reply(echo),
+                    );
+                }
+                Err(cause) => damage = Err(cause),
+            }
+        }
+        // Where a cut file was joined with another, the next node's first line starts in mid-line.
+        match memchr::memmem::rfind(line, START) {
+            Some(start) => line = &line[start..],
+            None => damage.clone()?,
+        }
+        node = None;
+        let state: State = serde_json::from_slice(line)
+            .map_err(|_| "is neither a reply nor a collector's state")?;
+        if state.version != VERSION {
+            newer = Some(state.version);
+            return Ok(());
+        }
+        let shift = Shift {
+            started: state.started_us,
+            until: state.until_us,
+            ended: state.ended,
+            dropped: state.kernel_dropped,
+        };
+        each(node.insert(state.node), Heard::Shift(shift)).and(damage)
+    })?;
+    match newer {
+        Some(version) => Err(InputError::new(
+            &name,
+            format!("has version {version}, and this anyscope knows {VERSION}"),
+        )),
+        None => Ok(skipped),
+    }
+}

@@ -1,0 +1,158 @@
+//! The replies of a catchment round, from collectors' files, captures, Verfploeter or MAnycastR.
+
+use super::collector_file;
+use crate::formats::wire::capture::Capture;
+use crate::formats::wire::echo::Message;
+use crate::formats::wire::packet::{ICMP, ICMPV6};
+use crate::io::source::Source;
+use crate::io::table::{Layout, Row};
+use crate::io::{InputError, Skipped, cells};
+use crate::model::{Echo, Heard, Mark};
+
+const EXPECTED: &str = "a collector's file, a packet capture, or CSV from Verfploeter or MAnycastR";
+
+const VERFPLOETER: [&str; 2] = ["client_id", "source_address"];
+const MANYCASTR: [&str; 2] = ["rx", "addr"];
+
+pub(crate) type Each<'a> = &'a mut dyn FnMut(&str, Heard) -> Result<(), String>;
+
+/// Whether a file holds only one node's part of a round.
+pub(crate) fn is_part_of_a_round(source: &Source) -> bool {
+    collector_file::is_one(source) || source.is_capture()
+}
+
+pub(crate) fn holds_replies(source: &Source) -> bool {
+    is_part_of_a_round(source)
+        || [VERFPLOETER, MANYCASTR]
+            .iter()
+            .any(|columns| Layout::find(source, columns).is_some())
+}
+
+/// `node` names where a capture was taken, and renames the node of any other file that has only one.
+pub(crate) fn read(
+    source: Source,
+    node: Option<&str>,
+    each: Each<'_>,
+) -> Result<Skipped, InputError> {
+    let (name, mut own_names) = (source.name.clone(), Vec::<String>::new());
+    let skipped = read_named(source, node, &mut |own, heard| {
+        if node.is_some() && own_names.len() < 2 && own_names.iter().all(|known| known != own) {
+            own_names.push(own.to_owned());
+        }
+        each(node.unwrap_or(own), heard)
+    })?;
+    match &own_names[..] {
+        [first, second] => Err(InputError::new(
+            &name,
+            format!("has replies of both {first} and {second}, so NODE= cannot rename it"),
+        )),
+        _ => Ok(skipped),
+    }
+}
+
+fn read_named(source: Source, node: Option<&str>, each: Each<'_>) -> Result<Skipped, InputError> {
+    if source.is_capture() {
+        let unnamed = || {
+            InputError::new(
+                &source.name,
+                format!(
+                    "a capture does not name its node; give it as NODE={}",
+                    source.name
+                ),
+            )
+        };
+        let node = node.ok_or_else(unnamed)?;
+        read_capture(source, node, each)
+    } else if collector_file::is_one(&source) {
+        collector_file::read(source, each)
+    } else if let Some(layout) = Layout::find(&source, &VERFPLOETER) {
+        layout.read_some(source, |row| {
+            each(&row.require("client_id")?, Heard::Reply(verfploeter(row)?))
+        })
+    } else if let Some(layout) = Layout::find(&source, &MANYCASTR) {
+        layout.read_some(source, |row| {
+            each(&row.require("rx")?, Heard::Reply(manycastr(row)?))
+        })
+    } else {
+        Err(source.unexpected(EXPECTED))
+    }
+}
+
+/// A spreadsheet rounds such times to hours, and then they say nothing.
+fn micros(row: &Row<'_>, column: &str) -> Option<u64> {
+    Some(row.get(column)?.parse::<u64>().ok()? / 1000).filter(|&time| time > 0)
+}
+
+fn delay(row: &Row<'_>, column: &str) -> Result<Option<u64>, String> {
+    Ok(row
+        .parse(column, cells::number)?
+        .map(|ms| (ms * 1000.0) as u64))
+}
+
+fn verfploeter(row: &Row<'_>) -> Result<Echo, String> {
+    let (sent, received) = (micros(row, "transmit_time"), micros(row, "receive_time"));
+    let delay = match sent.zip(received) {
+        Some((sent, received)) => Some(received.saturating_sub(sent)),
+        None => delay(row, "send_receive_time_diff")?,
+    };
+    Ok(Echo {
+        from: row.parse_required("source_address", cells::address)?,
+        received,
+        mark: Mark::Matched {
+            round: row
+                .parse("task_id", cells::number)?
+                .map(|round| round as u32),
+            target: row.parse("meta_destination_address", cells::address)?,
+            delay,
+        },
+    })
+}
+
+fn manycastr(row: &Row<'_>) -> Result<Echo, String> {
+    Ok(Echo {
+        from: row.parse_required("addr", cells::address)?,
+        received: micros(row, "rx_time"),
+        mark: Mark::Matched {
+            round: None,
+            target: None,
+            delay: delay(row, "rtt")?,
+        },
+    })
+}
+
+fn read_capture(source: Source, node: &str, each: Each<'_>) -> Result<Skipped, InputError> {
+    let name = source.name.clone();
+    let mut each = |heard| each(node, heard).map_err(|cause| InputError::new(&name, cause));
+    each(Heard::Captured)?;
+    let mut capture = Capture::new(source)?;
+    while let Some(frame) = capture.next()? {
+        let Some(packet) = frame
+            .packet()
+            .filter(|packet| matches!(packet.protocol, ICMP | ICMPV6))
+        else {
+            continue;
+        };
+        let Some(message) = Message::parse(packet.payload, packet.protocol == ICMP) else {
+            continue;
+        };
+        let time = frame.time / 1000;
+        let mark = match (message.stamp(), message.round()) {
+            (Some(stamp), _) => Mark::Stamped(stamp),
+            (None, Some(round)) if packet.payload.len() < packet.length => Mark::Cut { round },
+            _ => Mark::Bare {
+                to: packet.to,
+                id: message.id(),
+            },
+        };
+        match mark {
+            _ if message.is_reply => each(Heard::Reply(Echo {
+                from: packet.from,
+                received: Some(time),
+                mark,
+            }))?,
+            Mark::Bare { .. } => each(Heard::Ping(packet.to, time))?,
+            _ => {}
+        }
+    }
+    Ok(capture.damage)
+}

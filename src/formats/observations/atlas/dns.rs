@@ -1,0 +1,135 @@
+//! The DNS part of an Atlas result.
+
+use std::sync::Arc;
+
+use hickory_proto::rr::RecordType;
+use serde::Deserialize;
+use serde_json::Value;
+
+use super::{Measured, number};
+use crate::formats::observations::pool::Pool;
+use crate::formats::wire::dns::{Question, canonical_name, join_values};
+use crate::io::json_stream;
+use crate::model::{Dns, DnsOutcome, Identifier, Rtt};
+
+/// Errors that mean a query left the probe. All others are the probe's own.
+const NETWORK_ERRORS: [&str; 6] = [
+    "timeout",
+    "TUCONNECT",
+    "TU_READ_ERR",
+    "TCPREAD",
+    "TCPREADSIZE",
+    "idmismatch",
+];
+
+#[derive(Deserialize)]
+struct Answer {
+    rt: Option<Value>,
+    qt: Option<Value>,
+    abuf: Option<String>,
+    qbuf: Option<String>,
+    #[serde(default)]
+    answers: Vec<Value>,
+}
+
+pub(super) fn read(part: &Measured, pool: &mut Pool) -> Result<Dns, String> {
+    let answer = (part.result.as_ref())
+        .map(|raw| json_stream::parse::<Answer>(raw.get().as_bytes()))
+        .transpose()?
+        .filter(|answer| {
+            answer.rt.is_some() || answer.abuf.is_some() || !answer.answers.is_empty()
+        });
+    let Some(answer) = answer else {
+        let error = part
+            .error
+            .as_ref()
+            .ok_or("has neither a result nor an error")?;
+        let sent = NETWORK_ERRORS
+            .iter()
+            .any(|key| error.get(key).is_some() || error == key);
+        return Ok(Dns {
+            tries: (1.0 + number(&part.retry).unwrap_or(0.0)) as u8,
+            ..Dns::new(if sent {
+                DnsOutcome::NoReply
+            } else {
+                DnsOutcome::NotSent
+            })
+        });
+    };
+    let identity_name = pool.identity_name.clone();
+    let identity_name = identity_name.as_deref();
+    let reply = answer.abuf.as_deref().and_then(|abuf| pool.reply(abuf));
+    let query = (part.qbuf.as_deref().or(answer.qbuf.as_deref())).and_then(|qbuf| pool.reply(qbuf));
+    let (summarised, summary) = read_summary(&answer.answers).unzip();
+    let question = [&query, &reply]
+        .into_iter()
+        .find_map(|message| message.as_ref()?.subject())
+        .or(summarised.as_ref());
+    let asked = question.is_none_or(|question| question.asks_identity(identity_name));
+    let mut names =
+        (reply.as_ref()).map_or_else(Vec::new, |reply| reply.identifiers(identity_name));
+    if asked && reply.as_ref().is_none_or(|reply| reply.answers.is_empty()) {
+        names.extend(summary.flatten());
+    }
+    let mut dns = Dns::new(match asked || !names.is_empty() {
+        true => DnsOutcome::Answered,
+        false => DnsOutcome::AnsweredOther,
+    });
+    dns.identifiers = pool.identifiers(names);
+    // Over TCP `rt` includes the handshake, and `qt` does not.
+    let times = [&part.qt, &answer.qt, &answer.rt];
+    dns.rtt = times
+        .into_iter()
+        .find_map(|time| Rtt::from_ms(number(time)?));
+    if part
+        .proto
+        .as_ref()
+        .and_then(Value::as_str)
+        .is_some_and(|name| name.eq_ignore_ascii_case("tcp"))
+    {
+        dns.over_tcp = number(&answer.rt).and_then(Rtt::from_ms);
+    }
+    if let Some(reply) = reply.as_ref().map(Arc::as_ref) {
+        dns.header = Some(reply.header());
+        dns.zone = reply.zone.clone().map(|zone| pool.zone(zone));
+    }
+    Ok(dns)
+}
+
+/// The probe's own summary of TXT records, which is all there is when `abuf` was switched off.
+fn read_summary(answers: &[Value]) -> Option<(Question, Option<Identifier>)> {
+    let first = answers.first()?;
+    let name = canonical_name(first["NAME"].as_str()?).ok()?;
+    let kind = if first["TYPE"] == "SOA" {
+        RecordType::SOA
+    } else {
+        RecordType::TXT
+    };
+    let values = answers.iter().map(|answer| match &answer["RDATA"] {
+        Value::Array(strings) => strings
+            .iter()
+            .filter_map(Value::as_str)
+            .flat_map(unescape)
+            .collect(),
+        other => other.as_str().map(unescape).unwrap_or_default(),
+    });
+    Some((
+        Question::internet(&name, kind),
+        join_values(values.collect()),
+    ))
+}
+
+/// Undoes `\ddd`, which stands for a byte in decimal.
+fn unescape(text: &str) -> Vec<u8> {
+    let mut bytes = Vec::new();
+    let mut pieces = text.split('\\');
+    bytes.extend(pieces.next().unwrap_or_default().bytes());
+    for piece in pieces {
+        let escape = piece.split_at_checked(3);
+        match escape.and_then(|(digits, rest)| Some((digits.parse::<u8>().ok()?, rest))) {
+            Some((byte, rest)) => bytes.extend([byte].into_iter().chain(rest.bytes())),
+            None => bytes.extend([b'\\'].into_iter().chain(piece.bytes())),
+        }
+    }
+    bytes
+}

@@ -1,0 +1,79 @@
+//! Shares the values that millions of observations repeat.
+
+use std::borrow::Borrow;
+use std::hash::Hash;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use crate::formats::wire::dns::Reply;
+use crate::model::{Block, Identifier, Trace, VantagePoint, ZoneView};
+
+/// Bounds the cache of parsed messages where every message is different.
+const MAX_CACHED_REPLIES: usize = 100_000;
+
+#[derive(Default)]
+pub(super) struct Pool {
+    /// The name whose answer stands in for hostname.bind, in lower case with the final dot.
+    pub(super) identity_name: Option<String>,
+    /// The blocks that vantage points sent from.
+    pub(super) addresses: HashSet<(VantagePoint, Block)>,
+    names: HashSet<Arc<str>>,
+    identifiers: HashSet<Arc<[Identifier]>>,
+    hops: HashSet<Arc<[IpAddr]>>,
+    zones: HashSet<Arc<ZoneView>>,
+    replies: HashMap<Box<[u8]>, Arc<Reply>>,
+}
+
+fn share<T, Q>(set: &mut HashSet<Arc<T>>, value: Q) -> Arc<T>
+where
+    T: Hash + Eq + ?Sized,
+    Q: Borrow<T> + Into<Arc<T>>,
+{
+    if let Some(known) = set.get(value.borrow()) {
+        return Arc::clone(known);
+    }
+    let new = value.into();
+    set.insert(Arc::clone(&new));
+    new
+}
+
+impl Pool {
+    pub(super) fn vantage_point(&mut self, name: &str) -> VantagePoint {
+        VantagePoint(share::<str, _>(&mut self.names, name))
+    }
+
+    pub(super) fn identifiers(&mut self, mut names: Vec<Identifier>) -> Arc<[Identifier]> {
+        names.sort_unstable();
+        names.dedup();
+        share(&mut self.identifiers, names)
+    }
+
+    pub(super) fn trace(&mut self, trace: Trace) -> Trace {
+        Trace {
+            last_hop: share(&mut self.hops, trace.last_hop),
+            ..trace
+        }
+    }
+
+    pub(super) fn zone(&mut self, zone: ZoneView) -> Arc<ZoneView> {
+        share(&mut self.zones, zone)
+    }
+
+    /// Parses a base64 DNS message. Messages that differ only in their id are parsed once.
+    pub(super) fn reply(&mut self, base64: &str) -> Option<Arc<Reply>> {
+        let unpadded = base64.trim_end_matches('=').as_bytes();
+        let mut message = data_encoding::BASE64_NOPAD.decode(unpadded).ok()?;
+        message.get_mut(..2)?.fill(0);
+        if let Some(known) = self.replies.get(&message[..]) {
+            return Some(Arc::clone(known));
+        }
+        let reply = Arc::new(Reply::parse(&message)?);
+        if self.replies.len() == MAX_CACHED_REPLIES {
+            self.replies.clear();
+        }
+        self.replies.insert(message.into(), Arc::clone(&reply));
+        Some(reply)
+    }
+}

@@ -1,0 +1,11 @@
+//! What is known beforehand: targets, operators' lists, naming rules, zones, places and ASes.
+
+pub(crate) mod gazetteer;
+pub(crate) mod geo;
+pub(crate) mod origins;
+pub(crate) mod rules;
+mod site_list;
+pub(crate) mod targets;
+pub(crate) mod truth;
+pub(crate) mod vantages;
+pub(crate) mod zone_file;

@@ -1,0 +1,128 @@
+//! The site lists of root-servers.org, in YAML or JSON.
+//!
+//! In September 2020 `Instances` and `Sites` swapped meanings: one is the list of places, and the
+//! other the count inside a place.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+
+use serde_json::Value;
+
+use crate::io::{InputError, cells, yaml};
+use crate::model::{Glob, Position, TruthEntry};
+
+/// More nodes than any one entry stands for. It bounds the work of matching.
+const MAX_INSTANCES: f64 = 1000.0;
+
+/// Returns `None` for text that is no site list.
+pub(super) fn read(file: &str, text: &str) -> Result<Option<Vec<TruthEntry>>, InputError> {
+    if !text.contains("Sites") && !text.contains("Instances") {
+        return Ok(None);
+    }
+    let list = if text.trim_start().starts_with('{') {
+        serde_json::from_str(text)
+            .map_err(|error| InputError::at(file, error.line() as u64, error))?
+    } else {
+        yaml::parse(file, text)?
+    };
+    let Some(places) = list["Sites"].as_array().or(list["Instances"].as_array()) else {
+        return Ok(None);
+    };
+    let addresses: Vec<(&str, IpAddr)> = ["IPv4", "IPv6"]
+        .into_iter()
+        .filter_map(|family| Some((family, cells::address(list[family].as_str()?.trim()).ok()?)))
+        .collect();
+    let mut entries = Vec::new();
+    for (index, place) in places.iter().enumerate() {
+        if !word(&place["Status"]).eq_ignore_ascii_case("decommissioned") {
+            let fail = |cause| InputError::new(file, format!("place {}: {cause}", index + 1));
+            entries.extend(read_place(place, &addresses).map_err(fail)?);
+        }
+    }
+    // A town can have many entries, and each needs a name of its own.
+    entries.sort_by_cached_key(|entry| format!("{entry:?}"));
+    let mut seen: HashMap<String, usize> = HashMap::new();
+    for entry in &mut entries {
+        let number = seen.entry(entry.name.clone()).or_default();
+        *number += 1;
+        if *number > 1 {
+            entry.name = format!("{} ({number})", entry.name);
+        }
+    }
+    Ok(Some(entries))
+}
+
+fn word(value: &Value) -> String {
+    match value {
+        Value::Null => String::new(),
+        Value::String(text) => text.trim().to_owned(),
+        other => other.to_string(),
+    }
+}
+
+/// Returns `None` for a place that serves neither address family.
+fn read_place(place: &Value, addresses: &[(&str, IpAddr)]) -> Result<Option<TruthEntry>, String> {
+    let number = |key: &str| match word(&place[key]) {
+        text if text.is_empty() => Ok(None),
+        text => cells::number(&text)
+            .map(Some)
+            .map_err(|cause| format!("{key} {text:?} {cause}")),
+    };
+    let position = (number("Latitude")?.zip(number("Longitude")?))
+        .map(|(latitude, longitude)| Position::new(latitude, longitude))
+        .transpose()?;
+    let instances = number("Instances")?.or(number("Sites")?).unwrap_or(1.0);
+    let served: Vec<IpAddr> = (addresses.iter())
+        .filter(|(family, _)| cells::yes_or_no(&word(&place[family])).unwrap_or(true))
+        .map(|&(_, address)| address)
+        .collect();
+    if served.is_empty() && !addresses.is_empty() {
+        return Ok(None);
+    }
+    let listed = place["Identifiers"]
+        .as_array()
+        .map_or(&[][..], Vec::as_slice);
+    let mut name = [word(&place["Town"]), word(&place["Country"])].to_vec();
+    name.retain(|part| !part.is_empty());
+    Ok(Some(TruthEntry {
+        addresses: served,
+        identifiers: (listed.iter().map(word))
+            .filter(|text| !text.is_empty())
+            .map(|text| Glob::new(&text))
+            .collect(),
+        position: position.and_then(Position::unless_placeholder),
+        scope: Some(word(&place["Type"]).to_lowercase()).filter(|scope| !scope.is_empty()),
+        instances: instances.clamp(1.0, MAX_INSTANCES) as usize,
+        ..TruthEntry::named(&name.join(", "))
+    }))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_layouts_give_the_same_entries() {
+        let old = "IPv4: 192.0.2.53\nIPv6: 2001:db8::53\nInstances:\n\
+                   - {Town: Oslo, Country: 'NO', IPv4: 'Yes', IPv6: 'No', Latitude: '59.9', Longitude: '10.7', Sites: 2}";
+        let new = r#"{"IPv4": "192.0.2.53", "IPv6": "2001:db8::53", "Sites": [
+            {"Town": "Oslo", "Country": "NO", "IPv4": true, "IPv6": false, "Latitude": 59.9, "Longitude": 10.7, "Instances": 2, "Status": ""},
+            {"Town": "Gone", "Status": "decommissioned"}]}"#;
+        let entries = read("old", old).unwrap().unwrap();
+        assert_eq!(entries, read("new", new).unwrap().unwrap());
+        assert_eq!(
+            (
+                &*entries[0].name,
+                entries[0].instances,
+                entries[0].addresses.len()
+            ),
+            ("Oslo, NO", 2, 1)
+        );
+    }
+
+    #[test]
+    fn an_alias_bomb_is_refused() {
+        let error = read("x", "a: &a [1, 1]\nSites: [*a, *a]").unwrap_err();
+        assert!(error.cause.contains("aliases"), "{error}");
+    }
+}

@@ -1,0 +1,91 @@
+//! An operator's list of nodes: a table, or a site list of root-servers.org.
+
+use std::collections::BTreeMap;
+use std::path::PathBuf;
+
+use super::site_list;
+use crate::io::source::{self, Source};
+use crate::io::table::{Layout, Row};
+use crate::io::{InputError, cells};
+use crate::model::{Glob, Truth, TruthEntry};
+
+const EXPECTED: &str = "a table with the column node, or a site list of root-servers.org";
+
+/// A bad row is an error here: a score against part of a list would be wrong.
+pub(crate) fn read(paths: &[PathBuf]) -> Result<Truth, InputError> {
+    let mut entries = Vec::new();
+    for path in paths {
+        for file in source::files_of(path)? {
+            entries.extend(read_source(Source::open(&file)?)?);
+        }
+    }
+    Ok(Truth {
+        entries: combine(entries),
+    })
+}
+
+fn read_source(source: Source) -> Result<Vec<TruthEntry>, InputError> {
+    let (name, unexpected) = (source.name.clone(), source.unexpected(EXPECTED));
+    let layout = Layout::find(&source, &["node"]).filter(|_| !source.is_json());
+    let entries = if let Some(layout) = layout {
+        let mut entries = Vec::new();
+        let skipped = layout.read(source, |row| read_row(row).map(|entry| entries.push(entry)))?;
+        if let Some(first) = skipped.examples.into_iter().next() {
+            return Err(first);
+        }
+        entries
+    } else {
+        site_list::read(&name, &source.into_text()?)?.ok_or(unexpected)?
+    };
+    if entries.is_empty() {
+        return Err(InputError::new(&name, "lists no node"));
+    }
+    Ok(entries)
+}
+
+fn read_row(row: &Row<'_>) -> Result<TruthEntry, String> {
+    let either = |plural: &'static str, singular| {
+        if row.get(plural).is_some() {
+            plural
+        } else {
+            singular
+        }
+    };
+    let addresses = row.parse("address", |cell| {
+        cells::words(cell).map(cells::address).collect()
+    })?;
+    let routers = row.parse(either("routers", "router"), |cell| {
+        cells::words(cell).map(cells::prefix).collect()
+    })?;
+    let identifiers = row
+        .get(either("identifiers", "identifier"))
+        .unwrap_or_default();
+    Ok(TruthEntry {
+        addresses: addresses.unwrap_or_default(),
+        identifiers: cells::items(&identifiers).map(Glob::new).collect(),
+        routers: routers.unwrap_or_default(),
+        position: row.position()?,
+        scope: row.get("scope").map(|scope| scope.to_lowercase()),
+        listed: row.parse("listed", cells::yes_or_no)?.unwrap_or(true),
+        ..TruthEntry::named(&row.require("node")?)
+    })
+}
+
+/// Several rows for one node are one entry.
+fn combine(entries: Vec<TruthEntry>) -> Vec<TruthEntry> {
+    let mut combined: BTreeMap<_, TruthEntry> = BTreeMap::new();
+    for entry in entries {
+        let key = (entry.name.clone(), entry.addresses.clone());
+        let known = combined.entry(key).or_insert_with(|| entry.clone());
+        known.identifiers.extend(entry.identifiers);
+        known.identifiers.sort_by(|a, b| a.as_str().cmp(b.as_str()));
+        known.identifiers.dedup();
+        known.routers.extend(entry.routers);
+        known.routers.sort_unstable();
+        known.routers.dedup();
+        known.position = known.position.max(entry.position);
+        known.scope = known.scope.take().max(entry.scope);
+        known.listed |= entry.listed;
+    }
+    combined.into_values().collect()
+}

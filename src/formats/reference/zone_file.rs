@@ -1,0 +1,273 @@
+//! Zone files (RFC 1035, section 5), as far as delegations and trust anchors need.
+//!
+//! hickory's parser refuses RRSIG, NSEC and DNSKEY records, which every published root zone has.
+
+use std::path::Path;
+
+use hickory_proto::dnssec::rdata::{DNSKEY, DNSSECRData};
+use hickory_proto::dnssec::{Algorithm, PublicKeyBuf};
+use hickory_proto::rr::{RData, RecordType};
+
+use crate::formats::wire::dns::canonical_name;
+use crate::io::source::Source;
+use crate::io::{InputError, Skipped, cells};
+use crate::model::{Anchor, Delegations};
+
+/// A record, with its data still in words.
+struct Entry<'a> {
+    owner: &'a str,
+    origin: &'a str,
+    /// In upper case.
+    kind: String,
+    data: &'a [&'a str],
+}
+
+fn absolute(name: &str, origin: &str) -> Result<String, String> {
+    match name {
+        "@" => Ok(origin.to_owned()),
+        _ if name.ends_with('.') || origin == "." => canonical_name(name),
+        _ => canonical_name(&format!("{name}.{origin}")),
+    }
+}
+
+/// Adds a line's words, without its comment. Returns the change in the depth of parentheses.
+fn split_words<'a>(line: &'a str, words: &mut Vec<&'a str>) -> i32 {
+    let (mut depth, mut start, mut quoted, mut escaped) = (0, None, false, false);
+    for (at, c) in line.char_indices().chain([(line.len(), '\n')]) {
+        let is_literal =
+            c != '\n' && (std::mem::take(&mut escaped) || (quoted && c != '"' && c != '\\'));
+        if is_literal || !(c.is_whitespace() || matches!(c, ';' | '(' | ')')) {
+            start.get_or_insert(at);
+            escaped = !is_literal && c == '\\';
+            quoted ^= !is_literal && c == '"';
+            continue;
+        }
+        words.extend(start.take().map(|start| &line[start..at]));
+        match c {
+            ';' => break,
+            '(' => depth += 1,
+            ')' => depth -= 1,
+            _ => {}
+        }
+    }
+    depth
+}
+
+/// The state that one record leaves for the next.
+struct Context {
+    origin: String,
+    owner: Option<String>,
+}
+
+impl Context {
+    fn read(
+        &mut self,
+        words: &[&str],
+        indented: bool,
+        each: &mut dyn FnMut(Entry<'_>) -> Result<(), String>,
+    ) -> Result<(), String> {
+        let is_prefix = |word: &&&str| {
+            word.starts_with(|c: char| c.is_ascii_digit())
+                || ["IN", "CH", "HS"]
+                    .iter()
+                    .any(|class| word.eq_ignore_ascii_case(class))
+        };
+        // A pasted record is often indented as a whole, and then its owner ends in a dot.
+        let has_owner = !indented || words[0].ends_with('.');
+        match (words[0].to_ascii_uppercase().as_str(), words.get(1)) {
+            ("$ORIGIN", Some(name)) => {
+                return absolute(name, &self.origin).map(|origin| self.origin = origin);
+            }
+            ("$TTL" | "$DATE", _) => return Ok(()),
+            (directive, _) if directive.starts_with('$') => {
+                return Err(format!(
+                    "{directive} is not followed; give the expanded zone"
+                ));
+            }
+            _ if has_owner => {
+                self.owner = None;
+                self.owner = Some(absolute(words[0], &self.origin)?);
+            }
+            _ => {}
+        }
+        let rest = &words[usize::from(has_owner)..];
+        let (kind, data) = rest[rest.iter().take(2).take_while(is_prefix).count()..]
+            .split_first()
+            .ok_or("not a record")?;
+        if data.is_empty() || !kind.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
+            return Err("not a record".to_owned());
+        }
+        each(Entry {
+            owner: self.owner.as_deref().ok_or("a record without an owner")?,
+            origin: &self.origin,
+            kind: kind.to_ascii_uppercase(),
+            data,
+        })
+    }
+}
+
+fn read(
+    name: &str,
+    text: &str,
+    each: &mut dyn FnMut(Entry<'_>) -> Result<(), String>,
+) -> Result<Skipped, InputError> {
+    let mut context = Context {
+        origin: ".".to_owned(),
+        owner: None,
+    };
+    let mut skipped = Skipped::default();
+    let (mut words, mut depth, mut start) = (Vec::new(), 0, (0, false));
+    for (number, line) in (1..).zip(text.lines()) {
+        if depth == 0 {
+            start = (number, line.starts_with(char::is_whitespace));
+        }
+        depth = (depth + split_words(line, &mut words)).max(0);
+        if depth == 0 && !words.is_empty() {
+            if let Err(cause) = context.read(&words, start.1, each) {
+                skipped.add(InputError::at(name, start.0, cause));
+            }
+            words.clear();
+        }
+    }
+    match depth {
+        0 => Ok(skipped),
+        _ => Err(InputError::at(
+            name,
+            start.0,
+            "a parenthesis opens here and never closes",
+        )),
+    }
+}
+
+/// The NS records of a zone, its own too, and the addresses that it gives for them.
+pub(crate) fn read_delegations(
+    path: &Path,
+    delegations: &mut Delegations,
+) -> Result<Skipped, InputError> {
+    let source = Source::open(path)?;
+    let (name, unexpected) = (
+        source.name.clone(),
+        source.unexpected("a zone file with NS records"),
+    );
+    let mut found = false;
+    let skipped = read(&name, &source.into_text()?, &mut |entry| {
+        match entry.kind.as_str() {
+            "NS" => {
+                delegations.add_server(entry.owner, absolute(entry.data[0], entry.origin)?);
+                found = true;
+            }
+            "A" | "AAAA" => {
+                let address = cells::address(entry.data[0])
+                    .map_err(|cause| format!("{:?} {cause}", entry.data[0]))?;
+                delegations.add_address(entry.owner, address);
+            }
+            _ => {}
+        }
+        Ok(())
+    })?;
+    if found { Ok(skipped) } else { Err(unexpected) }
+}
+
+/// DS and DNSKEY records. A bad one is an error, since an audit without it could call good keys forged.
+pub(crate) fn read_anchors(path: &Path) -> Result<Vec<(String, Anchor)>, InputError> {
+    let source = Source::open(path)?;
+    let (name, unexpected) = (
+        source.name.clone(),
+        source.unexpected("DS or DNSKEY records, as in a zone file"),
+    );
+    let (mut anchors, mut attempted) = (Vec::new(), false);
+    let skipped = read(&name, &source.into_text()?, &mut |entry| {
+        let parse = match entry.kind.as_str() {
+            "DS" => digest,
+            "DNSKEY" => key,
+            _ => return Ok(()),
+        };
+        attempted = true;
+        anchors.push((
+            entry.owner.to_owned(),
+            parse(entry.data).ok_or(format!("a damaged {} record", entry.kind))?,
+        ));
+        Ok(())
+    })?;
+    match skipped.examples.into_iter().next() {
+        _ if !attempted => Err(unexpected),
+        Some(first) => Err(first),
+        None => Ok(anchors),
+    }
+}
+
+fn digest(data: &[&str]) -> Option<Anchor> {
+    let Ok(RData::DNSSEC(DNSSECRData::DS(digest))) =
+        RData::try_from_str(RecordType::DS, &data.join(" "))
+    else {
+        return None;
+    };
+    let length = match u8::from(digest.digest_type()) {
+        1 => 20,
+        2 => 32,
+        4 => 48,
+        _ => digest.digest().len(),
+    };
+    (digest.digest().len() == length).then_some(Anchor::Digest(digest))
+}
+
+fn key(data: &[&str]) -> Option<Anchor> {
+    let [flags, "3", algorithm, key @ ..] = data else {
+        return None;
+    };
+    let bytes = data_encoding::BASE64
+        .decode(key.concat().as_bytes())
+        .ok()
+        .filter(|bytes| !bytes.is_empty())?;
+    let key = PublicKeyBuf::new(bytes, Algorithm::from_u8(algorithm.parse().ok()?));
+    Some(Anchor::Key(DNSKEY::with_flags(flags.parse().ok()?, key)))
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn records(text: &str) -> Result<(Vec<String>, usize), InputError> {
+        let mut records = Vec::new();
+        let skipped = read("z", text, &mut |entry| {
+            records.push(format!(
+                "{} {} {}",
+                entry.owner,
+                entry.kind,
+                entry.data.join(" ")
+            ));
+            Ok(())
+        })?;
+        Ok((records, skipped.count))
+    }
+
+    #[test]
+    fn origins_blank_owners_quotes_and_parentheses_are_followed() {
+        let text = "$ORIGIN Example.\n$TTL 1h\n@ IN 60 soa a b ( 1 ; one\n 2 )\n\tNS ns1 ; first\nns1 1d txt \"a;(\\\"\" b\nns NS\n";
+        let expected = [
+            "example. SOA a b 1 2",
+            "example. NS ns1",
+            r#"ns1.example. TXT "a;(\"" b"#,
+        ];
+        assert_eq!(
+            records(text).unwrap(),
+            (expected.map(String::from).to_vec(), 1)
+        );
+        assert_eq!(
+            records("a. NS b.\nc. SOA ( x\nd. NS e.").unwrap_err().line,
+            Some(2)
+        );
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(512))]
+
+        #[test]
+        fn a_damaged_line_costs_no_other(damage in r#"[a-zé@.$;"\\ \t0-9)]{0,24}"#) {
+            let (read, _) = records(&format!("a. NS x.\n{damage}\nb. NS y.")).unwrap();
+            prop_assert_eq!((read[0].as_str(), read[read.len() - 1].as_str()), ("a. NS x.", "b. NS y."));
+        }
+    }
+}

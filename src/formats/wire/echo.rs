@@ -1,0 +1,161 @@
+//! The ICMP echo of a catchment round (RFC 792, RFC 4443). `docs/formats.md` has the payload's layout.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use etherparse::checksum::Sum16BitWords;
+use etherparse::{IpNumber, Ipv4Header};
+use ring::hmac;
+
+use crate::model::{Stamp, number_of};
+
+/// The last byte is the payload's version.
+const MAGIC: &[u8; 4] = b"asc1";
+
+/// With this much URL, a ping still fits the least MTU that IPv4 asks of a host.
+pub(crate) const MAX_URL_BYTES: usize = 200;
+
+const HEADER_BYTES: usize = 8;
+
+/// The key of one round. An agent gets only this, and so cannot forge another round's replies.
+#[derive(Clone)]
+pub(crate) struct RoundKey(hmac::Key);
+
+impl RoundKey {
+    pub(crate) fn derive(secret: &str, round: u32) -> Vec<u8> {
+        let key = hmac::Key::new(hmac::HMAC_SHA256, secret.as_bytes());
+        hmac::sign(&key, &round.to_be_bytes()).as_ref().to_vec()
+    }
+
+    pub(crate) fn new(derived: &[u8]) -> Self {
+        Self(hmac::Key::new(hmac::HMAC_SHA256, derived))
+    }
+
+    /// The first eight bytes of HMAC-SHA-256 over the target and the time.
+    pub(crate) fn check(&self, target: IpAddr, sent: u64) -> u64 {
+        let mut message = [0; 24];
+        message[..16].copy_from_slice(&number_of(target).to_be_bytes());
+        message[16..].copy_from_slice(&sent.to_be_bytes());
+        let tag = hmac::sign(&self.0, &message);
+        u64::from_be_bytes(*tag.as_ref().first_chunk().expect("SHA-256 gives 32 bytes"))
+    }
+}
+
+/// Replaces `packet` by an echo request. The kernel adds ICMPv6's checksum.
+pub(crate) fn write_request(packet: &mut Vec<u8>, stamp: &Stamp, url: &str) {
+    let [a, b, c, d] = stamp.round.to_be_bytes();
+    packet.clear();
+    // The round stands in the identifier and the sequence number too, for captures that cut the payload.
+    packet.extend([
+        if stamp.target.is_ipv4() { 8 } else { 128 },
+        0,
+        0,
+        0,
+        c,
+        d,
+        a,
+        b,
+    ]);
+    packet.extend(MAGIC);
+    packet.extend([a, b, c, d]);
+    packet.extend(stamp.sent.to_be_bytes());
+    packet.extend(stamp.check.to_be_bytes());
+    match stamp.target {
+        IpAddr::V4(v4) => packet.extend(v4.octets()),
+        IpAddr::V6(v6) => packet.extend(v6.octets()),
+    }
+    packet.extend(url.as_bytes());
+    if stamp.target.is_ipv4() {
+        let sum = Sum16BitWords::new().add_slice(packet).ones_complement();
+        packet[2..4].copy_from_slice(&sum.to_ne_bytes());
+    }
+}
+
+/// Puts an IPv4 header before a request, which saves the kernel time. The kernel adds its checksum.
+pub(crate) fn add_ipv4_header(packet: &mut Vec<u8>, from: Ipv4Addr, to: Ipv4Addr) {
+    let header = Ipv4Header {
+        total_len: (Ipv4Header::MIN_LEN + packet.len()) as u16,
+        // The request's checksum differs from packet to packet. Zero would ask the kernel for an id.
+        identification: u16::from_be_bytes([packet[2], packet[3] | 1]),
+        dont_fragment: true,
+        time_to_live: 64,
+        protocol: IpNumber::ICMP,
+        source: from.octets(),
+        destination: to.octets(),
+        ..Ipv4Header::default()
+    };
+    packet.extend_from_slice(&header.to_bytes());
+    packet.rotate_right(Ipv4Header::MIN_LEN);
+}
+
+/// An echo request or reply, perhaps cut short.
+pub(crate) struct Message<'a> {
+    pub(crate) is_reply: bool,
+    ipv4: bool,
+    header: &'a [u8; HEADER_BYTES],
+    payload: &'a [u8],
+}
+
+impl<'a> Message<'a> {
+    pub(crate) fn parse(icmp: &'a [u8], ipv4: bool) -> Option<Self> {
+        let (header, payload) = icmp.split_first_chunk()?;
+        let is_reply = match (header[0], ipv4) {
+            (0, true) | (129, false) => true,
+            (8, true) | (128, false) => false,
+            _ => return None,
+        };
+        Some(Self {
+            is_reply,
+            ipv4,
+            header,
+            payload,
+        })
+    }
+
+    pub(crate) fn id(&self) -> u16 {
+        u16::from_be_bytes([self.header[4], self.header[5]])
+    }
+
+    /// The round in the header, if the payload starts like a stamp.
+    pub(crate) fn round(&self) -> Option<u32> {
+        let [.., c, d, a, b] = *self.header;
+        self.payload
+            .starts_with(MAGIC)
+            .then_some(u32::from_be_bytes([a, b, c, d]))
+    }
+
+    pub(crate) fn stamp(&self) -> Option<Stamp> {
+        let (round, rest) = self.payload.strip_prefix(MAGIC)?.split_first_chunk()?;
+        let (sent, rest) = rest.split_first_chunk()?;
+        let (check, rest) = rest.split_first_chunk()?;
+        Some(Stamp {
+            round: u32::from_be_bytes(*round),
+            target: match self.ipv4 {
+                true => IpAddr::from(*rest.first_chunk::<4>()?),
+                false => IpAddr::from(*rest.first_chunk::<16>()?),
+            },
+            sent: u64::from_be_bytes(*sent),
+            check: u64::from_be_bytes(*check),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(128))]
+
+        #[test]
+        fn a_stamp_comes_back_whole_or_not_at_all(round: u32, target: IpAddr, sent: u64, check: u64, kept in 0..80usize) {
+            let (stamp, mut packet) = (Stamp { round, target, sent, check }, Vec::new());
+            write_request(&mut packet, &stamp, "https://example.net/why");
+            let whole = if target.is_ipv4() { 36 } else { 48 };
+            let message = Message::parse(&packet[..kept.min(packet.len())], target.is_ipv4());
+            prop_assert_eq!(message.as_ref().and_then(Message::stamp), (kept >= whole).then_some(stamp));
+            prop_assert_eq!(message.and_then(|message| message.round()), (kept >= 12).then_some(round));
+        }
+    }
+}

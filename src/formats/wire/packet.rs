@@ -1,0 +1,87 @@
+//! From a captured frame to the payload of its IP packet.
+
+use std::net::IpAddr;
+
+use etherparse::{Ipv6ExtensionSlice, LaxIpSlice};
+
+pub(crate) const ICMP: u8 = 1;
+pub(crate) const ICMPV6: u8 = 58;
+
+/// What comes before the IP header.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Link {
+    /// An EtherType stands at the first offset, and what it announces at the second.
+    Typed(usize, usize),
+    /// So many bytes.
+    Fixed(usize),
+}
+
+impl Link {
+    /// By the number in tcpdump.org's list of link types.
+    pub(crate) fn of(number: u32) -> Option<Self> {
+        Some(match number {
+            1 => Self::Typed(12, 14),
+            113 => Self::Typed(14, 16),
+            276 => Self::Typed(0, 20),
+            0 | 108 => Self::Fixed(4),
+            12 | 14 | 101 | 228 | 229 => Self::Fixed(0),
+            _ => return None,
+        })
+    }
+
+    fn strip(self, frame: &[u8]) -> Option<&[u8]> {
+        let (mut kind, mut start) = match self {
+            Self::Typed(kind, start) => (kind, start),
+            Self::Fixed(length) => return frame.get(length..),
+        };
+        loop {
+            match frame.get(kind..kind + 2)? {
+                [0x08, 0x00] | [0x86, 0xdd] => return frame.get(start..),
+                // VLAN tags, of 802.1Q and 802.1ad.
+                [0x81 | 0x91, 0x00] | [0x88, 0xa8] => (kind, start) = (start + 2, start + 4),
+                _ => return None,
+            }
+        }
+    }
+}
+
+/// An IP packet, or its first fragment.
+pub(crate) struct Packet<'a> {
+    pub(crate) from: IpAddr,
+    pub(crate) to: IpAddr,
+    pub(crate) protocol: u8,
+    /// As far as it was captured, without the link's padding.
+    pub(crate) payload: &'a [u8],
+    /// The payload's length on the wire.
+    pub(crate) length: usize,
+}
+
+impl<'a> Packet<'a> {
+    /// Later fragments give nothing: they have no ports.
+    pub(crate) fn parse(link: Link, frame: &'a [u8]) -> Option<Self> {
+        let (ip, _) = LaxIpSlice::from_slice(link.strip(frame)?).ok()?;
+        let payload = ip.payload();
+        let length = match &ip {
+            LaxIpSlice::Ipv4(v4) if v4.header().fragments_offset().value() > 0 => return None,
+            LaxIpSlice::Ipv4(v4) => {
+                usize::from(v4.header().total_len()).saturating_sub(v4.header().slice().len())
+            }
+            LaxIpSlice::Ipv6(v6) => {
+                let is_later = |header| matches!(header, Ipv6ExtensionSlice::Fragment(fragment) if fragment.fragment_offset().value() > 0);
+                if payload.fragmented && v6.extensions().clone().into_iter().any(is_later) {
+                    return None;
+                }
+                usize::from(v6.header().payload_length())
+                    .saturating_sub(v6.extensions().slice().len())
+            }
+        };
+        Some(Self {
+            from: ip.source_addr(),
+            to: ip.destination_addr(),
+            protocol: payload.ip_number.0,
+            payload: payload.payload,
+            // With segmentation offload, the header's length can be zero.
+            length: length.max(payload.payload.len()),
+        })
+    }
+}

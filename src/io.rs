@@ -1,0 +1,19 @@
+//! Plumbing that every format shares: sources, sinks, compression, tables, JSON streams and state files.
+//!
+//! Nothing here knows DNS.
+
+pub(crate) mod cells;
+pub(crate) mod clock;
+mod error;
+pub(crate) mod json_stream;
+mod line_ends;
+pub(crate) mod parallel;
+pub(crate) mod sink;
+pub(crate) mod source;
+pub(crate) mod state;
+pub(crate) mod table;
+pub(crate) mod text;
+pub(crate) mod yaml;
+
+pub use error::InputError;
+pub(crate) use error::Skipped;

@@ -1,0 +1,330 @@
+//! Cuts a stream of JSON into its outermost objects, so that a damaged one costs only itself.
+//!
+//! The objects may stand a line each, in an array, or in several arrays joined with `cat`.
+
+use std::io::{self, BufRead};
+
+use super::error::cut_off;
+
+/// A whole probe archive is one object of about 30 MB. Results are a few kilobytes.
+const MAX_RECORD_BYTES: usize = 128 << 20;
+
+/// Real results nest four objects deep.
+const MAX_DEPTH: usize = 64;
+
+pub(crate) enum Item<'a> {
+    Object(&'a [u8]),
+    Damaged(String),
+}
+
+pub(crate) struct JsonStream<R> {
+    reader: R,
+    line: u64,
+    open_arrays: usize,
+    record: Vec<u8>,
+    ended: bool,
+    /// An error that looking ahead has met.
+    fault: Option<io::Error>,
+}
+
+/// A limit was exceeded, so the rest of the stream is not worth reading.
+pub(crate) struct Refusal {
+    pub(crate) line: u64,
+    pub(crate) cause: String,
+}
+
+impl<R: BufRead> JsonStream<R> {
+    pub(crate) fn new(reader: R) -> Self {
+        Self {
+            reader,
+            line: 1,
+            open_arrays: 0,
+            record: Vec::new(),
+            ended: false,
+            fault: None,
+        }
+    }
+
+    /// The next object and the line where it starts.
+    pub(crate) fn next(&mut self) -> Result<Option<(u64, Item<'_>)>, Refusal> {
+        if self.ended {
+            return Ok(None);
+        }
+        let mut start = self.line;
+        let scanned = self.skip_to_content().and_then(|first| {
+            start = self.line;
+            match first {
+                Some(b'{') => self.scan_object().map(Some),
+                Some(_) => self.skip_junk().map(Some),
+                None if self.open_arrays > 0 => Err(io::ErrorKind::UnexpectedEof.into()),
+                None => Ok(None),
+            }
+        });
+        let item = match scanned {
+            Ok(None) => return Ok(None),
+            Ok(Some(Scan::Whole)) => Item::Object(&self.record),
+            Ok(Some(Scan::Damaged(cause))) => Item::Damaged(cause.to_owned()),
+            Ok(Some(Scan::Refused(cause))) => return Err(Refusal { line: start, cause }),
+            Err(error) => {
+                self.ended = true;
+                Item::Damaged(cut_off(&error))
+            }
+        };
+        Ok(Some((start, item)))
+    }
+
+    /// The whole lines that are in the buffer, and the number of the first. It may be the rest of a line.
+    pub(crate) fn lines_ahead(&mut self) -> (u64, &[u8]) {
+        let mut buffer: &[u8] = &[];
+        if !self.ended && self.fault.is_none() {
+            buffer = self.reader.fill_buf().unwrap_or_else(|error| {
+                self.fault = Some(error);
+                &[]
+            });
+        }
+        (
+            self.line,
+            &buffer[..memchr::memrchr(b'\n', buffer).map_or(0, |end| end + 1)],
+        )
+    }
+
+    pub(crate) fn line(&self) -> u64 {
+        self.line
+    }
+
+    /// Passes over some of the lines ahead.
+    pub(crate) fn consume(&mut self, bytes: usize, lines: u64) {
+        self.reader.consume(bytes);
+        self.line += lines;
+    }
+
+    /// Whether the stream ended in the middle of something, or failed.
+    pub(crate) fn was_cut_off(&self) -> bool {
+        self.ended
+    }
+
+    fn skip_to_content(&mut self) -> io::Result<Option<u8>> {
+        self.fault.take().map_or(Ok(()), Err)?;
+        loop {
+            let buffer = self.reader.fill_buf()?;
+            if buffer.is_empty() {
+                return Ok(None);
+            }
+            for (index, &byte) in buffer.iter().enumerate() {
+                match byte {
+                    b'\n' => self.line += 1,
+                    b'[' => self.open_arrays += 1,
+                    b']' => self.open_arrays = self.open_arrays.saturating_sub(1),
+                    // `cat` leaves byte-order marks between files, and DOS an end-of-file mark.
+                    b' ' | b'\t' | b'\r' | b',' | 0xef | 0xbb | 0xbf | 0x1a => {}
+                    _ => {
+                        self.reader.consume(index);
+                        return Ok(Some(byte));
+                    }
+                }
+            }
+            let length = buffer.len();
+            self.reader.consume(length);
+        }
+    }
+
+    /// Skips the rest of a line, or inside an array only as far as the next object.
+    fn skip_junk(&mut self) -> io::Result<Scan> {
+        let stop = if self.open_arrays > 0 { b'{' } else { b'\n' };
+        let mut skipped = 0;
+        while skipped <= MAX_RECORD_BYTES {
+            let buffer = self.reader.fill_buf()?;
+            let end = memchr::memchr2(b'\n', stop, buffer);
+            let length = end.unwrap_or(buffer.len());
+            let done = end.is_some() || buffer.is_empty();
+            if self.open_arrays > 0 && buffer[..length].trim_ascii_end().ends_with(b"]") {
+                self.open_arrays -= 1;
+            }
+            self.reader.consume(length);
+            skipped += length;
+            if done {
+                return Ok(Scan::Damaged("not a JSON object"));
+            }
+        }
+        Ok(too_large())
+    }
+
+    /// Only braces are counted: probes have been known to leave an inner array open.
+    fn scan_object(&mut self) -> io::Result<Scan> {
+        self.record.clear();
+        let mut scanner = Scanner::default();
+        loop {
+            let buffer = self.reader.fill_buf()?;
+            if buffer.is_empty() {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+            let (used, result) = scanner.feed(buffer, &mut self.line);
+            self.record.extend_from_slice(&buffer[..used]);
+            self.reader.consume(used);
+            if self.record.len() > MAX_RECORD_BYTES {
+                return Ok(too_large());
+            }
+            if let Some(result) = result {
+                return Ok(result);
+            }
+        }
+    }
+}
+
+fn too_large() -> Scan {
+    let limit = MAX_RECORD_BYTES >> 20;
+    Scan::Refused(format!("a record is larger than the limit of {limit} MiB"))
+}
+
+enum Scan {
+    Whole,
+    Damaged(&'static str),
+    Refused(String),
+}
+
+#[derive(Default)]
+struct Scanner {
+    depth: usize,
+    in_string: bool,
+    escaped: bool,
+    /// Whether a key stood on the first line. If so, the record is not laid out over many.
+    one_line: bool,
+    lines: u64,
+    at_line_start: bool,
+}
+
+impl Scanner {
+    /// Returns the bytes used, and the result if the object ends within them.
+    fn feed(&mut self, buffer: &[u8], line: &mut u64) -> (usize, Option<Scan>) {
+        const CUT: Option<Scan> = Some(Scan::Damaged("the record is cut off"));
+        let mut index = 0;
+        while index < buffer.len() {
+            if self.in_string {
+                if std::mem::take(&mut self.escaped) && buffer[index] != b'\n' {
+                    index += 1;
+                }
+                let rest = &buffer[index..];
+                let Some(offset) = rest.iter().position(|c| matches!(c, b'"' | b'\\' | b'\n'))
+                else {
+                    break;
+                };
+                index += offset;
+                match buffer[index] {
+                    b'"' => self.in_string = false,
+                    b'\\' => self.escaped = true,
+                    _ => return (index, CUT),
+                }
+                index += 1;
+                continue;
+            }
+            let byte = buffer[index];
+            let at_line_start = std::mem::take(&mut self.at_line_start);
+            match byte {
+                b'"' => {
+                    self.in_string = true;
+                    self.one_line |= self.lines == 0;
+                }
+                b'\n' => {
+                    *line += 1;
+                    self.lines += 1;
+                    self.at_line_start = true;
+                }
+                b'{' if at_line_start && self.lines == 1 && (self.one_line || self.depth == 1) => {
+                    return (index, CUT);
+                }
+                b'{' if self.depth == MAX_DEPTH => {
+                    let cause = format!("objects are nested more than {MAX_DEPTH} deep");
+                    return (index, Some(Scan::Refused(cause)));
+                }
+                b'{' => self.depth += 1,
+                b'}' => {
+                    self.depth -= 1;
+                    if self.depth == 0 {
+                        return (index + 1, Some(Scan::Whole));
+                    }
+                }
+                _ => {}
+            }
+            index += 1;
+        }
+        (buffer.len(), None)
+    }
+}
+
+/// Whether an object has this key, at any depth. Far quicker than parsing it.
+pub(crate) fn has_key(object: &[u8], quoted_key: &memchr::memmem::Finder<'_>) -> bool {
+    quoted_key.find_iter(object).any(|at| {
+        let after = &object[at + quoted_key.needle().len()..];
+        after.trim_ascii_start().starts_with(b":")
+    })
+}
+
+/// Parses an object. Some Atlas firmware repeats keys, which serde rejects; then the last one counts.
+pub(crate) fn parse<T: serde::de::DeserializeOwned>(object: &[u8]) -> Result<T, String> {
+    serde_json::from_slice(object).or_else(|_| {
+        serde_json::from_str::<serde_json::Value>(&super::text::decode(object))
+            .and_then(serde_json::from_value)
+            .map_err(|error| {
+                // The position is within the record, and would mislead beside the file's line.
+                let text = error.to_string();
+                let cause = text.split(" at line ").next().unwrap_or_default();
+                format!("damaged JSON: {cause}")
+            })
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn split(text: &str, buffer: usize) -> Vec<(u64, Option<String>)> {
+        let mut stream = JsonStream::new(io::BufReader::with_capacity(buffer, text.as_bytes()));
+        let mut items = Vec::new();
+        while let Ok(Some((line, item))) = stream.next() {
+            items.push(match item {
+                Item::Object(bytes) => (line, Some(String::from_utf8_lossy(bytes).into_owned())),
+                Item::Damaged(_) => (line, None),
+            });
+        }
+        items
+    }
+
+    #[test]
+    fn an_array_that_never_closes_is_reported() {
+        let items = split(r#"[{"a":1},{"a":2}"#, 64);
+        assert_eq!(items.iter().filter(|item| item.1.is_some()).count(), 2);
+        assert_eq!(items[2], (1, None));
+    }
+
+    #[test]
+    fn deep_nesting_is_refused() {
+        let text = r#"{"a":"#.repeat(100);
+        assert!(JsonStream::new(text.as_bytes()).next().is_err());
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(256))]
+
+        #[test]
+        fn a_line_cut_anywhere_costs_only_itself(text in ".{0,12}", cut in 1usize..60, buffer in 1usize..9) {
+            let line = serde_json::json!({"a": [{"b": text}], "c": "}\\\"{"}).to_string();
+            let cut = line.floor_char_boundary(cut.min(line.len() - 1));
+            let items = split(&format!("{line}\n{}\n{line}\n", &line[..cut]), buffer);
+            prop_assert_eq!(items, [(1, Some(line.clone())), (2, None), (3, Some(line))]);
+        }
+
+        #[test]
+        fn arrays_give_the_same_objects_in_any_layout(texts in prop::collection::vec(".{0,8}", 0..5), buffer in 1usize..9) {
+            let values: Vec<_> = texts.iter().map(|text| serde_json::json!({"k": [{"t": text}]})).collect();
+            for layout in [serde_json::to_string(&values), serde_json::to_string_pretty(&values)] {
+                let read: Vec<serde_json::Value> = split(&layout.unwrap(), buffer)
+                    .into_iter()
+                    .map(|(_, object)| serde_json::from_str(&object.unwrap()).unwrap())
+                    .collect();
+                prop_assert_eq!(&read, &values);
+            }
+        }
+    }
+}

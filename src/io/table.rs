@@ -1,0 +1,273 @@
+//! The one reader of tables: columns by name, in any order, letter case, separator and encoding.
+
+mod row;
+
+use std::io::{self, Read};
+use std::sync::mpsc;
+use std::thread;
+
+use super::error::cut_off;
+use super::line_ends::{LineEnds, line_too_long};
+use super::source::Source;
+use super::text::decode;
+use super::{InputError, Skipped};
+use row::AMBIGUOUS;
+pub(crate) use row::Row;
+
+const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
+
+/// How far down the header may stand, below a title. Comments do not count.
+const MAX_TITLE_LINES: usize = 50;
+
+/// Where a table's header stands and what it says.
+pub(crate) struct Layout {
+    separator: u8,
+    /// Bytes and lines above the header.
+    title: (u64, u64),
+    columns: Vec<String>,
+}
+
+impl Layout {
+    /// Looks for a line that names all the required columns.
+    pub(crate) fn find(source: &Source, required: &[&str]) -> Option<Self> {
+        let (mut offset, mut lines) = (0, 0);
+        let head = source.head();
+        let ends_line = |byte: &u8| matches!(byte, b'\n' | b'\r');
+        let mut room = 2 * MAX_TITLE_LINES;
+        for line in head.split_inclusive(ends_line) {
+            room = room.checked_sub(usize::from(!line.starts_with(b"#")))?;
+            let best = SEPARATORS
+                .into_iter()
+                .rev()
+                .map(|separator| Self {
+                    separator,
+                    title: (offset, lines),
+                    columns: column_names(line, separator),
+                })
+                .filter(|layout| required.iter().all(|name| layout.has(name)))
+                .max_by_key(|layout| layout.columns.len());
+            if best.is_some() {
+                return best;
+            }
+            offset += line.len() as u64;
+            lines += u64::from(line.ends_with(b"\n"));
+        }
+        None
+    }
+
+    pub(crate) fn has(&self, column: &str) -> bool {
+        self.columns.iter().any(|name| name == column)
+    }
+
+    /// Hands each row to `each`. Returns the rows that it refused and any that could not be read.
+    pub(crate) fn read(
+        &self,
+        source: Source,
+        mut each: impl FnMut(&Row<'_>) -> Result<(), String>,
+    ) -> Result<Skipped, InputError> {
+        let name = source.name.clone();
+        let mut input = source.into_reader();
+        io::copy(&mut input.by_ref().take(self.title.0), &mut io::sink())
+            .map_err(|error| InputError::new(&name, error))?;
+        let (mut reader, mut skipped) = (
+            csv_reader(LineEnds::new(input), self.separator),
+            Skipped::default(),
+        );
+        // A thread unpacks and splits the rows while this one reads their cells. The batches go round.
+        let ((full, filled), (empty, emptied)) = (mpsc::sync_channel(2), mpsc::channel::<Batch>());
+        thread::spawn(move || {
+            let mut is_last = false;
+            while !is_last {
+                let mut batch = emptied.try_recv().unwrap_or_default();
+                batch.fill(&mut reader);
+                is_last = batch.end.is_some();
+                is_last |= full.send(batch).is_err();
+            }
+        });
+        for mut batch in filled {
+            for (record, next) in &batch.rows[..batch.used] {
+                // The reader stands after the record's own line end.
+                let inner_lines = memchr::memchr_iter(b'\n', record.as_slice()).count() as u64;
+                let (line, row) = (
+                    (self.title.1 + next).saturating_sub(1 + inner_lines),
+                    Row {
+                        layout: self,
+                        record,
+                    },
+                );
+                if inner_lines > 0 && row.swallowed_rows() {
+                    let cause = "a quotation mark opens here and takes in the rows below; close or remove it";
+                    return Err(InputError::at(&name, line, cause));
+                }
+                if row.is_filler() {
+                    continue;
+                }
+                match row.check_width().and_then(|()| each(&row)) {
+                    Ok(()) => {}
+                    // Going on without these rows would leave out just the largest counts.
+                    Err(cause) if cause.ends_with(AMBIGUOUS) => {
+                        return Err(InputError::at(&name, line, cause));
+                    }
+                    Err(cause) => skipped.add(InputError::at(&name, line, cause)),
+                }
+            }
+            match batch.end.take() {
+                None => drop(empty.send(batch)),
+                Some((_, None)) => return Ok(skipped),
+                Some((line, Some(csv::ErrorKind::Io(error))))
+                    if error.kind() != io::ErrorKind::FileTooLarge =>
+                {
+                    skipped.add(InputError::at(&name, self.title.1 + line, cut_off(&error)));
+                    return Ok(skipped);
+                }
+                Some((line, Some(_))) => return Err(line_too_long(&name, self.title.1 + line)),
+            }
+        }
+        Err(InputError::new(&name, "reading stopped before the end"))
+    }
+
+    /// Like [`Self::read`], but a table without a usable row is an error.
+    pub(crate) fn read_some(
+        &self,
+        source: Source,
+        mut each: impl FnMut(&Row<'_>) -> Result<(), String>,
+    ) -> Result<Skipped, InputError> {
+        let (name, mut any) = (source.name.clone(), false);
+        let skipped = self.read(source, |row| each(row).inspect(|()| any = true))?;
+        skipped.unless_all(any, || InputError::new(&name, "the table has no rows"))
+    }
+}
+
+#[derive(Default)]
+struct Batch {
+    /// Each with the line after it. Those beyond `used` are only kept for their room.
+    rows: Vec<(csv::ByteRecord, u64)>,
+    used: usize,
+    /// The line at which the input ended, and any error.
+    end: Option<(u64, Option<csv::ErrorKind>)>,
+}
+
+impl Batch {
+    /// It is full at so many rows or bytes.
+    const SIZE: (usize, usize) = (2048, 1 << 20);
+
+    fn fill(&mut self, reader: &mut csv::Reader<impl Read>) {
+        let mut bytes = 0;
+        self.used = 0;
+        self.rows
+            .retain(|row| row.0.as_slice().len() < Self::SIZE.1 / Self::SIZE.0);
+        while self.end.is_none() && self.used < Self::SIZE.0 && bytes < Self::SIZE.1 {
+            self.rows
+                .resize_with(self.rows.len().max(self.used + 1), Default::default);
+            let (record, line) = &mut self.rows[self.used];
+            let read = reader.read_byte_record(record);
+            *line = reader.position().line();
+            match read {
+                Ok(true) => {
+                    (self.used, bytes) = (
+                        self.used + 1,
+                        bytes + record.as_slice().len() + record.len(),
+                    )
+                }
+                ended => self.end = Some((*line, ended.err().map(csv::Error::into_kind))),
+            }
+        }
+    }
+}
+
+fn csv_reader<R: Read>(input: R, separator: u8) -> csv::Reader<R> {
+    csv::ReaderBuilder::new()
+        .delimiter(separator)
+        .has_headers(false)
+        .flexible(true)
+        .from_reader(input)
+}
+
+fn column_names(line: &[u8], separator: u8) -> Vec<String> {
+    let record = csv_reader(line, separator).into_byte_records().next();
+    let cells = record.and_then(Result::ok).unwrap_or_default();
+    cells.iter().map(column_name).collect()
+}
+
+/// `Vantage Point`, `RTT (ms)` and `# address` become `vantage_point`, `rtt_ms` and `address`.
+fn column_name(cell: &[u8]) -> String {
+    let text = decode(cell).to_lowercase();
+    let words = text.split(|c: char| !c.is_alphanumeric());
+    let name = (words.filter(|word| !word.is_empty()).collect::<Vec<_>>()).join("_");
+    match name.as_str() {
+        "vantagepoint" => "vantage_point".to_owned(),
+        "rttms" => "rtt_ms".to_owned(),
+        "goodreplies" => "good_replies".to_owned(),
+        "answeredby" => "answered_by".to_owned(),
+        "lat" => "latitude".to_owned(),
+        "lon" | "lng" => "longitude".to_owned(),
+        _ => name,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    fn read(bytes: Vec<u8>) -> Result<(Vec<String>, Skipped), InputError> {
+        let source = Source::new("t.csv", io::Cursor::new(bytes))?;
+        let layout = Layout::find(&source, &["node", "rtt_ms"]).expect("a header");
+        let mut nodes = Vec::new();
+        let skipped = layout.read(source, |row| {
+            nodes.push(row.require("node")?.into_owned());
+            Ok(())
+        })?;
+        Ok((nodes, skipped))
+    }
+
+    #[test]
+    fn a_refused_row_is_reported_with_its_own_line() {
+        for end in ["\n", "\r\n"] {
+            let text = ["Title", "", "node,rtt_ms", "a,1", "", ",2", "b,3,4"].join(end);
+            let (nodes, skipped) = read(text.into_bytes()).unwrap();
+            assert_eq!(nodes, ["a"]);
+            let lines: Vec<_> = skipped.examples.iter().map(|error| error.line).collect();
+            assert_eq!(lines, [Some(6), Some(7)]);
+        }
+    }
+
+    #[test]
+    fn an_open_quotation_mark_does_not_swallow_rows_in_silence() {
+        let error = read(b"node,rtt_ms\n\"a,1\nb,2\nc,3\n".to_vec()).unwrap_err();
+        assert!(error.cause.contains("quotation mark"), "{error}");
+    }
+
+    #[test]
+    fn an_endless_line_is_refused() {
+        let text = format!("node,rtt_ms\n{}", "x".repeat(2 << 20));
+        assert!(read(text.into_bytes()).unwrap_err().cause.contains("limit"));
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(128))]
+
+        #[test]
+        fn a_table_reads_the_same_however_it_was_saved(
+            nodes in prop::collection::vec("[a-zé][a-z,;é\" ]{0,6}[a-z]", 1..6),
+            separator in prop::sample::select(vec![",", ";", "\t"]),
+            end in prop::sample::select(vec!["\n", "\r\n", "\r"]),
+            title in prop::sample::select(vec!["", "Our nodes, 2026"]),
+            encoding in 0..4,
+        ) {
+            let mut text = format!("{title}{end}RTT (ms){separator} Node{end}");
+            for node in &nodes {
+                text += &format!("1{separator}\"{}\"{end}{separator}{end}", node.replace('"', "\"\""));
+            }
+            let bytes = match encoding {
+                0 => text.into_bytes(),
+                1 => format!("\u{feff}{text}").into_bytes(),
+                2 => format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                _ => encoding_rs::WINDOWS_1252.encode(&text).0.into_owned(),
+            };
+            let (read, skipped) = read(bytes).unwrap();
+            prop_assert_eq!((read, skipped.count), (nodes, 0));
+        }
+    }
+}

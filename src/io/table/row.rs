@@ -1,0 +1,162 @@
+//! A row of a table, and its cells by their column's name.
+
+use std::borrow::Cow;
+
+use super::{Layout, column_name};
+use crate::io::cells;
+use crate::io::text::decode;
+use crate::model::Position;
+
+pub(super) const AMBIGUOUS: &str =
+    "may have a decimal sign or a thousands separator; save counts without separators";
+
+pub(crate) struct Row<'a> {
+    pub(super) layout: &'a Layout,
+    pub(super) record: &'a csv::ByteRecord,
+}
+
+impl<'a> Row<'a> {
+    /// The trimmed cell, unless it is empty or the table has no such column.
+    pub(crate) fn get(&self, column: &str) -> Option<Cow<'a, str>> {
+        let index = self.layout.columns.iter().position(|name| name == column)?;
+        let cell = match decode(self.record.get(index)?) {
+            Cow::Borrowed(text) => Cow::Borrowed(trim(text)),
+            Cow::Owned(text) => Cow::Owned(trim(&text).to_owned()),
+        };
+        (!cell.is_empty()).then_some(cell)
+    }
+
+    pub(crate) fn require(&self, column: &str) -> Result<Cow<'a, str>, String> {
+        self.get(column).ok_or_else(|| format!("{column} is empty"))
+    }
+
+    /// Parses a cell that may be empty, or say so in words.
+    pub(crate) fn parse<T>(
+        &self,
+        column: &str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, String> {
+        const NO_VALUE: [&str; 9] = [
+            "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "\\N",
+        ];
+        self.get(column)
+            .filter(|cell| {
+                cell.starts_with(|c: char| c.is_ascii_digit())
+                    || !NO_VALUE.iter().any(|word| cell.eq_ignore_ascii_case(word))
+            })
+            .map(|cell| parse(&cell).map_err(|cause| format!("{column} {cell:?} {cause}")))
+            .transpose()
+    }
+
+    pub(crate) fn parse_required<T>(
+        &self,
+        column: &str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Result<T, String> {
+        self.parse(column, parse)?
+            .ok_or_else(|| format!("{column} is empty"))
+    }
+
+    /// A count, which may have its thousands set off. What `1,234` means depends on the table's separator.
+    pub(crate) fn count(&self, column: &str) -> Result<Option<f64>, String> {
+        self.parse(column, |cell| {
+            let sign = match cell.as_bytes() {
+                [b'1'..=b'9', before @ .., sign @ (b'.' | b','), _, _, _]
+                    if before.len() < 3 && before.iter().all(u8::is_ascii_digit) =>
+                {
+                    Some(*sign)
+                }
+                _ => None,
+            };
+            let count = match (sign, self.layout.separator) {
+                (Some(b','), b',') => cells::number(&cell.replace(',', ""))?,
+                (Some(b','), _) | (Some(b'.'), b';') => return Err(AMBIGUOUS.to_owned()),
+                _ if cell.matches('.').count() > 1 && !cell.contains(',') => {
+                    cells::number(&cell.replace('.', ""))?
+                }
+                _ => cells::number(cell)?,
+            };
+            (0.0..1e18)
+                .contains(&count)
+                .then_some(count)
+                .ok_or_else(|| "is not a count".to_owned())
+        })
+    }
+
+    /// The position in the columns `latitude` and `longitude`.
+    pub(crate) fn position(&self) -> Result<Option<Position>, String> {
+        let latitude = self.parse("latitude", cells::number)?;
+        let longitude = self.parse("longitude", cells::number)?;
+        match (latitude, longitude) {
+            (Some(latitude), Some(longitude)) => {
+                Ok(Position::new(latitude, longitude)?.unless_placeholder())
+            }
+            (None, None) => Ok(None),
+            _ => Err("has only one of latitude and longitude".to_owned()),
+        }
+    }
+
+    /// An empty row, a comment, or the header, which comes again where files were joined.
+    pub(super) fn is_filler(&self) -> bool {
+        if matches!(self.record.get(0), Some([first, .., b'0'..=b'9']) if first.is_ascii_alphanumeric())
+        {
+            return false;
+        }
+        let mut cells = self.record.iter().map(<[u8]>::trim_ascii);
+        let first = cells.next().unwrap_or_default();
+        let empty_rest = cells.all(|cell| cell.is_empty());
+        let comment = first.starts_with(b"# ")
+            || first.starts_with(b"```")
+            || (first.starts_with(b"#") && empty_rest);
+        let names = self.record.iter().map(column_name);
+        comment
+            || (matches!(first, [] | [0x1a]) && empty_rest)
+            || (!first.iter().any(u8::is_ascii_digit)
+                && names.zip(&self.layout.columns).all(|(a, b)| a == *b))
+    }
+
+    /// A line break in a cell is fine in a note, but not if whole rows follow it.
+    pub(super) fn swallowed_rows(&self) -> bool {
+        let separators = self
+            .layout
+            .columns
+            .iter()
+            .filter(|name| !name.is_empty())
+            .count()
+            - 1;
+        self.record.iter().any(|cell| {
+            cell.split(|&byte| byte == b'\n')
+                .skip(1)
+                .any(|line| memchr::memchr_iter(self.layout.separator, line).count() >= separators)
+        })
+    }
+
+    /// Cells beyond the header mean that the ones before them have slipped.
+    pub(super) fn check_width(&self) -> Result<(), String> {
+        let width = self.layout.columns.len();
+        if (self.record.iter().skip(width)).any(|cell| !cell.trim_ascii().is_empty()) {
+            let cells = self.record.len();
+            return Err(format!(
+                "{cells} cells under {width} columns; put a cell that holds the separator in quotes"
+            ));
+        }
+        Ok(())
+    }
+}
+
+/// After `a, "b"` the quotation marks are still there, since a space came first.
+fn trim(cell: &str) -> &str {
+    if let [first, .., last] | [first @ last] = cell.as_bytes()
+        && first.is_ascii_alphanumeric()
+        && last.is_ascii_alphanumeric()
+    {
+        return cell;
+    }
+    let trimmed = cell.trim_matches([' ', '\t', '\u{a0}', '\u{feff}', '\u{200b}']);
+    let unquoted = trimmed
+        .strip_prefix('"')
+        .and_then(|text| text.strip_suffix('"'));
+    unquoted
+        .filter(|_| cell.starts_with(' '))
+        .unwrap_or(trimmed)
+}

@@ -1,0 +1,235 @@
+//! What a report shows to people, apart from how it is drawn.
+
+use std::borrow::Cow;
+
+use maud::Markup;
+
+use crate::model::{grouped, is_printable};
+
+/// A page with more rows in a table is slow to open, and nobody reads them.
+const MAX_SECTION_ROWS: usize = 1000;
+
+pub(crate) struct Page {
+    pub(crate) title: String,
+    /// The answer, in one sentence.
+    pub(crate) headline: String,
+    pub(crate) parts: Vec<Part>,
+}
+
+pub(crate) enum Part {
+    /// Starts the part about one of several services.
+    Chapter(String),
+    Heading(String),
+    Text(String),
+    Points(Vec<String>),
+    /// Text to copy, which is never wrapped.
+    Code(String),
+    /// Labels and values that deserve a glance.
+    Figures(Vec<(String, String)>),
+    Table(Table),
+    /// Only a browser shows it.
+    Drawing(Markup),
+}
+
+impl Part {
+    pub(crate) fn heading(text: &str) -> Self {
+        Self::Heading(text.to_owned())
+    }
+
+    pub(crate) fn figures<'a>(figures: impl IntoIterator<Item = (&'a str, String)>) -> Self {
+        Self::Figures(
+            figures
+                .into_iter()
+                .map(|(label, value)| (label.to_owned(), value))
+                .collect(),
+        )
+    }
+
+    /// A table under a heading, unless it has no rows. Of a very long one, only the start.
+    pub(crate) fn section(
+        heading: &str,
+        columns: &[&str],
+        rows: impl IntoIterator<Item = Vec<Cell>>,
+    ) -> Vec<Self> {
+        let mut rows = rows.into_iter();
+        let table = Table::new(columns, rows.by_ref().take(MAX_SECTION_ROWS));
+        if table.rows.is_empty() {
+            return Vec::new();
+        }
+        let more = rows.next().map(|_| {
+            Self::Text(format!(
+                "Only the first {} rows are here.",
+                grouped(MAX_SECTION_ROWS)
+            ))
+        });
+        [Self::heading(heading), Self::Table(table)]
+            .into_iter()
+            .chain(more)
+            .collect()
+    }
+
+    /// The last section of a report, unless there is nothing to say.
+    pub(crate) fn caveats(points: Vec<String>) -> Vec<Self> {
+        match points.is_empty() {
+            true => Vec::new(),
+            false => vec![Self::heading("What this cannot tell"), Self::Points(points)],
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) enum Cell {
+    Empty,
+    Text(String),
+    List(Vec<String>),
+    /// A value, and how people see it.
+    Number(f64, String),
+}
+
+impl Cell {
+    pub(crate) fn text(value: impl ToString) -> Self {
+        Self::Text(value.to_string())
+    }
+
+    pub(crate) fn maybe(value: Option<impl ToString>) -> Self {
+        value.map_or(Self::Empty, Self::text)
+    }
+
+    pub(crate) fn list<T: ToString>(values: impl IntoIterator<Item = T>) -> Self {
+        Self::List(values.into_iter().map(|value| value.to_string()).collect())
+    }
+
+    pub(crate) fn count(count: usize) -> Self {
+        Self::Number(count as f64, grouped(count))
+    }
+
+    pub(crate) fn number(value: Option<f64>, decimals: usize) -> Self {
+        value.map_or(Self::Empty, |value| {
+            let text = format!("{value:.decimals$}");
+            let is_zero = text.bytes().all(|byte| b"-0.".contains(&byte));
+            Self::Number(value, if is_zero { text.replace('-', "") } else { text })
+        })
+    }
+
+    pub(crate) fn share(share: Option<f64>) -> Self {
+        share.map_or(Self::Empty, |share| {
+            Self::Number(share, percent(Some(share)))
+        })
+    }
+
+    /// A share to a tenth of a percent, where a single point matters.
+    pub(crate) fn fine_share(share: Option<f64>) -> Self {
+        share.map_or(Self::Empty, |share| {
+            Self::Number(share, fine_percent(Some(share)))
+        })
+    }
+
+    /// A count that may have been weighted or divided.
+    pub(crate) fn amount(amount: f64) -> Self {
+        match amount < 100.0 && amount.fract() != 0.0 {
+            true => Self::number(Some(amount), if amount < 1.0 { 3 } else { 1 }),
+            false => Self::Number(amount, grouped(amount.round() as usize)),
+        }
+    }
+
+    /// The cell in full, safe to show.
+    pub(crate) fn shown(&self) -> String {
+        match self {
+            Self::Empty => String::new(),
+            Self::Text(text) | Self::Number(_, text) => visible(text).into_owned(),
+            Self::List(items) => visible(&items.join(", ")).into_owned(),
+        }
+    }
+}
+
+/// A whole percentage that says 0% or 100% only when that is exact.
+pub(crate) fn percent(share: Option<f64>) -> String {
+    match share {
+        None => "n/a".to_owned(),
+        Some(share) if share > 0.0 && share < 0.005 => "<1%".to_owned(),
+        Some(share) if (0.995..1.0).contains(&share) => ">99%".to_owned(),
+        Some(share) => format!("{:.0}%", (100.0 * share).round()),
+    }
+}
+
+/// Like [`percent`], to a tenth.
+pub(crate) fn fine_percent(share: Option<f64>) -> String {
+    match share {
+        None => "n/a".to_owned(),
+        Some(share) if share > 0.0 && share < 0.0005 => "<0.1%".to_owned(),
+        Some(share) if (0.9995..1.0).contains(&share) => ">99.9%".to_owned(),
+        Some(share) => format!("{:.1}%", 100.0 * share),
+    }
+}
+
+/// The part of a whole, if there is a whole.
+pub(crate) fn part_of(part: usize, whole: usize) -> Option<f64> {
+    crate::model::ratio(part as f64, whole as f64)
+}
+
+#[derive(Default)]
+pub(crate) struct Row {
+    pub(crate) cells: Vec<Cell>,
+    /// What the row opens to in a browser.
+    pub(crate) detail: Vec<Part>,
+    /// The row's anchor, and its colour on the map.
+    pub(crate) mark: Option<(String, usize)>,
+}
+
+pub(crate) struct Table {
+    pub(crate) columns: Vec<String>,
+    pub(crate) rows: Vec<Row>,
+    /// A terminal shows every row even so.
+    pub(crate) is_short: bool,
+}
+
+impl Table {
+    /// Put the columns that a narrow terminal can spare last.
+    pub(crate) fn new(columns: &[&str], rows: impl IntoIterator<Item = Vec<Cell>>) -> Self {
+        Self {
+            columns: columns
+                .iter()
+                .map(|column| visible(column).into_owned())
+                .collect(),
+            rows: rows
+                .into_iter()
+                .map(|cells| Row {
+                    cells,
+                    ..Row::default()
+                })
+                .collect(),
+            is_short: false,
+        }
+    }
+
+    pub(crate) fn is_numeric(&self, column: usize) -> bool {
+        self.rows
+            .iter()
+            .any(|row| matches!(row.cells[column], Cell::Number(..)))
+    }
+
+    /// The columns that have anything in them.
+    pub(crate) fn used_columns(&self) -> Vec<usize> {
+        let is_filled = |cell: &Cell| {
+            !matches!(cell, Cell::Empty) && !matches!(cell, Cell::List(items) if items.is_empty())
+        };
+        (0..self.columns.len())
+            .filter(|&column| self.rows.iter().any(|row| is_filled(&row.cells[column])))
+            .collect()
+    }
+}
+
+/// Spells out control codes and invisible characters, so that text from strangers stays text.
+pub(crate) fn visible(text: &str) -> Cow<'_, str> {
+    if text.chars().all(is_printable) {
+        return text.into();
+    }
+    let spell = |c: char| {
+        if is_printable(c) {
+            c.to_string()
+        } else {
+            c.escape_default().to_string()
+        }
+    };
+    text.chars().map(spell).collect::<String>().into()
+}

@@ -1,0 +1,85 @@
+//! A small drawing of one node's identifiers and routers.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use maud::{Markup, html};
+
+use crate::discovery::Node;
+use crate::render::map::clipped;
+
+/// More rows than this make a tangle, and the lists below the drawing hold them all.
+const MAX_ROWS: usize = 6;
+
+const ROW_HEIGHT: usize = 17;
+
+/// Where the lines start and end: identifiers, routers, and other nodes.
+const COLUMNS: [usize; 4] = [190, 290, 410, 450];
+
+fn most_seen<K: Ord + Copy>(weights: impl Iterator<Item = (K, usize)>) -> Vec<K> {
+    let mut totals = BTreeMap::new();
+    for (key, weight) in weights {
+        *totals.entry(key).or_insert(0) += weight;
+    }
+    let mut keys: Vec<_> = totals.into_iter().collect();
+    keys.sort_by_key(|&(_, total)| Reverse(total));
+    keys.into_iter()
+        .take(MAX_ROWS)
+        .map(|(key, _)| key)
+        .collect()
+}
+
+/// Returns `None` for a node that has no identifier and no router.
+pub(super) fn draw(node: &Node, all: &[Node]) -> Option<Markup> {
+    let links = || node.links.iter();
+    let identifiers = most_seen(
+        links()
+            .map(|link| (&link.identifier, link.vantage_point_count))
+            .chain(node.identifiers.iter().map(|name| (name, 0))),
+    );
+    let routers = most_seen(
+        links()
+            .map(|link| (link.router, link.vantage_point_count))
+            .chain(node.routers.iter().map(|&router| (router, 0))),
+    );
+    let rows = Some(identifiers.len().max(routers.len())).filter(|&rows| rows > 0)?;
+    let y = |row: usize| 30 + ROW_HEIGHT * row;
+    let router_row = |router| routers.iter().position(|&shown| shown == router);
+    let drawn = links().filter_map(|link| {
+        let from = identifiers
+            .iter()
+            .position(|&shown| *shown == link.identifier)?;
+        Some((from, router_row(link.router)?, link.vantage_point_count))
+    });
+    let refused = node
+        .refused
+        .iter()
+        .filter_map(|refusal| Some((router_row(refusal.router)?, &all[refusal.other].name)));
+    let refused: Vec<_> = refused.take(MAX_ROWS).collect();
+    let most = links()
+        .map(|link| link.vantage_point_count)
+        .max()
+        .unwrap_or(1) as f64;
+    let title = |what: &str, shown: usize, all: usize| match shown < all {
+        true => format!("{what} ({shown} of {all})"),
+        false => what.to_owned(),
+    };
+    Some(html! {
+        svg.graph viewBox=(format!("0 0 560 {}", y(rows.max(refused.len())) - 8)) role="img" aria-label="Identifiers and the routers before them" {
+            g font-weight="600" {
+                text x=(COLUMNS[0] - 5) y="12" text-anchor="end" { (title("identifiers", identifiers.len(), node.identifiers.len())) }
+                text x=(COLUMNS[1] + 5) y="12" { (title("routers", routers.len(), node.routers.len())) @if routers.is_empty() { ": none known" } }
+                @if !refused.is_empty() { text x=(COLUMNS[3] + 5) y="12" { "refused links" } }
+            }
+            @for (from, to, count) in drawn {
+                line x1=(COLUMNS[0]) y1=(y(from) - 4) x2=(COLUMNS[1]) y2=(y(to) - 4) stroke-width=(format!("{:.1}", 0.5 + 3.0 * count as f64 / most)) {}
+            }
+            g text-anchor="end" { @for (row, name) in identifiers.iter().enumerate() { text x=(COLUMNS[0] - 5) y=(y(row)) { (clipped(&name.to_string(), 28)) } } }
+            @for (row, router) in routers.iter().enumerate() { text x=(COLUMNS[1] + 5) y=(y(row)) { (clipped(&router.to_string(), if refused.is_empty() { 39 } else { 18 })) } }
+            @for (row, (from, other)) in refused.iter().enumerate() {
+                line.refused x1=(COLUMNS[2]) y1=(y(*from) - 4) x2=(COLUMNS[3]) y2=(y(row) - 4) {}
+                text x=(COLUMNS[3] + 5) y=(y(row)) { (clipped(other, 16)) }
+            }
+        }
+    })
+}

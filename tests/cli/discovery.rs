@@ -1,0 +1,8 @@
+//! Counting, placing and comparing nodes.
+
+mod baseline;
+mod diff;
+mod merger;
+mod real_data;
+mod simulated;
+mod survey;

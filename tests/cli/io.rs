@@ -1,0 +1,4 @@
+//! Reading files as people save them, and refusing those that cannot be read.
+
+mod hostile;
+mod inputs;

@@ -1,0 +1,4 @@
+//! Probing, on loopback and in the lab.
+
+mod lab;
+mod loopback;

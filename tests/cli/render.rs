@@ -1,0 +1,4 @@
+//! Reports in every format.
+
+mod browser;
+mod reports;
