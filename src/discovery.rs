@@ -7,6 +7,7 @@ mod baseline;
 pub(crate) mod content;
 pub(crate) mod diff;
 pub(crate) mod history;
+pub(crate) mod inventory;
 pub(crate) mod latency;
 pub(crate) mod locate;
 pub(crate) mod merge;

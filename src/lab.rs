@@ -4,6 +4,7 @@
 
 mod built_in;
 mod host;
+pub(crate) mod measure;
 mod network;
 mod placement;
 mod sandbox;

@@ -25,7 +25,7 @@ mod zone;
 pub(crate) use address::{Block, Indexed, Prefixes, address_of, is_public, is_unicast, number_of};
 pub(crate) use bins::Bins;
 pub(crate) use catchment::{CatchmentMap, Echo, Heard, Mark, Shift, Stamp};
-pub(crate) use delegation::{Delegations, TldKind};
+pub(crate) use delegation::{Delegations, TldKind, ZoneFilter};
 pub(crate) use hitlist::Hitlist;
 pub(crate) use identifier::{Identifier, is_printable};
 pub(crate) use load::{Hour, Load, LoadBuilder, Weight};
@@ -37,7 +37,7 @@ pub(crate) use origin::{Asn, Location, Locator, Origins, Route};
 pub(crate) use place::{Disc, Gazetteer, Landmark, METRO_KM, Position};
 pub(crate) use round_trips::{Client, Destination, RoundTrip, RoundTrips, SERVICE, Scope};
 pub(crate) use rule::{Reading, Rule};
-pub(crate) use statistics::{Quantiles, quantile, ratio};
+pub(crate) use statistics::{Quantiles, Spread, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};
 pub(crate) use trace::{Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use traffic::{

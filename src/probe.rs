@@ -5,6 +5,7 @@
 
 #[cfg(target_os = "linux")]
 mod channel;
+pub(crate) mod delegations;
 #[cfg(target_os = "linux")]
 mod engine;
 #[cfg(target_os = "linux")]

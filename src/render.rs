@@ -30,25 +30,37 @@ pub(crate) enum Medium {
     Browser,
 }
 
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum RenderError {
+    #[error("this report has no graph")]
+    NoGraph,
+    /// The writer of JSON or CSV failed.
+    #[error(transparent)]
+    Encoding(#[from] anyhow::Error),
+}
+
+/// A result that can be shown in every [`Format`].
 pub(crate) trait Report {
-    /// An object. The version is added to it.
+    /// The report as a JSON object. The renderer adds the key `version`.
     fn json(&self) -> Value;
 
-    /// One more key, whose list is too long to hold at once.
+    /// A last key for the JSON object, with a list that is too long to hold in memory as values.
     fn long_list(&self) -> Option<(&'static str, Box<dyn Iterator<Item = Value> + '_>)> {
         None
     }
 
-    /// The main rows.
+    /// The table that the CSV holds.
     fn rows(&self) -> Table;
 
-    /// Rows that follow those, where there are too many to hold at once.
+    /// Further rows for the CSV, where there are too many to hold in memory as cells.
     fn more_rows(&self) -> Box<dyn Iterator<Item = Vec<Cell>> + '_> {
         Box::new(std::iter::empty())
     }
 
+    /// What people read, in a terminal or a browser.
     fn page(&self, medium: Medium) -> Page;
 
+    /// The report in the language of Graphviz, if it has a graph.
     fn graph(&self) -> Option<String> {
         None
     }
@@ -58,7 +70,7 @@ pub(crate) fn render(
     report: &dyn Report,
     format: Format,
     style: terminal::Style,
-) -> anyhow::Result<String> {
+) -> Result<String, RenderError> {
     Ok(match format {
         Format::Table => {
             let medium = if style.in_full {
@@ -71,8 +83,6 @@ pub(crate) fn render(
         Format::Json => json::render(report)?,
         Format::Csv => csv::render(report.rows(), report.more_rows())?,
         Format::Html => html::render(&report.page(Medium::Browser)),
-        Format::Dot => report
-            .graph()
-            .ok_or_else(|| anyhow::anyhow!("only `nodes` has --format dot"))?,
+        Format::Dot => report.graph().ok_or(RenderError::NoGraph)?,
     })
 }

@@ -41,10 +41,8 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let [.., old, new] = &runs[..] else {
         bail!("name two runs, or a folder with a file for each")
     };
-    let (old, new) = (
-        input.read(slice::from_ref(old))?,
-        input.read(slice::from_ref(new))?,
-    );
+    let old = input.read(slice::from_ref(old))?;
+    let new = input.read(slice::from_ref(new))?;
     let knowledge = input.knowledge();
     let report = diff(
         &Analysis::new(&old.observations, &knowledge),

@@ -63,47 +63,25 @@ impl ScopeFlags {
             .collect())
     }
 
-    /// What is known of each of the nodes. An entry fits by its name or by an identifier.
+    /// An entry for each of the nodes: the list's, or else one with only its name.
     pub(super) fn read(&self, nodes: &[String]) -> anyhow::Result<Vec<TruthEntry>> {
-        let entries = truth::read(&self.truth)?.entries;
-        let listed = |node: &String| {
-            let by_identifier = || {
-                entries
-                    .iter()
-                    .find(|entry| entry.identifiers.iter().any(|glob| glob.matches(node)))
-            };
-            entries
-                .iter()
-                .find(|entry| entry.name.eq_ignore_ascii_case(node))
-                .or_else(by_identifier)
+        let truth = truth::read(&self.truth)?;
+        let is_among = |names: &[String], name: &str| {
+            names.iter().any(|other| other.eq_ignore_ascii_case(name))
         };
-        let unlisted = Vec::from_iter(
-            nodes
-                .iter()
-                .filter(|node| !entries.is_empty() && listed(node).is_none()),
-        );
-        let unknown = Vec::from_iter(
-            self.local
-                .iter()
-                .filter(|name| !nodes.iter().any(|node| node.eq_ignore_ascii_case(name))),
-        );
-        for (names, what) in [
-            (unlisted, "--truth does not list"),
-            (unknown, "--local names what is no node here:"),
-        ] {
-            if !names.is_empty() {
-                warn(format!("{what} {}", some_of(names, 10)));
-            }
+        let unlisted = Vec::from_iter(nodes.iter().filter(|node| truth.entry_for(node).is_none()));
+        if !truth.entries.is_empty() && !unlisted.is_empty() {
+            warn(format!("--truth does not list {}", some_of(unlisted, 10)));
+        }
+        let unknown = Vec::from_iter(self.local.iter().filter(|name| !is_among(nodes, name)));
+        if !unknown.is_empty() {
+            let names = some_of(unknown, 10);
+            warn(format!("--local names what is no node here: {names}"));
         }
         let describe = |node: &String| {
-            let mut entry = listed(node)
-                .cloned()
-                .unwrap_or_else(|| TruthEntry::named(node));
-            if self
-                .local
-                .iter()
-                .any(|name| name.eq_ignore_ascii_case(node))
-            {
+            let listed = truth.entry_for(node).cloned();
+            let mut entry = listed.unwrap_or_else(|| TruthEntry::named(node));
+            if is_among(&self.local, node) {
                 entry.scope = Some("local".to_owned());
             }
             entry

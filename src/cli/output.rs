@@ -3,12 +3,14 @@
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 
+use anyhow::bail;
+
 use super::NamedPath;
 use crate::io::sink::write_whole;
 use crate::render::terminal::Style;
-use crate::render::{self, Format, Report};
+use crate::render::{self, Format, RenderError, Report};
 
-/// For a pipe or a file, where no terminal says otherwise.
+/// The width of a table in a pipe or a file, unless `COLUMNS` gives one.
 const DEFAULT_WIDTH: usize = 132;
 const MIN_WIDTH: usize = 20;
 
@@ -32,40 +34,34 @@ pub(super) struct OutputFlags {
     all: bool,
 }
 
-/// A slip of the hand must not turn a measurement into its report.
+/// Refuses an `-o` that names one of the inputs, since the report would replace that file.
 pub(super) fn refuse_own_input(matches: &clap::ArgMatches) -> anyhow::Result<()> {
     if let Some((_, below)) = matches.subcommand() {
         return refuse_own_input(below);
     }
-    let files = |id: &str| {
-        let plain = matches
-            .try_get_many::<PathBuf>(id)
-            .into_iter()
-            .flatten()
-            .flatten();
-        let named = matches
-            .try_get_many::<NamedPath>(id)
-            .into_iter()
-            .flatten()
-            .flatten();
-        let paths = plain.chain(named.map(|named| &named.path));
-        Vec::from_iter(
-            paths
-                .filter(|path| path.is_file())
-                .filter_map(|path| path.canonicalize().ok()),
-        )
-    };
+    let files = |id: &str| existing_files(matches, id);
     let mut inputs = matches
         .ids()
         .filter(|id| *id != "output")
         .flat_map(|id| files(id.as_str()));
-    match files("output")
-        .pop()
-        .filter(|output| inputs.any(|input| input == *output))
+    if let Some(output) = files("output").pop()
+        && inputs.any(|input| input == output)
     {
-        Some(output) => anyhow::bail!("{} is an input too; give -o another name", output.display()),
-        None => Ok(()),
+        bail!("{} is an input too; give -o another name", output.display());
     }
+    Ok(())
+}
+
+/// The canonical paths of the files that an argument names and that exist.
+fn existing_files(matches: &clap::ArgMatches, id: &str) -> Vec<PathBuf> {
+    let plain = matches.try_get_many::<PathBuf>(id).ok().flatten();
+    let named = matches.try_get_many::<NamedPath>(id).ok().flatten();
+    let named = named.into_iter().flatten().map(|named| &named.path);
+    let paths = plain.into_iter().flatten().chain(named);
+    paths
+        .filter(|path| path.is_file())
+        .filter_map(|path| path.canonicalize().ok())
+        .collect()
 }
 
 impl OutputFlags {
@@ -111,7 +107,7 @@ impl OutputFlags {
         self.chosen_format().unwrap_or(Format::Table)
     }
 
-    /// Whether the report's own words on its faults will go unread.
+    /// Whether the user will not see the report's page now. Its caveats then need a warning.
     pub(super) fn hides_page(&self) -> bool {
         self.format() != Format::Table || self.file().is_some()
     }
@@ -120,7 +116,7 @@ impl OutputFlags {
         self.write_as(report, self.format())
     }
 
-    /// For a list that another command reads: anywhere but on a terminal, the default is CSV.
+    /// Writes a list that another command reads. Anywhere but on a terminal, the default is CSV.
     pub(super) fn write_data(&self, report: &dyn Report) -> anyhow::Result<()> {
         let default = if self.on_terminal() {
             Format::Table
@@ -151,9 +147,11 @@ impl OutputFlags {
                 && variable("TERM").as_deref() != Some("dumb"),
             in_full: self.all,
         };
-        write_whole(
-            self.file(),
-            render::render(report, format, style)?.as_bytes(),
-        )
+        let text = match render::render(report, format, style) {
+            Ok(text) => text,
+            Err(RenderError::NoGraph) => bail!("only `nodes` has --format dot"),
+            Err(RenderError::Encoding(error)) => return Err(error),
+        };
+        write_whole(self.file(), text.as_bytes())
     }
 }

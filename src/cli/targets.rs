@@ -1,19 +1,17 @@
 //! `anyscope targets`.
 
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{bail, ensure};
-use futures_util::{StreamExt, stream};
 
 use super::output::OutputFlags;
 use super::{parse_resolver, runtime, warn};
 use crate::formats::reference::{targets, zone_file};
 use crate::formats::wire::dns::canonical_name;
-use crate::io::source;
-use crate::model::{Delegations, Target, TldKind, plural, some_of};
-use crate::probe::{LOOKUPS_AT_ONCE, Resolver};
+use crate::model::{Delegations, Target, TldKind, ZoneFilter, plural, some_of};
+use crate::probe::delegations::look_up;
 use crate::report::targets::TargetsReport;
 
 /// Make a target list from a zone file or from zone names. With neither, list the root servers.
@@ -71,17 +69,6 @@ impl From<Kind> for TldKind {
     }
 }
 
-impl Arguments {
-    fn keeps(&self, zone: &str) -> bool {
-        let by_kind = self
-            .tlds
-            .iter()
-            .any(|&kind| TldKind::of(zone) == Some(kind.into()));
-        (self.tlds.is_empty() || by_kind)
-            && (self.zones.is_empty() || self.zones.iter().any(|asked| asked == zone))
-    }
-}
-
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let mut list = match (&arguments.zones[..], &arguments.zone_file[..]) {
         ([], []) if !arguments.tlds.is_empty() => {
@@ -90,18 +77,9 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         ([], []) => targets::root_servers(),
         _ => from_delegations(arguments)?,
     };
-    let is_ipv4 = |target: &Target| {
-        target
-            .endpoint
-            .address()
-            .is_some_and(|address| address.is_ipv4())
-    };
-    list.retain(|target| {
-        if is_ipv4(target) {
-            !arguments.ipv6
-        } else {
-            !arguments.ipv4
-        }
+    list.retain(|target| match target.endpoint.address() {
+        Some(IpAddr::V4(_)) => !arguments.ipv6,
+        _ => !arguments.ipv4,
     });
     ensure!(
         !list.is_empty(),
@@ -114,19 +92,14 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
 fn from_delegations(arguments: &Arguments) -> anyhow::Result<Vec<Target>> {
     let mut delegations = Delegations::default();
     for path in &arguments.zone_file {
-        for file in source::files_of(path)? {
-            zone_file::read_delegations(&file, &mut delegations)?
-                .warnings()
-                .iter()
-                .for_each(warn);
-        }
+        zone_file::read_all_delegations(path, &mut delegations)?;
     }
-    delegations.servers.retain(|zone, _| arguments.keeps(zone));
-    let missing: Vec<&String> = arguments
-        .zones
-        .iter()
-        .filter(|zone| arguments.keeps(zone) && !delegations.servers.contains_key(*zone))
-        .collect();
+    let filter = ZoneFilter {
+        names: arguments.zones.clone(),
+        kinds: arguments.tlds.iter().map(|&kind| kind.into()).collect(),
+    };
+    delegations.retain(&filter);
+    let missing = delegations.missing_zones(&filter);
     if arguments.zone_file.is_empty() || arguments.resolver.is_some() {
         runtime()?.block_on(look_up(arguments.resolver, &missing, &mut delegations))?;
     } else if !missing.is_empty() {
@@ -144,33 +117,4 @@ fn from_delegations(arguments: &Arguments) -> anyhow::Result<Vec<Target>> {
         ));
     }
     Ok(delegations.targets())
-}
-
-async fn look_up(
-    server: Option<SocketAddr>,
-    zones: &[&String],
-    delegations: &mut Delegations,
-) -> anyhow::Result<()> {
-    let resolver = &Resolver::new(server)?;
-    let mut answers = stream::iter(zones)
-        .map(|zone| async move { (zone, resolver.name_servers(zone).await) })
-        .buffered(LOOKUPS_AT_ONCE);
-    while let Some((zone, answer)) = answers.next().await {
-        match answer {
-            Ok(servers) => servers
-                .into_iter()
-                .for_each(|server| delegations.add_server(zone, server)),
-            Err(cause) => warn(format!("{zone}: {cause}")),
-        }
-    }
-    let names = stream::iter(delegations.servers_without_address());
-    let mut answers = names
-        .map(|name| async move { (resolver.addresses(&name).await, name) })
-        .buffered(LOOKUPS_AT_ONCE);
-    while let Some((answer, name)) = answers.next().await {
-        for address in answer.unwrap_or_default() {
-            delegations.add_address(&name, address);
-        }
-    }
-    Ok(())
 }

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use super::{Endpoint, Host, Target};
 
+/// The kinds of top-level domain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum TldKind {
     CountryCode,
@@ -13,7 +14,8 @@ pub(crate) enum TldKind {
 }
 
 impl TldKind {
-    /// The zone must be in lower case, with its final dot. The name alone decides, so `arpa` is generic.
+    /// The zone must be in lower case, with its final dot. The name alone decides, so `arpa` is
+    /// generic.
     pub(crate) fn of(zone: &str) -> Option<Self> {
         let label = zone
             .strip_suffix('.')
@@ -26,10 +28,30 @@ impl TldKind {
     }
 
     pub(crate) fn name(self) -> &'static str {
-        ["country-code", "generic", "internationalised"][self as usize]
+        match self {
+            Self::CountryCode => "country-code",
+            Self::Generic => "generic",
+            Self::Internationalised => "internationalised",
+        }
     }
 }
 
+/// Selects zones by name and by kind. An empty list sets no limit.
+pub(crate) struct ZoneFilter {
+    pub(crate) names: Vec<String>,
+    pub(crate) kinds: Vec<TldKind>,
+}
+
+impl ZoneFilter {
+    fn keeps(&self, zone: &str) -> bool {
+        let has_kind = TldKind::of(zone).is_some_and(|kind| self.kinds.contains(&kind));
+        let has_name = self.names.iter().any(|name| name == zone);
+        (self.kinds.is_empty() || has_kind) && (self.names.is_empty() || has_name)
+    }
+}
+
+/// Each zone's name servers, and each name server's addresses.
+///
 /// All names are in lower case, with the final dot.
 #[derive(Debug, Default)]
 pub(crate) struct Delegations {
@@ -52,6 +74,18 @@ impl Delegations {
             .insert(address);
     }
 
+    pub(crate) fn retain(&mut self, filter: &ZoneFilter) {
+        self.servers.retain(|zone, _| filter.keeps(zone));
+    }
+
+    /// The zones that the filter names and keeps, but whose name servers are not known.
+    pub(crate) fn missing_zones<'a>(&self, filter: &'a ZoneFilter) -> Vec<&'a str> {
+        let names = filter.names.iter().map(String::as_str);
+        names
+            .filter(|&zone| filter.keeps(zone) && !self.servers.contains_key(zone))
+            .collect()
+    }
+
     pub(crate) fn servers_without_address(&self) -> BTreeSet<String> {
         let all = self.servers.values().flatten();
         all.filter(|server| !self.addresses.contains_key(*server))
@@ -61,17 +95,22 @@ impl Delegations {
 
     /// One target for each distinct address, sorted.
     pub(crate) fn targets(&self) -> Vec<Target> {
-        let mut rows: BTreeMap<IpAddr, [BTreeSet<&String>; 2]> = BTreeMap::new();
+        #[derive(Default)]
+        struct Uses<'a> {
+            names: BTreeSet<&'a String>,
+            zones: BTreeSet<&'a String>,
+        }
+        let mut rows: BTreeMap<IpAddr, Uses<'_>> = BTreeMap::new();
         for (zone, servers) in &self.servers {
             for server in servers {
                 for &address in self.addresses.get(server).into_iter().flatten() {
-                    let [names, zones] = rows.entry(address).or_default();
+                    let Uses { names, zones } = rows.entry(address).or_default();
                     names.insert(server);
                     zones.insert(zone);
                 }
             }
         }
-        let target = |(address, [names, zones]): (IpAddr, [BTreeSet<&String>; 2])| Target {
+        let target = |(address, Uses { names, zones }): (IpAddr, Uses<'_>)| Target {
             endpoint: Endpoint {
                 host: Host::Address(address, None),
                 port: None,

@@ -1,17 +1,18 @@
 //! Ratios and quantiles.
 
-/// A ratio without a denominator has no value.
+/// Returns `None` unless `whole` is above zero.
 pub(crate) fn ratio(part: f64, whole: f64) -> Option<f64> {
     (whole > 0.0).then(|| part / whole)
 }
 
-/// The value at a share of the way through sorted values, between neighbours where needed.
+/// The quantile `share` (0 to 1) of sorted values, interpolated linearly between neighbours.
 pub(crate) fn quantile(sorted: &[f64], share: f64) -> Option<f64> {
     let at = share * sorted.len().checked_sub(1)? as f64;
     let (below, above) = (sorted[at.floor() as usize], sorted[at.ceil() as usize]);
     Some(below + (above - below) * at.fract())
 }
 
+/// The quantiles that describe a set of RTTs.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Quantiles {
     pub(crate) p10: f64,
@@ -38,5 +39,32 @@ impl Quantiles {
     /// The interquartile range.
     pub(crate) fn iqr(self) -> f64 {
         ((self.p75 - self.p25) * 1e6).round() / 1e6
+    }
+}
+
+/// The extremes, quartiles and mean of some values.
+#[derive(Clone, Copy, Debug, serde::Serialize)]
+pub(crate) struct Spread {
+    pub(crate) min: f64,
+    pub(crate) p25: f64,
+    pub(crate) median: f64,
+    pub(crate) p75: f64,
+    pub(crate) max: f64,
+    pub(crate) mean: f64,
+}
+
+impl Spread {
+    pub(crate) fn of(mut values: Vec<f64>) -> Option<Self> {
+        values.sort_by(f64::total_cmp);
+        let at = |share| quantile(&values, share);
+        let (min, max) = (at(0.0)?, at(1.0)?);
+        Some(Self {
+            min,
+            p25: at(0.25)?,
+            median: at(0.5)?,
+            p75: at(0.75)?,
+            max,
+            mean: (values.iter().sum::<f64>() / values.len() as f64).clamp(min, max),
+        })
     }
 }

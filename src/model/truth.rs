@@ -39,6 +39,7 @@ impl Glob {
     }
 }
 
+/// One node, or several in one place, as the operator describes them.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct TruthEntry {
     pub(crate) name: String,
@@ -81,11 +82,21 @@ pub(crate) struct Truth {
 }
 
 impl Truth {
+    /// The entries that apply to a service.
     pub(crate) fn of(&self, service: IpAddr) -> Vec<&TruthEntry> {
         self.entries
             .iter()
             .filter(|entry| entry.addresses.is_empty() || entry.addresses.contains(&service))
             .collect()
+    }
+
+    /// The entry with this name, or else the first one with an identifier that matches it.
+    pub(crate) fn entry_for(&self, node: &str) -> Option<&TruthEntry> {
+        let has_name = |entry: &&TruthEntry| entry.name.eq_ignore_ascii_case(node);
+        let has_identifier =
+            |entry: &&TruthEntry| entry.identifiers.iter().any(|glob| glob.matches(node));
+        let by_name = self.entries.iter().find(has_name);
+        by_name.or_else(|| self.entries.iter().find(has_identifier))
     }
 
     /// Applies a list that was made for another address to `service`, and returns that address.
@@ -97,13 +108,13 @@ impl Truth {
             .collect();
         all.sort_unstable();
         all.dedup();
-        let (same, other): (Vec<_>, Vec<_>) = all
+        let (same_family, other_family): (Vec<_>, Vec<_>) = all
             .into_iter()
             .partition(|address| address.is_ipv4() == service.is_ipv4());
-        if !self.of(service).is_empty() || same.len() > 1 || other.len() > 1 {
+        if !self.of(service).is_empty() || same_family.len() > 1 || other_family.len() > 1 {
             return None;
         }
-        let listed = *same.first().or(other.first())?;
+        let listed = *same_family.first().or(other_family.first())?;
         for entry in &mut self.entries {
             if entry.addresses.contains(&listed) {
                 entry.addresses.push(service);

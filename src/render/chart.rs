@@ -8,7 +8,7 @@ use maud::{Markup, html};
 
 use super::map::clipped;
 use super::visible;
-use crate::model::Time;
+use crate::model::{Spread, Time, quantile};
 
 const WIDTH: f64 = 560.0;
 const HEIGHT: f64 = 300.0;
@@ -27,33 +27,6 @@ pub(crate) struct Titles<'a> {
     pub(crate) caption: &'a str,
     pub(crate) x: &'a str,
     pub(crate) y: &'a str,
-}
-
-/// Extremes, quartiles and mean.
-#[derive(Clone, Copy, Debug, serde::Serialize)]
-pub(crate) struct Spread {
-    pub(crate) min: f64,
-    pub(crate) p25: f64,
-    pub(crate) median: f64,
-    pub(crate) p75: f64,
-    pub(crate) max: f64,
-    pub(crate) mean: f64,
-}
-
-impl Spread {
-    pub(crate) fn of(mut values: Vec<f64>) -> Option<Self> {
-        values.sort_by(f64::total_cmp);
-        let at = |share| crate::model::quantile(&values, share);
-        let (min, max) = (at(0.0)?, at(1.0)?);
-        Some(Self {
-            min,
-            p25: at(0.25)?,
-            median: at(0.5)?,
-            p75: at(0.75)?,
-            max,
-            mean: (values.iter().sum::<f64>() / values.len() as f64).clamp(min, max),
-        })
-    }
 }
 
 /// An axis from zero to a round number.

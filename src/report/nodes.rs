@@ -11,13 +11,13 @@ mod sections;
 
 use serde_json::{Value, json};
 
+use self::detail::Depth;
 use super::audit::finding_parts;
 use crate::audit::Finding;
-use crate::discovery::history::History;
-use crate::discovery::score::{Figures, Score};
+use crate::discovery::inventory::{Inventory, NodeRef};
+use crate::discovery::score::Score;
 use crate::discovery::{Discovery, Method};
-use crate::model::{Position, grouped, plural, some_of};
-use crate::render::page::percent;
+use crate::model::{grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// With more services than this, a terminal shows only the overview.
@@ -26,108 +26,102 @@ const SERVICES_IN_TERMINAL: usize = 2;
 /// Each service's maps and evidence take tens of kilobytes.
 const SERVICES_IN_BROWSER: usize = 30;
 
-/// What another method found.
-pub(crate) struct Comparison {
-    pub(crate) method: Method,
-    pub(crate) node_count: usize,
-    pub(crate) figures: Option<Figures>,
-}
-
-pub(crate) struct ServiceReport<'a> {
-    pub(crate) discovery: Discovery,
-    pub(crate) score: Option<Score<'a>>,
-    pub(crate) methods: Vec<Comparison>,
-    pub(crate) history: Option<History>,
-    /// The positions of the vantage points that are in no node.
-    pub(crate) strays: Vec<Position>,
-}
-
 pub(crate) struct NodesReport<'a> {
-    pub(crate) services: Vec<ServiceReport<'a>>,
+    pub(crate) services: Vec<Inventory<'a>>,
     pub(crate) damaged_records: usize,
-    /// The services and nodes to explain, in place of the usual page.
-    pub(crate) explain: Vec<(usize, usize)>,
+    /// The nodes to explain, in place of the usual page.
+    pub(crate) explain: Vec<NodeRef>,
     /// Paragraphs that follow the headline.
     pub(crate) preface: Vec<String>,
     /// What an audit of the same observations found, to end the page with.
     pub(crate) findings: Vec<Finding>,
 }
 
-impl ServiceReport<'_> {
-    fn headline(&self) -> String {
-        let Discovery {
-            address,
-            nodes,
-            tally,
-            method,
-            ..
-        } = &self.discovery;
-        let witnesses = plural(tally.vantage_points, "vantage point");
-        let by = if *method == Method::Auto {
-            String::new()
-        } else {
-            format!(" by the {} method", method.name())
+fn service_headline(service: &Inventory<'_>) -> String {
+    let Discovery {
+        address,
+        nodes,
+        tally,
+        method,
+        ..
+    } = &service.discovery;
+    let points = plural(tally.vantage_points, "vantage point");
+    let by = if *method == Method::Auto {
+        String::new()
+    } else {
+        format!(" by the {} method", method.name())
+    };
+    if nodes.is_empty() {
+        let answered = tally.dns.identifier + tally.dns.no_identifier + tally.dns.other_query > 0;
+        return match answered || !service.discovery.undecided.is_empty() {
+            true => format!("{address} answers, but what {points} saw tells no node{by}."),
+            false => format!("{address} gave no answer to {points}."),
         };
-        if nodes.is_empty() {
-            let answered =
-                tally.dns.identifier + tally.dns.no_identifier + tally.dns.other_query > 0;
-            return match answered || !self.discovery.undecided.is_empty() {
-                true => format!("{address} answers, but what {witnesses} saw tells no node{by}."),
-                false => format!("{address} gave no answer to {witnesses}."),
-            };
-        }
-        let found = format!(
-            "{address} shows {}{by} to {witnesses}",
-            plural(nodes.len(), "node")
-        );
-        match &self.score {
-            Some(Score { figures, .. }) => {
-                let seen = figures.listed - figures.false_negatives;
-                format!(
-                    "{found}, and {} of the {} listed were seen.",
-                    grouped(seen),
-                    grouped(figures.listed)
-                )
-            }
-            None => found + ".",
-        }
     }
-
-    fn parts(&self, number: usize, medium: Medium) -> Vec<Part> {
-        let map = places::map(self, number);
-        let mut parts = Vec::from_iter(
-            self.score
-                .as_ref()
-                .map(|score| sections::score(&score.figures)),
-        );
-        if medium == Medium::Browser {
-            if self.score.is_none() {
-                parts.push(sections::counts(&self.discovery));
-            }
-            parts.extend(places::map_parts(self, &map));
+    let found = format!(
+        "{address} shows {}{by} to {points}",
+        plural(nodes.len(), "node")
+    );
+    match &service.score {
+        Some(Score { figures, .. }) => {
+            let seen = figures.listed - figures.false_negatives;
+            format!(
+                "{found}, and {} of the {} listed were seen.",
+                grouped(seen),
+                grouped(figures.listed)
+            )
         }
-        parts.extend(sections::nodes(self, &map, medium));
-        parts.extend(
-            self.history
-                .iter()
-                .flat_map(|history| charts::history(history, &self.discovery, medium)),
-        );
-        parts.extend(sections::methods(self));
-        parts.extend(sections::missed(self, medium));
-        parts.extend(doubts::set_aside(&self.discovery, medium));
-        if medium == Medium::Browser {
-            parts.extend(charts::times(&self.discovery));
-        }
-        parts.extend(doubts::observations(&self.discovery.tally));
-        parts.extend(sections::inferred_rules(&self.discovery));
-        parts.extend(doubts::limits(self));
-        parts
+        None => found + ".",
     }
 }
 
-impl NodesReport<'_> {
+/// `number` tells this service's map from the others on the page.
+fn service_parts(service: &Inventory<'_>, number: usize, medium: Medium) -> Vec<Part> {
+    let map = places::map(service, number);
+    let mut parts = Vec::from_iter(
+        service
+            .score
+            .as_ref()
+            .map(|score| sections::score(&score.figures)),
+    );
+    if medium == Medium::Browser {
+        if service.score.is_none() {
+            parts.push(sections::counts(&service.discovery));
+        }
+        parts.extend(places::map_parts(service, &map));
+    }
+    parts.extend(sections::nodes(service, &map, medium));
+    parts.extend(
+        service
+            .history
+            .iter()
+            .flat_map(|history| charts::history(history, &service.discovery, medium)),
+    );
+    parts.extend(sections::methods(service));
+    parts.extend(sections::missed(service, medium));
+    parts.extend(doubts::set_aside(&service.discovery, medium));
+    if medium == Medium::Browser {
+        parts.extend(charts::times(&service.discovery));
+    }
+    parts.extend(doubts::observations(&service.discovery.tally));
+    parts.extend(sections::inferred_rules(&service.discovery));
+    parts.extend(doubts::limits(service));
+    parts
+}
+
+impl<'a> NodesReport<'a> {
+    pub(crate) fn new(services: Vec<Inventory<'a>>) -> Self {
+        Self {
+            services,
+            damaged_records: 0,
+            explain: Vec::new(),
+            preface: Vec::new(),
+            findings: Vec::new(),
+        }
+    }
+
     fn overview(&self) -> Table {
-        let row = |service: &ServiceReport<'_>| {
+        let row = |service: &Inventory<'_>| {
             let Discovery {
                 address,
                 nodes,
@@ -163,11 +157,11 @@ impl NodesReport<'_> {
     fn explanation(&self, medium: Medium) -> Page {
         let mut headlines = Vec::new();
         let mut parts = Vec::new();
-        for &(service, node) in &self.explain {
+        for &NodeRef { service, node } in &self.explain {
             let service = &self.services[service];
             let headline = detail::headline(service, node);
             parts.extend((self.explain.len() > 1).then(|| Part::Chapter(headline.clone())));
-            parts.extend(detail::parts(service, node, medium, true));
+            parts.extend(detail::parts(service, node, medium, Depth::Explanation));
             headlines.push(headline);
         }
         Page {
@@ -199,12 +193,12 @@ impl Report for NodesReport<'_> {
             return self.explanation(medium);
         }
         let mut parts: Vec<Part> = self.preface.iter().cloned().map(Part::Text).collect();
-        let (title, headline) = if let [service] = &self.services[..] {
-            parts.extend(service.parts(0, medium));
-            (
-                format!("nodes of {}", service.discovery.address),
-                service.headline(),
-            )
+        let title;
+        let headline;
+        if let [service] = &self.services[..] {
+            parts.extend(service_parts(service, 0, medium));
+            title = format!("nodes of {}", service.discovery.address);
+            headline = service_headline(service);
         } else {
             parts.push(Part::Table(self.overview()));
             let shown = match medium {
@@ -213,8 +207,8 @@ impl Report for NodesReport<'_> {
                 _ => usize::MAX,
             };
             for (number, service) in self.services.iter().enumerate().take(shown) {
-                parts.push(Part::Chapter(service.headline()));
-                parts.extend(service.parts(number, medium));
+                parts.push(Part::Chapter(service_headline(service)));
+                parts.extend(service_parts(service, number, medium));
             }
             if shown < self.services.len() {
                 parts.push(Part::Text(
@@ -227,11 +221,9 @@ impl Report for NodesReport<'_> {
                 .map(|service| service.discovery.nodes.len())
                 .sum();
             let services = plural(self.services.len(), "service");
-            (
-                format!("nodes of {services}"),
-                format!("{services} show {} in all.", plural(nodes, "node")),
-            )
-        };
+            title = format!("nodes of {services}");
+            headline = format!("{services} show {} in all.", plural(nodes, "node"));
+        }
         for finding in &self.findings {
             let [Part::Heading(heading), points] = finding_parts(finding, usize::MAX) else {
                 continue;
@@ -254,8 +246,4 @@ impl Report for NodesReport<'_> {
     fn graph(&self) -> Option<String> {
         dot::render(self.services.iter().map(|service| &service.discovery)).ok()
     }
-}
-
-fn share_of(part: usize, whole: usize) -> String {
-    percent(crate::discovery::score::ratio(part, whole))
 }

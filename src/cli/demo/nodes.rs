@@ -5,12 +5,13 @@ use std::path::Path;
 use super::measure_in_lab;
 use crate::audit::{DEFAULT_UPDATE_TIME, Standards, audit};
 use crate::cli::output::OutputFlags;
-use crate::cli::{nodes, tell};
-use crate::discovery::{Analysis, Knowledge, Method};
+use crate::cli::tell;
+use crate::discovery::{Analysis, Knowledge, inventory};
 use crate::formats::observations;
 use crate::formats::reference::gazetteer::GAZETTEER;
 use crate::formats::reference::{rules, truth};
 use crate::io::sink::write_whole;
+use crate::report::nodes::NodesReport;
 
 const SCENARIO: &str = include_str!("../../../fixtures/demo/scenario.toml");
 const TRUTH: &str = include_str!("../../../fixtures/demo/truth.csv");
@@ -35,7 +36,8 @@ pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
     );
     let knowledge = Knowledge::new(&rules, &GAZETTEER);
     let analysis = Analysis::new(&loaded.observations, &knowledge);
-    let mut report = nodes::report(&analysis, &truth, Method::Auto, true, None);
+    let options = inventory::Options::default();
+    let mut report = NodesReport::new(inventory::take(&analysis, &truth, &options));
     report.preface.push(format!(
         "{origin} Its nodes are of the kinds T1 to T4: one or several routers before one or several servers. Its places and delays are made up."
     ));

@@ -7,9 +7,10 @@ use std::path::Path;
 use hickory_proto::dnssec::rdata::{DNSKEY, DNSSECRData};
 use hickory_proto::dnssec::{Algorithm, PublicKeyBuf};
 use hickory_proto::rr::{RData, RecordType};
+use tracing::{debug, warn};
 
 use crate::formats::wire::dns::canonical_name;
-use crate::io::source::Source;
+use crate::io::source::{self, Source};
 use crate::io::{InputError, Skipped, cells};
 use crate::model::{Anchor, Delegations};
 
@@ -139,7 +140,20 @@ fn read(
     }
 }
 
-/// The NS records of a zone, its own too, and the addresses that it gives for them.
+/// Like [`read_delegations`], for a file or a folder. Damaged records are logged as warnings.
+pub(crate) fn read_all_delegations(
+    path: &Path,
+    delegations: &mut Delegations,
+) -> Result<(), InputError> {
+    for file in source::files_of(path)? {
+        for warning in read_delegations(&file, delegations)?.warnings() {
+            warn!("{warning}");
+        }
+    }
+    Ok(())
+}
+
+/// Adds a zone file's NS records, including those at its apex, and its A and AAAA records.
 pub(crate) fn read_delegations(
     path: &Path,
     delegations: &mut Delegations,

@@ -2,8 +2,8 @@
 
 use serde_json::{Value, json};
 
-use super::ServiceReport;
 use crate::discovery::history::History;
+use crate::discovery::inventory::Inventory;
 use crate::discovery::locate::Place;
 use crate::discovery::score::Score;
 use crate::discovery::{Confidence, Discovery, Node};
@@ -15,8 +15,8 @@ pub(super) fn times(node: &Node) -> Option<Spread> {
     Spread::of(node.rtts().iter().map(|rtt| rtt.ms()).collect())
 }
 
-pub(super) fn service(report: &ServiceReport<'_>) -> Value {
-    let discovery = &report.discovery;
+pub(super) fn service(inventory: &Inventory<'_>) -> Value {
+    let discovery = &inventory.discovery;
     let (named, anonymous): (Vec<_>, Vec<_>) = discovery
         .distinct_set_aside()
         .into_iter()
@@ -34,7 +34,7 @@ pub(super) fn service(report: &ServiceReport<'_>) -> Value {
         "method": discovery.method.name(),
         "node_count": discovery.nodes.len(),
         "provider": discovery.provider,
-        "nodes": (0..discovery.nodes.len()).map(|index| node(report, index)).collect::<Vec<_>>(),
+        "nodes": (0..discovery.nodes.len()).map(|index| node(inventory, index)).collect::<Vec<_>>(),
         "set_aside": set_aside.collect::<Vec<_>>(),
         "anonymous_resolvers": anonymous.iter().map(|aside| &aside.vantage_point).collect::<Vec<_>>(),
         "undecided": discovery.undecided,
@@ -42,21 +42,21 @@ pub(super) fn service(report: &ServiceReport<'_>) -> Value {
         "observations": discovery.tally,
         "completeness": discovery.completeness(),
         "inferred_rules": rules.collect::<Vec<_>>(),
-        "score": report.score.as_ref().map(|found| score(found, discovery)),
+        "score": inventory.score.as_ref().map(|found| score(found, discovery)),
     });
-    if let Some(found) = &report.history {
+    if let Some(found) = &inventory.history {
         service["history"] = history(found, discovery);
     }
     service
 }
 
-fn node(report: &ServiceReport<'_>, index: usize) -> Value {
-    let nodes = &report.discovery.nodes;
+fn node(inventory: &Inventory<'_>, index: usize) -> Value {
+    let nodes = &inventory.discovery.nodes;
     let node = &nodes[index];
     let refused = node.refused.iter().map(|refusal| {
         json!({"router": refusal.router, "node": nodes[refusal.other].name, "reason": refusal.reason})
     });
-    let found = report
+    let found = inventory
         .score
         .as_ref()
         .map(|score| score.matches[index])
@@ -114,7 +114,7 @@ fn history(history: &History, discovery: &Discovery) -> Value {
 }
 
 /// A row for each node, with the columns of a truth table first. With a history, a row for each period.
-pub(super) fn rows(services: &[ServiceReport<'_>]) -> Table {
+pub(super) fn rows(services: &[Inventory<'_>]) -> Table {
     if services.iter().any(|service| service.history.is_some()) {
         return period_rows(services);
     }
@@ -163,9 +163,9 @@ pub(super) fn rows(services: &[ServiceReport<'_>]) -> Table {
     Table::new(&columns, rows)
 }
 
-fn period_rows(services: &[ServiceReport<'_>]) -> Table {
+fn period_rows(services: &[Inventory<'_>]) -> Table {
     let rows = services.iter().flat_map(
-        |ServiceReport {
+        |Inventory {
              discovery, history, ..
          }| {
             history

@@ -1,6 +1,7 @@
 //! One node's evidence: what its row opens to, and what `--explain` prints.
 
-use super::{ServiceReport, data};
+use super::data;
+use crate::discovery::inventory::Inventory;
 use crate::discovery::locate::{Place, PlaceSource};
 use crate::discovery::score::{Match, Outcome};
 use crate::model::{grouped, plural, some_of};
@@ -11,15 +12,15 @@ use crate::render::{Cell, Medium, Part, Table};
 /// A terminal lists this many vantage points unless asked for all.
 const WITNESSES_IN_TERMINAL: usize = 20;
 
-pub(super) fn headline(report: &ServiceReport<'_>, index: usize) -> String {
-    let node = &report.discovery.nodes[index];
+pub(super) fn headline(inventory: &Inventory<'_>, index: usize) -> String {
+    let node = &inventory.discovery.nodes[index];
     let confidence = node
         .confidence
         .map(|confidence| format!(", with {} confidence", confidence.name()));
     format!(
         "{} is a node of {}{}.",
         node.name,
-        report.discovery.address,
+        inventory.discovery.address,
         confidence.unwrap_or_default()
     )
 }
@@ -51,12 +52,12 @@ pub(super) fn short_match(found: &Match<'_>) -> String {
 
 /// `in_depth` adds the table of links, which in a row would only repeat the drawing.
 pub(super) fn parts(
-    report: &ServiceReport<'_>,
+    inventory: &Inventory<'_>,
     index: usize,
     medium: Medium,
     in_depth: bool,
 ) -> Vec<Part> {
-    let nodes = &report.discovery.nodes;
+    let nodes = &inventory.discovery.nodes;
     let node = &nodes[index];
     let mut points = node.reasons.clone();
     if node.confidence.is_none() {
@@ -64,7 +65,7 @@ pub(super) fn parts(
             0,
             format!(
                 "the {} method grouped what {} saw",
-                report.discovery.method.name(),
+                inventory.discovery.method.name(),
                 plural(node.witnesses.len(), "vantage point")
             ),
         );
@@ -88,7 +89,7 @@ pub(super) fn parts(
         ),
     }));
     points.extend(
-        report
+        inventory
             .score
             .as_ref()
             .map(|score| format!("in the list: {}", short_match(&score.matches[index]))),

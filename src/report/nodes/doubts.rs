@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{ServiceReport, share_of};
+use crate::discovery::inventory::Inventory;
 use crate::discovery::tally::Tally;
 use crate::discovery::{Basis, Confidence, Discovery, Method, Node};
 use crate::model::{grouped, is_public, plural, some_of};
@@ -112,8 +112,8 @@ pub(super) fn observations(tally: &Tally) -> Vec<Part> {
     ]
 }
 
-pub(super) fn limits(report: &ServiceReport<'_>) -> Vec<Part> {
-    let discovery = &report.discovery;
+pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
+    let discovery = &inventory.discovery;
     let (completeness, found) = (discovery.completeness(), discovery.nodes.len());
     let mut points = Vec::new();
     if found == 0 {

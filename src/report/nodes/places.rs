@@ -1,8 +1,8 @@
 //! The map of one service's nodes and vantage points.
 
-use super::ServiceReport;
 use super::detail::short_place;
 use crate::discovery::Node;
+use crate::discovery::inventory::Inventory;
 use crate::discovery::locate::{PlaceSource, REGION_KM};
 use crate::model::{Position, grouped, plural, some_of};
 use crate::render::Part;
@@ -17,7 +17,7 @@ fn mapped_position(node: &Node) -> Option<Position> {
     place.map(|place| place.position)
 }
 
-pub(super) fn map(report: &ServiceReport<'_>, number: usize) -> Map {
+pub(super) fn map(inventory: &Inventory<'_>, number: usize) -> Map {
     let site = |(index, node): (usize, &Node)| {
         let place = node.place.as_ref();
         Site {
@@ -38,17 +38,17 @@ pub(super) fn map(report: &ServiceReport<'_>, number: usize) -> Map {
                 .collect(),
         }
     };
-    let missed = report.score.iter().flat_map(|score| &score.missed);
+    let missed = inventory.score.iter().flat_map(|score| &score.missed);
     Map {
         id: format!("dots-{number}"),
-        sites: report
+        sites: inventory
             .discovery
             .nodes
             .iter()
             .enumerate()
             .map(site)
             .collect(),
-        grey_dots: report.strays.clone(),
+        grey_dots: inventory.strays.clone(),
         crosses: missed
             .filter_map(|missed| Some((missed.entry.name.clone(), missed.entry.position?)))
             .collect(),
@@ -62,8 +62,8 @@ pub(super) fn map(report: &ServiceReport<'_>, number: usize) -> Map {
     }
 }
 
-pub(super) fn map_parts(report: &ServiceReport<'_>, map: &Map) -> Vec<Part> {
-    let nodes = &report.discovery.nodes;
+pub(super) fn map_parts(inventory: &Inventory<'_>, map: &Map) -> Vec<Part> {
+    let nodes = &inventory.discovery.nodes;
     if map.is_empty() {
         let why = "There is no map: no name holds a place code, and no vantage point has a position (see --vantage).";
         return Vec::from_iter((!nodes.is_empty()).then(|| Part::Text(why.to_owned())));

@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use super::data;
 use super::detail::{self, short_match, short_place};
-use super::{ServiceReport, data};
+use crate::discovery::inventory::Inventory;
 use crate::discovery::score::Figures;
 use crate::discovery::{Confidence, Discovery, Method, Node};
 use crate::formats::reference::rules::to_toml;
@@ -61,8 +62,8 @@ pub(super) fn counts(discovery: &Discovery) -> Part {
     ])
 }
 
-pub(super) fn nodes(report: &ServiceReport<'_>, map: &Map, medium: Medium) -> Vec<Part> {
-    let nodes = &report.discovery.nodes;
+pub(super) fn nodes(inventory: &Inventory<'_>, map: &Map, medium: Medium) -> Vec<Part> {
+    let nodes = &inventory.discovery.nodes;
     if nodes.is_empty() {
         return Vec::new();
     }
@@ -76,7 +77,7 @@ pub(super) fn nodes(report: &ServiceReport<'_>, map: &Map, medium: Medium) -> Ve
             Cell::maybe(node.confidence.map(Confidence::name)),
             Cell::maybe(node.place.as_ref().map(short_place)),
             Cell::maybe(
-                report
+                inventory
                     .score
                     .as_ref()
                     .map(|score| short_match(&score.matches[index])),
@@ -99,7 +100,7 @@ pub(super) fn nodes(report: &ServiceReport<'_>, map: &Map, medium: Medium) -> Ve
     }
     for (index, (row, colour)) in table.rows.iter_mut().zip(map.colours()).enumerate() {
         row.mark = Some((map.sites[index].anchor.clone(), colour));
-        row.detail = detail::parts(report, index, medium, false);
+        row.detail = detail::parts(inventory, index, medium, false);
     }
     vec![Part::heading("Nodes"), Part::Table(table)]
 }
@@ -111,8 +112,11 @@ fn short_table(columns: &[&str], rows: impl IntoIterator<Item = Vec<Cell>>) -> P
     })
 }
 
-pub(super) fn methods(report: &ServiceReport<'_>) -> Vec<Part> {
-    let telling = report.methods.iter().filter(|other| other.node_count > 0);
+pub(super) fn methods(inventory: &Inventory<'_>) -> Vec<Part> {
+    let telling = inventory
+        .methods
+        .iter()
+        .filter(|other| other.node_count > 0);
     let rows: Vec<_> = telling
         .map(|other| {
             let figures = other.figures.as_ref();
@@ -157,8 +161,8 @@ pub(super) fn methods(report: &ServiceReport<'_>) -> Vec<Part> {
     ]
 }
 
-pub(super) fn missed(report: &ServiceReport<'_>, medium: Medium) -> Vec<Part> {
-    let Some(missed) = report
+pub(super) fn missed(inventory: &Inventory<'_>, medium: Medium) -> Vec<Part> {
+    let Some(missed) = inventory
         .score
         .as_ref()
         .map(|score| &score.missed)
@@ -169,7 +173,7 @@ pub(super) fn missed(report: &ServiceReport<'_>, medium: Medium) -> Vec<Part> {
     let rows = missed.iter().map(|missed| {
         let merged_into = missed
             .merged_into
-            .map(|node| &report.discovery.nodes[node].name);
+            .map(|node| &inventory.discovery.nodes[node].name);
         vec![
             Cell::text(&missed.entry.name),
             Cell::maybe(missed.entry.scope.as_ref()),
