@@ -7,13 +7,43 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use super::sighting::got_no_reply;
-use super::{Analysis, Method, Service};
+use super::{Analysis, Method, Node, Service};
 use crate::model::{Identifier, VantagePoint, is_public};
 
-/// A vantage point that is balanced over two nodes misses one of them this often in a row less than
-/// once in a hundred runs.
+/// A vantage point whose queries are balanced over two nodes can miss one of them by chance. The
+/// chance of missing it in this many results is below 1%.
 const RESULTS_TO_RULE_OUT_BALANCING: usize = 7;
 
+#[derive(Clone, Copy)]
+enum Run {
+    Old,
+    New,
+}
+
+/// One value for each of the two runs.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct PerRun<T> {
+    pub(crate) old: T,
+    pub(crate) new: T,
+}
+
+impl<T> PerRun<T> {
+    fn get(&self, run: Run) -> &T {
+        match run {
+            Run::Old => &self.old,
+            Run::New => &self.new,
+        }
+    }
+
+    fn get_mut(&mut self, run: Run) -> &mut T {
+        match run {
+            Run::Old => &mut self.old,
+            Run::New => &mut self.new,
+        }
+    }
+}
+
+/// What happened to a node that only one of the runs saw.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Change {
     /// Its witnesses were there before, and went elsewhere.
@@ -28,7 +58,12 @@ pub(crate) enum Change {
 
 impl Change {
     pub(crate) fn name(self) -> &'static str {
-        ["appeared", "vanished", "newly-observed", "unobserved"][self as usize]
+        match self {
+            Self::Appeared => "appeared",
+            Self::Vanished => "vanished",
+            Self::NewlyObserved => "newly-observed",
+            Self::Unobserved => "unobserved",
+        }
     }
 }
 
@@ -43,11 +78,11 @@ pub(crate) struct NodeChange {
 
 pub(crate) struct ServiceDiff {
     pub(crate) address: IpAddr,
-    /// In the old run and in the new.
-    pub(crate) node_counts: [usize; 2],
+    pub(crate) node_counts: PerRun<usize>,
     pub(crate) changes: Vec<NodeChange>,
-    /// By the nodes that they left and the nodes that they reach now.
-    pub(crate) moves: BTreeMap<[Vec<String>; 2], Vec<VantagePoint>>,
+    /// The vantage points that moved, by the names of the nodes that they reached in each run.
+    pub(crate) moves: BTreeMap<PerRun<Vec<String>>, Vec<VantagePoint>>,
+    /// The number of vantage points that reached a same node in both runs.
     pub(crate) stayed: usize,
 }
 
@@ -74,7 +109,8 @@ impl Diff {
             .sum()
     }
 
-    /// A change of witnesses alone is no change in the service.
+    /// Nodes that are only newly observed or unobserved do not count: there it was the vantage
+    /// points that changed, and perhaps not the service.
     pub(crate) fn found_something(&self) -> bool {
         self.count(Change::Appeared) + self.count(Change::Vanished) + self.moved() > 0
     }
@@ -100,11 +136,10 @@ pub(crate) fn diff(old: &Analysis<'_>, new: &Analysis<'_>) -> Diff {
     }
 }
 
-fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> ServiceDiff {
-    let discovery = analysis.discover(both, Method::Auto);
-    let count = both.vantage_points.len();
-    let mut owners: BTreeMap<IpAddr, Option<usize>> = BTreeMap::new();
-    for (index, node) in discovery.nodes.iter().enumerate() {
+/// The node behind each public router. A router that several nodes share has `None`.
+fn nodes_by_router(nodes: &[Node]) -> BTreeMap<IpAddr, Option<usize>> {
+    let mut owners = BTreeMap::new();
+    for (index, node) in nodes.iter().enumerate() {
         for &router in node.routers.iter().filter(|&&router| is_public(router)) {
             owners
                 .entry(router)
@@ -112,18 +147,24 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
                 .or_insert(Some(index));
         }
     }
-    // For each vantage point and run: the nodes that it reached, and its DNS results.
-    let mut reached = vec![[BTreeSet::new(), BTreeSet::new()]; count];
-    let mut results = vec![[Vec::new(), Vec::new()]; count];
-    let mut witnesses = vec![[BTreeSet::new(), BTreeSet::new()]; discovery.nodes.len()];
-    for ((sighting, node), &is_new) in both
-        .sightings
-        .iter()
-        .zip(discovery.node_of_sightings(both))
-        .zip(is_new)
-    {
-        let (witness, run) = (sighting.witness as usize, usize::from(is_new));
-        results[witness][run].extend(sighting.dns);
+    owners
+}
+
+/// `both` has the sightings of both runs, and `is_new` says of each whether it is from the new one.
+fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> ServiceDiff {
+    let discovery = analysis.discover(both, Method::Auto);
+    let point_count = both.vantage_points.len();
+    let owners = nodes_by_router(&discovery.nodes);
+    // For each vantage point: the nodes that it reached, and its DNS results.
+    let mut reached = vec![PerRun::<BTreeSet<usize>>::default(); point_count];
+    let mut results = vec![PerRun::<Vec<_>>::default(); point_count];
+    // For each node: the vantage points that reached it.
+    let mut witnesses = vec![PerRun::<BTreeSet<usize>>::default(); discovery.nodes.len()];
+    let node_of = discovery.node_of_sightings(both);
+    for ((sighting, node), &is_new) in both.sightings.iter().zip(node_of).zip(is_new) {
+        let witness = sighting.witness as usize;
+        let run = if is_new { Run::New } else { Run::Old };
+        results[witness].get_mut(run).extend(sighting.dns);
         // A run that has only traces still shows the nodes behind known routers.
         let by_router = || {
             sighting
@@ -133,43 +174,41 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
                 .filter(|_| sighting.dns.is_none_or(|dns| !dns.answered()))
         };
         if let Some(node) = node.or_else(by_router) {
-            reached[witness][run].insert(node);
-            witnesses[node][run].insert(witness);
+            reached[witness].get_mut(run).insert(node);
+            witnesses[node].get_mut(run).insert(witness);
         }
     }
-    // Whether a witness of a node can vouch that the node was not there in the other run.
-    let took_part = |witness: usize, run: usize| match &reached[witness] {
-        runs if runs[run].is_empty() => got_no_reply(results[witness][run].iter().copied(), count),
-        [old, new] => {
-            old.is_disjoint(new) || results[witness][run].len() >= RESULTS_TO_RULE_OUT_BALANCING
+    // Whether a witness of a node measured enough in the other run to show that the node was absent.
+    let shows_absence = |witness: usize, run: Run| {
+        let nodes = &reached[witness];
+        let results = results[witness].get(run);
+        if nodes.get(run).is_empty() {
+            got_no_reply(results.iter().copied(), point_count)
+        } else {
+            nodes.old.is_disjoint(&nodes.new) || results.len() >= RESULTS_TO_RULE_OUT_BALANCING
         }
     };
     let mut changes = Vec::new();
-    for (node, [before, after]) in discovery
-        .nodes
-        .iter()
-        .zip(&witnesses)
-        .filter(|(_, runs)| runs.iter().any(BTreeSet::is_empty))
-    {
-        let (own, other_run) = if after.is_empty() {
-            (before, 1)
-        } else {
-            (after, 0)
+    for (node, seen_by) in discovery.nodes.iter().zip(&witnesses) {
+        let (points, absent_in) = match seen_by {
+            PerRun { old, new } if new.is_empty() => (old, Run::New),
+            PerRun { old, new } if old.is_empty() => (new, Run::Old),
+            _ => continue,
         };
-        let in_both_runs = own
+        let in_both_runs = points
             .iter()
-            .filter(|&&witness| took_part(witness, other_run))
+            .filter(|&&witness| shows_absence(witness, absent_in))
             .count();
         changes.push(NodeChange {
-            change: match (after.is_empty(), in_both_runs) {
-                (true, 0) => Change::Unobserved,
-                (true, _) => Change::Vanished,
-                (false, 0) => Change::NewlyObserved,
-                (false, _) => Change::Appeared,
+            change: match (absent_in, in_both_runs) {
+                (Run::New, 0) => Change::Unobserved,
+                (Run::New, _) => Change::Vanished,
+                (Run::Old, 0) => Change::NewlyObserved,
+                (Run::Old, _) => Change::Appeared,
             },
             name: node.name.clone(),
             identifiers: node.identifiers.clone(),
-            vantage_points: own
+            vantage_points: points
                 .iter()
                 .map(|&witness| both.vantage_points[witness].clone())
                 .collect(),
@@ -177,34 +216,39 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
         });
     }
     changes.sort_by_key(|node| node.change);
-    let (mut moves, mut stayed) = (BTreeMap::<_, Vec<_>>::new(), 0);
-    for (point, runs) in both
-        .vantage_points
-        .iter()
-        .zip(&reached)
-        .filter(|(_, runs)| !runs.iter().any(BTreeSet::is_empty))
-    {
-        // A vantage point that is balanced over two nodes may well see only one of them in a run.
-        if runs[0].is_disjoint(&runs[1]) {
-            let names = runs.each_ref().map(|nodes| {
-                nodes
-                    .iter()
-                    .map(|&node| discovery.nodes[node].name.clone())
-                    .collect()
-            });
-            moves.entry(names).or_default().push((*point).clone());
+    let names = |nodes: &BTreeSet<usize>| {
+        Vec::from_iter(nodes.iter().map(|&node| discovery.nodes[node].name.clone()))
+    };
+    let mut moves = BTreeMap::<_, Vec<_>>::new();
+    let mut stayed = 0;
+    for (&point, PerRun { old, new }) in both.vantage_points.iter().zip(&reached) {
+        if old.is_empty() || new.is_empty() {
+            continue;
+        }
+        // A vantage point that is balanced over two nodes may see only one of them in a run, so
+        // it has moved only if the runs have no node in common.
+        if old.is_disjoint(new) {
+            let nodes = PerRun {
+                old: names(old),
+                new: names(new),
+            };
+            moves.entry(nodes).or_default().push(point.clone());
         } else {
             stayed += 1;
         }
     }
+    let node_count = |run| {
+        witnesses
+            .iter()
+            .filter(|seen_by| !seen_by.get(run).is_empty())
+            .count()
+    };
     ServiceDiff {
         address: both.address,
-        node_counts: [0, 1].map(|run| {
-            witnesses
-                .iter()
-                .filter(|runs| !runs[run].is_empty())
-                .count()
-        }),
+        node_counts: PerRun {
+            old: node_count(Run::Old),
+            new: node_count(Run::New),
+        },
         changes,
         moves,
         stayed,

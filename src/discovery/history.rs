@@ -7,35 +7,46 @@ use crate::model::Time;
 
 pub(crate) struct Period {
     pub(crate) start: Time,
-    /// Those that measured, whether or not they reached a node.
+    /// The number of vantage points that measured, whether or not they reached a node.
     pub(crate) vantage_points: usize,
-    /// Indices into [`Discovery::nodes`], with the vantage points that saw each.
+    /// Indices into [`Discovery::nodes`], each with the number of vantage points that saw it.
     pub(crate) nodes: BTreeMap<usize, usize>,
 }
 
 pub(crate) struct History {
+    /// The length of a period.
     pub(crate) seconds: u32,
     pub(crate) periods: Vec<Period>,
+    /// The number of observations that have no time, and so are in no period.
     pub(crate) untimed: usize,
+}
+
+/// A vantage point, and the node that it reached if any.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Visit {
+    witness: u32,
+    node: Option<usize>,
 }
 
 /// The nodes come from the whole run, so that a node has the same name in every period.
 pub(crate) fn history(service: &Service<'_>, discovery: &Discovery, seconds: u32) -> History {
     let node_of = discovery.node_of_sightings(service);
-    let mut seen: BTreeMap<Time, BTreeSet<(u32, Option<usize>)>> = BTreeMap::new();
+    let mut seen: BTreeMap<Time, BTreeSet<Visit>> = BTreeMap::new();
     for (sighting, node) in service.sightings.iter().zip(node_of) {
         if let Some(time) = sighting.time {
-            seen.entry(Time(time.0 - time.0 % seconds))
-                .or_default()
-                .insert((sighting.witness, node));
+            seen.entry(time.floor(seconds)).or_default().insert(Visit {
+                witness: sighting.witness,
+                node,
+            });
         }
     }
-    let period = |(start, pairs): (Time, BTreeSet<(u32, Option<usize>)>)| {
+    let period = |(start, visits): (Time, BTreeSet<Visit>)| {
         let mut nodes = BTreeMap::new();
-        for node in pairs.iter().filter_map(|pair| pair.1) {
+        for node in visits.iter().filter_map(|visit| visit.node) {
             *nodes.entry(node).or_default() += 1;
         }
-        let vantage_points = super::sighting::count_witnesses(pairs.iter().map(|pair| pair.0));
+        let vantage_points =
+            super::sighting::count_witnesses(visits.iter().map(|visit| visit.witness));
         Period {
             start,
             vantage_points,

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 pub(crate) use candidates::How;
 
-use self::candidates::Candidates;
+use self::candidates::{Candidates, VagueNode};
 use super::Node;
 use crate::model::{Rule, TruthEntry};
 
@@ -57,7 +57,7 @@ pub(crate) struct Match<'a> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Missed<'a> {
     pub(crate) entry: &'a TruthEntry,
-    /// The found node that swallowed it.
+    /// The index of a found node that has its identifier or router, but was matched to another entry.
     pub(crate) merged_into: Option<usize>,
 }
 
@@ -77,19 +77,20 @@ pub(crate) fn score<'a>(nodes: &[Node], entries: &[&'a TruthEntry], rules: &[Rul
     for &entry in matched.iter().flatten() {
         taken[entry] += 1;
     }
-    // A node that is only vaguely placed may be any matched node within its reach, so it can claim
-    // an entry only where there is none. The least vague go first.
+    // A vaguely placed node may be a second sight of a node that is already matched. So it counts
+    // as a repeat if a plausible entry is taken, and otherwise claims the nearest entry if that is
+    // free. The least vague go first.
     let mut repeats = vec![None; nodes.len()];
-    for (node, reachable) in &candidates.vague {
-        let plausible = reachable
+    for VagueNode { node, entries } in &candidates.vague {
+        let plausible = entries
             .iter()
-            .find(|&&(entry, plausible)| plausible && taken[entry] > 0);
-        match plausible.or(reachable.first()) {
-            Some(&(entry, _)) if taken[entry] == 0 => {
+            .find(|near| near.is_plausible && taken[near.entry] > 0);
+        match plausible.or(entries.first()).map(|near| near.entry) {
+            Some(entry) if taken[entry] == 0 => {
                 matched[*node] = Some(entry);
                 taken[entry] = 1;
             }
-            other => repeats[*node] = other.map(|&(entry, _)| entry),
+            other => repeats[*node] = other,
         }
     }
     let matches: Vec<Match<'a>> = (0..nodes.len())
@@ -97,10 +98,13 @@ pub(crate) fn score<'a>(nodes: &[Node], entries: &[&'a TruthEntry], rules: &[Rul
             let firm = &candidates.firm[node];
             let how = |entry| {
                 firm.iter()
-                    .find(|edge| edge.0 == entry)
-                    .map_or(How::Place, |edge| edge.1)
+                    .find(|candidate| candidate.entry == entry)
+                    .map_or(How::Place, |candidate| candidate.how)
             };
-            let repeated = firm.first().map(|edge| edge.0).or(repeats[node]);
+            let repeated = firm
+                .first()
+                .map(|candidate| candidate.entry)
+                .or(repeats[node]);
             Match {
                 outcome: match matched[node] {
                     Some(entry) if entries[entry].listed => Outcome::TruePositive,
@@ -114,14 +118,13 @@ pub(crate) fn score<'a>(nodes: &[Node], entries: &[&'a TruthEntry], rules: &[Rul
             }
         })
         .collect();
-    // Two entries in one town are no evidence that a node holds both.
+    // A match by place is no evidence of a false merge, since one town can have two entries.
     let mut merged_into = vec![None; entries.len()];
-    for (node, edges) in candidates.firm.iter().enumerate() {
-        for &(entry, _) in edges
-            .iter()
-            .filter(|edge| edge.1 != How::Place && taken[edge.0] == 0)
-        {
-            merged_into[entry] = Some(node);
+    for (node, firm) in candidates.firm.iter().enumerate() {
+        for candidate in firm {
+            if candidate.how != How::Place && taken[candidate.entry] == 0 {
+                merged_into[candidate.entry] = Some(node);
+            }
         }
     }
     let missed: Vec<Missed<'a>> = (0..entries.len())
@@ -156,7 +159,8 @@ fn figures(
             .filter(|found| found.outcome == outcome)
             .count()
     };
-    let (true_positives, overcounts) = (count(Outcome::TruePositive), count(Outcome::Overcount));
+    let true_positives = count(Outcome::TruePositive);
+    let overcounts = count(Outcome::Overcount);
     Figures {
         true_positives,
         overcounts,

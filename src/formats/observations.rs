@@ -16,6 +16,7 @@ use std::sync::LazyLock;
 
 use memchr::memmem::Finder;
 use serde_json::value::RawValue;
+use tracing::debug;
 
 use super::reference::vantages;
 use crate::io::json_stream::{self, Item, JsonStream, has_key};
@@ -24,20 +25,21 @@ use crate::io::source::{self, Source};
 use crate::io::table::Layout;
 use crate::io::{InputError, Skipped};
 use crate::model::{Observation, Observations, Vantages};
-use atlas::Traced;
+use atlas::ParsedTraceroute;
 use pool::Pool;
 
 const EXPECTED: &str = "anyscope records, RIPE Atlas results, scamper JSON, \
                         or a table with the columns vantage_point and target";
 
-/// A download wraps its results once, and PowerShell may wrap that.
+/// How deep results may stand inside other objects. An Atlas download wraps them once, and
+/// PowerShell may wrap that again.
 const MAX_WRAPPERS: usize = 2;
 
-/// So much is parsed at a time. More would not stay in the processor's cache.
+/// This many bytes are parsed at a time. More would not stay in the processor's cache.
 const BATCH_BYTES: usize = 1 << 20;
 
-static OURS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"anyscope\""));
-static ATLAS: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"prb_id\""));
+static RECORD_KEY: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"anyscope\""));
+static ATLAS_KEY: LazyLock<Finder<'static>> = LazyLock::new(|| Finder::new("\"prb_id\""));
 
 /// Everything that was in the inputs.
 #[derive(Default)]
@@ -46,6 +48,7 @@ pub(crate) struct Loaded {
     pub(crate) skipped: Skipped,
     /// Results whose target has no address, because its name did not resolve.
     pub(crate) without_address: usize,
+    /// Observations that were dropped as exact copies of another.
     pub(crate) repeats: usize,
     /// Files in folders that hold no observations.
     pub(crate) passed_over: Vec<InputError>,
@@ -95,19 +98,18 @@ pub(crate) fn read(paths: &[PathBuf], identity_name: Option<&str>) -> Result<Loa
     )
 }
 
+/// Whether the content could be observations, judging by its start.
 pub(crate) fn may_be_one(source: &Source) -> bool {
     source.is_json() || Layout::find(source, &observation_table::REQUIRED).is_some()
 }
 
-/// For inputs that were opened to see what they are.
+/// Like [`read`], for inputs that the caller has already opened.
 pub(crate) fn read_sources(sources: Vec<Source>) -> Result<Loaded, InputError> {
-    let (mut reader, names) = (
-        Reader::default(),
-        Vec::from_iter(sources.iter().map(|source| source.name.clone())),
-    );
-    sources
-        .into_iter()
-        .try_for_each(|source| reader.read_source(source).map_err(Unusable::into_error))?;
+    let mut reader = Reader::default();
+    let names = Vec::from_iter(sources.iter().map(|source| source.name.clone()));
+    for source in sources {
+        reader.read_source(source).map_err(Unusable::into_error)?;
+    }
     finish(reader, &names)
 }
 
@@ -123,11 +125,18 @@ fn finish(reader: Reader, names: &[String]) -> Result<Loaded, InputError> {
     loaded.observations.sources.extend(reader.pool.addresses);
     loaded.observations.locate(&reader.vantages);
     loaded.repeats = loaded.observations.settle();
+    let services = &loaded.observations.services;
+    debug!(
+        "in all, {} observations of {} services",
+        services.values().map(|all| all.len()).sum::<usize>(),
+        services.len()
+    );
     Ok(loaded)
 }
 
+/// Why a file gave no observations.
 enum Unusable {
-    /// The file is of another kind, which in a folder is no fault.
+    /// The file is of another kind, so in a folder it is passed over.
     OtherKind(InputError),
     Unreadable(InputError),
 }
@@ -144,12 +153,13 @@ struct Reader {
     loaded: Loaded,
     pool: Pool,
     vantages: Vantages,
-    usable: usize,
+    /// The number of observations and probe descriptions that were read so far.
+    usable_records: usize,
 }
 
 impl Reader {
     fn read_folder(&mut self, folder: &Path) -> Result<(), InputError> {
-        let before = self.usable;
+        let before = self.usable_records;
         for file in source::files_of(folder)? {
             let source = Source::open(&file)?;
             // `atlas fetch --every` leaves an empty file for a period without results.
@@ -162,38 +172,50 @@ impl Reader {
                 Err(Unusable::Unreadable(error)) => return Err(error),
             }
         }
-        match self.loaded.passed_over.pop_if(|_| self.usable == before) {
+        // If the folder had nothing usable, the last file that was passed over gives the error.
+        match self
+            .loaded
+            .passed_over
+            .pop_if(|_| self.usable_records == before)
+        {
             Some(error) => Err(error),
             None => Ok(()),
         }
     }
 
     fn read_source(&mut self, source: Source) -> Result<(), Unusable> {
-        let before = self.usable;
-        let mut nothing = source.unexpected(EXPECTED);
+        let before = self.usable_records;
+        let name = source.name.clone();
+        let mut error_if_empty = source.unexpected(EXPECTED);
         let skipped = if source.is_json() {
+            debug!("{name}: JSON");
             self.read_json(source)
         } else if let Some(layout) = Layout::find(&source, &observation_table::REQUIRED) {
-            nothing.cause = "the table has no usable row".to_owned();
+            error_if_empty.cause = "the table has no usable row".to_owned();
             layout.read(source, |row| {
                 let observation = observation_table::read(&layout, row, &mut self.pool)?;
                 self.add(Some(observation));
                 Ok(())
             })
         } else {
-            return Err(Unusable::OtherKind(nothing));
+            return Err(Unusable::OtherKind(error_if_empty));
         };
         let skipped = skipped.map_err(Unusable::Unreadable)?;
-        if self.usable == before {
+        if self.usable_records == before {
             if let Some(first) = skipped.examples.first() {
-                nothing.line = first.line;
-                nothing.cause = format!(
+                error_if_empty.line = first.line;
+                error_if_empty.cause = format!(
                     "{}; nothing in the file is usable: {}",
-                    first.cause, nothing.cause
+                    first.cause, error_if_empty.cause
                 );
             }
-            return Err(Unusable::OtherKind(nothing));
+            return Err(Unusable::OtherKind(error_if_empty));
         }
+        debug!(
+            "{name}: {} usable records, {} damaged",
+            self.usable_records - before,
+            skipped.count
+        );
         self.loaded.skipped.append(skipped);
         Ok(())
     }
@@ -202,16 +224,15 @@ impl Reader {
         let name = source.name.clone();
         let mut stream =
             JsonStream::new(BufReader::with_capacity(BATCH_BYTES, source.into_reader()));
-        let (mut skipped, mut slow_until) = (Skipped::default(), 0);
+        let mut skipped = Skipped::default();
+        let mut next_fast_line = 0;
         loop {
-            if stream.line() >= slow_until {
-                slow_until = self.read_traceroute_lines(&mut stream, &mut |line, cause| {
+            if stream.line() >= next_fast_line {
+                next_fast_line = self.read_traceroute_lines(&mut stream, &mut |line, cause| {
                     skipped.add(InputError::at(&name, line, cause))
                 });
             }
-            let Some((line, item)) = stream
-                .next()
-                .map_err(|refusal| InputError::at(&name, refusal.line, refusal.cause))?
+            let Some((line, item)) = stream.next().map_err(|refusal| refusal.in_file(&name))?
             else {
                 break;
             };
@@ -224,14 +245,17 @@ impl Reader {
         Ok(skipped)
     }
 
-    /// The quick way through files of traceroutes, a line each: the lines in the buffer are parsed on
-    /// all cores. It stops at a line that is no whole object. Returns the line from which to try it again.
+    /// The fast path for files with one traceroute a line: it parses the buffered lines on all
+    /// cores, and stops at a line that is not a whole object.
+    ///
+    /// Returns the number of the line from which the fast path is worth trying again.
     fn read_traceroute_lines(
         &mut self,
         stream: &mut JsonStream<impl BufRead>,
         skip: &mut dyn FnMut(u64, String),
     ) -> u64 {
-        let (first, ahead) = stream.lines_ahead();
+        let first = stream.line();
+        let ahead = stream.lines_ahead();
         let mut start = 0;
         let ends = memchr::memchr_iter(b'\n', ahead);
         let lines =
@@ -239,49 +263,59 @@ impl Reader {
         if lines
             .iter()
             .take(4)
-            .all(|line| Traced::parse(line).is_none())
+            .all(|line| ParsedTraceroute::parse(line).is_none())
         {
             return first + 1 + lines.len() as u64;
         }
-        let (mut bytes, mut count, all) = (0, 0, lines.len() as u64);
+        let line_count = lines.len() as u64;
+        let mut bytes_read = 0;
+        let mut lines_read = 0;
         parse_in_order(
             &lines,
-            |line| Traced::parse(line),
-            |line, traced| {
-                match (traced, line.trim_ascii()) {
-                    (Some(traced), _) => {
-                        let observation = traced.observation(&mut self.pool);
+            |line| ParsedTraceroute::parse(line),
+            |line, parsed| {
+                match (parsed, line.trim_ascii()) {
+                    (Some(parsed), _) => {
+                        let observation = parsed.observation(&mut self.pool);
                         self.add(Some(observation));
                     }
                     (None, []) => {}
                     (None, object @ [b'{', ..])
                         if serde_json::from_slice::<serde_json::Value>(object).is_ok() =>
                     {
-                        self.read_object(object, 0, &mut |cause| skip(first + count, cause))
+                        self.read_object(object, 0, &mut |cause| skip(first + lines_read, cause))
                     }
                     (None, _) => return ControlFlow::Break(()),
                 }
-                (bytes, count) = (bytes + line.len(), count + 1);
+                bytes_read += line.len();
+                lines_read += 1;
                 ControlFlow::Continue(())
             },
         );
-        stream.consume(bytes, count);
-        first + all
+        stream.consume(bytes_read, lines_read);
+        first + line_count
     }
 
+    /// Reads an object of any kind. `wrappers` counts the objects that it was found inside.
     fn read_object(&mut self, object: &[u8], wrappers: usize, skip: &mut dyn FnMut(String)) {
-        let result = if has_key(object, &OURS) {
-            record::read(object, &mut self.pool).map(|one| self.add(one))
-        } else if has_key(object, &ATLAS) {
-            atlas::read(object, &mut self.pool)
-                .map(|all| all.into_iter().for_each(|one| self.add(one)))
+        // A search for a telling key is quick, but also finds it in the results inside a wrapper.
+        // So after a failure, the object's own keys decide what it is.
+        let attempt = if has_key(object, &RECORD_KEY) {
+            Some(record::read(object, &mut self.pool).map(|one| self.add(one)))
+        } else if has_key(object, &ATLAS_KEY) {
+            let results = atlas::read(object, &mut self.pool);
+            Some(results.map(|all| all.into_iter().for_each(|one| self.add(one))))
         } else {
-            Err(String::new())
+            None
         };
-        let Err(cause) = result else { return };
+        let failure = match attempt {
+            Some(Ok(())) => return,
+            Some(Err(cause)) => Some(cause),
+            None => None,
+        };
         let keys = match json_stream::parse::<BTreeMap<String, Box<RawValue>>>(object) {
             Ok(keys) if !keys.contains_key("prb_id") && !keys.contains_key("anyscope") => keys,
-            Ok(_) => return skip(cause),
+            Ok(_) => return skip(failure.unwrap_or_default()),
             Err(cause) => return skip(cause),
         };
         let text = |key: &str| serde_json::from_str::<String>(keys.get(key)?.get()).ok();
@@ -292,14 +326,14 @@ impl Reader {
                 Err(cause) => skip(cause),
             }
         } else if vantages::is_probe_data(|key| keys.contains_key(key)) {
-            self.usable += vantages::read_probes(object, &mut self.vantages, skip);
+            self.usable_records += vantages::read_probes(object, &mut self.vantages, skip);
         } else if let Some(error) = keys.get("error") {
             let error: serde_json::Value = serde_json::from_str(error.get()).unwrap_or_default();
             skip(format!(
                 "an error from the Atlas API: {}",
                 error.get("detail").unwrap_or(&error)
             ));
-        } else if cause.is_empty() || wrappers == MAX_WRAPPERS {
+        } else if failure.is_none() || wrappers == MAX_WRAPPERS {
             let some: Vec<_> = keys.keys().take(4).collect();
             skip(format!(
                 "an unknown kind of object, with keys such as {some:?}"
@@ -316,8 +350,9 @@ impl Reader {
         }
     }
 
+    /// `None` stands for a result whose target has no address.
     fn add(&mut self, result: Option<(IpAddr, Observation)>) {
-        self.usable += 1;
+        self.usable_records += 1;
         match result {
             Some((service, observation)) => self.loaded.observations.push(service, observation),
             None => self.loaded.without_address += 1,

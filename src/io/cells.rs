@@ -1,6 +1,7 @@
 //! The values in table cells, as people and spreadsheets spell them.
 //!
-//! An error completes a sentence that starts with the column and the cell.
+//! An error is the end of a sentence, such as `is not a number`. The caller puts the column's name
+//! and the cell before it.
 
 use std::net::IpAddr;
 
@@ -11,13 +12,13 @@ use jiff::tz::Offset;
 
 use crate::model::{Block, Endpoint, Rtt, Time};
 
-/// As seconds this is the year 5138, so a larger number counts something smaller.
+/// As seconds this is the year 5138, so a larger number must be in milliseconds or less.
 const MAX_EPOCH_SECONDS: f64 = 1e11;
 
 /// The years 1982 to 2091, as spreadsheets count days.
 const SPREADSHEET_DAYS: std::ops::Range<f64> = 30_000.0..70_000.0;
 
-/// A probe id that went through a column of floats, as `1002.0`, is still that probe.
+/// A vantage point's name. A probe id that a spreadsheet turned into `1002.0` is read as `1002`.
 pub(crate) fn vantage_point(cell: &str) -> &str {
     let whole = [".0", ",0", ".00", ",00"]
         .iter()
@@ -27,7 +28,7 @@ pub(crate) fn vantage_point(cell: &str) -> &str {
         .unwrap_or(cell)
 }
 
-/// Our CSV puts an apostrophe before what a spreadsheet would take for a formula.
+/// A name, without the apostrophe that anyscope's CSV puts before what looks like a formula.
 pub(crate) fn name(cell: &str) -> &str {
     cell.strip_prefix('\'')
         .filter(|rest| rest.starts_with(['=', '+', '-', '@']))
@@ -53,14 +54,9 @@ pub(crate) fn number(cell: &str) -> Result<f64, String> {
 
 /// A round-trip time. Zero or less, and the words that tools print for it, mean "no reply".
 pub(crate) fn milliseconds(cell: &str) -> Result<Option<Rtt>, String> {
+    const NO_REPLY: [&str; 3] = ["*", "timeout", "inf"];
     match number(cell.trim_end_matches("ms").trim_end()) {
-        Err(_)
-            if ["*", "timeout", "inf"]
-                .iter()
-                .any(|word| cell.eq_ignore_ascii_case(word)) =>
-        {
-            Ok(None)
-        }
+        Err(_) if NO_REPLY.iter().any(|word| cell.eq_ignore_ascii_case(word)) => Ok(None),
         number => number.map(Rtt::from_ms),
     }
 }

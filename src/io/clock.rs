@@ -1,4 +1,4 @@
-//! The present, as stored formats give it.
+//! The current time, in the units that stored formats use.
 
 use std::time::SystemTime;
 

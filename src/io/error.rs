@@ -46,7 +46,8 @@ impl Skipped {
         }
     }
 
-    /// The first damage becomes the error if there was nothing usable beside it.
+    /// Fails unless some record was usable. The error is then the first damaged record, or
+    /// `empty()` if there were no records at all.
     pub(crate) fn unless_all(
         self,
         any_usable: bool,
@@ -79,7 +80,7 @@ impl Skipped {
     }
 }
 
-/// Words for an error in the middle of a stream.
+/// Describes a read error in the middle of a stream.
 pub(crate) fn cut_off(error: &io::Error) -> String {
     match error.kind() {
         io::ErrorKind::UnexpectedEof => "the file is cut off here".to_owned(),

@@ -1,9 +1,10 @@
-//! Cuts a stream of JSON into its outermost objects, so that a damaged one costs only itself.
+//! Cuts a stream of JSON into its outermost objects, so that reading can go on after a damaged one.
 //!
 //! The objects may stand a line each, in an array, or in several arrays joined with `cat`.
 
 use std::io::{self, BufRead};
 
+use super::InputError;
 use super::error::cut_off;
 
 /// A whole probe archive is one object of about 30 MB. Results are a few kilobytes.
@@ -23,14 +24,20 @@ pub(crate) struct JsonStream<R> {
     open_arrays: usize,
     record: Vec<u8>,
     ended: bool,
-    /// An error that looking ahead has met.
-    fault: Option<io::Error>,
+    /// An error that [`Self::lines_ahead`] met. [`Self::next`] reports it.
+    pending_error: Option<io::Error>,
 }
 
 /// A limit was exceeded, so the rest of the stream is not worth reading.
 pub(crate) struct Refusal {
     pub(crate) line: u64,
     pub(crate) cause: String,
+}
+
+impl Refusal {
+    pub(crate) fn in_file(self, file: &str) -> InputError {
+        InputError::at(file, self.line, self.cause)
+    }
 }
 
 impl<R: BufRead> JsonStream<R> {
@@ -41,7 +48,7 @@ impl<R: BufRead> JsonStream<R> {
             open_arrays: 0,
             record: Vec::new(),
             ended: false,
-            fault: None,
+            pending_error: None,
         }
     }
 
@@ -73,26 +80,24 @@ impl<R: BufRead> JsonStream<R> {
         Ok(Some((start, item)))
     }
 
-    /// The whole lines that are in the buffer, and the number of the first. It may be the rest of a line.
-    pub(crate) fn lines_ahead(&mut self) -> (u64, &[u8]) {
+    /// The buffered bytes up to the last line end, without consuming them. They start in
+    /// [`Self::line`], though perhaps not at its beginning.
+    pub(crate) fn lines_ahead(&mut self) -> &[u8] {
         let mut buffer: &[u8] = &[];
-        if !self.ended && self.fault.is_none() {
+        if !self.ended && self.pending_error.is_none() {
             buffer = self.reader.fill_buf().unwrap_or_else(|error| {
-                self.fault = Some(error);
+                self.pending_error = Some(error);
                 &[]
             });
         }
-        (
-            self.line,
-            &buffer[..memchr::memrchr(b'\n', buffer).map_or(0, |end| end + 1)],
-        )
+        &buffer[..memchr::memrchr(b'\n', buffer).map_or(0, |end| end + 1)]
     }
 
     pub(crate) fn line(&self) -> u64 {
         self.line
     }
 
-    /// Passes over some of the lines ahead.
+    /// Consumes the start of what [`Self::lines_ahead`] returned.
     pub(crate) fn consume(&mut self, bytes: usize, lines: u64) {
         self.reader.consume(bytes);
         self.line += lines;
@@ -104,7 +109,7 @@ impl<R: BufRead> JsonStream<R> {
     }
 
     fn skip_to_content(&mut self) -> io::Result<Option<u8>> {
-        self.fault.take().map_or(Ok(()), Err)?;
+        self.pending_error.take().map_or(Ok(()), Err)?;
         loop {
             let buffer = self.reader.fill_buf()?;
             if buffer.is_empty() {
@@ -149,7 +154,8 @@ impl<R: BufRead> JsonStream<R> {
         Ok(too_large())
     }
 
-    /// Only braces are counted: probes have been known to leave an inner array open.
+    /// Copies one object into `self.record`. Only braces are counted, because some Atlas probes
+    /// leave an inner array open.
     fn scan_object(&mut self) -> io::Result<Scan> {
         self.record.clear();
         let mut scanner = Scanner::default();
@@ -182,13 +188,14 @@ enum Scan {
     Refused(String),
 }
 
+/// Finds the end of one object, over as many buffers as it spans.
 #[derive(Default)]
 struct Scanner {
     depth: usize,
     in_string: bool,
     escaped: bool,
-    /// Whether a key stood on the first line. If so, the record is not laid out over many.
-    one_line: bool,
+    /// Whether a key stood on the first line. If so, the object is not pretty-printed.
+    is_compact: bool,
     lines: u64,
     at_line_start: bool,
 }
@@ -222,14 +229,18 @@ impl Scanner {
             match byte {
                 b'"' => {
                     self.in_string = true;
-                    self.one_line |= self.lines == 0;
+                    self.is_compact |= self.lines == 0;
                 }
                 b'\n' => {
                     *line += 1;
                     self.lines += 1;
                     self.at_line_start = true;
                 }
-                b'{' if at_line_start && self.lines == 1 && (self.one_line || self.depth == 1) => {
+                // The second line opens an object of its own, so the first line was cut.
+                b'{' if at_line_start
+                    && self.lines == 1
+                    && (self.is_compact || self.depth == 1) =>
+                {
                     return (index, CUT);
                 }
                 b'{' if self.depth == MAX_DEPTH => {
@@ -308,7 +319,11 @@ mod tests {
         #![proptest_config(crate::testing::seeded(256))]
 
         #[test]
-        fn a_line_cut_anywhere_costs_only_itself(text in ".{0,12}", cut in 1usize..60, buffer in 1usize..9) {
+        fn a_line_cut_anywhere_costs_only_itself(
+            text in ".{0,12}",
+            cut in 1usize..60,
+            buffer in 1usize..9,
+        ) {
             let line = serde_json::json!({"a": [{"b": text}], "c": "}\\\"{"}).to_string();
             let cut = line.floor_char_boundary(cut.min(line.len() - 1));
             let items = split(&format!("{line}\n{}\n{line}\n", &line[..cut]), buffer);
@@ -316,8 +331,12 @@ mod tests {
         }
 
         #[test]
-        fn arrays_give_the_same_objects_in_any_layout(texts in prop::collection::vec(".{0,8}", 0..5), buffer in 1usize..9) {
-            let values: Vec<_> = texts.iter().map(|text| serde_json::json!({"k": [{"t": text}]})).collect();
+        fn arrays_give_the_same_objects_in_any_layout(
+            texts in prop::collection::vec(".{0,8}", 0..5),
+            buffer in 1usize..9,
+        ) {
+            let object = |text| serde_json::json!({"k": [{"t": text}]});
+            let values: Vec<_> = texts.iter().map(object).collect();
             for layout in [serde_json::to_string(&values), serde_json::to_string_pretty(&values)] {
                 let read: Vec<serde_json::Value> = split(&layout.unwrap(), buffer)
                     .into_iter()

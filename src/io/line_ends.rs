@@ -1,4 +1,4 @@
-//! Line ends of every system, and the limit on a line's length.
+//! Turns CR and CR LF into LF, and limits the length of a line.
 
 use std::io::{self, Read};
 
@@ -16,9 +16,12 @@ pub(crate) fn line_too_long(file: &str, line: u64) -> InputError {
 }
 
 /// Ends every line, the last too, with one `\n`, and fails on a line that is too long.
+///
+/// That failure has the kind [`io::ErrorKind::FileTooLarge`].
 pub(crate) struct LineEnds<R> {
     inner: R,
     line_length: usize,
+    /// Whether the last byte was a CR, so that an LF after it is to be dropped.
     after_return: bool,
 }
 
@@ -46,6 +49,7 @@ impl<R: Read> Read for LineEnds<R> {
                     _ => Ok(0),
                 };
             }
+            // Most files have no CR, and their bytes can stay where they are.
             if !self.after_return && memchr::memchr(b'\r', &buffer[..length]).is_none() {
                 self.line_length = match memchr::memrchr(b'\n', &buffer[..length]) {
                     Some(end) => length - end - 1,

@@ -5,10 +5,12 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 
-/// A thread takes so many items at a time.
+/// A thread takes this many items at a time.
 const CHUNK: usize = 32;
 
-/// `take` runs on this thread while the others parse on. This one parses too, whenever it would have to wait.
+/// Parses the items on all cores, and hands each with its result to `take`, until that breaks.
+///
+/// `take` runs on the calling thread, which helps to parse whenever the next result is not ready.
 pub(crate) fn parse_in_order<T: Sync, P: Send + Sync>(
     items: &[T],
     parse: impl Fn(&T) -> P + Sync,
@@ -20,20 +22,22 @@ pub(crate) fn parse_in_order<T: Sync, P: Send + Sync>(
         Some(results.get_or_init(|| Vec::from_iter(chunk.iter().map(&parse))))
     };
     let next = AtomicUsize::new(0);
-    let work = || parsed(next.fetch_add(1, Ordering::Relaxed)).is_some();
+    let parse_next_chunk = || parsed(next.fetch_add(1, Ordering::Relaxed)).is_some();
     let cores = thread::available_parallelism().map_or(1, usize::from);
     thread::scope(|scope| {
         for _ in 1..cores.min(chunks.len()) {
-            scope.spawn(|| while work() {});
+            scope.spawn(|| while parse_next_chunk() {});
         }
         for (index, (chunk, results)) in chunks.iter().enumerate() {
-            while results.get().is_none() && work() {}
+            while results.get().is_none() && parse_next_chunk() {}
             let mut pairs = chunk.iter().zip(parsed(index).into_iter().flatten());
             if pairs
                 .try_for_each(|(item, result)| take(item, result))
                 .is_break()
             {
-                return next.store(chunks.len(), Ordering::Relaxed);
+                // This leaves the other threads no chunk to take.
+                next.store(chunks.len(), Ordering::Relaxed);
+                return;
             }
         }
     });

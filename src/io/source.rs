@@ -5,6 +5,7 @@ use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::{Path, PathBuf};
 
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use tracing::debug;
 use walkdir::{DirEntry, WalkDir};
 
 use super::error::cut_off;
@@ -18,10 +19,11 @@ const HEAD_BYTES: u64 = 64 << 10;
 /// The limit for files that are read whole: lists, rules and zones. The root zone is 2 MB.
 const MAX_DOCUMENT_BYTES: u64 = 256 << 20;
 
-/// A download may be compressed again in transit or in an archive; more layers are a trap.
+/// A download may be compressed again in transit or in an archive; more layers suggest a
+/// decompression bomb.
 const MAX_COMPRESSION_LAYERS: usize = 3;
 
-/// Above the 64 MiB dictionary of `xz -9`.
+/// The memory that the xz decoder may use. It is above the 64 MiB dictionary of `xz -9`.
 const MAX_XZ_MEMORY: u64 = 256 << 20;
 
 /// Folders may hold folders, such as one a month.
@@ -32,6 +34,7 @@ type Stream = Box<dyn Read + Send>;
 /// An opened input, decompressed, with UTF-16 turned into UTF-8 and no byte-order mark.
 pub(crate) struct Source {
     pub(crate) name: String,
+    /// The start of the content, read ahead so that its format can be found.
     head: Vec<u8>,
     rest: Stream,
 }
@@ -66,11 +69,16 @@ impl Source {
                 let cause = format!("compressed more than {MAX_COMPRESSION_LAYERS} times over");
                 return Err(InputError::new(name, cause));
             }
-            source = Self::peek(name, compression.undo(source.into_reader()).map_err(fail)?);
+            debug!("{name}: compressed with {compression:?}");
+            source = Self::peek(
+                name,
+                compression.decompress(source.into_reader()).map_err(fail)?,
+            );
         }
         Ok(source)
     }
 
+    /// Takes the content for text: turns UTF-16 into UTF-8, and removes byte-order marks.
     pub(crate) fn decoded(self) -> Result<Self, InputError> {
         let name = &self.name.clone();
         let mut source = self;
@@ -80,7 +88,8 @@ impl Source {
             [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => Some(encoding_rs::UTF_16BE),
             _ => None,
         };
-        if utf16.is_some() {
+        if let Some(encoding) = utf16 {
+            debug!("{name}: encoded as {}", encoding.name());
             let mut decoder = DecodeReaderBytesBuilder::new();
             source = Self::peek(
                 name,
@@ -90,18 +99,19 @@ impl Source {
         while source.head.starts_with("\u{feff}".as_bytes()) {
             source.head.drain(..3);
         }
+        // A file that cannot be read at all must give its error, and not pass for an empty one.
         if source.head.is_empty() {
             source.rest.read(&mut [0]).map_err(fail)?;
         }
         Ok(source)
     }
 
-    /// A read error is held back until the bytes before it have been used.
+    /// Reads the head. A read error is held back until the bytes before it have been used.
     fn peek(name: &str, mut stream: Stream) -> Self {
         let mut head = Vec::new();
         let rest = match stream.by_ref().take(HEAD_BYTES).read_to_end(&mut head) {
             Ok(_) => stream,
-            Err(error) => Box::new(Broken(error)),
+            Err(error) => Box::new(FailingReader(error)),
         };
         Self {
             name: name.to_owned(),
@@ -114,7 +124,8 @@ impl Source {
         &self.head
     }
 
-    /// Whether the content is JSON, even if its first line was cut. `[::1]:53` is not.
+    /// Whether the content is JSON, even if its first line was cut. A target list that starts
+    /// with `[::1]:53` is not taken for an array.
     pub(crate) fn is_json(&self) -> bool {
         let mut lines = self.head.trim_ascii_start().split(|&byte| byte == b'\n');
         let first = lines.next().unwrap_or_default().trim_ascii();
@@ -124,6 +135,7 @@ impl Source {
             || lines.take(3).any(|line| line.starts_with(b"{\""))
     }
 
+    /// Whether the content starts with the magic number of pcap or pcapng.
     pub(crate) fn is_capture(&self) -> bool {
         matches!(
             self.head[..],
@@ -140,7 +152,8 @@ impl Source {
     ) -> Result<Skipped, InputError> {
         let name = self.name.clone();
         let mut reader = BufReader::with_capacity(1 << 16, LineEnds::new(self.into_reader()));
-        let (mut skipped, mut line) = (Skipped::default(), Vec::new());
+        let mut skipped = Skipped::default();
+        let mut line = Vec::new();
         for number in 1.. {
             line.clear();
             match reader.read_until(b'\n', &mut line) {
@@ -209,14 +222,16 @@ impl Source {
     }
 }
 
-struct Broken(io::Error);
+/// Gives the same error on every read.
+struct FailingReader(io::Error);
 
-impl Read for Broken {
+impl Read for FailingReader {
     fn read(&mut self, _: &mut [u8]) -> io::Result<usize> {
         Err(io::Error::new(self.0.kind(), self.0.to_string()))
     }
 }
 
+#[derive(Debug)]
 enum Compression {
     Gzip,
     Bzip2,
@@ -236,7 +251,7 @@ impl Compression {
     }
 
     /// Every decoder reads on through files that were joined with `cat`.
-    fn undo(self, packed: impl BufRead + Send + 'static) -> io::Result<Stream> {
+    fn decompress(self, packed: impl BufRead + Send + 'static) -> io::Result<Stream> {
         Ok(match self {
             Self::Gzip => Box::new(flate2::bufread::MultiGzDecoder::new(packed)),
             Self::Bzip2 => Box::new(bzip2::bufread::MultiBzDecoder::new(packed)),
@@ -284,6 +299,7 @@ pub(crate) fn files_of(path: &Path) -> Result<Vec<PathBuf>, InputError> {
         return Err(fail(path, "the folder has no files".to_owned()));
     }
     files.sort();
+    debug!("{}: a folder of {} files", path.display(), files.len());
     Ok(files)
 }
 

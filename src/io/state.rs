@@ -22,7 +22,7 @@ pub(crate) fn write(path: &Path, version: u32, content: &impl Serialize) -> anyh
     )
 }
 
-/// `None` if there is no such file.
+/// Returns `None` if there is no such file. A file of another version is an error.
 pub(crate) fn read<T: DeserializeOwned>(path: &Path, version: u32) -> anyhow::Result<Option<T>> {
     #[derive(Deserialize)]
     struct Head {

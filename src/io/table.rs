@@ -1,18 +1,20 @@
 //! The one reader of tables: columns by name, in any order, letter case, separator and encoding.
 
+mod batch;
 mod row;
 
 use std::io::{self, Read};
-use std::sync::mpsc;
-use std::thread;
+
+use tracing::debug;
 
 use super::error::cut_off;
 use super::line_ends::{LineEnds, line_too_long};
 use super::source::Source;
 use super::text::decode;
 use super::{InputError, Skipped};
-use row::AMBIGUOUS;
+use batch::{Batches, End};
 pub(crate) use row::Row;
+use row::RowError;
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 
@@ -22,17 +24,20 @@ const MAX_TITLE_LINES: usize = 50;
 /// Where a table's header stands and what it says.
 pub(crate) struct Layout {
     separator: u8,
-    /// Bytes and lines above the header.
-    title: (u64, u64),
+    /// The size of whatever stands above the header.
+    title_bytes: u64,
+    title_lines: u64,
     columns: Vec<String>,
 }
 
 impl Layout {
     /// Looks for a line that names all the required columns.
     pub(crate) fn find(source: &Source, required: &[&str]) -> Option<Self> {
-        let (mut offset, mut lines) = (0, 0);
+        let mut title_bytes = 0;
+        let mut title_lines = 0;
         let head = source.head();
         let ends_line = |byte: &u8| matches!(byte, b'\n' | b'\r');
+        // A line that ends in CR LF is split in two here.
         let mut room = 2 * MAX_TITLE_LINES;
         for line in head.split_inclusive(ends_line) {
             room = room.checked_sub(usize::from(!line.starts_with(b"#")))?;
@@ -41,7 +46,8 @@ impl Layout {
                 .rev()
                 .map(|separator| Self {
                     separator,
-                    title: (offset, lines),
+                    title_bytes,
+                    title_lines,
                     columns: column_names(line, separator),
                 })
                 .filter(|layout| required.iter().all(|name| layout.has(name)))
@@ -49,8 +55,8 @@ impl Layout {
             if best.is_some() {
                 return best;
             }
-            offset += line.len() as u64;
-            lines += u64::from(line.ends_with(b"\n"));
+            title_bytes += line.len() as u64;
+            title_lines += u64::from(line.ends_with(b"\n"));
         }
         None
     }
@@ -67,61 +73,55 @@ impl Layout {
     ) -> Result<Skipped, InputError> {
         let name = source.name.clone();
         let mut input = source.into_reader();
-        io::copy(&mut input.by_ref().take(self.title.0), &mut io::sink())
+        io::copy(&mut input.by_ref().take(self.title_bytes), &mut io::sink())
             .map_err(|error| InputError::new(&name, error))?;
-        let (mut reader, mut skipped) = (
-            csv_reader(LineEnds::new(input), self.separator),
-            Skipped::default(),
+        debug!(
+            "{name}: a table with the separator {:?} and the columns {}",
+            char::from(self.separator),
+            self.columns.join(", ")
         );
-        // A thread unpacks and splits the rows while this one reads their cells. The batches go round.
-        let ((full, filled), (empty, emptied)) = (mpsc::sync_channel(2), mpsc::channel::<Batch>());
-        thread::spawn(move || {
-            let mut is_last = false;
-            while !is_last {
-                let mut batch = emptied.try_recv().unwrap_or_default();
-                batch.fill(&mut reader);
-                is_last = batch.end.is_some();
-                is_last |= full.send(batch).is_err();
-            }
-        });
-        for mut batch in filled {
-            for (record, next) in &batch.rows[..batch.used] {
-                // The reader stands after the record's own line end.
-                let inner_lines = memchr::memchr_iter(b'\n', record.as_slice()).count() as u64;
-                let (line, row) = (
-                    (self.title.1 + next).saturating_sub(1 + inner_lines),
-                    Row {
-                        layout: self,
-                        record,
-                    },
-                );
+        let mut skipped = Skipped::default();
+        let mut rows_read = 0u64;
+        // Another thread decompresses and splits the rows while this one reads their cells.
+        let batches = Batches::start(csv_reader(LineEnds::new(input), self.separator));
+        while let Some(mut batch) = batches.receive() {
+            for record in batch.records() {
+                let inner_lines =
+                    memchr::memchr_iter(b'\n', record.cells.as_slice()).count() as u64;
+                let line = (self.title_lines + record.next_line).saturating_sub(1 + inner_lines);
+                let row = Row::new(self, &record.cells);
                 if inner_lines > 0 && row.swallowed_rows() {
-                    let cause = "a quotation mark opens here and takes in the rows below; close or remove it";
+                    let cause = "a quotation mark opens here and takes in the rows below; \
+                                 close or remove it";
                     return Err(InputError::at(&name, line, cause));
                 }
                 if row.is_filler() {
                     continue;
                 }
-                match row.check_width().and_then(|()| each(&row)) {
-                    Ok(()) => {}
-                    // Going on without these rows would leave out just the largest counts.
-                    Err(cause) if cause.ends_with(AMBIGUOUS) => {
+                match row.read_with(&mut each) {
+                    Ok(()) => rows_read += 1,
+                    Err(RowError::Damaged(cause)) => {
+                        skipped.add(InputError::at(&name, line, cause))
+                    }
+                    Err(RowError::AmbiguousCount(cause)) => {
                         return Err(InputError::at(&name, line, cause));
                     }
-                    Err(cause) => skipped.add(InputError::at(&name, line, cause)),
                 }
             }
-            match batch.end.take() {
-                None => drop(empty.send(batch)),
-                Some((_, None)) => return Ok(skipped),
-                Some((line, Some(csv::ErrorKind::Io(error))))
-                    if error.kind() != io::ErrorKind::FileTooLarge =>
-                {
-                    skipped.add(InputError::at(&name, self.title.1 + line, cut_off(&error)));
-                    return Ok(skipped);
+            let Some(End { line, error }) = batch.end.take() else {
+                batches.recycle(batch);
+                continue;
+            };
+            let line = self.title_lines + line;
+            match error {
+                None => {}
+                Some(csv::ErrorKind::Io(error)) if error.kind() != io::ErrorKind::FileTooLarge => {
+                    skipped.add(InputError::at(&name, line, cut_off(&error)));
                 }
-                Some((line, Some(_))) => return Err(line_too_long(&name, self.title.1 + line)),
+                Some(_) => return Err(line_too_long(&name, line)),
             }
+            debug!("{name}: {rows_read} rows read, {} skipped", skipped.count);
+            return Ok(skipped);
         }
         Err(InputError::new(&name, "reading stopped before the end"))
     }
@@ -132,46 +132,10 @@ impl Layout {
         source: Source,
         mut each: impl FnMut(&Row<'_>) -> Result<(), String>,
     ) -> Result<Skipped, InputError> {
-        let (name, mut any) = (source.name.clone(), false);
+        let name = source.name.clone();
+        let mut any = false;
         let skipped = self.read(source, |row| each(row).inspect(|()| any = true))?;
         skipped.unless_all(any, || InputError::new(&name, "the table has no rows"))
-    }
-}
-
-#[derive(Default)]
-struct Batch {
-    /// Each with the line after it. Those beyond `used` are only kept for their room.
-    rows: Vec<(csv::ByteRecord, u64)>,
-    used: usize,
-    /// The line at which the input ended, and any error.
-    end: Option<(u64, Option<csv::ErrorKind>)>,
-}
-
-impl Batch {
-    /// It is full at so many rows or bytes.
-    const SIZE: (usize, usize) = (2048, 1 << 20);
-
-    fn fill(&mut self, reader: &mut csv::Reader<impl Read>) {
-        let mut bytes = 0;
-        self.used = 0;
-        self.rows
-            .retain(|row| row.0.as_slice().len() < Self::SIZE.1 / Self::SIZE.0);
-        while self.end.is_none() && self.used < Self::SIZE.0 && bytes < Self::SIZE.1 {
-            self.rows
-                .resize_with(self.rows.len().max(self.used + 1), Default::default);
-            let (record, line) = &mut self.rows[self.used];
-            let read = reader.read_byte_record(record);
-            *line = reader.position().line();
-            match read {
-                Ok(true) => {
-                    (self.used, bytes) = (
-                        self.used + 1,
-                        bytes + record.as_slice().len() + record.len(),
-                    )
-                }
-                ended => self.end = Some((*line, ended.err().map(csv::Error::into_kind))),
-            }
-        }
     }
 }
 
@@ -258,12 +222,14 @@ mod tests {
         ) {
             let mut text = format!("{title}{end}RTT (ms){separator} Node{end}");
             for node in &nodes {
-                text += &format!("1{separator}\"{}\"{end}{separator}{end}", node.replace('"', "\"\""));
+                let escaped = node.replace('"', "\"\"");
+                text += &format!("1{separator}\"{escaped}\"{end}{separator}{end}");
             }
+            let with_mark = format!("\u{feff}{text}");
             let bytes = match encoding {
                 0 => text.into_bytes(),
-                1 => format!("\u{feff}{text}").into_bytes(),
-                2 => format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
+                1 => with_mark.into_bytes(),
+                2 => with_mark.encode_utf16().flat_map(u16::to_le_bytes).collect(),
                 _ => encoding_rs::WINDOWS_1252.encode(&text).0.into_owned(),
             };
             let (read, skipped) = read(bytes).unwrap();

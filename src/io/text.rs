@@ -4,7 +4,7 @@
 pub(crate) fn decode(bytes: &[u8]) -> std::borrow::Cow<'_, str> {
     match std::str::from_utf8(bytes) {
         Ok(text) => text.into(),
-        // One stray byte does not turn the rest into another encoding.
+        // Text that has valid multi-byte characters is UTF-8 with some damage, not Windows-1252.
         Err(_) if bytes.utf8_chunks().any(|chunk| !chunk.valid().is_ascii()) => {
             String::from_utf8_lossy(bytes)
         }

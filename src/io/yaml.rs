@@ -13,7 +13,8 @@ pub(crate) fn parse(file: &str, text: &str) -> Result<Value, InputError> {
     let fail = |error: yaml_rust2::ScanError| {
         InputError::at(file, error.marker().line() as u64, error.info())
     };
-    // The loader copies what an alias points to, which a small file can turn into gigabytes.
+    // The loader copies what an alias points to, so a small file could take gigabytes. A first
+    // pass therefore refuses aliases, and deep nesting too.
     let mut parser = Parser::new_from_str(text);
     let mut depth = 0;
     loop {

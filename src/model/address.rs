@@ -49,7 +49,7 @@ impl Serialize for Block {
 pub(crate) struct Indexed(u64);
 
 impl Indexed {
-    /// What is left of 64 bits beside a block.
+    /// Every index is below this, since a block takes 49 of the 64 bits.
     pub(crate) const INDICES: usize = 1 << 15;
 
     pub(crate) fn new(block: Block, index: usize) -> Self {
@@ -66,7 +66,7 @@ impl Indexed {
     }
 }
 
-/// Addresses of both families on one line of numbers: IPv4 stands where IPv6 maps it.
+/// An address of either family as a number. An IPv4 address counts as its IPv4-mapped IPv6 address.
 pub(crate) fn number_of(address: IpAddr) -> u128 {
     match address {
         IpAddr::V4(v4) => v4.to_ipv6_mapped().to_bits(),
@@ -74,11 +74,12 @@ pub(crate) fn number_of(address: IpAddr) -> u128 {
     }
 }
 
+/// The inverse of [`number_of`].
 pub(crate) fn address_of(number: u128) -> IpAddr {
     Ipv6Addr::from_bits(number).to_canonical()
 }
 
-/// A set of prefixes that is quick to ask, however long it is.
+/// A set of prefixes, in which an address is found by binary search.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Prefixes(Vec<IpNet>);
 

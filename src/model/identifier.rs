@@ -10,7 +10,7 @@ use serde::{Serialize, Serializer};
 pub(crate) struct Identifier(Arc<[u8]>);
 
 impl Identifier {
-    /// An empty answer identifies nothing.
+    /// Returns `None` for an answer that is empty or all spaces, since it identifies nothing.
     pub(crate) fn new(bytes: &[u8]) -> Option<Self> {
         let blank = bytes.iter().all(|&byte| byte == b' ');
         (!blank).then(|| Self(bytes.into()))

@@ -36,9 +36,10 @@ impl Route {
         }
     }
 
-    /// Some tables have ranges that are no prefix.
+    /// Returns `None` if the range is not a prefix, as happens in some tables.
     pub(crate) fn prefix(&self) -> Option<IpNet> {
-        let (first, host_bits) = (address_of(self.first), self.last - self.first);
+        let first = address_of(self.first);
+        let host_bits = self.last - self.first;
         let length =
             (if first.is_ipv4() { 32u32 } else { 128 }).checked_sub(host_bits.count_ones())?;
         let is_whole = host_bits & host_bits.wrapping_add(1) == 0 && self.first & host_bits == 0;
@@ -59,20 +60,32 @@ impl fmt::Display for Route {
 #[derive(Debug, Default)]
 pub(crate) struct Origins {
     pub(crate) routes: Vec<Route>,
-    /// Sorted. Each piece runs from its start to the next, and belongs to a route or to none.
-    pieces: Vec<(u128, Option<u32>)>,
+    /// The address space, cut wherever the most specific route changes. Sorted.
+    pieces: Vec<Piece>,
     names: HashMap<Asn, String>,
+}
+
+/// The addresses from `start` up to the start of the next piece.
+#[derive(Debug)]
+struct Piece {
+    start: u128,
+    /// An index into [`Origins::routes`], unless no route covers these addresses.
+    route: Option<u32>,
 }
 
 impl Origins {
     pub(crate) fn new(mut routes: Vec<Route>, names: HashMap<Asn, String>) -> Self {
         routes.sort_unstable_by_key(|route| (route.first, Reverse(route.last), route.asn));
         routes.dedup_by_key(|route| (route.first, route.last));
-        let mut pieces: Vec<(u128, Option<u32>)> = vec![(0, None)];
+        let mut pieces = vec![Piece {
+            start: 0,
+            route: None,
+        }];
         let mut start_piece = |start: u128, route: Option<u32>| {
-            pieces.pop_if(|last| last.0 == start);
-            pieces.push((start, route));
+            pieces.pop_if(|last| last.start == start);
+            pieces.push(Piece { start, route });
         };
+        // The routes that cover the current address, the most specific last.
         let mut open: Vec<u32> = Vec::new();
         for next in 0..=routes.len() {
             let first = routes.get(next).map_or(u128::MAX, |route| route.first);
@@ -98,23 +111,24 @@ impl Origins {
 
     /// The index of the route that covers most of a prefix.
     pub(crate) fn route_of(&self, prefix: IpNet) -> Option<usize> {
-        let (first, last) = (number_of(prefix.network()), number_of(prefix.broadcast()));
+        let first = number_of(prefix.network());
+        let last = number_of(prefix.broadcast());
         let start = self
             .pieces
-            .partition_point(|piece| piece.0 <= first)
+            .partition_point(|piece| piece.start <= first)
             .checked_sub(1)?;
-        let within = (start..self.pieces.len()).take_while(|&at| self.pieces[at].0 <= last);
+        let within = (start..self.pieces.len()).take_while(|&at| self.pieces[at].start <= last);
         let sized = within.filter_map(|at| {
             let end = self
                 .pieces
                 .get(at + 1)
-                .map_or(last, |next| last.min(next.0 - 1));
+                .map_or(last, |next| last.min(next.start - 1));
             Some((
-                Reverse(end - self.pieces[at].0.max(first)),
-                self.pieces[at].1?,
+                Reverse(end - self.pieces[at].start.max(first)),
+                self.pieces[at].route?,
             ))
         });
-        Some(sized.min()?.1 as usize)
+        sized.min().map(|(_, route)| route as usize)
     }
 
     pub(crate) fn asn_of(&self, prefix: IpNet) -> Option<Asn> {
@@ -151,14 +165,19 @@ mod tests {
         #![proptest_config(crate::testing::seeded(128))]
 
         #[test]
-        fn the_longest_prefix_wins(prefixes in prop::collection::btree_set((any::<u8>(), 24..=32u8), 0..12)) {
+        fn the_longest_prefix_wins(
+            prefixes in prop::collection::btree_set((any::<u8>(), 24..=32u8), 0..12),
+        ) {
             let address = |host| IpAddr::from(Ipv4Addr::new(192, 0, 2, host));
-            let prefixes: Vec<IpNet> = prefixes.into_iter().map(|(host, length)| IpNet::new_assert(address(host), length).trunc()).collect();
+            let prefix = |(host, length)| IpNet::new_assert(address(host), length).trunc();
+            let prefixes: Vec<IpNet> = prefixes.into_iter().map(prefix).collect();
             let route = |prefix: &IpNet| Route::new(prefix.network(), prefix.broadcast(), Asn(1));
             let origins = Origins::new(prefixes.iter().map(route).collect(), HashMap::new());
             for host in (0..=255).map(address) {
-                let longest = prefixes.iter().filter(|prefix| prefix.contains(&host)).max_by_key(|prefix| prefix.prefix_len());
-                let found = origins.route_of(host.into()).and_then(|route| origins.routes[route].prefix());
+                let covering = prefixes.iter().filter(|prefix| prefix.contains(&host));
+                let longest = covering.max_by_key(|prefix| prefix.prefix_len());
+                let route = origins.route_of(host.into());
+                let found = route.and_then(|route| origins.routes[route].prefix());
                 prop_assert_eq!(found, longest.copied());
             }
         }

@@ -11,7 +11,7 @@ use serde::{Serialize, Serializer};
 pub(crate) struct Rtt(NonZeroU32);
 
 impl Rtt {
-    /// Tools write 0 or -1 for "no reply", so neither is a time.
+    /// Returns `None` unless `ms` is above zero, since tools write 0 or -1 for "no reply".
     pub(crate) fn from_ms(ms: f64) -> Option<Self> {
         if !(ms > 0.0 && ms.is_finite()) {
             return None;
@@ -51,7 +51,7 @@ impl Time {
             .then_some(Self(seconds as u32))
     }
 
-    /// The start of its period of so many seconds.
+    /// Rounds down to a multiple of `period` seconds.
     pub(crate) fn floor(self, period: u32) -> Self {
         Self(self.0 - self.0 % period)
     }

@@ -1,4 +1,4 @@
-//! CSV (RFC 4180) that a spreadsheet will not run.
+//! CSV (RFC 4180) in which a spreadsheet will take no cell for a formula.
 
 use super::{Cell, Table, visible};
 
@@ -14,7 +14,7 @@ pub(crate) fn render(
     Ok(String::from_utf8(writer.into_inner()?)?)
 }
 
-/// Most cells are, and a map has millions.
+/// Whether text needs no escaping. It is the fast path for the millions of cells of a map.
 fn is_plain(text: &str) -> bool {
     !text.starts_with('-')
         && text
@@ -30,13 +30,14 @@ fn field(cell: Cell) -> String {
         Cell::Text(text) => visible(&text).into_owned(),
         Cell::List(items) => visible(&items.join("|")).into_owned(),
     };
-    // A leading apostrophe makes a formula text. Where semicolons separate cells, each starts one.
-    let disarm = |part: &str| match part
+    // A leading apostrophe keeps a spreadsheet from running a formula. Some spreadsheets split
+    // cells at semicolons, so the text after each semicolon is escaped too.
+    let escape = |part: &str| match part
         .trim_start_matches([' ', '"'])
         .starts_with(['=', '+', '-', '@'])
     {
         true => format!("'{part}"),
         false => part.to_owned(),
     };
-    text.split(';').map(disarm).collect::<Vec<_>>().join(";")
+    text.split(';').map(escape).collect::<Vec<_>>().join(";")
 }

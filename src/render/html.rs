@@ -12,7 +12,7 @@ const SCRIPT: &str = include_str!("html/page.js");
 /// A shorter table is read at a glance, and needs no search box.
 const SEARCHABLE_ROWS: usize = 8;
 
-/// A list in a row that opens to all of it shows this many items.
+/// In a row that can be opened, a list shows only this many items. The detail has them all.
 const LIST_ITEMS: usize = 2;
 
 pub(crate) fn render(page: &Page) -> String {
@@ -44,7 +44,10 @@ pub(crate) fn render(page: &Page) -> String {
                     h1 { (visible(&page.headline)) }
                     (body)
                 }
-                footer { "Made with anyscope " (env!("CARGO_PKG_VERSION")) ". This file is complete in itself and loads nothing." }
+                footer {
+                    "Made with anyscope " (env!("CARGO_PKG_VERSION"))
+                    ". This file is complete in itself and loads nothing."
+                }
                 script { (PreEscaped(SCRIPT)) }
             }
         }
@@ -61,9 +64,13 @@ fn parts(parts: &[Part], depth: usize) -> Markup {
                 Part::Heading(text) => h3 { (visible(text)) },
                 Part::Text(text) => p { (visible(text)) },
                 Part::Points(points) => ul { @for point in points { li { (visible(point)) } } },
-                Part::Code(code) => pre tabindex="0" { @for line in code.lines() { (visible(line)) "\n" } },
+                Part::Code(code) => pre tabindex="0" {
+                    @for line in code.lines() { (visible(line)) "\n" }
+                },
                 Part::Figures(figures) => dl.figures {
-                    @for (label, value) in figures { div { dt { (label) } dd { (visible(value)) } } }
+                    @for (label, value) in figures {
+                        div { dt { (label) } dd { (visible(value)) } }
+                    }
                 },
                 Part::Table(content) => (table(content)),
                 Part::Drawing(markup) => (markup),
@@ -72,18 +79,35 @@ fn parts(parts: &[Part], depth: usize) -> Markup {
     }
 }
 
+/// A column that is shown.
+struct Column {
+    index: usize,
+    is_numeric: bool,
+}
+
 fn table(table: &Table) -> Markup {
-    let columns: Vec<(usize, bool)> = table
+    let columns: Vec<Column> = table
         .used_columns()
         .into_iter()
-        .map(|column| (column, table.is_numeric(column)))
+        .map(|index| Column {
+            index,
+            is_numeric: table.is_numeric(index),
+        })
         .collect();
     let opens = table.rows.iter().any(|row| !row.detail.is_empty());
     let interactive = !table.is_short && (opens || table.rows.len() >= SEARCHABLE_ROWS);
+    let is_long = !opens && !table.is_short;
     html! {
-        div.scroll.searchable[interactive].long[!opens && !table.is_short] tabindex="0" role="group" aria-label={ "Table by " (table.columns[0]) } {
+        div.scroll.searchable[interactive].long[is_long] tabindex="0" role="group"
+            aria-label={ "Table by " (table.columns[0]) } {
             table {
-                thead { tr { @for &(column, numeric) in &columns { th.n[numeric] scope="col" { (table.columns[column]) } } } }
+                thead {
+                    tr {
+                        @for column in &columns {
+                            th.n[column.is_numeric] scope="col" { (table.columns[column.index]) }
+                        }
+                    }
+                }
                 @for content in &table.rows { (row(content, &columns)) }
             }
         }
@@ -91,29 +115,46 @@ fn table(table: &Table) -> Markup {
 }
 
 /// Each row has a `tbody` of its own, so that its detail moves with it when the table is sorted.
-fn row(row: &Row, columns: &[(usize, bool)]) -> Markup {
+fn row(row: &Row, columns: &[Column]) -> Markup {
     let opens = !row.detail.is_empty();
     let label = |cell: &Cell| match cell {
         Cell::List(items) if opens => visible(&some_of(items, LIST_ITEMS)).into_owned(),
         _ => cell.shown(),
     };
+    let summary = |cell: &Cell| {
+        html! {
+            summary {
+                @if let Some((_, colour)) = &row.mark { i class={ "swatch c" (colour) } {} }
+                (label(cell))
+            }
+        }
+    };
     html! {
         tbody id=[row.mark.as_ref().map(|(anchor, _)| anchor)] {
             tr {
-                @for (position, &(column, numeric)) in columns.iter().enumerate() {
-                    @let cell = &row.cells[column];
-                    @let value = match cell { Cell::Number(value, _) => Some(format!("{value:.4}")), _ => None };
-                    td class=[numeric.then_some("n")] data-value=[value.as_deref().map(|text| text.trim_end_matches('0').trim_end_matches('.'))] {
+                @for (position, column) in columns.iter().enumerate() {
+                    @let cell = &row.cells[column.index];
+                    td class=[column.is_numeric.then_some("n")] data-value=[sort_value(cell)] {
                         @if position == 0 && opens {
-                            details { summary {
-                                @if let Some((_, colour)) = &row.mark { i class={ "swatch c" (colour) } {} }
-                                (label(cell))
-                            } }
-                        } @else { (label(cell)) }
+                            details { (summary(cell)) }
+                        } @else {
+                            (label(cell))
+                        }
                     }
                 }
             }
-            @if opens { tr.detail { td colspan=(columns.len()) { div { (parts(&row.detail, 1)) } } } }
+            @if opens {
+                tr.detail { td colspan=(columns.len()) { div { (parts(&row.detail, 1)) } } }
+            }
         }
     }
+}
+
+/// The number by which the page's script sorts a cell.
+fn sort_value(cell: &Cell) -> Option<String> {
+    let Cell::Number(value, _) = cell else {
+        return None;
+    };
+    let text = format!("{value:.4}");
+    Some(text.trim_end_matches('0').trim_end_matches('.').to_owned())
 }

@@ -24,7 +24,7 @@ pub(crate) enum Part {
     Points(Vec<String>),
     /// Text to copy, which is never wrapped.
     Code(String),
-    /// Labels and values that deserve a glance.
+    /// The key figures, as labels and values.
     Figures(Vec<(String, String)>),
     Table(Table),
     /// Only a browser shows it.
@@ -45,7 +45,7 @@ impl Part {
         )
     }
 
-    /// A table under a heading, unless it has no rows. Of a very long one, only the start.
+    /// A table under a heading, unless it has no rows. A very long table is cut, with a note.
     pub(crate) fn section(
         heading: &str,
         columns: &[&str],
@@ -82,7 +82,7 @@ pub(crate) enum Cell {
     Empty,
     Text(String),
     List(Vec<String>),
-    /// A value, and how people see it.
+    /// The exact value, for CSV and for sorting, and its text on a page.
     Number(f64, String),
 }
 
@@ -162,7 +162,7 @@ pub(crate) fn fine_percent(share: Option<f64>) -> String {
     }
 }
 
-/// The part of a whole, if there is a whole.
+/// `part / whole`, or `None` if the whole is zero.
 pub(crate) fn part_of(part: usize, whole: usize) -> Option<f64> {
     crate::model::ratio(part as f64, whole as f64)
 }
@@ -179,7 +179,8 @@ pub(crate) struct Row {
 pub(crate) struct Table {
     pub(crate) columns: Vec<String>,
     pub(crate) rows: Vec<Row>,
-    /// A terminal shows every row even so.
+    /// Whether the table is always shown whole: a terminal cuts no row or cell, and a browser adds
+    /// no search box.
     pub(crate) is_short: bool,
 }
 
@@ -219,7 +220,8 @@ impl Table {
     }
 }
 
-/// Spells out control codes and invisible characters, so that text from strangers stays text.
+/// Escapes control codes and invisible characters, so that text from the network cannot steer a
+/// terminal or hide other text.
 pub(crate) fn visible(text: &str) -> Cow<'_, str> {
     if text.chars().all(is_printable) {
         return text.into();
@@ -232,4 +234,13 @@ pub(crate) fn visible(text: &str) -> Cow<'_, str> {
         }
     };
     text.chars().map(spell).collect::<String>().into()
+}
+
+/// Makes text safe to show, and cuts it to at most `most` characters.
+pub(crate) fn clipped(text: &str, most: usize) -> String {
+    let text = visible(text);
+    match text.chars().count() > most {
+        true => text.chars().take(most - 1).chain(['…']).collect(),
+        false => text.into_owned(),
+    }
 }

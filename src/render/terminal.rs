@@ -2,13 +2,14 @@
 
 use unicode_width::{UnicodeWidthChar, UnicodeWidthStr};
 
+use super::page::Row;
 use super::{Cell, Page, Part, Table, visible};
 use crate::model::grouped;
 
 /// With the text around it, a table of this length fills two screens at most.
 const MAX_ROWS: usize = 20;
 
-/// Narrower than this, a column of names shows nothing useful, and the last column goes instead.
+/// A column of text is not made narrower than this. The last column is left out instead.
 const MIN_TEXT_WIDTH: usize = 16;
 
 /// Long lines of prose are hard to read, however wide the terminal.
@@ -68,6 +69,7 @@ pub(crate) fn render(page: &Page, style: Style) -> String {
             }
             Part::Code(code) => lines.extend(code.lines().map(|line| visible(line).into_owned())),
             Part::Figures(figures) => {
+                // No-break spaces keep each label on one line with its value.
                 let all: Vec<_> = figures
                     .iter()
                     .map(|(label, value)| format!("{label} {value}").replace(' ', "\u{a0}"))
@@ -86,92 +88,122 @@ pub(crate) fn render(page: &Page, style: Style) -> String {
     lines.join("\n") + "\n"
 }
 
+/// A column that is shown.
+struct Column {
+    index: usize,
+    width: usize,
+    is_numeric: bool,
+}
+
+impl Column {
+    /// A column that is wide enough for its heading and for these rows.
+    fn natural(table: &Table, rows: &[Row], index: usize) -> Self {
+        let is_numeric = table.is_numeric(index);
+        let heading = &table.columns[index];
+        let mut width = heading.width();
+        if is_numeric {
+            // A heading of several words takes two lines if its numbers are narrower.
+            let longest_word = heading.split(' ').map(str::width).max().unwrap_or(0);
+            width = width.min(longest_word.max(width.div_ceil(2) + 1));
+        }
+        let cells = rows.iter().map(|row| row.cells[index].shown().width());
+        Self {
+            index,
+            width: cells.fold(width, usize::max),
+            is_numeric,
+        }
+    }
+
+    /// The width if no text may be wider than `cap`. Numbers are never cut.
+    fn capped_width(&self, cap: usize) -> usize {
+        if self.is_numeric {
+            self.width
+        } else {
+            self.width.min(cap)
+        }
+    }
+}
+
+/// Fits a table to the terminal: it narrows the widest text first, and then leaves out columns
+/// from the right.
+fn fit_columns(table: &Table, rows: &[Row], style: Style) -> Vec<Column> {
+    let used = table.used_columns().into_iter();
+    let mut columns = Vec::from_iter(used.map(|index| Column::natural(table, rows, index)));
+    let fits = |columns: &[Column], cap: usize| {
+        let widths = columns
+            .iter()
+            .map(|column| column.capped_width(cap) + GAP.len());
+        widths.sum::<usize>() <= style.width + GAP.len()
+    };
+    let least_cap = if style.in_full {
+        MIN_TEXT_WIDTH / 2
+    } else {
+        MIN_TEXT_WIDTH
+    };
+    while columns.len() > 1 && !fits(&columns, least_cap) {
+        columns.pop();
+    }
+    let cap = (1..=style.width)
+        .rev()
+        .find(|&cap| fits(&columns, cap))
+        .unwrap_or(1);
+    for column in &mut columns {
+        column.width = column.capped_width(cap);
+    }
+    columns
+}
+
+/// Where a cell stands in a row that is higher than itself.
+#[derive(Clone, Copy)]
+enum Align {
+    Top,
+    Bottom,
+}
+
+/// Sets cells of one or more lines side by side.
+fn row_lines(columns: &[Column], cells: &[Vec<String>], align: Align) -> Vec<String> {
+    let height = cells.iter().map(Vec::len).max().unwrap_or(0);
+    let line = |number: usize| {
+        let padded = columns.iter().zip(cells).map(|(column, lines)| {
+            let blank_above = match align {
+                Align::Top => 0,
+                Align::Bottom => height - lines.len(),
+            };
+            let text = number
+                .checked_sub(blank_above)
+                .and_then(|index| lines.get(index))
+                .map_or("", String::as_str);
+            let padding = " ".repeat(column.width.saturating_sub(text.width()));
+            if column.is_numeric {
+                padding + text
+            } else {
+                text.to_owned() + &padding
+            }
+        });
+        padded.collect::<Vec<_>>().join(GAP).trim_end().to_owned()
+    };
+    (0..height).map(line).collect()
+}
+
 fn table_lines(table: &Table, style: Style) -> Vec<String> {
-    let shown = if style.in_full || table.is_short {
+    let is_whole = style.in_full || table.is_short;
+    let shown = if is_whole {
         table.rows.len()
     } else {
         table.rows.len().min(MAX_ROWS)
     };
     let rows = &table.rows[..shown];
-    let mut columns = table.used_columns();
-    let natural: Vec<usize> = (0..table.columns.len())
-        .map(|column| {
-            let cells = rows.iter().map(|row| row.cells[column].shown().width());
-            // A heading of several words takes two lines if its numbers are narrower.
-            let heading = &table.columns[column];
-            let least = heading
-                .split(' ')
-                .map(str::width)
-                .max()
-                .unwrap_or(0)
-                .max(heading.width().div_ceil(2) + 1);
-            cells.max().unwrap_or(0).max(if table.is_numeric(column) {
-                least.min(heading.width())
-            } else {
-                heading.width()
-            })
-        })
-        .collect();
-    let numeric: Vec<bool> = (0..natural.len())
-        .map(|column| table.is_numeric(column))
-        .collect();
-    let width_at = |column: usize, cap: usize| {
-        if numeric[column] {
-            natural[column]
-        } else {
-            natural[column].min(cap)
-        }
-    };
-    let total = |columns: &[usize], cap| {
-        columns
-            .iter()
-            .map(|&column| width_at(column, cap) + GAP.len())
-            .sum::<usize>()
-    };
-    let room = style.width + GAP.len();
-    let floor = if style.in_full {
-        MIN_TEXT_WIDTH / 2
-    } else {
-        MIN_TEXT_WIDTH
-    };
-    while columns.len() > 1 && total(&columns, floor) > room {
-        columns.pop();
-    }
-    let cap = (1..=style.width)
-        .rev()
-        .find(|&cap| total(&columns, cap) <= room)
-        .unwrap_or(1);
-    let lay_out = |cells: Vec<Vec<String>>, at_bottom: bool| -> Vec<String> {
-        let height = cells.iter().map(Vec::len).max().unwrap_or(0);
-        let line = |number: usize| {
-            let padded = columns.iter().zip(&cells).map(|(&column, lines)| {
-                let index = number.checked_sub(if at_bottom { height - lines.len() } else { 0 });
-                let text = index
-                    .and_then(|index| lines.get(index))
-                    .map_or("", String::as_str);
-                let padding = " ".repeat(width_at(column, cap).saturating_sub(text.width()));
-                if numeric[column] {
-                    padding + text
-                } else {
-                    text.to_owned() + &padding
-                }
-            });
-            padded.collect::<Vec<_>>().join(GAP).trim_end().to_owned()
-        };
-        (0..height).map(line).collect()
-    };
+    let columns = fit_columns(table, rows, style);
     let headings = columns
         .iter()
-        .map(|&column| wrap(&table.columns[column].to_uppercase(), width_at(column, cap)));
-    let mut lines = lay_out(headings.collect(), true);
+        .map(|column| wrap(&table.columns[column.index].to_uppercase(), column.width));
+    let mut lines = row_lines(&columns, &Vec::from_iter(headings), Align::Bottom);
     for row in rows {
-        let cells = columns
-            .iter()
-            .map(|&column| match style.in_full || table.is_short {
-                true => wrap(&row.cells[column].shown(), width_at(column, cap)),
-                false => vec![shorten(&row.cells[column], width_at(column, cap))],
-            });
-        lines.extend(lay_out(cells.collect(), false));
+        let cells = columns.iter().map(|column| match is_whole {
+            true => wrap(&row.cells[column.index].shown(), column.width),
+            false => vec![shorten(&row.cells[column.index], column.width)],
+        });
+        lines.extend(row_lines(&columns, &Vec::from_iter(cells), Align::Top));
     }
     let hidden: Vec<_> = table.used_columns()[columns.len()..]
         .iter()
@@ -192,21 +224,18 @@ fn table_lines(table: &Table, style: Style) -> Vec<String> {
     lines
 }
 
-/// A list keeps as many whole items as fit, and says how many are left.
+/// Cuts a cell to a width. A list keeps as many whole items as fit, and says how many are left.
 fn shorten(cell: &Cell, width: usize) -> String {
     let whole = cell.shown();
     match cell {
         _ if whole.width() <= width => whole,
         Cell::List(items) if items.len() > 1 => {
-            let with = |kept: usize| {
-                (
-                    visible(&items[..kept].join(", ")).into_owned(),
-                    format!(" +{}", items.len() - kept),
-                )
-            };
-            let fits = |kept: &usize| with(*kept).0.width() + with(*kept).1.len() <= width;
-            let (start, more) = with((1..items.len()).take_while(fits).last().unwrap_or(1));
-            shorten(&Cell::Text(start), width.saturating_sub(more.len())) + &more
+            let start = |kept: usize| visible(&items[..kept].join(", ")).into_owned();
+            let more = |kept: usize| format!(" +{}", items.len() - kept);
+            let fits = |&kept: &usize| start(kept).width() + more(kept).len() <= width;
+            let kept = (1..items.len()).take_while(fits).last().unwrap_or(1);
+            let more = more(kept);
+            shorten(&Cell::Text(start(kept)), width.saturating_sub(more.len())) + &more
         }
         _ => format!("{}…", split_at_width(&whole, width.saturating_sub(1)).0),
     }
@@ -253,11 +282,12 @@ mod tests {
             width in 20usize..140,
             in_full: bool,
         ) {
-            let rows = names.iter().map(|name| vec![Cell::text(name), Cell::count(12_345), Cell::list(&names)]);
+            let row = |name| vec![Cell::text(name), Cell::count(12_345), Cell::list(&names)];
+            let table = Table::new(&["node", "vantage points", "routers"], names.iter().map(row));
             let page = Page {
                 title: String::new(),
                 headline: names[0].clone(),
-                parts: vec![Part::Points(names.clone()), Part::Table(Table::new(&["node", "vantage points", "routers"], rows))],
+                parts: vec![Part::Points(names.clone()), Part::Table(table)],
             };
             for line in render(&page, Style { width, bold: false, in_full }).split('\n') {
                 prop_assert!(line.width() <= width, "{line:?}");

@@ -2,13 +2,19 @@
 
 use serde_json::{Value, json};
 
-use crate::discovery::diff::{Change, Diff, NodeChange, ServiceDiff};
+use crate::discovery::diff::{Change, Diff, NodeChange, PerRun, ServiceDiff};
 use crate::model::{grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 fn service_json(service: &ServiceDiff) -> Value {
     let nodes = |change: Change| -> Vec<Value> {
-        let node = |node: &NodeChange| json!({"name": node.name, "identifiers": node.identifiers, "vantage_points": node.vantage_points});
+        let node = |node: &NodeChange| {
+            json!({
+                "name": node.name,
+                "identifiers": node.identifiers,
+                "vantage_points": node.vantage_points,
+            })
+        };
         service
             .changes
             .iter()
@@ -16,15 +22,18 @@ fn service_json(service: &ServiceDiff) -> Value {
             .map(node)
             .collect()
     };
-    let moved = service.moves.iter().flat_map(|([from, to], points)| {
-        points
-            .iter()
-            .map(move |point| json!({"vantage_point": point, "from": from, "to": to}))
-    });
+    let moved = service
+        .moves
+        .iter()
+        .flat_map(|(PerRun { old, new }, points)| {
+            points
+                .iter()
+                .map(move |point| json!({"vantage_point": point, "from": old, "to": new}))
+        });
     json!({
         "address": service.address,
-        "old_node_count": service.node_counts[0],
-        "new_node_count": service.node_counts[1],
+        "old_node_count": service.node_counts.old,
+        "new_node_count": service.node_counts.new,
         "appeared": nodes(Change::Appeared),
         "vanished": nodes(Change::Vanished),
         "newly_observed": nodes(Change::NewlyObserved),
@@ -35,10 +44,8 @@ fn service_json(service: &ServiceDiff) -> Value {
 }
 
 fn why(node: &NodeChange) -> String {
-    let (some, all) = (
-        grouped(node.in_both_runs),
-        plural(node.vantage_points.len(), "witness"),
-    );
+    let some = grouped(node.in_both_runs);
+    let all = plural(node.vantage_points.len(), "witness");
     match node.change {
         Change::Appeared => format!("{some} of {all} did not reach it before"),
         Change::Vanished => format!("{some} of {all} measured again and missed it"),
@@ -78,11 +85,11 @@ impl Report for Diff {
                     Cell::list(&node.vantage_points),
                 )
             }));
-            rows.extend(service.moves.iter().map(|([from, to], points)| {
+            rows.extend(service.moves.iter().map(|(PerRun { old, new }, points)| {
                 row(
                     "moved",
-                    Cell::list(to),
-                    Cell::list(from),
+                    Cell::list(new),
+                    Cell::list(old),
                     Cell::list(points),
                 )
             }));
@@ -108,7 +115,8 @@ impl Report for Diff {
                 plural(stayed, "vantage point")
             ),
         };
-        let (mut nodes, mut moves) = (Vec::new(), Vec::new());
+        let mut nodes = Vec::new();
+        let mut moves = Vec::new();
         for service in &self.services {
             let address = || Cell::maybe((self.services.len() > 1).then_some(service.address));
             nodes.extend(service.changes.iter().map(|node| {
@@ -119,13 +127,13 @@ impl Report for Diff {
                     Cell::text(why(node)),
                 ]
             }));
-            moves.extend(service.moves.iter().map(|([from, to], points)| {
+            moves.extend(service.moves.iter().map(|(PerRun { old, new }, points)| {
                 (
                     points.len(),
                     vec![
                         address(),
-                        Cell::list(from),
-                        Cell::list(to),
+                        Cell::list(old),
+                        Cell::list(new),
                         Cell::count(points.len()),
                         Cell::list(points),
                     ],
@@ -133,17 +141,16 @@ impl Report for Diff {
             }));
         }
         moves.sort_by_key(|(count, _)| std::cmp::Reverse(*count));
-        let [before, after] = [0, 1].map(|run| {
-            grouped(
-                self.services
-                    .iter()
-                    .map(|service| service.node_counts[run])
-                    .sum(),
-            )
-        });
-        let mut parts = vec![Part::Figures(vec![
-            ("nodes before".to_owned(), before),
-            ("nodes after".to_owned(), after),
+        let counts = || self.services.iter().map(|service| &service.node_counts);
+        let mut parts = vec![Part::figures([
+            (
+                "nodes before",
+                grouped(counts().map(|count| count.old).sum()),
+            ),
+            (
+                "nodes after",
+                grouped(counts().map(|count| count.new).sum()),
+            ),
         ])];
         if !nodes.is_empty() {
             parts.extend([

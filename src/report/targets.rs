@@ -1,16 +1,25 @@
 //! The report of `targets`. Its CSV is a target list.
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
 use serde_json::{Value, json};
 
 use crate::model::{Target, grouped, plural};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
-/// Every target has an address.
+/// A list of targets, each of which must have an address.
 pub(crate) struct TargetsReport(pub(crate) Vec<Target>);
 
 impl Report for TargetsReport {
     fn json(&self) -> Value {
-        let target = |target: &Target| json!({"address": target.endpoint.address(), "names": target.names, "zones": target.zones});
+        let target = |target: &Target| {
+            json!({
+                "address": target.endpoint.address(),
+                "names": target.names,
+                "zones": target.zones,
+            })
+        };
         json!({"targets": self.0.iter().map(target).collect::<Vec<_>>()})
     }
 
@@ -26,18 +35,9 @@ impl Report for TargetsReport {
     }
 
     fn page(&self, _: Medium) -> Page {
-        let ipv4 = self
-            .0
-            .iter()
-            .filter(|target| {
-                target
-                    .endpoint
-                    .address()
-                    .is_some_and(|address| address.is_ipv4())
-            })
-            .count();
-        let zones: std::collections::BTreeSet<_> =
-            self.0.iter().flat_map(|target| &target.zones).collect();
+        let addresses = self.0.iter().filter_map(|target| target.endpoint.address());
+        let ipv4 = addresses.filter(IpAddr::is_ipv4).count();
+        let zones: BTreeSet<_> = self.0.iter().flat_map(|target| &target.zones).collect();
         Page {
             title: "targets".to_owned(),
             headline: format!(

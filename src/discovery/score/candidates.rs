@@ -11,10 +11,12 @@ use crate::discovery::naming::Label;
 use crate::model::METRO_KM;
 use crate::model::{Disc, Glob, Rtt, Rule, TruthEntry};
 
+/// How far a node's place may be from its entry, beyond the place's own uncertainty.
 /// A list gives a town's centre or its airport, and a name may give the other airport.
 const LIST_SLACK_KM: f64 = 100.0;
 
-/// Five milliseconds. A larger disc holds several towns, and cannot pick one.
+/// The largest uncertainty at which a place can pick an entry, which is that of an RTT of 5 ms.
+/// A larger disc holds several towns.
 const FIRM_KM: f64 = 500.0;
 
 /// By what a node matched an entry, the strongest first.
@@ -28,16 +30,45 @@ pub(crate) enum How {
 
 impl How {
     pub(crate) fn name(self) -> &'static str {
-        ["identifier", "router", "place"][self as usize]
+        match self {
+            Self::Identifier => "identifier",
+            Self::Router => "router",
+            Self::Place => "place",
+        }
     }
+}
+
+/// An entry that a node could be. Here and below, nodes and entries are indices into the slices
+/// that [`Candidates::of`] was given.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Candidate {
+    pub(super) entry: usize,
+    pub(super) how: How,
+}
+
+/// A node that is known only to lie in a large disc.
+pub(super) struct VagueNode {
+    pub(super) node: usize,
+    /// The entries inside the disc, the nearest first.
+    pub(super) entries: Vec<EntryInDisc>,
+}
+
+pub(super) struct EntryInDisc {
+    pub(super) entry: usize,
+    /// Whether a usual path could reach it within the RTT.
+    pub(super) is_plausible: bool,
+}
+
+struct NearbyEntry {
+    entry: usize,
+    km: f64,
 }
 
 pub(super) struct Candidates {
     /// For each node, its entries, the best first.
-    pub(super) firm: Vec<Vec<(usize, How)>>,
-    /// Nodes known only by a large disc, the smallest first. Each has the entries inside it, the
-    /// nearest first, and whether a usual path could reach them in time.
-    pub(super) vague: Vec<(usize, Vec<(usize, bool)>)>,
+    pub(super) firm: Vec<Vec<Candidate>>,
+    /// The smallest disc first.
+    pub(super) vague: Vec<VagueNode>,
 }
 
 /// The listed identifiers, arranged so that a long list is not searched for each name.
@@ -61,22 +92,21 @@ impl Candidates {
                 .identifiers
                 .iter()
                 .flat_map(|identifier| index.find(&identifier.to_string()));
-            let mut edges: Vec<_> = by_name.map(|entry| (entry, How::Identifier)).collect();
-            let by_router = entries
-                .iter()
-                .enumerate()
-                .filter(|(_, entry)| has_router(node, entry));
-            edges.extend(by_router.map(|(entry, _)| (entry, How::Router)));
-            edges.sort_unstable();
-            edges.dedup_by_key(|edge| edge.0);
-            edges.sort_by_key(|edge| edge.1);
-            if let Some(place) = node.place.as_ref().filter(|_| edges.is_empty()) {
+            let by = |how| move |entry| Candidate { entry, how };
+            let mut firm: Vec<_> = by_name.map(by(How::Identifier)).collect();
+            let by_router = (0..entries.len()).filter(|&entry| has_router(node, entries[entry]));
+            firm.extend(by_router.map(by(How::Router)));
+            // Each entry keeps only its strongest match.
+            firm.sort_unstable();
+            firm.dedup_by_key(|candidate| candidate.entry);
+            firm.sort_by_key(|candidate| candidate.how);
+            if let Some(place) = node.place.as_ref().filter(|_| firm.is_empty()) {
                 let near = within_reach(node, place, entries);
                 if place.uncertainty_km <= FIRM_KM {
                     let same_town = near
                         .iter()
-                        .take_while(|(km, _)| *km <= near[0].0 + METRO_KM);
-                    edges.extend(same_town.map(|&(_, entry)| (entry, How::Place)));
+                        .take_while(|other| other.km <= near[0].km + METRO_KM);
+                    firm.extend(same_town.map(|near| near.entry).map(by(How::Place)));
                 } else if let Some(rtt) = Rtt::from_ms(place.uncertainty_km / 100.0) {
                     let disc = Disc {
                         rtt,
@@ -87,15 +117,17 @@ impl Candidates {
                             .position
                             .is_some_and(|at| plausibly_at(disc, at))
                     };
-                    candidates.vague.push((
-                        number,
-                        near.iter()
-                            .map(|&(_, entry)| (entry, plausible(entry)))
-                            .collect(),
-                    ));
+                    let in_disc = near.iter().map(|near| EntryInDisc {
+                        entry: near.entry,
+                        is_plausible: plausible(near.entry),
+                    });
+                    candidates.vague.push(VagueNode {
+                        node: number,
+                        entries: in_disc.collect(),
+                    });
                 }
             }
-            candidates.firm.push(edges);
+            candidates.firm.push(firm);
         }
         let uncertainty = |node: usize| {
             nodes[node]
@@ -105,7 +137,7 @@ impl Candidates {
         };
         candidates
             .vague
-            .sort_by(|a, b| uncertainty(a.0).total_cmp(&uncertainty(b.0)));
+            .sort_by(|a, b| uncertainty(a.node).total_cmp(&uncertainty(b.node)));
         candidates
     }
 }
@@ -116,18 +148,22 @@ pub(super) fn has_router(node: &Node, entry: &TruthEntry) -> bool {
 
 /// The entries that a node's place allows, with their distances, the nearest first.
 ///
-/// Where both sides have identifiers, or both have routers, those have spoken and the place does not.
-fn within_reach(node: &Node, place: &Place, entries: &[&TruthEntry]) -> Vec<(f64, usize)> {
+/// An entry is left out if it and the node both have identifiers, or both have routers. Those did
+/// not match, and that outweighs a place.
+fn within_reach(node: &Node, place: &Place, entries: &[&TruthEntry]) -> Vec<NearbyEntry> {
     let comparable = |entry: &TruthEntry| {
         (!entry.identifiers.is_empty() && !node.identifiers.is_empty())
             || (!entry.routers.is_empty() && !node.routers.is_empty())
     };
-    let mut near: Vec<(f64, usize)> = (entries.iter().enumerate())
+    let mut near: Vec<NearbyEntry> = (entries.iter().enumerate())
         .filter(|(_, entry)| !comparable(entry))
-        .filter_map(|(index, entry)| Some((entry.position?.km_to(place.position), index)))
-        .filter(|(km, _)| *km <= place.uncertainty_km + LIST_SLACK_KM)
+        .filter_map(|(index, entry)| {
+            let km = entry.position?.km_to(place.position);
+            Some(NearbyEntry { entry: index, km })
+        })
+        .filter(|near| near.km <= place.uncertainty_km + LIST_SLACK_KM)
         .collect();
-    near.sort_by(|a, b| a.0.total_cmp(&b.0));
+    near.sort_by(|a, b| a.km.total_cmp(&b.km));
     near
 }
 
@@ -158,6 +194,7 @@ impl<'a> Index<'a> {
         index
     }
 
+    /// The entries that list this identifier, or else the node that a naming rule reads from it.
     fn find(&self, shown: &str) -> Vec<usize> {
         let lower = shown.to_lowercase();
         let mut found = self

@@ -6,49 +6,77 @@
 
 use std::collections::VecDeque;
 
-use super::How;
+use super::candidates::{Candidate, How};
 use crate::model::TruthEntry;
 
-/// How a node matches an entry, whether it lacks the entry's routers, the entry's rank among its own, and the node.
-type Suitor = (How, bool, usize, usize);
+/// A node that could be matched to some entry. The fields are compared in order, and the least
+/// claim is the best.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Claim {
+    how: How,
+    lacks_router: bool,
+    /// The entry's rank among this node's candidates.
+    rank: usize,
+    node: usize,
+}
+
+/// One instance of an entry, waiting for a node. The fields are compared in order, and the least
+/// turn is served first.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Turn {
+    instance: usize,
+    is_unlisted: bool,
+    best_claim: Option<Claim>,
+    entry: usize,
+}
 
 /// `edges` holds each node's entries, the best first. Returns each node's entry.
 ///
 /// Of two nodes with an entry's identifier, the one that also `has_router` of that entry goes first.
 pub(super) fn maximum(
-    edges: &[Vec<(usize, How)>],
+    edges: &[Vec<Candidate>],
     entries: &[&TruthEntry],
     has_router: impl Fn(usize, usize) -> bool,
 ) -> Vec<Option<usize>> {
-    let mut nodes_of: Vec<Vec<Suitor>> = vec![Vec::new(); entries.len()];
+    let mut claims: Vec<Vec<Claim>> = vec![Vec::new(); entries.len()];
     for (node, own) in edges.iter().enumerate() {
-        for (rank, &(entry, how)) in own.iter().enumerate() {
-            nodes_of[entry].push((how, !has_router(node, entry), rank, node));
+        for (rank, &Candidate { entry, how }) in own.iter().enumerate() {
+            claims[entry].push(Claim {
+                how,
+                lacks_router: !has_router(node, entry),
+                rank,
+                node,
+            });
         }
     }
-    nodes_of.iter_mut().for_each(|nodes| nodes.sort_unstable());
+    claims.iter_mut().for_each(|nodes| nodes.sort_unstable());
     let mut turns: Vec<_> = (entries.iter().enumerate())
         .flat_map(|(index, entry)| {
-            let best = nodes_of[index].first().copied();
-            let instances = 0..entry.instances.min(nodes_of[index].len());
-            instances.map(move |instance| (instance, !entry.listed, best, index))
+            let best_claim = claims[index].first().copied();
+            let instances = 0..entry.instances.min(claims[index].len());
+            instances.map(move |instance| Turn {
+                instance,
+                is_unlisted: !entry.listed,
+                best_claim,
+                entry: index,
+            })
         })
         .collect();
     turns.sort_unstable();
     let mut matched = vec![None; edges.len()];
-    for (_, _, _, entry) in turns {
-        augment(entry, &nodes_of, &mut matched);
+    for Turn { entry, .. } in turns {
+        augment(entry, &claims, &mut matched);
     }
     matched
 }
 
 /// Finds one more node for an entry, moving other entries to other nodes where that helps.
-fn augment(start: usize, nodes_of: &[Vec<Suitor>], matched: &mut [Option<usize>]) {
+fn augment(start: usize, claims: &[Vec<Claim>], matched: &mut [Option<usize>]) {
     // For each entry reached: the entry that wants one of its nodes, and that node.
     let mut wanted_by = rustc_hash::FxHashMap::default();
     let mut queue = VecDeque::from([start]);
     while let Some(mut entry) = queue.pop_front() {
-        for &(.., node) in &nodes_of[entry] {
+        for &Claim { node, .. } in &claims[entry] {
             match matched[node] {
                 Some(holder) if holder == start || wanted_by.contains_key(&holder) => {}
                 Some(holder) => {
@@ -79,18 +107,23 @@ mod tests {
         #![proptest_config(crate::testing::seeded(256))]
 
         #[test]
-        fn the_matching_is_as_large_as_petgraphs(pairs in prop::collection::btree_set((0usize..8, 0usize..8), 1..20)) {
+        fn the_matching_is_as_large_as_petgraphs(
+            pairs in prop::collection::btree_set((0usize..8, 0usize..8), 1..20),
+        ) {
             let mut edges = vec![Vec::new(); 8];
             for &(node, entry) in &pairs {
-                edges[node].push((entry, How::Identifier));
+                edges[node].push(Candidate { entry, how: How::Identifier });
             }
             let entry = TruthEntry::named("x");
             let matched = maximum(&edges, &[&entry; 8], |_, _| false);
-            let graph = UnGraph::<(), ()>::from_edges(pairs.iter().map(|&(node, entry)| (node as u32, 8 + entry as u32)));
+            let vertices = pairs.iter().map(|&(node, entry)| (node as u32, 8 + entry as u32));
+            let graph = UnGraph::<(), ()>::from_edges(vertices);
             let used: std::collections::BTreeSet<_> = matched.iter().flatten().collect();
             prop_assert_eq!(matched.iter().flatten().count(), used.len());
             prop_assert_eq!(used.len(), petgraph::algo::maximum_matching(&graph).len());
-            prop_assert!((0..8).all(|node| matched[node].is_none_or(|entry| pairs.contains(&(node, entry)))));
+            for (node, entry) in matched.into_iter().enumerate() {
+                prop_assert!(entry.is_none_or(|entry| pairs.contains(&(node, entry))));
+            }
         }
     }
 }

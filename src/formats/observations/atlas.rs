@@ -11,7 +11,7 @@ use serde::Deserialize;
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-pub(super) use traceroute::Traced;
+pub(super) use traceroute::ParsedTraceroute;
 
 use super::pool::Pool;
 use crate::io::json_stream;
@@ -19,7 +19,7 @@ use crate::model::{Block, Observation, Rtt, Time};
 
 /// A result, or an entry of its `resultset`.
 #[derive(Deserialize)]
-struct Measured {
+struct AtlasResult {
     prb_id: Option<Value>,
     msm_id: Option<Value>,
     #[serde(alias = "time")]
@@ -31,7 +31,7 @@ struct Measured {
     dst_name: Option<String>,
     name: Option<String>,
     result: Option<Box<RawValue>>,
-    resultset: Option<Vec<Measured>>,
+    resultset: Option<Vec<AtlasResult>>,
     #[serde(alias = "err", alias = "dnserr")]
     error: Option<Value>,
     qbuf: Option<String>,
@@ -42,7 +42,7 @@ struct Measured {
     proto: Option<Value>,
 }
 
-/// Old firmware writes numbers as strings.
+/// Reads a number. Old firmware writes numbers as strings.
 fn number(value: &Option<Value>) -> Option<f64> {
     let value = value.as_ref()?;
     value
@@ -50,7 +50,7 @@ fn number(value: &Option<Value>) -> Option<f64> {
         .or_else(|| value.as_str()?.trim().parse().ok())
 }
 
-impl Measured {
+impl AtlasResult {
     fn service(&self) -> Option<IpAddr> {
         let spellings = [&self.dst_addr, &self.dst_name, &self.name];
         spellings
@@ -59,7 +59,7 @@ impl Measured {
             .find_map(|text| text.parse().ok())
     }
 
-    /// Results have a `type` only from firmware 4460.
+    /// Results have a `type` only from firmware 4460 on. Older ones are told by their shape.
     fn kind(&self) -> &str {
         let shape = self
             .result
@@ -73,7 +73,7 @@ impl Measured {
         }
     }
 
-    /// The least time of the replies, without duplicates. With no replies `min` is -1.
+    /// The least RTT of the replies that are not duplicates, or else `min`, which is -1 for none.
     fn ping_time(&self) -> Option<Rtt> {
         let replies = (self.result.as_ref())
             .and_then(|raw| serde_json::from_str::<Vec<Value>>(raw.get()).ok())
@@ -91,7 +91,7 @@ pub(super) fn read(
     object: &[u8],
     pool: &mut Pool,
 ) -> Result<Vec<Option<(IpAddr, Observation)>>, String> {
-    let result: Measured = json_stream::parse(object)?;
+    let result: AtlasResult = json_stream::parse(object)?;
     let probe = number(&result.prb_id).ok_or("prb_id is not a number")?;
     let vantage_point = pool.vantage_point(&probe.to_string());
     if let Some(address) = result
@@ -106,7 +106,7 @@ pub(super) fn read(
         Some(entries) if !entries.is_empty() => entries,
         _ => std::slice::from_ref(&result),
     };
-    let mut read_part = |part: &Measured| {
+    let mut read_part = |part: &AtlasResult| {
         let Some(service) = part.service() else {
             return Ok(None);
         };

@@ -39,7 +39,7 @@ pub(super) fn read(
     if !layout.has("identifier") {
         observation.ping = rtt;
     } else if identifier.is_some() || rtt.is_some() || observation.trace.is_none() {
-        // A time without an identifier is an answer all the same.
+        // An RTT without an identifier still shows that the service answered.
         let answered = identifier.is_some() || rtt.is_some();
         let zone = row.parse("zone", |cell| {
             canonical_name(cell).map_err(|_| "is not a domain name".into())

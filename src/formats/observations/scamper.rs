@@ -66,7 +66,8 @@ pub(super) fn is_kind(kind: &str) -> bool {
     matches!(kind, "trace" | "tracelb" | "ping" | "list") || kind.starts_with("cycle-")
 }
 
-/// Reads one object. The marks of a cycle give nothing. The vantage point is the source address.
+/// Reads one object, with its source address as the vantage point. Objects that only describe a
+/// list or a cycle give `None`.
 pub(super) fn read(
     object: &[u8],
     pool: &mut Pool,
@@ -78,6 +79,7 @@ pub(super) fn read(
     let (source, service) = object.src.zip(object.dst).ok_or("has no src or no dst")?;
     let time = object.start.as_ref().map(|start| Time(start.sec));
     let mut observation = Observation::new(pool.vantage_point(&source.to_string()), time);
+    // scamper has no measurement id. The microseconds keep apart two results of the same second.
     observation.origin = object.start.as_ref().map_or(0, |start| start.usec);
     match &*object.kind {
         "trace" => observation.trace = Some(pool.trace(trace(service, &object))),

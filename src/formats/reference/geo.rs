@@ -7,6 +7,7 @@ use std::path::Path;
 use ipnet::IpNet;
 use maxminddb::{LookupResult, Reader, WithinOptions, path};
 use rustc_hash::FxHashMap;
+use tracing::debug;
 
 use crate::io::InputError;
 use crate::io::source::Source;
@@ -15,19 +16,21 @@ use crate::model::{Location, Locator, Position};
 /// The largest commercial ones have about 400 MB.
 const MAX_DATABASE_BYTES: u64 = 1 << 30;
 
-/// Its mark is at its end. Its start is a tree of small numbers, which unlike UTF-16 has runs of zeros.
+/// Guesses from the start of a file, since a MaxMind database has its magic number at the end.
+/// It starts with a tree of small numbers and so with two zero bytes, which even UTF-16 does not.
 pub(crate) fn may_be_database(source: &Source) -> bool {
     source.head().starts_with(&[0, 0])
 }
 
-/// `kinds` are words of which the database's type must have one.
+/// Reads a database whose type must contain one of the words in `kinds`.
 pub(crate) fn open_database(
     source: Source,
     expected: &str,
     kinds: &[&str],
 ) -> Result<Reader<Vec<u8>>, InputError> {
-    let (name, unexpected, mut bytes) =
-        (source.name.clone(), source.unexpected(expected), Vec::new());
+    let name = source.name.clone();
+    let unexpected = source.unexpected(expected);
+    let mut bytes = Vec::new();
     let read = source
         .into_reader()
         .take(MAX_DATABASE_BYTES)
@@ -46,12 +49,13 @@ pub(crate) fn open_database(
             format!("is a {kind:?} database; expected {expected}"),
         ));
     }
+    debug!("{name}: a MaxMind database of the type {kind}");
     Ok(database)
 }
 
 pub(crate) struct Geo {
     database: Reader<Vec<u8>>,
-    /// By a record's offset. Many prefixes share each.
+    /// The records decoded so far, by their offset. Many prefixes share one record.
     decoded: RefCell<FxHashMap<usize, Location>>,
 }
 
@@ -68,6 +72,7 @@ impl Geo {
         })
     }
 
+    /// The record that covers the prefix, or else that of the largest network inside it.
     fn find(&self, prefix: IpNet) -> Option<LookupResult<'_, Vec<u8>>> {
         let found = self.database.lookup(prefix.network()).ok()?;
         let network = found.network().ok()?;
@@ -104,15 +109,13 @@ fn decode(found: &LookupResult<'_, Vec<u8>>) -> Location {
 
 impl Locator for Geo {
     fn locate(&self, prefix: IpNet) -> Location {
-        let known = self.find(prefix).and_then(|found| {
-            Some(
-                *self
-                    .decoded
-                    .borrow_mut()
-                    .entry(found.offset()?)
-                    .or_insert_with(|| decode(&found)),
-            )
-        });
-        known.unwrap_or_default()
+        let Some(found) = self.find(prefix) else {
+            return Location::default();
+        };
+        let Some(offset) = found.offset() else {
+            return Location::default();
+        };
+        let mut decoded = self.decoded.borrow_mut();
+        *decoded.entry(offset).or_insert_with(|| decode(&found))
     }
 }

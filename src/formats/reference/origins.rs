@@ -6,6 +6,7 @@ use std::path::PathBuf;
 
 use ipnet::IpNet;
 use maxminddb::{WithinOptions, geoip2};
+use tracing::debug;
 
 use super::{geo, targets};
 use crate::io::source::{self, Source};
@@ -22,11 +23,13 @@ struct Table {
 }
 
 pub(crate) fn read(paths: &[PathBuf]) -> Result<(Origins, Skipped), InputError> {
-    let (mut table, mut all_skipped) = (Table::default(), Skipped::default());
+    let mut table = Table::default();
+    let mut all_skipped = Skipped::default();
     for path in paths {
         for file in source::files_of(path)? {
             let source = Source::open_binary(&file)?;
-            let (unexpected, before) = (source.unexpected(EXPECTED), table.routes.len());
+            let unexpected = source.unexpected(EXPECTED);
+            let before = table.routes.len();
             let mut skipped = Skipped::default();
             if geo::may_be_database(&source) {
                 table.read_database(source)?;
@@ -38,6 +41,7 @@ pub(crate) fn read(paths: &[PathBuf]) -> Result<(Origins, Skipped), InputError> 
             if table.routes.len() == before {
                 return Err(unexpected);
             }
+            debug!("{}: {} routes", file.display(), table.routes.len() - before);
             all_skipped.append(skipped);
         }
     }
@@ -57,6 +61,7 @@ impl Table {
         }
     }
 
+    /// Reads `address length AS` (prefix2as), or `first last AS country name` (iptoasn).
     fn read_line(&mut self, line: &str) -> Result<(), String> {
         let Some(entry) = targets::entry(line) else {
             return Ok(());

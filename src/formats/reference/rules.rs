@@ -5,6 +5,7 @@ use std::path::Path;
 
 use serde::Deserialize;
 use toml::Spanned;
+use tracing::debug;
 
 use crate::io::InputError;
 use crate::io::source::{self, Source};
@@ -42,7 +43,10 @@ pub(crate) fn read(path: &Path) -> Result<Vec<Rule>, InputError> {
     let mut rules = Vec::new();
     for file in source::files_of(path)? {
         let source = Source::open(&file)?;
-        rules.extend(parse(&source.name.clone(), &source.into_text()?, true)?);
+        let name = source.name.clone();
+        let parsed = parse(&name, &source.into_text()?, true)?;
+        debug!("{name}: {} naming rules", parsed.len());
+        rules.extend(parsed);
     }
     Ok(rules)
 }
@@ -78,7 +82,7 @@ fn parse(name: &str, text: &str, from_user: bool) -> Result<Vec<Rule>, InputErro
     rules.collect()
 }
 
-/// A rule that fails its own examples is refused.
+/// Compiles a rule. It is refused if it names a group that its pattern lacks, or fails an example.
 fn compile(entry: &Entry, from_user: bool) -> Result<Rule, String> {
     let pattern = Rule::compile(&entry.pattern).map_err(|error| {
         let text = error.to_string();

@@ -11,7 +11,7 @@ use serde_json::Value;
 use crate::io::{InputError, cells, yaml};
 use crate::model::{Glob, Position, TruthEntry};
 
-/// More nodes than any one entry stands for. It bounds the work of matching.
+/// No real entry stands for this many nodes. The limit bounds the work of matching.
 const MAX_INSTANCES: f64 = 1000.0;
 
 /// Returns `None` for text that is no site list.
@@ -34,7 +34,7 @@ pub(super) fn read(file: &str, text: &str) -> Result<Option<Vec<TruthEntry>>, In
         .collect();
     let mut entries = Vec::new();
     for (index, place) in places.iter().enumerate() {
-        if !word(&place["Status"]).eq_ignore_ascii_case("decommissioned") {
+        if !text_of(&place["Status"]).eq_ignore_ascii_case("decommissioned") {
             let fail = |cause| InputError::new(file, format!("place {}: {cause}", index + 1));
             entries.extend(read_place(place, &addresses).map_err(fail)?);
         }
@@ -52,7 +52,8 @@ pub(super) fn read(file: &str, text: &str) -> Result<Option<Vec<TruthEntry>>, In
     Ok(Some(entries))
 }
 
-fn word(value: &Value) -> String {
+/// A value as trimmed text. A missing one is empty.
+fn text_of(value: &Value) -> String {
     match value {
         Value::Null => String::new(),
         Value::String(text) => text.trim().to_owned(),
@@ -62,7 +63,7 @@ fn word(value: &Value) -> String {
 
 /// Returns `None` for a place that serves neither address family.
 fn read_place(place: &Value, addresses: &[(&str, IpAddr)]) -> Result<Option<TruthEntry>, String> {
-    let number = |key: &str| match word(&place[key]) {
+    let number = |key: &str| match text_of(&place[key]) {
         text if text.is_empty() => Ok(None),
         text => cells::number(&text)
             .map(Some)
@@ -73,7 +74,7 @@ fn read_place(place: &Value, addresses: &[(&str, IpAddr)]) -> Result<Option<Trut
         .transpose()?;
     let instances = number("Instances")?.or(number("Sites")?).unwrap_or(1.0);
     let served: Vec<IpAddr> = (addresses.iter())
-        .filter(|(family, _)| cells::yes_or_no(&word(&place[family])).unwrap_or(true))
+        .filter(|(family, _)| cells::yes_or_no(&text_of(&place[family])).unwrap_or(true))
         .map(|&(_, address)| address)
         .collect();
     if served.is_empty() && !addresses.is_empty() {
@@ -82,16 +83,16 @@ fn read_place(place: &Value, addresses: &[(&str, IpAddr)]) -> Result<Option<Trut
     let listed = place["Identifiers"]
         .as_array()
         .map_or(&[][..], Vec::as_slice);
-    let mut name = [word(&place["Town"]), word(&place["Country"])].to_vec();
+    let mut name = [text_of(&place["Town"]), text_of(&place["Country"])].to_vec();
     name.retain(|part| !part.is_empty());
     Ok(Some(TruthEntry {
         addresses: served,
-        identifiers: (listed.iter().map(word))
+        identifiers: (listed.iter().map(text_of))
             .filter(|text| !text.is_empty())
             .map(|text| Glob::new(&text))
             .collect(),
         position: position.and_then(Position::unless_placeholder),
-        scope: Some(word(&place["Type"]).to_lowercase()).filter(|scope| !scope.is_empty()),
+        scope: Some(text_of(&place["Type"]).to_lowercase()).filter(|scope| !scope.is_empty()),
         instances: instances.clamp(1.0, MAX_INSTANCES) as usize,
         ..TruthEntry::named(&name.join(", "))
     }))
@@ -110,14 +111,9 @@ mod tests {
             {"Town": "Gone", "Status": "decommissioned"}]}"#;
         let entries = read("old", old).unwrap().unwrap();
         assert_eq!(entries, read("new", new).unwrap().unwrap());
-        assert_eq!(
-            (
-                &*entries[0].name,
-                entries[0].instances,
-                entries[0].addresses.len()
-            ),
-            ("Oslo, NO", 2, 1)
-        );
+        assert_eq!(entries[0].name, "Oslo, NO");
+        assert_eq!(entries[0].instances, 2);
+        assert_eq!(entries[0].addresses.len(), 1);
     }
 
     #[test]

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
+use tracing::debug;
+
 use super::site_list;
 use crate::io::source::{self, Source};
 use crate::io::table::{Layout, Row};
@@ -25,7 +27,8 @@ pub(crate) fn read(paths: &[PathBuf]) -> Result<Truth, InputError> {
 }
 
 fn read_source(source: Source) -> Result<Vec<TruthEntry>, InputError> {
-    let (name, unexpected) = (source.name.clone(), source.unexpected(EXPECTED));
+    let name = source.name.clone();
+    let unexpected = source.unexpected(EXPECTED);
     let layout = Layout::find(&source, &["node"]).filter(|_| !source.is_json());
     let entries = if let Some(layout) = layout {
         let mut entries = Vec::new();
@@ -40,6 +43,7 @@ fn read_source(source: Source) -> Result<Vec<TruthEntry>, InputError> {
     if entries.is_empty() {
         return Err(InputError::new(&name, "lists no node"));
     }
+    debug!("{name}: an operator's list with {} entries", entries.len());
     Ok(entries)
 }
 
@@ -71,7 +75,7 @@ fn read_row(row: &Row<'_>) -> Result<TruthEntry, String> {
     })
 }
 
-/// Several rows for one node are one entry.
+/// Joins the entries that have the same name and addresses. Their order does not matter.
 fn combine(entries: Vec<TruthEntry>) -> Vec<TruthEntry> {
     let mut combined: BTreeMap<_, TruthEntry> = BTreeMap::new();
     for entry in entries {

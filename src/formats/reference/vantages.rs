@@ -4,6 +4,7 @@ use std::path::Path;
 
 use serde::Deserialize;
 use serde_json::Value;
+use tracing::debug;
 
 use crate::io::json_stream::{self, Item, JsonStream};
 use crate::io::source::{self, Source};
@@ -35,13 +36,14 @@ pub(crate) fn read(path: &Path, vantages: &mut Vantages) -> Result<Skipped, Inpu
     let mut all_skipped = Skipped::default();
     for file in source::files_of(path)? {
         let source = Source::open(&file)?;
-        let (name, unexpected) = (source.name.clone(), source.unexpected(EXPECTED));
+        let name = source.name.clone();
+        let unexpected = source.unexpected(EXPECTED);
         let mut usable = 0;
         let mut skipped = Skipped::default();
         if source.is_json() {
             let mut stream = JsonStream::new(source.into_reader());
-            while let Some((line, item)) = (stream.next())
-                .map_err(|refusal| InputError::at(&name, refusal.line, refusal.cause))?
+            while let Some((line, item)) =
+                stream.next().map_err(|refusal| refusal.in_file(&name))?
             {
                 let mut skip = |cause: String| skipped.add(InputError::at(&name, line, cause));
                 match item {
@@ -63,6 +65,7 @@ pub(crate) fn read(path: &Path, vantages: &mut Vantages) -> Result<Skipped, Inpu
         if usable == 0 {
             return Err(skipped.examples.into_iter().next().unwrap_or(unexpected));
         }
+        debug!("{name}: {usable} vantage points");
         all_skipped.append(skipped);
     }
     Ok(all_skipped)
@@ -85,7 +88,7 @@ pub(crate) fn is_probe_data(has: impl Fn(&str) -> bool) -> bool {
         || (has("id") && (has("geometry") || has("latitude")))
 }
 
-/// Returns the number of probes in the object.
+/// Adds the positions of the probes in an object, and returns how many probes it has.
 pub(crate) fn read_probes(
     object: &[u8],
     vantages: &mut Vantages,

@@ -33,7 +33,10 @@ fn absolute(name: &str, origin: &str) -> Result<String, String> {
 
 /// Adds a line's words, without its comment. Returns the change in the depth of parentheses.
 fn split_words<'a>(line: &'a str, words: &mut Vec<&'a str>) -> i32 {
-    let (mut depth, mut start, mut quoted, mut escaped) = (0, None, false, false);
+    let mut depth = 0;
+    let mut start = None;
+    let mut quoted = false;
+    let mut escaped = false;
     for (at, c) in line.char_indices().chain([(line.len(), '\n')]) {
         let is_literal =
             c != '\n' && (std::mem::take(&mut escaped) || (quoted && c != '"' && c != '\\'));
@@ -67,7 +70,7 @@ impl Context {
         indented: bool,
         each: &mut dyn FnMut(Entry<'_>) -> Result<(), String>,
     ) -> Result<(), String> {
-        let is_prefix = |word: &&&str| {
+        let is_ttl_or_class = |word: &&&str| {
             word.starts_with(|c: char| c.is_ascii_digit())
                 || ["IN", "CH", "HS"]
                     .iter()
@@ -86,13 +89,14 @@ impl Context {
                 ));
             }
             _ if has_owner => {
+                // If this name is damaged, the records below must not go to the owner above.
                 self.owner = None;
                 self.owner = Some(absolute(words[0], &self.origin)?);
             }
             _ => {}
         }
         let rest = &words[usize::from(has_owner)..];
-        let (kind, data) = rest[rest.iter().take(2).take_while(is_prefix).count()..]
+        let (kind, data) = rest[rest.iter().take(2).take_while(is_ttl_or_class).count()..]
             .split_first()
             .ok_or("not a record")?;
         if data.is_empty() || !kind.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
@@ -117,15 +121,20 @@ fn read(
         owner: None,
     };
     let mut skipped = Skipped::default();
-    let (mut words, mut depth, mut start) = (Vec::new(), 0, (0, false));
+    // A record goes on over several lines while a parenthesis is open.
+    let mut words = Vec::new();
+    let mut depth = 0;
+    let mut first_line = 0;
+    let mut indented = false;
     for (number, line) in (1..).zip(text.lines()) {
         if depth == 0 {
-            start = (number, line.starts_with(char::is_whitespace));
+            first_line = number;
+            indented = line.starts_with(char::is_whitespace);
         }
         depth = (depth + split_words(line, &mut words)).max(0);
         if depth == 0 && !words.is_empty() {
-            if let Err(cause) = context.read(&words, start.1, each) {
-                skipped.add(InputError::at(name, start.0, cause));
+            if let Err(cause) = context.read(&words, indented, each) {
+                skipped.add(InputError::at(name, first_line, cause));
             }
             words.clear();
         }
@@ -134,7 +143,7 @@ fn read(
         0 => Ok(skipped),
         _ => Err(InputError::at(
             name,
-            start.0,
+            first_line,
             "a parenthesis opens here and never closes",
         )),
     }
@@ -159,16 +168,14 @@ pub(crate) fn read_delegations(
     delegations: &mut Delegations,
 ) -> Result<Skipped, InputError> {
     let source = Source::open(path)?;
-    let (name, unexpected) = (
-        source.name.clone(),
-        source.unexpected("a zone file with NS records"),
-    );
-    let mut found = false;
+    let name = source.name.clone();
+    let unexpected = source.unexpected("a zone file with NS records");
+    let mut ns_records = 0;
     let skipped = read(&name, &source.into_text()?, &mut |entry| {
         match entry.kind.as_str() {
             "NS" => {
                 delegations.add_server(entry.owner, absolute(entry.data[0], entry.origin)?);
-                found = true;
+                ns_records += 1;
             }
             "A" | "AAAA" => {
                 let address = cells::address(entry.data[0])
@@ -179,21 +186,25 @@ pub(crate) fn read_delegations(
         }
         Ok(())
     })?;
-    if found { Ok(skipped) } else { Err(unexpected) }
+    if ns_records == 0 {
+        return Err(unexpected);
+    }
+    debug!("{name}: a zone file with {ns_records} NS records");
+    Ok(skipped)
 }
 
-/// DS and DNSKEY records. A bad one is an error, since an audit without it could call good keys forged.
+/// Reads DS and DNSKEY records, each with its owner. A damaged one is an error, since an audit
+/// without it could call good keys forged.
 pub(crate) fn read_anchors(path: &Path) -> Result<Vec<(String, Anchor)>, InputError> {
     let source = Source::open(path)?;
-    let (name, unexpected) = (
-        source.name.clone(),
-        source.unexpected("DS or DNSKEY records, as in a zone file"),
-    );
-    let (mut anchors, mut attempted) = (Vec::new(), false);
+    let name = source.name.clone();
+    let unexpected = source.unexpected("DS or DNSKEY records, as in a zone file");
+    let mut anchors = Vec::new();
+    let mut attempted = false;
     let skipped = read(&name, &source.into_text()?, &mut |entry| {
         let parse = match entry.kind.as_str() {
-            "DS" => digest,
-            "DNSKEY" => key,
+            "DS" => parse_ds,
+            "DNSKEY" => parse_dnskey,
             _ => return Ok(()),
         };
         attempted = true;
@@ -210,12 +221,13 @@ pub(crate) fn read_anchors(path: &Path) -> Result<Vec<(String, Anchor)>, InputEr
     }
 }
 
-fn digest(data: &[&str]) -> Option<Anchor> {
+fn parse_ds(data: &[&str]) -> Option<Anchor> {
     let Ok(RData::DNSSEC(DNSSECRData::DS(digest))) =
         RData::try_from_str(RecordType::DS, &data.join(" "))
     else {
         return None;
     };
+    // The lengths of SHA-1, SHA-256 and SHA-384.
     let length = match u8::from(digest.digest_type()) {
         1 => 20,
         2 => 32,
@@ -225,7 +237,7 @@ fn digest(data: &[&str]) -> Option<Anchor> {
     (digest.digest().len() == length).then_some(Anchor::Digest(digest))
 }
 
-fn key(data: &[&str]) -> Option<Anchor> {
+fn parse_dnskey(data: &[&str]) -> Option<Anchor> {
     let [flags, "3", algorithm, key @ ..] = data else {
         return None;
     };
@@ -281,7 +293,8 @@ mod tests {
         #[test]
         fn a_damaged_line_costs_no_other(damage in r#"[a-zé@.$;"\\ \t0-9)]{0,24}"#) {
             let (read, _) = records(&format!("a. NS x.\n{damage}\nb. NS y.")).unwrap();
-            prop_assert_eq!((read[0].as_str(), read[read.len() - 1].as_str()), ("a. NS x.", "b. NS y."));
+            prop_assert_eq!(&read[0], "a. NS x.");
+            prop_assert_eq!(&read[read.len() - 1], "b. NS y.");
         }
     }
 }

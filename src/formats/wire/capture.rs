@@ -4,17 +4,24 @@ use std::io::{self, Read};
 use std::ops::Range;
 
 use pcap_parser::{Block, Linktype, parse_block_be, parse_block_le, parse_pcap_header};
+use tracing::debug;
 
 use super::packet::{Link, Packet};
 use crate::io::source::Source;
 use crate::io::{InputError, Skipped};
 
-/// tcpdump's longest snap length is a quarter of this.
+/// The limit for one packet or block. tcpdump's longest snap length is a quarter of this.
 const MAX_RECORD_BYTES: usize = 1 << 20;
 
 const PCAP_HEADER_BYTES: usize = 24;
 const SECTION_MARK: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
+
+// The types of pcapng blocks.
+const INTERFACE_DESCRIPTION: u32 = 1;
+const OBSOLETE_PACKET: u32 = 2;
+const SIMPLE_PACKET: u32 = 3;
 const ENHANCED_PACKET: u32 = 6;
+
 const NANOS: u64 = 1_000_000_000;
 
 pub(crate) struct Frame<'a> {
@@ -30,9 +37,23 @@ impl<'a> Frame<'a> {
     }
 }
 
+/// A frame whose bytes are still in [`Capture::buffer`].
+struct BufferedFrame {
+    time: u64,
+    link: Link,
+    bytes: Range<usize>,
+}
+
+/// What is known of the next frame.
+enum Lookahead {
+    NotRead,
+    Frame(BufferedFrame),
+    End,
+}
+
 struct Interface {
     link_type: u32,
-    ticks_a_second: u64,
+    ticks_per_second: u64,
     offset_seconds: i64,
 }
 
@@ -43,10 +64,9 @@ pub(crate) struct Capture {
     unread: Range<usize>,
     is_pcapng: bool,
     is_big_endian: bool,
-    /// Of the current section. A pcap file has one.
+    /// The interfaces of the current pcapng section. A pcap file has exactly one.
     interfaces: Vec<Interface>,
-    /// The next frame, once it has been looked at; or `None` within, at the end.
-    ahead: Option<Option<(u64, Link, Range<usize>)>>,
+    ahead: Lookahead,
     pub(crate) frames: u64,
     /// Where the file is cut or broken. What came before counts.
     pub(crate) damage: Skipped,
@@ -76,7 +96,7 @@ impl Capture {
             is_pcapng: false,
             is_big_endian: false,
             interfaces: Vec::new(),
-            ahead: None,
+            ahead: Lookahead::NotRead,
             frames: 0,
             damage: Skipped::default(),
         })
@@ -84,26 +104,30 @@ impl Capture {
 
     /// The time of the next frame.
     pub(crate) fn peek(&mut self) -> Result<Option<u64>, InputError> {
-        if self.ahead.is_none() {
-            self.ahead = Some(self.advance()?);
+        if let Lookahead::NotRead = self.ahead {
+            self.ahead = self.advance()?.map_or(Lookahead::End, Lookahead::Frame);
         }
-        Ok(self
-            .ahead
-            .as_ref()
-            .and_then(|frame| Some(frame.as_ref()?.0)))
+        Ok(match &self.ahead {
+            Lookahead::Frame(frame) => Some(frame.time),
+            _ => None,
+        })
     }
 
     pub(crate) fn next(&mut self) -> Result<Option<Frame<'_>>, InputError> {
         self.peek()?;
-        let frame = self.ahead.take_if(|frame| frame.is_some()).flatten();
-        Ok(frame.map(|(time, link, bytes)| Frame {
-            time,
-            link,
-            bytes: &self.buffer[bytes],
-        }))
+        let Lookahead::Frame(next) = &self.ahead else {
+            return Ok(None);
+        };
+        let frame = Frame {
+            time: next.time,
+            link: next.link,
+            bytes: &self.buffer[next.bytes.clone()],
+        };
+        self.ahead = Lookahead::NotRead;
+        Ok(Some(frame))
     }
 
-    fn advance(&mut self) -> Result<Option<(u64, Link, Range<usize>)>, InputError> {
+    fn advance(&mut self) -> Result<Option<BufferedFrame>, InputError> {
         loop {
             match self.next_record() {
                 Ok(Some(frame)) => {
@@ -111,7 +135,10 @@ impl Capture {
                     return Ok(Some(frame));
                 }
                 Ok(None) => {}
-                Err(Stop::End) => return Ok(None),
+                Err(Stop::End) => {
+                    debug!("{}: a capture of {} frames", self.name, self.frames);
+                    return Ok(None);
+                }
                 Err(Stop::Damage(cause)) => {
                     let cause =
                         format!("{cause} after packet {}, and the rest is lost", self.frames);
@@ -134,7 +161,7 @@ impl Capture {
         }
     }
 
-    /// Makes sure that so many bytes are unread.
+    /// Reads until the buffer holds at least `wanted` unread bytes.
     fn fill(&mut self, wanted: usize) -> Result<(), Stop> {
         if self.unread.len() >= wanted {
             return Ok(());
@@ -175,26 +202,31 @@ impl Capture {
         }
     }
 
-    fn next_record(&mut self) -> Result<Option<(u64, Link, Range<usize>)>, Stop> {
+    /// Reads one record or block. Those that hold no packet give `None`.
+    fn next_record(&mut self) -> Result<Option<BufferedFrame>, Stop> {
         self.fill(12)?;
+        // Where files were joined, a new file header can stand before any record.
         match (self.bytes_at(0), self.bytes_at(4), self.bytes_at(8)) {
             ([0xd4 | 0x4d, 0xc3 | 0x3c, 0xb2, 0xa1], [2, 0, _, 0], _)
             | ([0xa1, 0xb2, 0xc3 | 0x3c, 0xd4 | 0x4d], [0, 2, 0, _], _) => {
                 return self.read_pcap_header().map(|()| None);
             }
             (SECTION_MARK, _, order @ ([0x1a, 0x2b, 0x3c, 0x4d] | [0x4d, 0x3c, 0x2b, 0x1a])) => {
-                (self.is_pcapng, self.is_big_endian) = (true, order[0] == 0x1a);
+                self.is_pcapng = true;
+                self.is_big_endian = order[0] == 0x1a;
                 self.interfaces.clear();
             }
             _ => {}
         }
         let (interface, ticks, bytes) = if self.is_pcapng {
-            let (kind, length) = (self.word_at(0), self.word_at(4) as usize);
+            let kind = self.word_at(0);
+            let length = self.word_at(4) as usize;
             if kind != ENHANCED_PACKET {
                 return self.read_other_block(length).map(|()| None);
             }
             self.fill(length.max(32))?;
-            let (interface, captured) = (self.word_at(8) as usize, self.word_at(20) as usize);
+            let interface = self.word_at(8) as usize;
+            let captured = self.word_at(20) as usize;
             let ticks = u64::from(self.word_at(12)) << 32 | u64::from(self.word_at(16));
             if length < captured + 32 {
                 return damage("a packet is longer than its block");
@@ -202,11 +234,11 @@ impl Capture {
             let start = self.take(length)?.start + 28;
             (interface, ticks, start..start + captured)
         } else {
-            let ticks_a_second = self
+            let ticks_per_second = self
                 .interfaces
                 .first()
-                .map_or(1, |only| only.ticks_a_second);
-            let ticks = u64::from(self.word_at(0)) * ticks_a_second + u64::from(self.word_at(4));
+                .map_or(1, |only| only.ticks_per_second);
+            let ticks = u64::from(self.word_at(0)) * ticks_per_second + u64::from(self.word_at(4));
             let record = self.take(16 + self.word_at(8) as usize)?;
             (0, ticks, record.start + 16..record.end)
         };
@@ -214,12 +246,14 @@ impl Capture {
             return damage("a packet comes from an interface that the file does not describe");
         };
         let link = Link::of(interface.link_type).ok_or(Stop::UnknownLink(interface.link_type))?;
-        let nanos = match interface.ticks_a_second {
+        let nanos = match interface.ticks_per_second {
             1_000_000 => ticks.saturating_mul(1000),
             rate => (u128::from(ticks) * u128::from(NANOS) / u128::from(rate)) as u64,
         };
         match nanos.saturating_add_signed(interface.offset_seconds.saturating_mul(NANOS as i64)) {
-            time if time / NANOS <= u32::MAX.into() => Ok(Some((time, link, bytes))),
+            time if time / NANOS <= u32::MAX.into() => {
+                Ok(Some(BufferedFrame { time, link, bytes }))
+            }
             _ => damage("a time lies beyond the year 2105"),
         }
     }
@@ -232,15 +266,16 @@ impl Capture {
         // The upper half may describe a frame check sequence.
         let link_type = header.network.0 as u32 & 0xffff;
         Link::of(link_type).ok_or(Stop::UnknownLink(link_type))?;
-        (self.is_pcapng, self.is_big_endian) = (false, header.is_bigendian());
-        let ticks_a_second = if header.is_nanosecond_precision() {
+        self.is_pcapng = false;
+        self.is_big_endian = header.is_bigendian();
+        let ticks_per_second = if header.is_nanosecond_precision() {
             NANOS
         } else {
             1_000_000
         };
         self.interfaces = vec![Interface {
             link_type,
-            ticks_a_second,
+            ticks_per_second,
             offset_seconds: 0,
         }];
         Ok(())
@@ -253,8 +288,8 @@ impl Capture {
         let kind = self.word_at(0);
         let bytes = self.take(length)?;
         match kind {
-            1 => {}
-            2 | 3 => {
+            INTERFACE_DESCRIPTION => {}
+            OBSOLETE_PACKET | SIMPLE_PACKET => {
                 return damage(
                     "packets come in an obsolete or timeless kind of block (rewrite the file with editcap)",
                 );
@@ -271,7 +306,7 @@ impl Capture {
         };
         // The top bit chooses between powers of two and of ten.
         let base: u64 = if block.if_tsresol < 0x80 { 10 } else { 2 };
-        let Some(ticks_a_second) = base
+        let Some(ticks_per_second) = base
             .checked_pow((block.if_tsresol & 0x7f).into())
             .filter(|_| self.interfaces.len() < 1 << 16)
         else {
@@ -285,7 +320,7 @@ impl Capture {
         };
         self.interfaces.push(Interface {
             link_type: block.linktype.0 as u32,
-            ticks_a_second,
+            ticks_per_second,
             offset_seconds,
         });
         Ok(())

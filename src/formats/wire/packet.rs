@@ -10,9 +10,9 @@ pub(crate) const ICMPV6: u8 = 58;
 /// What comes before the IP header.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Link {
-    /// An EtherType stands at the first offset, and what it announces at the second.
-    Typed(usize, usize),
-    /// So many bytes.
+    /// A header that names its payload with an EtherType. Both fields are offsets in the frame.
+    Typed { ether_type: usize, payload: usize },
+    /// A header of this many bytes, which IP always follows.
     Fixed(usize),
 }
 
@@ -20,25 +20,44 @@ impl Link {
     /// By the number in tcpdump.org's list of link types.
     pub(crate) fn of(number: u32) -> Option<Self> {
         Some(match number {
-            1 => Self::Typed(12, 14),
-            113 => Self::Typed(14, 16),
-            276 => Self::Typed(0, 20),
+            // Ethernet.
+            1 => Self::Typed {
+                ether_type: 12,
+                payload: 14,
+            },
+            // Linux cooked capture, versions 1 and 2.
+            113 => Self::Typed {
+                ether_type: 14,
+                payload: 16,
+            },
+            276 => Self::Typed {
+                ether_type: 0,
+                payload: 20,
+            },
+            // BSD loopback.
             0 | 108 => Self::Fixed(4),
+            // Raw IP.
             12 | 14 | 101 | 228 | 229 => Self::Fixed(0),
             _ => return None,
         })
     }
 
     fn strip(self, frame: &[u8]) -> Option<&[u8]> {
-        let (mut kind, mut start) = match self {
-            Self::Typed(kind, start) => (kind, start),
+        let (mut ether_type, mut payload) = match self {
+            Self::Typed {
+                ether_type,
+                payload,
+            } => (ether_type, payload),
             Self::Fixed(length) => return frame.get(length..),
         };
         loop {
-            match frame.get(kind..kind + 2)? {
-                [0x08, 0x00] | [0x86, 0xdd] => return frame.get(start..),
+            match frame.get(ether_type..ether_type + 2)? {
+                [0x08, 0x00] | [0x86, 0xdd] => return frame.get(payload..),
                 // VLAN tags, of 802.1Q and 802.1ad.
-                [0x81 | 0x91, 0x00] | [0x88, 0xa8] => (kind, start) = (start + 2, start + 4),
+                [0x81 | 0x91, 0x00] | [0x88, 0xa8] => {
+                    ether_type = payload + 2;
+                    payload += 4;
+                }
                 _ => return None,
             }
         }
@@ -57,7 +76,7 @@ pub(crate) struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    /// Later fragments give nothing: they have no ports.
+    /// Returns `None` for a fragment other than the first, since it has no ports.
     pub(crate) fn parse(link: Link, frame: &'a [u8]) -> Option<Self> {
         let (ip, _) = LaxIpSlice::from_slice(link.strip(frame)?).ok()?;
         let payload = ip.payload();
@@ -67,7 +86,10 @@ impl<'a> Packet<'a> {
                 usize::from(v4.header().total_len()).saturating_sub(v4.header().slice().len())
             }
             LaxIpSlice::Ipv6(v6) => {
-                let is_later = |header| matches!(header, Ipv6ExtensionSlice::Fragment(fragment) if fragment.fragment_offset().value() > 0);
+                let is_later = |header| match header {
+                    Ipv6ExtensionSlice::Fragment(part) => part.fragment_offset().value() > 0,
+                    _ => false,
+                };
                 if payload.fragmented && v6.extensions().clone().into_iter().any(is_later) {
                     return None;
                 }

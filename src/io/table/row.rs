@@ -1,21 +1,53 @@
 //! A row of a table, and its cells by their column's name.
 
 use std::borrow::Cow;
+use std::cell::Cell;
 
 use super::{Layout, column_name};
 use crate::io::cells;
 use crate::io::text::decode;
 use crate::model::Position;
 
-pub(super) const AMBIGUOUS: &str =
+const AMBIGUOUS: &str =
     "may have a decimal sign or a thousands separator; save counts without separators";
 
+/// Why a row could not be used.
+pub(super) enum RowError {
+    /// Only this row is lost.
+    Damaged(String),
+    /// A count such as `1,234` has two readings. The whole table is refused, because skipping
+    /// such rows would leave out exactly the largest counts.
+    AmbiguousCount(String),
+}
+
 pub(crate) struct Row<'a> {
-    pub(super) layout: &'a Layout,
-    pub(super) record: &'a csv::ByteRecord,
+    layout: &'a Layout,
+    record: &'a csv::ByteRecord,
+    /// Set by [`Self::count`], so that the readers of rows can return plain messages.
+    has_ambiguous_count: Cell<bool>,
 }
 
 impl<'a> Row<'a> {
+    pub(super) fn new(layout: &'a Layout, record: &'a csv::ByteRecord) -> Self {
+        Self {
+            layout,
+            record,
+            has_ambiguous_count: Cell::new(false),
+        }
+    }
+
+    /// Hands the row to `read`, unless it has too many cells.
+    pub(super) fn read_with(
+        &self,
+        read: impl FnOnce(&Self) -> Result<(), String>,
+    ) -> Result<(), RowError> {
+        self.check_width().map_err(RowError::Damaged)?;
+        read(self).map_err(|cause| match self.has_ambiguous_count.get() {
+            true => RowError::AmbiguousCount(cause),
+            false => RowError::Damaged(cause),
+        })
+    }
+
     /// The trimmed cell, unless it is empty or the table has no such column.
     pub(crate) fn get(&self, column: &str) -> Option<Cow<'a, str>> {
         let index = self.layout.columns.iter().position(|name| name == column)?;
@@ -30,7 +62,7 @@ impl<'a> Row<'a> {
         self.get(column).ok_or_else(|| format!("{column} is empty"))
     }
 
-    /// Parses a cell that may be empty, or say so in words.
+    /// Parses a cell. It gives `None` if it is empty, or holds a word such as `n/a` or `null`.
     pub(crate) fn parse<T>(
         &self,
         column: &str,
@@ -57,9 +89,13 @@ impl<'a> Row<'a> {
             .ok_or_else(|| format!("{column} is empty"))
     }
 
-    /// A count, which may have its thousands set off. What `1,234` means depends on the table's separator.
+    /// A count, perhaps with thousands separators.
+    ///
+    /// What `1,234` means depends on the table's separator. Where that leaves it open, the error
+    /// ends the reading of the whole table.
     pub(crate) fn count(&self, column: &str) -> Result<Option<f64>, String> {
         self.parse(column, |cell| {
+            // The comma or point in a cell like `1,234`, which could be of either kind.
             let sign = match cell.as_bytes() {
                 [b'1'..=b'9', before @ .., sign @ (b'.' | b','), _, _, _]
                     if before.len() < 3 && before.iter().all(u8::is_ascii_digit) =>
@@ -70,7 +106,10 @@ impl<'a> Row<'a> {
             };
             let count = match (sign, self.layout.separator) {
                 (Some(b','), b',') => cells::number(&cell.replace(',', ""))?,
-                (Some(b','), _) | (Some(b'.'), b';') => return Err(AMBIGUOUS.to_owned()),
+                (Some(b','), _) | (Some(b'.'), b';') => {
+                    self.has_ambiguous_count.set(true);
+                    return Err(AMBIGUOUS.to_owned());
+                }
                 _ if cell.matches('.').count() > 1 && !cell.contains(',') => {
                     cells::number(&cell.replace('.', ""))?
                 }
@@ -96,9 +135,11 @@ impl<'a> Row<'a> {
         }
     }
 
-    /// An empty row, a comment, or the header, which comes again where files were joined.
+    /// Whether this is an empty row, a comment, or the header again, as where files were joined.
     pub(super) fn is_filler(&self) -> bool {
-        if matches!(self.record.get(0), Some([first, .., b'0'..=b'9']) if first.is_ascii_alphanumeric())
+        // Most rows start with a name or an address that ends in a digit, which settles it quickly.
+        if let Some([first, .., b'0'..=b'9']) = self.record.get(0)
+            && first.is_ascii_alphanumeric()
         {
             return false;
         }
@@ -115,7 +156,8 @@ impl<'a> Row<'a> {
                 && names.zip(&self.layout.columns).all(|(a, b)| a == *b))
     }
 
-    /// A line break in a cell is fine in a note, but not if whole rows follow it.
+    /// Whether a quoted cell holds what look like whole rows, as after an unclosed quotation mark.
+    /// A line break alone is fine, since a note may have one.
     pub(super) fn swallowed_rows(&self) -> bool {
         let separators = self
             .layout
@@ -131,8 +173,8 @@ impl<'a> Row<'a> {
         })
     }
 
-    /// Cells beyond the header mean that the ones before them have slipped.
-    pub(super) fn check_width(&self) -> Result<(), String> {
+    /// More cells than columns mean that some cells stand under the wrong column.
+    fn check_width(&self) -> Result<(), String> {
         let width = self.layout.columns.len();
         if (self.record.iter().skip(width)).any(|cell| !cell.trim_ascii().is_empty()) {
             let cells = self.record.len();
@@ -144,7 +186,8 @@ impl<'a> Row<'a> {
     }
 }
 
-/// After `a, "b"` the quotation marks are still there, since a space came first.
+/// Removes white space around a cell. The CSV parser leaves the quotation marks in `a, "b"`
+/// because a space precedes them, so those are removed too.
 fn trim(cell: &str) -> &str {
     if let [first, .., last] | [first @ last] = cell.as_bytes()
         && first.is_ascii_alphanumeric()

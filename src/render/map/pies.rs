@@ -5,19 +5,30 @@ use std::f64::consts::TAU;
 
 use maud::{Markup, html};
 
-use super::{Point, WORLD, WORLD_WIDTH, marker, point_of};
+use super::projection::{Point, WORLD, WORLD_WIDTH, point_of};
+use super::shapes::marker;
 use crate::model::Bins;
 use crate::render::chart::compact;
 use crate::render::chart::series::Palette;
 use crate::render::visible;
 
-/// The heaviest bin's radius, where there are many bins and where there are few. A bin is 5.6 wide.
-const RADIUS: [f64; 2] = [11.0, 18.0];
+/// The heaviest bin's radius. For comparison, a bin is 5.6 wide.
+const MAX_RADIUS: f64 = 11.0;
+
+/// The same on a map with at most [`FEW_BINS`], which has room for larger pies.
+const MAX_RADIUS_OF_FEW: f64 = 18.0;
 const FEW_BINS: usize = 100;
 
 /// Below this, a pie would not show at all.
 const MIN_RADIUS: f64 = 1.0;
 
+struct Pie {
+    centre: Point,
+    weight: f64,
+    weight_by_colour: BTreeMap<usize, f64>,
+}
+
+/// The path of a slice. `from` and `to` are shares of a full turn, clockwise from the top.
 fn slice((x, y): Point, radius: f64, from: f64, to: f64) -> String {
     if to - from > 0.995 {
         return marker((x, y), (10.0 * radius).round() / 10.0, false);
@@ -45,39 +56,52 @@ pub(crate) fn draw(
     unit: &str,
     caption: &str,
 ) -> Markup {
-    let mut pies: Vec<(Point, f64, BTreeMap<usize, f64>)> = Vec::new();
+    let mut pies: Vec<Pie> = Vec::new();
     for (&centre, slices) in &bins.bins {
         let mut colours = BTreeMap::new();
-        for (node, weight) in slices.iter().filter(|slice| *slice.1 > 0.0) {
+        for (node, weight) in slices.iter().filter(|&(_, &weight)| weight > 0.0) {
             *colours
                 .entry(palette.colour(node.map_or("", |node| &nodes[node])))
                 .or_default() += weight;
         }
-        pies.push((point_of(centre), slices.values().sum(), colours));
+        pies.push(Pie {
+            centre: point_of(centre),
+            weight: slices.values().sum(),
+            weight_by_colour: colours,
+        });
     }
-    pies.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let (heaviest, largest) = (
-        pies.first().map_or(0.0, |pie| pie.1),
-        RADIUS[usize::from(pies.len() <= FEW_BINS)],
-    );
-    let height = WORLD.corners().1.1;
+    pies.sort_by(|a, b| b.weight.total_cmp(&a.weight));
+    let heaviest = pies.first().map_or(0.0, |pie| pie.weight);
+    let largest = if pies.len() <= FEW_BINS {
+        MAX_RADIUS_OF_FEW
+    } else {
+        MAX_RADIUS
+    };
+    let (_, (_, height)) = WORLD.corners();
     let mut paths = Vec::new();
-    for (point, weight, colours) in &pies {
-        let (radius, mut turn) = ((largest * (weight / heaviest).sqrt()).max(MIN_RADIUS), 0.0);
-        for (&colour, part) in colours {
-            paths.push((colour, slice(*point, radius, turn, turn + part / weight)));
-            turn += part / weight;
+    for pie in &pies {
+        let radius = (largest * (pie.weight / heaviest).sqrt()).max(MIN_RADIUS);
+        let mut turn = 0.0;
+        for (&colour, part) in &pie.weight_by_colour {
+            let end = turn + part / pie.weight;
+            paths.push((colour, slice(pie.centre, radius, turn, end)));
+            turn = end;
         }
     }
-    html! { figure.map {
-        svg.panel.pies viewBox=(format!("0 0 {WORLD_WIDTH} {height:.0}")) role="img" aria-label=(visible(caption)) {
-            use href="#land" {}
-            @for (colour, path) in &paths { path class=(Palette::class(*colour)) d=(path) {} }
-            circle.size cx="30" cy=(format!("{:.0}", height - 30.0)) r=(largest) {}
-            text x=(36.0 + largest) y=(format!("{:.0}", height - 26.0)) { (compact(heaviest)) " " (unit) }
+    let view_box = format!("0 0 {WORLD_WIDTH} {height:.0}");
+    html! {
+        figure.map {
+            svg.panel.pies viewBox=(view_box) role="img" aria-label=(visible(caption)) {
+                use href="#land" {}
+                @for (colour, path) in &paths { path class=(Palette::class(*colour)) d=(path) {} }
+                circle.size cx="30" cy=(format!("{:.0}", height - 30.0)) r=(largest) {}
+                text x=(36.0 + largest) y=(format!("{:.0}", height - 26.0)) {
+                    (compact(heaviest)) " " (unit)
+                }
+            }
+            (palette.legend(paths.iter().map(|&(colour, _)| colour)))
+            figcaption { (visible(caption)) }
+            p.credit { "Outlines: Natural Earth." }
         }
-        (palette.legend(paths.iter().map(|path| path.0)))
-        figcaption { (visible(caption)) }
-        p.credit { "Outlines: Natural Earth." }
-    } }
+    }
 }

@@ -8,7 +8,7 @@ use crate::model::plural;
 use crate::render::chart::{self, Titles};
 use crate::render::{Cell, Medium, Part, Table};
 
-/// Fewer times than this make no curve.
+/// With fewer RTTs than this, their distribution is not drawn.
 const TIMES_FOR_A_CHART: usize = 10;
 
 pub(super) fn times(discovery: &Discovery) -> Vec<Part> {
@@ -59,6 +59,7 @@ pub(super) fn history(history: &History, discovery: &Discovery, medium: Medium) 
         .max()
         .unwrap_or(0)
         .max(1);
+    // A terminal has no chart, so there each row gets a bar of up to twelve blocks.
     let rows = history.periods.iter().enumerate().map(|(index, period)| {
         let earlier = &history.periods[index.saturating_sub(1)].nodes;
         let only_in = |a: &BTreeMap<usize, usize>, b: &BTreeMap<usize, usize>| {

@@ -8,9 +8,10 @@ use crate::discovery::locate::Place;
 use crate::discovery::score::Score;
 use crate::discovery::{Confidence, Discovery, Node};
 use crate::formats::reference::rules::to_toml;
-use crate::render::chart::Spread;
+use crate::model::Spread;
 use crate::render::{Cell, Table};
 
+/// The spread of a node's RTTs, in milliseconds.
 pub(super) fn times(node: &Node) -> Option<Spread> {
     Spread::of(node.rtts().iter().map(|rtt| rtt.ms()).collect())
 }
@@ -23,8 +24,15 @@ pub(super) fn service(inventory: &Inventory<'_>) -> Value {
         .partition(|aside| aside.identifier.is_some());
     let set_aside = named.into_iter().map(|aside| {
         let (reason, explanation) = aside.reason.describe();
-        json!({"vantage_point": aside.vantage_point, "identifier": aside.identifier, "reason": reason, "explanation": explanation})
+        json!({
+            "vantage_point": aside.vantage_point,
+            "identifier": aside.identifier,
+            "reason": reason,
+            "explanation": explanation,
+        })
     });
+    let anonymous = anonymous.iter().map(|aside| &aside.vantage_point);
+    let nodes = (0..discovery.nodes.len()).map(|index| node(inventory, index));
     let rules = discovery
         .inferred_rules
         .iter()
@@ -34,9 +42,9 @@ pub(super) fn service(inventory: &Inventory<'_>) -> Value {
         "method": discovery.method.name(),
         "node_count": discovery.nodes.len(),
         "provider": discovery.provider,
-        "nodes": (0..discovery.nodes.len()).map(|index| node(inventory, index)).collect::<Vec<_>>(),
+        "nodes": nodes.collect::<Vec<_>>(),
         "set_aside": set_aside.collect::<Vec<_>>(),
-        "anonymous_resolvers": anonymous.iter().map(|aside| &aside.vantage_point).collect::<Vec<_>>(),
+        "anonymous_resolvers": anonymous.collect::<Vec<_>>(),
         "undecided": discovery.undecided,
         "unresolved_blocks": discovery.unresolved_blocks,
         "observations": discovery.tally,
@@ -54,7 +62,11 @@ fn node(inventory: &Inventory<'_>, index: usize) -> Value {
     let nodes = &inventory.discovery.nodes;
     let node = &nodes[index];
     let refused = node.refused.iter().map(|refusal| {
-        json!({"router": refusal.router, "node": nodes[refusal.other].name, "reason": refusal.reason})
+        json!({
+            "router": refusal.router,
+            "node": nodes[refusal.other].name,
+            "reason": refusal.reason,
+        })
     });
     let found = inventory
         .score
@@ -64,16 +76,18 @@ fn node(inventory: &Inventory<'_>, index: usize) -> Value {
             let (entry, how) = found.entry.unzip();
             json!({"outcome": found.outcome, "entry": entry.map(|entry| &entry.name), "by": how})
         });
+    let vantage_points = node.witnesses.iter().map(|witness| &witness.vantage_point);
+    let rtt = |times: Spread| json!({"min": times.min, "median": times.median, "max": times.max});
     json!({
         "name": node.name,
         "identifiers": node.identifiers,
         "routers": node.routers,
-        "vantage_points": node.witnesses.iter().map(|witness| &witness.vantage_point).collect::<Vec<_>>(),
+        "vantage_points": vantage_points.collect::<Vec<_>>(),
         "basis": node.basis,
         "confidence": node.confidence,
         "reasons": node.reasons,
         "place": node.place.as_ref().map(place),
-        "rtt_ms": times(node).map(|times| json!({"min": times.min, "median": times.median, "max": times.max})),
+        "rtt_ms": times(node).map(rtt),
         "links": node.links,
         "refused_links": refused.collect::<Vec<_>>(),
         "match": found,
@@ -93,7 +107,11 @@ fn place(place: &Place) -> Value {
 fn score(score: &Score<'_>, discovery: &Discovery) -> Value {
     let missed = score.missed.iter().map(|missed| {
         let merged_into = missed.merged_into.map(|node| &discovery.nodes[node].name);
-        json!({"entry": missed.entry.name, "scope": missed.entry.scope, "merged_into": merged_into})
+        json!({
+            "entry": missed.entry.name,
+            "scope": missed.entry.scope,
+            "merged_into": merged_into,
+        })
     });
     let mut value = json!(score.figures);
     value["missed"] = missed.collect();
@@ -102,7 +120,10 @@ fn score(score: &Score<'_>, discovery: &Discovery) -> Value {
 
 fn history(history: &History, discovery: &Discovery) -> Value {
     let periods = history.periods.iter().map(|period| {
-        let nodes = period.nodes.iter().map(|(&node, count)| json!({"name": discovery.nodes[node].name, "vantage_point_count": count}));
+        let nodes = period.nodes.iter().map(|(&node, count)| {
+            let name = &discovery.nodes[node].name;
+            json!({"name": name, "vantage_point_count": count})
+        });
         json!({
             "start": period.start,
             "node_count": period.nodes.len(),
@@ -113,7 +134,8 @@ fn history(history: &History, discovery: &Discovery) -> Value {
     periods.collect()
 }
 
-/// A row for each node, with the columns of a truth table first. With a history, a row for each period.
+/// A row for each node, with the columns of a truth table first. With a history, there is a row
+/// for each period instead.
 pub(super) fn rows(services: &[Inventory<'_>]) -> Table {
     if services.iter().any(|service| service.history.is_some()) {
         return period_rows(services);
@@ -164,24 +186,19 @@ pub(super) fn rows(services: &[Inventory<'_>]) -> Table {
 }
 
 fn period_rows(services: &[Inventory<'_>]) -> Table {
-    let rows = services.iter().flat_map(
-        |Inventory {
-             discovery, history, ..
-         }| {
-            history
-                .iter()
-                .flat_map(|history| &history.periods)
-                .map(|period| {
-                    vec![
-                        Cell::text(discovery.address),
-                        Cell::text(period.start),
-                        Cell::count(period.nodes.len()),
-                        Cell::count(period.vantage_points),
-                        Cell::list(period.nodes.keys().map(|&node| &discovery.nodes[node].name)),
-                    ]
-                })
-        },
-    );
+    let mut rows = Vec::new();
+    for service in services {
+        let discovery = &service.discovery;
+        for period in service.history.iter().flat_map(|history| &history.periods) {
+            rows.push(vec![
+                Cell::text(discovery.address),
+                Cell::text(period.start),
+                Cell::count(period.nodes.len()),
+                Cell::count(period.vantage_points),
+                Cell::list(period.nodes.keys().map(|&node| &discovery.nodes[node].name)),
+            ]);
+        }
+    }
     Table::new(
         &[
             "address",

@@ -1,16 +1,23 @@
 //! One node's evidence: what its row opens to, and what `--explain` prints.
 
-use super::data;
+use super::{data, evidence};
 use crate::discovery::inventory::Inventory;
 use crate::discovery::locate::{Place, PlaceSource};
 use crate::discovery::score::{Match, Outcome};
 use crate::model::{grouped, plural, some_of};
-
-use super::evidence;
 use crate::render::{Cell, Medium, Part, Table};
 
 /// A terminal lists this many vantage points unless asked for all.
 const WITNESSES_IN_TERMINAL: usize = 20;
+
+/// Where a node's evidence is shown.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Depth {
+    /// Below the node's row. A table of links would only repeat the drawing there.
+    Row,
+    /// On a page of its own, with the table of links.
+    Explanation,
+}
 
 pub(super) fn headline(inventory: &Inventory<'_>, index: usize) -> String {
     let node = &inventory.discovery.nodes[index];
@@ -25,7 +32,7 @@ pub(super) fn headline(inventory: &Inventory<'_>, index: usize) -> String {
     )
 }
 
-/// The town if the place is sure; else the distance that it may be off by.
+/// The town. If only RTTs placed the node, the distance that it may be off by follows.
 pub(super) fn short_place(place: &Place) -> String {
     let town = place.label();
     match place.source {
@@ -50,12 +57,11 @@ pub(super) fn short_match(found: &Match<'_>) -> String {
     }
 }
 
-/// `in_depth` adds the table of links, which in a row would only repeat the drawing.
 pub(super) fn parts(
     inventory: &Inventory<'_>,
     index: usize,
     medium: Medium,
-    in_depth: bool,
+    depth: Depth,
 ) -> Vec<Part> {
     let nodes = &inventory.discovery.nodes;
     let node = &nodes[index];
@@ -98,7 +104,7 @@ pub(super) fn parts(
     if medium == Medium::Browser {
         parts.extend(evidence::draw(node, nodes).map(Part::Drawing));
     }
-    if in_depth && !node.links.is_empty() {
+    if depth == Depth::Explanation && !node.links.is_empty() {
         let mut links: Vec<_> = node.links.iter().collect();
         links.sort_by_key(|link| std::cmp::Reverse(link.vantage_point_count));
         let rows = links.iter().map(|link| {
@@ -127,7 +133,7 @@ pub(super) fn parts(
             Part::heading("Refused links"),
             Part::Points(refused.collect()),
         ]);
-    } else if in_depth {
+    } else if depth == Depth::Explanation {
         parts.push(Part::Text(
             "It shares no router with another node, so no link was refused.".to_owned(),
         ));

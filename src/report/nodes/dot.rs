@@ -6,7 +6,7 @@ use std::fmt::{self, Write};
 use crate::discovery::Discovery;
 use crate::render::visible;
 
-/// In a label, Graphviz reads backslashes as commands and `&` as the start of an entity.
+/// Quotes a label. In one, Graphviz reads backslashes as commands and `&` as the start of an entity.
 fn quoted(text: impl ToString) -> String {
     let text = visible(&text.to_string())
         .replace('\\', r"\\")
@@ -22,7 +22,7 @@ pub(super) fn render<'a>(
         "graph evidence {\n  rankdir=LR;\n  node [fontname=\"sans-serif\", fontsize=10];\n",
     );
     for (service, discovery) in discoveries.enumerate() {
-        // Vertices are numbered, so that no identifier is ever a name in the language.
+        // Vertices are numbered, so that identifiers appear only inside quoted labels.
         let routers: BTreeSet<_> = (discovery.nodes.iter())
             .flat_map(|node| {
                 node.routers
@@ -79,7 +79,8 @@ pub(super) fn render<'a>(
                 } else {
                     ", style=dashed"
                 };
-                let (router, count) = (routers[&link.router], link.vantage_point_count);
+                let router = routers[&link.router];
+                let count = link.vantage_point_count;
                 writeln!(
                     out,
                     "  r{service}_{router} -- i{service}_{number}_{index} [label={count}{style}];"

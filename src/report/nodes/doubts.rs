@@ -6,6 +6,7 @@ use crate::discovery::inventory::Inventory;
 use crate::discovery::tally::Tally;
 use crate::discovery::{Basis, Confidence, Discovery, Method, Node};
 use crate::model::{grouped, is_public, plural, some_of};
+use crate::render::page::{part_of, percent};
 use crate::render::{Cell, Medium, Part, Table};
 
 pub(super) fn set_aside(discovery: &Discovery, medium: Medium) -> Vec<Part> {
@@ -50,15 +51,18 @@ pub(super) fn set_aside(discovery: &Discovery, medium: Medium) -> Vec<Part> {
     parts
 }
 
-/// The paper's Tables 1, 3 and 5, a line each.
+/// What became of the DNS results, the traces, and the two combined (ACE paper, Tables 1, 3 and 5).
 pub(super) fn observations(tally: &Tally) -> Vec<Part> {
-    let (dns, traces, both) = (&tally.dns, &tally.traces, &tally.combined);
+    let dns = &tally.dns;
+    let traces = &tally.traces;
+    let both = &tally.combined;
     let line = |what: &str, outcomes: &[(usize, &str)]| {
-        let total: usize = outcomes.iter().map(|outcome| outcome.0).sum();
-        let occurring = outcomes.iter().filter(|outcome| outcome.0 > 0);
+        let total: usize = outcomes.iter().map(|&(count, _)| count).sum();
+        let occurring = outcomes.iter().filter(|&&(count, _)| count > 0);
         let words: Vec<_> = occurring
             .map(|&(count, words)| {
-                format!("{} {words} ({})", grouped(count), share_of(count, total))
+                let share = percent(part_of(count, total));
+                format!("{} {words} ({share})", grouped(count))
             })
             .collect();
         (total > 0).then(|| format!("{}: {}", plural(total, what), words.join(", ")))
@@ -114,12 +118,18 @@ pub(super) fn observations(tally: &Tally) -> Vec<Part> {
 
 pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
     let discovery = &inventory.discovery;
-    let (completeness, found) = (discovery.completeness(), discovery.nodes.len());
+    let completeness = discovery.completeness();
+    let found = discovery.nodes.len();
     let mut points = Vec::new();
     if found == 0 {
-        points.push("Telling nodes takes identifiers, public routers, or times with positions (--vantage). If an ordinary query names the server, give it with --identity-name.".to_owned());
+        let advice = "Telling nodes takes identifiers, public routers, or times with positions \
+                      (--vantage). If an ordinary query names the server, give it with \
+                      --identity-name.";
+        points.push(advice.to_owned());
     } else if discovery.tally.vantage_points == 1 {
-        points.push("One vantage point sees only the nodes that it is routed to. Add results from others to count the rest.".to_owned());
+        let advice = "One vantage point sees only the nodes that it is routed to. \
+                      Add results from others to count the rest.";
+        points.push(advice.to_owned());
     } else if discovery.method != Method::Latency {
         let outlook = match completeness.estimated_nodes {
             estimate if estimate > found => format!(
@@ -129,7 +139,8 @@ pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
             _ => "more vantage points like these would likely find few others".to_owned(),
         };
         points.push(format!(
-            "{} had one witness and {} had two, so {outlook}. Nodes that serve only networks without a vantage point stay unseen.",
+            "{} had one witness and {} had two, so {outlook}. \
+             Nodes that serve only networks without a vantage point stay unseen.",
             plural(completeness.seen_once, "node"),
             grouped(completeness.seen_twice),
         ));
@@ -165,9 +176,5 @@ pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
                 .to_owned(),
         );
     }
-    if points.is_empty() {
-        Vec::new()
-    } else {
-        vec![Part::heading("What this cannot tell"), Part::Points(points)]
-    }
+    Part::caveats(points)
 }

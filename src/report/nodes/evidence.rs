@@ -6,16 +6,21 @@ use std::collections::BTreeMap;
 use maud::{Markup, html};
 
 use crate::discovery::Node;
-use crate::render::map::clipped;
+use crate::render::page::clipped;
 
 /// More rows than this make a tangle, and the lists below the drawing hold them all.
 const MAX_ROWS: usize = 6;
 
 const ROW_HEIGHT: usize = 17;
 
-/// Where the lines start and end: identifiers, routers, and other nodes.
-const COLUMNS: [usize; 4] = [190, 290, 410, 450];
+// The x of the ends of the lines: links go from identifiers to routers, and refused links from
+// routers to other nodes.
+const LINK_START: usize = 190;
+const LINK_END: usize = 290;
+const REFUSED_START: usize = 410;
+const REFUSED_END: usize = 450;
 
+/// The keys with the highest total weight, as many as the drawing has rows.
 fn most_seen<K: Ord + Copy>(weights: impl Iterator<Item = (K, usize)>) -> Vec<K> {
     let mut totals = BTreeMap::new();
     for (key, weight) in weights {
@@ -64,21 +69,38 @@ pub(super) fn draw(node: &Node, all: &[Node]) -> Option<Markup> {
         true => format!("{what} ({shown} of {all})"),
         false => what.to_owned(),
     };
+    let view_box = format!("0 0 560 {}", y(rows.max(refused.len())) - 8);
+    let stroke_width = |count: usize| format!("{:.1}", 0.5 + 3.0 * count as f64 / most);
+    let router_chars = if refused.is_empty() { 39 } else { 18 };
     Some(html! {
-        svg.graph viewBox=(format!("0 0 560 {}", y(rows.max(refused.len())) - 8)) role="img" aria-label="Identifiers and the routers before them" {
+        svg.graph viewBox=(view_box) role="img"
+            aria-label="Identifiers and the routers before them" {
             g font-weight="600" {
-                text x=(COLUMNS[0] - 5) y="12" text-anchor="end" { (title("identifiers", identifiers.len(), node.identifiers.len())) }
-                text x=(COLUMNS[1] + 5) y="12" { (title("routers", routers.len(), node.routers.len())) @if routers.is_empty() { ": none known" } }
-                @if !refused.is_empty() { text x=(COLUMNS[3] + 5) y="12" { "refused links" } }
+                text x=(LINK_START - 5) y="12" text-anchor="end" {
+                    (title("identifiers", identifiers.len(), node.identifiers.len()))
+                }
+                text x=(LINK_END + 5) y="12" {
+                    (title("routers", routers.len(), node.routers.len()))
+                    @if routers.is_empty() { ": none known" }
+                }
+                @if !refused.is_empty() { text x=(REFUSED_END + 5) y="12" { "refused links" } }
             }
             @for (from, to, count) in drawn {
-                line x1=(COLUMNS[0]) y1=(y(from) - 4) x2=(COLUMNS[1]) y2=(y(to) - 4) stroke-width=(format!("{:.1}", 0.5 + 3.0 * count as f64 / most)) {}
+                line x1=(LINK_START) y1=(y(from) - 4) x2=(LINK_END) y2=(y(to) - 4)
+                    stroke-width=(stroke_width(count)) {}
             }
-            g text-anchor="end" { @for (row, name) in identifiers.iter().enumerate() { text x=(COLUMNS[0] - 5) y=(y(row)) { (clipped(&name.to_string(), 28)) } } }
-            @for (row, router) in routers.iter().enumerate() { text x=(COLUMNS[1] + 5) y=(y(row)) { (clipped(&router.to_string(), if refused.is_empty() { 39 } else { 18 })) } }
+            g text-anchor="end" {
+                @for (row, name) in identifiers.iter().enumerate() {
+                    text x=(LINK_START - 5) y=(y(row)) { (clipped(&name.to_string(), 28)) }
+                }
+            }
+            @for (row, router) in routers.iter().enumerate() {
+                text x=(LINK_END + 5) y=(y(row)) { (clipped(&router.to_string(), router_chars)) }
+            }
             @for (row, (from, other)) in refused.iter().enumerate() {
-                line.refused x1=(COLUMNS[2]) y1=(y(*from) - 4) x2=(COLUMNS[3]) y2=(y(row) - 4) {}
-                text x=(COLUMNS[3] + 5) y=(y(row)) { (clipped(other, 16)) }
+                line.refused x1=(REFUSED_START) y1=(y(*from) - 4)
+                    x2=(REFUSED_END) y2=(y(row) - 4) {}
+                text x=(REFUSED_END + 5) y=(y(row)) { (clipped(other, 16)) }
             }
         }
     })

@@ -8,7 +8,7 @@ use crate::model::{Position, grouped, plural, some_of};
 use crate::render::Part;
 use crate::render::map::{Map, Site};
 
-/// A marker would claim more than a place known only to the nearest continent.
+/// Where the node's marker goes. A place that is less sure than [`REGION_KM`] gets no marker.
 fn mapped_position(node: &Node) -> Option<Position> {
     let place = node
         .place
@@ -48,7 +48,7 @@ pub(super) fn map(inventory: &Inventory<'_>, number: usize) -> Map {
             .enumerate()
             .map(site)
             .collect(),
-        grey_dots: inventory.strays.clone(),
+        grey_dots: inventory.positions_without_node.clone(),
         crosses: missed
             .filter_map(|missed| Some((missed.entry.name.clone(), missed.entry.position?)))
             .collect(),

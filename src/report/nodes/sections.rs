@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::data;
-use super::detail::{self, short_match, short_place};
+use super::detail::{self, Depth, short_match, short_place};
 use crate::discovery::inventory::Inventory;
 use crate::discovery::score::Figures;
 use crate::discovery::{Confidence, Discovery, Method, Node};
@@ -13,20 +13,11 @@ use crate::render::map::Map;
 use crate::render::page::percent;
 use crate::render::{Cell, Medium, Part, Table};
 
-/// Names in a sentence, before "and 12 more".
+/// A sentence lists this many names, and then says how many more there are.
 const NAMES_IN_PROSE: usize = 12;
 
-fn figures<const N: usize>(pairs: [(&str, String); N]) -> Part {
-    Part::Figures(
-        pairs
-            .into_iter()
-            .map(|(label, value)| (label.to_owned(), value))
-            .collect(),
-    )
-}
-
 pub(super) fn score(score: &Figures) -> Part {
-    figures([
+    Part::figures([
         ("precision", percent(score.precision_authority)),
         ("oracle precision", percent(score.precision_oracle)),
         ("recall", percent(score.recall)),
@@ -50,7 +41,7 @@ pub(super) fn counts(discovery: &Discovery) -> Part {
         .iter()
         .flat_map(|node| &node.routers)
         .collect();
-    figures([
+    Part::figures([
         ("nodes", grouped(discovery.nodes.len())),
         ("identifiers", grouped(identifiers.len())),
         ("routers", grouped(routers.len())),
@@ -100,7 +91,7 @@ pub(super) fn nodes(inventory: &Inventory<'_>, map: &Map, medium: Medium) -> Vec
     }
     for (index, (row, colour)) in table.rows.iter_mut().zip(map.colours()).enumerate() {
         row.mark = Some((map.sites[index].anchor.clone(), colour));
-        row.detail = detail::parts(inventory, index, medium, false);
+        row.detail = detail::parts(inventory, index, medium, Depth::Row);
     }
     vec![Part::heading("Nodes"), Part::Table(table)]
 }
@@ -113,11 +104,11 @@ fn short_table(columns: &[&str], rows: impl IntoIterator<Item = Vec<Cell>>) -> P
 }
 
 pub(super) fn methods(inventory: &Inventory<'_>) -> Vec<Part> {
-    let telling = inventory
+    let with_nodes = inventory
         .methods
         .iter()
         .filter(|other| other.node_count > 0);
-    let rows: Vec<_> = telling
+    let rows: Vec<_> = with_nodes
         .map(|other| {
             let figures = other.figures.as_ref();
             let count = |pick: fn(&Figures) -> usize| {
@@ -201,9 +192,11 @@ pub(super) fn inferred_rules(discovery: &Discovery) -> Vec<Part> {
         .iter()
         .map(|(rule, example)| to_toml(rule, example))
         .collect();
+    let advice = "This was inferred from the names, routers and times at hand. \
+                  Check it; to keep it, save it to a file for --rules.";
     vec![
         Part::heading("Inferred naming scheme"),
-        Part::Text("This was inferred from the names, routers and times at hand. Check it; to keep it, save it to a file for --rules.".to_owned()),
+        Part::Text(advice.to_owned()),
         Part::Code(rules.join("\n")),
     ]
 }

@@ -6,13 +6,13 @@ use hickory_proto::rr::RecordType;
 use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Measured, number};
+use super::{AtlasResult, number};
 use crate::formats::observations::pool::Pool;
 use crate::formats::wire::dns::{Question, canonical_name, join_values};
 use crate::io::json_stream;
 use crate::model::{Dns, DnsOutcome, Identifier, Rtt};
 
-/// Errors that mean a query left the probe. All others are the probe's own.
+/// Errors that mean that a query left the probe. Any other error means that it was never sent.
 const NETWORK_ERRORS: [&str; 6] = [
     "timeout",
     "TUCONNECT",
@@ -32,7 +32,7 @@ struct Answer {
     answers: Vec<Value>,
 }
 
-pub(super) fn read(part: &Measured, pool: &mut Pool) -> Result<Dns, String> {
+pub(super) fn read(part: &AtlasResult, pool: &mut Pool) -> Result<Dns, String> {
     let answer = (part.result.as_ref())
         .map(|raw| json_stream::parse::<Answer>(raw.get().as_bytes()))
         .transpose()?
@@ -60,22 +60,22 @@ pub(super) fn read(part: &Measured, pool: &mut Pool) -> Result<Dns, String> {
     let identity_name = identity_name.as_deref();
     let reply = answer.abuf.as_deref().and_then(|abuf| pool.reply(abuf));
     let query = (part.qbuf.as_deref().or(answer.qbuf.as_deref())).and_then(|qbuf| pool.reply(qbuf));
-    let (summarised, summary) = read_summary(&answer.answers).unzip();
+    let summary = read_summary(&answer.answers);
     let question = [&query, &reply]
         .into_iter()
         .find_map(|message| message.as_ref()?.subject())
-        .or(summarised.as_ref());
-    let asked = question.is_none_or(|question| question.asks_identity(identity_name));
-    let mut names =
+        .or(summary.as_ref().map(|summary| &summary.question));
+    let asked_for_identity = question.is_none_or(|question| question.asks_identity(identity_name));
+    let mut identifiers =
         (reply.as_ref()).map_or_else(Vec::new, |reply| reply.identifiers(identity_name));
-    if asked && reply.as_ref().is_none_or(|reply| reply.answers.is_empty()) {
-        names.extend(summary.flatten());
+    if asked_for_identity && reply.as_ref().is_none_or(|reply| reply.answers.is_empty()) {
+        identifiers.extend(summary.and_then(|summary| summary.identifier));
     }
-    let mut dns = Dns::new(match asked || !names.is_empty() {
+    let mut dns = Dns::new(match asked_for_identity || !identifiers.is_empty() {
         true => DnsOutcome::Answered,
         false => DnsOutcome::AnsweredOther,
     });
-    dns.identifiers = pool.identifiers(names);
+    dns.identifiers = pool.identifiers(identifiers);
     // Over TCP `rt` includes the handshake, and `qt` does not.
     let times = [&part.qt, &answer.qt, &answer.rt];
     dns.rtt = times
@@ -97,7 +97,12 @@ pub(super) fn read(part: &Measured, pool: &mut Pool) -> Result<Dns, String> {
 }
 
 /// The probe's own summary of TXT records, which is all there is when `abuf` was switched off.
-fn read_summary(answers: &[Value]) -> Option<(Question, Option<Identifier>)> {
+struct Summary {
+    question: Question,
+    identifier: Option<Identifier>,
+}
+
+fn read_summary(answers: &[Value]) -> Option<Summary> {
     let first = answers.first()?;
     let name = canonical_name(first["NAME"].as_str()?).ok()?;
     let kind = if first["TYPE"] == "SOA" {
@@ -113,10 +118,10 @@ fn read_summary(answers: &[Value]) -> Option<(Question, Option<Identifier>)> {
             .collect(),
         other => other.as_str().map(unescape).unwrap_or_default(),
     });
-    Some((
-        Question::internet(&name, kind),
-        join_values(values.collect()),
-    ))
+    Some(Summary {
+        question: Question::internet(&name, kind),
+        identifier: join_values(values.collect()),
+    })
 }
 
 /// Undoes `\ddd`, which stands for a byte in decimal.

@@ -11,8 +11,9 @@ use crate::formats::observations::pool::Pool;
 use crate::io::json_stream;
 use crate::model::{Block, Hop, HopKind, Observation, Pairing, Rtt, Time, Trace};
 
+/// The replies to the packets of one TTL.
 #[derive(Deserialize)]
-struct Level {
+struct HopReplies {
     hop: Option<u8>,
     #[serde(default)]
     result: Vec<Response>,
@@ -28,7 +29,7 @@ struct Response {
 
 /// A result as all current firmware writes it. Reading it takes one pass and no shared state.
 #[derive(Deserialize)]
-struct Usual<'a> {
+struct CurrentResult<'a> {
     prb_id: u32,
     msm_id: u32,
     timestamp: NonZeroU32,
@@ -36,10 +37,11 @@ struct Usual<'a> {
     kind: &'a str,
     dst_addr: IpAddr,
     from: Option<&'a str>,
-    result: Vec<Level>,
+    result: Vec<HopReplies>,
 }
 
-pub(crate) struct Traced {
+/// A traceroute that was parsed without the [`Pool`], so that any thread can do it.
+pub(crate) struct ParsedTraceroute {
     probe: u32,
     measurement: u32,
     time: Time,
@@ -48,19 +50,19 @@ pub(crate) struct Traced {
     trace: Trace,
 }
 
-impl Traced {
-    /// Anything but a usual traceroute gives nothing, and is left to the general reader.
+impl ParsedTraceroute {
+    /// Returns `None` for all but a traceroute of current firmware. The general reader takes those.
     pub(crate) fn parse(line: &[u8]) -> Option<Self> {
-        let usual = serde_json::from_str::<Usual<'_>>(std::str::from_utf8(line).ok()?)
+        let result = serde_json::from_str::<CurrentResult<'_>>(std::str::from_utf8(line).ok()?)
             .ok()
-            .filter(|usual| usual.kind == "traceroute")?;
+            .filter(|result| result.kind == "traceroute")?;
         Some(Self {
-            probe: usual.prb_id,
-            measurement: usual.msm_id,
-            time: Time(usual.timestamp.get()),
-            service: usual.dst_addr,
-            from: usual.from.and_then(|from| from.parse().ok()),
-            trace: Trace::from_hops(usual.dst_addr, &from_levels(usual.result), Pairing::Weak),
+            probe: result.prb_id,
+            measurement: result.msm_id,
+            time: Time(result.timestamp.get()),
+            service: result.dst_addr,
+            from: result.from.and_then(|from| from.parse().ok()),
+            trace: Trace::from_hops(result.dst_addr, &from_replies(result.result), Pairing::Weak),
         })
     }
 
@@ -85,7 +87,7 @@ pub(super) fn read(service: IpAddr, result: Option<&RawValue>) -> Result<Trace, 
     let hops = match result.map(|raw| raw.get().as_bytes()) {
         None => Vec::new(),
         Some(text @ [b'"', ..]) => from_text(&json_stream::parse::<String>(text)?),
-        Some(levels) => from_levels(json_stream::parse(levels)?),
+        Some(by_ttl) => from_replies(json_stream::parse(by_ttl)?),
     };
     Ok(Trace::from_hops(service, &hops, Pairing::Weak))
 }
@@ -99,13 +101,13 @@ fn hop(ttl: u8, from: Option<IpAddr>, rtt: Option<f64>) -> Hop {
     }
 }
 
-fn from_levels(levels: Vec<Level>) -> Vec<Hop> {
-    let mut hops = Vec::with_capacity(3 * levels.len());
-    for level in levels {
-        let Some(ttl) = level.hop else { continue };
+fn from_replies(by_ttl: Vec<HopReplies>) -> Vec<Hop> {
+    let mut hops = Vec::with_capacity(3 * by_ttl.len());
+    for replies in by_ttl {
+        let Some(ttl) = replies.hop else { continue };
         hops.push(hop(ttl, None, None));
         // A late reply may belong to an earlier hop.
-        for response in level
+        for response in replies
             .result
             .iter()
             .filter(|response| response.late.is_none())
