@@ -1,7 +1,7 @@
 //! Feeds each parser, and the analysis behind it, with mutations of good files. None may panic.
 //!
-//! As a test it runs some seeded cases. `ANYSCOPE_FUZZ_SECONDS=120 cargo test --lib fuzz -- --nocapture`
-//! runs each parser for that long, from a new seed.
+//! As a test it runs some seeded cases. To run each parser for two minutes from a new seed:
+//! `ANYSCOPE_FUZZ_SECONDS=120 cargo test --lib fuzz -- --nocapture`.
 
 use std::io::Read;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -53,20 +53,13 @@ const TOKENS: [&[u8]; 22] = [
     &[0; 4],
 ];
 
+/// Makes one random change: it cuts off, deletes, repeats, overwrites, or replaces a word.
 fn mutate(bytes: &mut Vec<u8>, random: &mut ChaCha8Rng) {
     let at = random.random_range(0..=bytes.len());
     let end = bytes.len().min(at + random.random_range(0..24));
-    let word_end = at
-        + bytes[at..]
-            .iter()
-            .take_while(|byte| byte.is_ascii_alphanumeric() || **byte == b'.')
-            .count();
-    let word_start = at
-        - bytes[..at]
-            .iter()
-            .rev()
-            .take_while(|byte| byte.is_ascii_alphanumeric() || **byte == b'.')
-            .count();
+    let in_word = |byte: &&u8| byte.is_ascii_alphanumeric() || **byte == b'.';
+    let word_end = at + bytes[at..].iter().take_while(in_word).count();
+    let word_start = at - bytes[..at].iter().rev().take_while(in_word).count();
     let token = TOKENS.choose(random).unwrap().to_vec();
     let (range, new) = match random.random_range(0..20) {
         0 => (at..bytes.len(), Vec::new()),
@@ -86,7 +79,7 @@ fn mutate(bytes: &mut Vec<u8>, random: &mut ChaCha8Rng) {
     bytes.splice(range, new);
 }
 
-/// A sample is the start of a file of the project, unpacked; or else itself.
+/// The start of the file that `text` names, decompressed. If it names none, the text itself.
 fn sample(text: &str) -> Vec<u8> {
     if !Path::new(text).is_file() {
         return text.into();
@@ -106,15 +99,11 @@ fn fuzz(name: &str, samples: &[&str], parse: impl Fn(&Path) -> Option<()>) {
     let time = env::var("ANYSCOPE_FUZZ_SECONDS")
         .ok()
         .map(|seconds| Duration::from_secs(seconds.parse().unwrap()));
-    let (samples, folder, start) = (
-        Vec::from_iter(samples.iter().map(|text| sample(text))),
-        tempfile::tempdir().unwrap(),
-        Instant::now(),
-    );
-    let (path, mut random) = (
-        folder.path().join("input"),
-        ChaCha8Rng::seed_from_u64(time.map_or(53, |_| rand::random())),
-    );
+    let samples = Vec::from_iter(samples.iter().map(|text| sample(text)));
+    let folder = tempfile::tempdir().unwrap();
+    let path = folder.path().join("input");
+    let start = Instant::now();
+    let mut random = ChaCha8Rng::seed_from_u64(time.map_or(53, |_| rand::random()));
     for (index, bytes) in samples.iter().enumerate() {
         fs::write(&path, bytes).unwrap();
         assert!(parse(&path).is_some(), "{name} refuses its sample {index}");
@@ -144,10 +133,8 @@ fn observations() {
         "vantage_point,target,time,identifier,router,rtt_ms,latitude,longitude\n1,192.0.2.53,2026-01-01 10:00,ns1.ams,198.18.0.1,5.5,52,4\n2,192.0.2.53,1767225600,0x00ff,*,9,-33,151\n",
     ];
     fuzz("observations", &samples, |path| {
-        let (loaded, knowledge) = (
-            formats::observations::read(&[path.to_owned()], None).ok()?,
-            Knowledge::new(&[], &GAZETTEER),
-        );
+        let loaded = formats::observations::read(&[path.to_owned()], None).ok()?;
+        let knowledge = Knowledge::new(&[], &GAZETTEER);
         let analysis = Analysis::new(&loaded.observations, &knowledge);
         analysis
             .services()
@@ -198,15 +185,13 @@ fn catchment_inputs() {
         "fixtures/formats/load.csv",
     ];
     fuzz("replies, hitlists, AS tables and load", &samples, |path| {
-        let (mut mapper, mut load) = (
-            Mapper::new(Rules {
-                round: None,
-                hitlist: None,
-                late: 1 << 30,
-                is_genuine: None,
-            }),
-            LoadBuilder::default(),
-        );
+        let mut mapper = Mapper::new(Rules {
+            round: None,
+            hitlist: None,
+            late: 1 << 30,
+            is_genuine: None,
+        });
+        let mut load = LoadBuilder::default();
         let read = [
             formats::catchment::replies::read(
                 Source::open(path).ok()?,
@@ -243,10 +228,8 @@ fn captures() {
             "fixtures/formats/capture.pcapng",
         ],
         |path| {
-            let (mut capture, mut tracker) = (
-                Capture::new(Source::open_binary(path).ok()?).ok()?,
-                Tracker::default(),
-            );
+            let mut capture = Capture::new(Source::open_binary(path).ok()?).ok()?;
+            let mut tracker = Tracker::default();
             while let Some(frame) = capture.next().ok()? {
                 frame
                     .packet()
