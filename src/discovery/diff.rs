@@ -1,7 +1,7 @@
 //! What changed between two runs.
 //!
-//! The nodes are found once, in both runs together. So a node has one name in both, and no difference
-//! comes merely from merging two samples in two ways.
+//! The nodes are found once, in both runs together. So a node has one name in both, and no
+//! difference comes merely from merging two samples in two ways.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -82,7 +82,7 @@ pub(crate) struct ServiceDiff {
     pub(crate) changes: Vec<NodeChange>,
     /// The vantage points that moved, by the names of the nodes that they reached in each run.
     pub(crate) moves: BTreeMap<PerRun<Vec<String>>, Vec<VantagePoint>>,
-    /// The number of vantage points that reached a same node in both runs.
+    /// The number of vantage points that reached one and the same node in both runs.
     pub(crate) stayed: usize,
 }
 
@@ -178,7 +178,8 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
             witnesses[node].get_mut(run).insert(witness);
         }
     }
-    // Whether a witness of a node measured enough in the other run to show that the node was absent.
+    // Whether a witness of a node measured enough in the other run to show that the node was
+    // absent.
     let shows_absence = |witness: usize, run: Run| {
         let nodes = &reached[witness];
         let results = results[witness].get(run);

@@ -57,7 +57,8 @@ pub(crate) struct Match<'a> {
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Missed<'a> {
     pub(crate) entry: &'a TruthEntry,
-    /// The index of a found node that has its identifier or router, but was matched to another entry.
+    /// The index of a found node that has its identifier or router, but was matched to another
+    /// entry.
     pub(crate) merged_into: Option<usize>,
 }
 

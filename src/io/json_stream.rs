@@ -270,7 +270,8 @@ pub(crate) fn has_key(object: &[u8], quoted_key: &memchr::memmem::Finder<'_>) ->
     })
 }
 
-/// Parses an object. Some Atlas firmware repeats keys, which serde rejects; then the last one counts.
+/// Parses an object. Some Atlas firmware repeats keys, which serde rejects; then the last one
+/// counts.
 pub(crate) fn parse<T: serde::de::DeserializeOwned>(object: &[u8]) -> Result<T, String> {
     serde_json::from_slice(object).or_else(|_| {
         serde_json::from_str::<serde_json::Value>(&super::text::decode(object))

@@ -98,7 +98,8 @@ impl Map {
     }
 
     /// A colour for each site. It avoids the colour of a site in the same spot, then prefers the
-    /// colour that the fewest nearby dots have, and then the one whose nearest use is furthest away.
+    /// colour that the fewest nearby dots have, and then the one whose nearest use is furthest
+    /// away.
     pub(crate) fn colours(&self) -> Vec<usize> {
         let mut uses: [Vec<Point>; COLOURS] = Default::default();
         let mut dots_in: HashMap<(i32, i32), [usize; COLOURS]> = HashMap::new();

@@ -1,8 +1,8 @@
 //! A maximum matching of found nodes to the instances of listed entries.
 //!
 //! petgraph's matching cannot be told which vertices to serve first. Augmenting paths can, since a
-//! vertex that is matched stays matched: so every listed entry gets a node before any gets a second,
-//! and before an unlisted one gets any.
+//! vertex that is matched stays matched: so every listed entry gets a node before any gets a
+//! second, and before an unlisted one gets any.
 
 use std::collections::VecDeque;
 
@@ -32,7 +32,8 @@ struct Turn {
 
 /// `edges` holds each node's entries, the best first. Returns each node's entry.
 ///
-/// Of two nodes with an entry's identifier, the one that also `has_router` of that entry goes first.
+/// Of two nodes with an entry's identifier, the one that also `has_router` of that entry goes
+/// first.
 pub(super) fn maximum(
     edges: &[Vec<Candidate>],
     entries: &[&TruthEntry],

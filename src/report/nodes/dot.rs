@@ -6,7 +6,8 @@ use std::fmt::{self, Write};
 use crate::discovery::Discovery;
 use crate::render::visible;
 
-/// Quotes a label. In one, Graphviz reads backslashes as commands and `&` as the start of an entity.
+/// Quotes a label. In one, Graphviz reads backslashes as commands and `&` as the start of an
+/// entity.
 fn quoted(text: impl ToString) -> String {
     let text = visible(&text.to_string())
         .replace('\\', r"\\")

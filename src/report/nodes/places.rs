@@ -65,7 +65,8 @@ pub(super) fn map(inventory: &Inventory<'_>, number: usize) -> Map {
 pub(super) fn map_parts(inventory: &Inventory<'_>, map: &Map) -> Vec<Part> {
     let nodes = &inventory.discovery.nodes;
     if map.is_empty() {
-        let why = "There is no map: no name holds a place code, and no vantage point has a position (see --vantage).";
+        let why = "There is no map: no name holds a place code, and no vantage point has \
+                   a position (see --vantage).";
         return Vec::from_iter((!nodes.is_empty()).then(|| Part::Text(why.to_owned())));
     }
     let unplaced: Vec<_> = nodes
