@@ -20,6 +20,8 @@
 
 #![forbid(unsafe_code)]
 #![warn(missing_docs)]
+// Probing needs Linux, so elsewhere the portable code behind it has no caller.
+#![cfg_attr(not(target_os = "linux"), allow(dead_code))]
 
 mod api;
 mod atlas;

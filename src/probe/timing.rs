@@ -3,21 +3,16 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use anyhow::Context;
 use futures_util::future::try_join_all;
 use futures_util::{Stream, StreamExt, stream};
-use socket2::{Protocol, Type};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until};
 
 use super::pacer::Pacer;
 use super::ping::Pinger;
 use super::plan::Settings;
-#[cfg(target_os = "linux")]
-use super::socket::{ProbeSocket, any_address};
 use crate::formats::observations::round_trips::Record;
-use crate::formats::wire::dns::{HOSTNAME_BIND, Question, Reply};
 use crate::io::clock::now;
-use crate::model::{Destination, HopKind, Position};
+use crate::model::{Destination, Position};
 
 /// The time between two tries at one address, as in the paper. It also keeps below BIND's limit on CHAOS queries.
 pub(crate) const TRY_EVERY: Duration = Duration::from_secs(1);
@@ -32,6 +27,14 @@ async fn ask(
     to: SocketAddr,
     pacer: &Pacer,
 ) -> anyhow::Result<Option<(f64, Option<String>)>> {
+    use anyhow::Context;
+    use socket2::{Protocol, Type};
+    use tokio::time::timeout;
+
+    use super::socket::{ProbeSocket, any_address};
+    use crate::formats::wire::dns::{HOSTNAME_BIND, Question, Reply};
+    use crate::model::HopKind;
+
     pacer.wait().await;
     let source = settings.source_for(to.ip()).unwrap_or(any_address(to.ip()));
     let socket = ProbeSocket::open(source, Type::DGRAM, Protocol::UDP)
