@@ -167,7 +167,9 @@ fn lists() {
                 formats::reference::zone_file::read_anchors(path).is_ok(),
                 formats::reference::targets::read(path).is_ok(),
                 formats::traffic::rssac::read(&paths)
-                    .map(|read| crate::traffic::share::Shares::new(read.0).page(Medium::Browser))
+                    .map(|read| {
+                        crate::traffic::share::Shares::new(read.volumes).page(Medium::Browser)
+                    })
                     .is_ok(),
             ];
             read.contains(&true).then_some(())

@@ -38,6 +38,7 @@ mod io;
 #[cfg(target_os = "linux")]
 mod lab;
 mod model;
+mod monitor;
 mod probe;
 mod render;
 mod report;

@@ -41,8 +41,9 @@ pub(crate) use statistics::{Quantiles, Spread, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};
 pub(crate) use trace::{Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use traffic::{
-    CountRow, Counted, Counts, DailyVolume, FAMILIES, HOUR, Handshake, OpenHandshake, Path, Sample,
-    Segment, Tcp, Timed, Traffic, client_name,
+    ClientIndex, ClientPath, CountRow, Counts, DailyVolume, Family, HOUR, Handshake, IndexedCounts,
+    IndexedSample, NodeIndex, OpenHandshake, Sample, Segment, ServiceIndex, Tcp, Traffic,
+    client_name,
 };
 pub(crate) use truth::{Glob, Truth, TruthEntry};
 pub(crate) use units::{Rtt, Time};

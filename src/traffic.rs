@@ -1,4 +1,6 @@
-//! Latency and load from a name server's own traffic, after Moura et al., "Old but Gold", and RIPE-393.
+//! Latency and load from a name server's own traffic.
+//!
+//! The methods are those of Moura et al., "Old but Gold", and of RIPE-393.
 //!
 //! [`tracker`] turns packets into samples and counts. [`coverage`] and [`latency`] sum them up, and
 //! [`findings`] names the problems in them. The other modules each serve the command of their name.

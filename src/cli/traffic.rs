@@ -2,7 +2,7 @@
 
 mod captures;
 mod extract;
-mod ingest;
+
 mod latency;
 mod load;
 mod share;
@@ -14,14 +14,14 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, ensure};
+use anyhow::ensure;
 
 use super::lookup::{AsnFlag, GeoFlag};
-use crate::formats::traffic::store::list::{Listing, list};
+use crate::formats::traffic::store::list::list;
 use crate::formats::traffic::store::read::{self, Filter};
 use crate::io::cells;
-use crate::model::{Asn, HOUR, Locator, Time, some_of};
-use crate::traffic::clients::Placed;
+use crate::model::{Asn, HOUR, Locator, Time};
+use crate::traffic::clients::LocatedTraffic;
 
 /// Latency and load from captures of a name server's own traffic.
 #[derive(clap::Args)]
@@ -71,7 +71,8 @@ struct SelectionFlags {
     #[command(flatten)]
     geo: GeoFlag,
 
-    /// Only from this time on, such as "2026-01-02 15:00", in UTC. Queries are counted by whole hours.
+    /// Only from this time on, such as "2026-01-02 15:00", in UTC. Queries are counted by
+    /// whole hours.
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     start: Option<Time>,
 
@@ -88,7 +89,8 @@ struct SelectionFlags {
     service: Vec<IpAddr>,
 
     /// Only the clients in these ASes.
-    #[arg(long = "as", value_name = "ASN", value_delimiter = ',', value_parser = parse_asn, requires = "asn")]
+    #[arg(long = "as", value_name = "ASN", value_delimiter = ',')]
+    #[arg(value_parser = parse_asn, requires = "asn")]
     ases: Vec<Asn>,
 }
 
@@ -109,42 +111,36 @@ fn parse_asn(text: &str) -> Result<Asn, String> {
         .map_err(|_| "expected an AS number such as 64496".to_owned())
 }
 
-fn check_nodes(listing: &Listing, nodes: &[String]) -> anyhow::Result<()> {
-    let known: std::collections::BTreeSet<_> =
-        listing.files.iter().map(|file| &file.node).collect();
-    for node in nodes {
-        known
-            .iter()
-            .find(|name| name.eq_ignore_ascii_case(node))
-            .with_context(|| format!("there is no node {node}, only {}", some_of(&known, 10)))?;
-    }
-    Ok(())
+/// Which tables of the store a report needs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Tables {
+    SamplesAndCounts,
+    CountsOnly,
 }
 
 impl SelectionFlags {
-    fn with<T>(
+    /// Reads the chosen traffic and passes it to `report`, with the lookup tables that it borrows.
+    fn with_traffic<T>(
         &self,
         folders: &[PathBuf],
-        counts_only: bool,
-        work: impl FnOnce(&Placed<'_>) -> anyhow::Result<T>,
+        tables: Tables,
+        report: impl FnOnce(&LocatedTraffic<'_>) -> anyhow::Result<T>,
     ) -> anyhow::Result<T> {
         let listing = list(folders)?;
-        check_nodes(&listing, &self.node)?;
+        listing.check_nodes(&self.node)?;
+        let counts_only = tables == Tables::CountsOnly;
         if counts_only && self.node.is_empty() && self.start.or(self.stop).is_none() {
             listing.uneven_captures().iter().for_each(super::warn);
         }
-        if counts_only
-            && self
-                .start
-                .iter()
-                .chain(&self.stop)
-                .any(|time| time.floor(HOUR) != *time)
-        {
+        let splits_hour = |time: Option<Time>| time.is_some_and(|time| time.floor(HOUR) != time);
+        if counts_only && (splits_hour(self.start) || splits_hour(self.stop)) {
             super::warn(
-                "queries are counted by whole hours, so some from outside --start and --stop are included",
+                "queries are counted by whole hours, \
+                 so some from outside --start and --stop are included",
             );
         }
-        let (origins, geo) = (self.asn.read()?, self.geo.read()?);
+        let origins = self.asn.read()?;
+        let geo = self.geo.read()?;
         let filter = Filter {
             start: self.start,
             stop: self.stop,
@@ -152,23 +148,21 @@ impl SelectionFlags {
             services: self.service.clone(),
             counts_only,
         };
-        let mut placed = Placed::new(
+        let mut located = LocatedTraffic::new(
             read::read(&listing, &filter)?,
             origins.as_ref(),
             geo.as_ref().map(|geo| geo as &dyn Locator),
         );
         if !self.ases.is_empty() {
-            placed.retain_ases(&self.ases);
+            located.retain_ases(&self.ases);
         }
-        let days = listing.files.iter().map(|file| file.day.date());
-        let (first, last) = (
-            days.clone().min().unwrap_or_default(),
-            days.max().unwrap_or_default(),
-        );
+        let days = listing.days();
         ensure!(
-            placed.traffic.end().is_some(),
-            "nothing passes these filters; the traffic is from {first} to {last}"
+            located.traffic.end().is_some(),
+            "nothing passes these filters; the traffic is from {} to {}",
+            days.start().date(),
+            days.end().date()
         );
-        work(&placed)
+        report(&located)
     }
 }

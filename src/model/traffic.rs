@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::{Index, IndexMut};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
@@ -10,8 +11,61 @@ use super::{Rtt, Time};
 
 pub(crate) const HOUR: u32 = 3600;
 
-/// The names of the address families, by whether an address is IPv6.
-pub(crate) const FAMILIES: [&str; 2] = ["ipv4", "ipv6"];
+/// An address family. It indexes an array that has one value for each family.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) enum Family {
+    Ipv4,
+    Ipv6,
+}
+
+impl Family {
+    pub(crate) const ALL: [Self; 2] = [Self::Ipv4, Self::Ipv6];
+
+    pub(crate) fn of(address: IpAddr) -> Self {
+        if address.is_ipv6() {
+            Self::Ipv6
+        } else {
+            Self::Ipv4
+        }
+    }
+
+    pub(crate) fn other(self) -> Self {
+        match self {
+            Self::Ipv4 => Self::Ipv6,
+            Self::Ipv6 => Self::Ipv4,
+        }
+    }
+
+    /// Its name in JSON, CSV and metrics.
+    pub(crate) fn key(self) -> &'static str {
+        match self {
+            Self::Ipv4 => "ipv4",
+            Self::Ipv6 => "ipv6",
+        }
+    }
+
+    /// Its name in a sentence.
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Ipv4 => "IPv4",
+            Self::Ipv6 => "IPv6",
+        }
+    }
+}
+
+impl<T> Index<Family> for [T; 2] {
+    type Output = T;
+
+    fn index(&self, family: Family) -> &T {
+        &self[family as usize]
+    }
+}
+
+impl<T> IndexMut<Family> for [T; 2] {
+    fn index_mut(&mut self, family: Family) -> &mut T {
+        &mut self[family as usize]
+    }
+}
 
 /// A UDP datagram or TCP segment between a client and a service.
 pub(crate) struct Segment<'a> {
@@ -33,7 +87,7 @@ pub(crate) struct Tcp {
     pub(crate) sequence: u32,
     pub(crate) acknowledged: Option<u32>,
     pub(crate) is_syn: bool,
-    /// FIN or RST.
+    /// Whether it has FIN or RST set.
     pub(crate) is_last: bool,
 }
 
@@ -71,7 +125,7 @@ pub(crate) struct OpenHandshake {
 /// The time from a SYN-ACK to its ACK. The client is an address, or its block.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sample {
-    /// Of the ACK, in microseconds since 1970.
+    /// The time of the ACK, in microseconds since 1970.
     pub(crate) time: u64,
     pub(crate) client: IpNet,
     pub(crate) service: IpAddr,
@@ -84,10 +138,10 @@ pub(crate) struct Counts {
     /// Those of the queries that came over TCP.
     pub(crate) tcp_queries: u32,
     pub(crate) replies: u32,
-    /// With the code NOERROR.
+    /// The replies with the code NOERROR.
     pub(crate) good_replies: u32,
     pub(crate) truncated_replies: u32,
-    /// Seconds since 1970.
+    /// The time of the last message, in seconds since 1970.
     pub(crate) last_seen: u32,
 }
 
@@ -112,25 +166,46 @@ pub(crate) struct CountRow {
     pub(crate) counts: Counts,
 }
 
-/// Indices into a [`Traffic`]'s lists.
+/// A position in [`Traffic::clients`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct Path {
-    pub(crate) client: u32,
-    pub(crate) service: u32,
-    pub(crate) node: u32,
+pub(crate) struct ClientIndex(pub(crate) u32);
+
+/// A position in [`Traffic::services`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct ServiceIndex(pub(crate) u32);
+
+/// A position in a sorted list of node names, such as [`Traffic::nodes`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct NodeIndex(pub(crate) u32);
+
+impl NodeIndex {
+    /// The position of `name`, which must be one of the sorted `names`.
+    pub(crate) fn among(names: &[String], name: &str) -> Self {
+        Self(names.partition_point(|other| other.as_str() < name) as u32)
+    }
 }
 
+/// Which client reached which service at which node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct ClientPath {
+    pub(crate) client: ClientIndex,
+    pub(crate) service: ServiceIndex,
+    pub(crate) node: NodeIndex,
+}
+
+/// A [`Sample`] as a [`Traffic`] holds it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) struct Timed {
+pub(crate) struct IndexedSample {
     pub(crate) time: Time,
-    pub(crate) path: Path,
+    pub(crate) path: ClientPath,
     pub(crate) rtt: Rtt,
 }
 
+/// A [`CountRow`] as a [`Traffic`] holds it.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Counted {
+pub(crate) struct IndexedCounts {
     pub(crate) hour: Time,
-    pub(crate) path: Path,
+    pub(crate) path: ClientPath,
     pub(crate) counts: Counts,
 }
 
@@ -140,23 +215,26 @@ pub(crate) struct Traffic {
     pub(crate) nodes: Vec<String>,
     pub(crate) services: Vec<IpAddr>,
     pub(crate) clients: Vec<IpNet>,
-    pub(crate) samples: Vec<Timed>,
-    pub(crate) counts: Vec<Counted>,
+    pub(crate) samples: Vec<IndexedSample>,
+    pub(crate) counts: Vec<IndexedCounts>,
     /// For each hour, how much of it the captures cover.
     pub(crate) captured_seconds: BTreeMap<Time, u32>,
 }
 
 impl Traffic {
-    pub(crate) fn client(&self, path: Path) -> IpNet {
-        self.clients[path.client as usize]
+    pub(crate) fn client(&self, path: ClientPath) -> IpNet {
+        self.clients[path.client.0 as usize]
     }
 
-    /// An index into [`FAMILIES`].
-    pub(crate) fn family(&self, path: Path) -> usize {
-        usize::from(self.services[path.service as usize].is_ipv6())
+    pub(crate) fn service(&self, path: ClientPath) -> IpAddr {
+        self.services[path.service.0 as usize]
     }
 
-    /// The last second that has anything.
+    pub(crate) fn family(&self, path: ClientPath) -> Family {
+        Family::of(self.service(path))
+    }
+
+    /// The time of the last message or sample.
     pub(crate) fn end(&self) -> Option<Time> {
         let counted = self.counts.iter().map(|row| Time(row.counts.last_seen));
         counted
@@ -164,7 +242,7 @@ impl Traffic {
             .max()
     }
 
-    pub(crate) fn retain(&mut self, wanted: impl Fn(Path) -> bool) {
+    pub(crate) fn retain(&mut self, wanted: impl Fn(ClientPath) -> bool) {
         self.samples.retain(|sample| wanted(sample.path));
         self.counts.retain(|row| wanted(row.path));
     }

@@ -16,10 +16,9 @@ use crate::model::Time;
 /// A chart has at most this many columns.
 const MAX_COLUMNS: u32 = 2000;
 
-/// As people write the families.
-const FAMILY_NAMES: [&str; 2] = ["IPv4", "IPv6"];
-
-/// The starts of even steps from the first time to the last, so that a gap in the data is a gap in the chart.
+/// The starts of even steps from the first time to the last.
+///
+/// Steps without data are included, so that a gap in the data shows as a gap in the chart.
 fn steps(times: impl IntoIterator<Item = Time>, step: u32) -> Vec<Time> {
     let mut times = Vec::from_iter(times);
     times.sort_unstable();
@@ -37,7 +36,7 @@ fn labels(steps: &[Time]) -> Vec<String> {
     steps.iter().map(|time| time.label()).collect()
 }
 
-/// A value for each step, or a gap.
+/// Returns a value for each step, and NaN where the chart should have a gap.
 fn along<T>(
     steps: &[Time],
     values: &BTreeMap<Time, T>,

@@ -5,12 +5,14 @@ use std::hash::Hash;
 
 use rustc_hash::FxHashMap;
 
-use super::clients::Placed;
-use crate::model::{Block, Counted, HOUR, Path, Time, Timed, ratio};
+use super::clients::LocatedTraffic;
+use crate::model::{
+    Block, ClientIndex, ClientPath, Family, HOUR, IndexedCounts, IndexedSample, Time, ratio,
+};
 
-/// Clients, blocks or ASes.
+/// How many clients, blocks or ASes were seen, and how many of them have a sample.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Reach {
+pub(crate) struct SampledCount {
     pub(crate) seen: usize,
     pub(crate) sampled: usize,
     /// The queries of those that were sampled.
@@ -22,9 +24,9 @@ pub(crate) struct Coverage {
     pub(crate) samples: usize,
     pub(crate) queries: u64,
     pub(crate) tcp_queries: u64,
-    pub(crate) clients: Reach,
-    pub(crate) blocks: Reach,
-    pub(crate) ases: Reach,
+    pub(crate) clients: SampledCount,
+    pub(crate) blocks: SampledCount,
+    pub(crate) ases: SampledCount,
 }
 
 impl Coverage {
@@ -33,78 +35,88 @@ impl Coverage {
     }
 
     fn new(
-        placed: &Placed<'_>,
-        samples: &[Timed],
-        counts: &[Counted],
-        family: Option<usize>,
+        located: &LocatedTraffic<'_>,
+        samples: &[IndexedSample],
+        counts: &[IndexedCounts],
+        family: Option<Family>,
     ) -> Self {
-        let traffic = &placed.traffic;
-        let is_wanted = |path: Path| family.is_none_or(|family| traffic.family(path) == family);
+        let traffic = &located.traffic;
+        let is_wanted =
+            |path: ClientPath| family.is_none_or(|family| traffic.family(path) == family);
         let mut coverage = Self::default();
-        // Each client's way of finding its AS, its queries, and whether it has a sample.
-        let mut clients: FxHashMap<u32, (Path, u64, bool)> = FxHashMap::default();
+        let mut clients: FxHashMap<ClientIndex, (ClientPath, Activity)> = FxHashMap::default();
         for row in counts
             .iter()
             .filter(|row| row.counts.queries > 0 && is_wanted(row.path))
         {
-            clients
+            let (_, activity) = clients
                 .entry(row.path.client)
-                .or_insert((row.path, 0, false))
-                .1 += u64::from(row.counts.queries);
+                .or_insert((row.path, Activity::default()));
+            activity.queries += u64::from(row.counts.queries);
             coverage.queries += u64::from(row.counts.queries);
             coverage.tcp_queries += u64::from(row.counts.tcp_queries);
         }
         for sample in samples.iter().filter(|sample| is_wanted(sample.path)) {
-            clients
+            let (_, activity) = clients
                 .entry(sample.path.client)
-                .or_insert((sample.path, 0, false))
-                .2 = true;
+                .or_insert((sample.path, Activity::default()));
+            activity.has_sample = true;
             coverage.samples += 1;
         }
-        coverage.clients = reach(&clients, |path| Some(path.client));
-        coverage.blocks = reach(&clients, |path| {
+        coverage.clients = sampled_count(&clients, |path| Some(path.client));
+        coverage.blocks = sampled_count(&clients, |path| {
             Some(Block::of(traffic.client(path).addr()))
         });
         // An AS's IPv4 samples say nothing of its IPv6 clients.
-        let by_family = reach(&clients, |path| {
-            Some((placed.asn(path)?, traffic.family(path)))
+        let by_family = sampled_count(&clients, |path| {
+            Some((located.asn(path)?, traffic.family(path)))
         });
-        coverage.ases = Reach {
+        coverage.ases = SampledCount {
             queries: by_family.queries,
-            ..reach(&clients, |path| placed.asn(path))
+            ..sampled_count(&clients, |path| located.asn(path))
         };
         coverage
     }
 }
 
-fn reach<K: Hash + Eq>(
-    clients: &FxHashMap<u32, (Path, u64, bool)>,
-    key: impl Fn(Path) -> Option<K>,
-) -> Reach {
-    let mut groups: FxHashMap<K, (u64, bool)> = FxHashMap::default();
-    for &(path, queries, is_sampled) in clients.values() {
+/// What a client, or a group of clients, sent.
+#[derive(Clone, Copy, Default)]
+struct Activity {
+    queries: u64,
+    has_sample: bool,
+}
+
+/// Groups the clients by `key`, which is given one of each client's paths.
+fn sampled_count<K: Hash + Eq>(
+    clients: &FxHashMap<ClientIndex, (ClientPath, Activity)>,
+    key: impl Fn(ClientPath) -> Option<K>,
+) -> SampledCount {
+    let mut groups: FxHashMap<K, Activity> = FxHashMap::default();
+    for &(path, activity) in clients.values() {
         if let Some(key) = key(path) {
             let group = groups.entry(key).or_default();
-            *group = (group.0 + queries, group.1 || is_sampled);
+            group.queries += activity.queries;
+            group.has_sample |= activity.has_sample;
         }
     }
-    let sampled = || groups.values().filter(|group| group.1);
-    Reach {
+    let sampled = || groups.values().filter(|group| group.has_sample);
+    SampledCount {
         seen: groups.len(),
         sampled: sampled().count(),
-        queries: sampled().map(|group| group.0).sum(),
+        queries: sampled().map(|group| group.queries).sum(),
     }
 }
 
-pub(crate) struct Coverages {
+pub(crate) struct CoverageBreakdown {
     pub(crate) overall: Coverage,
     pub(crate) families: [Coverage; 2],
     /// Within an hour, only that hour's samples count.
     pub(crate) hours: Vec<(Time, Coverage)>,
 }
 
-pub(crate) fn measure(placed: &Placed<'_>) -> Coverages {
-    let (samples, counts) = (&placed.traffic.samples, &placed.traffic.counts);
+pub(crate) fn measure(located: &LocatedTraffic<'_>) -> CoverageBreakdown {
+    let samples = &located.traffic.samples;
+    let counts = &located.traffic.counts;
     let hours: BTreeSet<Time> = counts
         .iter()
         .map(|row| row.hour)
@@ -115,11 +127,11 @@ pub(crate) fn measure(placed: &Placed<'_>) -> Coverages {
             ..samples.partition_point(|sample| sample.time.floor(HOUR) <= hour)];
         let counts = &counts[counts.partition_point(|row| row.hour < hour)
             ..counts.partition_point(|row| row.hour <= hour)];
-        (hour, Coverage::new(placed, samples, counts, None))
+        (hour, Coverage::new(located, samples, counts, None))
     };
-    Coverages {
-        overall: Coverage::new(placed, samples, counts, None),
-        families: [0, 1].map(|family| Coverage::new(placed, samples, counts, Some(family))),
+    CoverageBreakdown {
+        overall: Coverage::new(located, samples, counts, None),
+        families: Family::ALL.map(|family| Coverage::new(located, samples, counts, Some(family))),
         hours: hours.into_iter().map(within).collect(),
     }
 }

@@ -1,6 +1,7 @@
 //! Names the problems of "Old but Gold", section 4. `docs/traffic.md` states the rules.
 //!
-//! [`shift`] looks for steps in time. What a step does not explain, [`detour`] judges by AS.
+//! [`shift`] finds the times at which latency stepped up or down. [`detour`] then takes the slow
+//! samples that no step explains, and looks for the cause in each AS.
 
 mod detour;
 mod shift;
@@ -11,8 +12,8 @@ use std::net::IpAddr;
 
 use serde::Serialize;
 
-use super::clients::Placed;
-use crate::model::{Asn, Quantiles, Time, Timed};
+use super::clients::LocatedTraffic;
+use crate::model::{Asn, IndexedSample, Quantiles, Time};
 
 /// With fewer samples than this, a median is too unsure to act on.
 pub(crate) const MIN_SAMPLES: usize = 30;
@@ -28,22 +29,31 @@ pub(crate) enum Kind {
 
 impl Kind {
     pub(crate) fn name(self) -> &'static str {
-        ["shift", "polarization", "prefer-customer", "distant-land"][self as usize]
+        match self {
+            Self::Shift => "shift",
+            Self::Polarization => "polarization",
+            Self::PreferCustomer => "prefer-customer",
+            Self::DistantLand => "distant-land",
+        }
     }
 
     pub(crate) fn remedy(self) -> &'static str {
         match self {
             Self::Shift => {
-                "Compare with your routing changes and with RIS or RouteViews at that time. If a route has leaked, ask the node's upstream to filter it."
+                "Compare with your routing changes and with RIS or RouteViews at that time. \
+                 If a route has leaked, ask the node's upstream to filter it."
             }
             Self::Polarization => {
-                "Peer with this AS at more nodes. Failing that, prepend twice on this node's session with it, or end the session."
+                "Peer with this AS at more nodes. Failing that, \
+                 prepend twice on this node's session with it, or end the session."
             }
             Self::PreferCustomer => {
-                "Limit this node's announcement to its region with the upstream's communities, for IPv4 and IPv6 alike."
+                "Limit this node's announcement to its region with the upstream's communities, \
+                 for IPv4 and IPv6 alike."
             }
             Self::DistantLand => {
-                "Place a node in or near this network's country, or buy transit that reaches it directly."
+                "Place a node in or near this network's country, \
+                 or buy transit that reaches it directly."
             }
         }
     }
@@ -60,22 +70,22 @@ pub(crate) struct Finding {
     pub(crate) until: Option<Time>,
     pub(crate) samples: usize,
     pub(crate) median_ms: f64,
-    /// The times are measured. This is whether the data rules out the other causes.
+    /// Whether the data rules out other causes. The slow times themselves are never in doubt.
     pub(crate) cause_is_sure: bool,
     pub(crate) evidence: Vec<String>,
     pub(crate) remedy: &'static str,
 }
 
-fn quantiles<'a>(samples: impl IntoIterator<Item = &'a Timed>) -> Option<Quantiles> {
+fn quantiles<'a>(samples: impl IntoIterator<Item = &'a IndexedSample>) -> Option<Quantiles> {
     Quantiles::of(samples.into_iter().map(|sample| sample.rtt.ms()).collect())
 }
 
 /// Each group keeps the order of the samples.
 fn grouped_by<'a, K: Ord>(
-    samples: impl IntoIterator<Item = &'a Timed>,
-    key: impl Fn(&Timed) -> Option<K>,
-) -> BTreeMap<K, Vec<Timed>> {
-    let mut groups = BTreeMap::<K, Vec<Timed>>::new();
+    samples: impl IntoIterator<Item = &'a IndexedSample>,
+    key: impl Fn(&IndexedSample) -> Option<K>,
+) -> BTreeMap<K, Vec<IndexedSample>> {
+    let mut groups = BTreeMap::<K, Vec<IndexedSample>>::new();
     for sample in samples {
         if let Some(key) = key(sample) {
             groups.entry(key).or_default().push(*sample);
@@ -84,20 +94,20 @@ fn grouped_by<'a, K: Ord>(
     groups
 }
 
-/// The largest first, within each kind.
-pub(crate) fn find(placed: &Placed<'_>) -> Vec<Finding> {
-    let context = detour::Context::new(placed);
+/// Returns the findings by kind, and within a kind those with the most samples first.
+pub(crate) fn find(located: &LocatedTraffic<'_>) -> Vec<Finding> {
+    let finder = detour::DetourFinder::new(located);
     let mut findings = Vec::new();
-    for samples in grouped_by(&placed.traffic.samples, |sample| Some(sample.path.service)).values()
+    for samples in grouped_by(&located.traffic.samples, |sample| Some(sample.path.service)).values()
     {
-        let blocks = shift::by_block(placed, samples);
-        let episodes = shift::episodes(placed, &blocks);
-        let detours = context.find(samples, &episodes);
+        let blocks = shift::by_block(located, samples);
+        let episodes = shift::episodes(located, &blocks);
+        let detours = finder.find(samples, &episodes);
         findings.extend(
             episodes
                 .iter()
                 .filter(|episode| !episode.is_end_of(&detours))
-                .map(|episode| episode.finding(placed, &blocks)),
+                .map(|episode| episode.finding(located, &blocks)),
         );
         findings.extend(detours);
     }

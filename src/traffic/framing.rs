@@ -1,9 +1,12 @@
 //! Finds the DNS messages in one direction of a TCP connection, without keeping its bytes.
 
-/// A message's length, id and flags.
+/// The bytes that hold a message's length, id and flags.
 const HEAD_BYTES: usize = 6;
 
 const MIN_MESSAGE_BYTES: usize = 12;
+
+/// A reply segment of this length or more may be the middle of a long message.
+const FULL_SEGMENT_BYTES: usize = 1200;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Framing {
@@ -12,11 +15,12 @@ pub(super) struct Framing {
     /// What is left of the current message's body.
     skip: u16,
     head: [u8; HEAD_BYTES],
-    have: u8,
+    /// How many bytes of `head` have been filled.
+    head_length: u8,
 }
 
 impl Framing {
-    /// Calls `each` with the flags of each message that starts, or without where they were not captured.
+    /// Calls `each` for every message that starts in a segment, with its flags if captured.
     ///
     /// After a gap, a segment is taken to start a message if it looks like one.
     pub(super) fn read(
@@ -35,36 +39,40 @@ impl Framing {
             return;
         }
         if ahead > 0 {
-            (self.skip, self.have) = (
-                u16::try_from(ahead).map_or(0, |gap| self.skip.saturating_sub(gap)),
-                0,
-            );
+            self.skip = u16::try_from(ahead).map_or(0, |gap| self.skip.saturating_sub(gap));
+            self.head_length = 0;
         }
         self.next = Some(sequence.wrapping_add(length as u32));
         let first = at;
         while at < length {
             if self.skip > 0 {
                 let step = usize::from(self.skip).min(length - at);
-                (self.skip, at) = (self.skip - step as u16, at + step);
+                self.skip -= step as u16;
+                at += step;
                 continue;
             }
             let Some(&byte) = data.get(at) else {
-                // The snap length hides the rest. One message at least starts there, but for a lone length.
-                if length - at + usize::from(self.have) >= MIN_MESSAGE_BYTES
-                    && (at > first || self.have > 0 || is_query || length < 1200)
+                // The snap length hides the rest. One message is counted for it, unless it is
+                // too short to be more than a length field.
+                if length - at + usize::from(self.head_length) >= MIN_MESSAGE_BYTES
+                    && (at > first
+                        || self.head_length > 0
+                        || is_query
+                        || length < FULL_SEGMENT_BYTES)
                 {
                     each(None);
                 }
-                self.have = 0;
+                self.head_length = 0;
                 return;
             };
-            self.head[usize::from(self.have)] = byte;
-            (self.have, at) = (self.have + 1, at + 1);
-            if usize::from(self.have) == HEAD_BYTES {
+            self.head[usize::from(self.head_length)] = byte;
+            self.head_length += 1;
+            at += 1;
+            if usize::from(self.head_length) == HEAD_BYTES {
                 let [high, low, _, _, flags, codes] = self.head;
                 let size = u16::from_be_bytes([high, low]);
-                self.have = 0;
-                // The Z bit is zero, and opcodes end at 6.
+                self.head_length = 0;
+                // In a real header, the Z bit is zero and the opcode is at most 6.
                 if usize::from(size) < MIN_MESSAGE_BYTES
                     || (flags & 0x80 == 0) != is_query
                     || flags >> 3 & 0xf > 6
@@ -94,11 +102,16 @@ mod tests {
             cuts in prop::collection::vec((1..50usize, 0..20usize), 100),
             start: u32,
         ) {
-            let stream: Vec<u8> = sizes.iter().flat_map(|&size| [0, size].into_iter().chain(vec![0; size.into()])).collect();
-            let (mut framing, mut at, mut count) = (Framing::default(), 0usize, 0);
+            let message = |&size: &u8| [vec![0, size], vec![0; size.into()]].concat();
+            let stream: Vec<u8> = sizes.iter().flat_map(message).collect();
+            let mut framing = Framing::default();
+            let mut at = 0usize;
+            let mut count = 0;
             for (step, back) in cuts.into_iter().cycle().take(stream.len()) {
-                let (from, to) = (at.saturating_sub(back), stream.len().min(at + step));
-                framing.read(start.wrapping_add(from as u32), &stream[from..to], to - from, true, |_| count += 1);
+                let from = at.saturating_sub(back);
+                let to = stream.len().min(at + step);
+                let sequence = start.wrapping_add(from as u32);
+                framing.read(sequence, &stream[from..to], to - from, true, |_| count += 1);
                 at = to;
             }
             prop_assert_eq!(count, sizes.len());

@@ -2,28 +2,35 @@
 
 use crate::model::{Handshake, Tcp};
 
-/// A server repeats its SYN-ACK long before this, so a later ACK says nothing of the path. In nanoseconds.
-pub(crate) const LONGEST_NS: u64 = 10_000_000_000;
+/// A server repeats its SYN-ACK long before this, so a later ACK says nothing about the path.
+pub(crate) const MAX_HANDSHAKE_NS: u64 = 10_000_000_000;
 
-/// A server's kernel answers a SYN within some microseconds, and so does a client's a SYN-ACK. Where the
-/// first gap is above this, the second below it, and they differ by the factor, the capture is the client's.
-const KERNEL_NS: (u64, u64) = (500_000, 4);
+/// A kernel answers a SYN or a SYN-ACK within this time.
+///
+/// So at the server the SYN-ACK follows the SYN at once, and the round trip comes before the ACK.
+/// At the client it is the other way round.
+const KERNEL_DELAY_NS: u64 = 500_000;
 
-/// From here on, an ACK came over a network.
-pub(super) const REMOTE_NS: u64 = 2 * KERNEL_NS.0;
+/// At the client, the wait for the SYN-ACK is more than this many times the wait for the ACK.
+const CLIENT_SIDE_RATIO: u64 = 4;
+
+/// An ACK that takes at least this long has crossed a network.
+pub(super) const REMOTE_NS: u64 = 2 * KERNEL_DELAY_NS;
 
 /// With TCP Fast Open, the client's next byte is this far ahead at most.
 const SYN_DATA_BYTES: u32 = 1500;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Outcome {
-    /// Nanoseconds.
+    /// The RTT in nanoseconds.
     Timed(u64),
     /// It is unknown which SYN-ACK the ACK answers (Karn's rule).
     Repeated,
+    /// The timing shows that the capture was taken on the client's side.
     AtClient,
 }
 
+/// Advances a handshake by one segment. Returns its outcome if that segment completes it.
 pub(super) fn step(
     state: &mut Handshake,
     tcp: Tcp,
@@ -87,11 +94,13 @@ pub(super) fn step(
             false,
             Some(number),
         ) if follows(tcp.sequence) => {
-            let gap = now
-                .checked_sub(time_ns)
-                .filter(|&gap| gap <= LONGEST_NS && number == server_sequence.wrapping_add(1));
+            let gap = now.checked_sub(time_ns).filter(|&gap| {
+                gap <= MAX_HANDSHAKE_NS && number == server_sequence.wrapping_add(1)
+            });
             let at_client = |gap: u64| {
-                waited_ns > KERNEL_NS.0 && gap < REMOTE_NS && waited_ns > KERNEL_NS.1 * gap
+                waited_ns > KERNEL_DELAY_NS
+                    && gap < REMOTE_NS
+                    && waited_ns > CLIENT_SIDE_RATIO * gap
             };
             outcome = gap.map(|gap| {
                 if at_client(gap) {
@@ -115,9 +124,12 @@ pub(super) fn step(
 mod tests {
     use super::*;
 
-    /// S is a SYN, T one of a new connection, Y a SYN-ACK, A an ACK, B one of another number, R a reset.
+    /// Each letter is a segment: S is a SYN, T the SYN of a new connection, Y a SYN-ACK, A an ACK,
+    /// B an ACK of another number, and R a reset.
     fn outcomes(letters: &str, gap_ms: impl Fn(char) -> f64) -> Vec<Outcome> {
-        let (mut state, mut now, mut client) = (Handshake::Over, 0, u32::MAX);
+        let mut state = Handshake::Over;
+        let mut now = 0;
+        let mut client = u32::MAX;
         let one = |letter| {
             now += (gap_ms(letter) * 1e6) as u64;
             client = if letter == 'T' { 70_000 } else { client };

@@ -2,10 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::clients::Placed;
-use crate::model::{Asn, HOUR, Path, Quantiles, Rtt, Time};
+use super::clients::LocatedTraffic;
+use crate::model::{Asn, ClientPath, Family, HOUR, NodeIndex, Quantiles, Rtt, Time};
 
-/// The steps of the series over time, in seconds: the first that gives at most so many points.
+/// The series over time uses the shortest of these steps, in seconds, that keeps it within
+/// [`MAX_POINTS`].
 const STEPS: [u32; 6] = [60, 300, 900, HOUR, 6 * HOUR, 24 * HOUR];
 const MAX_POINTS: u32 = 200;
 
@@ -16,7 +17,7 @@ pub(crate) struct Summary {
     pub(crate) queries: u64,
 }
 
-/// A node, an AS, or everything.
+/// The figures of one node, of one AS, or of all traffic.
 #[derive(Default)]
 pub(crate) struct Group {
     pub(crate) all: Summary,
@@ -26,15 +27,15 @@ pub(crate) struct Group {
     /// For each family: the ASes that sent queries.
     pub(crate) ases: [usize; 2],
     /// For each family: the node with the most queries, and their number.
-    pub(crate) top_node: [Option<(u32, u64)>; 2],
+    pub(crate) top_node: [Option<(NodeIndex, u64)>; 2],
 }
 
 #[derive(Default)]
-struct Gathered {
+struct GroupSamples {
     /// By family and side.
     times: [[Vec<Rtt>; 2]; 2],
     /// By family and node.
-    queries: [BTreeMap<u32, u64>; 2],
+    queries: [BTreeMap<NodeIndex, u64>; 2],
     ases: [BTreeSet<Asn>; 2],
 }
 
@@ -48,11 +49,12 @@ fn summary<'a>(parts: impl IntoIterator<Item = &'a Vec<Rtt>>, queries: u64) -> S
 }
 
 fn groups<K: Ord>(
-    placed: &Placed<'_>,
+    located: &LocatedTraffic<'_>,
     split: Option<Time>,
-    key: impl Fn(Path) -> Option<K>,
+    key: impl Fn(ClientPath) -> Option<K>,
 ) -> BTreeMap<K, Group> {
-    let (traffic, mut all) = (&placed.traffic, BTreeMap::<K, Gathered>::new());
+    let traffic = &located.traffic;
+    let mut all = BTreeMap::<K, GroupSamples>::new();
     for (key, sample) in traffic
         .samples
         .iter()
@@ -67,18 +69,19 @@ fn groups<K: Ord>(
         .filter(|row| row.counts.queries > 0)
         .filter_map(|row| Some((key(row.path)?, row)))
     {
-        let (group, family) = (all.entry(key).or_default(), traffic.family(row.path));
+        let group = all.entry(key).or_default();
+        let family = traffic.family(row.path);
         *group.queries[family].entry(row.path.node).or_default() += u64::from(row.counts.queries);
-        group.ases[family].extend(placed.asn(row.path));
+        group.ases[family].extend(located.asn(row.path));
     }
-    let finish = |one: Gathered| {
+    let finish = |one: GroupSamples| {
         let queries = one
             .queries
             .each_ref()
             .map(|nodes| nodes.values().sum::<u64>());
         Group {
-            all: summary(one.times.iter().flatten(), queries[0] + queries[1]),
-            families: [0, 1].map(|family| summary(&one.times[family], queries[family])),
+            all: summary(one.times.iter().flatten(), queries.iter().sum()),
+            families: Family::ALL.map(|family| summary(&one.times[family], queries[family])),
             sides: one
                 .times
                 .each_ref()
@@ -86,7 +89,7 @@ fn groups<K: Ord>(
             ases: one.ases.each_ref().map(BTreeSet::len),
             top_node: one
                 .queries
-                .map(|nodes| nodes.into_iter().max_by_key(|node| node.1)),
+                .map(|nodes| nodes.into_iter().max_by_key(|&(_, queries)| queries)),
         }
     };
     all.into_iter()
@@ -96,15 +99,15 @@ fn groups<K: Ord>(
 
 pub(crate) struct Latency {
     pub(crate) overall: Group,
-    pub(crate) nodes: BTreeMap<u32, Group>,
+    pub(crate) nodes: BTreeMap<NodeIndex, Group>,
     pub(crate) ases: BTreeMap<Asn, Group>,
     /// Each step's start, and each family's summary.
     pub(crate) series: Vec<(Time, [Summary; 2])>,
     pub(crate) step: u32,
 }
 
-pub(crate) fn measure(placed: &Placed<'_>, split: Option<Time>) -> Latency {
-    let samples = &placed.traffic.samples;
+pub(crate) fn measure(located: &LocatedTraffic<'_>, split: Option<Time>) -> Latency {
+    let samples = &located.traffic.samples;
     let span = samples
         .first()
         .zip(samples.last())
@@ -119,21 +122,21 @@ pub(crate) fn measure(placed: &Placed<'_>, split: Option<Time>) -> Latency {
             let times = |family| {
                 Vec::from_iter(
                     run.iter()
-                        .filter(|sample| placed.traffic.family(sample.path) == family)
+                        .filter(|sample| located.traffic.family(sample.path) == family)
                         .map(|sample| sample.rtt),
                 )
             };
             (
                 run[0].time.floor(step),
-                [0, 1].map(|family| summary([&times(family)], 0)),
+                Family::ALL.map(|family| summary([&times(family)], 0)),
             )
         });
     Latency {
-        overall: groups(placed, split, |_| Some(()))
+        overall: groups(located, split, |_| Some(()))
             .remove(&())
             .unwrap_or_default(),
-        nodes: groups(placed, split, |path| Some(path.node)),
-        ases: groups(placed, split, |path| placed.asn(path)),
+        nodes: groups(located, split, |path| Some(path.node)),
+        ases: groups(located, split, |path| located.asn(path)),
         series: series.collect(),
         step,
     }

@@ -5,19 +5,21 @@ use std::collections::{BTreeMap, BTreeSet};
 use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::clients::Placed;
-use crate::model::{Asn, Block, Counts, Time};
+use super::clients::LocatedTraffic;
+use crate::model::{Asn, Block, Counts, NodeIndex, Time};
 
-/// Queries, replies and good replies.
-pub(crate) type Amounts = [u64; 3];
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Amounts {
+    pub(crate) queries: u64,
+    pub(crate) replies: u64,
+    pub(crate) good_replies: u64,
+}
 
-fn add(amounts: &mut Amounts, counts: &Counts) {
-    for (sum, count) in
-        amounts
-            .iter_mut()
-            .zip([counts.queries, counts.replies, counts.good_replies])
-    {
-        *sum += u64::from(count);
+impl Amounts {
+    fn add(&mut self, counts: &Counts) {
+        self.queries += u64::from(counts.queries);
+        self.replies += u64::from(counts.replies);
+        self.good_replies += u64::from(counts.good_replies);
     }
 }
 
@@ -33,17 +35,16 @@ pub(crate) struct NodeLoad {
     pub(crate) ases: BTreeMap<Option<Asn>, u64>,
 }
 
-/// For each node of the traffic.
-pub(crate) fn by_node(placed: &Placed<'_>) -> Vec<NodeLoad> {
-    let traffic = &placed.traffic;
+/// Returns one entry for each of the traffic's nodes, in their order.
+pub(crate) fn by_node(located: &LocatedTraffic<'_>) -> Vec<NodeLoad> {
+    let traffic = &located.traffic;
     let mut nodes = Vec::from_iter(traffic.nodes.iter().map(|_| NodeLoad::default()));
-    let (mut clients, mut blocks) = (FxHashSet::default(), FxHashSet::default());
+    let mut clients = FxHashSet::default();
+    let mut blocks = FxHashSet::default();
     for row in &traffic.counts {
-        let (node, queries) = (
-            &mut nodes[row.path.node as usize],
-            u64::from(row.counts.queries),
-        );
-        add(&mut node.amounts, &row.counts);
+        let node = &mut nodes[row.path.node.0 as usize];
+        let queries = u64::from(row.counts.queries);
+        node.amounts.add(&row.counts);
         if queries > 0 {
             node.tcp_queries += u64::from(row.counts.tcp_queries);
             node.clients += usize::from(clients.insert((row.path.node, row.path.client)));
@@ -53,9 +54,9 @@ pub(crate) fn by_node(placed: &Placed<'_>) -> Vec<NodeLoad> {
             *node.hours.entry(row.hour).or_default() += queries;
             *node
                 .countries
-                .entry(placed.location(row.path).country)
+                .entry(located.location(row.path).country)
                 .or_default() += queries;
-            *node.ases.entry(placed.asn(row.path)).or_default() += queries;
+            *node.ases.entry(located.asn(row.path)).or_default() += queries;
         }
     }
     nodes
@@ -71,57 +72,67 @@ pub(crate) fn hours(nodes: &[NodeLoad]) -> Vec<Time> {
 }
 
 /// Each client's queries over the whole time.
-pub(crate) fn by_client(placed: &Placed<'_>) -> Vec<u64> {
-    let mut queries = vec![0; placed.traffic.clients.len()];
-    placed
+pub(crate) fn by_client(located: &LocatedTraffic<'_>) -> Vec<u64> {
+    let mut queries = vec![0; located.traffic.clients.len()];
+    located
         .traffic
         .counts
         .iter()
-        .for_each(|row| queries[row.path.client as usize] += u64::from(row.counts.queries));
+        .for_each(|row| queries[row.path.client.0 as usize] += u64::from(row.counts.queries));
     queries
 }
 
-/// Each block's queries, and its busiest client.
-pub(crate) fn by_block(placed: &Placed<'_>) -> FxHashMap<Block, (u64, IpNet)> {
-    let mut blocks: FxHashMap<Block, (u64, u64, IpNet)> = FxHashMap::default();
-    for (&client, queries) in placed.traffic.clients.iter().zip(by_client(placed)) {
-        let (sum, most, busiest) = blocks
-            .entry(Block::of(client.addr()))
-            .or_insert((0, 0, client));
-        *sum += queries;
-        if queries > *most {
-            (*most, *busiest) = (queries, client);
+pub(crate) struct BlockLoad {
+    pub(crate) queries: u64,
+    pub(crate) busiest_client: IpNet,
+    busiest_client_queries: u64,
+}
+
+pub(crate) fn by_block(located: &LocatedTraffic<'_>) -> FxHashMap<Block, BlockLoad> {
+    let mut blocks = FxHashMap::default();
+    for (&client, queries) in located.traffic.clients.iter().zip(by_client(located)) {
+        let load = blocks.entry(Block::of(client.addr())).or_insert(BlockLoad {
+            queries: 0,
+            busiest_client: client,
+            busiest_client_queries: 0,
+        });
+        load.queries += queries;
+        if queries > load.busiest_client_queries {
+            load.busiest_client = client;
+            load.busiest_client_queries = queries;
         }
     }
     blocks
-        .into_iter()
-        .map(|(block, (sum, _, busiest))| (block, (sum, busiest)))
-        .collect()
 }
 
-/// Hour, block and node with their amounts, in that order. One hour at a time is held.
-pub(crate) fn rows<'a>(
-    placed: &'a Placed<'_>,
-) -> impl Iterator<Item = (Time, Block, u32, Amounts)> + 'a {
-    placed
-        .traffic
-        .counts
-        .chunk_by(|a, b| a.hour == b.hour)
-        .flat_map(|hour| {
-            let mut cells: BTreeMap<(Block, u32), Amounts> = BTreeMap::new();
-            for row in hour {
-                add(
-                    cells
-                        .entry((
-                            Block::of(placed.traffic.client(row.path).addr()),
-                            row.path.node,
-                        ))
-                        .or_default(),
-                    &row.counts,
-                );
-            }
+/// What one block exchanged with one node in one hour.
+pub(crate) struct LoadRow {
+    pub(crate) hour: Time,
+    pub(crate) block: Block,
+    pub(crate) node: NodeIndex,
+    pub(crate) amounts: Amounts,
+}
+
+/// Returns the rows by hour, block and node. Only one hour's rows are in memory at a time.
+pub(crate) fn rows<'a>(located: &'a LocatedTraffic<'_>) -> impl Iterator<Item = LoadRow> + 'a {
+    let hours = located.traffic.counts.chunk_by(|a, b| a.hour == b.hour);
+    hours.flat_map(|counts| {
+        let hour = counts[0].hour;
+        let mut cells: BTreeMap<(Block, NodeIndex), Amounts> = BTreeMap::new();
+        for row in counts {
+            let block = Block::of(located.traffic.client(row.path).addr());
             cells
-                .into_iter()
-                .map(|((block, node), amounts)| (hour[0].hour, block, node, amounts))
-        })
+                .entry((block, row.path.node))
+                .or_default()
+                .add(&row.counts);
+        }
+        cells
+            .into_iter()
+            .map(move |((block, node), amounts)| LoadRow {
+                hour,
+                block,
+                node,
+                amounts,
+            })
+    })
 }

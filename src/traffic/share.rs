@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::model::{DailyVolume, Time, ratio};
+use crate::model::{DailyVolume, Family, Time, ratio};
 
 #[derive(Default)]
 pub(crate) struct ServiceVolume {
@@ -21,18 +21,24 @@ impl ServiceVolume {
         self.udp.iter().chain(&self.tcp).sum()
     }
 
-    /// Of all queries, in one family or in both.
-    pub(crate) fn tcp_share(&self, family: Option<usize>) -> Option<f64> {
+    /// The share of queries that came over TCP, in one family or in both.
+    pub(crate) fn tcp_share(&self, family: Option<Family>) -> Option<f64> {
         let sum = |counts: &[f64; 2]| family.map_or(counts[0] + counts[1], |family| counts[family]);
         ratio(sum(&self.tcp), sum(&self.tcp) + sum(&self.udp))
     }
 }
 
+/// The sum over the services that reported one day.
+#[derive(Default)]
+pub(crate) struct DayTotal {
+    pub(crate) queries: f64,
+    pub(crate) services: usize,
+}
+
 #[derive(Default)]
 pub(crate) struct Shares {
     pub(crate) services: BTreeMap<String, ServiceVolume>,
-    /// Each day's queries, and the number of services that reported it.
-    pub(crate) days: BTreeMap<Time, (f64, usize)>,
+    pub(crate) days: BTreeMap<Time, DayTotal>,
     /// Services and days with two reports that differ. The larger counts.
     pub(crate) conflicts: Vec<(String, Time)>,
 }
@@ -52,27 +58,28 @@ impl Shares {
                 shares.conflicts.push((volume.service, volume.day));
                 continue;
             }
-            for family in 0..2 {
+            for family in Family::ALL {
                 service.udp[family] += volume.udp[family];
                 service.tcp[family] += volume.tcp[family];
             }
             let day = shares.days.entry(volume.day).or_default();
-            *day = (day.0 + queries(&volume), day.1 + 1);
+            day.queries += queries(&volume);
+            day.services += 1;
             service.days.insert(volume.day, volume);
         }
         shares
     }
 
     pub(crate) fn is_complete(&self, day: Time) -> bool {
-        self.days[&day].1 == self.services.len()
+        self.days[&day].services == self.services.len()
     }
 
-    /// Among the services that reported that day.
+    /// A service's share of one day's queries, among the services that reported that day.
     pub(crate) fn share_on(&self, volume: &DailyVolume) -> Option<f64> {
-        ratio(queries(volume), self.days[&volume.day].0)
+        ratio(queries(volume), self.days[&volume.day].queries)
     }
 
-    /// By mean queries a day, so that a missing report does not lower it.
+    /// A service's share by its mean queries a day, so that a missing report does not lower it.
     pub(crate) fn share(&self, service: &ServiceVolume) -> Option<f64> {
         let mean = |service: &ServiceVolume| service.queries() / service.days.len() as f64;
         ratio(mean(service), self.services.values().map(mean).sum())

@@ -8,32 +8,40 @@ use ipnet::IpNet;
 use serde::Serialize;
 
 use super::framing::Framing;
-pub(crate) use super::handshake::LONGEST_NS;
+pub(crate) use super::handshake::MAX_HANDSHAKE_NS;
 use super::handshake::{self, Outcome};
 use crate::model::{
-    Block, CountRow, Counts, HOUR, Handshake, OpenHandshake, Rtt, Sample, Segment, Tcp,
+    Block, CountRow, Counts, Family, HOUR, Handshake, OpenHandshake, Rtt, Sample, Segment, Tcp,
 };
 
-/// Connections are kept in two generations of at most this many, and about 30 MB, each.
+/// Connections are kept in a young and an old generation, so that a flood cannot exhaust memory.
+/// Each holds at most this many, in about 30 MB.
 const GENERATION: usize = 200_000;
 
 /// A connection that has been silent for two generations of this many nanoseconds is forgotten.
-const GENERATION_NS: u64 = 3 * LONGEST_NS;
+const GENERATION_NS: u64 = 3 * MAX_HANDSHAKE_NS;
 
-/// Rows are handed on when there are this many.
+/// The tracker asks to be drained when it has this many rows.
 const MAX_ROWS: usize = 200_000;
 
-/// The next capture is left this many handshakes at most.
+/// At most this many open handshakes are passed on to the next capture.
 const MAX_OPEN: usize = 10_000;
 
 /// Senders choose these keys, so the hasher is seeded at random.
-pub(super) type Table<K, V> = HashMap<K, V, foldhash::fast::RandomState>;
+pub(super) type SeededMap<K, V> = HashMap<K, V, foldhash::fast::RandomState>;
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct ConnectionKey {
+    client: IpAddr,
+    client_port: u16,
+    service: IpAddr,
+}
 
 #[derive(Clone, Copy, Default)]
 struct Connection {
     handshake: Handshake,
-    /// To the client, and from it.
-    streams: [Framing; 2],
+    to_client: Framing,
+    from_client: Framing,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -41,9 +49,10 @@ pub(crate) struct Totals {
     /// By family.
     #[serde(skip)]
     pub(crate) queries: [u64; 2],
-    /// To clients, and from them.
     #[serde(skip)]
-    pub(crate) packets: [u64; 2],
+    pub(crate) packets_to_clients: u64,
+    #[serde(skip)]
+    pub(crate) packets_from_clients: u64,
     pub(crate) udp_queries: u64,
     pub(crate) replies: u64,
     pub(crate) samples: u64,
@@ -60,7 +69,10 @@ pub(crate) struct Totals {
 }
 
 impl Totals {
-    /// A server opens connections too, as for zone transfers, but a client accepts none.
+    /// Whether the capture was taken at a client.
+    ///
+    /// A server also opens connections, as for zone transfers. So client-side handshakes only mark
+    /// a client if there are next to no server-side ones.
     pub(crate) fn is_at_client(&self) -> bool {
         self.client_side_handshakes > self.samples
             && self.server_side_handshakes <= 1 + self.client_side_handshakes / 100
@@ -70,14 +82,15 @@ impl Totals {
 #[derive(Default)]
 pub(crate) struct Tracker {
     keeps_blocks: bool,
-    /// The young generation, then the old.
-    connections: [Table<(IpAddr, u16, IpAddr), Connection>; 2],
+    young: SeededMap<ConnectionKey, Connection>,
+    old: SeededMap<ConnectionKey, Connection>,
     generation_start: u64,
-    /// What earlier captures left open, and what of it this one has taken over.
-    inherited: Table<(IpNet, u16, IpAddr), Handshake>,
+    /// The handshakes that earlier captures left open, by client, port and service.
+    inherited: SeededMap<(IpNet, u16, IpAddr), Handshake>,
+    /// The inherited handshakes that this capture has continued, marked as over.
     taken_over: Vec<OpenHandshake>,
     /// By hour, client and service.
-    counts: Table<(u32, IpAddr, IpAddr), Counts>,
+    counts: SeededMap<(u32, IpAddr, IpAddr), Counts>,
     samples: Vec<Sample>,
     pub(crate) totals: Totals,
 }
@@ -90,7 +103,7 @@ fn last_step(state: Handshake) -> Option<u64> {
 }
 
 impl Tracker {
-    /// Of two entries for one handshake, the later counts.
+    /// If `inherited` has two entries for one handshake, the later one counts.
     pub(crate) fn new(keeps_blocks: bool, inherited: impl Iterator<Item = OpenHandshake>) -> Self {
         let inherited = inherited
             .map(|open| ((open.client, open.client_port, open.service), open.state))
@@ -102,6 +115,7 @@ impl Tracker {
         }
     }
 
+    /// The client as the store keeps it: its address or its block.
     fn stored(&self, client: IpAddr) -> IpNet {
         if self.keeps_blocks {
             Block::of(client).prefix()
@@ -111,7 +125,11 @@ impl Tracker {
     }
 
     pub(crate) fn take(&mut self, segment: &Segment<'_>) {
-        self.totals.packets[usize::from(segment.from_client)] += 1;
+        if segment.from_client {
+            self.totals.packets_from_clients += 1;
+        } else {
+            self.totals.packets_to_clients += 1;
+        }
         match segment.tcp {
             None => self.count(
                 segment,
@@ -136,8 +154,9 @@ impl Tracker {
             ..Counts::default()
         };
         if segment.from_client {
-            (one.queries, one.tcp_queries) = (1, segment.tcp.is_some().into());
-            self.totals.queries[usize::from(segment.service.is_ipv6())] += 1;
+            one.queries = 1;
+            one.tcp_queries = segment.tcp.is_some().into();
+            self.totals.queries[Family::of(segment.service)] += 1;
             self.totals.udp_queries += u64::from(segment.tcp.is_none());
         } else {
             one.replies = 1;
@@ -150,27 +169,29 @@ impl Tracker {
     }
 
     fn take_tcp(&mut self, segment: &Segment<'_>, tcp: Tcp) {
-        if self.connections[0].len() >= GENERATION
+        if self.young.len() >= GENERATION
             || segment.time.abs_diff(self.generation_start) > GENERATION_NS
         {
             let is_young = |connection: &&Connection| {
                 last_step(connection.handshake)
-                    .is_some_and(|time| segment.time.abs_diff(time) < LONGEST_NS / 10)
+                    .is_some_and(|time| segment.time.abs_diff(time) < MAX_HANDSHAKE_NS / 10)
             };
-            self.totals.forgotten_handshakes +=
-                self.connections[1].values().filter(is_young).count() as u64;
-            self.connections.swap(0, 1);
-            self.connections[0].clear();
+            self.totals.forgotten_handshakes += self.old.values().filter(is_young).count() as u64;
+            std::mem::swap(&mut self.young, &mut self.old);
+            self.young.clear();
             self.generation_start = segment.time;
         }
-        let (key, client) = (
-            (segment.client, segment.client_port, segment.service),
-            self.stored(segment.client),
-        );
-        let mut connection = match self.connections[0]
+        let key = ConnectionKey {
+            client: segment.client,
+            client_port: segment.client_port,
+            service: segment.service,
+        };
+        let client = self.stored(segment.client);
+        let mut connection = match self
+            .young
             .get(&key)
             .copied()
-            .or_else(|| self.connections[1].remove(&key))
+            .or_else(|| self.old.remove(&key))
         {
             Some(connection) => connection,
             None => Connection {
@@ -202,12 +223,15 @@ impl Tracker {
             && segment.from_client
             && matches!(connection.handshake, Handshake::Opened { .. })
         {
-            connection.streams = Default::default();
+            connection.to_client = Framing::default();
+            connection.from_client = Framing::default();
         }
-        let (stream, start) = (
-            &mut connection.streams[usize::from(segment.from_client)],
-            tcp.sequence.wrapping_add(tcp.is_syn.into()),
-        );
+        let stream = if segment.from_client {
+            &mut connection.from_client
+        } else {
+            &mut connection.to_client
+        };
+        let start = tcp.sequence.wrapping_add(tcp.is_syn.into());
         stream.read(
             start,
             segment.data,
@@ -215,7 +239,7 @@ impl Tracker {
             segment.from_client,
             |flags| self.count(segment, flags),
         );
-        self.connections[0].insert(key, connection);
+        self.young.insert(key, connection);
     }
 
     fn inherit(&mut self, client: IpNet, segment: &Segment<'_>) -> Handshake {
@@ -238,10 +262,12 @@ impl Tracker {
         self.counts.len() >= MAX_ROWS || self.samples.len() >= MAX_ROWS
     }
 
-    /// Hands on what it has, sorted by time. A later row may be for the same client and hour.
+    /// Takes out the samples and counts so far, sorted by time.
+    ///
+    /// A later call may return another row for the same client and hour.
     pub(crate) fn drain(&mut self) -> (Vec<Sample>, Vec<CountRow>) {
         let mut counts = Vec::from_iter(self.counts.drain());
-        counts.sort_unstable_by_key(|entry| entry.0);
+        counts.sort_unstable_by_key(|&(key, _)| key);
         self.samples.sort_by_key(|sample| sample.time);
         let rows = counts
             .into_iter()
@@ -254,26 +280,27 @@ impl Tracker {
         (std::mem::take(&mut self.samples), rows)
     }
 
-    /// What a capture that follows at `end` needs: the open handshakes, and those of earlier ones that are no longer.
+    /// The handshakes to pass on to a capture that starts at `end`, in nanoseconds.
+    ///
+    /// Inherited ones that this capture continued are included as over, so that they are not
+    /// inherited a second time.
     pub(crate) fn open_handshakes(&self, end: u64) -> Vec<OpenHandshake> {
         let is_open = |state| {
             state != Handshake::Over
-                && last_step(state).is_none_or(|time| end.saturating_sub(time) <= LONGEST_NS)
+                && last_step(state).is_none_or(|time| end.saturating_sub(time) <= MAX_HANDSHAKE_NS)
         };
         let all = self
-            .connections
+            .young
             .iter()
-            .flatten()
+            .chain(&self.old)
             .filter(|(_, connection)| is_open(connection.handshake));
         let mut open: Vec<_> = all
-            .map(
-                |(&(client, client_port, service), connection)| OpenHandshake {
-                    client: self.stored(client),
-                    client_port,
-                    service,
-                    state: connection.handshake,
-                },
-            )
+            .map(|(key, connection)| OpenHandshake {
+                client: self.stored(key.client),
+                client_port: key.client_port,
+                service: key.service,
+                state: connection.handshake,
+            })
             .collect();
         open.sort_unstable_by_key(|open| (last_step(open.state), open.client, open.client_port));
         self.taken_over

@@ -1,58 +1,78 @@
-//! Whether times over TCP stand for those over UDP, by Atlas probes that measure both ("Old but Gold", section 2.2).
+//! Checks whether RTTs over TCP can stand for those over UDP.
+//!
+//! It uses vantage points that measure both ("Old but Gold", section 2.2).
 
 use std::net::IpAddr;
 
-use crate::model::{Observations, Quantiles, VantagePoint};
+use crate::model::{Observations, Quantiles};
 
-/// Two medians agree if they are within this many milliseconds, or this share of the one over UDP.
-pub(crate) const AGREEMENT: (f64, f64) = (2.0, 0.1);
+/// Two medians agree if they differ by at most this many milliseconds.
+pub(crate) const AGREEMENT_MS: f64 = 2.0;
 
-pub(crate) struct Transports {
-    pub(crate) service: IpAddr,
-    /// Those with both: over UDP, and over TCP.
-    pub(crate) probes: Vec<(VantagePoint, [Quantiles; 2])>,
-    pub(crate) queries: [usize; 2],
+/// They also agree if they differ by at most this share of the one over UDP.
+pub(crate) const AGREEMENT_SHARE: f64 = 0.1;
+
+/// One vantage point's RTTs over both transports.
+pub(crate) struct PairedTimes {
+    pub(crate) udp: Quantiles,
+    pub(crate) tcp: Quantiles,
 }
 
-impl Transports {
-    /// The share of probes whose medians agree.
+impl PairedTimes {
+    fn agree(&self) -> bool {
+        let tolerance = AGREEMENT_MS.max(AGREEMENT_SHARE * self.udp.median);
+        (self.udp.median - self.tcp.median).abs() <= tolerance
+    }
+}
+
+/// The vantage points that measured one service over both transports, and their queries.
+pub(crate) struct TransportComparison {
+    pub(crate) service: IpAddr,
+    pub(crate) vantage_points: Vec<PairedTimes>,
+    pub(crate) udp_queries: usize,
+    pub(crate) tcp_queries: usize,
+}
+
+impl TransportComparison {
+    /// The share of vantage points whose medians agree.
     pub(crate) fn agreement(&self) -> f64 {
-        let agrees = |[udp, tcp]: &[Quantiles; 2]| {
-            (udp.median - tcp.median).abs() <= AGREEMENT.0.max(AGREEMENT.1 * udp.median)
-        };
-        self.probes.iter().filter(|probe| agrees(&probe.1)).count() as f64
-            / self.probes.len() as f64
+        let agreeing = self.vantage_points.iter().filter(|times| times.agree());
+        agreeing.count() as f64 / self.vantage_points.len() as f64
     }
 }
 
 /// A query over TCP takes two round trips, so its time is halved.
-pub(crate) fn compare(observations: &Observations) -> Vec<Transports> {
+pub(crate) fn compare(observations: &Observations) -> Vec<TransportComparison> {
     let mut all = Vec::new();
     for (&service, results) in &observations.services {
-        let mut found = Transports {
+        let mut comparison = TransportComparison {
             service,
-            probes: Vec::new(),
-            queries: [0; 2],
+            vantage_points: Vec::new(),
+            udp_queries: 0,
+            tcp_queries: 0,
         };
         for own in results.chunk_by(|a, b| a.vantage_point == b.vantage_point) {
-            let mut times = [Vec::new(), Vec::new()];
+            let mut udp_ms = Vec::new();
+            let mut tcp_ms = Vec::new();
             for dns in own.iter().filter_map(|one| one.dns.as_ref()) {
-                times[usize::from(dns.over_tcp.is_some())].extend(
-                    dns.over_tcp
-                        .map(|both| both.ms() / 2.0)
-                        .or(dns.rtt.map(|rtt| rtt.ms())),
-                );
+                match dns.over_tcp {
+                    Some(two_round_trips) => tcp_ms.push(two_round_trips.ms() / 2.0),
+                    None => udp_ms.extend(dns.rtt.map(|rtt| rtt.ms())),
+                }
             }
-            let counts = times.each_ref().map(Vec::len);
-            if let [Some(udp), Some(tcp)] = times.map(Quantiles::of) {
-                found
-                    .probes
-                    .push((own[0].vantage_point.clone(), [udp, tcp]));
-                found.queries =
-                    [0, 1].map(|transport| found.queries[transport] + counts[transport]);
+            let udp_queries = udp_ms.len();
+            let tcp_queries = tcp_ms.len();
+            if let Some(udp) = Quantiles::of(udp_ms)
+                && let Some(tcp) = Quantiles::of(tcp_ms)
+            {
+                comparison.vantage_points.push(PairedTimes { udp, tcp });
+                comparison.udp_queries += udp_queries;
+                comparison.tcp_queries += tcp_queries;
             }
         }
-        all.extend((!found.probes.is_empty()).then_some(found));
+        if !comparison.vantage_points.is_empty() {
+            all.push(comparison);
+        }
     }
     all
 }

@@ -1,10 +1,9 @@
 //! The demo of latency from traffic, on generated captures.
 
-mod generate;
-
 use std::path::Path;
 
 use super::{run_command, show_command};
+use crate::formats::traffic::generated;
 use crate::io::sink::write_whole;
 
 pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
@@ -12,14 +11,15 @@ pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
     std::env::set_current_dir(&folder)?;
     write_whole(
         Some(Path::new("prefix2as.txt")),
-        generate::origins().as_bytes(),
+        generated::origins().as_bytes(),
     )?;
     let mut captures = Vec::new();
-    for (node, capture) in generate::captures() {
+    for (node, capture) in generated::captures() {
         write_whole(Some(Path::new(&format!("{node}.pcap"))), &capture)?;
         captures.push(format!("{node}={node}.pcap"));
     }
-    let preface = "This traffic is generated, not measured. It is modelled on four cases in the paper \"Old but Gold\".\n";
+    let preface = "This traffic is generated, not measured. \
+                   It is modelled on four cases in the paper \"Old but Gold\".\n";
     let extract = format!("traffic extract {} -o traffic", captures.join(" "));
     write_whole(
         None,
@@ -31,5 +31,9 @@ pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
         "latency.html",
     )?;
     run_command("traffic load traffic --asn prefix2as.txt -o load.html")?;
-    write_whole(None, format!("\nThe reports on this generated traffic, with charts: latency.html and load.html in {}\n", folder.display()).as_bytes())
+    let closing = format!(
+        "\nThe reports on this generated traffic, with charts: latency.html and load.html in {}\n",
+        folder.display()
+    );
+    write_whole(None, closing.as_bytes())
 }

@@ -1,92 +1,63 @@
-//! Finds the captures that arguments stand for, each with its node.
+//! The flags and the signal handling that the commands which read captures share.
 
-use std::path::{Path, PathBuf};
-use std::sync::LazyLock;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::ensure;
-use regex::Regex;
-
-use crate::cli::{NamedPath, warn};
-use crate::formats::wire::capture::Capture;
-use crate::io::InputError;
-use crate::io::source::{Source, files_of};
+use crate::cli::{EXIT_INTERRUPTED, NamedPath, interrupted, runtime};
+use crate::formats::traffic::captures::CaptureInput;
+use crate::monitor::traffic::ingest::IngestOptions;
 
 #[derive(clap::Args)]
 pub(super) struct PortFlag {
     /// The name server's port.
-    #[arg(long, value_name = "N", default_value_t = 53, value_parser = clap::value_parser!(u16).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 53)]
+    #[arg(value_parser = clap::value_parser!(u16).range(1..))]
     pub(super) port: u16,
 }
 
-pub(super) struct Found {
-    pub(super) node: String,
-    pub(super) path: PathBuf,
-    /// Of its first packet, in nanoseconds.
-    pub(super) start: u64,
-    /// A pipe cannot be opened twice.
-    pipe: Option<Capture>,
+#[derive(clap::Args)]
+pub(super) struct IngestFlags {
+    #[command(flatten)]
+    port: PortFlag,
+
+    /// Keep each client's block (/24 or /48), and not its address.
+    #[arg(long)]
+    blocks: bool,
 }
 
-/// ENTRADA's files are named `{server}_{node}-{date}`.
-static ENTRADA: LazyLock<Regex> =
-    LazyLock::new(|| Regex::new(r"^[^_]+_(.+?)-\d{4}-?\d\d-?\d\d").expect("the pattern is valid"));
-
-/// The name that was given, or else the one in the file's name.
-pub(super) fn node_of(input: &NamedPath, file: &Path) -> Option<String> {
-    input
-        .name
-        .clone()
-        .or_else(|| Some(ENTRADA.captures(file.file_name()?.to_str()?)?[1].to_owned()))
-}
-
-impl Found {
-    pub(super) fn new(node: String, path: PathBuf, source: Source) -> Result<Self, InputError> {
-        let mut capture = Capture::new(source)?;
-        let start = capture.peek()?.unwrap_or(0);
-        Ok(Self {
-            node,
-            start,
-            pipe: (!path.is_file()).then_some(capture),
-            path,
-        })
-    }
-
-    pub(super) fn open(&mut self) -> Result<Capture, InputError> {
-        self.pipe
-            .take()
-            .map_or_else(|| Capture::new(Source::open_binary(&self.path)?), Ok)
-    }
-}
-
-/// In order of time. `unnamed` gives the node of an argument that names none.
-pub(super) fn find(
-    inputs: &[NamedPath],
-    unnamed: impl Fn(&Path) -> String,
-) -> anyhow::Result<Vec<Found>> {
-    let mut found = Vec::new();
-    for input in inputs {
-        let (before, is_folder) = (found.len(), input.path.is_dir());
-        for file in files_of(&input.path)? {
-            let source = Source::open_binary(&file)?;
-            if is_folder && !source.is_capture() {
-                warn(format!(
-                    "{}; passed over",
-                    source.unexpected("a packet capture")
-                ));
-                continue;
-            }
-            found.push(Found::new(
-                node_of(input, &file).unwrap_or_else(|| unnamed(&input.path)),
-                file,
-                source,
-            )?);
+impl IngestFlags {
+    pub(super) fn options(&self, store: &Path) -> IngestOptions {
+        IngestOptions {
+            store: store.to_owned(),
+            port: self.port.port,
+            keeps_blocks: self.blocks,
         }
-        ensure!(
-            found.len() > before,
-            "{}: the folder has no capture",
-            input.path.display()
-        );
     }
-    found.sort_by(|a, b| (a.start, &a.node, &a.path).cmp(&(b.start, &b.node, &b.path)));
-    Ok(found)
+}
+
+pub(super) fn inputs(paths: &[NamedPath]) -> Vec<CaptureInput> {
+    let input = |named: &NamedPath| CaptureInput {
+        node: named.name.clone(),
+        path: named.path.clone(),
+    };
+    paths.iter().map(input).collect()
+}
+
+/// Returns a flag that Ctrl-C or SIGTERM sets.
+///
+/// A second signal ends the process, in case it is stuck reading a pipe.
+pub(super) fn stop_flag() -> anyhow::Result<Arc<AtomicBool>> {
+    let flag = Arc::new(AtomicBool::new(false));
+    let runtime = runtime()?;
+    let shared = Arc::clone(&flag);
+    std::thread::spawn(move || {
+        if runtime.block_on(interrupted()).is_ok() {
+            shared.store(true, Ordering::Relaxed);
+            if runtime.block_on(interrupted()).is_ok() {
+                std::process::exit(EXIT_INTERRUPTED.into());
+            }
+        }
+    });
+    Ok(flag)
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use anyhow::ensure;
 
-use super::{SelectionFlags, parse_time};
+use super::{SelectionFlags, Tables, parse_time};
 use crate::cli::output::OutputFlags;
 use crate::cli::warn;
 use crate::formats::observations;
@@ -58,12 +58,12 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     }
     arguments
         .selection
-        .with(&arguments.folders, false, |placed| {
+        .with_traffic(&arguments.folders, Tables::SamplesAndCounts, |located| {
             arguments.output.write(&LatencyReport {
-                placed,
-                coverage: coverage::measure(placed),
-                latency: latency::measure(placed, arguments.split_at),
-                findings: findings::find(placed),
+                located,
+                coverage: coverage::measure(located),
+                latency: latency::measure(located, arguments.split_at),
+                findings: findings::find(located),
                 transports,
                 split: arguments.split_at,
                 rank: arguments.rank,

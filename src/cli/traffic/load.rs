@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use super::SelectionFlags;
+use super::{SelectionFlags, Tables};
 use crate::cli::lookup::ScopeFlags;
 use crate::cli::output::OutputFlags;
 use crate::report::traffic::load::LoadReport;
@@ -33,16 +33,16 @@ pub(super) struct Arguments {
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     arguments
         .selection
-        .with(&arguments.folders, true, |placed| {
+        .with_traffic(&arguments.folders, Tables::CountsOnly, |located| {
             let is_local = arguments
                 .scopes
-                .read(&placed.traffic.nodes)?
+                .read(&located.traffic.nodes)?
                 .iter()
                 .map(|entry| entry.is_local())
                 .collect();
             arguments.output.write(&LoadReport {
-                placed,
-                nodes: load::by_node(placed),
+                located,
+                nodes: load::by_node(located),
                 is_local,
                 lists_clients: arguments.clients,
             })

@@ -21,12 +21,16 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let (volumes, others, skipped) = rssac::read(&arguments.files)?;
+    let rssac::VolumeFiles {
+        volumes,
+        other_metrics,
+        skipped,
+    } = rssac::read(&arguments.files)?;
     skipped.warnings().iter().for_each(warn);
-    if others > 0 {
+    if other_metrics > 0 {
         tell(&format!(
             "passed over {} of other metrics",
-            plural(others, "file")
+            plural(other_metrics, "file")
         ));
     }
     let shares = Shares::new(volumes);

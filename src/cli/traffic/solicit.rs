@@ -1,31 +1,26 @@
 //! `anyscope traffic solicit`.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 
 use anyhow::Context;
-use ipnet::IpNet;
-use serde::{Deserialize, Serialize};
 
 use crate::cli::output::OutputFlags;
 use crate::cli::{parse_interval, warn};
 use crate::formats::traffic::dnsdist;
 use crate::formats::traffic::store::list::list;
 use crate::formats::traffic::store::read::{self, Filter};
+use crate::formats::traffic::store::solicited::SolicitHistory;
 use crate::io::clock::now;
 use crate::io::sink::write_whole;
-use crate::io::state;
 use crate::model::{HOUR, Time};
 use crate::report::traffic::solicit::SolicitReport;
-use crate::traffic::solicit::{self, MEMORY, Wants};
+use crate::traffic::solicit::{self, RETRY_AFTER, SolicitOptions};
 
 /// Each truncation costs a client two round trips, so no flag can ask for more than this share.
 const MAX_SHARE: f64 = 0.1;
 
 /// Rules that outlive this would go on truncating long after anyone looks.
 const MAX_LIFETIME: u32 = 24 * HOUR;
-
-const STATE_VERSION: u32 = 1;
 
 /// List the networks that lack samples, and write dnsdist rules that ask them back over TCP.
 #[derive(clap::Args)]
@@ -52,7 +47,8 @@ pub(super) struct Arguments {
     share: f64,
 
     /// The most truncations a second, in all.
-    #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = 100)]
+    #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     rate: u32,
 
     /// List at most this many networks, the busiest first.
@@ -83,28 +79,16 @@ fn parse_lifetime(text: &str) -> Result<u32, String> {
         .ok_or_else(|| "expected a day at most".to_owned())
 }
 
-/// By the nodes that rules were written for: since when each network has been asked in vain, in seconds since 1970.
-#[derive(Default, Serialize, Deserialize)]
-struct State {
-    asked_since: BTreeMap<String, BTreeMap<IpNet, u32>>,
-}
-
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let listing = list(std::slice::from_ref(&arguments.folder))?;
-    super::check_nodes(&listing, &arguments.node)?;
-    let start = listing
-        .files
-        .iter()
-        .map(|file| Time(file.day.0.saturating_sub(MEMORY)))
-        .max();
-    let traffic = read::read(
-        &listing,
-        &Filter {
-            start,
-            nodes: arguments.node.clone(),
-            ..Filter::default()
-        },
-    )?;
+    listing.check_nodes(&arguments.node)?;
+    let last_day = *listing.days().end();
+    let filter = Filter {
+        start: Some(Time(last_day.0.saturating_sub(RETRY_AFTER))),
+        nodes: arguments.node.clone(),
+        ..Filter::default()
+    };
+    let traffic = read::read(&listing, &filter)?;
     let end = traffic
         .end()
         .context("these nodes have no traffic in the folder's last week")?;
@@ -113,45 +97,19 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
             "the newest packet is of {end}, so the list is for the hour before that"
         ));
     }
-    let (path, key) = (
-        arguments.folder.join("solicit.json"),
-        arguments.node.join(","),
-    );
-    let mut known: State = state::read(&path, STATE_VERSION)?.unwrap_or_default();
-    let asked_since = known
-        .asked_since
-        .remove(&key)
-        .into_iter()
-        .flatten()
-        .map(|(prefix, since)| (prefix, Time(since)))
-        .collect();
-    let wants = Wants {
-        samples: arguments.min_samples,
+    let history = SolicitHistory::load(&arguments.folder, &arguments.node)?;
+    let options = SolicitOptions {
+        min_samples: arguments.min_samples,
         share: arguments.share,
-        max_blocks: arguments.max_blocks,
+        max_networks: arguments.max_blocks,
     };
-    let choice = solicit::choose(&traffic, end, &wants, &asked_since);
+    let choice = solicit::choose(&traffic, end, &options, &history.asked_since());
     let expires = Time(now().saturating_add(arguments.expires));
     if let Some(file) = &arguments.dnsdist {
-        known.asked_since.insert(
-            key,
-            choice
-                .asked_since
-                .iter()
-                .map(|(&prefix, since)| (prefix, since.0))
-                .collect(),
-        );
-        state::write(&path, STATE_VERSION, &known)?;
-        write_whole(
-            Some(file),
-            dnsdist::rule(
-                choice.listed.iter().map(|network| network.0),
-                arguments.share,
-                arguments.rate,
-                expires,
-            )
-            .as_bytes(),
-        )?;
+        history.save(&choice.asked_since)?;
+        let networks = choice.listed.iter().map(|(prefix, _)| *prefix);
+        let rule = dnsdist::rule(networks, arguments.share, arguments.rate, expires);
+        write_whole(Some(file), rule.as_bytes())?;
     }
     arguments.output.write(&SolicitReport {
         choice,

@@ -1,15 +1,11 @@
 //! `anyscope traffic switches`.
 
-use std::cmp::Reverse;
-use std::collections::{BTreeSet, BinaryHeap};
-
 use anyhow::ensure;
 
-use super::captures::{self, PortFlag};
+use super::captures::{PortFlag, inputs};
+use crate::cli::NamedPath;
 use crate::cli::output::OutputFlags;
-use crate::cli::{NamedPath, warn};
-use crate::formats::wire::capture::Capture;
-use crate::formats::wire::segment;
+use crate::formats::traffic::captures;
 use crate::report::traffic::switches::SwitchReport;
 use crate::traffic::switches::Switches;
 
@@ -29,48 +25,19 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let mut found = captures::find(&arguments.captures, |path| path.display().to_string())?;
-    let nodes = Vec::from_iter(
-        found
-            .iter()
-            .map(|one| one.node.clone())
-            .collect::<BTreeSet<_>>(),
-    );
+    let files = captures::find(&inputs(&arguments.captures), |path| {
+        path.display().to_string()
+    })?;
+    let nodes = captures::nodes(&files);
     ensure!(
         nodes.len() > 1,
         "these captures are all of the node {}; give two or more as NODE=CAPTURE",
         nodes[0]
     );
-    let node_of = |name: &String| nodes.partition_point(|node| node < name) as u32;
-    // The next packet of each capture. A capture is opened only when its time comes.
-    let mut next: BinaryHeap<_> = found
-        .iter()
-        .enumerate()
-        .map(|(index, one)| Reverse((one.start, node_of(&one.node), index)))
-        .collect();
-    let (mut open, mut switches): (Vec<Option<Capture>>, _) =
-        (found.iter().map(|_| None).collect(), Switches::default());
-    while let Some(Reverse((_, node, index))) = next.pop() {
-        let capture = match &mut open[index] {
-            Some(capture) => capture,
-            room => room.insert(found[index].open()?),
-        };
-        if let Some(frame) = capture.next()?
-            && let Some(segment) = frame
-                .packet()
-                .and_then(|packet| segment::parse(&packet, frame.time, arguments.port.port))
-        {
-            switches.take(node, &segment);
-        }
-        match capture.peek()? {
-            Some(time) => next.push(Reverse((time, node, index))),
-            None => open[index]
-                .take()
-                .into_iter()
-                .flat_map(|capture| capture.damage.examples)
-                .for_each(|damage| warn(damage.to_string())),
-        }
-    }
+    let mut switches = Switches::default();
+    captures::merge(files, arguments.port.port, |node, segment| {
+        switches.take(node, segment)
+    })?;
     ensure!(
         switches.queries() > 0,
         "the captures have no query over UDP to port {}",

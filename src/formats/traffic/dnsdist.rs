@@ -1,4 +1,6 @@
-//! The dnsdist rule that truncates some UDP replies of some networks. It is Lua, for dnsdist 1.5 and later.
+//! The dnsdist rule that truncates some UDP replies of some networks.
+//!
+//! It is Lua, for dnsdist 1.5 and later.
 
 use std::fmt::Write;
 

@@ -6,21 +6,31 @@ use serde_json::Value;
 
 use crate::io::source::{Source, files_of};
 use crate::io::{InputError, Skipped, cells, yaml};
-use crate::model::{DailyVolume, FAMILIES};
+use crate::model::{DailyVolume, Family};
 
 const EXPECTED: &str = "an RSSAC002 traffic-volume file";
 
-/// Also returns the damaged files. Those of other metrics are passed over, and only counted.
-pub(crate) fn read(paths: &[PathBuf]) -> Result<(Vec<DailyVolume>, usize, Skipped), InputError> {
-    let (mut volumes, mut others, mut skipped) = (Vec::new(), 0, Skipped::default());
+pub(crate) struct VolumeFiles {
+    pub(crate) volumes: Vec<DailyVolume>,
+    /// The number of files that were passed over because they hold other metrics.
+    pub(crate) other_metrics: usize,
+    /// The damaged files.
+    pub(crate) skipped: Skipped,
+}
+
+pub(crate) fn read(paths: &[PathBuf]) -> Result<VolumeFiles, InputError> {
+    let mut volumes = Vec::new();
+    let mut other_metrics = 0;
+    let mut skipped = Skipped::default();
     for path in paths {
         for file in files_of(path)? {
             let source = Source::open(&file)?;
-            let (name, unexpected) = (source.name.clone(), source.unexpected(EXPECTED));
+            let name = source.name.clone();
+            let unexpected = source.unexpected(EXPECTED);
             let text = source.into_text()?;
             // Most files of an archive are of other metrics, and some of those are large.
             if text.contains("start-period") && !text.contains("queries-received") {
-                others += 1;
+                other_metrics += 1;
                 continue;
             }
             let parsed = if text.contains("start-period") {
@@ -45,7 +55,11 @@ pub(crate) fn read(paths: &[PathBuf]) -> Result<(Vec<DailyVolume>, usize, Skippe
             format!("holds only other metrics; expected {EXPECTED}"),
         )
     })?;
-    Ok((volumes, others, skipped))
+    Ok(VolumeFiles {
+        volumes,
+        other_metrics,
+        skipped,
+    })
 }
 
 fn volume(document: &Value) -> Result<DailyVolume, String> {
@@ -54,31 +68,27 @@ fn volume(document: &Value) -> Result<DailyVolume, String> {
             .as_str()
             .ok_or_else(|| format!("has no {key}"))
     };
-    let count = |transport: &str, family: usize| {
-        let key = format!("dns-{transport}-queries-received-{}", FAMILIES[family]);
-        match &document[&key] {
-            // A service without IPv6 leaves its counters out.
-            Value::Null
-                if family == 1
-                    && ["udp", "tcp"].iter().all(|kind| {
-                        document[format!("dns-{kind}-queries-received-ipv6")].is_null()
-                    }) =>
-            {
-                Ok(0.0)
-            }
-            value => (value
-                .as_f64()
-                .or_else(|| cells::number(value.as_str()?).ok())
-                .filter(|count| *count >= 0.0))
-            .ok_or_else(|| format!("{key} is not a count")),
+    // A service without IPv6 leaves both of its IPv6 counters out.
+    let lacks_ipv6 = document["dns-udp-queries-received-ipv6"].is_null()
+        && document["dns-tcp-queries-received-ipv6"].is_null();
+    let count = |transport: &str, family: Family| {
+        if family == Family::Ipv6 && lacks_ipv6 {
+            return Ok(0.0);
         }
+        let key = format!("dns-{transport}-queries-received-{}", family.key());
+        let value = &document[&key];
+        value
+            .as_f64()
+            .or_else(|| cells::number(value.as_str()?).ok())
+            .filter(|count| *count >= 0.0)
+            .ok_or_else(|| format!("{key} is not a count"))
     };
     Ok(DailyVolume {
         service: text("service")?.trim().trim_end_matches('.').to_lowercase(),
         day: cells::time(text("start-period")?)
             .map_err(|cause| format!("start-period {cause}"))?
             .floor(86_400),
-        udp: [count("udp", 0)?, count("udp", 1)?],
-        tcp: [count("tcp", 0)?, count("tcp", 1)?],
+        udp: [count("udp", Family::Ipv4)?, count("udp", Family::Ipv6)?],
+        tcp: [count("tcp", Family::Ipv4)?, count("tcp", Family::Ipv6)?],
     })
 }

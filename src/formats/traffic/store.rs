@@ -1,4 +1,6 @@
-//! The folder that `traffic extract` fills: Parquet tables by node and day, and a ledger of the captures.
+//! The folder that `traffic extract` fills.
+//!
+//! It holds Parquet tables by node and day, and a ledger for each capture.
 //!
 //! ```text
 //! samples/node=NAME/day=YYYY-MM-DD/ID.parquet
@@ -12,6 +14,7 @@ pub(crate) mod ledger;
 pub(crate) mod list;
 mod parquet;
 pub(crate) mod read;
+pub(crate) mod solicited;
 pub(crate) mod write;
 
 use std::path::{Path, PathBuf};
@@ -24,20 +27,23 @@ const VERSION: u32 = 1;
 
 const DAY: u32 = 86_400;
 
-/// As Hive and DuckDB escape the values of partitions.
+/// The characters that Hive and DuckDB escape in the value of a partition.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.');
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Kind {
+enum TableKind {
     Samples,
     Counts,
 }
 
-impl Kind {
+impl TableKind {
     const ALL: [Self; 2] = [Self::Samples, Self::Counts];
 
     fn name(self) -> &'static str {
-        ["samples", "counts"][self as usize]
+        match self {
+            Self::Samples => "samples",
+            Self::Counts => "counts",
+        }
     }
 }
 
@@ -47,7 +53,7 @@ fn node_folder(store: &Path, table: &str, node: &str) -> PathBuf {
         .join(format!("node={}", utf8_percent_encode(node, ESCAPED)))
 }
 
-fn file_of(store: &Path, kind: Kind, node: &str, day: u32, id: &str) -> PathBuf {
+fn file_of(store: &Path, kind: TableKind, node: &str, day: u32, id: &str) -> PathBuf {
     node_folder(store, kind.name(), node)
         .join(format!("day={}", Time(day * DAY).date()))
         .join(format!("{id}.parquet"))
@@ -65,7 +71,7 @@ fn partition(file: &Path, key: &str) -> Option<String> {
     Some(percent_decode_str(value).decode_utf8_lossy().into_owned())
 }
 
-/// Whether a folder has the tables, or has folders that do.
+/// Whether a folder is a store, or has stores directly in it.
 pub(crate) fn is_one(path: &Path) -> bool {
     let has_tables = |folder: &Path| {
         folder.join("counts").is_dir()

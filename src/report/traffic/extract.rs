@@ -7,23 +7,35 @@ use crate::model::{Time, grouped, plural};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 use crate::traffic::tracker::Totals;
 
+/// What storing a capture did to the folder.
 #[derive(Clone, Copy, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Fate {
+pub(crate) enum CaptureOutcome {
     Added,
     /// The folder had these packets or some of them, and now has them from this capture.
     Replaced,
     /// The folder has these packets from a longer capture.
     Known,
-    /// It has no DNS.
+    /// The capture has no DNS packet.
     Empty,
 }
 
+impl CaptureOutcome {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Added => "added",
+            Self::Replaced => "replaced",
+            Self::Known => "known",
+            Self::Empty => "empty",
+        }
+    }
+}
+
 #[derive(Serialize)]
-pub(crate) struct Extracted {
+pub(crate) struct CaptureSummary {
     pub(crate) file: String,
     pub(crate) node: String,
-    pub(crate) result: Fate,
+    pub(crate) result: CaptureOutcome,
     pub(crate) packets: u64,
     pub(crate) start: Option<Time>,
     pub(crate) end: Option<Time>,
@@ -32,48 +44,72 @@ pub(crate) struct Extracted {
     pub(crate) totals: Totals,
     pub(crate) taken_at_client: bool,
     pub(crate) is_cut_off: bool,
-    /// Its name in the folder, and those of the captures that it took the place of.
+    /// Its id in the folder.
     #[serde(skip)]
     pub(crate) id: String,
+    /// The ids of the captures that it replaced.
     #[serde(skip)]
     pub(crate) replaces: Vec<String>,
 }
 
-impl Extracted {
+impl CaptureSummary {
     pub(crate) fn warnings(&self) -> Vec<String> {
-        let (totals, handshakes) = (&self.totals, |count: u64| {
-            plural(count as usize, "handshake")
-        });
-        let warnings = [
-            (self.result == Fate::Empty, "has no DNS packet; --port names another port than 53".to_owned()),
-            (self.taken_at_client, "was taken at the client: the round trip lies between SYN and SYN-ACK. It gives no samples, and its counts are that client's".to_owned()),
-            (
-                totals.repeated_handshakes > totals.samples.max(10),
-                format!("{} had a repeated packet; `tcpdump -i any` may have seen every packet twice, and then the counts are doubled", handshakes(totals.repeated_handshakes)),
-            ),
-            (totals.packets.contains(&0) && totals.packets[0] + totals.packets[1] >= 20, "has only one direction, and so no samples; join a tap's two files with mergecap".to_owned()),
-            (!self.taken_at_client && totals.client_side_handshakes > totals.samples / 10, format!("this host itself opened {}. They give no samples, but its own queries are counted", plural(totals.client_side_handshakes as usize, "connection"))),
-            (totals.forgotten_handshakes > 0, format!("a flood pushed out {} within a second, so slow clients may lack samples", handshakes(totals.forgotten_handshakes))),
-            (totals.unread_replies > 0, format!("the snap length hides the code of {}, which do not count as good; 128 bytes are enough for UDP, and TCP needs whole packets", plural(totals.unread_replies as usize, "reply"))),
-        ];
+        let totals = &self.totals;
+        let mut warnings = Vec::new();
+        let mut warn = |text: &str| warnings.push(format!("{}: {text}", self.file));
+        if self.result == CaptureOutcome::Empty {
+            warn("has no DNS packet; --port names another port than 53");
+        }
+        if self.taken_at_client {
+            warn(
+                "was taken at the client: the round trip lies between SYN and SYN-ACK. \
+                 It gives no samples, and its counts are that client's",
+            );
+        }
+        if totals.repeated_handshakes > totals.samples.max(10) {
+            warn(&format!(
+                "{} had a repeated packet; `tcpdump -i any` may have seen every packet twice, \
+                 and then the counts are doubled",
+                plural(totals.repeated_handshakes as usize, "handshake")
+            ));
+        }
+        let directions = [totals.packets_to_clients, totals.packets_from_clients];
+        if directions.contains(&0) && directions.iter().sum::<u64>() >= 20 {
+            warn("has only one direction, and so no samples; join a tap's two files with mergecap");
+        }
+        if !self.taken_at_client && totals.client_side_handshakes > totals.samples / 10 {
+            warn(&format!(
+                "this host itself opened {}. They give no samples, but its own queries are counted",
+                plural(totals.client_side_handshakes as usize, "connection")
+            ));
+        }
+        if totals.forgotten_handshakes > 0 {
+            warn(&format!(
+                "a flood pushed out {} within a second, so slow clients may lack samples",
+                plural(totals.forgotten_handshakes as usize, "handshake")
+            ));
+        }
+        if totals.unread_replies > 0 {
+            warn(&format!(
+                "the snap length hides the code of {}, which do not count as good; \
+                 128 bytes are enough for UDP, and TCP needs whole packets",
+                plural(totals.unread_replies as usize, "reply")
+            ));
+        }
         warnings
-            .into_iter()
-            .filter(|warning| warning.0)
-            .map(|warning| format!("{}: {}", self.file, warning.1))
-            .collect()
     }
 }
 
-pub(crate) struct ExtractReport(pub(crate) Vec<Extracted>);
+pub(crate) struct ExtractReport(pub(crate) Vec<CaptureSummary>);
 
 impl ExtractReport {
-    /// Over the captures that are still in the folder at the end.
-    fn sum(&self, count: impl Fn(&Extracted) -> u64) -> usize {
+    /// Sums a count over the captures that are still in the folder at the end.
+    fn sum(&self, count: impl Fn(&CaptureSummary) -> u64) -> usize {
         let mut stored = std::collections::HashMap::new();
         for capture in self
             .0
             .iter()
-            .filter(|capture| capture.result != Fate::Known)
+            .filter(|capture| capture.result != CaptureOutcome::Known)
         {
             for id in &capture.replaces {
                 stored.remove(&(&capture.node, id));
@@ -86,12 +122,16 @@ impl ExtractReport {
 
 impl Report for ExtractReport {
     fn json(&self) -> Value {
-        json!({"samples": self.sum(|one| one.totals.samples), "queries": self.sum(|one| one.queries), "captures": self.0})
+        json!({
+            "samples": self.sum(|one| one.totals.samples),
+            "queries": self.sum(|one| one.queries),
+            "captures": self.0,
+        })
     }
 
     fn rows(&self) -> Table {
-        let row = |one: &Extracted| {
-            let result = Cell::text(["added", "replaced", "known", "empty"][one.result as usize]);
+        let row = |one: &CaptureSummary| {
+            let result = Cell::text(one.result.name());
             let counts = [
                 one.totals.samples,
                 one.queries,
@@ -125,7 +165,7 @@ impl Report for ExtractReport {
         let again = self
             .0
             .iter()
-            .filter(|one| matches!(one.result, Fate::Replaced | Fate::Known))
+            .filter(|one| matches!(one.result, CaptureOutcome::Replaced | CaptureOutcome::Known))
             .count();
         if again > 0 {
             headline += &format!(

@@ -9,13 +9,13 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::transport;
-use crate::model::{FAMILIES, Quantiles, Time};
+use crate::model::{Family, Quantiles, Time};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
-use crate::traffic::clients::Placed;
-use crate::traffic::coverage::Coverages;
+use crate::traffic::clients::LocatedTraffic;
+use crate::traffic::coverage::CoverageBreakdown;
 use crate::traffic::findings::{Finding, MIN_SAMPLES};
 use crate::traffic::latency::{Group, Latency, Summary};
-use crate::traffic::transport::Transports;
+use crate::traffic::transport::TransportComparison;
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Rank {
@@ -26,7 +26,7 @@ pub(crate) enum Rank {
 }
 
 impl Rank {
-    /// Greater is first. A time from few samples comes after all others.
+    /// A greater key ranks higher. A time from too few samples ranks below all others.
     fn key(self, summary: &Summary) -> f64 {
         let of_times = |value: fn(Quantiles) -> f64| {
             summary
@@ -43,17 +43,29 @@ impl Rank {
 }
 
 pub(crate) struct LatencyReport<'a> {
-    pub(crate) placed: &'a Placed<'a>,
-    pub(crate) coverage: Coverages,
+    pub(crate) located: &'a LocatedTraffic<'a>,
+    pub(crate) coverage: CoverageBreakdown,
     pub(crate) latency: Latency,
     pub(crate) findings: Vec<Finding>,
-    pub(crate) transports: Vec<Transports>,
+    pub(crate) transports: Vec<TransportComparison>,
     pub(crate) split: Option<Time>,
     pub(crate) rank: Rank,
 }
 
-/// A node or an AS: its label, any longer name, and its figures.
-type Entry<'a> = (String, Option<String>, &'a Group);
+/// What a ranking lists.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Subject {
+    Nodes,
+    Ases,
+}
+
+/// A node or an AS in a ranking.
+struct Entry<'a> {
+    /// The node's name, or the AS's number as in `AS64496`.
+    label: String,
+    as_name: Option<String>,
+    group: &'a Group,
+}
 
 fn time_cells(summary: &Summary) -> [Cell; 4] {
     let parts: [fn(Quantiles) -> f64; 4] = [
@@ -85,19 +97,27 @@ impl LatencyReport<'_> {
         ranked
     }
 
-    fn nodes(&self, family: usize) -> Vec<Entry<'_>> {
+    fn nodes(&self, family: Family) -> Vec<Entry<'_>> {
         let ranked = self.ranked(&self.latency.nodes, |group| &group.families[family]);
         ranked
             .into_iter()
-            .map(|(&node, group)| (self.placed.node(node).to_owned(), None, group))
+            .map(|(&node, group)| Entry {
+                label: self.located.node(node).to_owned(),
+                as_name: None,
+                group,
+            })
             .collect()
     }
 
-    fn ases(&self, family: usize) -> Vec<Entry<'_>> {
+    fn ases(&self, family: Family) -> Vec<Entry<'_>> {
         let ranked = self.ranked(&self.latency.ases, |group| &group.families[family]);
         ranked
             .into_iter()
-            .map(|(&asn, group)| (asn.to_string(), self.placed.as_name(asn), group))
+            .map(|(&asn, group)| Entry {
+                label: asn.to_string(),
+                as_name: self.located.as_name(asn),
+                group,
+            })
             .collect()
     }
 }
@@ -109,26 +129,25 @@ impl Report for LatencyReport<'_> {
 
     fn rows(&self) -> Table {
         let mut rows = Vec::new();
-        for (family, name) in FAMILIES.iter().enumerate() {
-            for (is_as, (label, _, group)) in self
-                .nodes(family)
-                .into_iter()
-                .map(|entry| (false, entry))
-                .chain(self.ases(family).into_iter().map(|entry| (true, entry)))
-            {
-                let (summary, mut whose) =
-                    (&group.families[family], [Cell::text(&label), Cell::Empty]);
-                if is_as {
-                    whose = [Cell::Empty, Cell::text(label.trim_start_matches("AS"))];
-                }
-                rows.push(
-                    whose
-                        .into_iter()
-                        .chain([Cell::text(name), Cell::count(summary.samples)])
-                        .chain(time_cells(summary))
-                        .chain([Cell::count(summary.queries as usize)])
-                        .collect(),
-                );
+        for family in Family::ALL {
+            let mut add_row = |node: Cell, asn: Cell, group: &Group| {
+                let summary = &group.families[family];
+                let mut row = vec![
+                    node,
+                    asn,
+                    Cell::text(family.key()),
+                    Cell::count(summary.samples),
+                ];
+                row.extend(time_cells(summary));
+                row.push(Cell::count(summary.queries as usize));
+                rows.push(row);
+            };
+            for entry in self.nodes(family) {
+                add_row(Cell::text(&entry.label), Cell::Empty, entry.group);
+            }
+            for entry in self.ases(family) {
+                let number = entry.label.trim_start_matches("AS");
+                add_row(Cell::Empty, Cell::text(number), entry.group);
             }
         }
         Table::new(
@@ -148,7 +167,7 @@ impl Report for LatencyReport<'_> {
     }
 
     fn page(&self, medium: Medium) -> Page {
-        let mut parts = coverage::parts(&self.coverage, self.placed.origins.is_some(), medium);
+        let mut parts = coverage::parts(&self.coverage, self.located.origins.is_some(), medium);
         parts.extend(self.findings());
         if let Some(chart) = self.over_time().filter(|_| medium == Medium::Browser) {
             parts.extend([Part::heading("Over time"), chart]);
@@ -158,8 +177,11 @@ impl Report for LatencyReport<'_> {
                 .into_iter()
                 .flat_map(|split| self.before_and_after(split)),
         );
-        parts.extend((0..2).flat_map(|family| self.ranking("node", &self.nodes(family), family)));
-        parts.extend((0..2).flat_map(|family| self.ranking("AS", &self.ases(family), family)));
+        for subject in [Subject::Nodes, Subject::Ases] {
+            for family in Family::ALL {
+                parts.extend(self.ranking(subject, family));
+            }
+        }
         parts.extend(transport::parts(&self.transports));
         parts.extend(Part::caveats(self.caveats()));
         Page {

@@ -6,15 +6,14 @@ use std::collections::BTreeMap;
 use serde_json::{Value, json};
 
 use super::{along, labels, steps};
-use crate::model::Bins;
-use crate::model::{HOUR, client_name, plural, ratio, some_of};
+use crate::model::{Bins, Block, HOUR, client_name, plural, ratio, some_of};
 use crate::render::chart::Titles;
 use crate::render::chart::series::{self, Palette, Series};
 use crate::render::map::pies;
 use crate::render::page::{fine_percent, percent};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
-use crate::traffic::clients::Placed;
-use crate::traffic::load::{self, NodeLoad};
+use crate::traffic::clients::LocatedTraffic;
+use crate::traffic::load::{self, Amounts, BlockLoad, LoadRow, NodeLoad};
 
 const SCOPES: [&str; 2] = ["global", "local"];
 
@@ -22,21 +21,29 @@ const SCOPES: [&str; 2] = ["global", "local"];
 const TOP: usize = 20;
 
 pub(crate) struct LoadReport<'a> {
-    pub(crate) placed: &'a Placed<'a>,
+    pub(crate) located: &'a LocatedTraffic<'a>,
     pub(crate) nodes: Vec<NodeLoad>,
-    /// For each node.
+    /// Whether each node is a local one.
     pub(crate) is_local: Vec<bool>,
     /// CSV has a row for each client, and not for each block and hour.
     pub(crate) lists_clients: bool,
 }
 
+#[derive(Clone, Copy)]
+struct RankedNode<'a> {
+    name: &'a str,
+    scope: &'static str,
+    load: &'a NodeLoad,
+}
+
+/// The known keys with the most queries, the busiest first.
 fn top<K: Copy>(queries: &BTreeMap<Option<K>, u64>) -> Vec<(K, u64)> {
     let mut known = Vec::from_iter(
         queries
             .iter()
             .filter_map(|(key, &queries)| Some(((*key)?, queries))),
     );
-    known.sort_by_key(|entry| Reverse(entry.1));
+    known.sort_by_key(|&(_, queries)| Reverse(queries));
     known.truncate(TOP);
     known
 }
@@ -46,54 +53,57 @@ fn country(code: [u8; 2]) -> String {
 }
 
 impl LoadReport<'_> {
-    fn queries(&self, is_wanted: impl Fn(usize) -> bool) -> u64 {
-        self.nodes
-            .iter()
-            .enumerate()
-            .filter(|node| is_wanted(node.0))
-            .map(|node| node.1.amounts[0])
-            .sum()
+    fn total(&self, amount: fn(&Amounts) -> u64) -> u64 {
+        self.nodes.iter().map(|node| amount(&node.amounts)).sum()
+    }
+
+    fn queries(&self) -> u64 {
+        self.total(|amounts| amounts.queries)
     }
 
     fn share(&self, queries: u64) -> Option<f64> {
-        ratio(queries as f64, self.queries(|_| true) as f64)
+        ratio(queries as f64, self.queries() as f64)
     }
 
-    /// Name, scope and load; the busiest first.
-    fn ranked(&self) -> Vec<(&str, &str, &NodeLoad)> {
-        let nodes = self
-            .placed
-            .traffic
-            .nodes
-            .iter()
-            .zip(&self.is_local)
-            .zip(&self.nodes);
+    fn local_share(&self) -> Option<f64> {
+        let nodes = self.nodes.iter().zip(&self.is_local);
+        let local = nodes.filter(|(_, is_local)| **is_local);
+        self.share(local.map(|(node, _)| node.amounts.queries).sum())
+    }
+
+    /// The nodes, the busiest first.
+    fn ranked(&self) -> Vec<RankedNode<'_>> {
         let mut ranked =
-            Vec::from_iter(nodes.map(|((name, &is_local), load)| {
-                (name.as_str(), SCOPES[usize::from(is_local)], load)
-            }));
-        ranked.sort_by_key(|node| Reverse(node.2.amounts[0]));
+            Vec::from_iter(
+                self.nodes
+                    .iter()
+                    .enumerate()
+                    .map(|(index, load)| RankedNode {
+                        name: &self.located.traffic.nodes[index],
+                        scope: SCOPES[usize::from(self.is_local[index])],
+                        load,
+                    }),
+            );
+        ranked.sort_by_key(|node| Reverse(node.load.amounts.queries));
         ranked
     }
 
-    fn busiest_blocks(&self) -> Vec<(String, u64, String)> {
-        let mut blocks = Vec::from_iter(load::by_block(self.placed));
-        blocks.sort_unstable_by_key(|&(block, (queries, _))| (Reverse(queries), block));
+    fn busiest_blocks(&self) -> Vec<(Block, BlockLoad)> {
+        let mut blocks = Vec::from_iter(load::by_block(self.located));
+        blocks.sort_unstable_by_key(|(block, load)| (Reverse(load.queries), *block));
+        blocks.truncate(TOP);
         blocks
-            .into_iter()
-            .take(TOP)
-            .map(|(block, (queries, client))| (block.to_string(), queries, client_name(client)))
-            .collect()
     }
 
     fn charts(&self, palette: &Palette) -> Vec<Part> {
-        let (steps, ranked) = (steps(load::hours(&self.nodes), HOUR), self.ranked());
+        let steps = steps(load::hours(&self.nodes), HOUR);
+        let ranked = self.ranked();
         let mut parts = Vec::new();
         for by_scope in [false, true]
             .into_iter()
             .take(1 + usize::from(self.is_local.contains(&true)))
         {
-            let layer = |&(name, scope, load): &(&str, &str, &NodeLoad)| {
+            let layer = |&RankedNode { name, scope, load }: &RankedNode<'_>| {
                 (
                     (if by_scope { scope } else { name }).to_owned(),
                     along(&steps, &load.hours, |&queries| Some(queries as f64)),
@@ -118,17 +128,17 @@ impl LoadReport<'_> {
             )));
         }
         let mut bins = Bins::default();
-        for row in &self.placed.traffic.counts {
+        for row in &self.located.traffic.counts {
             bins.add(
-                self.placed.location(row.path).position,
-                Some(row.path.node as usize),
+                self.located.location(row.path).position,
+                Some(row.path.node.0 as usize),
                 row.counts.queries.into(),
             );
         }
         if bins.placed > 0 {
             parts.push(Part::Drawing(pies::draw(
                 &bins,
-                &self.placed.traffic.nodes,
+                &self.located.traffic.nodes,
                 palette,
                 "queries",
                 "Queries by the client's place and the node, in bins of two degrees.",
@@ -140,26 +150,52 @@ impl LoadReport<'_> {
 
 impl Report for LoadReport<'_> {
     fn json(&self) -> Value {
-        let node = |(name, scope, load): (&str, &str, &NodeLoad)| {
+        let node = |RankedNode { name, scope, load }: RankedNode<'_>| {
+            let hours = load
+                .hours
+                .iter()
+                .map(|(hour, queries)| json!({"hour": hour, "queries": queries}));
+            let countries = top(&load.countries).into_iter().map(|(code, queries)| {
+                json!({
+                    "country": country(code),
+                    "queries": queries,
+                })
+            });
+            let ases = top(&load.ases).into_iter().map(|(asn, queries)| {
+                json!({
+                    "asn": asn,
+                    "queries": queries,
+                })
+            });
             json!({
-                "name": name, "scope": scope, "queries": load.amounts[0], "share": self.share(load.amounts[0]), "tcp_queries": load.tcp_queries,
-                "replies": load.amounts[1], "good_replies": load.amounts[2], "clients": load.clients, "blocks": load.blocks,
-                "hours": Value::from_iter(load.hours.iter().map(|(hour, queries)| json!({"hour": hour, "queries": queries}))),
-                "countries": Value::from_iter(top(&load.countries).into_iter().map(|(code, queries)| json!({"country": country(code), "queries": queries}))),
-                "ases": Value::from_iter(top(&load.ases).into_iter().map(|(asn, queries)| json!({"asn": asn, "queries": queries}))),
+                "name": name,
+                "scope": scope,
+                "queries": load.amounts.queries,
+                "share": self.share(load.amounts.queries),
+                "tcp_queries": load.tcp_queries,
+                "replies": load.amounts.replies,
+                "good_replies": load.amounts.good_replies,
+                "clients": load.clients,
+                "blocks": load.blocks,
+                "hours": Value::from_iter(hours),
+                "countries": Value::from_iter(countries),
+                "ases": Value::from_iter(ases),
             })
         };
-        let sum = |amount: usize| {
-            self.nodes
-                .iter()
-                .map(|node| node.amounts[amount])
-                .sum::<u64>()
+        let block = |(block, load): (Block, BlockLoad)| {
+            json!({
+                "block": block.to_string(),
+                "queries": load.queries,
+                "client": client_name(load.busiest_client),
+            })
         };
         json!({
-            "queries": sum(0), "replies": sum(1), "good_replies": sum(2),
-            "local_share": self.share(self.queries(|node| self.is_local[node])),
+            "queries": self.queries(),
+            "replies": self.total(|amounts| amounts.replies),
+            "good_replies": self.total(|amounts| amounts.good_replies),
+            "local_share": self.local_share(),
             "nodes": Value::from_iter(self.ranked().into_iter().map(node)),
-            "busiest_blocks": Value::from_iter(self.busiest_blocks().into_iter().map(|(block, queries, client)| json!({"block": block, "queries": queries, "client": client}))),
+            "busiest_blocks": Value::from_iter(self.busiest_blocks().into_iter().map(block)),
         })
     }
 
@@ -186,12 +222,12 @@ impl Report for LoadReport<'_> {
     fn more_rows(&self) -> Box<dyn Iterator<Item = Vec<Cell>> + '_> {
         if self.lists_clients {
             let clients = self
-                .placed
+                .located
                 .traffic
                 .clients
                 .iter()
-                .zip(load::by_client(self.placed))
-                .filter(|client| client.1 > 0);
+                .zip(load::by_client(self.located))
+                .filter(|&(_, queries)| queries > 0);
             return Box::new(clients.map(|(&client, queries)| {
                 vec![
                     Cell::Text(client_name(client)),
@@ -199,59 +235,50 @@ impl Report for LoadReport<'_> {
                 ]
             }));
         }
-        let blocks = load::by_block(self.placed);
-        Box::new(
-            load::rows(self.placed).map(move |(hour, block, node, amounts)| {
-                let counts = amounts.map(|count| Cell::count(count as usize));
-                [
-                    Cell::text(block),
-                    Cell::text(hour),
-                    Cell::text(self.placed.node(node)),
-                ]
-                .into_iter()
-                .chain(counts)
-                .chain([
-                    Cell::Text(client_name(blocks[&block].1)),
-                    Cell::number(
-                        self.placed
-                            .traffic
-                            .captured_seconds
-                            .get(&hour)
-                            .map(|&seconds| seconds.into()),
-                        0,
-                    ),
-                ])
-                .collect()
-            }),
-        )
+        let blocks = load::by_block(self.located);
+        let cells = move |row: LoadRow| {
+            let seconds = self.located.traffic.captured_seconds.get(&row.hour);
+            vec![
+                Cell::text(row.block),
+                Cell::text(row.hour),
+                Cell::text(self.located.node(row.node)),
+                Cell::count(row.amounts.queries as usize),
+                Cell::count(row.amounts.replies as usize),
+                Cell::count(row.amounts.good_replies as usize),
+                Cell::Text(client_name(blocks[&row.block].busiest_client)),
+                Cell::number(seconds.map(|&seconds| seconds.into()), 0),
+            ]
+        };
+        Box::new(load::rows(self.located).map(cells))
     }
 
     fn page(&self, medium: Medium) -> Page {
-        let (ranked, has_local) = (self.ranked(), self.is_local.contains(&true));
-        let shares = ranked
-            .iter()
-            .map(|(name, _, load)| format!("{name} {}", fine_percent(self.share(load.amounts[0]))));
+        let ranked = self.ranked();
+        let has_local = self.is_local.contains(&true);
+        let shares = ranked.iter().map(|node| {
+            let share = self.share(node.load.amounts.queries);
+            format!("{} {}", node.name, fine_percent(share))
+        });
         let mut headline = format!(
             "{} came to {}: {}.",
-            plural(self.queries(|_| true) as usize, "query"),
+            plural(self.queries() as usize, "query"),
             plural(ranked.len(), "node"),
             some_of(shares, 4)
         );
         if has_local {
-            headline += &format!(
-                " Local nodes took {}.",
-                percent(self.share(self.queries(|node| self.is_local[node])))
-            );
+            headline += &format!(" Local nodes took {}.", percent(self.local_share()));
         }
-        let row = |&(name, scope, load): &(&str, &str, &NodeLoad)| {
-            let [queries, replies, good] = load.amounts.map(|count| count as usize);
+        let row = |&RankedNode { name, scope, load }: &RankedNode<'_>| {
+            let queries = load.amounts.queries as usize;
+            let replies = load.amounts.replies as usize;
+            let good = load.amounts.good_replies as usize;
             let counts =
                 [replies, good, load.clients, load.blocks, load.hours.len()].map(Cell::count);
             [
                 Cell::text(name),
                 Cell::maybe(has_local.then_some(scope)),
                 Cell::count(queries),
-                Cell::fine_share(self.share(load.amounts[0])),
+                Cell::fine_share(self.share(load.amounts.queries)),
             ]
             .into_iter()
             .chain(counts)
@@ -274,16 +301,16 @@ impl Report for LoadReport<'_> {
         );
         if medium == Medium::Browser {
             parts.extend(self.charts(&Palette::in_order(
-                ranked.iter().map(|node| node.0),
+                ranked.iter().map(|node| node.name),
                 "other nodes",
             )));
         }
-        if self.placed.has_places || self.placed.origins.is_some() {
-            let row = |&(name, _, load): &(&str, &str, &NodeLoad)| {
+        if self.located.has_places || self.located.origins.is_some() {
+            let row = |&RankedNode { name, load, .. }: &RankedNode<'_>| {
                 let show = |label: String, queries: u64| {
                     format!(
                         "{label} {}",
-                        percent(ratio(queries as f64, load.amounts[0] as f64))
+                        percent(ratio(queries as f64, load.amounts.queries as f64))
                     )
                 };
                 let countries = top(&load.countries)
@@ -307,23 +334,24 @@ impl Report for LoadReport<'_> {
                 ranked.iter().map(row),
             ));
         }
-        let rows = self
-            .busiest_blocks()
-            .into_iter()
-            .map(|(block, queries, client)| {
-                vec![
-                    Cell::Text(block),
-                    Cell::count(queries as usize),
-                    Cell::fine_share(self.share(queries)),
-                    Cell::Text(client),
-                ]
-            });
+        let rows = self.busiest_blocks().into_iter().map(|(block, load)| {
+            vec![
+                Cell::Text(block.to_string()),
+                Cell::count(load.queries as usize),
+                Cell::fine_share(self.share(load.queries)),
+                Cell::Text(client_name(load.busiest_client)),
+            ]
+        });
         parts.extend(Part::section(
             "The busiest blocks",
             &["block", "queries", "share", "busiest client"],
             rows,
         ));
-        let mut caveats = vec!["Only what was captured counts. Shares compare nodes only if all were captured for the same time.".to_owned()];
+        let mut caveats = vec![
+            "Only what was captured counts. \
+             Shares compare nodes only if all were captured for the same time."
+                .to_owned(),
+        ];
         caveats.extend((!has_local).then(|| {
             "Every node is taken for global. --local or --truth names the local ones.".to_owned()
         }));

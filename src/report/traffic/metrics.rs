@@ -5,17 +5,39 @@ use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{FAMILIES, Quantiles};
-use crate::traffic::alarm::{Alarm, BUCKETS_MS, KINDS, Limits};
+use crate::model::{Family, Quantiles};
+use crate::traffic::alarm::{Alarm, AlarmLimits, AlertKind, BUCKETS_MS};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct NodeState {
     /// For each family.
     pub(crate) alarms: [Alarm; 2],
-    /// Seconds since 1970.
+    /// The time of the newest packet, in seconds since 1970.
     pub(crate) last_packet: u32,
     pub(crate) captures: u64,
     pub(crate) failed_captures: u64,
+}
+
+/// One line of a metric.
+struct Line {
+    /// What a histogram adds to the metric's name, such as `_bucket`.
+    suffix: &'static str,
+    labels: String,
+    value: f64,
+}
+
+impl Line {
+    fn new(labels: String, value: f64) -> Self {
+        Self::with_suffix("", labels, value)
+    }
+
+    fn with_suffix(suffix: &'static str, labels: String, value: f64) -> Self {
+        Self {
+            suffix,
+            labels,
+            value,
+        }
+    }
 }
 
 fn escaped(value: &str) -> String {
@@ -27,25 +49,31 @@ fn escaped(value: &str) -> String {
 
 pub(crate) fn render(
     nodes: &BTreeMap<String, NodeState>,
-    limits: &Limits,
+    limits: &AlarmLimits,
     undelivered: usize,
 ) -> String {
     let mut text = String::new();
-    // Each line is a suffix to the name, its labels, and its value.
-    let mut metric = |name: &str, kind: &str, help: &str, lines: Vec<(&str, String, f64)>| {
+
+    let mut metric = |name: &str, kind: &str, help: &str, lines: Vec<Line>| {
         writeln!(
             text,
             "# HELP anyscope_{name} {help}\n# TYPE anyscope_{name} {kind}"
         )
         .ok();
-        for (suffix, labels, value) in lines {
+        for Line {
+            suffix,
+            labels,
+            value,
+        } in lines
+        {
             writeln!(text, "anyscope_{name}{suffix}{{{labels}}} {value}").ok();
         }
     };
     let series = || {
         nodes.iter().flat_map(|(name, node)| {
-            FAMILIES
-                .iter()
+            Family::ALL
+                .map(Family::key)
+                .into_iter()
                 .zip(&node.alarms)
                 .map(move |(family, alarm)| {
                     (
@@ -56,13 +84,15 @@ pub(crate) fn render(
         })
     };
     let each = |value: &dyn Fn(&Alarm) -> Option<f64>| {
-        Vec::from_iter(series().filter_map(|(labels, alarm)| Some(("", labels, value(alarm)?))))
+        Vec::from_iter(
+            series().filter_map(|(labels, alarm)| Some(Line::new(labels, value(alarm)?))),
+        )
     };
     let per_node = |value: fn(&NodeState) -> f64| {
         Vec::from_iter(
             nodes
                 .iter()
-                .map(|(name, node)| ("", format!("node=\"{}\"", escaped(name)), value(node))),
+                .map(|(name, node)| Line::new(format!("node=\"{}\"", escaped(name)), value(node))),
         )
     };
 
@@ -76,11 +106,15 @@ pub(crate) fn render(
             .zip(alarm.buckets)
         {
             count += samples as f64;
-            histogram.push(("_bucket", format!("{labels},le=\"{end}\""), count));
+            histogram.push(Line::with_suffix(
+                "_bucket",
+                format!("{labels},le=\"{end}\""),
+                count,
+            ));
         }
         histogram.extend([
-            ("_sum", labels.clone(), alarm.sum_ms / 1000.0),
-            ("_count", labels, count),
+            Line::with_suffix("_sum", labels.clone(), alarm.sum_ms / 1000.0),
+            Line::with_suffix("_count", labels, count),
         ]);
     }
     metric(
@@ -118,16 +152,10 @@ pub(crate) fn render(
         each(&|alarm| Some(alarm.queries as f64)),
     );
     let alerts = series().flat_map(|(labels, alarm)| {
-        KINDS
-            .iter()
-            .zip(alarm.firing)
-            .map(move |(kind, is_firing)| {
-                (
-                    "",
-                    format!("{labels},kind=\"{kind}\""),
-                    f64::from(u8::from(is_firing)),
-                )
-            })
+        AlertKind::ALL.map(|kind| {
+            let labels = format!("{labels},kind=\"{}\"", kind.name());
+            Line::new(labels, f64::from(u8::from(alarm.is_firing(kind))))
+        })
     });
     metric(
         "alert",
@@ -157,7 +185,7 @@ pub(crate) fn render(
         "undelivered_alerts",
         "gauge",
         "Alerts that the webhook has not taken yet.",
-        vec![("", String::new(), undelivered as f64)],
+        vec![Line::new(String::new(), undelivered as f64)],
     );
     text
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{along, steps};
-use crate::model::{DailyVolume, grouped, plural, ratio};
+use crate::model::{DailyVolume, Family, grouped, plural, ratio};
 use crate::render::chart::Titles;
 use crate::render::chart::series::{self, Palette};
 use crate::render::page::fine_percent;
@@ -29,11 +29,37 @@ fn tcp_share(day: &DailyVolume) -> Option<f64> {
 impl Report for Shares {
     fn json(&self) -> Value {
         let service = |(name, one): (&String, &ServiceVolume)| {
-            let family = |family: usize| json!({"udp_queries": one.udp[family] as u64, "tcp_queries": one.tcp[family] as u64, "tcp_share": one.tcp_share(Some(family)), "tcp_per_udp": ratio(one.tcp[family], one.udp[family])});
-            let day = |day: &DailyVolume| json!({"day": day.day.date(), "queries": queries(day) as u64, "share": self.share_on(day), "tcp_share": tcp_share(day), "all_reported": self.is_complete(day.day)});
-            json!({"name": name, "queries": one.queries() as u64, "share": self.share(one), "tcp_share": one.tcp_share(None), "ipv4": family(0), "ipv6": family(1), "days": Value::from_iter(one.days.values().map(day))})
+            let family = |family: Family| {
+                json!({
+                    "udp_queries": one.udp[family] as u64,
+                    "tcp_queries": one.tcp[family] as u64,
+                    "tcp_share": one.tcp_share(Some(family)),
+                    "tcp_per_udp": ratio(one.tcp[family], one.udp[family]),
+                })
+            };
+            let day = |day: &DailyVolume| {
+                json!({
+                    "day": day.day.date(),
+                    "queries": queries(day) as u64,
+                    "share": self.share_on(day),
+                    "tcp_share": tcp_share(day),
+                    "all_reported": self.is_complete(day.day),
+                })
+            };
+            json!({
+                "name": name,
+                "queries": one.queries() as u64,
+                "share": self.share(one),
+                "tcp_share": one.tcp_share(None),
+                "ipv4": family(Family::Ipv4),
+                "ipv6": family(Family::Ipv6),
+                "days": Value::from_iter(one.days.values().map(day)),
+            })
         };
-        json!({"days": self.days.len(), "services": Value::from_iter(self.ranked().into_iter().map(service))})
+        json!({
+            "days": self.days.len(),
+            "services": Value::from_iter(self.ranked().into_iter().map(service)),
+        })
     }
 
     fn rows(&self) -> Table {
@@ -44,7 +70,7 @@ impl Report for Shares {
                 Cell::amount(queries(day)),
                 Cell::share(self.share_on(day)),
                 Cell::share(tcp_share(day)),
-                Cell::count(self.days[&day.day].1),
+                Cell::count(self.days[&day.day].services),
             ]
         };
         Table::new(
@@ -81,8 +107,8 @@ impl Report for Shares {
             let shares = [
                 self.share(one),
                 one.tcp_share(None),
-                one.tcp_share(Some(0)),
-                one.tcp_share(Some(1)),
+                one.tcp_share(Some(Family::Ipv4)),
+                one.tcp_share(Some(Family::Ipv6)),
             ]
             .map(Cell::fine_share);
             [Cell::text(name)]
@@ -114,9 +140,10 @@ impl Report for Shares {
             .count();
         let is_drawn =
             |day: &DailyVolume| self.is_complete(day.day) || 2 * incomplete > self.days.len();
-        let (steps, palette) = (
-            steps(self.days.keys().copied(), 86_400),
-            Palette::in_order(ranked.iter().map(|one| one.0.as_str()), "other services"),
+        let steps = steps(self.days.keys().copied(), 86_400);
+        let palette = Palette::in_order(
+            ranked.iter().map(|(name, _)| name.as_str()),
+            "other services",
         );
         let labels = Vec::from_iter(steps.iter().map(|day| day.date()));
         let lines = |value: &dyn Fn(&DailyVolume) -> Option<f64>| {
@@ -148,9 +175,17 @@ impl Report for Shares {
                 &palette,
             )));
         }
-        let mut caveats = vec!["Shares are among the services in these files. A TCP share is of all queries; the paper's Table 3 divides by those over UDP, as `tcp_per_udp` in JSON does.".to_owned()];
+        let mut caveats = vec![
+            "Shares are among the services in these files. A TCP share is of all queries; \
+             the paper's Table 3 divides by those over UDP, as `tcp_per_udp` in JSON does."
+                .to_owned(),
+        ];
         if incomplete > 0 {
-            caveats.push(format!("On {} of the days a service did not report, and the others' shares for that day are too high. The table goes by each service's mean day.", grouped(incomplete)));
+            caveats.push(format!(
+                "On {} of the days a service did not report, and the others' shares for that day \
+                 are too high. The table goes by each service's mean day.",
+                grouped(incomplete)
+            ));
         }
         parts.extend(Part::caveats(caveats));
         Page {

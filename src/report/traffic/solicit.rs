@@ -7,12 +7,12 @@ use crate::model::{Time, grouped, plural};
 use crate::render::chart::Titles;
 use crate::render::chart::series::{self, Palette};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
-use crate::traffic::solicit::{Choice, Network};
+use crate::traffic::solicit::{Network, NetworkChoice};
 
 const COLUMNS: [&str; 4] = ["prefix", "queries", "samples", "truncated"];
 
 pub(crate) struct SolicitReport {
-    pub(crate) choice: Choice,
+    pub(crate) choice: NetworkChoice,
     /// The end of the hour that was looked at.
     pub(crate) end: Time,
     /// If rules were written.
@@ -31,10 +31,25 @@ fn row((prefix, network): &(IpNet, Network)) -> Vec<Cell> {
 impl Report for SolicitReport {
     fn json(&self) -> Value {
         let list = |networks: &[(IpNet, Network)]| {
-            Value::from_iter(networks.iter().map(|(prefix, one)| json!({"prefix": prefix, "queries": one.queries, "samples": one.samples, "truncated": one.truncated})))
+            let network = |(prefix, one): &(IpNet, Network)| {
+                json!({
+                    "prefix": prefix,
+                    "queries": one.queries,
+                    "samples": one.samples,
+                    "truncated": one.truncated,
+                })
+            };
+            Value::from_iter(networks.iter().map(network))
         };
         let choice = &self.choice;
-        json!({"end": self.end, "expires": self.expires, "covered": choice.covered, "over_the_cap": choice.over_the_cap, "listed": list(&choice.listed), "dropped": list(&choice.dropped)})
+        json!({
+            "end": self.end,
+            "expires": self.expires,
+            "covered": choice.covered,
+            "over_the_cap": choice.over_the_cap,
+            "listed": list(&choice.listed),
+            "dropped": list(&choice.dropped),
+        })
     }
 
     fn rows(&self) -> Table {
@@ -52,7 +67,7 @@ impl Report for SolicitReport {
         let mut headline = format!(
             "{} of the {} with queries in the hour to {} are listed for more samples.",
             grouped(choice.listed.len()),
-            plural(counts.iter().map(|count| count.1).sum(), "network"),
+            plural(counts.iter().map(|&(_, count)| count).sum(), "network"),
             self.end
         );
         headline += &self
@@ -60,13 +75,11 @@ impl Report for SolicitReport {
             .map_or(" --dnsdist writes the rules.".to_owned(), |expires| {
                 format!(" The rules expire at {expires}.")
             });
-        let (labels, layers) = (
-            counts.map(|count| count.0.to_owned()),
-            [(
-                "networks".to_owned(),
-                counts.map(|count| count.1 as f64).into(),
-            )],
-        );
+        let labels = counts.map(|(label, _)| label.to_owned());
+        let layers = [(
+            "networks".to_owned(),
+            counts.map(|(_, count)| count as f64).into(),
+        )];
         let chart = series::stacked(
             &Titles {
                 caption: "The networks of the last hour.",

@@ -40,11 +40,16 @@ fn client_row(((client, service), one): ((IpAddr, IpAddr), Client)) -> Vec<Cell>
 }
 
 impl SwitchReport {
+    /// The node that was left, the node that was reached and the count, the most frequent first.
     fn moves(&self) -> Vec<(&String, &String, u64)> {
         let mut moves = Vec::from_iter(self.switches.moves.iter().map(|(&(from, to), &count)| {
-            (&self.nodes[from as usize], &self.nodes[to as usize], count)
+            (
+                &self.nodes[from.0 as usize],
+                &self.nodes[to.0 as usize],
+                count,
+            )
         }));
-        moves.sort_by_key(|one| Reverse(one.2));
+        moves.sort_by_key(|&(_, _, count)| Reverse(count));
         moves
     }
 
@@ -55,7 +60,26 @@ impl SwitchReport {
 
 impl Report for SwitchReport {
     fn json(&self) -> Value {
-        let (all, switching) = (&self.switches, self.switches.switching());
+        let all = &self.switches;
+        let switching = self.switches.switching();
+        let nodes = all.nodes.iter().map(|(node, totals)| {
+            json!({
+                "name": self.nodes[node.0 as usize],
+                "queries": totals.queries,
+                "start": totals.first,
+                "end": totals.last,
+            })
+        });
+        let moves = self.moves().into_iter().map(|(from, to, count)| {
+            json!({
+                "from": from,
+                "to": to,
+                "switches": count,
+            })
+        });
+        let hours = all.hours.iter().map(|(hour, totals)| {
+            json!({"hour": hour, "queries": totals.queries, "switches": totals.switches})
+});
         json!({
             "queries": all.queries(),
             "switches": all.count(),
@@ -64,9 +88,9 @@ impl Report for SwitchReport {
             "switching_clients": switching.len(),
             "switching_share": part_of(switching.len(), all.clients.len()),
             "untracked_queries": all.untracked,
-            "nodes": Value::from_iter(all.nodes.iter().map(|(&node, (queries, start, end))| json!({"name": self.nodes[node as usize], "queries": queries, "start": start, "end": end}))),
-            "moves": Value::from_iter(self.moves().into_iter().map(|(from, to, count)| json!({"from": from, "to": to, "switches": count}))),
-            "hours": Value::from_iter(all.hours.iter().map(|(hour, (queries, switches))| json!({"hour": hour, "queries": queries, "switches": switches}))),
+            "nodes": Value::from_iter(nodes),
+            "moves": Value::from_iter(moves),
+            "hours": Value::from_iter(hours),
         })
     }
 
@@ -78,7 +102,8 @@ impl Report for SwitchReport {
     }
 
     fn page(&self, _: Medium) -> Page {
-        let (all, switching) = (&self.switches, self.switches.switching());
+        let all = &self.switches;
+        let switching = self.switches.switching();
         let headline = format!(
             "{} of {} ({}) went to another node than the client's last. {} of {} ({}) switched.",
             grouped(all.count() as usize),
@@ -88,12 +113,12 @@ impl Report for SwitchReport {
             plural(all.clients.len(), "client"),
             small_percent(part_of(switching.len(), all.clients.len())),
         );
-        let rows = all.nodes.iter().map(|(&node, (queries, start, end))| {
+        let rows = all.nodes.iter().map(|(node, totals)| {
             vec![
-                Cell::text(&self.nodes[node as usize]),
-                Cell::count(*queries as usize),
-                Cell::text(start),
-                Cell::text(end),
+                Cell::text(&self.nodes[node.0 as usize]),
+                Cell::count(totals.queries as usize),
+                Cell::text(totals.first),
+                Cell::text(totals.last),
             ]
         });
         let mut parts = Part::section("Nodes", &["node", "queries", "first", "last"], rows);
@@ -111,7 +136,7 @@ impl Report for SwitchReport {
         let steps = steps(all.hours.keys().copied(), HOUR);
         let layers = [(
             "switches".to_owned(),
-            along(&steps, &all.hours, |hour| Some(hour.1 as f64)),
+            along(&steps, &all.hours, |hour| Some(hour.switches as f64)),
         )];
         parts.push(Part::Drawing(series::stacked(
             &Titles {
@@ -128,7 +153,11 @@ impl Report for SwitchReport {
             &["client", "service", "switches", "queries"],
             switching.into_iter().map(client_row),
         ));
-        let mut caveats = vec!["Only queries over UDP count, and their source can be forged. Clocks that differ between nodes can make one switch look like several.".to_owned()];
+        let mut caveats = vec![
+            "Only queries over UDP count, and their source can be forged. \
+             Clocks that differ between nodes can make one switch look like several."
+                .to_owned(),
+        ];
         caveats.extend((!all.overlaps()).then(|| {
             "There is no moment at which all nodes have queries, so switches may be missed."
                 .to_owned()

@@ -7,7 +7,7 @@ use crate::render::chart::Titles;
 use crate::render::chart::distributions::{self, Curve};
 use crate::render::page::percent;
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
-use crate::traffic::transport::{AGREEMENT, Transports};
+use crate::traffic::transport::{AGREEMENT_MS, AGREEMENT_SHARE, PairedTimes, TransportComparison};
 
 const KEYS: [&str; 4] = ["udp_median_ms", "tcp_median_ms", "udp_p90_ms", "tcp_p90_ms"];
 const NAMES: [&str; 4] = [
@@ -17,29 +17,30 @@ const NAMES: [&str; 4] = [
     "TCP 90th percentile",
 ];
 
-/// Each probe's value for each of the keys.
-fn values(one: &Transports) -> [Vec<f64>; 4] {
-    [0, 1, 2, 3].map(|key| {
-        one.probes
-            .iter()
-            .map(|(_, times)| {
-                if key < 2 {
-                    times[key].median
-                } else {
-                    times[key - 2].p90
-                }
-            })
-            .collect()
-    })
+/// For each of [`KEYS`], the value of each vantage point.
+fn values(one: &TransportComparison) -> [Vec<f64>; 4] {
+    let figures: [fn(&PairedTimes) -> f64; 4] = [
+        |times| times.udp.median,
+        |times| times.tcp.median,
+        |times| times.udp.p90,
+        |times| times.tcp.p90,
+    ];
+    figures.map(|figure| one.vantage_points.iter().map(figure).collect())
 }
 
-fn medians(one: &Transports) -> [Option<f64>; 4] {
+fn medians(one: &TransportComparison) -> [Option<f64>; 4] {
     values(one).map(|values| Some(Quantiles::of(values)?.median))
 }
 
-pub(super) fn json(all: &[Transports]) -> Value {
-    let service = |one: &Transports| {
-        let mut object = json!({"address": one.service, "vantage_points": one.probes.len(), "udp_queries": one.queries[0], "tcp_queries": one.queries[1], "agreement": one.agreement()});
+pub(super) fn json(all: &[TransportComparison]) -> Value {
+    let service = |one: &TransportComparison| {
+        let mut object = json!({
+            "address": one.service,
+            "vantage_points": one.vantage_points.len(),
+            "udp_queries": one.udp_queries,
+            "tcp_queries": one.tcp_queries,
+            "agreement": one.agreement(),
+        });
         KEYS.into_iter()
             .zip(medians(one))
             .for_each(|(key, value)| object[key] = json!(value));
@@ -48,11 +49,11 @@ pub(super) fn json(all: &[Transports]) -> Value {
     all.iter().map(service).collect()
 }
 
-fn rows(all: &[Transports]) -> impl Iterator<Item = Vec<Cell>> {
+fn rows(all: &[TransportComparison]) -> impl Iterator<Item = Vec<Cell>> {
     all.iter().map(|one| {
         [
             Cell::text(one.service),
-            Cell::count(one.probes.len()),
+            Cell::count(one.vantage_points.len()),
             Cell::share(Some(one.agreement())),
         ]
         .into_iter()
@@ -61,7 +62,7 @@ fn rows(all: &[Transports]) -> impl Iterator<Item = Vec<Cell>> {
     })
 }
 
-pub(super) fn parts(all: &[Transports]) -> Vec<Part> {
+pub(super) fn parts(all: &[TransportComparison]) -> Vec<Part> {
     let mut parts = Part::section(
         "UDP beside TCP, from Atlas",
         &[&["service", "vantage points", "agree"][..], &NAMES].concat(),
@@ -69,9 +70,11 @@ pub(super) fn parts(all: &[Transports]) -> Vec<Part> {
     );
     if !all.is_empty() {
         parts.push(Part::Text(format!(
-            "Each time is the median over the vantage points, in milliseconds. Times over TCP are halved, since they hold the handshake too. A vantage point agrees if its two medians are within {} ms or {}.",
-            AGREEMENT.0,
-            percent(Some(AGREEMENT.1))
+            "Each time is the median over the vantage points, in milliseconds. \
+             Times over TCP are halved, since they hold the handshake too. \
+             A vantage point agrees if its two medians are within {} ms or {}.",
+            AGREEMENT_MS,
+            percent(Some(AGREEMENT_SHARE))
         )));
     }
     for one in all {
@@ -92,7 +95,7 @@ pub(super) fn parts(all: &[Transports]) -> Vec<Part> {
 }
 
 /// It has at least one service.
-pub(crate) struct TransportReport(pub(crate) Vec<Transports>);
+pub(crate) struct TransportReport(pub(crate) Vec<TransportComparison>);
 
 impl Report for TransportReport {
     fn json(&self) -> Value {
@@ -111,7 +114,7 @@ impl Report for TransportReport {
         let headline = format!(
             "For {} of {}, TCP gives the same round-trip time to {} as UDP.",
             percent(Some(first.agreement())),
-            plural(first.probes.len(), "vantage point"),
+            plural(first.vantage_points.len(), "vantage point"),
             first.service
         );
         Page {

@@ -4,184 +4,228 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::shift::Episode;
 use super::{Finding, Kind, MIN_SAMPLES, grouped_by, quantiles};
-use crate::model::{Asn, Block, Quantiles, Time, Timed, plural, some_of};
-use crate::traffic::clients::Placed;
+use crate::model::{
+    Asn, Block, IndexedSample, NodeIndex, Quantiles, ServiceIndex, Time, plural, some_of,
+};
+use crate::traffic::clients::LocatedTraffic;
 
-/// A median from here on means another continent. The paper's polarized ASes had 74 and 99 ms.
+/// A median this high suggests another continent. The paper's polarized ASes had 74 and 99 ms.
 const FAR_MS: f64 = 70.0;
 
-/// The paper's mark of a distant land.
+/// The paper calls an AS a distant land from this median on.
 const DISTANT_MS: f64 = 100.0;
 
 /// A client within this time of a node is in its region.
 const NEAR_MS: f64 = 30.0;
 
-/// So many samples show that a node is near.
+/// It takes this many samples to show that a node is near.
 const MIN_WITNESSES: usize = 10;
 
-/// Shares of a service's queries: below the first an AS is not worth a finding, from the second on it can
-/// be polarized, and from the third on it is one of the few giants.
-const SMALL: f64 = 0.005;
-const LARGE: f64 = 0.02;
-const GIANT: f64 = 0.10;
+/// A finding must concern at least this share of a service's queries.
+const MIN_QUERY_SHARE: f64 = 0.005;
 
-/// Shares of an AS's samples at one node: held there, and mostly there.
-const HELD: f64 = 0.95;
+/// Only an AS with at least this share of a service's queries can be polarized.
+const LARGE_AS_SHARE: f64 = 0.02;
+
+/// An AS with this share of a service's queries is a giant, which likely has clients everywhere.
+const GIANT_AS_SHARE: f64 = 0.10;
+
+/// An AS is pinned to a node that has at least this share of its samples.
+const PINNED_SHARE: f64 = 0.95;
+
+/// This share of an AS's samples or blocks counts as most of them.
 const MOSTLY: f64 = 0.75;
 
 /// Clients further apart than this are on different continents.
 const CONTINENT_KM: f64 = 5000.0;
 
 /// What is known of all services, since an AS's IPv4 shows which nodes are near its IPv6.
-pub(super) struct Context<'a> {
-    placed: &'a Placed<'a>,
-    by_as: BTreeMap<Asn, Vec<Timed>>,
-    /// For each country and node: the samples, and their median.
-    by_country: BTreeMap<([u8; 2], u32), (usize, f64)>,
-    /// By service and AS.
-    queries: BTreeMap<(u32, Option<Asn>), f64>,
+pub(super) struct DetourFinder<'a> {
+    located: &'a LocatedTraffic<'a>,
+    by_as: BTreeMap<Asn, Vec<IndexedSample>>,
+    by_country: BTreeMap<([u8; 2], NodeIndex), CountryTimes>,
+    /// The queries of each AS to each service.
+    queries: BTreeMap<(ServiceIndex, Option<Asn>), f64>,
 }
 
-/// An AS that is slow at a node.
-struct Case {
-    asn: Asn,
-    node: u32,
-    samples: Vec<Timed>,
-    times: Quantiles,
-    /// Of the AS's samples for the service, and of the service's queries.
-    held: f64,
-    weight: f64,
-    until: Option<Time>,
-}
-
-/// A node that is much nearer, by some samples.
-struct Near {
-    node: u32,
-    samples: Vec<Timed>,
+/// The samples of one country at one node.
+struct CountryTimes {
+    samples: usize,
     median: f64,
 }
 
-impl<'a> Context<'a> {
-    pub(super) fn new(placed: &'a Placed<'a>) -> Self {
-        let (samples, mut queries) = (&placed.traffic.samples, BTreeMap::new());
-        for row in &placed.traffic.counts {
+/// The likely cause of an AS's slow times.
+struct Cause {
+    kind: Kind,
+    is_sure: bool,
+    reason: String,
+}
+
+/// An AS that is slow at a node.
+struct SlowAs {
+    asn: Asn,
+    node: NodeIndex,
+    samples: Vec<IndexedSample>,
+    times: Quantiles,
+    /// The share of the AS's samples for the service that are at this node.
+    node_share: f64,
+    /// The AS's share of the service's queries.
+    query_share: f64,
+    /// When the slow time ended, if it did.
+    until: Option<Time>,
+}
+
+/// Another node that some clients of a slow AS reach much sooner.
+struct NearNode {
+    node: NodeIndex,
+    samples: Vec<IndexedSample>,
+    median: f64,
+}
+
+impl<'a> DetourFinder<'a> {
+    pub(super) fn new(located: &'a LocatedTraffic<'a>) -> Self {
+        let samples = &located.traffic.samples;
+        let mut queries = BTreeMap::new();
+        for row in &located.traffic.counts {
             *queries
-                .entry((row.path.service, placed.asn(row.path)))
+                .entry((row.path.service, located.asn(row.path)))
                 .or_default() += f64::from(row.counts.queries);
         }
         let by_country = grouped_by(samples, |sample| {
-            Some((placed.location(sample.path).country?, sample.path.node))
+            Some((located.location(sample.path).country?, sample.path.node))
         });
         Self {
-            placed,
-            by_as: grouped_by(samples, |sample| placed.asn(sample.path)),
+            located,
+            by_as: grouped_by(samples, |sample| located.asn(sample.path)),
             by_country: by_country
                 .into_iter()
                 .filter_map(|(key, samples)| {
-                    Some((key, (samples.len(), quantiles(&samples)?.median)))
+                    Some((
+                        key,
+                        CountryTimes {
+                            samples: samples.len(),
+                            median: quantiles(&samples)?.median,
+                        },
+                    ))
                 })
                 .collect(),
             queries,
         }
     }
 
-    /// `samples` are one service's.
-    pub(super) fn find(&self, samples: &[Timed], episodes: &[Episode]) -> Vec<Finding> {
+    /// `samples` must all be of one service.
+    pub(super) fn find(&self, samples: &[IndexedSample], episodes: &[Episode]) -> Vec<Finding> {
         let service = samples[0].path.service;
         let all_queries: f64 = self
             .queries
-            .range((service, None)..(service + 1, None))
-            .map(|entry| entry.1)
+            .range((service, None)..)
+            .take_while(|((other, _), _)| *other == service)
+            .map(|(_, queries)| queries)
             .sum();
-        let is_shifted = |sample: &Timed| {
+        let is_shifted = |sample: &IndexedSample| {
             episodes
                 .iter()
-                .any(|episode| episode.stands_alone() && episode.covers(sample))
+                .any(|episode| episode.explains_itself() && episode.covers(sample))
         };
-        let mut cases = Vec::new();
+        let mut slow_ases = Vec::new();
         for (asn, mut own) in grouped_by(samples, |sample| {
-            self.placed.asn(sample.path).filter(|_| !is_shifted(sample))
+            self.located
+                .asn(sample.path)
+                .filter(|_| !is_shifted(sample))
         }) {
             let by_queries = self
                 .queries
                 .get(&(service, Some(asn)))
                 .map(|queries| queries / all_queries)
                 .filter(|share| share.is_finite());
-            let weight = by_queries.unwrap_or(own.len() as f64 / samples.len() as f64);
+            let query_share = by_queries.unwrap_or(own.len() as f64 / samples.len() as f64);
             let until = episodes
                 .iter()
-                .filter(|episode| !episode.stands_alone())
+                .filter(|episode| !episode.explains_itself())
                 .find_map(|episode| episode.end_for(asn));
             own.retain(|sample| until.is_none_or(|until| sample.time < until));
             for (node, there) in grouped_by(&own, |sample| Some(sample.path.node)) {
-                let held = there.len() as f64 / own.len() as f64;
-                if let Some(times) = quantiles(&there).filter(|times| {
-                    times.median >= FAR_MS && there.len() >= MIN_SAMPLES && weight * held >= SMALL
-                }) {
-                    cases.push(Case {
+                let node_share = there.len() as f64 / own.len() as f64;
+                if let Some(times) = quantiles(&there)
+                    && times.median >= FAR_MS
+                    && there.len() >= MIN_SAMPLES
+                    && query_share * node_share >= MIN_QUERY_SHARE
+                {
+                    slow_ases.push(SlowAs {
                         asn,
                         node,
                         samples: there,
                         times,
-                        held,
-                        weight,
+                        node_share,
+                        query_share,
                         until,
                     });
                 }
             }
         }
-        let is_alone =
-            |case: &Case| cases.iter().filter(|other| other.node == case.node).count() == 1;
-        cases
+        let is_alone = |slow: &SlowAs| {
+            slow_ases
+                .iter()
+                .filter(|other| other.node == slow.node)
+                .count()
+                == 1
+        };
+        slow_ases
             .iter()
-            .filter_map(|case| self.judge(case, is_alone(case)))
+            .filter_map(|slow| self.judge(slow, is_alone(slow)))
             .collect()
     }
 
-    fn block(&self, sample: &Timed) -> Block {
-        Block::of(self.placed.traffic.client(sample.path).addr())
+    fn block(&self, sample: &IndexedSample) -> Block {
+        Block::of(self.located.traffic.client(sample.path).addr())
     }
 
     /// Other nodes that some of the AS's samples reach in half the time, the busiest first.
-    fn near_nodes(&self, case: &Case, counts: impl Fn(&Timed) -> bool) -> Vec<Near> {
-        let elsewhere = grouped_by(&self.by_as[&case.asn], |sample| {
-            (sample.path.node != case.node && counts(sample)).then_some(sample.path.node)
+    fn near_nodes(
+        &self,
+        slow: &SlowAs,
+        is_wanted: impl Fn(&IndexedSample) -> bool,
+    ) -> Vec<NearNode> {
+        let elsewhere = grouped_by(&self.by_as[&slow.asn], |sample| {
+            (sample.path.node != slow.node && is_wanted(sample)).then_some(sample.path.node)
         });
         let near = elsewhere.into_iter().filter_map(|(node, samples)| {
-            Some(Near {
+            Some(NearNode {
                 node,
                 median: quantiles(&samples)?.median,
                 samples,
             })
         });
-        let mut near: Vec<Near> = near
+        let mut near: Vec<NearNode> = near
             .filter(|near| {
-                near.samples.len() >= MIN_WITNESSES && 2.0 * near.median <= case.times.median
+                near.samples.len() >= MIN_WITNESSES && 2.0 * near.median <= slow.times.median
             })
             .collect();
         near.sort_by_key(|near| std::cmp::Reverse(near.samples.len()));
         near
     }
 
-    fn describe(&self, near: &[Near]) -> String {
+    fn describe(&self, near: &[NearNode]) -> String {
         some_of(
             near.iter()
-                .map(|near| format!("{} in {:.0} ms", self.placed.node(near.node), near.median)),
+                .map(|near| format!("{} in {:.0} ms", self.located.node(near.node), near.median)),
             4,
         )
     }
 
-    /// The share of the samples that come from another continent than the middle one's, if places are known.
-    fn share_far_apart(&self, case: &Case) -> Option<f64> {
+    /// The share of samples from another continent than the sample with the median longitude.
+    ///
+    /// Returns `None` unless at least half of the samples have a place.
+    fn share_far_apart(&self, slow: &SlowAs) -> Option<f64> {
         let mut positions = Vec::from_iter(
-            case.samples
+            slow.samples
                 .iter()
-                .filter_map(|sample| self.placed.location(sample.path).position),
+                .filter_map(|sample| self.located.location(sample.path).position),
         );
         positions.sort_by(|a, b| a.longitude().total_cmp(&b.longitude()));
         let middle = *positions
             .get(positions.len() / 2)
-            .filter(|_| 2 * positions.len() >= case.samples.len())?;
+            .filter(|_| 2 * positions.len() >= slow.samples.len())?;
         Some(
             positions
                 .iter()
@@ -191,112 +235,187 @@ impl<'a> Context<'a> {
         )
     }
 
-    /// What shows that the AS has clients all over, so that no one node can be right for it.
-    fn dispersion(&self, case: &Case) -> Option<String> {
-        let node = self.placed.node(case.node);
-        let close = self.by_as[&case.asn]
+    /// Evidence that the AS's clients are so far apart that no single node can suit them all.
+    fn dispersion(&self, slow: &SlowAs) -> Option<String> {
+        let node = self.located.node(slow.node);
+        let close = self.by_as[&slow.asn]
             .iter()
-            .filter(|sample| sample.path.node == case.node && sample.rtt.ms() <= NEAR_MS)
+            .filter(|sample| sample.path.node == slow.node && sample.rtt.ms() <= NEAR_MS)
             .count();
-        let after = self.near_nodes(case, |sample| {
-            case.until.is_some_and(|until| sample.time >= until)
+        let after = self.near_nodes(slow, |sample| {
+            slow.until.is_some_and(|until| sample.time >= until)
         });
 
         if let Some(share) = self
-            .share_far_apart(case)
+            .share_far_apart(slow)
             .filter(|&share| share >= 1.0 - MOSTLY)
         {
             Some(format!(
                 "{:.0}% of its samples come from more than {CONTINENT_KM} km away from the rest.",
                 100.0 * share
             ))
-        } else if close >= MIN_WITNESSES.max(case.samples.len() / 20) {
+        } else if close >= MIN_WITNESSES.max(slow.samples.len() / 20) {
             Some(format!(
                 "{node} is within {NEAR_MS} ms of some of its clients, and far from the others."
             ))
         } else {
-            (after.len() > 1 && case.weight >= GIANT)
+            (after.len() > 1 && slow.query_share >= GIANT_AS_SHARE)
                 .then(|| "Its clients are near different nodes.".to_owned())
         }
     }
 
-    /// Congestion spreads each client's times; distance spreads the clients.
-    fn varies_by_client(&self, case: &Case) -> bool {
-        let clients = grouped_by(&case.samples, |sample| Some(sample.path.client));
+    /// Whether times differ more between clients than within each client.
+    ///
+    /// Distance has that effect, while congestion makes each client's own times vary.
+    fn varies_by_client(&self, slow: &SlowAs) -> bool {
+        let clients = grouped_by(&slow.samples, |sample| Some(sample.path.client));
         let spreads = clients
             .values()
             .filter(|own| own.len() >= 5)
             .filter_map(|own| Some(quantiles(own)?.iqr()));
         clients.len() > 1
             && Quantiles::of(spreads.collect())
-                .is_none_or(|within| 2.0 * within.median < case.times.iqr())
+                .is_none_or(|within| 2.0 * within.median < slow.times.iqr())
     }
 
-    /// What shows that a nearer node exists for these very clients.
-    fn nearer_node(&self, case: &Case) -> Option<String> {
-        let blocks: BTreeSet<Block> = case
+    /// Evidence that a nearer node exists for the slow clients.
+    fn nearer_node(&self, slow: &SlowAs) -> Option<String> {
+        let blocks: BTreeSet<Block> = slow
             .samples
             .iter()
             .map(|sample| self.block(sample))
             .collect();
-        let (same, any) = (
-            self.near_nodes(case, |sample| blocks.contains(&self.block(sample))),
-            self.near_nodes(case, |_| true),
-        );
+        let same = self.near_nodes(slow, |sample| blocks.contains(&self.block(sample)));
+        let any = self.near_nodes(slow, |_| true);
         if !same.is_empty() {
             return Some(format!(
                 "The same blocks also reach {}.",
                 self.describe(&same)
             ));
         }
-        if !any.is_empty() && case.held >= MOSTLY {
+        if !any.is_empty() && slow.node_share >= MOSTLY {
             return Some(format!(
                 "Other clients of the AS reach {}.",
                 self.describe(&any)
             ));
         }
-        let country = self.country(case)?;
-        let peers = self.by_country.range((country, 0)..=(country, u32::MAX));
-        let (key, (_, median)) = peers
-            .filter(|(key, (samples, median))| {
-                key.1 != case.node && *samples >= MIN_SAMPLES && 2.0 * median <= case.times.median
+        let country = self.country(slow)?;
+        let at_all_nodes = self
+            .by_country
+            .range((country, NodeIndex(0))..=(country, NodeIndex(u32::MAX)));
+        let (&(_, node), CountryTimes { median, .. }) = at_all_nodes
+            .filter(|((_, node), times)| {
+                *node != slow.node
+                    && times.samples >= MIN_SAMPLES
+                    && 2.0 * times.median <= slow.times.median
             })
-            .max_by_key(|peer| peer.1.0)?;
+            .max_by_key(|(_, times)| times.samples)?;
         Some(format!(
             "Other clients in {} reach {} in {median:.0} ms.",
             String::from_utf8_lossy(&country),
-            self.placed.node(key.1)
+            self.located.node(node)
         ))
     }
 
-    fn country(&self, case: &Case) -> Option<[u8; 2]> {
-        let countries = grouped_by(&case.samples, |sample| {
-            self.placed.location(sample.path).country
+    /// The country that more than half of the samples come from.
+    fn country(&self, slow: &SlowAs) -> Option<[u8; 2]> {
+        let countries = grouped_by(&slow.samples, |sample| {
+            self.located.location(sample.path).country
         });
         countries
             .into_iter()
-            .find(|(_, samples)| 2 * samples.len() > case.samples.len())
-            .map(|country| country.0)
+            .find(|(_, samples)| 2 * samples.len() > slow.samples.len())
+            .map(|(country, _)| country)
     }
 
-    fn judge(&self, case: &Case, is_alone: bool) -> Option<Finding> {
-        let (placed, times) = (self.placed, case.times);
-        let has_choice = placed.traffic.nodes.len() > 1;
-        let is_held = case.held >= HELD && case.weight >= LARGE && has_choice;
-        let by_block = grouped_by(&case.samples, |sample| Some(self.block(sample)));
-        let (blocks, slow_blocks) = (
-            by_block.len(),
-            by_block
-                .values()
-                .filter_map(quantiles)
-                .filter(|times| times.median >= FAR_MS)
-                .count(),
-        );
+    /// Tries the causes in order of the strength of their evidence.
+    ///
+    /// `blocks` counts the AS's blocks at the node. `is_alone` says that no other AS is slow there.
+    fn cause(&self, slow: &SlowAs, blocks: usize, is_alone: bool) -> Option<Cause> {
+        let times = slow.times;
+        let has_other_nodes = self.located.traffic.nodes.len() > 1;
+        let is_pinned = slow.node_share >= PINNED_SHARE
+            && slow.query_share >= LARGE_AS_SHARE
+            && has_other_nodes;
+        let sure = |kind, reason| {
+            Some(Cause {
+                kind,
+                is_sure: true,
+                reason,
+            })
+        };
+        let unsure = |kind, reason: &str| {
+            Some(Cause {
+                kind,
+                is_sure: false,
+                reason: reason.to_owned(),
+            })
+        };
+        let dispersion = self.dispersion(slow);
+        let is_dispersed = dispersion.is_some();
+        if is_pinned && let Some(reason) = dispersion {
+            return sure(Kind::Polarization, reason);
+        }
+        if let Some(reason) = self.nearer_node(slow) {
+            return Some(Cause {
+                kind: Kind::PreferCustomer,
+                is_sure: !is_dispersed,
+                reason,
+            });
+        }
+        let some_are_near = times.p10 < FAR_MS && 2.0 * times.p10 <= times.median;
+        if is_pinned && some_are_near && self.varies_by_client(slow) {
+            return unsure(
+                Kind::Polarization,
+                "Its clients are at very different distances from that node. \
+                 They may still be in one distant country; --geo can tell.",
+            );
+        }
+        if is_pinned
+            && is_alone
+            && slow.query_share >= GIANT_AS_SHARE
+            && blocks > 1
+            && times.median < 1.5 * DISTANT_MS
+            && self.share_far_apart(slow).is_none()
+        {
+            return unsure(
+                Kind::Polarization,
+                "No other AS is slow there. But nothing shows where its clients are, \
+                 so they may all be far from every node; --geo can tell.",
+            );
+        }
+        if times.median < DISTANT_MS {
+            return None;
+        }
+        if has_other_nodes && let Some(country) = self.country(slow) {
+            let reason = format!(
+                "Its clients are in {}, and no node serves that country in half the time.",
+                String::from_utf8_lossy(&country)
+            );
+            return sure(Kind::DistantLand, reason);
+        }
+        unsure(
+            Kind::DistantLand,
+            "No sample shows a nearer node. \
+             One may exist all the same; all nodes' captures and --geo can tell.",
+        )
+    }
+
+    fn judge(&self, slow: &SlowAs, is_alone: bool) -> Option<Finding> {
+        let located = self.located;
+        let times = slow.times;
+        let by_block = grouped_by(&slow.samples, |sample| Some(self.block(sample)));
+        let blocks = by_block.len();
+        let slow_blocks = by_block
+            .values()
+            .filter_map(quantiles)
+            .filter(|times| times.median >= FAR_MS)
+            .count();
         // One busy host on a bad line can set an AS's median, and routing cannot help it.
-        let by_client = grouped_by(&case.samples, |sample| Some(sample.path.client));
+        let by_client = grouped_by(&slow.samples, |sample| Some(sample.path.client));
         let (busiest, own) = by_client.iter().max_by_key(|(_, own)| own.len())?;
         let rest = Vec::from_iter(
-            case.samples
+            slow.samples
                 .iter()
                 .filter(|sample| sample.path.client != *busiest),
         );
@@ -305,66 +424,34 @@ impl<'a> Context<'a> {
         if (slow_blocks as f64) < (1.0 - MOSTLY) * blocks as f64 || (is_one_host && rest_is_near) {
             return None;
         }
-        let (kind, cause_is_sure, why) = if let Some(why) =
-            self.dispersion(case).filter(|_| is_held)
-        {
-            (Kind::Polarization, true, why)
-        } else if let Some(why) = self.nearer_node(case) {
-            (Kind::PreferCustomer, self.dispersion(case).is_none(), why)
-        } else if is_held
-            && times.p10 < FAR_MS
-            && 2.0 * times.p10 <= times.median
-            && self.varies_by_client(case)
-        {
-            (Kind::Polarization, false, "Its clients are at very different distances from that node. They may still be in one distant country; --geo can tell.".to_owned())
-        } else if is_held
-            && is_alone
-            && case.weight >= GIANT
-            && blocks > 1
-            && times.median < 1.5 * DISTANT_MS
-            && self.share_far_apart(case).is_none()
-        {
-            (Kind::Polarization, false, "No other AS is slow there. But nothing shows where its clients are, so they may all be far from every node; --geo can tell.".to_owned())
-        } else if times.median < DISTANT_MS {
-            return None;
-        } else if let Some(country) = self.country(case).filter(|_| has_choice) {
-            (
-                Kind::DistantLand,
-                true,
-                format!(
-                    "Its clients are in {}, and no node serves that country in half the time.",
-                    String::from_utf8_lossy(&country)
-                ),
-            )
-        } else {
-            (Kind::DistantLand, false, "No sample shows a nearer node. One may exist all the same; all nodes' captures and --geo can tell.".to_owned())
-        };
-        let name = placed
-            .as_name(case.asn)
+        let cause = self.cause(slow, blocks, is_alone)?;
+        let name = located
+            .as_name(slow.asn)
             .map_or(String::new(), |name| format!(" ({name})"));
-        let node = placed.node(case.node);
+        let node = located.node(slow.node);
         let mut evidence = vec![
             format!(
-                "{}{name} sends {:.1}% of the queries, and {:.0}% of its samples are at {node}: a median of {:.0} ms, with quartiles of {:.0} and {:.0}, by {} from {}.",
-                case.asn,
-                100.0 * case.weight,
-                (100.0 * case.held).floor(),
+                "{}{name} sends {:.1}% of the queries, and {:.0}% of its samples are at {node}: \
+                 a median of {:.0} ms, with quartiles of {:.0} and {:.0}, by {} from {}.",
+                slow.asn,
+                100.0 * slow.query_share,
+                (100.0 * slow.node_share).floor(),
                 times.median,
                 times.p25,
                 times.p75,
-                plural(case.samples.len(), "sample"),
+                plural(slow.samples.len(), "sample"),
                 plural(blocks, "block")
             ),
-            why,
+            cause.reason,
         ];
         evidence.extend(
             (is_one_host && by_client.len() > 1)
                 .then(|| format!("One client gave {} of those samples.", own.len())),
         );
-        let service = case.samples[0].path.service;
-        if let Some(until) = case.until {
+        let service = slow.samples[0].path.service;
+        if let Some(until) = slow.until {
             let after = Vec::from_iter(
-                self.by_as[&case.asn]
+                self.by_as[&slow.asn]
                     .iter()
                     .filter(|sample| sample.time >= until && sample.path.service == service),
             );
@@ -378,17 +465,17 @@ impl<'a> Context<'a> {
             }));
         }
         Some(Finding {
-            kind,
-            asn: Some(case.asn),
+            kind: cause.kind,
+            asn: Some(slow.asn),
             node: node.to_owned(),
-            service: placed.traffic.services[service as usize],
+            service: located.traffic.services[service.0 as usize],
             since: None,
-            until: case.until,
-            samples: case.samples.len(),
+            until: slow.until,
+            samples: slow.samples.len(),
             median_ms: times.median,
-            cause_is_sure,
+            cause_is_sure: cause.is_sure,
             evidence,
-            remedy: kind.remedy(),
+            remedy: cause.kind.remedy(),
         })
     }
 }

@@ -1,4 +1,7 @@
-//! Joins the steps of a service, its nodes and its ASes into episodes, so that one event is one finding.
+//! Joins steps into episodes.
+//!
+//! One routing change shows as a step in several series: those of the service, of a node and of
+//! some ASes. Joining them makes it one finding.
 
 mod evidence;
 
@@ -6,59 +9,72 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::steps::{self, Step};
 use super::{Finding, grouped_by, quantiles};
-use crate::model::{Asn, Block, Path, Time, Timed};
-use crate::traffic::clients::Placed;
+use crate::model::{Asn, Block, ClientIndex, ClientPath, IndexedSample, NodeIndex, Time};
+use crate::traffic::clients::LocatedTraffic;
 
-/// A series of samples, the widest first.
+/// A subset of the samples that is searched for steps. The widest kind is first.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 enum Series {
     Service,
-    Node(u32),
+    Node(NodeIndex),
     /// The blocks that are much slower at this node than at others.
-    Visitors(u32),
+    Detoured(NodeIndex),
     As(Asn),
 }
 
 impl Series {
-    fn holds(self, placed: &Placed<'_>, visitors: &BTreeSet<u32>, path: Path) -> bool {
+    fn holds(
+        self,
+        located: &LocatedTraffic<'_>,
+        detoured: &BTreeSet<ClientIndex>,
+        path: ClientPath,
+    ) -> bool {
         match self {
             Self::Service => true,
-            Self::Visitors(_) => visitors.contains(&path.client),
+            Self::Detoured(_) => detoured.contains(&path.client),
             Self::Node(node) => path.node == node,
-            Self::As(asn) => placed.asn(path) == Some(asn),
+            Self::As(asn) => located.asn(path) == Some(asn),
         }
     }
 }
 
 /// A time in which a node had slow traffic that it did not have before, or not afterwards.
 pub(super) struct Episode {
-    pub(super) node: u32,
+    pub(super) node: NodeIndex,
     pub(super) since: Option<Time>,
     pub(super) until: Option<Time>,
-    /// The widest series that shows it, and its step.
-    shown_by: (Series, Step),
+    /// The widest series that shows the episode, and the step in that series.
+    series: Series,
+    step: Step,
+    /// The ASes whose own series show the step.
     ases: BTreeSet<Asn>,
-    visitors: BTreeSet<u32>,
+    /// The blocks that are much slower at this node than at others.
+    detoured: BTreeSet<ClientIndex>,
     has_same_clients: bool,
 }
 
-/// So many healthy samples beyond an episode's end show that it is one.
+/// An episode has ended once healthy samples outnumber slow ones by this many.
 const MIN_BEYOND: usize = 15;
 
+/// Up to this many ASes may recover at the same time for reasons of their own.
 const FEW_ASES: usize = 3;
 
-/// Here a client stands for its block, so that a block's hosts vouch for each other.
-pub(super) fn by_block(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Timed> {
-    let clients = &placed.traffic.clients;
-    let first_of = |path: Path| {
-        clients.partition_point(|other| {
-            Block::of(other.addr()) < Block::of(placed.traffic.client(path).addr())
-        }) as u32
+/// Replaces each client by the first client of its block.
+///
+/// Two hosts of one block then count as the same client on both sides of a step.
+pub(super) fn by_block(
+    located: &LocatedTraffic<'_>,
+    samples: &[IndexedSample],
+) -> Vec<IndexedSample> {
+    let clients = &located.traffic.clients;
+    let first_of = |path: ClientPath| {
+        let block = Block::of(located.traffic.client(path).addr());
+        ClientIndex(clients.partition_point(|other| Block::of(other.addr()) < block) as u32)
     };
     samples
         .iter()
-        .map(|sample| Timed {
-            path: Path {
+        .map(|sample| IndexedSample {
+            path: ClientPath {
                 client: first_of(sample.path),
                 ..sample.path
             },
@@ -68,8 +84,8 @@ pub(super) fn by_block(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Timed> {
 }
 
 /// For each node, the clients that are much slower there than elsewhere.
-fn visitors(samples: &[Timed]) -> BTreeMap<u32, BTreeSet<u32>> {
-    let mut visitors: BTreeMap<u32, BTreeSet<u32>> = BTreeMap::new();
+fn detoured(samples: &[IndexedSample]) -> BTreeMap<NodeIndex, BTreeSet<ClientIndex>> {
+    let mut detoured: BTreeMap<NodeIndex, BTreeSet<ClientIndex>> = BTreeMap::new();
     for (client, own) in grouped_by(samples, |sample| Some(sample.path.client)) {
         let medians = Vec::from_iter(
             grouped_by(&own, |sample| Some(sample.path.node))
@@ -78,24 +94,27 @@ fn visitors(samples: &[Timed]) -> BTreeMap<u32, BTreeSet<u32>> {
         );
         let least = medians
             .iter()
-            .map(|one| one.1)
+            .map(|&(_, median)| median)
             .fold(f64::INFINITY, f64::min);
         for (node, _) in medians
             .into_iter()
-            .filter(|one| steps::is_much_slower(one.1, least))
+            .filter(|&(_, median)| steps::is_much_slower(median, least))
         {
-            visitors.entry(node).or_default().insert(client);
+            detoured.entry(node).or_default().insert(client);
         }
     }
-    visitors
+    detoured
 }
 
-/// In order of time. `samples` are one service's, by block.
-pub(super) fn episodes(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Episode> {
-    let visitors = visitors(samples);
-    let of_visitors = visitors.iter().map(|(&node, clients)| {
+/// The steps of every series, those of the widest series first.
+fn steps_of_all_series(
+    located: &LocatedTraffic<'_>,
+    samples: &[IndexedSample],
+    detoured: &BTreeMap<NodeIndex, BTreeSet<ClientIndex>>,
+) -> Vec<(Series, Step)> {
+    let of_detoured = detoured.iter().map(|(&node, clients)| {
         (
-            Series::Visitors(node),
+            Series::Detoured(node),
             Vec::from_iter(
                 samples
                     .iter()
@@ -112,48 +131,54 @@ pub(super) fn episodes(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Episode> {
     let mut parts = Vec::from_iter(
         by_node
             .into_iter()
-            .chain(of_visitors)
+            .chain(of_detoured)
             .chain(grouped_by(samples, |sample| {
-                placed.asn(sample.path).map(Series::As)
+                located.asn(sample.path).map(Series::As)
             })),
     );
-    // The densest series tell the time best.
+    // The first step of an event sets its time, and a denser series gives a more exact time.
     parts.sort_by_key(|(series, own)| {
         (
             matches!(series, Series::As(_)),
-            matches!(series, Series::Visitors(_)),
+            matches!(series, Series::Detoured(_)),
             std::cmp::Reverse(own.len()),
         )
     });
     all.extend(parts.iter().flat_map(|(series, own)| {
         steps::find(own)
             .into_iter()
-            .filter(|step| !matches!(series, Series::Visitors(node) if *node != step.node))
+            .filter(|step| !matches!(series, Series::Detoured(node) if *node != step.node))
             .map(|step| (*series, step))
     }));
+    all
+}
 
+/// Returns the episodes in order of time. `samples` are one service's, from [`by_block`].
+pub(super) fn episodes(located: &LocatedTraffic<'_>, samples: &[IndexedSample]) -> Vec<Episode> {
+    let detoured = detoured(samples);
+    // Steps in the same direction at the same node and time are one event.
     let mut events: Vec<Episode> = Vec::new();
-    for (series, step) in all {
+    for (series, step) in steps_of_all_series(located, samples, &detoured) {
         let is_near = |event: &Episode| {
-            let other = event.shown_by.1;
+            let other = event.step;
             other.is_rise == step.is_rise
-                && (step.window.0.max(other.window.0) <= step.window.1.min(other.window.1))
+                && (step.window_start.max(other.window_start)
+                    <= step.window_end.min(other.window_end))
         };
         let index = events
             .iter()
             .position(|event| is_near(event) && event.node == step.node)
             .unwrap_or_else(|| {
-                let (since, until) = (
-                    step.is_rise.then_some(step.time),
-                    (!step.is_rise).then_some(step.time),
-                );
+                let since = step.is_rise.then_some(step.time);
+                let until = (!step.is_rise).then_some(step.time);
                 events.push(Episode {
                     node: step.node,
                     since,
                     until,
-                    shown_by: (series, step),
+                    series,
+                    step,
                     ases: BTreeSet::new(),
-                    visitors: visitors.get(&step.node).cloned().unwrap_or_default(),
+                    detoured: detoured.get(&step.node).cloned().unwrap_or_default(),
                     has_same_clients: false,
                 });
                 events.len() - 1
@@ -163,9 +188,11 @@ pub(super) fn episodes(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Episode> {
             events[index].ases.insert(asn);
         }
     }
-    // When fast clients leave a node, its median rises though nobody there is worse off; and the reverse.
-    events.retain(|event| event.has_same_clients || event.has_more_slow_traffic(placed, samples));
-    events.sort_by_key(|event| event.shown_by.1.time);
+    // A node's median also rises when fast clients leave it, and falls when they come. Nobody at
+    // that node is worse or better off, so such an event is dropped.
+    events.retain(|event| event.has_same_clients || event.has_more_slow_traffic(located, samples));
+    events.sort_by_key(|event| event.step.time);
+    // A fall ends the latest open episode at its node.
     let mut episodes: Vec<Episode> = Vec::new();
     for event in events {
         match episodes
@@ -183,29 +210,44 @@ pub(super) fn episodes(placed: &Placed<'_>, samples: &[Timed]) -> Vec<Episode> {
     episodes
 }
 
+/// The samples on both sides of a step.
+#[derive(Clone, Copy)]
+struct Sides<'a> {
+    fast: &'a [IndexedSample],
+    slow: &'a [IndexedSample],
+}
+
 impl Episode {
-    /// The samples of the window in which the step was found: the fast side, and the slow.
-    fn sides<'a>(&self, samples: &'a [Timed]) -> [&'a [Timed]; 2] {
-        let step = self.shown_by.1;
+    /// The samples of the window in which the step was found.
+    fn sides<'a>(&self, samples: &'a [IndexedSample]) -> Sides<'a> {
+        let step = self.step;
         let at = |time: Time| samples.partition_point(|sample| sample.time < time);
-        let (before, after) = (
-            &samples[at(step.window.0)..at(step.time)],
-            &samples[at(step.time)..at(Time(step.window.1.0.saturating_add(1)))],
-        );
+        let before = &samples[at(step.window_start)..at(step.time)];
+        let after = &samples[at(step.time)..at(Time(step.window_end.0.saturating_add(1)))];
         if step.is_rise {
-            [before, after]
+            Sides {
+                fast: before,
+                slow: after,
+            }
         } else {
-            [after, before]
+            Sides {
+                fast: after,
+                slow: before,
+            }
         }
     }
 
-    /// An episode's one step may be clear and its other too faint. Then the slow clients' own samples tell it:
-    /// the episode reaches as far as their slow samples lead the others by most.
-    fn find_other_end(&mut self, samples: &[Timed]) {
-        let step = self.shown_by.1;
+    /// Finds the other end of an episode, where the step may have been too faint to see.
+    ///
+    /// It follows the slow clients' samples away from the known step. The episode reaches to the
+    /// point at which their slow samples outnumber their other samples by most.
+    fn find_other_end(&mut self, samples: &[IndexedSample]) {
+        let step = self.step;
         let is_slow =
-            |sample: &Timed| sample.path.node == self.node && sample.rtt.ms() > step.middle;
-        let clients: BTreeSet<u32> = self.sides(samples)[1]
+            |sample: &IndexedSample| sample.path.node == self.node && sample.rtt.ms() > step.middle;
+        let clients: BTreeSet<ClientIndex> = self
+            .sides(samples)
+            .slow
             .iter()
             .filter(|sample| is_slow(sample))
             .map(|sample| sample.path.client)
@@ -232,32 +274,38 @@ impl Episode {
     }
 
     /// Whether the node gets slow samples at twice the rate on the slow side.
-    fn has_more_slow_traffic(&self, placed: &Placed<'_>, samples: &[Timed]) -> bool {
+    fn has_more_slow_traffic(
+        &self,
+        located: &LocatedTraffic<'_>,
+        samples: &[IndexedSample],
+    ) -> bool {
         let sides = self.sides(samples);
-        let [Some(fast), Some(slow)] = sides.map(|side| {
+        let [Some(fast), Some(slow)] = [sides.fast, sides.slow].map(|side| {
             quantiles(
                 side.iter()
-                    .filter(|sample| self.shown_by.0.holds(placed, &self.visitors, sample.path)),
+                    .filter(|sample| self.series.holds(located, &self.detoured, sample.path)),
             )
         }) else {
             return false;
         };
-        let rate = |side: &[Timed]| {
+        let rate = |side: &[IndexedSample]| {
             let slow_here = side.iter().filter(|sample| {
                 sample.path.node == self.node && sample.rtt.ms() > fast.median.midpoint(slow.median)
             });
             slow_here.count() as f64
                 / f64::from(1 + side[side.len() - 1].time.seconds_from(side[0].time))
         };
-        rate(sides[1]) > 2.0 * rate(sides[0])
+        rate(sides.slow) > 2.0 * rate(sides.fast)
     }
 
-    /// Whether it is one event. If it only ends, and for few ASes, each may have had a problem of its own.
-    pub(super) fn stands_alone(&self) -> bool {
+    /// Whether the episode explains its slow samples by itself.
+    ///
+    /// If it has no start and ends for only a few ASes, each may have had a problem of its own.
+    pub(super) fn explains_itself(&self) -> bool {
         self.since.is_some() || self.ases.len() > FEW_ASES
     }
 
-    pub(super) fn covers(&self, sample: &Timed) -> bool {
+    pub(super) fn covers(&self, sample: &IndexedSample) -> bool {
         sample.path.node == self.node
             && self.since.is_none_or(|since| sample.time >= since)
             && self.until.is_none_or(|until| sample.time < until)

@@ -1,4 +1,7 @@
-//! What the store remembers of each capture: enough to know its packets again, and to finish its handshakes.
+//! What the store remembers of each capture.
+//!
+//! A ledger has enough to recognise the same packets in another file, and to let the next capture
+//! finish the handshakes that this one left open.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -14,14 +17,23 @@ use crate::model::{Block, OpenHandshake};
 
 pub(super) const FOLDER: &str = "captures";
 
-/// So many of a capture's first packets are marks, so that even a short one is known in a longer.
+/// This many of a capture's first packets are marked, so that even a short capture is recognised
+/// inside a longer one.
 const FIRST_PACKETS: u64 = 256;
 
-/// Two days' worth.
+/// One mark a second reaches this limit after two days.
 const MAX_MARKS: usize = 2 * DAY as usize;
+
+/// The times of a capture's first and last packet, in microseconds since 1970.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Span {
+    pub(super) first_us: u64,
+    pub(super) last_us: u64,
+}
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Ledger {
+    /// The time and digest of its first packet. Its files are named after it.
     pub(crate) id: String,
     pub(crate) port: u16,
     /// The least and the greatest time of its packets, in microseconds since 1970.
@@ -34,16 +46,30 @@ pub(crate) struct Ledger {
     marks: BTreeSet<u64>,
     pub(crate) open_handshakes: Vec<OpenHandshake>,
     #[serde(skip)]
-    latest: Option<Print>,
+    latest: Option<Fingerprint>,
 }
 
-/// What a packet is known by. It survives compression, conversion and a shorter snap length, and holds no address.
-type Print = (u64, Block, Block, usize);
+/// What identifies a packet.
+///
+/// It survives compression, conversion and a shorter snap length, and holds no full address.
+#[derive(Clone, Copy)]
+struct Fingerprint {
+    time_us: u64,
+    from: Block,
+    to: Block,
+    length: usize,
+}
 
-fn digest((time, from, to, length): Print, port: u16) -> u64 {
+fn digest(packet: Fingerprint, port: u16) -> u64 {
+    let Fingerprint {
+        time_us,
+        from,
+        to,
+        length,
+    } = packet;
     let digest = ring::digest::digest(
         &ring::digest::SHA256,
-        format!("{time} {from} {to} {length} {port}").as_bytes(),
+        format!("{time_us} {from} {to} {length} {port}").as_bytes(),
     );
     // 53 bits, which every reader of JSON keeps exactly.
     u64::from_be_bytes(
@@ -65,51 +91,57 @@ impl Ledger {
 
     pub(crate) fn note(&mut self, packet: &Packet<'_>, time_ns: u64) {
         let time = time_ns / 1000;
-        let print = (
-            time,
-            Block::of(packet.from),
-            Block::of(packet.to),
-            packet.length,
-        );
+        let fingerprint = Fingerprint {
+            time_us: time,
+            from: Block::of(packet.from),
+            to: Block::of(packet.to),
+            length: packet.length,
+        };
         if (self.packets < FIRST_PACKETS || time / 1_000_000 > self.last_us / 1_000_000)
             && self.marks.len() < MAX_MARKS
         {
-            self.marks.insert(digest(print, self.port));
+            self.marks.insert(digest(fingerprint, self.port));
         }
         if self.packets == 0 {
-            self.id = format!("{time}-{:014x}", digest(print, self.port));
+            self.id = format!("{time}-{:014x}", digest(fingerprint, self.port));
         }
-        (self.first_us, self.last_us, self.latest) =
-            (self.first_us.min(time), self.last_us.max(time), Some(print));
+        self.first_us = self.first_us.min(time);
+        self.last_us = self.last_us.max(time);
+        self.latest = Some(fingerprint);
         self.packets += 1;
     }
 
     /// Must be called after the last packet.
     pub(crate) fn close(&mut self) {
-        self.marks
-            .extend(self.latest.map(|print| digest(print, self.port)));
+        self.marks.extend(
+            self.latest
+                .map(|fingerprint| digest(fingerprint, self.port)),
+        );
     }
 
     pub(crate) fn shares_packets_with(&self, other: &Self) -> bool {
         !self.marks.is_disjoint(&other.marks)
     }
 
-    /// Whether it can have all the packets of these. A filtered capture spans the time, but has too few.
+    /// Whether this capture can contain all the packets of the others.
+    ///
+    /// The times alone do not tell, since a filtered copy spans the same time with fewer packets.
     pub(crate) fn holds(&self, others: &[Self]) -> bool {
         let spans = |other: &Self| self.first_us <= other.first_us && other.last_us <= self.last_us;
         others.iter().all(spans)
             && others.iter().map(|other| other.packets).sum::<u64>() <= self.packets
     }
 
-    /// The times of a ledger's first and last packet, which its name gives.
-    pub(super) fn times_of(path: &Path) -> Option<(u64, u64)> {
+    /// Reads the span from a ledger's file name, without opening the file.
+    pub(super) fn times_of(path: &Path) -> Option<Span> {
         let mut numbers = path
             .file_name()?
             .to_str()?
             .split('-')
             .map(str::parse::<u64>);
-        let last = numbers.next()?.ok()?;
-        Some((numbers.next()?.ok()?, last))
+        let last_us = numbers.next()?.ok()?;
+        let first_us = numbers.next()?.ok()?;
+        Some(Span { first_us, last_us })
     }
 
     pub(super) fn read(path: &Path) -> anyhow::Result<Option<Self>> {
@@ -125,29 +157,27 @@ impl Ledger {
         state::write(&self.path(store, node), VERSION, self)
     }
 
-    /// A node's captures on a port that have packets within these microseconds, in the order that they end.
+    /// A node's captures on a port that overlap these microseconds, in the order in which they end.
     pub(crate) fn during(
         store: &Path,
         node: &str,
         port: u16,
         times: &RangeInclusive<u64>,
     ) -> anyhow::Result<Vec<Self>> {
-        let (folder, mut found) = (node_folder(store, FOLDER, node), Vec::new());
-        for entry in folder
-            .is_dir()
-            .then(|| fs::read_dir(&folder))
-            .transpose()?
-            .into_iter()
-            .flatten()
-        {
+        let folder = node_folder(store, FOLDER, node);
+        let mut found = Vec::new();
+        if !folder.is_dir() {
+            return Ok(found);
+        }
+        for entry in fs::read_dir(&folder)? {
             let path = entry?.path();
             if Self::times_of(&path)
-                .is_some_and(|(first, last)| first <= *times.end() && last >= *times.start())
+                .is_some_and(|span| span.first_us <= *times.end() && span.last_us >= *times.start())
             {
                 found.extend(Self::read(&path)?);
             }
         }
-        // An id becomes a path, and the folder may have come from another machine.
+        // An id becomes part of a path, so one from a copied folder must not hold slashes.
         found.retain(|ledger| {
             ledger.port == port
                 && ledger

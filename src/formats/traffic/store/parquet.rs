@@ -15,7 +15,7 @@ use parquet::file::reader::{FileReader, SerializedFileReader};
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 
-use super::{Kind, VERSION};
+use super::{TableKind, VERSION};
 
 const SAMPLES: &str = "message samples {
     required int64 time (TIMESTAMP(MICROS, true));
@@ -40,18 +40,28 @@ const COUNTS: &str = "message counts {
 
 const VERSION_KEY: &str = "anyscope.version";
 
-/// Ours have a fifth of this.
+/// A larger row group is refused as damaged. Those that anyscope writes are a fifth of this size.
 const MAX_GROUP_ROWS: usize = 1 << 20;
 
+fn schema(kind: TableKind) -> &'static str {
+    match kind {
+        TableKind::Samples => SAMPLES,
+        TableKind::Counts => COUNTS,
+    }
+}
+
 pub(super) enum Column {
-    Whole(Vec<i64>),
-    Real(Vec<f64>),
+    Integer(Vec<i64>),
+    Float(Vec<f64>),
     Text(Vec<ByteArray>),
 }
 
-pub(super) fn create<W: Write + Send>(output: W, kind: Kind) -> Result<SerializedFileWriter<W>> {
+pub(super) fn create<W: Write + Send>(
+    output: W,
+    kind: TableKind,
+) -> Result<SerializedFileWriter<W>> {
     let properties = WriterProperties::builder()
-        // Times and clients hardly repeat, so a dictionary of them only costs.
+        // Times and clients hardly repeat, so a dictionary would only make the file larger.
         .set_column_dictionary_enabled("client".into(), false)
         .set_column_dictionary_enabled("time".into(), false)
         .set_column_dictionary_enabled("rtt_ms".into(), false)
@@ -62,7 +72,7 @@ pub(super) fn create<W: Write + Send>(output: W, kind: Kind) -> Result<Serialize
         )]));
     SerializedFileWriter::new(
         output,
-        Arc::new(parse_message_type([SAMPLES, COUNTS][kind as usize])?),
+        Arc::new(parse_message_type(schema(kind))?),
         Arc::new(properties.build()),
     )
 }
@@ -78,8 +88,10 @@ pub(super) fn append<W: Write + Send>(
             .next_column()?
             .ok_or_else(|| fault("a column too many"))?;
         match column {
-            Column::Whole(values) => sink.typed::<Int64Type>().write_batch(&values, None, None)?,
-            Column::Real(values) => sink
+            Column::Integer(values) => {
+                sink.typed::<Int64Type>().write_batch(&values, None, None)?
+            }
+            Column::Float(values) => sink
                 .typed::<DoubleType>()
                 .write_batch(&values, None, None)?,
             Column::Text(values) => sink
@@ -103,10 +115,10 @@ fn values<T: DataType>(mut reader: ColumnReaderImpl<T>, rows: usize) -> Result<V
         .ok_or_else(|| fault("a column is too short"))
 }
 
-/// Hands on the columns of each row group.
+/// Calls `each` with the columns of each row group.
 pub(super) fn read(
     file: File,
-    kind: Kind,
+    kind: TableKind,
     each: impl FnMut(&[Column]) -> Result<()>,
 ) -> Result<()> {
     // The library panics on some damaged files, which is an error in the input like any other.
@@ -119,7 +131,7 @@ pub(super) fn read(
 
 fn read_groups(
     file: File,
-    kind: Kind,
+    kind: TableKind,
     mut each: impl FnMut(&[Column]) -> Result<()>,
 ) -> Result<()> {
     let reader = SerializedFileReader::new(file)?;
@@ -138,8 +150,7 @@ fn read_groups(
             )));
         }
         Some(_)
-            if about.schema().get_fields()
-                != parse_message_type([SAMPLES, COUNTS][kind as usize])?.get_fields() =>
+            if about.schema().get_fields() != parse_message_type(schema(kind))?.get_fields() =>
         {
             return Err(fault(format!(
                 "does not have the columns of the table {}",
@@ -155,8 +166,8 @@ fn read_groups(
             .filter(|&rows| rows <= MAX_GROUP_ROWS)
             .ok_or_else(|| fault("a row group is too large"))?;
         let column = |index| match group.get_column_reader(index)? {
-            ColumnReader::Int64ColumnReader(reader) => values(reader, rows).map(Column::Whole),
-            ColumnReader::DoubleColumnReader(reader) => values(reader, rows).map(Column::Real),
+            ColumnReader::Int64ColumnReader(reader) => values(reader, rows).map(Column::Integer),
+            ColumnReader::DoubleColumnReader(reader) => values(reader, rows).map(Column::Float),
             ColumnReader::ByteArrayColumnReader(reader) => values(reader, rows).map(Column::Text),
             _ => Err(fault("a column has an unknown type")),
         };

@@ -12,9 +12,12 @@ use rustc_hash::FxHashMap;
 
 use super::list::{Listing, TableFile};
 use super::parquet::{Column, fault, read as read_columns};
-use super::{DAY, Kind};
+use super::{DAY, TableKind};
 use crate::io::InputError;
-use crate::model::{Counted, Counts, HOUR, Path, Rtt, Time, Timed, Traffic};
+use crate::model::{
+    ClientIndex, ClientPath, Counts, HOUR, IndexedCounts, IndexedSample, NodeIndex, Rtt,
+    ServiceIndex, Time, Traffic,
+};
 
 /// What to read. Empty lists mean all.
 #[derive(Clone, Default)]
@@ -57,7 +60,7 @@ impl<T: Copy + Ord + Hash> Numbering<T> {
         }))
     }
 
-    /// The values in order, and where each number went.
+    /// Returns the sorted values, and for each number the position of its value among them.
     fn sorted(mut self) -> (Vec<T>, Vec<u32>) {
         self.values.sort_unstable();
         let mut places = vec![0; self.values.len()];
@@ -72,8 +75,8 @@ struct Reader<'a> {
     filter: &'a Filter,
     clients: Numbering<IpNet>,
     services: Numbering<IpAddr>,
-    samples: Vec<Timed>,
-    counts: FxHashMap<(Time, Path), Counts>,
+    samples: Vec<IndexedSample>,
+    counts: FxHashMap<(Time, ClientPath), Counts>,
 }
 
 fn seconds(micros: i64) -> Result<Time> {
@@ -83,32 +86,42 @@ fn seconds(micros: i64) -> Result<Time> {
 }
 
 impl Reader<'_> {
-    fn path(&mut self, node: u32, client: &ByteArray, service: &ByteArray) -> Result<Option<Path>> {
-        let (service, wanted) = (self.services.number(service)?, &self.filter.services);
+    fn path(
+        &mut self,
+        node: NodeIndex,
+        client: &ByteArray,
+        service: &ByteArray,
+    ) -> Result<Option<ClientPath>> {
+        let service = self.services.number(service)?;
+        let wanted = &self.filter.services;
         if !wanted.is_empty() && !wanted.contains(&self.services.values[service as usize]) {
             return Ok(None);
         }
-        Ok(Some(Path {
-            client: self.clients.number(client)?,
-            service,
+        Ok(Some(ClientPath {
+            client: ClientIndex(self.clients.number(client)?),
+            service: ServiceIndex(service),
             node,
         }))
     }
 
-    fn take(&mut self, node: u32, columns: &[Column]) -> Result<()> {
-        use Column::{Real, Text, Whole};
+    fn take(&mut self, node: NodeIndex, columns: &[Column]) -> Result<()> {
+        use Column::{Float, Integer, Text};
         match columns {
-            [Whole(times), Text(clients), Text(services), _, Real(rtts)] => {
+            [
+                Integer(times),
+                Text(clients),
+                Text(services),
+                _,
+                Float(rtts),
+            ] => {
                 for row in 0..times.len() {
-                    let (time, rtt) = (
-                        seconds(times[row])?,
-                        Rtt::from_ms(rtts[row])
-                            .ok_or_else(|| fault("a round-trip time is not above zero"))?,
-                    );
+                    let time = seconds(times[row])?;
+                    let rtt = Rtt::from_ms(rtts[row])
+                        .ok_or_else(|| fault("a round-trip time is not above zero"))?;
                     if self.filter.meets(time, time)
                         && let Some(path) = self.path(node, &clients[row], &services[row])?
                     {
-                        self.samples.push(Timed { time, path, rtt });
+                        self.samples.push(IndexedSample { time, path, rtt });
                     }
                 }
             }
@@ -117,35 +130,28 @@ impl Reader<'_> {
                 Text(clients),
                 Text(services),
                 _,
-                Whole(a),
-                Whole(b),
-                Whole(c),
-                Whole(d),
-                Whole(e),
-                Whole(last),
+                Integer(queries),
+                Integer(tcp_queries),
+                Integer(replies),
+                Integer(good_replies),
+                Integer(truncated_replies),
+                Integer(last),
             ] => {
                 for row in 0..last.len() {
                     let last_seen = seconds(last[row])?;
                     if self.filter.meets(last_seen.floor(HOUR), last_seen)
                         && let Some(path) = self.path(node, &clients[row], &services[row])?
                     {
-                        let [
-                            queries,
-                            tcp_queries,
-                            replies,
-                            good_replies,
-                            truncated_replies,
-                        ] = [a, b, c, d, e]
-                            .map(|column| column[row].clamp(0, u32::MAX.into()) as u32);
+                        let count = |column: &[i64]| column[row].clamp(0, u32::MAX.into()) as u32;
                         self.counts
                             .entry((last_seen.floor(HOUR), path))
                             .or_default()
                             .add(&Counts {
-                                queries,
-                                tcp_queries,
-                                replies,
-                                good_replies,
-                                truncated_replies,
+                                queries: count(queries),
+                                tcp_queries: count(tcp_queries),
+                                replies: count(replies),
+                                good_replies: count(good_replies),
+                                truncated_replies: count(truncated_replies),
                                 last_seen: last_seen.0,
                             });
                     }
@@ -167,7 +173,7 @@ pub(crate) fn read(listing: &Listing, filter: &Filter) -> std::result::Result<Tr
                 .any(|node| node.eq_ignore_ascii_case(&file.node));
         is_chosen
             && filter.meets(file.day, Time(file.day.0.saturating_add(DAY - 1)))
-            && !(filter.counts_only && file.kind == Kind::Samples)
+            && !(filter.counts_only && file.kind == TableKind::Samples)
     };
     let nodes = Vec::from_iter(
         files
@@ -189,10 +195,8 @@ pub(crate) fn read(listing: &Listing, filter: &Filter) -> std::result::Result<Tr
         counts: FxHashMap::default(),
     };
     for file in files.iter().filter(is_wanted) {
-        let (name, node) = (
-            file.path.display().to_string(),
-            nodes.partition_point(|node| *node < file.node) as u32,
-        );
+        let name = file.path.display().to_string();
+        let node = NodeIndex::among(&nodes, &file.node);
         let opened = File::open(&file.path).map_err(|error| InputError::new(&name, error))?;
         read_columns(opened, file.kind, |columns| reader.take(node, columns)).map_err(|error| {
             match error {
@@ -201,26 +205,26 @@ pub(crate) fn read(listing: &Listing, filter: &Filter) -> std::result::Result<Tr
             }
         })?;
     }
-    let ((clients, client_places), (services, service_places)) =
-        (reader.clients.sorted(), reader.services.sorted());
-    let settled = |path: Path| Path {
-        client: client_places[path.client as usize],
-        service: service_places[path.service as usize],
+    let (clients, client_places) = reader.clients.sorted();
+    let (services, service_places) = reader.services.sorted();
+    let renumbered = |path: ClientPath| ClientPath {
+        client: ClientIndex(client_places[path.client.0 as usize]),
+        service: ServiceIndex(service_places[path.service.0 as usize]),
         ..path
     };
     let mut samples = reader.samples;
     samples
         .iter_mut()
-        .for_each(|sample| sample.path = settled(sample.path));
+        .for_each(|sample| sample.path = renumbered(sample.path));
     samples.sort_unstable();
     let mut counts =
         Vec::from_iter(
             reader
                 .counts
                 .into_iter()
-                .map(|((hour, path), counts)| Counted {
+                .map(|((hour, path), counts)| IndexedCounts {
                     hour,
-                    path: settled(path),
+                    path: renumbered(path),
                     counts,
                 }),
         );

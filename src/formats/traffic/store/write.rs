@@ -1,4 +1,6 @@
-//! Writes one capture's rows. They appear in the store only when the capture has been read to its end.
+//! Writes one capture's rows.
+//!
+//! They appear in the store only when the capture has been read to its end.
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
@@ -15,21 +17,23 @@ use tempfile::TempPath;
 
 use super::ledger::Ledger;
 use super::parquet::{Column, append, create};
-use super::{DAY, Kind, file_of};
+use super::{DAY, TableKind, file_of};
 use crate::model::{CountRow, Counts, HOUR, Sample, client_name};
 
-/// Each day has two open files.
+/// A capture may span this many days. Each day keeps two files open.
 const MAX_DAYS: usize = 200;
 
 const MICROS: i64 = 1_000_000;
 
 pub(crate) struct Writer<'a> {
     store: &'a Path,
-    files: BTreeMap<(Kind, u32), (SerializedFileWriter<File>, TempPath)>,
+    files: BTreeMap<(TableKind, u32), (SerializedFileWriter<File>, TempPath)>,
 }
 
-/// Client, service and IP version. Sorted rows repeat their neighbours, whose text is then shared.
-fn ends(pairs: impl Iterator<Item = (IpNet, IpAddr)> + Clone) -> [Column; 3] {
+/// The columns for client, service and IP version.
+///
+/// Sorted rows often repeat an address, so a row shares the text of the row before where it can.
+fn address_columns(pairs: impl Iterator<Item = (IpNet, IpAddr)> + Clone) -> [Column; 3] {
     fn texts<T: Copy + PartialEq>(
         values: impl Iterator<Item = T>,
         show: impl Fn(T) -> String,
@@ -48,7 +52,7 @@ fn ends(pairs: impl Iterator<Item = (IpNet, IpAddr)> + Clone) -> [Column; 3] {
         texts(pairs.clone().map(|pair| pair.1), |service| {
             service.to_string()
         }),
-        Column::Whole(
+        Column::Integer(
             pairs
                 .map(|pair| if pair.1.is_ipv4() { 4 } else { 6 })
                 .collect(),
@@ -56,8 +60,8 @@ fn ends(pairs: impl Iterator<Item = (IpNet, IpAddr)> + Clone) -> [Column; 3] {
     ]
 }
 
-/// The system's own error, where the library has only wrapped one.
-fn plain(error: ParquetError) -> anyhow::Error {
+/// Takes an I/O error out of Parquet's wrapper, so that callers can recognise a full disk.
+fn unwrap_io_error(error: ParquetError) -> anyhow::Error {
     match error {
         ParquetError::External(cause) => cause
             .downcast::<std::io::Error>()
@@ -76,7 +80,7 @@ impl<'a> Writer<'a> {
 
     fn append(
         &mut self,
-        kind: Kind,
+        kind: TableKind,
         day: u32,
         columns: impl Iterator<Item = Column>,
     ) -> anyhow::Result<()> {
@@ -95,63 +99,61 @@ impl<'a> Writer<'a> {
                 room.insert((create(file, kind)?, path))
             }
         };
-        append(writer, columns).map_err(plain)
+        append(writer, columns).map_err(unwrap_io_error)
     }
 
     /// Both lists are sorted by time.
     pub(crate) fn add(&mut self, samples: &[Sample], counts: &[CountRow]) -> anyhow::Result<()> {
         let day = |sample: &Sample| (sample.time / MICROS as u64) as u32 / DAY;
         for rows in samples.chunk_by(|a, b| day(a) == day(b)) {
-            let times = Column::Whole(rows.iter().map(|row| row.time as i64).collect());
-            let rtts = Column::Real(rows.iter().map(|row| row.rtt.ms()).collect());
+            let times = Column::Integer(rows.iter().map(|row| row.time as i64).collect());
+            let rtts = Column::Float(rows.iter().map(|row| row.rtt.ms()).collect());
             self.append(
-                Kind::Samples,
+                TableKind::Samples,
                 day(&rows[0]),
                 [times]
                     .into_iter()
-                    .chain(ends(rows.iter().map(|row| (row.client, row.service))))
+                    .chain(address_columns(
+                        rows.iter().map(|row| (row.client, row.service)),
+                    ))
                     .chain([rtts]),
             )?;
         }
         for rows in counts.chunk_by(|a, b| a.counts.last_seen / DAY == b.counts.last_seen / DAY) {
-            let column = |(value, factor): (fn(&Counts) -> u32, i64)| {
-                Column::Whole(
-                    rows.iter()
-                        .map(|row| i64::from(value(&row.counts)) * factor)
-                        .collect(),
-                )
+            let column = |value: fn(&Counts) -> u32, factor: i64| {
+                let values = rows
+                    .iter()
+                    .map(|row| i64::from(value(&row.counts)) * factor);
+                Column::Integer(values.collect())
             };
-            let hours = column((|counts| counts.last_seen / HOUR * HOUR, MICROS));
+            let hours = column(|counts| counts.last_seen / HOUR * HOUR, MICROS);
+            let addresses = address_columns(rows.iter().map(|row| (row.client, row.service)));
             let amounts: [fn(&Counts) -> u32; 5] = [
-                |c| c.queries,
-                |c| c.tcp_queries,
-                |c| c.replies,
-                |c| c.good_replies,
-                |c| c.truncated_replies,
+                |counts| counts.queries,
+                |counts| counts.tcp_queries,
+                |counts| counts.replies,
+                |counts| counts.good_replies,
+                |counts| counts.truncated_replies,
             ];
-            let rest = amounts
+            let last_seen = column(|counts| counts.last_seen, MICROS);
+            let columns = [hours]
                 .into_iter()
-                .map(|value| (value, 1))
-                .chain([((|counts| counts.last_seen) as fn(&Counts) -> u32, MICROS)])
-                .map(column);
-            self.append(
-                Kind::Counts,
-                rows[0].counts.last_seen / DAY,
-                [hours]
-                    .into_iter()
-                    .chain(ends(rows.iter().map(|row| (row.client, row.service))))
-                    .chain(rest),
-            )?;
+                .chain(addresses)
+                .chain(amounts.into_iter().map(|amount| column(amount, 1)))
+                .chain([last_seen]);
+            self.append(TableKind::Counts, rows[0].counts.last_seen / DAY, columns)?;
         }
         Ok(())
     }
 
     pub(crate) fn discard_samples(&mut self) {
-        self.files.retain(|key, _| key.0 != Kind::Samples);
+        self.files
+            .retain(|(kind, _), _| *kind != TableKind::Samples);
     }
 
-    /// Puts the files in place of those of the captures that this one holds. The ledger comes last,
-    /// so that a run that is killed here is put right by running it again.
+    /// Moves the files into the store, and removes those of the `replaced` captures.
+    ///
+    /// The ledger is saved last, so that running again repairs a run that was killed here.
     pub(crate) fn commit(
         self,
         node: &str,
@@ -160,18 +162,18 @@ impl<'a> Writer<'a> {
     ) -> anyhow::Result<()> {
         let mut ready = Vec::new();
         for ((kind, day), (writer, path)) in self.files {
-            writer.into_inner().map_err(plain)?.sync_all()?;
+            writer.into_inner().map_err(unwrap_io_error)?.sync_all()?;
             ready.push((path, file_of(self.store, kind, node, day, &ledger.id)));
             ledger.days.insert(day);
         }
-        let kept: Vec<_> = ready.iter().map(|file| file.1.clone()).collect();
+        let kept: Vec<_> = ready.iter().map(|(_, place)| place.clone()).collect();
         for (path, place) in ready {
             fs::create_dir_all(place.parent().context("a table's file is in a folder")?)?;
             path.persist(&place)?;
         }
         for old in replaced {
             let files = old.days.iter().flat_map(|&day| {
-                Kind::ALL.map(|kind| file_of(self.store, kind, node, day, &old.id))
+                TableKind::ALL.map(|kind| file_of(self.store, kind, node, day, &old.id))
             });
             for file in files
                 .chain([old.path(self.store, node)])

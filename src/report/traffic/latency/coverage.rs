@@ -4,18 +4,18 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use crate::model::{FAMILIES, HOUR, grouped};
+use crate::model::{Family, HOUR, grouped};
 use crate::render::chart::Titles;
 use crate::render::chart::series::{self, Palette};
 use crate::render::page::{part_of, percent};
 use crate::render::{Cell, Medium, Part};
-use crate::report::traffic::{FAMILY_NAMES, along, labels, steps};
-use crate::traffic::coverage::{Coverage, Coverages, Reach};
+use crate::report::traffic::{along, labels, steps};
+use crate::traffic::coverage::{Coverage, CoverageBreakdown, SampledCount};
 
 const KINDS: [&str; 3] = ["clients", "blocks", "ases"];
 const NAMES: [&str; 3] = ["clients", "blocks", "ASes"];
 
-fn reaches(coverage: &Coverage, has_ases: bool) -> [Option<Reach>; 3] {
+fn sampled_counts(coverage: &Coverage, has_ases: bool) -> [Option<SampledCount>; 3] {
     [
         Some(coverage.clients),
         Some(coverage.blocks),
@@ -23,21 +23,26 @@ fn reaches(coverage: &Coverage, has_ases: bool) -> [Option<Reach>; 3] {
     ]
 }
 
-pub(super) fn json(all: &Coverages, has_ases: bool) -> Value {
+pub(super) fn json(all: &CoverageBreakdown, has_ases: bool) -> Value {
     let one = |mut object: Value, coverage: &Coverage| {
-        (object["samples"], object["queries"], object["tcp_share"]) = (
-            json!(coverage.samples),
-            json!(coverage.queries),
-            json!(coverage.of_queries(coverage.tcp_queries)),
-        );
-        for (kind, reach) in KINDS.into_iter().zip(reaches(coverage, has_ases)) {
-            object[kind] = json!(reach.map(|reach| json!({"seen": reach.seen, "sampled": reach.sampled, "share": part_of(reach.sampled, reach.seen), "share_of_queries": coverage.of_queries(reach.queries)})));
+        object["samples"] = json!(coverage.samples);
+        object["queries"] = json!(coverage.queries);
+        object["tcp_share"] = json!(coverage.of_queries(coverage.tcp_queries));
+        for (kind, sampled_count) in KINDS.into_iter().zip(sampled_counts(coverage, has_ases)) {
+            object[kind] = sampled_count.map_or(Value::Null, |sampled_count| {
+                json!({
+                    "seen": sampled_count.seen,
+                    "sampled": sampled_count.sampled,
+                    "share": part_of(sampled_count.sampled, sampled_count.seen),
+                    "share_of_queries": coverage.of_queries(sampled_count.queries),
+                })
+            });
         }
         object
     };
     let mut object = one(json!({}), &all.overall);
-    for (name, coverage) in FAMILIES.into_iter().zip(&all.families) {
-        object[name] = one(json!({}), coverage);
+    for family in Family::ALL {
+        object[family.key()] = one(json!({}), &all.families[family]);
     }
     object["hours"] = all
         .hours
@@ -47,19 +52,19 @@ pub(super) fn json(all: &Coverages, has_ases: bool) -> Value {
     object
 }
 
-pub(super) fn parts(all: &Coverages, has_ases: bool, medium: Medium) -> Vec<Part> {
+pub(super) fn parts(all: &CoverageBreakdown, has_ases: bool, medium: Medium) -> Vec<Part> {
     let row = |label: String, coverage: &Coverage| {
-        let cells = reaches(coverage, has_ases)
+        let cells = sampled_counts(coverage, has_ases)
             .into_iter()
-            .flat_map(|reach| match reach {
-                Some(reach) => [
+            .flat_map(|sampled_count| match sampled_count {
+                Some(sampled_count) => [
                     Cell::Text(format!(
                         "{} of {} ({})",
-                        grouped(reach.sampled),
-                        grouped(reach.seen),
-                        percent(part_of(reach.sampled, reach.seen))
+                        grouped(sampled_count.sampled),
+                        grouped(sampled_count.seen),
+                        percent(part_of(sampled_count.sampled, sampled_count.seen))
                     )),
-                    Cell::share(coverage.of_queries(reach.queries)),
+                    Cell::share(coverage.of_queries(sampled_count.queries)),
                 ],
                 None => [Cell::Empty, Cell::Empty],
             });
@@ -85,7 +90,8 @@ pub(super) fn parts(all: &Coverages, has_ases: bool, medium: Medium) -> Vec<Part
             "their queries",
         ]
     };
-    let families = FAMILY_NAMES
+    let families = Family::ALL
+        .map(Family::name)
         .into_iter()
         .zip(&all.families)
         .filter(|(_, coverage)| coverage.clients.seen > 0);
@@ -113,7 +119,7 @@ pub(super) fn parts(all: &Coverages, has_ases: bool, medium: Medium) -> Vec<Part
         (
             name.to_owned(),
             along(&steps, &hours, |hour| {
-                Some(100.0 * hour.of_queries(reaches(hour, has_ases)[kind]?.queries)?)
+                Some(100.0 * hour.of_queries(sampled_counts(hour, has_ases)[kind]?.queries)?)
             }),
         )
     };

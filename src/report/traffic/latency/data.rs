@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{LatencyReport, coverage, transport};
-use crate::model::{FAMILIES, Quantiles};
+use crate::model::{Family, Quantiles};
 use crate::traffic::latency::{Group, Summary};
 
 fn times(summary: &Summary) -> Value {
@@ -29,41 +29,52 @@ fn group(report: &LatencyReport<'_>, mut head: Value, group: &Group) -> Value {
     if let (Value::Object(head), Value::Object(all)) = (&mut head, with_queries(&group.all)) {
         head.extend(all);
     }
-    for (family, name) in FAMILIES.into_iter().enumerate() {
+    for family in Family::ALL {
+        let name = family.key();
         head[name] = with_queries(&group.families[family]);
-        head[name]["top_node"] = json!(group.top_node[family].map(|top| report.placed.node(top.0)));
+        head[name]["top_node"] =
+            json!(group.top_node[family].map(|(node, _)| report.located.node(node)));
         if report.split.is_some() {
-            (head[name]["before"], head[name]["after"]) =
-                group.sides[family].each_ref().map(times).into();
+            let [before, after] = &group.sides[family];
+            head[name]["before"] = times(before);
+            head[name]["after"] = times(after);
         }
     }
     head
 }
 
 pub(super) fn json(report: &LatencyReport<'_>) -> Value {
-    let (latency, placed) = (&report.latency, report.placed);
+    let latency = &report.latency;
+    let located = report.located;
     let nodes = report
         .ranked(&latency.nodes, |one| &one.all)
         .into_iter()
-        .map(|(&node, one)| group(report, json!({"name": placed.node(node)}), one));
+        .map(|(&node, one)| group(report, json!({"name": located.node(node)}), one));
     let ases = report
         .ranked(&latency.ases, |one| &one.all)
         .into_iter()
         .map(|(&asn, one)| {
             group(
                 report,
-                json!({"asn": asn, "name": placed.as_name(asn)}),
+                json!({"asn": asn, "name": located.as_name(asn)}),
                 one,
             )
         });
+    let series = latency.series.iter().map(|(time, [ipv4, ipv6])| {
+        json!({
+            "time": time,
+            "ipv4": times(ipv4),
+            "ipv6": times(ipv6),
+        })
+    });
     json!({
-        "coverage": coverage::json(&report.coverage, placed.origins.is_some()),
+        "coverage": coverage::json(&report.coverage, located.origins.is_some()),
         "overall": group(report, json!({}), &latency.overall),
         "nodes": Value::from_iter(nodes),
         "ases": Value::from_iter(ases),
         "findings": report.findings,
         "split_at": report.split,
-        "series": Value::from_iter(latency.series.iter().map(|(time, [v4, v6])| json!({"time": time, "ipv4": times(v4), "ipv6": times(v6)}))),
+        "series": Value::from_iter(series),
         "udp_and_tcp": transport::json(&report.transports),
     })
 }

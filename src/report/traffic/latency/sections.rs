@@ -2,22 +2,23 @@
 
 use std::collections::BTreeMap;
 
-use super::{Entry, LatencyReport, time_cells};
-use crate::model::{Quantiles, Time, grouped, plural, ratio, some_of};
+use super::{Entry, LatencyReport, Subject, time_cells};
+use crate::model::{Family, Quantiles, Time, grouped, plural, ratio, some_of};
 use crate::render::chart::series::{self, Palette};
 use crate::render::chart::{self, Titles};
 use crate::render::page::percent;
 use crate::render::{Cell, Part};
-use crate::report::traffic::{FAMILY_NAMES, along, labels, steps};
+use crate::report::traffic::{along, labels, steps};
 use crate::traffic::findings::MIN_SAMPLES;
 use crate::traffic::latency::Summary;
 
-/// A chart shows the first so many of a ranking.
+/// A chart shows this many entries from the top of a ranking.
 const CHARTED: usize = 12;
 
 impl LatencyReport<'_> {
     pub(super) fn headline(&self) -> String {
-        let (all, coverage) = (&self.latency.overall.all, &self.coverage.overall);
+        let all = &self.latency.overall.all;
+        let coverage = &self.coverage.overall;
         let Some(times) = all.times else {
             return format!(
                 "There is no handshake to time among {}.",
@@ -42,14 +43,12 @@ impl LatencyReport<'_> {
         let mut parts = Vec::new();
         for finding in &self.findings {
             let whose = finding.asn.map_or(String::new(), |asn| format!("{asn} "));
-            let (family, doubt) = (
-                FAMILY_NAMES[usize::from(finding.service.is_ipv6())],
-                if finding.cause_is_sure {
-                    ""
-                } else {
-                    ", cause unsure"
-                },
-            );
+            let family = Family::of(finding.service).name();
+            let doubt = if finding.cause_is_sure {
+                ""
+            } else {
+                ", cause unsure"
+            };
             let ended = if finding.until.is_some() {
                 ", ended"
             } else {
@@ -72,23 +71,29 @@ impl LatencyReport<'_> {
         parts
     }
 
-    pub(super) fn ranking(&self, what: &str, entries: &[Entry<'_>], family: usize) -> Vec<Part> {
-        let (total, is_as) = (
-            self.latency.overall.families[family].queries as f64,
-            what == "AS",
-        );
-        let row = |(label, name, group): &Entry<'_>| {
+    pub(super) fn ranking(&self, subject: Subject, family: Family) -> Vec<Part> {
+        let (first_column, entries) = match subject {
+            Subject::Nodes => ("node", self.nodes(family)),
+            Subject::Ases => ("AS", self.ases(family)),
+        };
+        let total = self.latency.overall.families[family].queries as f64;
+        let is_as = subject == Subject::Ases;
+        let row = |Entry {
+                       label,
+                       as_name,
+                       group,
+                   }: &Entry<'_>| {
             let summary = &group.families[family];
             let top = group.top_node[family]
                 .filter(|_| is_as)
                 .map(|(node, queries)| {
                     format!(
                         "{} {}",
-                        self.placed.node(node),
+                        self.located.node(node),
                         percent(ratio(queries as f64, summary.queries as f64))
                     )
                 });
-            let ases = if is_as || self.placed.origins.is_none() {
+            let ases = if is_as || self.located.origins.is_none() {
                 Cell::Empty
             } else {
                 Cell::count(group.ases[family])
@@ -102,11 +107,11 @@ impl LatencyReport<'_> {
                 .into_iter()
                 .chain(time_cells(summary))
                 .chain(volume)
-                .chain([ases, Cell::maybe(top), Cell::maybe(name.as_ref())])
+                .chain([ases, Cell::maybe(top), Cell::maybe(as_name.as_ref())])
                 .collect()
         };
         let columns = [
-            what,
+            first_column,
             "median ms",
             "p25",
             "p75",
@@ -121,10 +126,10 @@ impl LatencyReport<'_> {
         let heading = format!(
             "{} over {}",
             if is_as { "ASes" } else { "Nodes" },
-            FAMILY_NAMES[family]
+            family.name()
         );
         let mut parts = Part::section(&heading, &columns, entries.iter().map(row));
-        let range = |(label, _, group): &Entry<'_>| {
+        let range = |Entry { label, group, .. }: &Entry<'_>| {
             Some((
                 label.clone(),
                 group.families[family].times?,
@@ -134,7 +139,8 @@ impl LatencyReport<'_> {
         let ranges = Vec::from_iter(entries.iter().filter_map(range).take(CHARTED));
         let titles = Titles {
             caption: &format!(
-                "{heading}: median, quartiles, and whiskers to the 10th and 90th percentile. On the right, the share of the queries."
+                "{heading}: median, quartiles, and whiskers to the 10th and 90th percentile. \
+                 On the right, the share of the queries."
             ),
             x: "round-trip time (ms)",
             y: "",
@@ -147,12 +153,20 @@ impl LatencyReport<'_> {
 
     pub(super) fn before_and_after(&self, split: Time) -> Vec<Part> {
         let mut rows = Vec::new();
-        for (family, name) in FAMILY_NAMES.iter().enumerate() {
-            let entries = [("all".to_owned(), None, &self.latency.overall)]
+        for family in Family::ALL {
+            let overall = Entry {
+                label: "all".to_owned(),
+                as_name: None,
+                group: &self.latency.overall,
+            };
+            let entries = [overall]
                 .into_iter()
                 .chain(self.nodes(family))
                 .chain(self.ases(family).into_iter().take(CHARTED));
-            for (label, _, group) in entries.filter(|entry| entry.2.families[family].samples > 0) {
+            for Entry { label, group, .. } in entries {
+                if group.families[family].samples == 0 {
+                    continue;
+                }
                 let sides = &group.sides[family];
                 let [before, after] = sides.map(|side| side.times.map(|times| times.median));
                 let times = [
@@ -163,7 +177,7 @@ impl LatencyReport<'_> {
                 .into_iter()
                 .chain(sides.map(|side| side.times.map(Quantiles::iqr)));
                 rows.push(
-                    [Cell::Text(label), Cell::text(name)]
+                    [Cell::Text(label), Cell::text(family.name())]
                         .into_iter()
                         .chain(times.map(|ms| Cell::number(ms, 1)))
                         .chain(sides.map(|side| Cell::count(side.samples)))
@@ -188,17 +202,16 @@ impl LatencyReport<'_> {
     pub(super) fn over_time(&self) -> Option<Part> {
         let series: BTreeMap<Time, [Summary; 2]> = self.latency.series.iter().copied().collect();
         let steps = steps(series.keys().copied(), self.latency.step);
-        let line = |(family, name): (usize, &str)| {
+        let line = |family: Family| {
             (
-                name.to_owned(),
+                family.name().to_owned(),
                 along(&steps, &series, |step| Some(step[family].times?.median)),
             )
         };
         let lines = Vec::from_iter(
-            FAMILY_NAMES
+            Family::ALL
                 .into_iter()
-                .enumerate()
-                .filter(|(family, _)| self.latency.overall.families[*family].samples > 0)
+                .filter(|family| self.latency.overall.families[*family].samples > 0)
                 .map(line),
         );
         let titles = Titles {
@@ -214,45 +227,33 @@ impl LatencyReport<'_> {
                 &titles,
                 &labels(&steps),
                 &lines,
-                &Palette::in_order(FAMILY_NAMES, ""),
+                &Palette::in_order(Family::ALL.map(Family::name), ""),
             ))
         })
     }
 
     pub(super) fn caveats(&self) -> Vec<String> {
-        let services = &self.placed.traffic.services;
-        let several = [false, true].into_iter().any(|ipv6| {
-            services
-                .iter()
-                .filter(|service| service.is_ipv6() == ipv6)
-                .count()
-                > 1
+        let services = &self.located.traffic.services;
+        let mixes_services = Family::ALL.into_iter().any(|family| {
+            let is_of_family = |service: &&_| Family::of(**service) == family;
+            services.iter().filter(is_of_family).count() > 1
         });
-        let points = [
-            (
-                true,
-                format!(
-                    "Times are of the clients that use TCP, and each handshake counts once. Fewer than {MIN_SAMPLES} samples give no finding."
-                ),
-            ),
-            (
-                self.placed.origins.is_none(),
-                "Without --asn there are no ASes, and the only finding is shift. One that hits less than half of a node's samples may go unseen.".to_owned(),
-            ),
-            (
-                self.placed.origins.is_some() && !self.placed.has_places,
-                "Without --geo, a nearer node is known only where the same AS reaches it."
-                    .to_owned(),
-            ),
-            (
-                several,
-                "The tables mix several services. --service picks one.".to_owned(),
-            ),
-        ];
-        points
-            .into_iter()
-            .filter(|point| point.0)
-            .map(|point| point.1)
-            .collect()
+        let mut caveats = vec![format!(
+            "Times are of the clients that use TCP, and each handshake counts once. \
+             Fewer than {MIN_SAMPLES} samples give no finding."
+        )];
+        let mut add = |caveat: &str| caveats.push(caveat.to_owned());
+        if self.located.origins.is_none() {
+            add(
+                "Without --asn there are no ASes, and the only finding is shift. \
+                 One that hits less than half of a node's samples may go unseen.",
+            );
+        } else if !self.located.has_places {
+            add("Without --geo, a nearer node is known only where the same AS reaches it.");
+        }
+        if mixes_services {
+            add("The tables mix several services. --service picks one.");
+        }
+        caveats
     }
 }

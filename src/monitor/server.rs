@@ -1,0 +1,162 @@
+//! Serves a daemon's metrics over HTTP, in Prometheus's text format.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use http_body_util::Full;
+use hyper::body::{Bytes, Incoming};
+use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode};
+use hyper_util::rt::TokioIo;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, watch};
+use tracing::debug;
+
+/// Further clients wait in the kernel's queue until a connection ends.
+const MAX_CONNECTIONS: usize = 64;
+
+/// A request with a longer head is refused. A request's body is never read.
+const MAX_REQUEST_BYTES: usize = 16 << 10;
+
+/// A connection is closed after this time, so that idle clients cannot hold all of them.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Accepting fails when file descriptors run out, and would fail again if tried at once.
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
+
+const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// A handle to the server, which runs on its own thread until the process ends.
+pub(super) struct MetricsServer {
+    address: SocketAddr,
+    metrics: watch::Sender<Bytes>,
+}
+
+impl MetricsServer {
+    pub(super) fn start(address: SocketAddr, metrics: String) -> anyhow::Result<Self> {
+        let runtime = tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?;
+        let listener = runtime
+            .block_on(TcpListener::bind(address))
+            .with_context(|| {
+                format!("cannot listen on {address}; --listen names another address")
+            })?;
+        let address = listener.local_addr()?;
+        let (metrics, receiver) = watch::channel(Bytes::from(metrics));
+        std::thread::spawn(move || runtime.block_on(accept_connections(listener, receiver)));
+        Ok(Self { address, metrics })
+    }
+
+    /// The address that it listens on, with the port that the system chose for port 0.
+    pub(super) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Replaces the text that `/metrics` serves.
+    pub(super) fn set_metrics(&self, metrics: String) {
+        self.metrics.send_replace(metrics.into());
+    }
+}
+
+async fn accept_connections(listener: TcpListener, metrics: watch::Receiver<Bytes>) {
+    let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
+        match listener.accept().await {
+            Ok((stream, client)) => {
+                let metrics = metrics.clone();
+                tokio::spawn(async move {
+                    serve_connection(stream, client, metrics).await;
+                    drop(permit);
+                });
+            }
+            Err(error) => {
+                debug!("cannot accept a connection: {error}");
+                tokio::time::sleep(ACCEPT_RETRY).await;
+            }
+        }
+    }
+}
+
+/// Answers one request and closes the connection.
+async fn serve_connection(stream: TcpStream, client: SocketAddr, metrics: watch::Receiver<Bytes>) {
+    let service = service_fn(move |request: Request<Incoming>| {
+        let response = respond(&request, metrics.borrow().clone());
+        debug!("answered {client} with {}", response.status());
+        std::future::ready(Ok::<_, Infallible>(response))
+    });
+    let connection = http1::Builder::new()
+        .keep_alive(false)
+        .half_close(true)
+        .title_case_headers(true)
+        .max_buf_size(MAX_REQUEST_BYTES)
+        .max_header_size(MAX_REQUEST_BYTES)
+        .serve_connection(TokioIo::new(stream), service);
+    match tokio::time::timeout(CONNECTION_TIMEOUT, connection).await {
+        Ok(Ok(())) => {}
+        Ok(Err(error)) => debug!("the connection from {client} failed: {error}"),
+        Err(_) => debug!("the connection from {client} timed out"),
+    }
+}
+
+fn respond(request: &Request<Incoming>, metrics: Bytes) -> Response<Full<Bytes>> {
+    let (status, body) = match (request.method(), request.uri().path()) {
+        (&Method::GET, "/metrics") => (StatusCode::OK, metrics),
+        _ => (
+            StatusCode::NOT_FOUND,
+            "The metrics are at /metrics.\n".into(),
+        ),
+    };
+    let mut response = Response::new(Full::new(body));
+    *response.status_mut() = status;
+    response
+        .headers_mut()
+        .insert(CONTENT_TYPE, HeaderValue::from_static(METRICS_TYPE));
+    response
+}
+
+#[cfg(test)]
+mod tests {
+    use std::io::{Read, Write};
+
+    use super::*;
+
+    fn start() -> MetricsServer {
+        MetricsServer::start(([127, 0, 0, 1], 0).into(), "old 1\n".to_owned()).unwrap()
+    }
+
+    fn get(server: &MetricsServer, target: &str) -> String {
+        let mut stream = std::net::TcpStream::connect(server.address()).unwrap();
+        stream
+            .set_read_timeout(Some(2 * CONNECTION_TIMEOUT))
+            .unwrap();
+        let request = format!("GET {target} HTTP/1.1\r\nHost: test\r\n\r\n");
+        let mut response = String::new();
+        // The server resets a connection whose request it has not read to the end.
+        stream.write_all(request.as_bytes()).ok();
+        stream.read_to_string(&mut response).ok();
+        response
+    }
+
+    #[test]
+    fn the_latest_metrics_are_served_at_their_path_only() {
+        let server = start();
+        assert!(get(&server, "/metrics").ends_with("\r\n\r\nold 1\n"));
+        server.set_metrics("new 2\n".to_owned());
+        assert!(get(&server, "/metrics?a=b").ends_with("\r\n\r\nnew 2\n"));
+        assert!(get(&server, "/").starts_with("HTTP/1.1 404"));
+    }
+
+    #[test]
+    fn an_oversized_request_is_refused_and_the_server_goes_on() {
+        let server = start();
+        let target = format!("/metrics?{}", "a".repeat(2 * MAX_REQUEST_BYTES));
+        assert!(!get(&server, &target).contains("old 1"));
+        assert!(get(&server, "/metrics").starts_with("HTTP/1.1 200"));
+    }
+}
