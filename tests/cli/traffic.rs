@@ -23,17 +23,16 @@ fn overall(scratch: &Scratch, folder: &str) -> [f64; 3] {
     ["samples", "median_ms", "queries"].map(|key| number(&overall[key]))
 }
 
-/// A connection every second, of 10, 20 and 30 ms in turn, and a query over UDP with a good or a bad reply.
+/// A connection every second, of 10, 20 and 30 ms in turn, and a query
+/// over UDP with a good or a bad reply.
 fn steady(seconds: u64) -> Packets {
     let second = |second: u64| {
-        let (time, client) = (
-            START + second * SECOND,
-            if second % 3 == 2 {
-                "2001:db8:1::7"
-            } else {
-                "198.19.1.7"
-            },
-        );
+        let time = START + second * SECOND;
+        let client = if second % 3 == 2 {
+            "2001:db8:1::7"
+        } else {
+            "198.19.1.7"
+        };
         let exchange = [
             (time + 500_000, udp("198.19.2.9", 0)),
             (

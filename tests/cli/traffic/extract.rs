@@ -23,7 +23,8 @@ fn duckdb(scratch: &Scratch, query: &str) -> String {
 
 #[test]
 fn every_link_type_container_and_snap_length_gives_the_same() {
-    let (scratch, packets) = (Scratch::new(), steady(6));
+    let scratch = Scratch::new();
+    let packets = steady(6);
     let links: [(u32, &[u8], &[u8]); 5] = [
         (1, &[0; 12], &[]),
         (1, b"123456123456\x88\xa8\0\x01\x81\0\0\x02", &[]),
@@ -123,7 +124,12 @@ fn no_packet_counts_twice_however_the_capture_comes_again() {
             .out,
         "out1\n"
     );
-    scratch.shell("editcap whole holed 10-40; for part in whole holed a overlap; do anyscope traffic extract $part -o $part.out; done").ok();
+    scratch
+        .shell(
+            "editcap whole holed 10-40; \
+         for part in whole holed a overlap; do anyscope traffic extract $part -o $part.out; done",
+        )
+        .ok();
     assert_eq!(
         report(&scratch, "extract whole holed whole.gz -o whole.out")["queries"],
         18
@@ -183,7 +189,13 @@ fn folders_combine_by_copying_and_duckdb_reads_them_as_they_are() {
         })
         .collect::<Vec<_>>();
     scratch.write("late.pcap", pcap(&late));
-    scratch.shell("anyscope traffic extract ns1* -o one; anyscope traffic extract 'São Paulo=late.pcap' -o two --blocks; mkdir traffic; cp -r one/* two/* traffic").ok();
+    scratch
+        .shell(
+            "anyscope traffic extract ns1* -o one; \
+         anyscope traffic extract 'São Paulo=late.pcap' -o two --blocks; \
+         mkdir traffic; cp -r one/* two/* traffic",
+        )
+        .ok();
     assert_eq!(
         by_name(&report(&scratch, "latency traffic")["nodes"], "samples"),
         BTreeMap::from([("São Paulo", 2.0), ("ams", 3.0)])
@@ -317,7 +329,8 @@ fn a_syn_flood_pushes_out_old_handshakes_and_says_so() {
 #[test]
 #[ignore = "needs ../shared/data"]
 fn real_captures_give_their_known_values_and_agree_with_tshark() {
-    let (scratch, folder) = (Scratch::new(), project("../shared/data/captures"));
+    let scratch = Scratch::new();
+    let folder = project("../shared/data/captures");
     for file in std::fs::read_dir(&folder)
         .unwrap()
         .map(|entry| entry.unwrap().file_name().into_string().unwrap())
@@ -325,7 +338,13 @@ fn real_captures_give_their_known_values_and_agree_with_tshark() {
         let ours =
             report(&scratch, &format!("extract {folder}/{file} -o {file}"))["captures"][0].take();
         let tshark = |filter: &str, fields: &str| {
-            scratch.shell(&format!("xz -dcf {folder}/{file} | tshark -n -r - -Y '{filter} && !icmp && !icmpv6' -T fields -e {fields}")).ok().out
+            scratch
+                .shell(&format!(
+                    "xz -dcf {folder}/{file} | \
+                 tshark -n -r - -Y '{filter} && !icmp && !icmpv6' -T fields -e {fields}"
+                ))
+                .ok()
+                .out
         };
         let flags = tshark("dns", "udp.length -e dns.flags.response");
         let count = |flag: &str, only_udp: bool| {

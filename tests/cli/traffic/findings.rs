@@ -29,15 +29,11 @@ fn findings(
     flags: &str,
     case: impl Fn(&mut Client) -> bool,
 ) -> (Vec<String>, serde_json::Value) {
-    let (mut random, mut nodes) = (
-        ChaCha8Rng::seed_from_u64(seed),
-        NODES.map(|_| Packets::new()),
-    );
+    let mut random = ChaCha8Rng::seed_from_u64(seed);
+    let mut nodes = NODES.map(|_| Packets::new());
     for index in 0..connections {
-        let (network, block) = (
-            random.random_range(0..20usize).saturating_sub(4),
-            random.random_range(0..8),
-        );
+        let network = random.random_range(0..20usize).saturating_sub(4);
+        let block = random.random_range(0..8);
         let node = if network == 0 { block } else { network } % NODES.len();
         let ms = [10.0, 14.0, 30.0, 55.0][if network == 0 { 0 } else { node }];
         let mut client = Client {
@@ -126,7 +122,8 @@ fn assert_findings(
 }
 
 fn move_to(client: &mut Client, node: usize, ms: f64) -> bool {
-    (client.node, client.ms) = (node, ms);
+    client.node = node;
+    client.ms = ms;
     true
 }
 

@@ -33,14 +33,12 @@ fn with_real_delay_the_medians_are_pings() {
             .ok()
             .json()["overall"]
             .take();
-        let (ours, pings) = (
-            number(&overall["median_ms"]),
-            scratch
-                .read(&format!("{client}.ping"))
-                .trim()
-                .parse::<f64>()
-                .unwrap(),
-        );
+        let ours = number(&overall["median_ms"]);
+        let pings = scratch
+            .read(&format!("{client}.ping"))
+            .trim()
+            .parse::<f64>()
+            .unwrap();
         println!("{client}: {ours} ms from the capture, {pings} ms by ping");
         assert!(
             overall["samples"] == 31 && pings >= delay && (ours - pings).abs() < 1.0,
@@ -141,7 +139,13 @@ fn the_list_is_capped_and_a_block_is_dropped_even_if_its_truncated_replies_go_un
         )),
     );
     let solicit = |capture: &str| {
-        scratch.shell(&format!("anyscope traffic extract {capture} -o out > /dev/null; anyscope traffic solicit out --max-blocks 1 --dnsdist rules --json")).ok().json()
+        scratch
+            .shell(&format!(
+                "anyscope traffic extract {capture} -o out > /dev/null; \
+             anyscope traffic solicit out --max-blocks 1 --dnsdist rules --json"
+            ))
+            .ok()
+            .json()
     };
     let first = solicit("a");
     assert_eq!(
@@ -174,10 +178,8 @@ fn period(number: u64, ms: f64) -> Packets {
 
 #[test]
 fn an_alert_is_posted_once_and_again_on_recovery_across_restarts_and_a_failing_webhook() {
-    let (scratch, server) = (
-        Scratch::new(),
-        tiny_http::Server::http("127.0.0.1:0").unwrap(),
-    );
+    let scratch = Scratch::new();
+    let server = tiny_http::Server::http("127.0.0.1:0").unwrap();
     let command = format!(
         "traffic watch ams=in -o out --listen 127.0.0.1:0 --settle 0 --seconds 0 --webhook http://{}/secret",
         server.server_addr()
@@ -239,7 +241,7 @@ fn a_capture_from_a_wrong_clock_does_not_silence_the_alerts() {
     };
     step(5, 55.0);
     assert!(step(6_000_000, 55.0).contains("in the future"));
-    assert!(step(6, 210.0).contains("firing"));
+    assert!(step(6, 210.0).contains(" WARN  firing: "));
     assert!(step(1, 55.0).contains("so it raises no alert"));
 }
 

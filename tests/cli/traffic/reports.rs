@@ -129,7 +129,8 @@ fn switches_are_counted_in_order_of_time_across_rotated_files() {
                 .collect::<Vec<_>>(),
         )
     };
-    let (mover, stayer) = ("198.19.1.1", "198.19.2.2");
+    let mover = "198.19.1.1";
+    let stayer = "198.19.2.2";
     let scratch = Scratch::with("ams/z", at(&[(1, mover), (2, stayer), (3, mover)]));
     scratch
         .write("ams/a", at(&[(7, mover), (8, stayer)]))
@@ -181,7 +182,14 @@ fn a_missing_report_does_not_lower_a_services_share() {
 #[test]
 fn atlas_times_over_tcp_are_halved_and_paired_by_probe() {
     let result = |probe: u32, proto: &str, rt: f64| {
-        json!({"prb_id": probe, "type": "dns", "proto": proto, "dst_addr": "192.0.2.53", "result": {"rt": rt}}).to_string() + "\n"
+        let result = json!({
+            "prb_id": probe,
+            "type": "dns",
+            "proto": proto,
+            "dst_addr": "192.0.2.53",
+            "result": {"rt": rt},
+        });
+        format!("{result}\n")
     };
     let scratch = Scratch::with(
         "a",
