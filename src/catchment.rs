@@ -1,7 +1,9 @@
-//! Catchments and their load, after de Vries et al., "Broad and Load-Aware Anycast Mapping with Verfploeter".
+//! Catchments and their load, after de Vries et al., "Broad and Load-Aware Anycast Mapping with
+//! Verfploeter".
 //!
-//! [`map`] cleans a round's replies. [`compare`] follows blocks over rounds, [`split`] finds divided
-//! ASes, [`coverage`] sets a map beside Atlas, [`predict`] weighs it by load, and [`bins`] places it.
+//! [`map`] cleans a round's replies, and [`collectors`] judges whether any were missed. [`compare`]
+//! follows blocks over rounds, [`split`] finds divided ASes, [`coverage`] sets a map beside Atlas
+//! results, and [`predict`] weighs it by load.
 
 pub(crate) mod collectors;
 pub(crate) mod compare;

@@ -15,7 +15,7 @@ use rand::{RngExt, SeedableRng};
 
 use crate::catchment::map::{Mapper, Rules};
 use crate::discovery::{Analysis, Knowledge, Method};
-use crate::efficiency::times::{Known, Times};
+use crate::efficiency::analysis as efficiency;
 use crate::formats;
 use crate::formats::reference::gazetteer::GAZETTEER;
 use crate::formats::wire::capture::Capture;
@@ -190,7 +190,7 @@ fn catchment_inputs() {
         let mut mapper = Mapper::new(Rules {
             round: None,
             hitlist: None,
-            late: 1 << 30,
+            max_delay: 1 << 30,
             is_genuine: None,
         });
         let mut load = LoadBuilder::default();
@@ -198,7 +198,7 @@ fn catchment_inputs() {
             formats::catchment::replies::read(
                 Source::open(path).ok()?,
                 None,
-                &mut |node, heard| mapper.hear(node, heard),
+                &mut |node, event| mapper.add(node, event),
             )
             .map(|_| mapper.finish())
             .is_ok(),
@@ -259,18 +259,16 @@ fn round_trips() {
         |path| {
             let mut all = RoundTrips::default();
             formats::observations::round_trips::read(Source::open(path).ok()?, &mut all).ok()?;
-            let report = EfficiencyReport::new(
-                Times::new(
-                    all,
-                    &Known {
-                        map: None,
-                        entries: &[],
-                        period: 3600,
-                    },
-                ),
-                None,
-                3600,
-            );
+            let options = efficiency::Options {
+                map: None,
+                entries: &[],
+                candidates: &[],
+                required_nodes: &[],
+                without: &[],
+                period_seconds: 3600,
+            };
+            let analysis = efficiency::Analysis::new(all, &options).ok()?;
+            let report = EfficiencyReport { analysis };
             drop((report.json(), report.page(Medium::Browser)));
             Some(())
         },

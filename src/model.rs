@@ -24,18 +24,20 @@ mod zone;
 
 pub(crate) use address::{Block, Indexed, Prefixes, address_of, is_public, is_unicast, number_of};
 pub(crate) use bins::Bins;
-pub(crate) use catchment::{CatchmentMap, Echo, Heard, Mark, Shift, Stamp};
+pub(crate) use catchment::{BarePing, CatchmentMap, Echo, Mark, NodeEvent, Shift, Stamp};
 pub(crate) use delegation::{Delegations, TldKind, ZoneFilter};
 pub(crate) use hitlist::Hitlist;
 pub(crate) use identifier::{Identifier, is_printable};
 pub(crate) use load::{Hour, Load, LoadBuilder, Weight};
-pub(crate) use names::{Names, node_named};
+pub(crate) use names::{Names, NodeIndex, SortedNames, node_named};
 pub(crate) use observation::{
     Dns, DnsOutcome, Header, Observation, Observations, VantagePoint, Vantages,
 };
 pub(crate) use origin::{Asn, Location, Locator, Origins, Route};
 pub(crate) use place::{Disc, Gazetteer, Landmark, METRO_KM, Position};
-pub(crate) use round_trips::{Client, Destination, RoundTrip, RoundTrips, SERVICE, Scope};
+pub(crate) use round_trips::{
+    Client, ClientIndex, Destination, RoundTrip, RoundTrips, SERVICE, Scope,
+};
 pub(crate) use rule::{Reading, Rule};
 pub(crate) use statistics::{Quantiles, Spread, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};

@@ -5,6 +5,7 @@
 
 #[cfg(target_os = "linux")]
 mod channel;
+pub(crate) mod collect;
 pub(crate) mod delegations;
 #[cfg(target_os = "linux")]
 mod engine;
@@ -17,6 +18,7 @@ mod packets;
 mod ping;
 mod plan;
 mod raw;
+pub(crate) mod recipients;
 mod resolve;
 mod search;
 #[cfg(target_os = "linux")]

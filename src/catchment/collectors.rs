@@ -1,137 +1,181 @@
-//! Whether a node's collector heard all of a round.
+//! Judges whether a node's collector was listening for all of a round.
+//!
+//! All times are microseconds since 1970.
 
 use std::collections::BTreeMap;
 
 use serde::Serialize;
 
-use crate::model::Shift;
+use crate::model::{NodeIndex, Shift};
 
 /// The sender's and the collector's clocks may differ by this many microseconds.
 const CLOCK_SKEW: u64 = 1_000_000;
 
+/// A capture has missed a part of the round if at least this share of the other nodes' replies came
+/// before its first reply or after its last, and chance is unlikely to be the cause.
+const MIN_SHARE_OUTSIDE: f64 = 0.1;
+const MAX_CHANCE: f64 = 1e-4;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Watch {
+pub(crate) enum CollectorStatus {
     Complete,
     /// It was not listening for a part of the round.
     Partial,
-    /// It left no last line, and may have been listening to the end or not.
+    /// It left no last line, so it may or may not have been listening to the end.
     Unfinished,
     Missing,
-    /// Its capture has no reply of the round.
+    /// The node's capture has no reply of the round.
     Empty,
-    /// Captures and other tools' files do not tell.
+    /// Captures and other tools' files do not say when the node was listening.
     Unknown,
 }
 
-impl Watch {
+impl CollectorStatus {
     pub(crate) fn name(self) -> &'static str {
-        [
-            "complete",
-            "partial",
-            "unfinished",
-            "missing",
-            "empty",
-            "unknown",
-        ][self as usize]
+        match self {
+            Self::Complete => "complete",
+            Self::Partial => "partial",
+            Self::Unfinished => "unfinished",
+            Self::Missing => "missing",
+            Self::Empty => "empty",
+            Self::Unknown => "unknown",
+        }
     }
 }
 
-/// A capture missed a part of the round if this share of the other nodes' replies came outside its own, and chance
-/// would do that less often than the second.
-const MISSED: (f64, f64) = (0.1, 1e-4);
+/// The time from the first of some events to the last.
+#[derive(Clone, Copy)]
+pub(super) struct Span {
+    first: u64,
+    last: u64,
+}
 
-/// A capture has no account of itself. But shuffled pings bring each node its replies all through the round.
-/// `replies` have their node and their time.
-pub(super) fn watch_capture(
-    node: usize,
-    replies: impl Iterator<Item = (usize, u64)> + Clone,
-    are_shuffled: bool,
-) -> Watch {
-    let own = replies.clone().filter(|reply| reply.0 == node);
-    let (count, first, last) = own.fold((0.0, u64::MAX, 0), |(count, first, last), (_, time)| {
-        (count + 1.0, first.min(time), last.max(time))
-    });
-    if count == 0.0 {
-        return Watch::Empty;
+impl Span {
+    const ALWAYS: Self = Self {
+        first: 0,
+        last: u64::MAX,
+    };
+
+    /// The least span that holds both an earlier span, if there is one, and this time.
+    pub(super) fn extend(span: Option<Self>, time: u64) -> Self {
+        Self {
+            first: span.map_or(time, |span| span.first.min(time)),
+            last: span.map_or(time, |span| span.last.max(time)),
+        }
     }
-    let span = first.saturating_sub(CLOCK_SKEW)..=last.saturating_add(CLOCK_SKEW);
-    let others = replies.filter(|reply| reply.0 != node && reply.1 != u64::MAX);
+}
+
+/// Where and when a reply arrived.
+#[derive(Clone, Copy)]
+pub(super) struct Arrival {
+    pub(super) node: NodeIndex,
+    pub(super) time: u64,
+}
+
+impl Arrival {
+    /// This sorts after every real time.
+    pub(super) const UNKNOWN_TIME: u64 = u64::MAX;
+}
+
+/// Judges a node's capture, which does not say when it was running.
+///
+/// Our own pings are shuffled, so each node gets replies all through the round. A capture whose
+/// replies cover much less time than those of the other nodes was started late or stopped early.
+pub(super) fn judge_capture(
+    node: NodeIndex,
+    arrivals: impl Iterator<Item = Arrival> + Clone,
+    pings_were_shuffled: bool,
+) -> CollectorStatus {
+    let mut count = 0.0_f64;
+    let mut span = None;
+    for arrival in arrivals.clone().filter(|arrival| arrival.node == node) {
+        count += 1.0;
+        span = Some(Span::extend(span, arrival.time));
+    }
+    let Some(Span { first, last }) = span else {
+        return CollectorStatus::Empty;
+    };
+    let covered = first.saturating_sub(CLOCK_SKEW)..=last.saturating_add(CLOCK_SKEW);
+    let others =
+        arrivals.filter(|arrival| arrival.node != node && arrival.time != Arrival::UNKNOWN_TIME);
     let outside = others
         .clone()
-        .filter(|reply| !span.contains(&reply.1))
-        .count() as f64
-        / others.count().max(1) as f64;
-    if are_shuffled && outside >= MISSED.0 && count * (1.0 - outside).powf(count - 1.0) < MISSED.1 {
-        Watch::Partial
+        .filter(|arrival| !covered.contains(&arrival.time))
+        .count();
+    let share_outside = outside as f64 / others.count().max(1) as f64;
+    // This bounds the chance that so many replies at random times all fall into so short a span.
+    let chance = count * (1.0 - share_outside).powf(count - 1.0);
+    if pings_were_shuffled && share_outside >= MIN_SHARE_OUTSIDE && chance < MAX_CHANCE {
+        CollectorStatus::Partial
     } else {
-        Watch::Unknown
+        CollectorStatus::Unknown
     }
 }
 
 /// What the inputs say about the collecting at one node.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Collector {
-    /// The latest account of each run, by its start.
+pub(super) struct CollectorLog {
+    /// The latest state of each of the collector's runs, keyed by its start.
     shifts: BTreeMap<u64, Shift>,
     pub(super) has_input: bool,
     pub(super) is_capture: bool,
     pub(super) last_reply: u64,
 }
 
-impl Collector {
-    pub(super) fn note(&mut self, shift: Shift) {
+impl CollectorLog {
+    pub(super) fn add_shift(&mut self, shift: Shift) {
         let known = self.shifts.entry(shift.started).or_insert(shift);
         if (shift.ended, shift.until) > (known.ended, known.until) {
             *known = shift;
         }
     }
 
-    /// The runs that overlap the pings, which went from `first` to `last`.
-    fn during(&self, (first, last): (u64, u64)) -> impl Iterator<Item = Shift> {
-        let latest = self.shifts.keys().next_back().copied();
-        let extended =
-            self.shifts
-                .values()
-                .map(move |&shift| match Some(shift.started) == latest {
-                    true => Shift {
-                        until: shift.until.max(self.last_reply),
-                        ..shift
-                    },
-                    false => shift,
-                });
+    /// The runs that may overlap the pings.
+    fn shifts_during(&self, pings: Span) -> impl Iterator<Item = Shift> {
+        let latest_start = self.shifts.keys().next_back().copied();
+        // A reply after the last state line shows that the latest run was still listening.
+        let extended = self.shifts.values().copied().map(move |mut shift| {
+            if Some(shift.started) == latest_start {
+                shift.until = shift.until.max(self.last_reply);
+            }
+            shift
+        });
         extended.filter(move |shift| {
-            shift.started <= last.saturating_add(CLOCK_SKEW)
-                && (shift.until.saturating_add(CLOCK_SKEW) >= first || !shift.ended)
+            shift.started <= pings.last.saturating_add(CLOCK_SKEW)
+                && (shift.until.saturating_add(CLOCK_SKEW) >= pings.first || !shift.ended)
         })
     }
 
-    pub(super) fn dropped(&self, pings: Option<(u64, u64)>) -> Option<u64> {
-        self.during(pings.unwrap_or((0, u64::MAX)))
+    pub(super) fn kernel_dropped(&self, pings: Option<Span>) -> Option<u64> {
+        self.shifts_during(pings.unwrap_or(Span::ALWAYS))
             .filter_map(|shift| shift.dropped)
             .reduce(u64::saturating_add)
     }
 
-    pub(super) fn watch(&self, pings: Option<(u64, u64)>) -> Watch {
-        let Some(pings @ (mut reached, last)) = pings.filter(|_| !self.shifts.is_empty()) else {
+    pub(super) fn status(&self, pings: Option<Span>) -> CollectorStatus {
+        let Some(pings) = pings.filter(|_| !self.shifts.is_empty()) else {
             return if self.has_input {
-                Watch::Unknown
+                CollectorStatus::Unknown
             } else {
-                Watch::Missing
+                CollectorStatus::Missing
             };
         };
-        let mut ended = None;
-        for shift in self.during(pings) {
-            if shift.started > reached.saturating_add(CLOCK_SKEW) {
-                return Watch::Partial;
+        let mut covered_until = pings.first;
+        let mut last_has_ended = None;
+        for shift in self.shifts_during(pings) {
+            if shift.started > covered_until.saturating_add(CLOCK_SKEW) {
+                return CollectorStatus::Partial;
             }
-            (reached, ended) = (reached.max(shift.until), Some(shift.ended));
+            covered_until = covered_until.max(shift.until);
+            last_has_ended = Some(shift.ended);
         }
-        match ended {
-            None => Watch::Missing,
-            Some(_) if reached.saturating_add(CLOCK_SKEW) < last => Watch::Partial,
-            Some(true) => Watch::Complete,
-            Some(false) => Watch::Unfinished,
+        let stopped_early = covered_until.saturating_add(CLOCK_SKEW) < pings.last;
+        match last_has_ended {
+            None => CollectorStatus::Missing,
+            Some(_) if stopped_early => CollectorStatus::Partial,
+            Some(true) => CollectorStatus::Complete,
+            Some(false) => CollectorStatus::Unfinished,
         }
     }
 }
@@ -141,33 +185,39 @@ mod tests {
     use super::*;
 
     /// The pings go from second 100 to 200.
-    fn watch(shifts: &[(u64, u64, bool)]) -> Watch {
-        let mut collector = Collector {
+    fn status(shifts: &[(u64, u64, bool)]) -> CollectorStatus {
+        let mut collector = CollectorLog {
             has_input: true,
-            ..Collector::default()
+            ..CollectorLog::default()
         };
         for &(started, until, ended) in shifts {
-            collector.note(Shift {
+            collector.add_shift(Shift {
                 started: started * 1_000_000,
                 until: until * 1_000_000,
                 ended,
                 dropped: None,
             });
         }
-        collector.watch(Some((100_000_000, 200_000_000)))
+        collector.status(Some(Span {
+            first: 100_000_000,
+            last: 200_000_000,
+        }))
     }
 
     #[test]
     fn a_collector_is_complete_only_if_it_listened_throughout() {
-        assert_eq!(watch(&[(90, 95, false), (90, 210, true)]), Watch::Complete);
-        assert_eq!(watch(&[(90, 210, false)]), Watch::Unfinished);
+        assert_eq!(
+            status(&[(90, 95, false), (90, 210, true)]),
+            CollectorStatus::Complete
+        );
+        assert_eq!(status(&[(90, 210, false)]), CollectorStatus::Unfinished);
         for gap in [
             &[(110, 210, true)][..],
             &[(90, 150, true)],
             &[(90, 150, false), (160, 210, true)],
         ] {
-            assert_eq!(watch(gap), Watch::Partial, "{gap:?}");
+            assert_eq!(status(gap), CollectorStatus::Partial, "{gap:?}");
         }
-        assert_eq!(watch(&[(10, 20, true)]), Watch::Missing);
+        assert_eq!(status(&[(10, 20, true)]), CollectorStatus::Missing);
     }
 }

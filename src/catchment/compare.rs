@@ -6,202 +6,318 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
+use tracing::debug;
 
-use crate::model::{Asn, CatchmentMap, Indexed, Names, Origins};
+use super::split::{self, Splits};
+use crate::model::{Asn, CatchmentMap, Indexed, Names, NodeIndex, Origins};
 
+/// About one block in forty falls silent between two rounds. So if at least this many blocks, and
+/// most of a node's, fall silent together, it is not by chance.
+const MIN_HIDDEN_BLOCKS: usize = 3;
+
+/// What the rounds so far have shown of one block.
 #[derive(Clone, Copy)]
-struct Life {
-    /// The block, and the node where it was seen last.
+struct BlockHistory {
+    /// The block, with the node where it was seen last.
     last: Indexed,
+    /// How often it changed its node from one round to the very next.
     flips: u32,
-    in_latest: bool,
-    /// It has been at two nodes, perhaps with silence between.
+    in_latest_round: bool,
+    /// Whether it has been at two nodes, perhaps with silent rounds between.
     is_unstable: bool,
 }
 
-/// From one round to the next.
+impl BlockHistory {
+    fn new(entry: Indexed) -> Self {
+        Self {
+            last: entry,
+            flips: 0,
+            in_latest_round: true,
+            is_unstable: false,
+        }
+    }
+}
+
+/// A block's node in one round and in the next. `None` means that it was silent.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Move {
+    pub(crate) from: Option<NodeIndex>,
+    pub(crate) to: Option<NodeIndex>,
+}
+
+/// The changes from one round to the next, in blocks.
 #[derive(Default)]
 pub(crate) struct Step {
     pub(crate) stable: usize,
     pub(crate) flipped: usize,
     pub(crate) appeared: usize,
     pub(crate) vanished: usize,
-    /// Blocks by the node that they left and the one that they went to. `None` is silence.
-    pub(crate) moves: BTreeMap<(Option<usize>, Option<usize>), usize>,
+    pub(crate) moves: BTreeMap<Move, usize>,
 }
 
-impl Step {
-    /// Nodes at which nearly all blocks fell silent, or from which they came back, and that have none
-    /// on the other side. A withdrawn route moves blocks; only a missing collector hides them.
-    pub(crate) fn suspects(&self, before: &[usize], after: &[usize]) -> Vec<(usize, bool)> {
-        let size = |sizes: &[usize], node: usize| sizes.get(node).copied().unwrap_or(0);
-        let suspect = |(&way, &blocks): (&(Option<usize>, Option<usize>), &usize)| {
-            let (node, seen, unseen) = match way {
-                (Some(node), None) => (node, before, after),
-                (None, Some(node)) => (node, after, before),
-                _ => return None,
-            };
-            (size(unseen, node) == 0 && blocks >= SUSPECT_BLOCKS && 2 * blocks > size(seen, node))
-                .then_some((node, way.1.is_none()))
-        };
-        self.moves.iter().filter_map(suspect).collect()
+/// How one round's blocks divide between the nodes.
+pub(crate) struct RoundSizes {
+    pub(crate) label: String,
+    /// The blocks of each node that was known by that round.
+    blocks: Vec<usize>,
+}
+
+impl RoundSizes {
+    pub(crate) fn blocks_of(&self, node: NodeIndex) -> usize {
+        self.blocks.get(node.0).copied().unwrap_or(0)
+    }
+
+    pub(crate) fn total(&self) -> usize {
+        self.blocks.iter().sum()
     }
 }
 
-/// One block in forty falls silent between rounds, so this many do not do so by chance.
-const SUSPECT_BLOCKS: usize = 3;
+/// A step with the two rounds that it lies between.
+#[derive(Clone, Copy)]
+pub(crate) struct Transition<'a> {
+    pub(crate) before: &'a RoundSizes,
+    pub(crate) after: &'a RoundSizes,
+    pub(crate) step: &'a Step,
+}
+
+/// A round that seems to lack the replies of one node.
+#[derive(PartialEq, Eq)]
+pub(crate) struct MissingCollector<'a> {
+    pub(crate) round: &'a str,
+    pub(crate) node: &'a str,
+}
 
 /// An AS's part in the flips (Table 7).
-pub(crate) struct Flipper {
+pub(crate) struct FlippingAs {
     pub(crate) asn: Option<Asn>,
     pub(crate) name: Option<String>,
     pub(crate) blocks: usize,
     pub(crate) flips: usize,
 }
 
+/// What a table of ASes adds to a comparison.
+pub(crate) struct ByAs {
+    /// The AS with the most flips comes first.
+    pub(crate) flipping: Vec<FlippingAs>,
+    /// These count only the blocks that never changed their node.
+    pub(crate) splits: Splits,
+}
+
 #[derive(Default)]
 pub(crate) struct Comparison {
     pub(crate) nodes: Names,
-    /// Each round's label, and its blocks for each node known by then.
-    pub(crate) rounds: Vec<(String, Vec<usize>)>,
+    pub(crate) rounds: Vec<RoundSizes>,
+    /// One for each round after the first.
     pub(crate) steps: Vec<Step>,
-    lives: Vec<Life>,
+    /// Sorted by block.
+    histories: Vec<BlockHistory>,
 }
 
 impl Comparison {
+    /// Adds the next round. Both the map and the histories are sorted by block, so one pass will
+    /// do.
     pub(crate) fn add(&mut self, label: String, map: &CatchmentMap) -> Result<(), String> {
-        let places: Vec<usize> = map
+        let new_index: Vec<usize> = map
             .nodes
             .iter()
             .map(|name| self.nodes.index(name))
             .collect::<Result<_, _>>()?;
         let mut sizes = vec![0; self.nodes.all().len()];
-        let (mut step, mut fresh) = (Step::default(), Vec::new());
-        let mut moves: FxHashMap<_, usize> = FxHashMap::default();
+        let mut step = Step::default();
+        let mut first_seen = Vec::new();
+        let mut moves: FxHashMap<Move, usize> = FxHashMap::default();
         let mut entries = map
             .blocks
             .iter()
-            .map(|entry| Indexed::new(entry.block(), places[entry.index()]))
+            .map(|entry| Indexed::new(entry.block(), new_index[entry.index()]))
             .inspect(|entry| sizes[entry.index()] += 1)
             .peekable();
-        for life in &mut self.lives {
-            fresh.extend(std::iter::from_fn(|| {
-                entries.next_if(|entry| entry.block() < life.last.block())
+        for history in &mut self.histories {
+            let block = history.last.block();
+            first_seen.extend(std::iter::from_fn(|| {
+                entries.next_if(|entry| entry.block() < block)
             }));
-            let now = entries.next_if(|entry| entry.block() == life.last.block());
-            let way = (
-                life.in_latest.then_some(life.last.index()),
-                now.map(Indexed::index),
-            );
-            match way {
-                (None, None) => {}
-                (before, after) if before == after => step.stable += 1,
-                _ => *moves.entry(way).or_default() += 1,
+            let now = entries.next_if(|entry| entry.block() == block);
+            let from = history.in_latest_round.then_some(history.last.node());
+            let to = now.map(Indexed::node);
+            if from != to {
+                *moves.entry(Move { from, to }).or_default() += 1;
+            } else if to.is_some() {
+                step.stable += 1;
             }
-            let has_moved = now.is_some_and(|now| now != life.last);
-            *life = Life {
-                last: now.unwrap_or(life.last),
-                flips: life.flips + u32::from(has_moved && life.in_latest),
-                in_latest: now.is_some(),
-                is_unstable: life.is_unstable || has_moved,
+            let has_moved = now.is_some_and(|now| now != history.last);
+            *history = BlockHistory {
+                last: now.unwrap_or(history.last),
+                flips: history.flips + u32::from(has_moved && history.in_latest_round),
+                in_latest_round: now.is_some(),
+                is_unstable: history.is_unstable || has_moved,
             };
         }
-        fresh.extend(entries);
-        fresh
-            .iter()
-            .for_each(|entry| *moves.entry((None, Some(entry.index()))).or_default() += 1);
-        self.insert(fresh);
-        for (&way, &blocks) in &moves {
-            match way {
+        first_seen.extend(entries);
+        for entry in &first_seen {
+            let to = Some(entry.node());
+            *moves.entry(Move { from: None, to }).or_default() += 1;
+        }
+        debug!(
+            "{label}: {} blocks, {} of them new",
+            map.blocks.len(),
+            first_seen.len()
+        );
+        self.insert(first_seen);
+        for (one, &blocks) in &moves {
+            match (one.from, one.to) {
                 (None, _) => step.appeared += blocks,
                 (_, None) => step.vanished += blocks,
                 _ => step.flipped += blocks,
             }
         }
         step.moves.extend(moves);
-        self.steps.extend((!self.rounds.is_empty()).then_some(step));
-        self.rounds.push((label, sizes));
+        if !self.rounds.is_empty() {
+            self.steps.push(step);
+        }
+        self.rounds.push(RoundSizes {
+            label,
+            blocks: sizes,
+        });
         Ok(())
     }
 
-    /// Merges from the back, in place.
-    fn insert(&mut self, mut fresh: Vec<Indexed>) {
-        let born = |last| Life {
-            last,
-            flips: 0,
-            in_latest: true,
-            is_unstable: false,
-        };
-        let mut old = self.lives.len();
-        self.lives.reserve_exact(fresh.len());
-        self.lives.extend(fresh.iter().copied().map(born));
-        while let Some(&entry) = fresh.last() {
-            let free = old + fresh.len() - 1;
-            if old > 0 && self.lives[old - 1].last > entry {
+    /// Merges sorted new blocks into the histories. It works from the back, to need no second list.
+    fn insert(&mut self, mut new: Vec<Indexed>) {
+        let mut old = self.histories.len();
+        self.histories.reserve_exact(new.len());
+        self.histories
+            .extend(new.iter().copied().map(BlockHistory::new));
+        while let Some(&entry) = new.last() {
+            let free = old + new.len() - 1;
+            if old > 0 && self.histories[old - 1].last > entry {
                 old -= 1;
-                self.lives[free] = self.lives[old];
+                self.histories[free] = self.histories[old];
             } else {
-                self.lives[free] = born(entry);
-                fresh.pop();
+                self.histories[free] = BlockHistory::new(entry);
+                new.pop();
             }
         }
     }
 
-    pub(crate) fn blocks_seen(&self) -> usize {
-        self.lives.len()
+    pub(crate) fn transitions(&self) -> impl Iterator<Item = Transition<'_>> {
+        let pairs = self.rounds.windows(2).zip(&self.steps);
+        pairs.map(|(pair, step)| Transition {
+            before: &pair[0],
+            after: &pair[1],
+            step,
+        })
     }
 
-    /// The blocks that were never at two nodes.
-    pub(crate) fn steady_blocks(&self) -> impl Iterator<Item = Indexed> {
-        self.lives
-            .iter()
-            .filter(|life| !life.is_unstable)
-            .map(|life| life.last)
-    }
-
-    /// Those with the most flips first.
-    pub(crate) fn flippers(&self, origins: &Origins) -> Vec<Flipper> {
-        let mut by_as: BTreeMap<Option<Asn>, (usize, usize)> = BTreeMap::new();
-        for life in self.lives.iter().filter(|life| life.flips > 0) {
-            let (blocks, flips) = by_as
-                .entry(origins.asn_of(life.last.block().prefix()))
-                .or_default();
-            *blocks += 1;
-            *flips += life.flips as usize;
+    /// Finds the rounds in which a node has no block, while most of its blocks in the round before
+    /// or after are silent. Withdrawing a route would move those blocks to other nodes. Only a
+    /// missing collector hides them.
+    pub(crate) fn likely_missing_collectors(&self) -> Vec<MissingCollector<'_>> {
+        let mut found = Vec::new();
+        for Transition {
+            before,
+            after,
+            step,
+        } in self.transitions()
+        {
+            for (one, &blocks) in &step.moves {
+                let (node, seen_in, silent_in) = match (one.from, one.to) {
+                    (Some(node), None) => (node, before, after),
+                    (None, Some(node)) => (node, after, before),
+                    _ => continue,
+                };
+                if silent_in.blocks_of(node) == 0
+                    && blocks >= MIN_HIDDEN_BLOCKS
+                    && 2 * blocks > seen_in.blocks_of(node)
+                {
+                    found.push(MissingCollector {
+                        round: &silent_in.label,
+                        node: &self.nodes.all()[node],
+                    });
+                }
+            }
         }
-        let flipper = |(asn, (blocks, flips)): (Option<Asn>, _)| Flipper {
-            asn,
-            name: asn.and_then(|asn| origins.name(asn)).map(str::to_owned),
-            blocks,
-            flips,
-        };
-        let mut flippers: Vec<Flipper> = by_as.into_iter().map(flipper).collect();
-        flippers.sort_by_key(|flipper| Reverse(flipper.flips));
-        flippers
+        found.dedup();
+        found
+    }
+
+    pub(crate) fn blocks_seen(&self) -> usize {
+        self.histories.len()
+    }
+
+    /// How many blocks have been at two nodes.
+    pub(crate) fn unstable_blocks(&self) -> usize {
+        self.histories
+            .iter()
+            .filter(|history| history.is_unstable)
+            .count()
+    }
+
+    pub(crate) fn by_as(&self, origins: &Origins) -> ByAs {
+        let steady = self.histories.iter().filter(|history| !history.is_unstable);
+        ByAs {
+            flipping: self.flipping_ases(origins),
+            splits: split::find(steady.map(|history| history.last), origins),
+        }
+    }
+
+    fn flipping_ases(&self, origins: &Origins) -> Vec<FlippingAs> {
+        let mut by_asn = BTreeMap::new();
+        for history in self.histories.iter().filter(|history| history.flips > 0) {
+            let asn = origins.asn_of(history.last.block().prefix());
+            let one = by_asn.entry(asn).or_insert_with(|| FlippingAs {
+                asn,
+                name: asn.and_then(|asn| origins.name(asn)).map(str::to_owned),
+                blocks: 0,
+                flips: 0,
+            });
+            one.blocks += 1;
+            one.flips += history.flips as usize;
+        }
+        let mut ases = Vec::from_iter(by_asn.into_values());
+        ases.sort_by_key(|one| Reverse(one.flips));
+        ases
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use proptest::collection::{btree_map, vec};
     use proptest::prelude::*;
 
     use super::*;
     use crate::model::Block;
 
+    /// `round` gives the node of each block, by the block's third octet.
+    fn map_of(round: &BTreeMap<u8, usize>) -> CatchmentMap {
+        let entry =
+            |(&net, &node): (&u8, &usize)| Indexed::new(Block::of([198, 18, net, 0].into()), node);
+        CatchmentMap {
+            nodes: ["a", "b", "c"].map(String::from).into(),
+            blocks: round.iter().map(entry).collect(),
+        }
+    }
+
     proptest! {
         #![proptest_config(crate::testing::seeded(128))]
 
         #[test]
-        fn each_step_equals_a_plain_comparison_of_its_two_rounds(rounds in prop::collection::vec(prop::collection::btree_map(0..20u8, 0..3usize, 0..20), 2..6)) {
+        fn each_step_equals_a_plain_comparison_of_its_two_rounds(
+            rounds in vec(btree_map(0..20u8, 0..3usize, 0..20), 2..6),
+        ) {
             let mut comparison = Comparison::default();
             for round in &rounds {
-                let blocks = round.iter().map(|(&net, &node)| Indexed::new(Block::of([198, 18, net, 0].into()), node)).collect();
-                comparison.add(String::new(), &CatchmentMap { nodes: ["a", "b", "c"].map(String::from).into(), blocks }).unwrap();
+                comparison.add(String::new(), &map_of(round)).unwrap();
             }
             for (pair, step) in rounds.windows(2).zip(&comparison.steps) {
-                let both = pair[0].keys().filter(|net| pair[1].contains_key(net)).count();
-                let stable = pair[0].iter().filter(|&(net, node)| pair[1].get(net) == Some(node)).count();
-                prop_assert_eq!([step.stable, step.flipped, step.appeared, step.vanished], [stable, both - stable, pair[1].len() - both, pair[0].len() - both]);
+                let before = &pair[0];
+                let after = &pair[1];
+                let both = before.keys().filter(|net| after.contains_key(net)).count();
+                let stable = before.iter().filter(|&(net, node)| after.get(net) == Some(node));
+                prop_assert_eq!(step.stable, stable.count());
+                prop_assert_eq!(step.flipped, both - step.stable);
+                prop_assert_eq!(step.appeared, after.len() - both);
+                prop_assert_eq!(step.vanished, before.len() - both);
             }
         }
     }

@@ -1,124 +1,131 @@
 //! From the replies of a round to a map (Verfploeter, section 4, "Data cleaning").
 
+mod round;
+
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use rustc_hash::FxHashMap;
-use serde::Serialize;
+use tracing::debug;
 
-use super::collectors::{Collector, Watch, watch_capture};
-use crate::model::{Block, CatchmentMap, Echo, Heard, Hitlist, Indexed, Mark, Names, Stamp};
+pub(crate) use self::round::{CollectorSummary, Dropped, MultiNodeBlock, Round};
+use super::collectors::{Arrival, CollectorLog, CollectorStatus, Span, judge_capture};
+use crate::model::{
+    BarePing, Block, CatchmentMap, Echo, Hitlist, Indexed, Mark, Names, NodeEvent, NodeIndex,
+    SortedNames, Stamp,
+};
 
-/// The paper's limit, in seconds.
-pub(crate) const DEFAULT_LATE: u64 = 15 * 60;
+/// The paper drops replies that come later than this after their ping.
+pub(crate) const DEFAULT_MAX_DELAY: Duration = Duration::from_secs(15 * 60);
 
-/// What a reply must meet.
+const CHECK_IS_CUT: &str = "the snap length has cut off the keyed check; capture with -s 128 or more, or map without the key";
+
+/// The conditions that a reply must meet to count.
 pub(crate) struct Rules<'a> {
-    /// Without one, the round with the most replies.
+    /// The round to map. Without one, it is the round with the most replies.
     pub(crate) round: Option<u32>,
+    /// If there is one, a reply must come from an address in it.
     pub(crate) hitlist: Option<&'a Hitlist>,
-    /// Microseconds after its ping.
-    pub(crate) late: u64,
-    /// Whether a stamp passes the keyed check. With it, a reply needs a stamp.
+    /// How many microseconds after its ping a reply may come.
+    pub(crate) max_delay: u64,
+    /// The keyed check. If there is one, a reply must have a stamp that passes it.
     pub(crate) is_genuine: Option<&'a dyn Fn(&Stamp) -> bool>,
 }
 
-#[derive(Clone, Copy, Debug, Default, Serialize)]
-pub(crate) struct Dropped {
-    pub(crate) duplicate: usize,
-    pub(crate) unsolicited: usize,
-    pub(crate) late: usize,
-    pub(crate) other_round: usize,
-}
-
-impl Dropped {
-    pub(crate) fn total(self) -> usize {
-        self.duplicate + self.unsolicited + self.late + self.other_round
-    }
-}
-
-pub(crate) struct NodeWatch {
-    pub(crate) watch: Watch,
-    pub(crate) kernel_dropped: Option<u64>,
-}
-
-pub(crate) struct Round {
-    pub(crate) map: CatchmentMap,
-    pub(crate) number: Option<u32>,
-    pub(crate) other_rounds: Vec<u32>,
-    /// For each node of the map.
-    pub(crate) collectors: Vec<NodeWatch>,
-    pub(crate) dropped: Dropped,
-    /// Of the unsolicited replies, those that did not pass the keyed check.
-    pub(crate) failed_check: usize,
-    /// Replies that were kept although nothing tells when their ping left.
-    pub(crate) untimed: usize,
-    /// Blocks whose replies came to several nodes, with those nodes. The first one counts.
-    pub(crate) several: Vec<(Block, Vec<usize>)>,
-    /// The blocks of the hitlist.
-    pub(crate) pinged: Option<usize>,
-}
-
-/// The replies of one round number.
-#[derive(Default)]
-struct Pile {
-    /// With the time of arrival.
-    kept: Vec<(Indexed, u64)>,
-    unsolicited: usize,
-    late: usize,
-    untimed: usize,
-    /// When the first and the last answered ping left.
-    pings: Option<(u64, u64)>,
-}
-
-impl Pile {
-    fn len(&self) -> usize {
-        self.kept.len() + self.unsolicited + self.late
-    }
-
-    fn add(
-        &mut self,
-        rules: &Rules<'_>,
-        node: usize,
-        echo: &Echo,
-        target: Option<IpAddr>,
-        delay: Option<u64>,
-    ) {
-        let asked = target.is_none_or(|target| target == echo.from)
-            && rules
-                .hitlist
-                .is_none_or(|hitlist| hitlist.contains(echo.from));
-        if !asked {
-            self.unsolicited += 1;
-        } else if delay.is_some_and(|delay| delay > rules.late) {
-            self.late += 1;
-        } else {
-            self.untimed += usize::from(delay.is_none());
-            self.kept.push((
-                Indexed::new(Block::of(echo.from), node),
-                echo.received.unwrap_or(u64::MAX),
-            ));
+impl Default for Rules<'_> {
+    fn default() -> Self {
+        Self {
+            round: None,
+            hitlist: None,
+            max_delay: DEFAULT_MAX_DELAY.as_micros() as u64,
+            is_genuine: None,
         }
     }
 }
 
+/// A reply, with what is known about its ping.
+struct Reply {
+    node: NodeIndex,
+    from: IpAddr,
+    received: Option<u64>,
+    /// The address that the ping went to.
+    target: Option<IpAddr>,
+    /// Microseconds from the ping to the reply.
+    delay: Option<u64>,
+}
+
+/// A reply that met the rules.
+#[derive(Clone, Copy)]
+struct KeptReply {
+    /// The block that replied, with the node that received the reply.
+    entry: Indexed,
+    /// When it arrived, or [`Arrival::UNKNOWN_TIME`].
+    received: u64,
+}
+
+/// The replies that carry one round number.
+#[derive(Default)]
+struct RoundReplies {
+    kept: Vec<KeptReply>,
+    unsolicited: usize,
+    late: usize,
+    /// How many of the kept replies have no known delay.
+    unknown_delay: usize,
+    /// When the first and the last answered ping left.
+    pings: Option<Span>,
+}
+
+impl RoundReplies {
+    fn len(&self) -> usize {
+        self.kept.len() + self.unsolicited + self.late
+    }
+
+    /// Keeps or counts the reply, and returns whether it was kept.
+    fn add(&mut self, rules: &Rules<'_>, reply: &Reply) -> bool {
+        let was_pinged = reply.target.is_none_or(|target| target == reply.from)
+            && rules
+                .hitlist
+                .is_none_or(|hitlist| hitlist.contains(reply.from));
+        if !was_pinged {
+            self.unsolicited += 1;
+            return false;
+        }
+        if reply.delay.is_some_and(|delay| delay > rules.max_delay) {
+            self.late += 1;
+            return false;
+        }
+        self.unknown_delay += usize::from(reply.delay.is_none());
+        self.kept.push(KeptReply {
+            entry: Indexed::new(Block::of(reply.from), reply.node.0),
+            received: reply.received.unwrap_or(Arrival::UNKNOWN_TIME),
+        });
+        true
+    }
+}
+
 /// A captured reply without a stamp. It can be judged only when all the input has been seen.
-struct Bare {
+struct BareReply {
     from: IpAddr,
     to: IpAddr,
     received: u64,
-    id: u16,
+    icmp_id: u16,
+    /// A [`NodeIndex`], in less space.
     node: u16,
 }
 
+/// Takes in what the inputs say, in any order, and then makes a [`Round`] of it.
 pub(crate) struct Mapper<'a> {
     rules: Rules<'a>,
-    names: Names,
-    collectors: Vec<Collector>,
-    piles: BTreeMap<Option<u32>, Pile>,
-    bare: Vec<Bare>,
-    bare_pings: Vec<(IpAddr, u64)>,
-    any_stamp: bool,
+    nodes: Names,
+    /// One for each node.
+    collectors: Vec<CollectorLog>,
+    /// Keyed by round number. Replies that carry none count for whichever round is mapped.
+    rounds: BTreeMap<Option<u32>, RoundReplies>,
+    bare_replies: Vec<BareReply>,
+    bare_pings: Vec<BarePing>,
+    /// Whether any reply had a stamp, which shows that the pings were ours.
+    has_stamps: bool,
     strays: usize,
     failed_check: usize,
 }
@@ -127,205 +134,260 @@ impl<'a> Mapper<'a> {
     pub(crate) fn new(rules: Rules<'a>) -> Self {
         Self {
             rules,
-            names: Names::default(),
+            nodes: Names::default(),
             collectors: Vec::new(),
-            piles: BTreeMap::new(),
-            bare: Vec::new(),
+            rounds: BTreeMap::new(),
+            bare_replies: Vec::new(),
             bare_pings: Vec::new(),
-            any_stamp: false,
+            has_stamps: false,
             strays: 0,
             failed_check: 0,
         }
     }
 
-    pub(crate) fn hear(&mut self, node: &str, heard: Heard) -> Result<(), String> {
-        let node = self.names.index(node)?;
+    /// Notes that these nodes should have a collector.
+    pub(crate) fn expect_collectors(&mut self, nodes: &[String]) -> Result<(), String> {
+        nodes
+            .iter()
+            .try_for_each(|node| self.add(node, NodeEvent::Expected))
+    }
+
+    pub(crate) fn add(&mut self, node: &str, event: NodeEvent) -> Result<(), String> {
+        let node = NodeIndex(self.nodes.index(node)?);
         self.collectors
-            .resize_with(self.names.all().len(), Collector::default);
-        self.collectors[node].has_input |= !matches!(heard, Heard::Expected);
-        match heard {
-            Heard::Reply(Echo {
-                mark: Mark::Cut { .. },
-                ..
-            }) if self.rules.is_genuine.is_some() => {
-                return Err("the snap length has cut off the keyed check; capture with -s 128 or more, or map without the key".to_owned());
+            .resize_with(self.nodes.all().len(), CollectorLog::default);
+        self.collectors[node].has_input |= !matches!(event, NodeEvent::Expected);
+        match event {
+            NodeEvent::Reply(echo) => {
+                if matches!(echo.mark, Mark::Cut { .. }) && self.rules.is_genuine.is_some() {
+                    return Err(CHECK_IS_CUT.to_owned());
+                }
+                self.add_echo(node, &echo);
             }
-            Heard::Reply(echo) => self.add(node, &echo),
-            Heard::Ping(target, time) => self.bare_pings.push((target, time)),
-            Heard::Shift(shift) => self.collectors[node].note(shift),
-            Heard::Captured => self.collectors[node].is_capture = true,
-            Heard::Expected => {}
+            NodeEvent::BarePing(ping) => self.bare_pings.push(ping),
+            NodeEvent::Shift(shift) => self.collectors[node].add_shift(shift),
+            NodeEvent::Captured => self.collectors[node].is_capture = true,
+            NodeEvent::Expected => {}
         }
         Ok(())
     }
 
-    fn add(&mut self, node: usize, echo: &Echo) {
-        let (collector, received) = (&mut self.collectors[node], echo.received.unwrap_or(0));
+    fn passes_check(&self, mark: &Mark) -> bool {
+        match (self.rules.is_genuine, mark) {
+            (None, _) => true,
+            (Some(is_genuine), Mark::Stamped(stamp)) => is_genuine(stamp),
+            (Some(_), _) => false,
+        }
+    }
+
+    fn add_echo(&mut self, node: NodeIndex, echo: &Echo) {
+        let received = echo.received.unwrap_or(0);
+        let collector = &mut self.collectors[node];
         collector.last_reply = collector.last_reply.max(received);
-        let passes = |is_genuine: &dyn Fn(&Stamp) -> bool| matches!(echo.mark, Mark::Stamped(stamp) if is_genuine(&stamp));
-        if !self.rules.is_genuine.is_none_or(passes) {
+        if !self.passes_check(&echo.mark) {
             self.failed_check += 1;
             return;
         }
-        self.any_stamp |= matches!(echo.mark, Mark::Stamped(_) | Mark::Cut { .. });
-        let (round, target, delay) = match echo.mark {
-            Mark::Stamped(stamp) => (
-                Some(stamp.round),
-                Some(stamp.target),
-                Some(received.saturating_sub(stamp.sent)),
-            ),
+        self.has_stamps |= matches!(echo.mark, Mark::Stamped(_) | Mark::Cut { .. });
+        let reply = |target, delay| Reply {
+            node,
+            from: echo.from,
+            received: echo.received,
+            target,
+            delay,
+        };
+        match echo.mark {
+            Mark::Stamped(stamp) => {
+                let delay = received.saturating_sub(stamp.sent);
+                let replies = self.rounds.entry(Some(stamp.round)).or_default();
+                if replies.add(&self.rules, &reply(Some(stamp.target), Some(delay))) {
+                    // A host may garble the time, but no ping leaves after its reply has come.
+                    replies.pings = Some(Span::extend(replies.pings, stamp.sent.min(received)));
+                }
+            }
             Mark::Matched {
                 round,
                 target,
                 delay,
-            } => (round, target, delay),
-            Mark::Cut { round } => (Some(round), None, None),
-            Mark::Bare { to, id } => {
-                return self.bare.push(Bare {
-                    from: echo.from,
-                    to,
-                    received,
-                    id,
-                    node: node as u16,
-                });
+            } => {
+                let replies = self.rounds.entry(round).or_default();
+                replies.add(&self.rules, &reply(target, delay));
             }
-            Mark::Stray => return self.strays += 1,
-        };
-        let pile = self.piles.entry(round).or_default();
-        let before = pile.kept.len();
-        pile.add(&self.rules, node, echo, target, delay);
-        if let (Mark::Stamped(Stamp { sent, .. }), true) = (echo.mark, pile.kept.len() > before) {
-            // A host may garble the time, but no ping leaves after its reply has come.
-            let (sent, span) = (sent.min(received), pile.pings.unwrap_or((u64::MAX, 0)));
-            pile.pings = Some((span.0.min(sent), span.1.max(sent)));
+            Mark::Cut { round } => {
+                let replies = self.rounds.entry(Some(round)).or_default();
+                replies.add(&self.rules, &reply(None, None));
+            }
+            Mark::Bare { to, id } => self.bare_replies.push(BareReply {
+                from: echo.from,
+                to,
+                received,
+                icmp_id: id,
+                node: node.0 as u16,
+            }),
+            Mark::Stray => self.strays += 1,
         }
     }
 
-    /// Returns how many were of another round.
-    fn judge_bare(&mut self) -> usize {
-        let bare = std::mem::take(&mut self.bare);
-        if self.any_stamp {
-            self.strays += bare.len();
+    /// Judges the replies without a stamp, and returns how many were of another round.
+    fn judge_bare_replies(&mut self) -> usize {
+        let bare_replies = std::mem::take(&mut self.bare_replies);
+        if self.has_stamps {
+            self.strays += bare_replies.len();
             return 0;
         }
-        // A capture also holds the node's own replies to others. The round's go to the commonest address.
-        let mut counts: FxHashMap<IpAddr, usize> = FxHashMap::default();
-        bare.iter()
-            .for_each(|reply| *counts.entry(reply.to).or_default() += 1);
-        let commonest = |ipv4| {
-            counts
-                .iter()
-                .filter(|(to, _)| to.is_ipv4() == ipv4)
-                .max_by_key(|&(to, count)| (count, to))
-                .map(|(&to, _)| to)
-        };
-        let sources = [commonest(true), commonest(false)];
+        let sources = measurement_addresses(&bare_replies);
         self.bare_pings.sort_unstable();
-        let (pile, mut other_round) = (self.piles.entry(None).or_default(), 0);
-        for reply in bare {
-            let before = self
-                .bare_pings
-                .partition_point(|&ping| ping <= (reply.from, reply.received));
-            let ping = self.bare_pings[..before]
-                .last()
-                .filter(|ping| ping.0 == reply.from);
-            if !sources.contains(&Some(reply.to)) {
-                pile.unsolicited += 1;
+        let replies = self.rounds.entry(None).or_default();
+        let mut other_round = 0;
+        for bare in bare_replies {
+            if !sources.contains(&Some(bare.to)) {
+                replies.unsolicited += 1;
             } else if self
                 .rules
                 .round
-                .is_some_and(|round| round as u16 != reply.id)
+                .is_some_and(|round| round as u16 != bare.icmp_id)
             {
                 other_round += 1;
             } else {
-                let echo = Echo {
-                    from: reply.from,
-                    received: Some(reply.received),
-                    mark: Mark::Stray,
+                let reply = Reply {
+                    node: NodeIndex(bare.node.into()),
+                    from: bare.from,
+                    received: Some(bare.received),
+                    target: None,
+                    delay: delay_since_ping(&bare, &self.bare_pings),
                 };
-                pile.add(
-                    &self.rules,
-                    reply.node.into(),
-                    &echo,
-                    None,
-                    ping.map(|ping| reply.received - ping.1),
-                );
+                replies.add(&self.rules, &reply);
             }
         }
         other_round
     }
 
     pub(crate) fn finish(mut self) -> Round {
-        let mut dropped = Dropped {
-            other_round: self.judge_bare(),
-            ..Dropped::default()
-        };
-        let unnumbered = self.piles.remove(&None).unwrap_or_default();
+        let bare_of_other_round = self.judge_bare_replies();
+        let unnumbered = self.rounds.remove(&None).unwrap_or_default();
         let largest = self
-            .piles
+            .rounds
             .iter()
-            .max_by_key(|(_, pile)| pile.kept.len())
+            .max_by_key(|(_, replies)| replies.kept.len())
             .and_then(|(&round, _)| round);
         let number = self.rules.round.or(largest);
-        let mut pile = self.piles.remove(&number).unwrap_or_default();
-        dropped.other_round += self.piles.values().map(Pile::len).sum::<usize>();
-        dropped.unsolicited =
-            pile.unsolicited + unnumbered.unsolicited + self.strays + self.failed_check;
-        dropped.late = pile.late + unnumbered.late;
-        let other_rounds = self.piles.into_keys().flatten().collect();
-        pile.kept.extend(unnumbered.kept);
+        let mut replies = self.rounds.remove(&number).unwrap_or_default();
+        replies.kept.extend(unnumbered.kept);
 
-        let (nodes, places) = self.names.sorted();
-        pile.kept.sort_unstable_by_key(|&(entry, received)| {
-            (entry.block(), received, places[entry.index()])
-        });
-        let (mut blocks, mut several) = (Vec::new(), Vec::new());
-        for replies in pile.kept.chunk_by(|a, b| a.0.block() == b.0.block()) {
-            let first = replies[0].0;
-            blocks.push(Indexed::new(first.block(), places[first.index()]));
-            dropped.duplicate += replies.len() - 1;
-            if replies.iter().any(|reply| reply.0 != first) {
-                let mut seen_at = Vec::new();
-                for node in replies.iter().map(|reply| places[reply.0.index()]) {
-                    if !seen_at.contains(&node) {
-                        seen_at.push(node);
-                    }
-                }
-                several.push((first.block(), seen_at));
-            }
-        }
-        let watch = |(node, collector): (usize, &Collector)| {
-            let replies = pile
-                .kept
-                .iter()
-                .map(|(entry, received)| (entry.index(), *received));
-            let watch = match collector.watch(pile.pings) {
-                Watch::Unknown if collector.is_capture => {
-                    watch_capture(node, replies, self.any_stamp)
-                }
-                watch => watch,
-            };
-            (
-                places[node],
-                NodeWatch {
-                    watch,
-                    kernel_dropped: collector.dropped(pile.pings),
-                },
-            )
+        let SortedNames {
+            names: nodes,
+            new_index,
+        } = self.nodes.sorted();
+        let (blocks, multi_node_blocks) = first_replies(&mut replies.kept, &new_index);
+        let of_other_rounds: usize = self.rounds.values().map(RoundReplies::len).sum();
+        let dropped = Dropped {
+            duplicate: replies.kept.len() - blocks.len(),
+            unsolicited: replies.unsolicited
+                + unnumbered.unsolicited
+                + self.strays
+                + self.failed_check,
+            late: replies.late + unnumbered.late,
+            other_round: bare_of_other_round + of_other_rounds,
         };
-        let collectors = BTreeMap::from_iter(self.collectors.iter().enumerate().map(watch));
+        debug!("kept a reply from {} blocks; {dropped:?}", blocks.len());
+        let collectors: BTreeMap<_, _> = NodeIndex::enumerate(&self.collectors)
+            .map(|(node, log)| (new_index[node], self.judge_collector(node, log, &replies)))
+            .collect();
         Round {
             map: CatchmentMap { nodes, blocks },
             number,
-            other_rounds,
+            other_rounds: self.rounds.into_keys().flatten().collect(),
             collectors: collectors.into_values().collect(),
             dropped,
             failed_check: self.failed_check,
-            untimed: pile.untimed + unnumbered.untimed,
-            several,
-            pinged: self.rules.hitlist.map(|hitlist| hitlist.targets(0).count()),
+            unknown_delay: replies.unknown_delay + unnumbered.unknown_delay,
+            multi_node_blocks,
+            pinged_blocks: self.rules.hitlist.map(|hitlist| hitlist.targets(0).count()),
         }
     }
+
+    fn judge_collector(
+        &self,
+        node: NodeIndex,
+        log: &CollectorLog,
+        replies: &RoundReplies,
+    ) -> CollectorSummary {
+        let mut status = log.status(replies.pings);
+        if status == CollectorStatus::Unknown && log.is_capture {
+            let arrivals = replies.kept.iter().map(|reply| Arrival {
+                node: reply.entry.node(),
+                time: reply.received,
+            });
+            status = judge_capture(node, arrivals, self.has_stamps);
+        }
+        debug!(
+            "the collector of {} is {}",
+            self.nodes.all()[node],
+            status.name()
+        );
+        CollectorSummary {
+            status,
+            kernel_dropped: log.kernel_dropped(replies.pings),
+        }
+    }
+}
+
+/// Guesses the IPv4 and the IPv6 address that the pings were sent from.
+///
+/// A capture also holds the node's own replies to other people's pings. The replies of the round
+/// all go to one address of each family, so that is the most common one.
+fn measurement_addresses(replies: &[BareReply]) -> [Option<IpAddr>; 2] {
+    let mut counts: FxHashMap<IpAddr, usize> = FxHashMap::default();
+    for reply in replies {
+        *counts.entry(reply.to).or_default() += 1;
+    }
+    [true, false].map(|ipv4| {
+        counts
+            .iter()
+            .filter(|(to, _)| to.is_ipv4() == ipv4)
+            .max_by_key(|&(to, count)| (count, to))
+            .map(|(&to, _)| to)
+    })
+}
+
+/// The microseconds since the latest ping to the address that replied. `pings` must be sorted.
+fn delay_since_ping(reply: &BareReply, pings: &[BarePing]) -> Option<u64> {
+    let latest_possible = BarePing {
+        target: reply.from,
+        sent: reply.received,
+    };
+    let before = pings.partition_point(|&ping| ping <= latest_possible);
+    let ping = pings[..before]
+        .last()
+        .filter(|ping| ping.target == reply.from)?;
+    Some(reply.received - ping.sent)
+}
+
+/// Gives each block to the node that its first reply came to, and lists the blocks whose replies
+/// came to several nodes. The results number the nodes by `new_index`.
+fn first_replies(
+    kept: &mut [KeptReply],
+    new_index: &[usize],
+) -> (Vec<Indexed>, Vec<MultiNodeBlock>) {
+    let node_of = |reply: &KeptReply| NodeIndex(new_index[reply.entry.index()]);
+    kept.sort_unstable_by_key(|reply| (reply.entry.block(), reply.received, node_of(reply)));
+    let mut blocks = Vec::new();
+    let mut multi_node_blocks = Vec::new();
+    for replies in kept.chunk_by(|a, b| a.entry.block() == b.entry.block()) {
+        let first = &replies[0];
+        let block = first.entry.block();
+        blocks.push(Indexed::new(block, node_of(first).0));
+        if replies.iter().any(|reply| reply.entry != first.entry) {
+            let mut nodes = Vec::new();
+            for node in replies.iter().map(node_of) {
+                if !nodes.contains(&node) {
+                    nodes.push(node);
+                }
+            }
+            multi_node_blocks.push(MultiNodeBlock { block, nodes });
+        }
+    }
+    (blocks, multi_node_blocks)
 }
 
 #[cfg(test)]
@@ -334,22 +396,45 @@ mod tests {
 
     use super::*;
 
+    prop_compose! {
+        /// Only host 0 of each block is pinged, so a reply from host 1 is unsolicited.
+        fn any_reply()(
+            node in 0..3usize,
+            block in 0..6u8,
+            host in 0..2u8,
+            round in 1..3u32,
+            received in 0..30u64,
+        ) -> (&'static str, Echo) {
+            let target = [198, 18, block, 0].into();
+            let mark = Mark::Stamped(Stamp { round, target, sent: 0, check: 0 });
+            let from = [198, 18, block, host].into();
+            (["c", "a", "b"][node], Echo { from, received: Some(received), mark })
+        }
+    }
+
+    fn round_of<'a>(replies: impl Iterator<Item = &'a (&'static str, Echo)>) -> Round {
+        let mut mapper = Mapper::new(Rules {
+            max_delay: 20,
+            ..Rules::default()
+        });
+        for &(node, echo) in replies {
+            mapper.add(node, NodeEvent::Reply(echo)).unwrap();
+        }
+        mapper.finish()
+    }
+
     proptest! {
         #![proptest_config(crate::testing::seeded(128))]
 
         #[test]
-        fn every_reply_is_counted_once_in_any_order(replies in prop::collection::vec((0..3usize, 0..6u8, 0..2u8, 1..3u32, 0..30u64), 1..40)) {
-            let run = |replies: &mut dyn Iterator<Item = &(usize, u8, u8, u32, u64)>| {
-                let mut mapper = Mapper::new(Rules { round: None, hitlist: None, late: 20, is_genuine: None });
-                for &(node, block, host, round, received) in replies {
-                    let mark = Mark::Stamped(Stamp { round, target: [198, 18, block, 0].into(), sent: 0, check: 0 });
-                    mapper.hear(["c", "a", "b"][node], Heard::Reply(Echo { from: [198, 18, block, host].into(), received: Some(received), mark })).unwrap();
-                }
-                mapper.finish()
-            };
-            let (forward, backward) = (run(&mut replies.iter()), run(&mut replies.iter().rev()));
+        fn every_reply_is_counted_once_in_any_order(
+            replies in prop::collection::vec(any_reply(), 1..40),
+        ) {
+            let forward = round_of(replies.iter());
+            let backward = round_of(replies.iter().rev());
             prop_assert_eq!(forward.map.blocks.len() + forward.dropped.total(), replies.len());
-            prop_assert_eq!((forward.map.blocks, forward.several), (backward.map.blocks, backward.several));
+            prop_assert_eq!(forward.map.blocks, backward.map.blocks);
+            prop_assert_eq!(forward.multi_node_blocks, backward.multi_node_blocks);
         }
     }
 }

@@ -5,25 +5,45 @@ use std::collections::BTreeMap;
 
 use rustc_hash::FxHashMap;
 
-use crate::model::{Asn, Indexed, Origins, Route, quantile};
+use crate::model::{Asn, Indexed, NodeIndex, Origins, Route, quantile};
 
+/// How many blocks reach one node.
+#[derive(Clone, Copy)]
+pub(crate) struct NodeBlocks {
+    pub(crate) node: NodeIndex,
+    pub(crate) blocks: usize,
+}
+
+/// An AS or a prefix, and how its blocks divide between the nodes.
 pub(crate) struct Divided<T> {
     pub(crate) owner: T,
-    /// Each node with its blocks, the largest first.
-    pub(crate) nodes: Vec<(usize, usize)>,
+    /// The node with the most blocks comes first.
+    pub(crate) nodes: Vec<NodeBlocks>,
 }
 
 impl<T> Divided<T> {
     pub(crate) fn blocks(&self) -> usize {
-        self.nodes.iter().map(|node| node.1).sum()
+        self.nodes.iter().map(|node| node.blocks).sum()
     }
 }
 
-/// The ASes that reach so many nodes (Figure 7).
-pub(crate) struct Reach {
+pub(crate) struct NamedAs {
+    pub(crate) asn: Asn,
+    pub(crate) name: Option<String>,
+}
+
+/// The ASes that reach a certain number of nodes (Figure 7).
+pub(crate) struct AsesByNodeCount {
     pub(crate) nodes: usize,
     pub(crate) ases: usize,
+    /// The median number of prefixes that those ASes announce.
     pub(crate) median_prefixes: f64,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct PrefixLength {
+    pub(crate) is_ipv6: bool,
+    pub(crate) bits: u8,
 }
 
 #[derive(Default)]
@@ -31,29 +51,29 @@ pub(crate) struct Splits {
     pub(crate) ases_seen: usize,
     pub(crate) prefixes_seen: usize,
     pub(crate) unrouted_blocks: usize,
-    /// The largest first, each with its name.
-    pub(crate) ases: Vec<Divided<(Asn, Option<String>)>>,
+    /// The ASes and the prefixes that reach several nodes. Those with the most blocks come first.
+    pub(crate) ases: Vec<Divided<NamedAs>>,
     pub(crate) prefixes: Vec<Divided<Route>>,
-    pub(crate) reach: Vec<Reach>,
-    /// By whether it is IPv6 and by length: the prefixes that reach one node, two, and more (Figure 8).
-    pub(crate) lengths: BTreeMap<(bool, u8), [usize; 3]>,
+    pub(crate) ases_by_node_count: Vec<AsesByNodeCount>,
+    /// How many prefixes of each length reach one node, two nodes, and more (Figure 8).
+    pub(crate) lengths: BTreeMap<PrefixLength, [usize; 3]>,
 }
 
-/// Groups sorted counts of blocks by their owner.
+/// Groups counts of blocks, which are sorted by owner and node, by their owner.
 fn by_owner<T: Copy + PartialEq>(
-    counts: &[((T, usize), usize)],
+    counts: &[((T, NodeIndex), usize)],
 ) -> impl Iterator<Item = Divided<T>> {
-    counts.chunk_by(|a, b| a.0.0 == b.0.0).map(|run| {
-        let mut nodes: Vec<_> = run
-            .iter()
-            .map(|&((_, node), blocks)| (node, blocks))
-            .collect();
-        nodes.sort_by_key(|node| Reverse(node.1));
-        Divided {
-            owner: run[0].0.0,
-            nodes,
-        }
-    })
+    counts
+        .chunk_by(|((a, _), _), ((b, _), _)| a == b)
+        .map(|run| {
+            let ((owner, _), _) = run[0];
+            let mut nodes: Vec<_> = run
+                .iter()
+                .map(|&((_, node), blocks)| NodeBlocks { node, blocks })
+                .collect();
+            nodes.sort_by_key(|node| Reverse(node.blocks));
+            Divided { owner, nodes }
+        })
 }
 
 fn sorted<K: Ord>(counts: FxHashMap<K, usize>) -> Vec<(K, usize)> {
@@ -63,29 +83,28 @@ fn sorted<K: Ord>(counts: FxHashMap<K, usize>) -> Vec<(K, usize)> {
 }
 
 pub(crate) fn find(blocks: impl Iterator<Item = Indexed>, origins: &Origins) -> Splits {
-    let (mut splits, mut by_route, mut by_as) = (
-        Splits::default(),
-        FxHashMap::default(),
-        FxHashMap::default(),
-    );
+    let mut splits = Splits::default();
+    let mut by_route = FxHashMap::default();
+    let mut by_as = FxHashMap::default();
     for entry in blocks {
         let Some(route) = origins.route_of(entry.block().prefix()) else {
             splits.unrouted_blocks += 1;
             continue;
         };
-        *by_route.entry((route, entry.index())).or_default() += 1;
+        *by_route.entry((route, entry.node())).or_default() += 1;
         *by_as
-            .entry((origins.routes[route].asn, entry.index()))
+            .entry((origins.routes[route].asn, entry.node()))
             .or_default() += 1;
     }
     for Divided { owner, nodes } in by_owner(&sorted(by_route)) {
         let owner = origins.routes[owner];
         splits.prefixes_seen += 1;
         if let Some(prefix) = owner.prefix() {
-            splits
-                .lengths
-                .entry((prefix.addr().is_ipv6(), prefix.prefix_len()))
-                .or_default()[nodes.len().min(3) - 1] += 1;
+            let length = PrefixLength {
+                is_ipv6: prefix.addr().is_ipv6(),
+                bits: prefix.prefix_len(),
+            };
+            splits.lengths.entry(length).or_default()[nodes.len().min(3) - 1] += 1;
         }
         splits
             .prefixes
@@ -96,23 +115,26 @@ pub(crate) fn find(blocks: impl Iterator<Item = Indexed>, origins: &Origins) -> 
         .routes
         .iter()
         .for_each(|route| *announced.entry(route.asn).or_default() += 1.0);
-    let mut by_reach: BTreeMap<usize, Vec<f64>> = BTreeMap::new();
+    let mut announced_by_node_count: BTreeMap<usize, Vec<f64>> = BTreeMap::new();
     for Divided { owner, nodes } in by_owner(&sorted(by_as)) {
         splits.ases_seen += 1;
-        by_reach
+        announced_by_node_count
             .entry(nodes.len())
             .or_default()
             .push(announced[&owner]);
         if nodes.len() > 1 {
             splits.ases.push(Divided {
-                owner: (owner, origins.name(owner).map(str::to_owned)),
+                owner: NamedAs {
+                    asn: owner,
+                    name: origins.name(owner).map(str::to_owned),
+                },
                 nodes,
             });
         }
     }
-    for (nodes, mut prefixes) in by_reach {
+    for (nodes, mut prefixes) in announced_by_node_count {
         prefixes.sort_by(f64::total_cmp);
-        splits.reach.push(Reach {
+        splits.ases_by_node_count.push(AsesByNodeCount {
             nodes,
             ases: prefixes.len(),
             median_prefixes: quantile(&prefixes, 0.5).unwrap_or(0.0),

@@ -11,7 +11,7 @@ mod round;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-pub(super) use input::read_one_map;
+pub(super) use input::read_map_at;
 
 use super::read_secret;
 

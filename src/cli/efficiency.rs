@@ -44,19 +44,16 @@ struct UnicastFlag {
 }
 
 impl UnicastFlag {
-    /// Each entry has an address.
+    /// The nodes, each with at least one address.
     fn read(&self) -> anyhow::Result<Vec<TruthEntry>> {
         let mut entries = Vec::new();
         for NamedPath { name, path } in &self.unicast {
             match name {
                 Some(node) => {
-                    let address: IpAddr =
-                        path.to_string_lossy().parse().ok().with_context(|| {
-                            format!(
-                                "--unicast {node}={}: expected an IP address",
-                                path.display()
-                            )
-                        })?;
+                    let text = path.to_string_lossy();
+                    let address: IpAddr = text.parse().ok().with_context(|| {
+                        format!("--unicast {node}={text}: expected an IP address")
+                    })?;
                     entries.push(TruthEntry {
                         addresses: vec![address.to_canonical()],
                         ..TruthEntry::named(node)

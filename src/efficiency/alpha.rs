@@ -1,28 +1,16 @@
-//! The efficiency factor: α = the time to the service / the least time to a global node (RIPE-393, equation 1).
+//! The efficiency factor α: a client's RTT to the service, divided by its least RTT to any global
+//! node (RIPE-393, equation 1).
 
-use super::times::{ClientTimes, Node, Times};
-use crate::model::{Rtt, Scope, ratio};
-
-/// A client is well served if α is at most the first, or it loses at most so many milliseconds.
-pub(crate) const GOOD: (f64, f64) = (1.1, 2.0);
-
-/// It is badly served from this α on, if it also loses so many milliseconds.
-pub(crate) const BAD: (f64, f64) = (1.5, 10.0);
-
-pub(super) fn is_bad(service: Rtt, best: Rtt) -> bool {
-    service.ms() >= BAD.0 * best.ms() && lost_ms(service, best) >= BAD.1
-}
-
-fn lost_ms(service: Rtt, best: Rtt) -> f64 {
-    ((service.ms() - best.ms()) * 1000.0).round() / 1000.0
-}
+use super::grade::{self, GOOD_MAX_ALPHA, Grade};
+use super::rtts::{ClientRtts, RttTable};
+use crate::model::{NodeIndex, Rtt, Scope, ratio};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Alpha {
     pub(crate) service: Rtt,
     pub(crate) best: Rtt,
-    pub(crate) best_node: usize,
-    /// It has a time to every global node. If not, α may be higher than it seems.
+    pub(crate) best_node: NodeIndex,
+    /// Whether the client has an RTT to every global node. If not, the true α may be higher.
     pub(crate) is_complete: bool,
 }
 
@@ -31,43 +19,52 @@ impl Alpha {
         self.service.ms() / self.best.ms()
     }
 
-    /// Below zero where a local node beats every global one.
+    /// This is below zero where a local node beats every global one.
     pub(crate) fn lost_ms(self) -> f64 {
-        lost_ms(self.service, self.best)
+        grade::lost_ms(self.service, self.best)
+    }
+
+    pub(crate) fn grade(self) -> Grade {
+        Grade::of(self.service, self.best)
     }
 
     pub(crate) fn is_bad(self) -> bool {
-        is_bad(self.service, self.best)
+        self.grade() == Grade::Bad
     }
 
     pub(crate) fn is_good(self) -> bool {
-        self.value() <= GOOD.0 || self.lost_ms() <= GOOD.1
+        self.grade() == Grade::Good
     }
 }
 
-/// For each client.
-pub(crate) fn of_all(times: &Times) -> Vec<Option<Alpha>> {
-    let is_global = |node: &Node| node.scope == Scope::Global;
-    let globals = times.nodes.iter().filter(|node| is_global(node)).count();
-    let of = |client: &ClientTimes| {
-        let mut own = times
-            .of(client)
-            .filter(|time| is_global(&times.nodes[time.1]));
-        let ((best, best_node), others) = (own.next()?, own.count());
+/// The α of each of the table's clients, where its RTTs give one.
+pub(super) fn of_each_client(table: &RttTable) -> Vec<Option<Alpha>> {
+    let global_nodes = table
+        .nodes
+        .iter()
+        .filter(|node| node.scope == Scope::Global)
+        .count();
+    let alpha_of = |client: &ClientRtts| {
+        let mut rtts = table
+            .rtts_of(client)
+            .filter(|one| table.nodes[one.node].scope == Scope::Global);
+        let best = rtts.next()?;
+        let other_rtts = rtts.count();
         let alpha = Alpha {
             service: client.service.rtt()?,
-            best,
-            best_node,
-            is_complete: others + 1 == globals,
+            best: best.rtt,
+            best_node: best.node,
+            is_complete: other_rtts + 1 == global_nodes,
         };
-        // With one time among several nodes, α = 1 would only say that the others are missing.
-        (alpha.is_complete || others > 0 || (alpha.value() - 1.0).abs() > GOOD.0 - 1.0)
-            .then_some(alpha)
+        // If only one of several nodes has an RTT, an α near 1 says nothing about routing. The
+        // client may well reach that node while a nearer one is missing from the input.
+        let is_far_from_one = (alpha.value() - 1.0).abs() > GOOD_MAX_ALPHA - 1.0;
+        (alpha.is_complete || other_rtts > 0 || is_far_from_one).then_some(alpha)
     };
-    times.clients.iter().map(of).collect()
+    table.clients.iter().map(alpha_of).collect()
 }
 
-/// α and the time lost, over clients or over their queries.
+/// The distribution of α and of the milliseconds lost, over clients or over their queries.
 pub(crate) struct Summary {
     pub(crate) mean: f64,
     pub(crate) median: f64,
@@ -78,42 +75,45 @@ pub(crate) struct Summary {
     pub(crate) p90_lost_ms: f64,
 }
 
-/// The values at half, and at nine tenths, of the weight. Just between two values, it is their mean.
-fn median_and_p90(mut values: Vec<(f64, f64)>, total: f64) -> [f64; 2] {
-    values.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+#[derive(Clone, Copy)]
+struct Weighted {
+    value: f64,
+    weight: f64,
+}
+
+/// The values at half, and at nine tenths, of the total weight. Where such a point falls exactly
+/// between two values, their mean is taken.
+fn median_and_p90(mut values: Vec<Weighted>, total: f64) -> [f64; 2] {
+    values.sort_unstable_by(|a, b| a.value.total_cmp(&b.value));
     let first = |is_reached: &dyn Fn(f64) -> bool| {
         let mut sum = 0.0;
-        let reached = values.iter().find(|value| {
-            sum += value.1;
+        let reached = values.iter().find(|one| {
+            sum += one.weight;
             is_reached(sum)
         });
-        reached.or(values.last()).map_or(0.0, |value| value.0)
+        reached.or(values.last()).map_or(0.0, |one| one.value)
     };
     [0.5 * total, 0.9 * total]
         .map(|goal| first(&|sum| sum >= goal).midpoint(first(&|sum| sum > goal)))
 }
 
-pub(crate) fn summarise(alphas: impl Iterator<Item = (Alpha, f64)> + Clone) -> Option<Summary> {
-    let total: f64 = alphas.clone().map(|one| one.1).sum();
+/// Each α comes with its weight.
+pub(super) fn summarise(alphas: impl Iterator<Item = (Alpha, f64)> + Clone) -> Option<Summary> {
+    let total: f64 = alphas.clone().map(|(_, weight)| weight).sum();
+    let weighted = |value: fn(Alpha) -> f64| {
+        alphas.clone().map(move |(alpha, weight)| Weighted {
+            value: value(alpha),
+            weight,
+        })
+    };
     let mean = |value: fn(Alpha) -> f64| {
         ratio(
-            alphas
-                .clone()
-                .map(|(alpha, weight)| value(alpha) * weight)
-                .sum(),
+            weighted(value).map(|one| one.value * one.weight).sum(),
             total,
         )
     };
-    let [[median, p90], [median_lost_ms, p90_lost_ms]] =
-        [Alpha::value, Alpha::lost_ms].map(|value| {
-            median_and_p90(
-                alphas
-                    .clone()
-                    .map(|(alpha, weight)| (value(alpha), weight))
-                    .collect(),
-                total,
-            )
-        });
+    let [median, p90] = median_and_p90(weighted(Alpha::value).collect(), total);
+    let [median_lost_ms, p90_lost_ms] = median_and_p90(weighted(Alpha::lost_ms).collect(), total);
     Some(Summary {
         mean: mean(Alpha::value)?,
         median,

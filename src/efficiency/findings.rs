@@ -1,26 +1,25 @@
-//! The routing issues of RIPE-393, section 5, and the check of its assumption on unicast addresses.
+//! Finds the routing issues of RIPE-393, section 5.
 
 use std::collections::BTreeMap;
 
 use serde::Serialize;
+use tracing::debug;
 
 use super::alpha::Alpha;
-use super::times::{ClientTimes, Service, Times};
-use crate::model::{Quantiles, Rtt, Scope, ratio};
+use super::rtts::{ClientRtts, RttTable, ServiceRtt};
+use super::unicast::SAME_PATH;
+use crate::model::{ClientIndex, NodeIndex, Quantiles, Rtt, Scope, ratio};
 
-/// Two times to one node differ if they are this many milliseconds apart, and this share of the lesser.
-const DIFFERENT: (f64, f64) = (5.0, 0.2);
+/// Packet loss alone leaves some clients without a reply from the service. Their number is a
+/// finding if it lies this many standard deviations above what loss would give.
+const MIN_DEVIATIONS_ABOVE_LOSS: f64 = 3.0;
 
-/// So far apart, it is not jitter. Less counts where this share of a node's clients err to one side.
-const BEYOND_JITTER: (f64, f64) = (25.0, 0.5);
-const ONE_SIDED: f64 = 0.1;
+/// That finding is sure if the number is also this many times what loss would give.
+const SURE_FACTOR_ABOVE_LOSS: f64 = 10.0;
 
-/// Silence from the service is a finding if it is this many standard deviations above what loss gives, and a
-/// sure one if it is also so many times that.
-const BEYOND_LOSS: (f64, f64) = (3.0, 10.0);
-
-/// Fewer clients cannot tell the rate of loss, so their silence is always a finding, if perhaps an unsure one.
-const MIN_FOR_LOSS: usize = 30;
+/// Fewer clients than this cannot tell the rate of loss. Their silence is always a finding, though
+/// it may be an unsure one.
+const MIN_CLIENTS_FOR_LOSS: usize = 30;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -32,7 +31,11 @@ pub(crate) enum Kind {
 
 impl Kind {
     pub(crate) fn name(self) -> &'static str {
-        ["service-unreachable", "far-node", "local-node-worse"][self as usize]
+        match self {
+            Self::ServiceUnreachable => "service-unreachable",
+            Self::FarNode => "far-node",
+            Self::LocalNodeWorse => "local-node-worse",
+        }
     }
 
     pub(crate) fn remedy(self) -> &'static str {
@@ -50,206 +53,197 @@ impl Kind {
     }
 }
 
+/// What is wrong for a client. Clients with the same diagnosis make one finding.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Diagnosis {
+    kind: Kind,
+    node: Option<NodeIndex>,
+    better_node: Option<NodeIndex>,
+    is_sure: bool,
+}
+
 pub(crate) struct Finding {
     pub(crate) kind: Kind,
-    /// The node that the clients reach, and the one that they should.
-    pub(crate) node: Option<usize>,
-    pub(crate) better_node: Option<usize>,
-    /// False where the node is only inferred from the times, or the service may have been left out or lost.
+    /// The node that the clients reach.
+    pub(crate) node: Option<NodeIndex>,
+    /// The node that they should reach.
+    pub(crate) better_node: Option<NodeIndex>,
+    /// False if the node is only inferred from the RTTs. For an unreachable service, false if
+    /// packet loss or a try that the input lacks may be the cause.
     pub(crate) is_sure: bool,
-    /// Indices of clients, the busiest first.
-    pub(crate) clients: Vec<usize>,
+    /// The client with the most queries comes first.
+    pub(crate) clients: Vec<ClientIndex>,
     pub(crate) weight: f64,
-    /// Of α, and of the time lost.
-    pub(crate) medians: Option<(f64, f64)>,
+    pub(crate) median_alpha: Option<f64>,
+    pub(crate) median_lost_ms: Option<f64>,
 }
 
-fn differ_by((ms, share): (f64, f64), a: Rtt, b: Rtt) -> bool {
-    (a.ms() - b.ms()).abs() > ms.max(share * a.min(b).ms())
+impl Finding {
+    fn new(
+        diagnosis: Diagnosis,
+        mut clients: Vec<ClientIndex>,
+        table: &RttTable,
+        alphas: &[Option<Alpha>],
+    ) -> Self {
+        let weight = |client: &ClientIndex| table.client(*client).weight;
+        clients.sort_by(|a, b| weight(b).total_cmp(&weight(a)));
+        let median = |value: fn(Alpha) -> f64| {
+            let known = clients.iter().filter_map(|client| alphas[client.get()]);
+            Quantiles::of(known.map(value).collect()).map(|all| all.median)
+        };
+        Self {
+            kind: diagnosis.kind,
+            node: diagnosis.node,
+            better_node: diagnosis.better_node,
+            is_sure: diagnosis.is_sure,
+            weight: clients.iter().map(weight).sum(),
+            median_alpha: median(Alpha::value),
+            median_lost_ms: median(Alpha::lost_ms),
+            clients,
+        }
+    }
+
+    /// Whether there surely is a problem, even if the node that causes it is only inferred.
+    pub(crate) fn surely_exists(&self) -> bool {
+        self.is_sure || self.kind != Kind::ServiceUnreachable
+    }
 }
 
-fn differ(a: Rtt, b: Rtt) -> bool {
-    differ_by(DIFFERENT, a, b)
+/// The two ways in which a client can lack an RTT to an address.
+#[derive(Clone, Copy)]
+enum Absence {
+    /// The input has a try that got no reply.
+    NoReply,
+    /// The input has no try. Some tools leave out the tries that failed.
+    NotInInput,
 }
 
-/// How many clients would miss the service by loss alone. Those that reach it tell how often the usual global node
-/// is missed. Tries without a reply are counted apart from those that the input lacks.
-fn lost_by_chance(times: &Times, were_tried: bool) -> f64 {
-    let (mut served, mut answers) = (0, vec![0; times.nodes.len()]);
-    for client in times
+/// Estimates how many clients would lack an RTT to the service by packet loss alone.
+///
+/// The clients that do reach the service show how often a typical global node is missed in the same
+/// way, and the service is taken to be missed as often.
+fn expected_by_loss(table: &RttTable, absence: Absence) -> f64 {
+    let mut served = 0;
+    let mut answers = vec![0; table.nodes.len()];
+    for client in table
         .clients
         .iter()
-        .filter(|client| matches!(client.service, Service::Measured(_)))
+        .filter(|client| client.service.is_measured())
     {
         served += 1;
-        times.of(client).for_each(|(_, node)| answers[node] += 1);
+        table.rtts_of(client).for_each(|one| answers[one.node] += 1);
     }
-    let timed = times
+    let mut misses: Vec<usize> = table
         .nodes
         .iter()
         .zip(answers)
-        .filter(|(node, answers)| node.scope == Scope::Global && *answers > 0);
-    let mut lost = Vec::from_iter(timed.map(|(node, answers)| {
-        if were_tried {
-            node.silences
-        } else {
-            served - answers - node.silences
-        }
-    }));
-    lost.sort_unstable();
-    let answered = times
+        .filter(|(node, answers)| node.scope == Scope::Global && *answers > 0)
+        .map(|(node, answers)| match absence {
+            Absence::NoReply => node.silent_clients,
+            Absence::NotInInput => served - answers - node.silent_clients,
+        })
+        .collect();
+    misses.sort_unstable();
+    // A node that is missed far more often than the median has a fault of its own, so it is capped.
+    let median = misses.get(misses.len().saturating_sub(1) / 2);
+    let cap = median.map_or(0, |median| 2 * median + 5);
+    let sum: usize = misses.iter().map(|&count| count.min(cap)).sum();
+    let answered = table
         .clients
         .iter()
-        .filter(|client| times.has_answered(client))
+        .filter(|client| client.has_answered())
         .count();
-    // A node that many cannot reach has a fault of its own.
-    let most = lost
-        .get(lost.len().saturating_sub(1) / 2)
-        .map_or(0, |median| 2 * median + 5);
-    let sum: usize = lost.iter().map(|&count| count.min(most)).sum();
-    ratio((sum * answered) as f64, (lost.len() * served) as f64).unwrap_or(0.0)
+    ratio((sum * answered) as f64, (misses.len() * served) as f64).unwrap_or(0.0)
 }
 
-type Key = (Kind, Option<usize>, Option<usize>, bool);
+/// The node that a client probably reaches: the only one whose RTT matches that to the service.
+fn infer_node(table: &RttTable, client: &ClientRtts, service: Rtt) -> Option<NodeIndex> {
+    let mut matching = table
+        .deployed_rtts(client)
+        .filter(|one| !SAME_PATH.is_exceeded(one.rtt, service));
+    let first = matching.next()?;
+    matching.next().is_none().then_some(first.node)
+}
 
-fn judge(
-    times: &Times,
-    client: &ClientTimes,
+/// `service_was_tried` says whether the measurement as a whole tried the service.
+fn diagnose(
+    table: &RttTable,
+    client: &ClientRtts,
     alpha: Option<Alpha>,
-    others_have_service: bool,
-) -> Option<Key> {
-    if client.service == Service::Silent
-        || (client.service == Service::Unmeasured
-            && others_have_service
-            && client.answered_by.is_none())
-    {
-        return times.deployed(client).next().map(|_| {
-            (
-                Kind::ServiceUnreachable,
-                None,
-                None,
-                client.service == Service::Silent,
-            )
+    service_was_tried: bool,
+) -> Option<Diagnosis> {
+    let is_silent = client.service == ServiceRtt::Silent;
+    let is_absent = client.service == ServiceRtt::Unmeasured && client.answered_by.is_none();
+    if is_silent || (is_absent && service_was_tried) {
+        return table.reaches_a_node(client).then_some(Diagnosis {
+            kind: Kind::ServiceUnreachable,
+            node: None,
+            better_node: None,
+            is_sure: is_silent,
         });
     }
     let alpha = alpha.filter(|alpha| alpha.is_bad())?;
-    let mut alike = times
-        .deployed(client)
-        .filter(|time| !differ(time.0, alpha.service));
-    let node = client.answered_by.or(alike
-        .next()
-        .filter(|_| alike.next().is_none())
-        .map(|time| time.1));
-    // If that node's own address is as quick as the best, the node is right and the path to it is not.
-    if node
-        .and_then(|node| times.to_node(client, node))
-        .is_some_and(|own| !differ(own, alpha.best) || own < alpha.best)
-    {
+    let node = client
+        .answered_by
+        .or_else(|| infer_node(table, client, alpha.service));
+    // If that node's own address is as quick as the best node, the client reaches the right node
+    // over a bad path. The unicast check reports that.
+    let own_rtt = node.and_then(|node| table.rtt_to(client, node));
+    if own_rtt.is_some_and(|own| !SAME_PATH.is_exceeded(own, alpha.best) || own < alpha.best) {
         return None;
     }
-    let is_local = node.is_some_and(|node| times.nodes[node].scope == Scope::Local);
-    Some((
-        if is_local {
+    let is_local = node.is_some_and(|node| table.nodes[node].scope == Scope::Local);
+    Some(Diagnosis {
+        kind: if is_local {
             Kind::LocalNodeWorse
         } else {
             Kind::FarNode
         },
         node,
-        Some(alpha.best_node),
-        client.answered_by.is_some(),
-    ))
+        better_node: Some(alpha.best_node),
+        is_sure: client.answered_by.is_some(),
+    })
 }
 
-/// The one with the most queries first.
-pub(crate) fn find(times: &Times, alphas: &[Option<Alpha>]) -> Vec<Finding> {
-    // Where few clients have a time to the service, the rest were simply not asked for one.
-    let measured = times
+/// Weighs an unreachable service against packet loss. It may make the finding unsure, and returns
+/// whether the finding stands at all.
+fn stands_out_from_loss(finding: &mut Finding, table: &RttTable) -> bool {
+    let absence = if finding.is_sure {
+        Absence::NoReply
+    } else {
+        Absence::NotInInput
+    };
+    let count = finding.clients.len() as f64;
+    let expected = expected_by_loss(table, absence);
+    debug!("{count} clients have no RTT to the service, and loss would explain {expected:.1}");
+    finding.is_sure &= count >= SURE_FACTOR_ABOVE_LOSS * expected;
+    let deviation = (2.0 * expected).sqrt();
+    table.clients.len() < MIN_CLIENTS_FOR_LOSS
+        || count > expected + MIN_DEVIATIONS_ABOVE_LOSS * deviation
+}
+
+/// The finding with the most queries comes first.
+pub(super) fn find(table: &RttTable, alphas: &[Option<Alpha>]) -> Vec<Finding> {
+    // If fewer than half of the clients have an RTT to the service, the rest were not asked for
+    // one.
+    let measured = table
         .clients
         .iter()
-        .filter(|client| matches!(client.service, Service::Measured(_)))
-        .count();
-    let mut groups: BTreeMap<Key, Vec<usize>> = BTreeMap::new();
-    for (index, (client, &alpha)) in times.clients.iter().zip(alphas).enumerate() {
-        if let Some(key) = judge(times, client, alpha, 2 * measured >= times.clients.len()) {
-            groups.entry(key).or_default().push(index);
+        .filter(|client| client.service.is_measured());
+    let service_was_tried = 2 * measured.count() >= table.clients.len();
+    let mut groups: BTreeMap<Diagnosis, Vec<ClientIndex>> = BTreeMap::new();
+    for ((index, client), &alpha) in table.indexed_clients().zip(alphas) {
+        if let Some(diagnosis) = diagnose(table, client, alpha, service_was_tried) {
+            groups.entry(diagnosis).or_default().push(index);
         }
     }
-    let finding = |((kind, node, better_node, is_sure), mut clients): (Key, Vec<usize>)| {
-        clients.sort_by(|&a, &b| times.clients[b].weight.total_cmp(&times.clients[a].weight));
-        let median = |value: fn(Alpha) -> f64| {
-            Some(
-                Quantiles::of(
-                    clients
-                        .iter()
-                        .filter_map(|&client| alphas[client])
-                        .map(value)
-                        .collect(),
-                )?
-                .median,
-            )
-        };
-        let medians = median(Alpha::value).zip(median(Alpha::lost_ms));
-        Finding {
-            kind,
-            node,
-            better_node,
-            is_sure,
-            weight: clients
-                .iter()
-                .map(|&client| times.clients[client].weight)
-                .sum(),
-            medians,
-            clients,
-        }
-    };
-    let mut findings = Vec::from_iter(groups.into_iter().map(finding));
+    let mut findings: Vec<_> = groups
+        .into_iter()
+        .map(|(diagnosis, clients)| Finding::new(diagnosis, clients, table, alphas))
+        .collect();
     findings.retain_mut(|finding| {
-        if finding.kind != Kind::ServiceUnreachable {
-            return true;
-        }
-        let (count, chance) = (
-            finding.clients.len() as f64,
-            lost_by_chance(times, finding.is_sure),
-        );
-        finding.is_sure &= count >= BEYOND_LOSS.1 * chance;
-        times.clients.len() < MIN_FOR_LOSS || count > chance + BEYOND_LOSS.0 * (2.0 * chance).sqrt()
+        finding.kind != Kind::ServiceUnreachable || stands_out_from_loss(finding, table)
     });
     findings.sort_by(|a, b| b.weight.total_cmp(&a.weight));
     findings
-}
-
-/// The clients that a node answered, and that have a time to its own address too.
-#[derive(Default)]
-pub(crate) struct UnicastCheck {
-    pub(crate) compared: usize,
-    /// Those whose two times differ, each with the service's less the node's.
-    pub(crate) differing: Vec<(usize, f64)>,
-}
-
-/// By node.
-pub(crate) fn check_unicast(times: &Times) -> BTreeMap<usize, UnicastCheck> {
-    let mut checks: BTreeMap<usize, UnicastCheck> = BTreeMap::new();
-    for (index, client) in times.clients.iter().enumerate() {
-        if let (Service::Measured(service), Some(node)) = (client.service, client.answered_by)
-            && let Some(own) = times.to_node(client, node)
-        {
-            let check = checks.entry(node).or_default();
-            check.compared += 1;
-            check
-                .differing
-                .extend(differ(service, own).then(|| (index, service.ms() - own.ms())));
-        }
-    }
-    for (&node, check) in &mut checks {
-        let excess: f64 = check.differing.iter().map(|one| one.1.signum()).sum();
-        let is_one_sided = excess.abs() >= ONE_SIDED * check.compared as f64
-            && (excess.abs() >= 0.5 * check.differing.len() as f64);
-        check.differing.retain(|&(index, gap)| {
-            let client = &times.clients[index];
-            let pair = client.service.rtt().zip(times.to_node(client, node));
-            (is_one_sided && gap * excess > 0.0)
-                || pair.is_some_and(|(a, b)| differ_by(BEYOND_JITTER, a, b))
-        });
-    }
-    checks
 }

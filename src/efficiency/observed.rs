@@ -1,94 +1,146 @@
-//! Round-trip times from observations of a service and of its nodes' own addresses.
+//! Takes RTTs from observations of a service and of its nodes' own addresses, such as Atlas
+//! results.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
+use tracing::warn;
+
 use crate::model::{
-    DnsOutcome, Observation, Observations, RoundTrips, SERVICE, TruthEntry, VantagePoint, plural,
-    some_of,
+    DnsOutcome, Identifier, Observation, Observations, RoundTrips, SERVICE, TruthEntry,
+    VantagePoint, plural, some_of,
 };
 
-/// Those to which the addresses of all nodes give the same name, or none, where most are given different ones.
-fn intercepted<'a>(
-    results: impl Iterator<Item = (&'a str, &'a Observation)>,
-) -> BTreeSet<&'a VantagePoint> {
-    let mut seen: BTreeMap<_, (BTreeSet<_>, BTreeSet<_>)> = BTreeMap::new();
-    for (node, one) in
-        results.filter(|(_, one)| one.dns.as_ref().is_some_and(|dns| dns.rtt.is_some()))
-    {
-        let (nodes, names) = seen.entry(&one.vantage_point).or_default();
-        nodes.insert(node);
-        names.insert(one.identifiers());
-    }
-    seen.retain(|_, (nodes, _)| nodes.len() > 1);
-    let compared = seen.len();
-    seen.retain(|_, (_, names)| names.len() == 1);
-    let are_few = 2 * seen.len() < compared;
-    seen.into_keys().filter(|_| are_few).collect()
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum UnusableObservations {
+    #[error(
+        "the results are for {}; name the anycast address with --service, and the nodes with --unicast",
+        some_of(.0, 4)
+    )]
+    UnnamedAddresses(Vec<IpAddr>),
+    #[error("{0}")]
+    TooManyNames(String),
 }
 
-/// Returns warnings on what was left out.
-pub(crate) fn add(
-    all: &mut RoundTrips,
+/// The observations of one address.
+struct Target<'a> {
+    /// The node that the address belongs to, or [`SERVICE`].
+    node: String,
+    observations: &'a [Observation],
+}
+
+/// The service that the user chose, or else the only address that `unicast` gives to no node.
+/// There is none if all the addresses belong to nodes.
+fn find_service(
     observations: &Observations,
-    service: Option<IpAddr>,
+    chosen: Option<IpAddr>,
     unicast: &[TruthEntry],
-) -> Result<Vec<String>, String> {
-    let (mut nodes, mut warnings) = (Vec::new(), Vec::new());
-    for (address, results) in &observations.services {
-        let listed = unicast
+) -> Result<Option<IpAddr>, UnusableObservations> {
+    if chosen.is_some() {
+        return Ok(chosen);
+    }
+    let is_unnamed = |address: &IpAddr| {
+        unicast
             .iter()
-            .find(|entry| entry.addresses.contains(address));
-        match service {
-            Some(service) if service == *address => {
-                all.services.insert(service);
-                nodes.push((SERVICE.to_owned(), results));
+            .all(|entry| !entry.addresses.contains(address))
+    };
+    let unnamed = Vec::from_iter(observations.services.keys().copied().filter(is_unnamed));
+    match unnamed[..] {
+        [] => Ok(None),
+        [service] if !unicast.is_empty() => Ok(Some(service)),
+        _ => Err(UnusableObservations::UnnamedAddresses(unnamed)),
+    }
+}
+
+/// Finds the vantage points behind an interceptor, whose RTTs say nothing about the nodes.
+///
+/// Such a vantage point gets the same identifier, or none, from the own addresses of all nodes. If
+/// that holds for half of the vantage points or more, the nodes simply share an identifier.
+fn intercepted<'a>(targets: &'a [Target<'_>]) -> BTreeSet<&'a VantagePoint> {
+    #[derive(Default)]
+    struct Answers<'a> {
+        nodes: BTreeSet<&'a str>,
+        identifiers: BTreeSet<&'a [Identifier]>,
+    }
+
+    let mut answers: BTreeMap<&VantagePoint, Answers<'_>> = BTreeMap::new();
+    for target in targets.iter().filter(|target| target.node != SERVICE) {
+        for one in target.observations {
+            if one.dns.as_ref().is_some_and(|dns| dns.rtt.is_some()) {
+                let own = answers.entry(&one.vantage_point).or_default();
+                own.nodes.insert(&target.node);
+                own.identifiers.insert(one.identifiers());
             }
-            Some(service) if service.is_ipv4() != address.is_ipv4() => warnings.push(format!(
-                "left out the results for {address}, which is of another family than the service"
-            )),
-            _ => nodes.push((
-                listed.map_or(address.to_string(), |entry| entry.name.clone()),
-                results,
-            )),
         }
     }
-    let results = || {
-        nodes
-            .iter()
-            .flat_map(|(node, results)| results.iter().map(move |one| (node.as_str(), one)))
-    };
-    let intercepted = intercepted(results().filter(|(node, _)| *node != SERVICE));
+    answers.retain(|_, own| own.nodes.len() > 1);
+    let compared = answers.len();
+    answers.retain(|_, own| own.identifiers.len() == 1);
+    let are_few = 2 * answers.len() < compared;
+    answers.into_keys().filter(|_| are_few).collect()
+}
+
+/// Adds a try for each observation. `unicast` gives the nodes' own addresses. An address that is
+/// neither among them nor the service becomes a node with the address as its name.
+pub(crate) fn add(
+    round_trips: &mut RoundTrips,
+    observations: &Observations,
+    chosen_service: Option<IpAddr>,
+    unicast: &[TruthEntry],
+) -> Result<(), UnusableObservations> {
+    let service = find_service(observations, chosen_service, unicast)?;
+    let mut targets = Vec::new();
+    for (address, observations) in &observations.services {
+        let node = match service {
+            Some(service) if service == *address => {
+                round_trips.services.insert(service);
+                SERVICE.to_owned()
+            }
+            Some(service) if service.is_ipv4() != address.is_ipv4() => {
+                warn!(
+                    "left out the results for {address}, which is of another family than the service"
+                );
+                continue;
+            }
+            _ => {
+                let listed = unicast
+                    .iter()
+                    .find(|entry| entry.addresses.contains(address));
+                listed.map_or(address.to_string(), |entry| entry.name.clone())
+            }
+        };
+        targets.push(Target { node, observations });
+    }
+    let intercepted = intercepted(&targets);
     if !intercepted.is_empty() {
-        warnings.push(format!(
+        warn!(
             "left out, since one server seems to answer for every node: {} ({})",
             plural(intercepted.len(), "vantage point"),
             some_of(&intercepted, 3)
-        ));
+        );
     }
-    for (node, one) in results() {
-        let client = all.client(&one.vantage_point.0, None, one.position);
-        if intercepted.contains(&one.vantage_point)
-            || one
+    for target in &targets {
+        for one in target.observations {
+            // A vantage point that is left out still counts as a client, though one without RTTs.
+            let client = round_trips.client(&one.vantage_point.0, None, one.position);
+            let was_not_sent = one
                 .dns
                 .as_ref()
-                .is_some_and(|dns| dns.outcome == DnsOutcome::NotSent)
-        {
-            continue;
+                .is_some_and(|dns| dns.outcome == DnsOutcome::NotSent);
+            if was_not_sent || intercepted.contains(&one.vantage_point) {
+                continue;
+            }
+            let rtts = [
+                one.dns.as_ref().and_then(|dns| dns.rtt),
+                one.ping,
+                one.trace.as_ref().and_then(|trace| trace.service_rtt),
+            ];
+            let least = rtts.into_iter().flatten().min();
+            let server = one.identifiers().first().map(ToString::to_string);
+            round_trips
+                .add(client, &target.node, least, server.as_deref(), one.time)
+                .map_err(UnusableObservations::TooManyNames)?;
         }
-        let times = [
-            one.dns.as_ref().and_then(|dns| dns.rtt),
-            one.ping,
-            one.trace.as_ref().and_then(|trace| trace.service_rtt),
-        ];
-        let server = one.identifiers().first().map(ToString::to_string);
-        all.add(
-            client,
-            node,
-            times.into_iter().flatten().min(),
-            server.as_deref(),
-            one.time,
-        )?;
     }
-    Ok(warnings)
+    Ok(())
 }

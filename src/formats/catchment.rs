@@ -5,3 +5,4 @@ pub(crate) mod collector_file;
 pub(crate) mod hitlist;
 pub(crate) mod load;
 pub(crate) mod replies;
+pub(crate) mod round_files;

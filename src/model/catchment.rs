@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Block, Indexed, Names};
+use super::{Block, Indexed, Names, NodeIndex, SortedNames};
 
 /// What a ping carries, and its reply brings back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,7 +19,7 @@ pub(crate) struct Stamp {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Mark {
     Stamped(Stamp),
-    /// Another tool has matched it, and tells this much.
+    /// Another tool has matched the reply to its ping. Its file gives some of these fields.
     Matched {
         round: Option<u32>,
         target: Option<IpAddr>,
@@ -31,11 +31,11 @@ pub(crate) enum Mark {
         to: IpAddr,
         id: u16,
     },
-    /// A capture has kept too little of a stamp.
+    /// The capture's snap length cut the stamp short, so only the round is known.
     Cut {
         round: u32,
     },
-    /// A collector of ours got something that is no reply to a ping of ours.
+    /// A collector received an echo reply that answers none of our pings.
     Stray,
 }
 
@@ -48,46 +48,66 @@ pub(crate) struct Echo {
     pub(crate) mark: Mark,
 }
 
-/// A collector's account of itself. Times are microseconds since 1970.
+/// One run of a collector, from its start to its latest state line.
+///
+/// Times are microseconds since 1970.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Shift {
     pub(crate) started: u64,
-    /// It was listening at least this long.
+    /// The collector was still listening at this time.
     pub(crate) until: u64,
-    /// It was not killed.
+    /// Whether it stopped in good order. If not, it was killed or is still running.
     pub(crate) ended: bool,
     /// Packets that the kernel dropped, if the kernel tells.
     pub(crate) dropped: Option<u64>,
 }
 
+/// A ping without a stamp, as a capture shows it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct BarePing {
+    pub(crate) target: IpAddr,
+    /// Microseconds since 1970.
+    pub(crate) sent: u64,
+}
+
 /// One thing that an input says about a node.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Heard {
+pub(crate) enum NodeEvent {
     Reply(Echo),
-    /// A captured ping without a stamp: its target and time.
-    Ping(IpAddr, u64),
+    /// A captured ping without a stamp: it tells how long the bare reply took.
+    BarePing(BarePing),
     Shift(Shift),
-    /// The node was captured at, whether or not anything came.
+    /// The input is a capture taken at the node. It may hold no reply at all.
     Captured,
     /// The node should have had a collector.
     Expected,
 }
 
+impl Indexed {
+    /// The index, for an entry that pairs a block with its node.
+    pub(crate) fn node(self) -> NodeIndex {
+        NodeIndex(self.index())
+    }
+}
+
 /// The node that each block reaches.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct CatchmentMap {
-    /// Sorted.
+    /// The names of the nodes, sorted.
     pub(crate) nodes: Vec<String>,
-    /// Sorted, and each block once. The index is the node's.
+    /// Each block once, with the index of its node, sorted by block.
     pub(crate) blocks: Vec<Indexed>,
 }
 
 impl CatchmentMap {
-    /// Also returns how many blocks were given several nodes. They go to the first by name.
+    /// Also returns how many blocks were given several nodes. Each goes to the first by name.
     pub(crate) fn new(names: &Names, mut blocks: Vec<Indexed>) -> (Self, usize) {
-        let (nodes, places) = names.sorted();
+        let SortedNames {
+            names: nodes,
+            new_index,
+        } = names.sorted();
         for entry in &mut blocks {
-            *entry = Indexed::new(entry.block(), places[entry.index()]);
+            *entry = Indexed::new(entry.block(), new_index[entry.index()]);
         }
         blocks.sort_unstable();
         blocks.dedup();
@@ -99,11 +119,11 @@ impl CatchmentMap {
         (Self { nodes, blocks }, contested)
     }
 
-    pub(crate) fn node_of(&self, block: Block) -> Option<usize> {
+    pub(crate) fn node_of(&self, block: Block) -> Option<NodeIndex> {
         let found = self
             .blocks
             .binary_search_by_key(&block, |entry| entry.block());
-        Some(self.blocks[found.ok()?].index())
+        Some(self.blocks[found.ok()?].node())
     }
 
     /// The number of blocks of each node.

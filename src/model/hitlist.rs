@@ -10,7 +10,8 @@ use super::Block;
 pub(crate) struct Hitlist {
     v4: Vec<Ipv4Addr>,
     v6: Vec<Ipv6Addr>,
-    /// For every IPv4 block, the last octet of its best address. It spares most replies a search.
+    /// For every IPv4 block, the last octet of its best address, or zero. Most replies come from
+    /// that address, so [`Self::contains`] seldom has to search.
     best_octets: OnceCell<Vec<u8>>,
 }
 
@@ -47,13 +48,13 @@ impl Hitlist {
         }
     }
 
-    /// Must be called after the last [`Self::add`].
+    /// Sorts the list by block. It must be called after the last [`Self::add`].
     pub(crate) fn settle(&mut self) {
         self.v4.sort_by_key(|&address| block(address));
         self.v6.sort_by_key(|&address| block(address));
     }
 
-    /// Returns how many addresses went.
+    /// Returns how many addresses were removed.
     pub(crate) fn remove(&mut self, unwanted: impl Fn(IpAddr) -> bool) -> usize {
         let before = self.addresses();
         self.best_octets.take();
@@ -74,17 +75,25 @@ impl Hitlist {
     pub(crate) fn contains(&self, address: IpAddr) -> bool {
         match address {
             IpAddr::V4(v4) => {
-                let best = self.best_octets.get_or_init(|| {
-                    let mut octets = vec![0; 1 << 24];
-                    self.v4
-                        .iter()
-                        .rev()
-                        .for_each(|one| octets[one.to_bits() as usize >> 8] = one.octets()[3]);
-                    octets
-                })[v4.to_bits() as usize >> 8];
+                let best = self.best_octets()[block_number(v4)];
                 (best != 0 && best == v4.octets()[3]) || holds(&self.v4, v4)
             }
             IpAddr::V6(v6) => holds(&self.v6, v6),
         }
     }
+
+    fn best_octets(&self) -> &[u8] {
+        self.best_octets.get_or_init(|| {
+            let mut octets = vec![0; 1 << 24];
+            // Going backwards lets each block's best address overwrite its others.
+            for &address in self.v4.iter().rev() {
+                octets[block_number(address)] = address.octets()[3];
+            }
+            octets
+        })
+    }
+}
+
+fn block_number(address: Ipv4Addr) -> usize {
+    address.to_bits() as usize >> 8
 }

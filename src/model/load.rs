@@ -1,4 +1,4 @@
-//! How much each block asks of a service.
+//! The load that each block puts on a service, hour by hour.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -17,10 +17,15 @@ pub(crate) enum Weight {
 
 impl Weight {
     pub(crate) fn column(self) -> &'static str {
-        ["queries", "replies", "good_replies"][self as usize]
+        match self {
+            Self::Queries => "queries",
+            Self::Replies => "replies",
+            Self::GoodReplies => "good_replies",
+        }
     }
 }
 
+/// The stretch of time that a row of load covers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Hour {
     /// The table has no hours.
@@ -32,7 +37,7 @@ pub(crate) enum Hour {
 }
 
 impl Hour {
-    /// Short enough for a chart's axis.
+    /// A text that is short enough for a chart's axis.
     pub(crate) fn label(&self) -> String {
         match self {
             Self::Starting(time) => time.label(),
@@ -52,21 +57,36 @@ impl fmt::Display for Hour {
     }
 }
 
+/// The load of one block in one hour.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct LoadRow {
+    /// The block, with the position of the hour in [`Load::hours`].
+    key: Indexed,
+    pub(crate) count: f64,
+}
+
+impl LoadRow {
+    pub(crate) fn hour(&self) -> usize {
+        self.key.index()
+    }
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Load {
     /// Sorted, and all of one kind.
     pub(crate) hours: Vec<Hour>,
-    /// Sorted. The index is the hour's.
-    pub(crate) rows: Vec<(Indexed, f64)>,
-    /// For hours that were measured only in part.
+    /// Sorted by block, and then by hour.
+    rows: Vec<LoadRow>,
+    /// How long each hour was measured for, where the input tells.
     measured_seconds: BTreeMap<Hour, f64>,
 }
 
-/// Where other hours have more, so few seconds of one give no rate of their own.
-const SLIVER_SECONDS: f64 = 60.0;
+/// A few seconds of an hour give no reliable rate. So an hour counts as at least this long, unless
+/// all hours are shorter.
+const MIN_MEASURED_SECONDS: f64 = 60.0;
 
 impl Load {
-    /// The time that each hour's counts were made in. `period` is that of a table without hours.
+    /// The seconds that each hour's counts cover. A table without hours covers `period`.
     pub(crate) fn seconds(&self, period: f64) -> Vec<f64> {
         let whole = |hour: &Hour| match hour {
             Hour::All => period,
@@ -83,7 +103,7 @@ impl Load {
             .iter()
             .copied()
             .fold(1.0, f64::max)
-            .min(SLIVER_SECONDS);
+            .min(MIN_MEASURED_SECONDS);
         seconds
             .into_iter()
             .map(|seconds| seconds.max(least))
@@ -95,30 +115,43 @@ impl Load {
     }
 
     /// Each block with its rows.
-    pub(crate) fn blocks(&self) -> impl Iterator<Item = (Block, &[(Indexed, f64)])> {
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = (Block, &[LoadRow])> {
         self.rows
-            .chunk_by(|a, b| a.0.block() == b.0.block())
-            .map(|rows| (rows[0].0.block(), rows))
+            .chunk_by(|a, b| a.key.block() == b.key.block())
+            .map(|rows| (rows[0].key.block(), rows))
     }
+}
+
+const MIXED_HOURS: &str =
+    "the rows mix whole days, hours of the day and dates; give every row the same kind of hour";
+
+/// Consecutive rows that were all measured for the same time.
+struct MeasuredRows {
+    rows: Range<usize>,
+    seconds: f64,
 }
 
 #[derive(Default)]
 pub(crate) struct LoadBuilder {
+    /// Each hour with a provisional index, in the order in which they were first seen.
     hours: BTreeMap<Hour, usize>,
     measured_seconds: BTreeMap<Hour, f64>,
-    rows: Vec<(Indexed, f64)>,
-    /// Runs of rows that give their own seconds.
-    timed_rows: Vec<(Range<usize>, f64)>,
+    rows: Vec<LoadRow>,
+    /// The rows that say how long they were measured for.
+    measured_rows: Vec<MeasuredRows>,
 }
 
 impl LoadBuilder {
-    /// For the row that was added last.
+    /// Notes how long the row that was added last was measured for.
     pub(crate) fn row_measured_for(&mut self, hour: Hour, seconds: f64) {
         self.measured_for(hour, seconds);
         let end = self.rows.len();
-        match self.timed_rows.last_mut() {
-            Some((run, same)) if run.end + 1 == end && *same == seconds => run.end = end,
-            _ => self.timed_rows.push((end - 1..end, seconds)),
+        match self.measured_rows.last_mut() {
+            Some(run) if run.rows.end + 1 == end && run.seconds == seconds => run.rows.end = end,
+            _ => self.measured_rows.push(MeasuredRows {
+                rows: end - 1..end,
+                seconds,
+            }),
         }
     }
 
@@ -136,31 +169,32 @@ impl LoadBuilder {
             }
             None => *self.hours.entry(hour).or_insert(next),
         };
-        self.rows.push((Indexed::new(block, index), count));
+        let key = Indexed::new(block, index);
+        self.rows.push(LoadRow { key, count });
         Ok(())
     }
 
     pub(crate) fn finish(mut self) -> Result<Load, String> {
         let hours: Vec<Hour> = self.hours.keys().copied().collect();
         if hours.first().map(std::mem::discriminant) != hours.last().map(std::mem::discriminant) {
-            return Err("the rows mix whole days, hours of the day and dates; give every row the same kind of hour".to_owned());
+            return Err(MIXED_HOURS.to_owned());
         }
-        let mut places = vec![0; hours.len()];
-        for (place, &index) in self.hours.values().enumerate() {
-            places[index] = place;
+        let mut new_index = vec![0; hours.len()];
+        for (position, &provisional) in self.hours.values().enumerate() {
+            new_index[provisional] = position;
         }
-        for (entry, _) in &mut self.rows {
-            *entry = Indexed::new(entry.block(), places[entry.index()]);
+        for row in &mut self.rows {
+            row.key = Indexed::new(row.key.block(), new_index[row.hour()]);
         }
-        // A row that was measured for less time than others of its hour goes on at its rate.
-        for (run, seconds) in self.timed_rows {
-            for (entry, count) in &mut self.rows[run] {
-                let longest = self.measured_seconds[&hours[entry.index()]];
-                *count *= (longest / seconds.max(SLIVER_SECONDS)).max(1.0);
+        // A row that was measured for less time than others of its hour is scaled up to match them.
+        for MeasuredRows { rows, seconds } in self.measured_rows {
+            for row in &mut self.rows[rows] {
+                let longest = self.measured_seconds[&hours[row.hour()]];
+                row.count *= (longest / seconds.max(MIN_MEASURED_SECONDS)).max(1.0);
             }
         }
         self.rows
-            .sort_unstable_by(|a, b| a.0.cmp(&b.0).then(a.1.total_cmp(&b.1)));
+            .sort_unstable_by(|a, b| a.key.cmp(&b.key).then(a.count.total_cmp(&b.count)));
         Ok(Load {
             hours,
             rows: self.rows,

@@ -1,9 +1,53 @@
-//! Names of nodes: as small numbers for tables with millions of rows, and as found in identifiers.
+//! Names of nodes: numbering them for tables with millions of rows, and finding them in
+//! identifiers.
+
+use std::ops::{Index, IndexMut};
 
 use rustc_hash::FxHashMap;
 
 use super::{Indexed, TruthEntry};
 
+/// A node's position in a list of nodes. It also indexes any list that has a value for each node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct NodeIndex(pub(crate) usize);
+
+impl NodeIndex {
+    /// Pairs each item of a list that has one for each node with that node's index.
+    pub(crate) fn enumerate<I: IntoIterator>(items: I) -> impl Iterator<Item = (Self, I::Item)> {
+        (0..).map(Self).zip(items)
+    }
+}
+
+impl<T> Index<NodeIndex> for [T] {
+    type Output = T;
+
+    fn index(&self, node: NodeIndex) -> &T {
+        &self[node.0]
+    }
+}
+
+impl<T> Index<NodeIndex> for Vec<T> {
+    type Output = T;
+
+    fn index(&self, node: NodeIndex) -> &T {
+        &self[node.0]
+    }
+}
+
+impl<T> IndexMut<NodeIndex> for Vec<T> {
+    fn index_mut(&mut self, node: NodeIndex) -> &mut T {
+        &mut self[node.0]
+    }
+}
+
+/// The names of a [`Names`] in order, so that the order of the input leaves no trace.
+pub(crate) struct SortedNames {
+    pub(crate) names: Vec<String>,
+    /// For each index that [`Names::index`] gave out, the position of its name in `names`.
+    pub(crate) new_index: Vec<usize>,
+}
+
+/// Gives each distinct name a small number, in the order in which they are first seen.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Names {
     names: Vec<String>,
@@ -11,7 +55,8 @@ pub(crate) struct Names {
 }
 
 impl Names {
-    /// Letter case makes no other name. Of several spellings the last in order stays, whichever came first.
+    /// The number of a name, ignoring letter case. Of several spellings, the one that sorts last is
+    /// kept, so that the order of the input does not matter.
     pub(crate) fn index(&mut self, name: &str) -> Result<usize, String> {
         if let Some(&index) = self.indices.get(name) {
             self.respell(index, name);
@@ -45,16 +90,15 @@ impl Names {
         &self.names
     }
 
-    /// The names in order, and where each index went. After this, the order of the input has left no mark.
-    pub(crate) fn sorted(&self) -> (Vec<String>, Vec<usize>) {
-        let mut sorted = self.names.clone();
-        sorted.sort_unstable();
-        let places = self
+    pub(crate) fn sorted(&self) -> SortedNames {
+        let mut names = self.names.clone();
+        names.sort_unstable();
+        let new_index = self
             .names
             .iter()
-            .map(|name| sorted.partition_point(|other| other < name))
+            .map(|name| names.partition_point(|other| other < name))
             .collect();
-        (sorted, places)
+        SortedNames { names, new_index }
     }
 }
 
@@ -74,6 +118,7 @@ fn parts(name: &str) -> Vec<String> {
         .collect()
 }
 
+/// Whether `part` appears in `whole` in one piece. A single letter or digit does not count.
 fn holds(whole: &[String], part: &[String]) -> bool {
     part.iter().flat_map(|word| word.chars()).count() > 1
         && whole.windows(part.len()).any(|run| run == part)
@@ -89,39 +134,51 @@ fn place_words(parts: &[String]) -> impl Iterator<Item = (&str, Option<&String>)
         })
 }
 
-/// The node that an identifier belongs to: by the operator's list, by holding the node's whole name, or by
-/// holding the one word of that name that may be a place. Where two nodes fit, it is neither.
-pub(crate) fn node_named(shown: &str, nodes: &[String], truth: &[&TruthEntry]) -> Option<usize> {
-    let listed = truth
-        .iter()
-        .find(|entry| entry.identifiers.iter().any(|glob| glob.matches(shown)));
-    let name = listed.map_or(shown, |entry| &entry.name);
+/// The node that an identifier belongs to, or `None` if no node or several nodes fit.
+///
+/// The operator's list is asked first. Otherwise the identifier must contain the node's whole name,
+/// as `ns1.ams2.example` does `ams2`. Failing that, it must contain the only word of the node's
+/// name that can be a place, as `syd3.example` does for `au-syd-anycast01`.
+pub(crate) fn node_named(
+    identifier: &str,
+    nodes: &[String],
+    truth: &[&TruthEntry],
+) -> Option<NodeIndex> {
+    let listed = truth.iter().find(|entry| {
+        entry
+            .identifiers
+            .iter()
+            .any(|glob| glob.matches(identifier))
+    });
+    let name = listed.map_or(identifier, |entry| &entry.name);
     if let Some(node) = nodes
         .iter()
         .position(|node| node.eq_ignore_ascii_case(name))
     {
-        return Some(node);
+        return Some(NodeIndex(node));
     }
-    let (own, all) = (
-        parts(name),
-        Vec::from_iter(nodes.iter().map(|node| parts(node))),
-    );
+    let own = parts(name);
+    let all = Vec::from_iter(nodes.iter().map(|node| parts(node)));
     let held = Vec::from_iter((0..all.len()).filter(|&node| holds(&own, &all[node])));
-    // `ams2` goes before `ams`.
+    // Where both `ams2` and `ams` fit, the longer name wins.
     let is_longest = |node: &usize| {
         held.iter()
             .all(|other| other == node || !holds(&all[*other], &all[*node]))
     };
     let has_place = |node: &usize| match Vec::from_iter(place_words(&all[*node]))[..] {
-        [(word, number)] => place_words(&own)
-            .any(|other| other.0 == word && other.1.zip(number).is_none_or(|(a, b)| a == b)),
+        [(word, number)] => place_words(&own).any(|(own_word, own_number)| {
+            own_word == word && own_number.zip(number).is_none_or(|(a, b)| a == b)
+        }),
         _ => false,
     };
     let found = match held[..] {
         [] => Vec::from_iter((0..all.len()).filter(has_place)),
         _ => held.iter().copied().filter(is_longest).collect(),
     };
-    found.first().copied().filter(|_| found.len() == 1)
+    match found[..] {
+        [node] => Some(NodeIndex(node)),
+        _ => None,
+    }
 }
 
 #[cfg(test)]
@@ -145,7 +202,11 @@ mod tests {
             ("ns1.a.example", "a 1 -", None),
         ] {
             let nodes = Vec::from_iter(nodes.split(' ').map(String::from));
-            assert_eq!(node_named(name, &nodes, &[]), expected, "{name}");
+            assert_eq!(
+                node_named(name, &nodes, &[]),
+                expected.map(NodeIndex),
+                "{name}"
+            );
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Round-trip times between clients and nodes.
+//! RTTs between clients and nodes.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
@@ -25,7 +25,11 @@ pub(crate) enum Scope {
 
 impl Scope {
     pub(crate) fn name(self) -> &'static str {
-        ["global", "local", "candidate"][self as usize]
+        match self {
+            Self::Global => "global",
+            Self::Local => "local",
+            Self::Candidate => "candidate",
+        }
     }
 
     pub(crate) fn parse(text: &str) -> Result<Self, String> {
@@ -44,20 +48,35 @@ pub(crate) struct Destination {
     pub(crate) scope: Option<Scope>,
 }
 
-/// One try, in 16 bytes. The numbers are indices into [`RoundTrips`].
+/// A client's position in a list of clients.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ClientIndex(pub(crate) u32);
+
+impl ClientIndex {
+    pub(crate) fn get(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// One try between a client and a node. It takes 16 bytes, since an input may have tens of
+/// millions.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct RoundTrip {
-    pub(crate) client: u32,
+    pub(crate) client: ClientIndex,
+    /// An index into [`RoundTrips::nodes`].
     pub(crate) node: u16,
+    /// `None` if no reply came.
     pub(crate) rtt: Option<Rtt>,
-    /// What the server called itself; or [`Self::NOBODY`].
+    /// The identifier in the reply, as an index into [`RoundTrips::servers`], or
+    /// [`Self::NO_SERVER`].
     pub(crate) answered_by: u16,
-    /// Zero if unknown.
+    /// When the try was made, or [`Self::UNDATED`].
     pub(crate) time: Time,
 }
 
 impl RoundTrip {
-    pub(crate) const NOBODY: u16 = u16::MAX;
+    pub(crate) const NO_SERVER: u16 = u16::MAX;
+    pub(crate) const UNDATED: Time = Time(0);
 }
 
 #[derive(Clone, Debug)]
@@ -67,50 +86,58 @@ pub(crate) struct Client {
     pub(crate) position: Option<Position>,
 }
 
+/// All the tries of an input, as they were read.
 #[derive(Default)]
 pub(crate) struct RoundTrips {
     pub(crate) clients: Vec<Client>,
-    indices: FxHashMap<Arc<str>, u32>,
-    /// [`SERVICE`] is among them.
+    indices: FxHashMap<Arc<str>, ClientIndex>,
+    /// The names of the nodes. [`SERVICE`] is among them.
     pub(crate) nodes: Names,
     /// The scopes that the input gives, by a node's or a server's name in lower case.
     pub(crate) scopes: FxHashMap<String, Scope>,
     pub(crate) servers: Names,
     pub(crate) tries: Vec<RoundTrip>,
-    /// The one service that is wanted, those that were met, and the records that were of others.
-    service: Option<IpAddr>,
+    /// The only service to take records of, if the user chose one.
+    wanted_service: Option<IpAddr>,
+    /// The services whose records were taken.
     pub(crate) services: BTreeSet<IpAddr>,
+    /// How many records were of another service or address family than the wanted one.
     pub(crate) left_out: usize,
     /// The queries of clients that were not tried.
     pub(crate) other_queries: f64,
 }
 
 impl RoundTrips {
-    pub(crate) fn of(service: Option<IpAddr>) -> Self {
+    pub(crate) fn of(wanted_service: Option<IpAddr>) -> Self {
         Self {
-            service,
+            wanted_service,
             ..Self::default()
         }
     }
 
-    /// Of two values for one client, the greater stays.
+    /// Finds or adds a client. Where rows differ on its queries or position, the greater value is
+    /// kept, so that their order does not matter.
     pub(crate) fn client(
         &mut self,
         name: &str,
         queries: Option<f64>,
         position: Option<Position>,
-    ) -> u32 {
-        // Rows mostly come client by client, or node by node with the clients in one order. A good guess spares a cache miss.
-        let latest = self.tries.last().map_or(0, |one| one.client);
-        let guessed = [latest, latest + 1].into_iter().find(|&index| {
-            self.clients
-                .get(index as usize)
-                .is_some_and(|client| *client.name == *name)
-        });
+    ) -> ClientIndex {
+        // Rows mostly come client by client, or node by node with the clients in the same order.
+        // Trying the latest client and the next one first saves a cache miss in the hash table.
+        let latest = self.tries.last().map_or(0, |one| one.client.0);
+        let guessed = [latest, latest + 1]
+            .map(ClientIndex)
+            .into_iter()
+            .find(|&index| {
+                self.clients
+                    .get(index.get())
+                    .is_some_and(|client| *client.name == *name)
+            });
         let index = guessed
             .or_else(|| self.indices.get(name).copied())
-            .unwrap_or_else(|| self.index_anew(name));
-        let client = &mut self.clients[index as usize];
+            .unwrap_or_else(|| self.add_spelling(name));
+        let client = &mut self.clients[index.get()];
         client.queries = if queries > client.queries {
             queries
         } else {
@@ -120,41 +147,41 @@ impl RoundTrips {
         index
     }
 
-    /// An IPv6 address has many spellings, and each is learnt once.
-    fn index_anew(&mut self, name: &str) -> u32 {
+    /// Learns a name that has not been seen. It may be another spelling of a known IPv6 address.
+    fn add_spelling(&mut self, name: &str) -> ClientIndex {
         let usual = || match name.parse::<IpAddr>() {
             Ok(address) => Some(address.to_canonical().to_string()),
             Err(_) => Some(name.parse::<IpNet>().ok()?.to_string()),
         };
-        let (name, usual) = (
-            Arc::<str>::from(name),
-            name.contains(':')
-                .then(usual)
-                .flatten()
-                .filter(|usual| usual != name),
-        );
+        let usual = name
+            .contains(':')
+            .then(usual)
+            .flatten()
+            .filter(|usual| usual != name);
+        let name = Arc::<str>::from(name);
         let index = match usual {
             Some(usual) => self
                 .indices
                 .get(&*usual)
                 .copied()
-                .unwrap_or_else(|| self.index_anew(&usual)),
+                .unwrap_or_else(|| self.add_spelling(&usual)),
             None => {
                 self.clients.push(Client {
                     name: Arc::clone(&name),
                     queries: None,
                     position: None,
                 });
-                self.clients.len() as u32 - 1
+                ClientIndex(self.clients.len() as u32 - 1)
             }
         };
         self.indices.insert(name, index);
         index
     }
 
-    /// Whether the times to an address belong in the report. Those to another service or family would hide the wanted ones.
+    /// Whether the RTTs to an address belong in the report, counting those that do not. Only the
+    /// least RTT is kept, so one to another service or family could hide the wanted one.
     pub(crate) fn admits(&mut self, address: IpAddr, is_service: bool) -> bool {
-        let is_wanted = self.service.is_none_or(|wanted| {
+        let is_wanted = self.wanted_service.is_none_or(|wanted| {
             if is_service {
                 address == wanted
             } else {
@@ -169,32 +196,29 @@ impl RoundTrips {
 
     pub(crate) fn add(
         &mut self,
-        client: u32,
+        client: ClientIndex,
         node: &str,
         rtt: Option<Rtt>,
         answered_by: Option<&str>,
         time: Option<Time>,
     ) -> Result<(), String> {
-        let node = self.nodes.index(if node.eq_ignore_ascii_case(SERVICE) {
-            SERVICE
-        } else {
-            node
-        })? as u16;
+        let is_service = node.eq_ignore_ascii_case(SERVICE);
+        let node = self.nodes.index(if is_service { SERVICE } else { node })? as u16;
         let answered_by = answered_by
             .map(|name| self.servers.index(name))
             .transpose()?
-            .map_or(RoundTrip::NOBODY, |index| index as u16);
+            .map_or(RoundTrip::NO_SERVER, |index| index as u16);
         self.tries.push(RoundTrip {
             client,
             node,
             rtt,
             answered_by,
-            time: time.unwrap_or(Time(0)),
+            time: time.unwrap_or(RoundTrip::UNDATED),
         });
         Ok(())
     }
 
-    /// Global is only the default, so any other scope goes before it.
+    /// Global is only the default, so any other scope overrides it.
     pub(crate) fn set_scope(&mut self, name: &str, scope: Scope) {
         if scope > Scope::Global {
             let known = self.scopes.entry(name.to_lowercase()).or_default();

@@ -1,6 +1,7 @@
 //! Takes in the echo replies that come to a measurement address.
 //!
-//! A thread for each address does nothing but empty its socket, so that a slow disk costs no packet.
+//! A thread for each address does nothing but empty its socket, so that a slow disk costs no
+//! packet.
 
 use std::net::IpAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +15,8 @@ use super::{lock, raw};
 use crate::io::clock::now_micros;
 use crate::model::{Echo, Shift};
 
-/// Seconds of replies at the highest rates. The kernel grants it only up to `net.core.rmem_max`.
+/// This holds several seconds of replies at the highest rates. The kernel grants no more than
+/// `net.core.rmem_max`.
 const BUFFER_BYTES: usize = 64 << 20;
 
 /// Beyond this many waiting replies, the kernel is left to drop and count.
@@ -23,6 +25,15 @@ const MAX_WAITING: usize = 1 << 20;
 /// How long a thread takes to notice that it should stop.
 const POLL: Duration = Duration::from_millis(50);
 
+/// One packet from the socket.
+struct Received {
+    /// Microseconds since 1970.
+    time: u64,
+    /// `None` if the packet is not an echo reply.
+    echo: Option<Echo>,
+}
+
+/// What the listener and its threads share.
 #[derive(Default)]
 struct Shared {
     replies: Mutex<Vec<Echo>>,
@@ -64,7 +75,7 @@ impl Listener {
         std::mem::take(&mut lock(&self.shared.replies))
     }
 
-    /// Afterwards, [`Self::take`] gives the last replies.
+    /// Waits for the threads to end. Afterwards, [`Self::take`] gives the last replies.
     pub(crate) fn stop(&mut self) {
         self.shared.stop.store(true, Ordering::Relaxed);
         self.threads
@@ -72,6 +83,7 @@ impl Listener {
             .for_each(|thread| drop(thread.join()));
     }
 
+    /// The state of this run so far.
     pub(crate) fn shift(&self) -> Shift {
         Shift {
             started: self.started,
@@ -94,15 +106,18 @@ impl Drop for Listener {
 
 impl Shared {
     fn listen(&self, socket: &Socket) {
-        let (mut receiver, mut stopped_at) = (system::Receiver::default(), None);
-        // What came before the stop is still read, and a flood cannot put off the end.
+        let mut receiver = system::Receiver::default();
+        let mut stopped_at = None;
+        // The loop ends at the first packet or timeout after the stop. So all that came before is
+        // still read, and a flood cannot put off the end.
         loop {
             if stopped_at.is_none() && self.stop.load(Ordering::Relaxed) {
                 stopped_at = Some(now_micros());
             }
-            let (time, echo) = receiver
-                .receive(socket)
-                .unwrap_or_else(|| (now_micros(), None));
+            let Received { time, echo } = receiver.receive(socket).unwrap_or_else(|| Received {
+                time: now_micros(),
+                echo: None,
+            });
             let mut replies = lock(&self.replies);
             replies.extend(echo);
             let is_full = replies.len() >= MAX_WAITING;
@@ -129,16 +144,18 @@ mod system {
     };
     use socket2::Socket;
 
+    use super::Received;
     use crate::formats::wire::echo::Message;
     use crate::model::{Echo, Mark};
 
     pub(super) fn prepare(socket: &Socket) -> anyhow::Result<()> {
-        // With CAP_NET_ADMIN, the system's limit does not bind.
+        // With CAP_NET_ADMIN, the buffer may exceed the system's limit.
         setsockopt(socket, sockopt::RcvBufForce, &super::BUFFER_BYTES).ok();
         Ok(setsockopt(socket, sockopt::ReceiveTimestampns, &true)?)
     }
 
-    /// The count that comes with each packet would miss the drops after the last one.
+    /// Reads the socket's drops from `/proc`. The count that `SO_RXQ_OVFL` attaches to each packet
+    /// would miss the drops after the last packet.
     pub(super) fn dropped(socket: &Socket) -> Option<u64> {
         let inode = nix::sys::stat::fstat(socket).ok()?.st_ino.to_string();
         ["raw", "raw6"].into_iter().find_map(|table| {
@@ -151,7 +168,7 @@ mod system {
     }
 
     pub(super) struct Receiver {
-        /// The longest IPv4 header, and a stamp.
+        /// This has room for the longest IPv4 header and a stamp.
         packet: [u8; 128],
         control: Vec<u8>,
     }
@@ -166,8 +183,8 @@ mod system {
     }
 
     impl Receiver {
-        /// The next packet's time, and the packet if it is an echo reply.
-        pub(super) fn receive(&mut self, socket: &Socket) -> Option<(u64, Option<Echo>)> {
+        /// Waits for the next packet, up to the socket's timeout.
+        pub(super) fn receive(&mut self, socket: &Socket) -> Option<Received> {
             let mut parts = [IoSliceMut::new(&mut self.packet)];
             let message = recvmsg::<SockaddrStorage>(
                 socket.as_raw_fd(),
@@ -182,7 +199,8 @@ mod system {
                 }
                 _ => None,
             })?;
-            let (address, length) = (message.address?, message.bytes);
+            let address = message.address?;
+            let length = message.bytes;
             // Only IPv4 sockets hand over the IP header, which may have options.
             let (from, start) = match address.as_sockaddr_in() {
                 Some(v4) => {
@@ -196,14 +214,12 @@ mod system {
                 .get(start..length)
                 .and_then(|icmp| Message::parse(icmp, from.is_ipv4()))
                 .filter(|message| message.is_reply);
-            Some((
-                time,
-                reply.map(|reply| Echo {
-                    from,
-                    received: Some(time),
-                    mark: reply.stamp().map_or(Mark::Stray, Mark::Stamped),
-                }),
-            ))
+            let echo = reply.map(|reply| Echo {
+                from,
+                received: Some(time),
+                mark: reply.stamp().map_or(Mark::Stray, Mark::Stamped),
+            });
+            Some(Received { time, echo })
         }
     }
 }
@@ -224,7 +240,7 @@ mod system {
     pub(super) struct Receiver;
 
     impl Receiver {
-        pub(super) fn receive(&mut self, _: &Socket) -> Option<(u64, Option<crate::model::Echo>)> {
+        pub(super) fn receive(&mut self, _: &Socket) -> Option<super::Received> {
             None
         }
     }

@@ -1,4 +1,4 @@
-//! The raw ICMP socket on a measurement address, with a clear word on why it cannot be had.
+//! Opens a raw ICMP socket on a measurement address, or tells the user how to make that possible.
 
 use std::io::ErrorKind;
 use std::net::{IpAddr, SocketAddr, UdpSocket};
@@ -6,7 +6,8 @@ use std::net::{IpAddr, SocketAddr, UdpSocket};
 use anyhow::{Context, bail, ensure};
 use socket2::{Domain, Protocol, Socket, Type};
 
-/// A datagram ICMP socket will not do: it changes the identifier, and drops replies to another node's pings.
+/// A datagram ICMP socket would need no privilege. But it rewrites the ICMP identifier, and drops
+/// the replies to another node's pings.
 pub(super) fn open(source: IpAddr) -> anyhow::Result<Socket> {
     let is_broadcast = matches!(source, IpAddr::V4(v4) if v4.is_broadcast());
     ensure!(
@@ -14,6 +15,7 @@ pub(super) fn open(source: IpAddr) -> anyhow::Result<Socket> {
         "{source} cannot be a measurement address; name one inside the anycast prefix"
     );
     let local = SocketAddr::new(source, 0);
+    // Binding a UDP socket needs no privilege, so a wrong address is reported first.
     match UdpSocket::bind(local) {
         Err(error) if error.kind() == ErrorKind::AddrNotAvailable => bail!(
             "this host does not have the address {source}; add it with `ip address add {source} dev lo`"

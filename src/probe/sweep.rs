@@ -10,7 +10,7 @@ use socket2::Socket;
 use super::raw;
 use crate::formats::wire::echo::{RoundKey, add_ipv4_header, write_request};
 use crate::io::clock::now_micros;
-use crate::model::Stamp;
+use crate::model::{Stamp, plural};
 
 /// Packets that are due together go in one system call, up to this many.
 const BATCH: usize = 64;
@@ -18,7 +18,7 @@ const BATCH: usize = 64;
 /// After a stall, the sender makes up for no more than this, so that it never bursts.
 const CATCH_UP: Duration = Duration::from_millis(10);
 
-/// A slow sweep looks up this often to see whether it should stop.
+/// A slow sweep wakes at least this often to see whether it should stop.
 const LONGEST_SLEEP: Duration = Duration::from_millis(200);
 
 /// A full queue gets this many pauses to drain before its packet counts as failed.
@@ -34,36 +34,58 @@ pub(crate) struct Pings {
     pub(crate) url: String,
 }
 
+/// The pings that could not be sent for one cause.
+#[derive(Debug)]
+pub(crate) struct Unsent {
+    count: usize,
+    first_target: IpAddr,
+}
+
 #[derive(Debug, Default)]
 pub(crate) struct Sent {
     pub(crate) count: usize,
-    /// By cause: how many, and the first of them.
-    pub(crate) failed: BTreeMap<String, (usize, IpAddr)>,
+    /// Keyed by the system's words for the cause.
+    pub(crate) failed: BTreeMap<String, Unsent>,
 }
 
 impl Sent {
+    /// A message for each cause of failure.
     pub(crate) fn failures(&self) -> impl Iterator<Item = String> {
-        self.failed.iter().map(|(cause, (count, first))| {
+        self.failed.iter().map(|(cause, unsent)| {
+            let pings = plural(unsent.count, "ping");
             format!(
-                "{} not sent, such as to {first}: {cause}",
-                crate::model::plural(*count, "ping")
+                "{pings} not sent, such as to {}: {cause}",
+                unsent.first_target
             )
         })
+    }
+
+    fn add_failure(&mut self, target: IpAddr, error: &io::Error) {
+        let none_yet = Unsent {
+            count: 0,
+            first_target: target,
+        };
+        self.failed
+            .entry(error.to_string())
+            .or_insert(none_yet)
+            .count += 1;
     }
 }
 
 pub(crate) struct Sweeper {
-    /// For IPv4 and for IPv6.
+    /// The socket for IPv4, and the one for IPv6.
     sockets: [Option<Socket>; 2],
     ipv4_source: Option<Ipv4Addr>,
 }
 
 impl Sweeper {
     pub(crate) fn open(sources: &[IpAddr]) -> anyhow::Result<Self> {
-        let (mut sockets, mut ipv4_source) = ([None, None], None);
+        let mut sockets = [None, None];
+        let mut ipv4_source = None;
         for &source in sources {
             let socket = raw::open(source)?;
-            // A filter that returns 0 keeps the replies out of this socket's queue.
+            // The BPF program `ret #0` drops every packet, so replies do not pile up in this
+            // socket.
             #[cfg(target_os = "linux")]
             socket.attach_filter(&[socket2::SockFilter::new(0x06, 0, 0, 0)])?;
             if let IpAddr::V4(v4) = source {
@@ -80,7 +102,8 @@ impl Sweeper {
         })
     }
 
-    /// `go_on` is told how many targets are done, and may end the sweep.
+    /// Pings the targets in order. `go_on` is told how many are done, and ends the sweep by
+    /// returning false.
     pub(crate) fn run(
         &self,
         targets: &[IpAddr],
@@ -89,7 +112,10 @@ impl Sweeper {
     ) -> Sent {
         let interval = Duration::from_secs_f64(1.0 / pings.rate);
         let mut packets = vec![Vec::new(); BATCH];
-        let (mut sent, mut done, mut next) = (Sent::default(), 0, Instant::now());
+        let mut sent = Sent::default();
+        let mut done = 0;
+        // When the next packet is due.
+        let mut next = Instant::now();
         while done < targets.len() && go_on(done) {
             let Some(behind) = Instant::now().checked_duration_since(next) else {
                 std::thread::sleep(
@@ -104,16 +130,13 @@ impl Sweeper {
             let time = now_micros();
             for (packet, &target) in packets.iter_mut().zip(batch) {
                 let check = pings.key.as_ref().map_or(0, |key| key.check(target, time));
-                write_request(
-                    packet,
-                    &Stamp {
-                        round: pings.round,
-                        target,
-                        sent: time,
-                        check,
-                    },
-                    &pings.url,
-                );
+                let stamp = Stamp {
+                    round: pings.round,
+                    target,
+                    sent: time,
+                    check,
+                };
+                write_request(packet, &stamp, &pings.url);
                 if let (Some(from), IpAddr::V4(to)) = (self.ipv4_source, target) {
                     add_ipv4_header(packet, from, to);
                 }
@@ -141,22 +164,23 @@ impl Sweeper {
                     sent.count += count;
                     count
                 }
-                Err(error) if is_passing(&error) && waits < QUEUE_WAITS => {
+                Err(error) if is_transient(&error) && waits < QUEUE_WAITS => {
                     waits += 1;
                     std::thread::sleep(QUEUE_PAUSE);
                     0
                 }
                 Err(error) => {
-                    sent.failed.entry(error.to_string()).or_insert((0, first)).0 += 1;
+                    sent.add_failure(first, &error);
                     1
                 }
             };
-            (targets, packets) = (&targets[handled..], &packets[handled..]);
+            targets = &targets[handled..];
+            packets = &packets[handled..];
         }
     }
 }
 
-fn is_passing(error: &io::Error) -> bool {
+fn is_transient(error: &io::Error) -> bool {
     #[cfg(target_os = "linux")]
     if error.raw_os_error() == Some(nix::libc::ENOBUFS) {
         return true;
@@ -164,7 +188,8 @@ fn is_passing(error: &io::Error) -> bool {
     error.kind() == io::ErrorKind::Interrupted
 }
 
-/// Returns how many went. An error is the first packet's.
+/// Sends packets of one family, and returns how many went. An error means that the first one
+/// failed.
 #[cfg(target_os = "linux")]
 fn send_some(socket: &Socket, targets: &[IpAddr], packets: &[Vec<u8>]) -> io::Result<usize> {
     use std::os::fd::AsRawFd;
@@ -193,7 +218,8 @@ fn send_some(socket: &Socket, targets: &[IpAddr], packets: &[Vec<u8>]) -> io::Re
         )?
         .count())
     }
-    let (mut v4, mut v6) = (Vec::new(), Vec::new());
+    let mut v4 = Vec::new();
+    let mut v6 = Vec::new();
     for &target in targets {
         match SocketAddr::new(target, 0) {
             SocketAddr::V4(address) => v4.push(Some(SockaddrIn::from(address))),

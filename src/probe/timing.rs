@@ -12,21 +12,33 @@ use super::ping::Pinger;
 use super::plan::Settings;
 use crate::formats::observations::round_trips::Record;
 use crate::io::clock::now;
+use crate::io::sink::Sink;
 use crate::model::{Destination, Position};
 
-/// The time between two tries at one address, as in the paper. It also keeps below BIND's limit on CHAOS queries.
+/// The pause between two tries at one address, as in RIPE-393. It also keeps below BIND's limit on
+/// CHAOS queries.
 pub(crate) const TRY_EVERY: Duration = Duration::from_secs(1);
 
 /// More clients than this are never pinged at once.
 const MAX_AT_ONCE: usize = 20_000;
 
-/// Its time and its identifier. A route that is missing is a result, and only a fault of this host an error.
+/// A client's address, and its queries if they are known. A fleet's task carries it as this pair.
+pub(crate) type ClientWithQueries = (IpAddr, Option<f64>);
+
+/// The reply to one identity query.
+struct Answer {
+    rtt_ms: f64,
+    identifier: Option<String>,
+}
+
+/// Sends one identity query. A missing route counts as no answer, and only a fault of this host is
+/// an error.
 #[cfg(target_os = "linux")]
 async fn ask(
     settings: &Settings,
     to: SocketAddr,
     pacer: &Pacer,
-) -> anyhow::Result<Option<(f64, Option<String>)>> {
+) -> anyhow::Result<Option<Answer>> {
     use anyhow::Context;
     use socket2::{Protocol, Type};
     use tokio::time::timeout;
@@ -39,12 +51,14 @@ async fn ask(
     let source = settings.source_for(to.ip()).unwrap_or(any_address(to.ip()));
     let socket = ProbeSocket::open(source, Type::DGRAM, Protocol::UDP)
         .with_context(|| format!("cannot send from {source}"))?;
-    let (question, id) = (Question::chaos(HOSTNAME_BIND), rand::random());
+    let question = Question::chaos(HOSTNAME_BIND);
+    let id = rand::random();
     let query = question
         .encode(id, true, false)
         .map_err(anyhow::Error::msg)?;
     let exchange = async {
-        let (sent, mut buffer) = (socket.send(to, None, &query).await.ok()?, [0; 1500]);
+        let sent = socket.send(to, None, &query).await.ok()?;
+        let mut buffer = [0; 1500];
         loop {
             let arrival = socket
                 .receive(&mut buffer)
@@ -55,10 +69,10 @@ async fn ask(
             if let Some(reply) =
                 Reply::parse(&arrival.bytes).filter(|reply| is_ours && reply.answers(&question))
             {
-                return Some((
-                    sent.rtt_until(&arrival).ms(),
-                    reply.identifiers(None).first().map(ToString::to_string),
-                ));
+                return Some(Answer {
+                    rtt_ms: sent.rtt_until(&arrival).ms(),
+                    identifier: reply.identifiers(None).first().map(ToString::to_string),
+                });
             }
         }
     };
@@ -66,11 +80,7 @@ async fn ask(
 }
 
 #[cfg(not(target_os = "linux"))]
-async fn ask(
-    _: &Settings,
-    _: SocketAddr,
-    _: &Pacer,
-) -> anyhow::Result<Option<(f64, Option<String>)>> {
+async fn ask(_: &Settings, _: SocketAddr, _: &Pacer) -> anyhow::Result<Option<Answer>> {
     anyhow::bail!("probing needs Linux")
 }
 
@@ -79,44 +89,45 @@ pub(crate) async fn ask_all(
     settings: &Settings,
     destinations: &[Destination],
 ) -> anyhow::Result<Vec<Record>> {
-    let (pacer, start, time) = (&Pacer::new(settings.rate), Instant::now(), now());
-    let series = |Destination {
-                      node,
-                      address,
-                      scope,
-                  }| async move {
+    let pacer = &Pacer::new(settings.rate);
+    let start = Instant::now();
+    let time = now();
+    let measure = |destination: Destination| async move {
+        let address = destination.address;
         let tries = (0..settings.attempts).map(|attempt| async move {
             sleep_until(start + TRY_EVERY * attempt.into()).await;
             ask(settings, address, pacer).await
         });
-        let (rtts_ms, answered_by) = try_join_all(tries)
-            .await?
-            .into_iter()
-            .map(|reply| {
-                (
-                    reply.as_ref().map(|reply| reply.0),
-                    reply.and_then(|reply| reply.1),
-                )
-            })
-            .unzip();
+        let answers = try_join_all(tries).await?;
         let mut record = Record::new(&settings.vantage_point, time);
-        (record.client, record.node, record.address, record.scope) = (
-            settings.vantage_point.clone(),
-            node,
-            Some(address.ip()),
-            scope,
-        );
-        (record.latitude, record.longitude) = (
-            settings.position.map(Position::latitude),
-            settings.position.map(Position::longitude),
-        );
-        (record.rtts_ms, record.answered_by) = (rtts_ms, answered_by);
+        record.client = settings.vantage_point.clone();
+        record.node = destination.node;
+        record.address = Some(address.ip());
+        record.scope = destination.scope;
+        record.latitude = settings.position.map(Position::latitude);
+        record.longitude = settings.position.map(Position::longitude);
+        for answer in answers {
+            record
+                .rtts_ms
+                .push(answer.as_ref().map(|answer| answer.rtt_ms));
+            record
+                .answered_by
+                .push(answer.and_then(|answer| answer.identifier));
+        }
         Ok(record)
     };
-    try_join_all(destinations.iter().cloned().map(series)).await
+    try_join_all(destinations.iter().cloned().map(measure)).await
 }
 
-/// Pings from a node, which the settings name.
+/// How far [`ClientPinger::write_records`] got.
+#[derive(Default)]
+pub(crate) struct Pinged {
+    pub(crate) clients: usize,
+    /// How many of those clients replied at least once.
+    pub(crate) answered: usize,
+}
+
+/// Pings clients from a node. The settings' vantage point is that node's name.
 pub(crate) struct ClientPinger {
     settings: Settings,
     pinger: Pinger,
@@ -125,14 +136,12 @@ pub(crate) struct ClientPinger {
 
 impl ClientPinger {
     /// Must be called within a tokio runtime.
-    pub(crate) fn open(
-        settings: Settings,
-        clients: &[(IpAddr, Option<f64>)],
-    ) -> anyhow::Result<Self> {
+    pub(crate) fn open(settings: Settings, clients: &[ClientWithQueries]) -> anyhow::Result<Self> {
         let pinger = Pinger::default();
         for ipv4 in [true, false] {
-            if let Some(client) = clients.iter().find(|client| client.0.is_ipv4() == ipv4) {
-                pinger.client(client.0, &settings).map_err(|cause| {
+            let mut addresses = clients.iter().map(|&(address, _)| address);
+            if let Some(address) = addresses.find(|address| address.is_ipv4() == ipv4) {
+                pinger.client(address, &settings).map_err(|cause| {
                     anyhow::anyhow!("cannot ping over IPv{}: {cause}", if ipv4 { 4 } else { 6 })
                 })?;
             }
@@ -144,36 +153,57 @@ impl ClientPinger {
         })
     }
 
-    /// Each client comes with its queries. The records come as they are done.
+    /// Gives a record for each client, in the order in which they are done.
     pub(crate) fn run<'a>(
         &'a self,
-        clients: &'a [(IpAddr, Option<f64>)],
+        clients: &'a [ClientWithQueries],
     ) -> impl Stream<Item = Record> + 'a {
         let settings = &self.settings;
-        let series = move |&(client, queries): &(IpAddr, Option<f64>)| async move {
+        let measure = move |&(client, queries): &ClientWithQueries| async move {
             let mut record = Record::new(&settings.vantage_point, now());
-            (record.client, record.node, record.queries) =
-                (client.to_string(), settings.vantage_point.clone(), queries);
+            record.client = client.to_string();
+            record.node = settings.vantage_point.clone();
+            record.queries = queries;
             let mut next = Instant::now();
             for attempt in 0..settings.attempts {
                 sleep_until(next).await;
                 self.pacer.wait().await;
                 next = Instant::now() + TRY_EVERY;
-                record.rtts_ms.push(
-                    self.pinger
-                        .once(SocketAddr::new(client, 0), attempt, settings)
-                        .await
-                        .ok()
-                        .flatten()
-                        .map(|rtt| rtt.ms()),
-                );
+                let reply = self
+                    .pinger
+                    .once(SocketAddr::new(client, 0), attempt, settings)
+                    .await;
+                record
+                    .rtts_ms
+                    .push(reply.ok().flatten().map(|rtt| rtt.ms()));
             }
             record
         };
         let at_once =
             (settings.rate * settings.timeout.max(TRY_EVERY).as_secs_f64()).ceil() as usize;
         stream::iter(clients)
-            .map(series)
+            .map(measure)
             .buffer_unordered(at_once.clamp(1, MAX_AT_ONCE))
+    }
+
+    /// Writes each client's record to the sink, until all are done, `stop` completes, or the sink
+    /// is closed. `on_record` is called after each.
+    pub(crate) async fn write_records(
+        &self,
+        clients: &[ClientWithQueries],
+        sink: &mut Sink,
+        stop: impl Future,
+        mut on_record: impl FnMut(),
+    ) -> anyhow::Result<Pinged> {
+        let mut pinged = Pinged::default();
+        let mut records = std::pin::pin!(self.run(clients).take_until(stop));
+        while let Some(record) = records.next().await
+            && sink.write((record.line() + "\n").as_bytes())?
+        {
+            pinged.clients += 1;
+            pinged.answered += usize::from(record.has_reply());
+            on_record();
+        }
+        Ok(pinged)
     }
 }

@@ -4,10 +4,10 @@ use anyhow::ensure;
 
 use super::input;
 use crate::catchment::compare::Comparison;
-use crate::catchment::split;
 use crate::cli::NamedPath;
 use crate::cli::lookup::AsnFlag;
 use crate::cli::output::OutputFlags;
+use crate::formats::catchment::round_files::{self, LabelledMap};
 use crate::report::catchment::compare::CompareReport;
 
 /// Follow blocks over two rounds or many: stable, flipped, appeared and vanished.
@@ -28,18 +28,14 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let maps = input::maps(&arguments.maps)?;
+    let maps = round_files::list_maps(&input::inputs(&arguments.maps))?;
     ensure!(maps.len() > 1, "there is only one map; give two or more");
-    let (origins, mut comparison) = (arguments.asn.read()?, Comparison::default());
-    for map in maps {
-        let (label, map) = map?;
+    let origins = arguments.asn.read()?;
+    let mut comparison = Comparison::default();
+    for LabelledMap { label, path } in maps {
+        let map = input::read_map_at(path)?;
         comparison.add(label, &map).map_err(anyhow::Error::msg)?;
     }
-    let by_as = origins.map(|origins| {
-        (
-            comparison.flippers(&origins),
-            split::find(comparison.steady_blocks(), &origins),
-        )
-    });
+    let by_as = origins.map(|origins| comparison.by_as(&origins));
     arguments.output.write(&CompareReport { comparison, by_as })
 }

@@ -4,20 +4,19 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
-
 use super::{KeyFlag, input};
-use crate::catchment::coverage::{self, Coverage};
-use crate::catchment::map::{DEFAULT_LATE, Rules};
+use crate::catchment::coverage::{self, AtlasResults, Coverage};
+use crate::catchment::map::{DEFAULT_MAX_DELAY, Round, Rules};
 use crate::catchment::split;
 use crate::cli::lookup::{AsnFlag, GeoFlag};
 use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, parse_duration, warn};
 use crate::formats::catchment::hitlist;
+use crate::formats::catchment::round_files::RoundFiles;
 use crate::formats::observations;
 use crate::formats::reference::truth;
-use crate::model::Bins;
-use crate::model::{Block, CatchmentMap, Locator, Stamp, some_of};
+use crate::formats::wire::echo::StampChecker;
+use crate::model::{CatchmentMap, Stamp};
 use crate::report::catchment::map::{MapReport, faults};
 
 /// Turn a round's replies into a map of blocks to nodes. `-o FILE.csv` saves the map.
@@ -73,92 +72,56 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let geo = arguments.geo.read()?;
-    let hitlist = arguments
-        .hitlist
-        .as_deref()
-        .map(hitlist::read)
-        .transpose()?;
-    hitlist
-        .iter()
-        .flat_map(|(_, skipped)| skipped.warnings())
-        .for_each(warn);
-    let secret = arguments.key.read()?;
-    let checker = secret.as_deref().map(input::checker);
-    let rules = Rules {
-        round: arguments.round,
-        hitlist: hitlist.as_ref().map(|read| &read.0),
-        late: arguments
-            .late
-            .unwrap_or(Duration::from_secs(DEFAULT_LATE))
-            .as_micros() as u64,
-        is_genuine: checker
-            .as_ref()
-            .map(|checker| checker as &dyn Fn(&Stamp) -> bool),
-    };
-    let round = input::read_round(input::sources(&arguments.files)?, rules, &arguments.nodes)?;
-    drop(hitlist);
+    let round = read_round(arguments)?;
     if arguments.output.hides_page() {
         faults(&round).iter().for_each(warn);
     }
-    let blocks = || round.map.blocks.iter().copied();
-    let place = |geo: &dyn Locator| {
-        let mut bins = Bins::default();
-        blocks().for_each(|entry| {
-            bins.add(
-                geo.locate(entry.block().prefix()).position,
-                Some(entry.index()),
-                1.0,
-            )
-        });
-        bins
-    };
+    let blocks = round.map.blocks.iter().copied();
     let report = MapReport {
         splits: arguments
             .asn
             .read()?
-            .map(|origins| split::find(blocks(), &origins)),
-        bins: geo.map(|geo| place(&geo)),
-        coverage: (!arguments.atlas.is_empty())
-            .then(|| beside_atlas(arguments, &round.map))
-            .transpose()?,
+            .map(|origins| split::find(blocks, &origins)),
+        bins: geo.map(|geo| round.blocks_by_place(&geo)),
+        coverage: compare_with_atlas(arguments, &round.map)?,
         round,
     };
     arguments.output.write(&report)
 }
 
-fn beside_atlas(arguments: &Arguments, map: &CatchmentMap) -> anyhow::Result<Coverage> {
+fn read_round(arguments: &Arguments) -> anyhow::Result<Round> {
+    let mut hitlist = None;
+    if let Some(path) = &arguments.hitlist {
+        let (addresses, skipped) = hitlist::read(path)?;
+        skipped.warnings().iter().for_each(warn);
+        hitlist = Some(addresses);
+    }
+    let checker = arguments.key.read()?.map(StampChecker::new);
+    let is_genuine = checker.map(|checker| move |stamp: &Stamp| checker.is_genuine(stamp));
+    let rules = Rules {
+        round: arguments.round,
+        hitlist: hitlist.as_ref(),
+        max_delay: arguments.late.unwrap_or(DEFAULT_MAX_DELAY).as_micros() as u64,
+        is_genuine: is_genuine
+            .as_ref()
+            .map(|check| check as &dyn Fn(&Stamp) -> bool),
+    };
+    let files = RoundFiles::list(&input::inputs(&arguments.files))?;
+    input::read_round(files, rules, &arguments.nodes)
+}
+
+fn compare_with_atlas(
+    arguments: &Arguments,
+    map: &CatchmentMap,
+) -> anyhow::Result<Option<Coverage>> {
+    if arguments.atlas.is_empty() {
+        return Ok(None);
+    }
     let loaded = observations::read(&arguments.atlas, None)?;
     loaded.warnings().iter().for_each(warn);
-    let services = &loaded.observations.services;
-    ensure!(
-        arguments.service.is_some() || services.len() == 1,
-        "the Atlas results are of {}; choose one with --service",
-        some_of(services.keys(), 4)
-    );
-    let service = arguments
-        .service
-        .or(services.keys().next().copied())
-        .context("there are no Atlas results")?;
-    let results = services
-        .get(&service)
-        .with_context(|| format!("the input has no observation of {service}"))?;
-    let of_family = loaded
-        .observations
-        .sources
-        .iter()
-        .filter(|(_, block)| block.is_ipv6() == Block::of(service).is_ipv6());
-    let sources: std::collections::BTreeMap<_, _> =
-        of_family.map(|(point, block)| (point, *block)).collect();
-    ensure!(
-        !sources.is_empty(),
-        "the results of --atlas do not give their probes' addresses (the key `from`)"
-    );
+    let atlas = AtlasResults::select(&loaded.observations, arguments.service)?;
     let mut truth = truth::read(&arguments.truth)?;
-    truth.readdress(service);
-    Ok(coverage::compare(
-        map,
-        results,
-        &sources,
-        &truth.of(service),
-    ))
+    truth.readdress(atlas.service);
+    let entries = truth.of(atlas.service);
+    Ok(Some(coverage::compare(map, &atlas, &entries)))
 }

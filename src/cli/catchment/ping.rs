@@ -5,20 +5,17 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Instant;
 
-use anyhow::{bail, ensure};
+use anyhow::ensure;
 use indicatif::{ProgressBar, ProgressStyle};
-use rand::SeedableRng;
-use rand::rngs::ChaCha8Rng;
-use rand::seq::SliceRandom;
 
 use super::{KeyFlag, input};
 use crate::cli::measure::{ExcludeFlag, check_sources, parse_rate};
 use crate::cli::{NamedPath, tell, warn};
-use crate::formats::catchment::hitlist::{self, MAX_ATTEMPTS};
+use crate::formats::catchment::hitlist::MAX_ATTEMPTS;
 use crate::formats::wire::echo::{MAX_URL_BYTES, RoundKey};
 use crate::io::sink::write_whole;
-use crate::model::{Block, Hitlist, grouped, is_unicast, plural};
-use crate::probe::{Pings, Sweeper};
+use crate::model::{Block, Hitlist, grouped, plural};
+use crate::probe::{Pings, Sweeper, recipients};
 
 /// Send one ping to each block of a hitlist, from inside the anycast prefix. Needs CAP_NET_RAW.
 #[derive(clap::Args)]
@@ -86,63 +83,21 @@ fn parse_url(text: &str) -> Result<String, String> {
 }
 
 impl PingFlags {
-    /// The addresses that may be pinged. A bad line is an error: the list may not be what the user thinks.
+    /// The addresses that may be pinged.
     pub(super) fn hitlist(&self) -> anyhow::Result<Hitlist> {
         check_sources(&self.source)?;
-        let exclusions = self.exclude.read()?;
-        let (mut hitlist, skipped) = hitlist::read(&self.hitlist)?;
-        if let Some(first) = skipped.examples.first() {
-            bail!(
-                "{first}; the hitlist has {}, and nothing was sent",
-                plural(skipped.count, "bad line")
-            );
-        }
-        let lacks_source = |address: IpAddr| {
-            self.source
-                .iter()
-                .all(|source| source.is_ipv4() != address.is_ipv4())
-        };
-        for (count, why) in [
-            (
-                hitlist.remove(|address| exclusions.contains(address)),
-                "being excluded",
-            ),
-            (
-                hitlist.remove(|address| !is_unicast(address)),
-                "being no unicast address",
-            ),
-            (
-                hitlist.remove(lacks_source),
-                "having no --source of their family",
-            ),
-        ] {
-            if count > 0 {
-                tell(&format!("left out, {why}: {}", plural(count, "address")));
-            }
-        }
-        ensure!(
-            hitlist.addresses() > 0,
-            "{}: no address is left to ping",
-            self.hitlist.display()
-        );
-        Ok(hitlist)
+        recipients::read_hitlist(&self.hitlist, &self.source, &self.exclude.read()?)
     }
 
-    /// Shuffled, so that no network gets its pings all at once.
+    /// One address of each block that has not answered yet, in the order of sending.
     pub(super) fn targets(
         &self,
         hitlist: &Hitlist,
         attempt: u8,
         has_answered: impl Fn(Block) -> bool,
     ) -> Vec<IpAddr> {
-        let mut targets: Vec<_> = hitlist
-            .targets(usize::from(attempt) - 1)
-            .filter(|&target| !has_answered(Block::of(target)))
-            .collect();
-        targets.shuffle(&mut ChaCha8Rng::seed_from_u64(
-            self.seed.unwrap_or(self.round.into()),
-        ));
-        targets
+        let seed = self.seed.unwrap_or(self.round.into());
+        recipients::silent_targets(hitlist, attempt, seed, has_answered)
     }
 
     pub(super) fn round_key(&self) -> anyhow::Result<Option<Vec<u8>>> {
@@ -176,11 +131,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let hitlist = flags.hitlist()?;
     let answered = match &arguments.retry[..] {
         [] => None,
-        files => Some(input::read_one_map(files, Some(flags.round))?),
+        files => Some(input::read_map(&input::inputs(files), Some(flags.round))?),
     };
-    let attempt = arguments
-        .attempt
-        .unwrap_or(1 + u8::from(answered.is_some()));
+    let default_attempt = if answered.is_some() { 2 } else { 1 };
+    let attempt = arguments.attempt.unwrap_or(default_attempt);
     let targets = flags.targets(&hitlist, attempt, |block| {
         answered
             .as_ref()
@@ -188,19 +142,17 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     });
     if arguments.dry_run {
         let seconds = (targets.len() as f64 / flags.rate).ceil() as usize;
-        write_whole(
-            None,
-            format!(
-                "Would send {}, one to each block, in about {} s.\n",
-                plural(targets.len(), "ping"),
-                grouped(seconds)
-            )
-            .as_bytes(),
-        )?;
+        let plan = format!(
+            "Would send {}, one to each block, in about {} s.\n",
+            plural(targets.len(), "ping"),
+            grouped(seconds)
+        );
+        write_whole(None, plan.as_bytes())?;
         return Ok(ExitCode::SUCCESS);
     }
     let sweeper = Sweeper::open(&flags.source)?;
-    let (progress, start) = (progress_bar(targets.len())?, Instant::now());
+    let progress = progress_bar(targets.len())?;
+    let start = Instant::now();
     let sent = sweeper.run(&targets, &pings, |done| {
         progress.set_position(done as u64);
         true

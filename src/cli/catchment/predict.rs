@@ -1,19 +1,17 @@
 //! `anyscope catchment predict`.
 
-use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::{Context, bail};
 
 use super::input;
-use crate::catchment::predict::Prediction;
+use crate::catchment::predict::{Capacities, Conditions, Prediction};
 use crate::cli::lookup::GeoFlag;
 use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, parse_interval, warn};
 use crate::formats::catchment::load;
-use crate::formats::traffic::store;
-use crate::model::Bins;
-use crate::model::{LoadBuilder, Locator, Weight, some_of};
+use crate::formats::catchment::round_files::{self, LabelledMap};
+use crate::model::{Locator, Weight, some_of};
 use crate::report::catchment::predict::PredictReport;
 
 /// Weigh maps by load, and say which of them keeps every node within its capacity.
@@ -57,85 +55,46 @@ fn parse_capacity(text: &str) -> Option<f64> {
     rate.filter(|rate| rate.is_finite() && *rate >= 0.0)
 }
 
-/// By the node's name in lower case.
-fn capacities(items: &[NamedPath]) -> anyhow::Result<BTreeMap<String, f64>> {
-    let mut all = Vec::new();
+fn read_capacities(items: &[NamedPath]) -> anyhow::Result<Capacities> {
+    let mut rates = Vec::new();
     for NamedPath { name, path } in items {
-        match name {
-            Some(node) => {
-                let rate = parse_capacity(&path.to_string_lossy());
-                all.push((
-                    node.clone(),
-                    rate.with_context(|| {
-                        format!(
-                            "--capacity {node}={}: expected a rate such as 40000 or 40k",
-                            path.display()
-                        )
-                    })?,
-                ));
+        let text = path.to_string_lossy();
+        match (name, parse_capacity(&text)) {
+            (Some(node), rate) => {
+                let rate = rate.with_context(|| {
+                    format!("--capacity {node}={text}: expected a rate such as 40000 or 40k")
+                })?;
+                rates.push((node.clone(), rate));
             }
-            None if parse_capacity(&path.to_string_lossy()).is_some() => bail!(
-                "--capacity {}: expected NODE=RATE, and no comma within a number",
-                path.display()
-            ),
-            None => all.extend(load::read_capacities(path)?),
+            (None, Some(_)) => {
+                bail!("--capacity {text}: expected NODE=RATE, and no comma within a number")
+            }
+            (None, None) => rates.extend(load::read_capacities(path)?),
         }
     }
-    let mut capacities = BTreeMap::new();
-    for (node, rate) in all {
-        ensure!(
-            capacities
-                .insert(node.to_lowercase(), rate)
-                .is_none_or(|other| other == rate),
-            "{node} is given two capacities"
-        );
-    }
-    Ok(capacities)
+    Ok(Capacities::new(rates)?)
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let (capacities, geo) = (capacities(&arguments.capacity)?, arguments.geo.read()?);
-    let mut builder = LoadBuilder::default();
-    for path in &arguments.load {
-        if store::is_one(path) {
-            store::list::list(std::slice::from_ref(path))?
-                .uneven_captures()
-                .iter()
-                .for_each(warn);
-        }
-        load::read(path, arguments.weight, &mut builder)?
-            .warnings()
-            .iter()
-            .for_each(warn);
-    }
-    let load = builder
-        .finish()
-        .map_err(|cause| anyhow!("{}: {cause}", arguments.load[0].display()))?;
-    let (seconds, mut maps) = (load.seconds(arguments.period.into()), Vec::new());
-    for map in input::maps(&arguments.maps)? {
-        let (label, map) = map?;
-        let place = |geo: &dyn Locator| {
-            let mut bins = Bins::default();
-            for (block, rows) in load.blocks() {
-                bins.add(
-                    geo.locate(block.prefix()).position,
-                    map.node_of(block),
-                    rows.iter().map(|row| row.1).sum(),
-                );
-            }
-            bins
-        };
-        maps.push((
-            Prediction::new(label, &map, &load, &seconds, &capacities),
-            geo.as_ref().map(|geo| place(geo)),
+    let capacities = read_capacities(&arguments.capacity)?;
+    let geo = arguments.geo.read()?;
+    let load = load::read_all(&arguments.load, arguments.weight)?;
+    let seconds = load.seconds(arguments.period.into());
+    let conditions = Conditions {
+        load: &load,
+        seconds: &seconds,
+        capacities: &capacities,
+        locator: geo.as_ref().map(|geo| geo as &dyn Locator),
+    };
+    let mut maps = Vec::new();
+    for LabelledMap { label, path } in round_files::list_maps(&input::inputs(&arguments.maps))? {
+        maps.push(Prediction::new(
+            label,
+            &input::read_map_at(path)?,
+            &conditions,
         ));
     }
-    let is_used = |name: &&String| {
-        maps.iter()
-            .flat_map(|map| &map.0.nodes)
-            .any(|node| node.name.to_lowercase() == **name)
-    };
-    let unused: Vec<_> = capacities.keys().filter(|name| !is_used(name)).collect();
+    let unused = capacities.unused(&maps);
     if !unused.is_empty() {
         warn(format!(
             "--capacity names nodes that are in no map: {}",

@@ -6,21 +6,28 @@ use super::{measure_in_lab, run_command, show_command};
 use crate::cli::tell;
 use crate::io::sink::write_whole;
 
-/// Each with its scenario and its recording.
-const ROUNDS: [(&str, &str, &[u8]); 2] = [
-    (
-        "baseline",
-        include_str!("../../../fixtures/demo/catchment/baseline.toml"),
-        include_bytes!("../../../fixtures/demo/catchment/baseline.jsonl.gz"),
-    ),
-    (
-        "prepended",
-        include_str!("../../../fixtures/demo/catchment/prepended.toml"),
-        include_bytes!("../../../fixtures/demo/catchment/prepended.jsonl.gz"),
-    ),
+struct DemoRound {
+    name: &'static str,
+    scenario: &'static str,
+    /// The replies to show where no lab can be built.
+    recording: &'static [u8],
+}
+
+const ROUNDS: [DemoRound; 2] = [
+    DemoRound {
+        name: "baseline",
+        scenario: include_str!("../../../fixtures/demo/catchment/baseline.toml"),
+        recording: include_bytes!("../../../fixtures/demo/catchment/baseline.jsonl.gz"),
+    },
+    DemoRound {
+        name: "prepended",
+        scenario: include_str!("../../../fixtures/demo/catchment/prepended.toml"),
+        recording: include_bytes!("../../../fixtures/demo/catchment/prepended.jsonl.gz"),
+    },
 ];
 
-/// The scenarios' networks, in order: queries an hour from each block, and the busiest hour in UTC.
+/// For each network of the scenarios, in order: the mean queries an hour from each of its blocks,
+/// and its busiest hour in UTC.
 const NETWORKS: [(f64, f64); 6] = [
     (900e3, 13.0),
     (150e3, 12.0),
@@ -29,18 +36,25 @@ const NETWORKS: [(f64, f64); 6] = [
     (450e3, 5.0),
     (100e3, 2.0),
 ];
-const BLOCKS_A_NETWORK: usize = 32;
+const BLOCKS_PER_NETWORK: usize = 32;
 
 /// The last eight blocks are in no network, and so stay silent.
 const BLOCKS: usize = 200;
 
-/// One AS has both American networks.
-const ORIGINS: &str = "198.19.0.0\t19\t64496\n198.19.32.0\t19\t64497\n198.19.64.0\t18\t64498\n198.19.128.0\t19\t64499\n198.19.160.0\t19\t64500\n";
+/// A table of prefixes and ASes. One AS has both American networks, so it is divided between nodes.
+const ORIGINS: &str = "\
+198.19.0.0\t19\t64496
+198.19.32.0\t19\t64497
+198.19.64.0\t18\t64498
+198.19.128.0\t19\t64499
+198.19.160.0\t19\t64500
+";
 
+/// A load table in which each block swings by 40% around its mean over the day.
 fn load() -> String {
     let mut table = "block,hour,queries\n".to_owned();
     for block in 0..BLOCKS {
-        let (mean, busiest) = NETWORKS[block / BLOCKS_A_NETWORK % NETWORKS.len()];
+        let (mean, busiest) = NETWORKS[block / BLOCKS_PER_NETWORK % NETWORKS.len()];
         for hour in 0..24 {
             let swing =
                 1.0 + 0.4 * (std::f64::consts::TAU * (f64::from(hour) - busiest) / 24.0).cos();
@@ -54,23 +68,27 @@ pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
     let folder = std::path::absolute(folder)?;
     std::env::set_current_dir(&folder)?;
     let write = |name: &str, text: &str| write_whole(Some(Path::new(name)), text.as_bytes());
-    write(
-        "hitlist.txt",
-        &(0..BLOCKS)
-            .map(|block| format!("198.19.{block}.1\n"))
-            .collect::<String>(),
-    )?;
+    let hitlist = String::from_iter((0..BLOCKS).map(|block| format!("198.19.{block}.1\n")));
+    write("hitlist.txt", &hitlist)?;
     write("load.csv", &load())?;
     write("prefix2as.txt", ORIGINS)?;
     tell(
         "Building a small Internet in network namespaces, and pinging it from the anycast prefix...",
     );
-    let mut origin = String::new();
-    for (round, (name, scenario, recording)) in (1..).zip(ROUNDS) {
+    let mut provenance = String::new();
+    for (
+        round,
+        DemoRound {
+            name,
+            scenario,
+            recording,
+        },
+    ) in (1..).zip(ROUNDS)
+    {
         let [file, replies] =
             ["toml", "jsonl"].map(|extension| folder.join(name).with_extension(extension));
         write_whole(Some(&file), scenario.as_bytes())?;
-        origin = measure_in_lab(
+        provenance = measure_in_lab(
             &file,
             &folder,
             &["--round", &round.to_string()],
@@ -80,7 +98,7 @@ pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
     }
     write_whole(
         None,
-        format!("{origin}\nIts routes are set by hand, and its load and ASes are made up.\n")
+        format!("{provenance}\nIts routes are set by hand, and its load and ASes are made up.\n")
             .as_bytes(),
     )?;
     show_command(

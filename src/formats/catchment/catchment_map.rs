@@ -11,11 +11,18 @@ pub(crate) fn is_one(source: &Source) -> bool {
     Layout::find(source, &COLUMNS).is_some()
 }
 
-/// Also returns how many blocks the table gives to several nodes.
-pub(crate) fn read(source: Source) -> Result<(CatchmentMap, usize, Skipped), InputError> {
+pub(crate) struct MapTable {
+    pub(crate) map: CatchmentMap,
+    /// How many blocks the table gives to several nodes.
+    pub(crate) contested_blocks: usize,
+    pub(crate) skipped: Skipped,
+}
+
+pub(crate) fn read(source: Source) -> Result<MapTable, InputError> {
     let layout = Layout::find(&source, &COLUMNS)
         .ok_or_else(|| source.unexpected("a table with the columns block and node"))?;
-    let (mut names, mut blocks) = (Names::default(), Vec::new());
+    let mut names = Names::default();
+    let mut blocks = Vec::new();
     let skipped = layout.read_some(source, |row| {
         let block = row.parse_required("block", cells::block)?;
         blocks.push(Indexed::new(
@@ -24,6 +31,10 @@ pub(crate) fn read(source: Source) -> Result<(CatchmentMap, usize, Skipped), Inp
         ));
         Ok(())
     })?;
-    let (map, contested) = CatchmentMap::new(&names, blocks);
-    Ok((map, contested, skipped))
+    let (map, contested_blocks) = CatchmentMap::new(&names, blocks);
+    Ok(MapTable {
+        map,
+        contested_blocks,
+        skipped,
+    })
 }

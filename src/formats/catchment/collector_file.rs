@@ -1,4 +1,5 @@
-//! What `catchment collect` writes: JSON Lines, an object for the collector's state and an array for a reply.
+//! The JSON Lines that `catchment collect` writes: an object for the collector's state, and an
+//! array for each reply.
 //!
 //! A reply belongs to the node of the last object above it, so files can be joined with `cat`.
 
@@ -8,11 +9,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::io::source::Source;
 use crate::io::{InputError, Skipped};
-use crate::model::{Echo, Heard, Mark, Shift, Stamp};
+use crate::model::{Echo, Mark, NodeEvent, Shift, Stamp};
 
 pub(crate) const KIND: &str = "catchment";
 const VERSION: u32 = 1;
-const START: &[u8] = br#"{"anyscope":"catchment""#;
+const STATE_START: &[u8] = br#"{"anyscope":"catchment""#;
 
 #[derive(Serialize, Deserialize)]
 struct State {
@@ -25,9 +26,10 @@ struct State {
     kernel_dropped: Option<u64>,
 }
 
-/// From, received; then round, target, sent and check, which a stray packet lacks.
+/// The array of a reply: the address that it came from and the time at which it arrived, and then
+/// the stamp's round, target, time of sending and check. A stray packet has only the first two.
 #[derive(Deserialize)]
-struct Line<'a>(
+struct ReplyLine<'a>(
     IpAddr,
     u64,
     #[serde(default)] Option<u32>,
@@ -50,7 +52,8 @@ pub(crate) fn state_line(node: &str, shift: Shift) -> String {
 }
 
 pub(crate) fn reply_line(echo: &Echo) -> String {
-    let (from, received) = (echo.from, echo.received.unwrap_or(0));
+    let from = echo.from;
+    let received = echo.received.unwrap_or(0);
     match echo.mark {
         Mark::Stamped(Stamp {
             round,
@@ -63,7 +66,7 @@ pub(crate) fn reply_line(echo: &Echo) -> String {
 }
 
 pub(crate) fn read_reply(line: &[u8]) -> Result<Echo, String> {
-    let Line(from, received, round, target, sent, check) =
+    let ReplyLine(from, received, round, target, sent, check) =
         serde_json::from_slice(line).map_err(|_| "is not a whole reply".to_owned())?;
     let stamp = round.zip(target).zip(u64::from_str_radix(check, 16).ok());
     Ok(Echo {
@@ -92,9 +95,11 @@ pub(super) fn is_one(source: &Source) -> bool {
 
 pub(super) fn read(
     source: Source,
-    each: &mut dyn FnMut(&str, Heard) -> Result<(), String>,
+    on_event: &mut dyn FnMut(&str, NodeEvent) -> Result<(), String>,
 ) -> Result<Skipped, InputError> {
-    let (name, mut node, mut newer) = (source.name.clone(), None, None);
+    let name = source.name.clone();
+    let mut node = None;
+    let mut unknown_version = None;
     let skipped = source.read_lines(|line| {
         if line.is_empty() {
             return Ok(());
@@ -104,16 +109,16 @@ pub(super) fn read(
         if line.starts_with(b"[") {
             match read_reply(line) {
                 Ok(echo) => {
-                    return each(
+                    return on_event(
                         node.as_deref().ok_or("follows a line that names no node")?,
-                        Heard::Reply(echo),
+                        NodeEvent::Reply(echo),
                     );
                 }
                 Err(cause) => damage = Err(cause),
             }
         }
         // Where a cut file was joined with another, the next node's first line starts in mid-line.
-        match memchr::memmem::rfind(line, START) {
+        match memchr::memmem::rfind(line, STATE_START) {
             Some(start) => line = &line[start..],
             None => damage.clone()?,
         }
@@ -121,7 +126,7 @@ pub(super) fn read(
         let state: State = serde_json::from_slice(line)
             .map_err(|_| "is neither a reply nor a collector's state")?;
         if state.version != VERSION {
-            newer = Some(state.version);
+            unknown_version = Some(state.version);
             return Ok(());
         }
         let shift = Shift {
@@ -130,9 +135,9 @@ pub(super) fn read(
             ended: state.ended,
             dropped: state.kernel_dropped,
         };
-        each(node.insert(state.node), Heard::Shift(shift)).and(damage)
+        on_event(node.insert(state.node), NodeEvent::Shift(shift)).and(damage)
     })?;
-    match newer {
+    match unknown_version {
         Some(version) => Err(InputError::new(
             &name,
             format!("has version {version}, and this anyscope knows {VERSION}"),

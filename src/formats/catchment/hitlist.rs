@@ -16,7 +16,8 @@ const EXPECTED: &str = "a hitlist: one address a line, or ISI's fsdb";
 pub(crate) const MAX_ATTEMPTS: u8 = 4;
 
 pub(crate) fn read(path: &Path) -> Result<(Hitlist, Skipped), InputError> {
-    let (mut hitlist, mut skipped) = (Hitlist::default(), Skipped::default());
+    let mut hitlist = Hitlist::default();
+    let mut skipped = Skipped::default();
     for file in source::files_of(path)? {
         skipped.append(read_source(Source::open(&file)?, &mut |address| {
             hitlist.add(address)
@@ -30,9 +31,10 @@ pub(crate) fn read_source(
     source: Source,
     each: &mut dyn FnMut(IpAddr),
 ) -> Result<Skipped, InputError> {
-    let (unexpected, mut any) = (source.unexpected(EXPECTED), false);
+    let unexpected = source.unexpected(EXPECTED);
+    let mut has_address = false;
     let mut add = |address| {
-        any = true;
+        has_address = true;
         each(address);
     };
     let is_fsdb = source.head().trim_ascii_start().starts_with(b"#fsdb");
@@ -45,10 +47,11 @@ pub(crate) fn read_source(
             targets::entry(&decode(line)).map_or(Ok(()), |entry| read_entry(entry, &mut add))
         })?,
     };
-    skipped.unless_all(any, || unexpected)
+    skipped.unless_all(has_address, || unexpected)
 }
 
-/// Rows tell their kind themselves, since `head` and `grep` take headers away.
+/// Reads one row. Its kind is found from the row itself, since a list that went through `tail` or
+/// `grep` has lost its header.
 fn read_entry(entry: &str, add: &mut impl FnMut(IpAddr)) -> Result<(), String> {
     if let Ok(address) = entry.parse::<IpAddr>() {
         add(address.to_canonical());
@@ -68,9 +71,11 @@ fn read_entry(entry: &str, add: &mut impl FnMut(IpAddr)) -> Result<(), String> {
         .filter(|first| first.len() == 8)
         .and_then(|first| u32::from_str_radix(first, 16).ok());
     match (base, &fields[..]) {
+        // An fsdb row for a block in which no address answers.
         (Some(_), [_, "-"] | [_, _, "-"]) => {}
-        // The general hitlist: block, score, address.
+        // ISI's general hitlist has a block, a score and an address.
         (Some(_), [_, _, dotted, ..]) if dotted.contains('.') => add(address(dotted)?),
+        // The other kind has a block and then last octets in hex, the best first.
         (Some(base), [_, octets @ ..]) if !octets.is_empty() => {
             let octet = |text: &&str| {
                 u8::from_str_radix(text, 16).map_err(|_| format!("{text:?} is not an octet in hex"))
@@ -125,7 +130,8 @@ mod tests {
         #[test]
         fn a_refused_row_adds_nothing(row in "[0-9a-f]{7,8}[\t,][-0-9a-g.:\t,é]{0,12}") {
             let mut hitlist = Hitlist::default();
-            prop_assert!(read_entry(&row, &mut |address| hitlist.add(address)).is_ok() || hitlist.addresses() == 0);
+            let result = read_entry(&row, &mut |address| hitlist.add(address));
+            prop_assert!(result.is_ok() || hitlist.addresses() == 0);
         }
     }
 }

@@ -1,94 +1,132 @@
 //! Load tables, and the capacities of nodes.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+
+use anyhow::anyhow;
+use tracing::{debug, warn};
 
 use crate::formats::traffic::store;
 use crate::io::source::{self, Source};
-use crate::io::table::Layout;
+use crate::io::table::{Layout, Row};
 use crate::io::{InputError, Skipped, cells};
-use crate::model::{Block, HOUR, Hour, LoadBuilder, Time, Weight};
+use crate::model::{Block, HOUR, Hour, Load, LoadBuilder, Time, Weight, plural};
+
+/// The names under which a table may give a row's hour, and its day.
+const HOUR_COLUMNS: [&str; 4] = ["hour", "time", "timestamp", "datetime"];
+const DAY_COLUMNS: [&str; 2] = ["day", "date"];
+
+/// Adds up the load in one or more tables, or folders from `traffic extract`.
+pub(crate) fn read_all(paths: &[PathBuf], weight: Weight) -> anyhow::Result<Load> {
+    let mut builder = LoadBuilder::default();
+    for path in paths {
+        if store::is_one(path)
+            && let Some(warning) = store::list::list(std::slice::from_ref(path))?.uneven_captures()
+        {
+            warn!("{warning}");
+        }
+        for warning in read(path, weight, &mut builder)?.warnings() {
+            warn!("{warning}");
+        }
+    }
+    let load = builder
+        .finish()
+        .map_err(|cause| anyhow!("{}: {cause}", paths[0].display()))?;
+    debug!(
+        "the load is of {} in {}",
+        plural(load.blocks().count(), "block"),
+        plural(load.hours.len(), "period")
+    );
+    Ok(load)
+}
 
 pub(crate) fn read(
     path: &Path,
     weight: Weight,
     load: &mut LoadBuilder,
 ) -> Result<Skipped, InputError> {
-    let (column, mut skipped) = (weight.column(), Skipped::default());
+    let mut skipped = Skipped::default();
     if store::is_one(path) {
-        let filter = store::read::Filter {
-            counts_only: true,
-            ..Default::default()
-        };
-        let traffic = store::read::read(&store::list::list(&[path.to_owned()])?, &filter)?;
-        traffic
-            .captured_seconds
-            .iter()
-            .for_each(|(&hour, &seconds)| load.measured_for(Hour::Starting(hour), seconds.into()));
-        for row in &traffic.counts {
-            let count = [
-                row.counts.queries,
-                row.counts.replies,
-                row.counts.good_replies,
-            ][weight as usize];
-            let added = load.add(
-                Block::of(traffic.client(row.path).addr()),
-                Hour::Starting(row.hour),
-                count.into(),
-            );
-            added.map_err(|cause| InputError::new(&path.display().to_string(), cause))?;
+        read_store(path, weight, load)?;
+    } else {
+        for file in source::files_of(path)? {
+            skipped.append(read_table(Source::open(&file)?, weight, load)?);
         }
-        return Ok(skipped);
-    }
-    for file in source::files_of(path)? {
-        let source = Source::open(&file)?;
-        let layout = Layout::find(&source, &["block", column]).ok_or_else(|| {
-            source.unexpected(&format!("a table with the columns block and {column}"))
-        })?;
-        let [hours, days] = [
-            &["hour", "time", "timestamp", "datetime"][..],
-            &["day", "date"],
-        ]
-        .map(|names| {
-            names
-                .iter()
-                .copied()
-                .find(|name| layout.has(name))
-                .unwrap_or(names[0])
-        });
-        // Rows come in runs of one hour, and dates are slow to read.
-        let mut last = (None, Hour::All);
-        skipped.append(layout.read_some(source, |row| {
-            let cells = Some([hours, days].map(|column| row.get(column).map(String::from)));
-            if cells != last.0 {
-                let when = match (
-                    row.parse(hours, hour)?,
-                    row.parse(days, cells::time)?
-                        .map(|day| day.floor(24 * HOUR)),
-                ) {
-                    (Some(Hour::OfDay(hour)), Some(day)) => {
-                        Hour::Starting(Time(day.0.saturating_add(u32::from(hour) * HOUR)))
-                    }
-                    (Some(hour), _) => hour,
-                    (None, day) => day.map_or(Hour::All, Hour::Day),
-                };
-                last = (cells, when);
-            }
-            let seconds = row.count("seconds")?;
-            let count = row
-                .count(column)?
-                .ok_or_else(|| format!("{column} is empty"))?;
-            load.add(row.parse_required("block", cells::block)?, last.1, count)?;
-            seconds
-                .into_iter()
-                .for_each(|seconds| load.row_measured_for(last.1, seconds));
-            Ok(())
-        })?);
     }
     Ok(skipped)
 }
 
-/// `7`, `07:00`, or any time within the hour.
-fn hour(cell: &str) -> Result<Hour, String> {
+fn read_store(path: &Path, weight: Weight, load: &mut LoadBuilder) -> Result<(), InputError> {
+    let filter = store::read::Filter {
+        counts_only: true,
+        ..Default::default()
+    };
+    let traffic = store::read::read(&store::list::list(&[path.to_owned()])?, &filter)?;
+    for (&hour, &seconds) in &traffic.captured_seconds {
+        load.measured_for(Hour::Starting(hour), seconds.into());
+    }
+    for row in &traffic.counts {
+        let count = match weight {
+            Weight::Queries => row.counts.queries,
+            Weight::Replies => row.counts.replies,
+            Weight::GoodReplies => row.counts.good_replies,
+        };
+        let block = Block::of(traffic.client(row.path).addr());
+        load.add(block, Hour::Starting(row.hour), count.into())
+            .map_err(|cause| InputError::new(&path.display().to_string(), cause))?;
+    }
+    Ok(())
+}
+
+fn read_table(
+    source: Source,
+    weight: Weight,
+    load: &mut LoadBuilder,
+) -> Result<Skipped, InputError> {
+    let column = weight.column();
+    let layout = Layout::find(&source, &["block", column]).ok_or_else(|| {
+        source.unexpected(&format!("a table with the columns block and {column}"))
+    })?;
+    let first_present = |names: &[&'static str]| {
+        let present = names.iter().copied().find(|name| layout.has(name));
+        present.unwrap_or(names[0])
+    };
+    let hour_column = first_present(&HOUR_COLUMNS);
+    let day_column = first_present(&DAY_COLUMNS);
+    // Rows come in runs of one hour, and dates are slow to parse, so the latest one is remembered.
+    let mut latest_cells = None;
+    let mut hour = Hour::All;
+    layout.read_some(source, |row| {
+        let cells = Some([hour_column, day_column].map(|column| row.get(column).map(String::from)));
+        if cells != latest_cells {
+            hour = hour_of_row(row, hour_column, day_column)?;
+            latest_cells = cells;
+        }
+        let seconds = row.count("seconds")?;
+        let count = row
+            .count(column)?
+            .ok_or_else(|| format!("{column} is empty"))?;
+        load.add(row.parse_required("block", cells::block)?, hour, count)?;
+        if let Some(seconds) = seconds {
+            load.row_measured_for(hour, seconds);
+        }
+        Ok(())
+    })
+}
+
+fn hour_of_row(row: &Row<'_>, hour_column: &str, day_column: &str) -> Result<Hour, String> {
+    let hour = row.parse(hour_column, parse_hour)?;
+    let day = row.parse(day_column, cells::time)?;
+    Ok(match (hour, day.map(|day| day.floor(24 * HOUR))) {
+        (Some(Hour::OfDay(hour)), Some(day)) => {
+            Hour::Starting(Time(day.0.saturating_add(u32::from(hour) * HOUR)))
+        }
+        (Some(hour), _) => hour,
+        (None, day) => day.map_or(Hour::All, Hour::Day),
+    })
+}
+
+/// Takes `7`, `07:00`, or a date with any time within the hour.
+fn parse_hour(cell: &str) -> Result<Hour, String> {
     let leading = cell
         .split([':', '.', ','])
         .next()
@@ -100,7 +138,8 @@ fn hour(cell: &str) -> Result<Hour, String> {
     }
 }
 
-/// A table of `node` and `capacity`. A bad row is an error: the answer would not hold for its node.
+/// Reads a table of `node` and `capacity`. A bad row is an error, because skipping it would leave
+/// its node unchecked.
 pub(crate) fn read_capacities(path: &Path) -> Result<Vec<(String, f64)>, InputError> {
     let source = Source::open(path)?;
     let layout = Layout::find(&source, &["node", "capacity"])

@@ -7,14 +7,15 @@ use crate::formats::wire::packet::{ICMP, ICMPV6};
 use crate::io::source::Source;
 use crate::io::table::{Layout, Row};
 use crate::io::{InputError, Skipped, cells};
-use crate::model::{Echo, Heard, Mark};
+use crate::model::{BarePing, Echo, Mark, NodeEvent};
 
 const EXPECTED: &str = "a collector's file, a packet capture, or CSV from Verfploeter or MAnycastR";
 
 const VERFPLOETER: [&str; 2] = ["client_id", "source_address"];
 const MANYCASTR: [&str; 2] = ["rx", "addr"];
 
-pub(crate) type Each<'a> = &'a mut dyn FnMut(&str, Heard) -> Result<(), String>;
+/// Takes the name of a node, and what the input says about it.
+pub(crate) type OnEvent<'a> = &'a mut dyn FnMut(&str, NodeEvent) -> Result<(), String>;
 
 /// Whether a file holds only one node's part of a round.
 pub(crate) fn is_part_of_a_round(source: &Source) -> bool {
@@ -28,18 +29,21 @@ pub(crate) fn holds_replies(source: &Source) -> bool {
             .any(|columns| Layout::find(source, columns).is_some())
 }
 
-/// `node` names where a capture was taken, and renames the node of any other file that has only one.
+/// `node` names where a capture was taken, and renames the node of any other file that has only
+/// one.
 pub(crate) fn read(
     source: Source,
     node: Option<&str>,
-    each: Each<'_>,
+    on_event: OnEvent<'_>,
 ) -> Result<Skipped, InputError> {
-    let (name, mut own_names) = (source.name.clone(), Vec::<String>::new());
-    let skipped = read_named(source, node, &mut |own, heard| {
+    let name = source.name.clone();
+    // The first two nodes that the file itself names.
+    let mut own_names = Vec::<String>::new();
+    let skipped = read_named(source, node, &mut |own, event| {
         if node.is_some() && own_names.len() < 2 && own_names.iter().all(|known| known != own) {
             own_names.push(own.to_owned());
         }
-        each(node.unwrap_or(own), heard)
+        on_event(node.unwrap_or(own), event)
     })?;
     match &own_names[..] {
         [first, second] => Err(InputError::new(
@@ -50,7 +54,11 @@ pub(crate) fn read(
     }
 }
 
-fn read_named(source: Source, node: Option<&str>, each: Each<'_>) -> Result<Skipped, InputError> {
+fn read_named(
+    source: Source,
+    node: Option<&str>,
+    on_event: OnEvent<'_>,
+) -> Result<Skipped, InputError> {
     if source.is_capture() {
         let unnamed = || {
             InputError::new(
@@ -62,27 +70,32 @@ fn read_named(source: Source, node: Option<&str>, each: Each<'_>) -> Result<Skip
             )
         };
         let node = node.ok_or_else(unnamed)?;
-        read_capture(source, node, each)
+        read_capture(source, node, on_event)
     } else if collector_file::is_one(&source) {
-        collector_file::read(source, each)
+        collector_file::read(source, on_event)
     } else if let Some(layout) = Layout::find(&source, &VERFPLOETER) {
         layout.read_some(source, |row| {
-            each(&row.require("client_id")?, Heard::Reply(verfploeter(row)?))
+            on_event(
+                &row.require("client_id")?,
+                NodeEvent::Reply(verfploeter(row)?),
+            )
         })
     } else if let Some(layout) = Layout::find(&source, &MANYCASTR) {
         layout.read_some(source, |row| {
-            each(&row.require("rx")?, Heard::Reply(manycastr(row)?))
+            on_event(&row.require("rx")?, NodeEvent::Reply(manycastr(row)?))
         })
     } else {
         Err(source.unexpected(EXPECTED))
     }
 }
 
-/// A spreadsheet rounds such times to hours, and then they say nothing.
+/// A time in nanoseconds since 1970, as microseconds. A spreadsheet rewrites such a number as
+/// `1.49E+18`, which is too coarse to use, so anything but a whole number counts as unknown.
 fn micros(row: &Row<'_>, column: &str) -> Option<u64> {
     Some(row.get(column)?.parse::<u64>().ok()? / 1000).filter(|&time| time > 0)
 }
 
+/// A delay in milliseconds, as microseconds.
 fn delay(row: &Row<'_>, column: &str) -> Result<Option<u64>, String> {
     Ok(row
         .parse(column, cells::number)?
@@ -90,7 +103,8 @@ fn delay(row: &Row<'_>, column: &str) -> Result<Option<u64>, String> {
 }
 
 fn verfploeter(row: &Row<'_>) -> Result<Echo, String> {
-    let (sent, received) = (micros(row, "transmit_time"), micros(row, "receive_time"));
+    let sent = micros(row, "transmit_time");
+    let received = micros(row, "receive_time");
     let delay = match sent.zip(received) {
         Some((sent, received)) => Some(received.saturating_sub(sent)),
         None => delay(row, "send_receive_time_diff")?,
@@ -120,10 +134,10 @@ fn manycastr(row: &Row<'_>) -> Result<Echo, String> {
     })
 }
 
-fn read_capture(source: Source, node: &str, each: Each<'_>) -> Result<Skipped, InputError> {
+fn read_capture(source: Source, node: &str, on_event: OnEvent<'_>) -> Result<Skipped, InputError> {
     let name = source.name.clone();
-    let mut each = |heard| each(node, heard).map_err(|cause| InputError::new(&name, cause));
-    each(Heard::Captured)?;
+    let mut on_event = |event| on_event(node, event).map_err(|cause| InputError::new(&name, cause));
+    on_event(NodeEvent::Captured)?;
     let mut capture = Capture::new(source)?;
     while let Some(frame) = capture.next()? {
         let Some(packet) = frame
@@ -145,12 +159,15 @@ fn read_capture(source: Source, node: &str, each: Each<'_>) -> Result<Skipped, I
             },
         };
         match mark {
-            _ if message.is_reply => each(Heard::Reply(Echo {
+            _ if message.is_reply => on_event(NodeEvent::Reply(Echo {
                 from: packet.from,
                 received: Some(time),
                 mark,
             }))?,
-            Mark::Bare { .. } => each(Heard::Ping(packet.to, time))?,
+            Mark::Bare { .. } => on_event(NodeEvent::BarePing(BarePing {
+                target: packet.to,
+                sent: time,
+            }))?,
             _ => {}
         }
     }

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use tracing::{debug, warn};
 
 use crate::formats::catchment::hitlist;
 use crate::io::json_stream::{self, Item, JsonStream};
@@ -17,8 +18,11 @@ use crate::model::{Position, RoundTrips, Rtt, SERVICE, Scope, Time};
 const KIND: &str = "efficiency";
 const VERSION: u32 = 1;
 
-/// No reply takes longer, and one such time would swamp every mean.
+/// No reply takes longer, and one such RTT would swamp every mean.
 const MAX_MS: f64 = 60_000.0;
+
+const EXPECTED: &str =
+    "records of `efficiency`, a table with the columns client, node and rtt_ms, or Atlas results";
 
 const COLUMNS: [&str; 3] = ["client", "node", "rtt_ms"];
 
@@ -37,13 +41,13 @@ pub(crate) struct Record {
     pub(crate) scope: Option<Scope>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) queries: Option<f64>,
-    /// The client's.
+    /// The client's position.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) latitude: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) longitude: Option<f64>,
     time: u32,
-    /// Null for no reply.
+    /// The RTT of each try, or null where no reply came.
     pub(crate) rtts_ms: Vec<Option<f64>>,
     /// The identifier in each reply.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -70,7 +74,7 @@ impl Record {
     }
 
     /// Only the quickest try is kept, since no report uses the others.
-    fn add_to(&self, all: &mut RoundTrips) -> Result<(), String> {
+    fn add_to(&self, round_trips: &mut RoundTrips) -> Result<(), String> {
         if (self.anyscope.as_str(), self.version) != (KIND, VERSION) {
             return Err(format!(
                 "is a record of {:?} version {}, and expected is {KIND:?} version {VERSION}",
@@ -78,9 +82,8 @@ impl Record {
             ));
         }
         let address = self.address.or_else(|| self.client.parse().ok());
-        if address.is_some_and(|address| {
-            !all.admits(address, self.address.is_some() && self.node == SERVICE)
-        }) {
+        let is_service = self.address.is_some() && self.node == SERVICE;
+        if address.is_some_and(|address| !round_trips.admits(address, is_service)) {
             return Ok(());
         }
         let position = self
@@ -88,12 +91,12 @@ impl Record {
             .zip(self.longitude)
             .map(|(north, east)| Position::new(north, east))
             .transpose()?;
-        let client = all.client(
+        let client = round_trips.client(
             &self.client,
             self.queries.filter(|queries| *queries >= 0.0),
             position,
         );
-        all.set_scope(&self.node, self.scope.unwrap_or_default());
+        round_trips.set_scope(&self.node, self.scope.unwrap_or_default());
         let tries = self.rtts_ms.iter().enumerate().filter_map(|(index, ms)| {
             Some((
                 Rtt::from_ms((*ms)?)?,
@@ -101,7 +104,7 @@ impl Record {
             ))
         });
         let (rtt, answered_by) = tries.min().unzip();
-        all.add(
+        round_trips.add(
             client,
             &self.node,
             rtt,
@@ -112,36 +115,64 @@ impl Record {
 }
 
 /// Whether it holds records or a round-trip table, and not observations.
-pub(crate) fn is_one(source: &Source) -> bool {
+fn is_one(source: &Source) -> bool {
     match source.is_json() {
         true => memchr::memmem::find(source.head(), b"\"rtts_ms\"").is_some(),
         false => Layout::find(source, &COLUMNS).is_some(),
     }
 }
 
-pub(crate) fn read(source: Source, all: &mut RoundTrips) -> Result<Skipped, InputError> {
-    if let Some(layout) = Layout::find(&source, &COLUMNS).filter(|_| !source.is_json()) {
-        return read_table(&layout, source, all);
+/// Reads the records and round-trip tables among the files and folders.
+///
+/// Files that may hold observations are returned unread, since those must be read together.
+pub(crate) fn read_files(
+    paths: &[PathBuf],
+    round_trips: &mut RoundTrips,
+) -> Result<Vec<Source>, InputError> {
+    let mut observations = Vec::new();
+    for path in paths {
+        for file in files_of(path)? {
+            let source = Source::open(&file)?;
+            if is_one(&source) {
+                debug!("reading the RTTs in {}", source.name);
+                for warning in read(source, round_trips)?.warnings() {
+                    warn!("{warning}");
+                }
+            } else if super::may_be_one(&source) {
+                observations.push(source);
+            } else {
+                return Err(source.unexpected(EXPECTED));
+            }
+        }
     }
-    let (name, unexpected, before) = (
-        source.name.clone(),
-        source.unexpected("records of `efficiency`"),
-        all.tries.len() + all.left_out,
-    );
-    let (mut stream, mut skipped) = (JsonStream::new(source.into_reader()), Skipped::default());
+    Ok(observations)
+}
+
+pub(crate) fn read(source: Source, round_trips: &mut RoundTrips) -> Result<Skipped, InputError> {
+    if let Some(layout) = Layout::find(&source, &COLUMNS).filter(|_| !source.is_json()) {
+        return read_table(&layout, source, round_trips);
+    }
+    let name = source.name.clone();
+    let unexpected = source.unexpected("records of `efficiency`");
+    let before = round_trips.tries.len() + round_trips.left_out;
+    let mut stream = JsonStream::new(source.into_reader());
+    let mut skipped = Skipped::default();
     while let Some((line, item)) = stream
         .next()
         .map_err(|refusal| InputError::at(&name, refusal.line, refusal.cause))?
     {
         let added = match item {
             Item::Object(object) => {
-                json_stream::parse::<Record>(object).and_then(|record| record.add_to(all))
+                json_stream::parse::<Record>(object).and_then(|record| record.add_to(round_trips))
             }
             Item::Damaged(cause) => Err(cause),
         };
         added.unwrap_or_else(|cause| skipped.add(InputError::at(&name, line, cause)));
     }
-    skipped.unless_all(all.tries.len() + all.left_out > before, || unexpected)
+    skipped.unless_all(
+        round_trips.tries.len() + round_trips.left_out > before,
+        || unexpected,
+    )
 }
 
 fn milliseconds(cell: &str) -> Result<Option<Rtt>, String> {
@@ -154,13 +185,14 @@ fn milliseconds(cell: &str) -> Result<Option<Rtt>, String> {
 fn read_table(
     layout: &Layout,
     source: Source,
-    all: &mut RoundTrips,
+    round_trips: &mut RoundTrips,
 ) -> Result<Skipped, InputError> {
     // A table may have tens of millions of rows, so what it lacks is not looked for in each.
     let [has_queries, has_time, has_scope, has_server, has_position] =
         ["queries", "time", "scope", "answered_by", "latitude"].map(|column| layout.has(column));
     layout.read_some(source, |row| {
-        let (client, node) = (row.require("client")?, row.require("node")?);
+        let client = row.require("client")?;
+        let node = row.require("node")?;
         let rtt = row.parse("rtt_ms", milliseconds)?.flatten();
         let queries = if has_queries {
             row.count("queries")?
@@ -181,21 +213,25 @@ fn read_table(
             } else {
                 Some(&*node)
             };
-            whose
-                .into_iter()
-                .for_each(|name| all.set_scope(name, scope));
+            if let Some(name) = whose {
+                round_trips.set_scope(name, scope);
+            }
         }
-        let client = all.client(cells::vantage_point(&client), queries, position);
-        all.add(client, &node, rtt, server.as_deref(), time)
+        let client = round_trips.client(cells::vantage_point(&client), queries, position);
+        round_trips.add(client, &node, rtt, server.as_deref(), time)
     })
 }
 
-/// Each client's queries, summed over its rows. The clients are under `client`, `address` or `block`, or one a line.
+/// Reads a list of clients, each with its queries summed over its rows.
+///
+/// The clients are in the first of `columns` that the table has. A file with none of them is read
+/// as a hitlist, which gives no queries.
 pub(crate) fn read_clients(
     path: &Path,
     columns: &[&str],
 ) -> Result<(BTreeMap<IpNet, Option<f64>>, Skipped), InputError> {
-    let (mut clients, mut skipped) = (BTreeMap::<IpNet, Option<f64>>::new(), Skipped::default());
+    let mut clients = BTreeMap::<IpNet, Option<f64>>::new();
+    let mut skipped = Skipped::default();
     for file in files_of(path)? {
         let source = Source::open(&file)?;
         if let Some((column, layout)) = columns
@@ -203,10 +239,8 @@ pub(crate) fn read_clients(
             .find_map(|column| Some((column, Layout::find(&source, &[column])?)))
         {
             skipped.append(layout.read_some(source, |row| {
-                let (client, queries) = (
-                    row.parse_required(column, cells::prefix)?,
-                    row.count("queries")?,
-                );
+                let client = row.parse_required(column, cells::prefix)?;
+                let queries = row.count("queries")?;
                 let sum = clients.entry(client).or_default();
                 *sum = sum.iter().copied().chain(queries).reduce(|a, b| a + b);
                 Ok(())

@@ -1,5 +1,8 @@
-//! The ICMP echo of a catchment round (RFC 792, RFC 4443). `docs/formats.md` has the payload's layout.
+//! The ICMP echo of a catchment round (RFC 792, RFC 4443). `docs/formats.md` has the payload's
+//! layout.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr};
 
 use etherparse::checksum::Sum16BitWords;
@@ -15,6 +18,15 @@ const MAGIC: &[u8; 4] = b"asc1";
 pub(crate) const MAX_URL_BYTES: usize = 200;
 
 const HEADER_BYTES: usize = 8;
+
+/// The ICMP and ICMPv6 message types.
+const REQUEST_V4: u8 = 8;
+const REPLY_V4: u8 = 0;
+const REQUEST_V6: u8 = 128;
+const REPLY_V6: u8 = 129;
+
+/// Forged replies can name any round, so only this many rounds' keys are kept.
+const MAX_CACHED_KEYS: usize = 100;
 
 /// The key of one round. An agent gets only this, and so cannot forge another round's replies.
 #[derive(Clone)]
@@ -40,21 +52,42 @@ impl RoundKey {
     }
 }
 
+/// Tells real stamps from forged ones, whatever round they are of.
+pub(crate) struct StampChecker {
+    secret: String,
+    keys: RefCell<HashMap<u32, RoundKey>>,
+}
+
+impl StampChecker {
+    pub(crate) fn new(secret: String) -> Self {
+        let keys = RefCell::default();
+        Self { secret, keys }
+    }
+
+    pub(crate) fn is_genuine(&self, stamp: &Stamp) -> bool {
+        let mut keys = self.keys.borrow_mut();
+        if keys.len() == MAX_CACHED_KEYS {
+            keys.clear();
+        }
+        let key = keys
+            .entry(stamp.round)
+            .or_insert_with(|| RoundKey::new(&RoundKey::derive(&self.secret, stamp.round)));
+        key.check(stamp.target, stamp.sent) == stamp.check
+    }
+}
+
 /// Replaces `packet` by an echo request. The kernel adds ICMPv6's checksum.
 pub(crate) fn write_request(packet: &mut Vec<u8>, stamp: &Stamp, url: &str) {
     let [a, b, c, d] = stamp.round.to_be_bytes();
+    let kind = if stamp.target.is_ipv4() {
+        REQUEST_V4
+    } else {
+        REQUEST_V6
+    };
     packet.clear();
-    // The round stands in the identifier and the sequence number too, for captures that cut the payload.
-    packet.extend([
-        if stamp.target.is_ipv4() { 8 } else { 128 },
-        0,
-        0,
-        0,
-        c,
-        d,
-        a,
-        b,
-    ]);
+    // The code and the checksum are zero. The ICMP identifier holds the low half of the round and
+    // the sequence number the high half, so that a capture that cuts the payload still shows it.
+    packet.extend([kind, 0, 0, 0, c, d, a, b]);
     packet.extend(MAGIC);
     packet.extend([a, b, c, d]);
     packet.extend(stamp.sent.to_be_bytes());
@@ -74,7 +107,8 @@ pub(crate) fn write_request(packet: &mut Vec<u8>, stamp: &Stamp, url: &str) {
 pub(crate) fn add_ipv4_header(packet: &mut Vec<u8>, from: Ipv4Addr, to: Ipv4Addr) {
     let header = Ipv4Header {
         total_len: (Ipv4Header::MIN_LEN + packet.len()) as u16,
-        // The request's checksum differs from packet to packet. Zero would ask the kernel for an id.
+        // The request's checksum differs from packet to packet. Zero would ask the kernel for an
+        // id.
         identification: u16::from_be_bytes([packet[2], packet[3] | 1]),
         dont_fragment: true,
         time_to_live: 64,
@@ -99,8 +133,8 @@ impl<'a> Message<'a> {
     pub(crate) fn parse(icmp: &'a [u8], ipv4: bool) -> Option<Self> {
         let (header, payload) = icmp.split_first_chunk()?;
         let is_reply = match (header[0], ipv4) {
-            (0, true) | (129, false) => true,
-            (8, true) | (128, false) => false,
+            (REPLY_V4, true) | (REPLY_V6, false) => true,
+            (REQUEST_V4, true) | (REQUEST_V6, false) => false,
             _ => return None,
         };
         Some(Self {
@@ -149,13 +183,22 @@ mod tests {
         #![proptest_config(crate::testing::seeded(128))]
 
         #[test]
-        fn a_stamp_comes_back_whole_or_not_at_all(round: u32, target: IpAddr, sent: u64, check: u64, kept in 0..80usize) {
-            let (stamp, mut packet) = (Stamp { round, target, sent, check }, Vec::new());
+        fn a_stamp_comes_back_whole_or_not_at_all(
+            round: u32,
+            target: IpAddr,
+            sent: u64,
+            check: u64,
+            kept in 0..80usize,
+        ) {
+            let stamp = Stamp { round, target, sent, check };
+            let mut packet = Vec::new();
             write_request(&mut packet, &stamp, "https://example.net/why");
             let whole = if target.is_ipv4() { 36 } else { 48 };
             let message = Message::parse(&packet[..kept.min(packet.len())], target.is_ipv4());
-            prop_assert_eq!(message.as_ref().and_then(Message::stamp), (kept >= whole).then_some(stamp));
-            prop_assert_eq!(message.and_then(|message| message.round()), (kept >= 12).then_some(round));
+            let read_stamp = message.as_ref().and_then(Message::stamp);
+            let read_round = message.as_ref().and_then(Message::round);
+            prop_assert_eq!(read_stamp, (kept >= whole).then_some(stamp));
+            prop_assert_eq!(read_round, (kept >= 12).then_some(round));
         }
     }
 }

@@ -2,7 +2,7 @@
 
 use serde_json::{Value, json};
 
-use crate::catchment::coverage::Coverage;
+use crate::catchment::coverage::{AtlasCount, Coverage};
 use crate::catchment::map::Round;
 use crate::model::{grouped, plural, some_of};
 use crate::render::page::{fine_percent, part_of};
@@ -17,15 +17,27 @@ fn agreement(coverage: &Coverage) -> Option<f64> {
 
 pub(super) fn json(coverage: &Coverage, round: &Round) -> Value {
     let names = &round.map.nodes;
-    let counts = |(points, blocks)| json!({"vantage_points": points, "blocks": blocks});
-    let disagreeing = coverage.disagreeing.iter().map(|(point, block, reached, mapped)| json!({"vantage_point": point, "block": block, "reaches": names[*reached], "mapped_to": names[*mapped]}));
+    let counts =
+        |count: AtlasCount| json!({"vantage_points": count.vantage_points, "blocks": count.blocks});
+    let nodes = names
+        .iter()
+        .zip(&coverage.vantage_points_by_node)
+        .map(|(name, points)| json!({"name": name, "vantage_points": points}));
+    let disagreeing = coverage.disagreeing.iter().map(|one| {
+        json!({
+            "vantage_point": one.vantage_point,
+            "block": one.block,
+            "reaches": names[one.reached],
+            "mapped_to": names[one.mapped],
+        })
+    });
     json!({
         "considered": counts(coverage.considered),
         "responding": counts(coverage.responding),
         "shared_blocks": coverage.shared_blocks,
-        "only_atlas_blocks": coverage.responding.1 - coverage.shared_blocks,
+        "only_atlas_blocks": coverage.responding.blocks - coverage.shared_blocks,
         "only_map_blocks": round.map.blocks.len() - coverage.shared_blocks,
-        "nodes": Value::from_iter(names.iter().zip(&coverage.nodes).map(|(name, points)| json!({"name": name, "vantage_points": points}))),
+        "nodes": Value::from_iter(nodes),
         "agreeing": coverage.agreeing,
         "agreement": agreement(coverage),
         "disagreeing": Value::from_iter(disagreeing),
@@ -33,34 +45,62 @@ pub(super) fn json(coverage: &Coverage, round: &Round) -> Value {
     })
 }
 
-pub(super) fn parts(coverage: &Coverage, round: &Round) -> Vec<Part> {
-    let (names, mapped) = (&round.map.nodes, round.map.blocks.len());
-    let (considered, responding) = (coverage.considered, coverage.responding);
-    let rows = [
-        ("considered", Some(considered.0), considered.1, round.pinged),
-        (
-            "not responding",
-            Some(considered.0 - responding.0),
-            considered.1 - responding.1,
-            round.pinged.map(|pinged| pinged.saturating_sub(mapped)),
-        ),
-        ("responding", Some(responding.0), responding.1, Some(mapped)),
-        (
-            "seen only here",
-            None,
-            responding.1 - coverage.shared_blocks,
-            Some(mapped - coverage.shared_blocks),
-        ),
-    ];
+fn counts_table(coverage: &Coverage, round: &Round) -> Table {
+    let Coverage {
+        considered,
+        responding,
+        shared_blocks,
+        ..
+    } = *coverage;
+    let mapped = round.map.blocks.len();
     let count = |count: Option<usize>| count.map_or(Cell::Empty, Cell::count);
-    let rows = rows.map(|(label, points, blocks, own)| {
+    let row = |label: &str, vantage_points, atlas_blocks, pinged_blocks| {
         vec![
             Cell::text(label),
-            count(points),
-            Cell::count(blocks),
-            count(own),
+            count(vantage_points),
+            Cell::count(atlas_blocks),
+            count(pinged_blocks),
         ]
-    });
+    };
+    let rows = [
+        row(
+            "considered",
+            Some(considered.vantage_points),
+            considered.blocks,
+            round.pinged_blocks,
+        ),
+        row(
+            "not responding",
+            Some(considered.vantage_points - responding.vantage_points),
+            considered.blocks - responding.blocks,
+            round
+                .pinged_blocks
+                .map(|pinged| pinged.saturating_sub(mapped)),
+        ),
+        row(
+            "responding",
+            Some(responding.vantage_points),
+            responding.blocks,
+            Some(mapped),
+        ),
+        row(
+            "seen only here",
+            None,
+            responding.blocks - shared_blocks,
+            Some(mapped - shared_blocks),
+        ),
+    ];
+    let columns = [
+        "count",
+        "Atlas vantage points",
+        "Atlas blocks",
+        "pinged blocks",
+    ];
+    Table::new(&columns, rows)
+}
+
+pub(super) fn parts(coverage: &Coverage, round: &Round) -> Vec<Part> {
+    let names = &round.map.nodes;
     let mut text = match agreement(coverage) {
         None => "No vantage point can be compared with the map.".to_owned(),
         share => format!(
@@ -82,27 +122,16 @@ pub(super) fn parts(coverage: &Coverage, round: &Round) -> Vec<Part> {
     let mut parts = vec![
         Part::heading("Beside Atlas"),
         Part::Text(text),
-        Part::Table(Table::new(
-            &[
-                "count",
-                "Atlas vantage points",
-                "Atlas blocks",
-                "pinged blocks",
-            ],
-            rows,
-        )),
+        Part::Table(counts_table(coverage, round)),
     ];
-    let rows = coverage
-        .disagreeing
-        .iter()
-        .map(|(point, block, reached, mapped)| {
-            vec![
-                Cell::text(point),
-                Cell::text(block),
-                Cell::text(&names[*reached]),
-                Cell::text(&names[*mapped]),
-            ]
-        });
+    let rows = coverage.disagreeing.iter().map(|one| {
+        vec![
+            Cell::text(&one.vantage_point),
+            Cell::text(one.block),
+            Cell::text(&names[one.reached]),
+            Cell::text(&names[one.mapped]),
+        ]
+    });
     parts.extend(Part::section(
         "Where they disagree",
         &["vantage point", "block", "reaches", "mapped to"],

@@ -3,7 +3,6 @@
 use serde_json::{Value, json};
 
 use crate::catchment::predict::{NodeLoad, Prediction};
-use crate::model::Bins;
 use crate::model::{Hour, Weight, grouped, plural, some_of};
 use crate::render::chart::Titles;
 use crate::render::chart::series::{self, Palette, Series};
@@ -11,14 +10,16 @@ use crate::render::map::pies;
 use crate::render::page::{fine_percent, part_of, percent};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
-/// In the paper, 18% of the load was unmapped and did no harm. Above this share, the headline says so.
+/// In the paper, 18% of the load was unmapped and did no harm. Above this share, the headline says
+/// so.
 const MUCH_UNMAPPED: f64 = 0.25;
 
+const DRIFT_CAVEAT: &str = "Routing and load drift. In the paper, a map of the same day was right to 0.2 points, and one a month old was off by 5.";
+
 pub(crate) struct PredictReport {
-    /// Each with its load by place, if there is a database of places.
-    pub(crate) maps: Vec<(Prediction, Option<Bins>)>,
+    pub(crate) maps: Vec<Prediction>,
     pub(crate) hours: Vec<Hour>,
-    /// The time that each was measured for.
+    /// How many seconds each of the hours covers.
     pub(crate) seconds: Vec<f64>,
     pub(crate) weight: Weight,
     pub(crate) has_capacities: bool,
@@ -34,11 +35,14 @@ fn verdict(fits: Option<bool>) -> Cell {
     Cell::maybe(fits.map(|fits| if fits { "yes" } else { "no" }))
 }
 
-impl PredictReport {
-    fn maps(&self) -> impl Iterator<Item = &Prediction> {
-        self.maps.iter().map(|map| &map.0)
-    }
+fn fullest_node(map: &Prediction) -> Option<String> {
+    let (node, used) = map.fullest()?;
+    // A node just above its capacity must not be rounded down to 100%.
+    let used = if used > 1.0 { used.max(1.01) } else { used };
+    Some(format!("{} at {}", node.name, percent(Some(used))))
+}
 
+impl PredictReport {
     fn unit(&self) -> String {
         self.weight.column().replace('_', " ")
     }
@@ -52,16 +56,18 @@ impl PredictReport {
     }
 
     fn headline(&self) -> String {
-        let first = &self.maps[0].0;
-        let with = |verdict| {
+        let first = &self.maps[0];
+        let labels_with = |verdict| {
             Vec::from_iter(
-                self.maps()
+                self.maps
+                    .iter()
                     .filter(|map| self.fits(map) == verdict)
                     .map(|map| &map.label),
             )
         };
-        let (fitting, unknown) = (with(Some(true)), with(None));
-        let mut headline = if self.maps().all(|map| map.mapped_load() == 0.0) {
+        let fitting = labels_with(Some(true));
+        let unknown = labels_with(None);
+        let mut headline = if self.maps.iter().all(|map| map.mapped_load() == 0.0) {
             return "None of the load comes from a mapped block, so nothing can be predicted."
                 .to_owned();
         } else if !self.has_capacities {
@@ -88,7 +94,8 @@ impl PredictReport {
             )
         };
         if let Some(share) = self
-            .maps()
+            .maps
+            .iter()
             .filter_map(Prediction::unmapped_share)
             .reduce(f64::max)
             .filter(|&share| share > MUCH_UNMAPPED)
@@ -107,17 +114,7 @@ impl PredictReport {
                 Cell::text(&map.label),
                 verdict(self.fits(map)),
                 verdict(map.fits_at_worst().filter(|_| self.has_capacities)),
-                Cell::maybe(map.fullest().map(|(node, share)| {
-                    format!(
-                        "{} at {}",
-                        node.name,
-                        percent(Some(share).map(|share| if share > 1.0 {
-                            share.max(1.01)
-                        } else {
-                            share
-                        }))
-                    )
-                })),
+                Cell::maybe(fullest_node(map)),
                 Cell::fine_share(map.unmapped_share()),
                 Cell::fine_share(part_of(map.unmapped_blocks, map.blocks)),
             ]
@@ -132,14 +129,15 @@ impl PredictReport {
                 "unmapped load",
                 "unmapped blocks",
             ],
-            self.maps().map(row),
+            self.maps.iter().map(row),
         );
-        let labels: Vec<_> = self.maps().map(|map| map.label.clone()).collect();
+        let labels: Vec<_> = self.maps.iter().map(|map| map.label.clone()).collect();
+        // The unmapped load is the layer without a name.
         let mut layers: Vec<Series> = vec![(
             String::new(),
-            self.maps().map(Prediction::unmapped_load).collect(),
+            self.maps.iter().map(Prediction::unmapped_load).collect(),
         )];
-        for (index, map) in self.maps().enumerate() {
+        for (index, map) in self.maps.iter().enumerate() {
             layers.extend(map.nodes.iter().map(|node| {
                 (
                     node.name.clone(),
@@ -160,13 +158,9 @@ impl PredictReport {
         parts
     }
 
-    fn detail(
-        &self,
-        (map, bins): &(Prediction, Option<Bins>),
-        palette: &Palette,
-        medium: Medium,
-    ) -> Vec<Part> {
-        let (unit, blocks) = (self.unit(), map.nodes.iter().map(|node| node.blocks).sum());
+    fn detail(&self, map: &Prediction, palette: &Palette, medium: Medium) -> Vec<Part> {
+        let unit = self.unit();
+        let blocks = map.nodes.iter().map(|node| node.blocks).sum();
         let row = |node: &NodeLoad| {
             vec![
                 Cell::text(&node.name),
@@ -223,7 +217,8 @@ impl PredictReport {
                 &titles, &labels, &layers, palette,
             )));
         }
-        if let Some(bins) = bins
+        if let Some(bins) = map
+            .load_by_place
             .as_ref()
             .filter(|bins| bins.placed > 0 && medium == Medium::Browser)
         {
@@ -239,42 +234,70 @@ impl PredictReport {
         }
         parts
     }
+
+    fn caveats(&self) -> Vec<String> {
+        let first = &self.maps[0];
+        let unmapped = format!(
+            "Shares are of the mapped load. Under {}, {} of the {} with load are in no catchment. Rates assume that their load divides like the rest; \"at worst\", it all goes to one node.",
+            first.label,
+            grouped(first.unmapped_blocks),
+            plural(first.blocks, "block")
+        );
+        let longest = self.seconds.iter().copied().fold(0.0, f64::max);
+        let peaks = format!(
+            "A rate is a mean over up to {} seconds. Peaks within that time, or outside the table's, are higher.",
+            grouped(longest as usize)
+        );
+        vec![unmapped, DRIFT_CAVEAT.to_owned(), peaks]
+    }
+
+    fn map_json(&self, map: &Prediction) -> Value {
+        let node = |node: &NodeLoad| {
+            json!({
+                "name": node.name,
+                "share": map.share(node),
+                "load": node.load(),
+                "blocks": node.blocks,
+                "peak_rate": node.peak_rate,
+                "peak_hour": node.peak_hour.map(|hour| hour.to_string()),
+                "capacity": node.capacity,
+                "fits": node.fits().filter(|_| self.has_capacities),
+            })
+        };
+        let hour = |(index, hour): (usize, &Hour)| {
+            let nodes = map
+                .nodes
+                .iter()
+                .map(|node| json!({"name": node.name, "load": node.hours[index]}));
+            json!({
+                "hour": hour.to_string(),
+                "nodes": Value::from_iter(nodes),
+                "unmapped_load": map.unmapped[index],
+            })
+        };
+        let hours = self.hours.iter().enumerate().filter(|_| self.is_hourly());
+        json!({
+            "name": map.label,
+            "nodes": Value::from_iter(ranked(map).into_iter().map(node)),
+            "unmapped_share": map.unmapped_share(),
+            "unmapped_load": map.unmapped_load(),
+            "loaded_blocks": map.blocks,
+            "unmapped_blocks": map.unmapped_blocks,
+            "fits": self.fits(map),
+            "fits_at_worst": map.fits_at_worst().filter(|_| self.has_capacities),
+            "hours": Value::from_iter(hours.map(hour)),
+        })
+    }
 }
 
 impl Report for PredictReport {
     fn json(&self) -> Value {
-        let map = |map: &Prediction| {
-            let node = |node: &NodeLoad| {
-                json!({
-                    "name": node.name, "share": map.share(node), "load": node.load(), "blocks": node.blocks,
-                    "peak_rate": node.peak_rate, "peak_hour": node.peak_hour.map(|hour| hour.to_string()),
-                    "capacity": node.capacity, "fits": node.fits().filter(|_| self.has_capacities),
-                })
-            };
-            let hour = |(index, hour): (usize, &Hour)| {
-                let nodes = map
-                    .nodes
-                    .iter()
-                    .map(|node| json!({"name": node.name, "load": node.hours[index]}));
-                json!({"hour": hour.to_string(), "nodes": Value::from_iter(nodes), "unmapped_load": map.unmapped[index]})
-            };
-            json!({
-                "name": map.label,
-                "nodes": Value::from_iter(ranked(map).into_iter().map(node)),
-                "unmapped_share": map.unmapped_share(),
-                "unmapped_load": map.unmapped_load(),
-                "loaded_blocks": map.blocks,
-                "unmapped_blocks": map.unmapped_blocks,
-                "fits": self.fits(map),
-                "fits_at_worst": map.fits_at_worst().filter(|_| self.has_capacities),
-                "hours": Value::from_iter(self.hours.iter().enumerate().filter(|_| self.is_hourly()).map(hour)),
-            })
-        };
-        json!({"weight": self.weight.column(), "maps": Value::from_iter(self.maps().map(map))})
+        let maps = self.maps.iter().map(|map| self.map_json(map));
+        json!({"weight": self.weight.column(), "maps": Value::from_iter(maps)})
     }
 
     fn rows(&self) -> Table {
-        let rows = self.maps().flat_map(|map| {
+        let rows = self.maps.iter().flat_map(|map| {
             ranked(map).into_iter().map(move |node| {
                 let numbers = [
                     map.share(node),
@@ -306,7 +329,8 @@ impl Report for PredictReport {
 
     fn page(&self, medium: Medium) -> Page {
         let palette = Palette::new(
-            self.maps()
+            self.maps
+                .iter()
                 .flat_map(|map| &map.nodes)
                 .map(|node| (node.name.as_str(), node.load())),
             "unmapped, and any other nodes",
@@ -317,16 +341,7 @@ impl Report for PredictReport {
                 .iter()
                 .flat_map(|map| self.detail(map, &palette, medium)),
         );
-        let first = &self.maps[0].0;
-        let mut caveats = vec![
-            format!(
-                "Shares are of the mapped load. Under {}, {} of the {} with load are in no catchment. Rates assume that their load divides like the rest; \"at worst\", it all goes to one node.",
-                first.label, grouped(first.unmapped_blocks), plural(first.blocks, "block")
-            ),
-            "Routing and load drift. In the paper, a map of the same day was right to 0.2 points, and one a month old was off by 5.".to_owned(),
-        ];
-        caveats.push(format!("A rate is a mean over up to {} seconds. Peaks within that time, or outside the table's, are higher.", grouped(self.seconds.iter().copied().fold(0.0, f64::max) as usize)));
-        parts.extend(Part::caveats(caveats));
+        parts.extend(Part::caveats(self.caveats()));
         Page {
             title: "predicted load".to_owned(),
             headline: self.headline(),

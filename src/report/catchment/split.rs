@@ -2,28 +2,35 @@
 
 use serde_json::{Value, json};
 
-use crate::catchment::split::{Divided, Splits};
+use crate::catchment::split::{Divided, NodeBlocks, Splits};
 use crate::model::{grouped, plural};
 use crate::render::chart::Titles;
-use crate::render::chart::series::{self, Palette};
+use crate::render::chart::series::{self, Palette, Series};
 use crate::render::page::{fine_percent, part_of};
 use crate::render::{Cell, Part};
 
-const REACHES: [&str; 3] = ["one node", "two nodes", "more"];
+/// The labels of the three counts in [`Splits::lengths`].
+const NODE_COUNTS: [&str; 3] = ["one node", "two nodes", "more"];
 
 pub(super) fn json(splits: &Splits, names: &[String]) -> Value {
-    let nodes = |nodes: &[(usize, usize)]| -> Vec<Value> {
+    let nodes = |nodes: &[NodeBlocks]| -> Vec<Value> {
         nodes
             .iter()
-            .map(|&(node, blocks)| json!({"name": names[node], "blocks": blocks}))
+            .map(|&NodeBlocks { node, blocks }| json!({"name": names[node], "blocks": blocks}))
             .collect()
     };
+    let ases = splits.ases.iter().map(
+        |one| json!({"asn": one.owner.asn, "name": one.owner.name, "nodes": nodes(&one.nodes)}),
+    );
+    let prefixes = splits.prefixes.iter().map(|one| {
+        json!({"prefix": one.owner.to_string(), "asn": one.owner.asn, "nodes": nodes(&one.nodes)})
+    });
     json!({
         "ases_seen": splits.ases_seen,
         "prefixes_seen": splits.prefixes_seen,
         "unrouted_blocks": splits.unrouted_blocks,
-        "ases": Value::from_iter(splits.ases.iter().map(|one| json!({"asn": one.owner.0, "name": one.owner.1, "nodes": nodes(&one.nodes)}))),
-        "prefixes": Value::from_iter(splits.prefixes.iter().map(|one| json!({"prefix": one.owner.to_string(), "asn": one.owner.asn, "nodes": nodes(&one.nodes)}))),
+        "ases": Value::from_iter(ases),
+        "prefixes": Value::from_iter(prefixes),
     })
 }
 
@@ -34,13 +41,14 @@ fn division<T>(divided: &Divided<T>, names: &[String]) -> [Cell; 2] {
             divided
                 .nodes
                 .iter()
-                .map(|&(node, blocks)| format!("{} {}", names[node], grouped(blocks))),
+                .map(|&NodeBlocks { node, blocks }| format!("{} {}", names[node], grouped(blocks))),
         ),
     ]
 }
 
 pub(super) fn parts(splits: &Splits, names: &[String], remark: &str) -> Vec<Part> {
-    let (ases, prefixes) = (splits.ases.len(), splits.prefixes.len());
+    let ases = splits.ases.len();
+    let prefixes = splits.prefixes.len();
     let mut parts = vec![
         Part::heading("Divided networks"),
         Part::Text(format!(
@@ -58,10 +66,10 @@ pub(super) fn parts(splits: &Splits, names: &[String], remark: &str) -> Vec<Part
         return parts;
     }
     let rows = splits.ases.iter().map(|one| {
-        [Cell::text(one.owner.0)]
+        [Cell::text(one.owner.asn)]
             .into_iter()
             .chain(division(one, names))
-            .chain([Cell::maybe(one.owner.1.as_ref())])
+            .chain([Cell::maybe(one.owner.name.as_ref())])
             .collect()
     });
     parts.extend(Part::section(
@@ -80,11 +88,11 @@ pub(super) fn parts(splits: &Splits, names: &[String], remark: &str) -> Vec<Part
         &["prefix", "AS", "blocks", "nodes"],
         rows,
     ));
-    let rows = splits.reach.iter().map(|reach| {
+    let rows = splits.ases_by_node_count.iter().map(|group| {
         vec![
-            Cell::count(reach.nodes),
-            Cell::count(reach.ases),
-            Cell::amount(reach.median_prefixes),
+            Cell::count(group.nodes),
+            Cell::count(group.ases),
+            Cell::amount(group.median_prefixes),
         ]
     });
     parts.extend(Part::section(
@@ -92,42 +100,40 @@ pub(super) fn parts(splits: &Splits, names: &[String], remark: &str) -> Vec<Part
         &["nodes", "ASes", "median prefixes announced"],
         rows,
     ));
-    for (family, ipv6) in [("IPv4", false), ("IPv6", true)] {
-        let lengths: Vec<_> = splits
-            .lengths
-            .iter()
-            .filter(|(key, _)| key.0 == ipv6)
-            .collect();
-        let labels: Vec<_> = lengths
-            .iter()
-            .map(|(key, _)| format!("/{}", key.1))
-            .collect();
-        let shares = |reach: usize| {
-            lengths
-                .iter()
-                .map(|(_, counts)| {
-                    100.0 * part_of(counts[reach], counts.iter().sum()).unwrap_or(0.0)
-                })
-                .collect()
-        };
-        let layers: Vec<_> = REACHES
-            .iter()
-            .enumerate()
-            .map(|(reach, &name)| (name.to_owned(), shares(reach)))
-            .collect();
-        let titles = Titles {
-            caption: &format!("How many nodes the {family} prefixes of each length reach."),
-            x: "prefix length",
-            y: "prefixes (%)",
-        };
-        parts.extend((!labels.is_empty()).then(|| {
-            Part::Drawing(series::stacked(
-                &titles,
-                &labels,
-                &layers,
-                &Palette::in_order(REACHES, ""),
-            ))
-        }));
-    }
+    parts.extend(lengths_chart(splits, false));
+    parts.extend(lengths_chart(splits, true));
     parts
+}
+
+/// There is no chart for a family without prefixes.
+fn lengths_chart(splits: &Splits, is_ipv6: bool) -> Option<Part> {
+    let lengths: Vec<_> = splits
+        .lengths
+        .iter()
+        .filter(|(length, _)| length.is_ipv6 == is_ipv6)
+        .collect();
+    if lengths.is_empty() {
+        return None;
+    }
+    let labels: Vec<_> = lengths
+        .iter()
+        .map(|(length, _)| format!("/{}", length.bits))
+        .collect();
+    let layer = |(index, name): (usize, &str)| {
+        let percentages = lengths
+            .iter()
+            .map(|(_, counts)| 100.0 * part_of(counts[index], counts.iter().sum()).unwrap_or(0.0));
+        (name.to_owned(), percentages.collect())
+    };
+    let layers: Vec<Series> = NODE_COUNTS.into_iter().enumerate().map(layer).collect();
+    let family = if is_ipv6 { "IPv6" } else { "IPv4" };
+    let titles = Titles {
+        caption: &format!("How many nodes the {family} prefixes of each length reach."),
+        x: "prefix length",
+        y: "prefixes (%)",
+    };
+    let palette = Palette::in_order(NODE_COUNTS, "");
+    Some(Part::Drawing(series::stacked(
+        &titles, &labels, &layers, &palette,
+    )))
 }

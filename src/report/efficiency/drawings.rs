@@ -2,19 +2,20 @@
 
 use std::collections::BTreeSet;
 
-use super::EfficiencyReport;
-use crate::efficiency::alpha::{Alpha, BAD};
-use crate::efficiency::benefit;
+use crate::efficiency::alpha::Alpha;
+use crate::efficiency::analysis::Analysis;
+use crate::efficiency::benefit::{self, Benefit};
+use crate::efficiency::grade::{BAD_MIN_ALPHA, BAD_MIN_LOST_MS};
 use crate::efficiency::periods::Period;
 use crate::formats::reference::gazetteer::GAZETTEER;
-use crate::model::Bins;
-use crate::model::{Position, grouped};
+use crate::model::{Bins, NodeIndex, Position, grouped};
 use crate::render::chart::distributions::{self, Curve};
 use crate::render::chart::series::Palette;
 use crate::render::chart::{self, Titles};
 use crate::render::map::{Map, Site, pies};
 use crate::render::{Cell, Part};
 
+/// The label of each grade, in the order of the enum `Grade`.
 const GRADES: [&str; 3] = ["well served", "in between", "badly served"];
 
 /// More dots than this for one node make the page heavy, and show no more.
@@ -26,11 +27,11 @@ const MAX_CURVES: usize = 6;
 /// Losses below this many milliseconds stand at the left edge, since the axis is logarithmic.
 const LEAST_LOSS_MS: f64 = 1.0;
 
-pub(super) fn anchor(node: usize) -> String {
-    format!("node-{node}")
+pub(super) fn anchor(node: NodeIndex) -> String {
+    format!("node-{}", node.0)
 }
 
-/// An airport code, or a large city.
+/// The position of a node whose name is an airport code or a large city.
 fn place_of(name: &str) -> Option<Position> {
     let city = || {
         GAZETTEER
@@ -44,48 +45,34 @@ fn place_of(name: &str) -> Option<Position> {
         .map(|landmark| landmark.position)
 }
 
-pub(super) fn maps(report: &EfficiencyReport) -> Vec<Part> {
-    let (mut dots, mut bins) = (
-        vec![BTreeSet::new(); report.times.nodes.len()],
-        Bins::default(),
-    );
-    for (client, alpha) in report
-        .clients()
-        .filter(|(client, _)| client.about.position.is_some())
-    {
-        client
-            .answered_by
-            .into_iter()
-            .for_each(|node| dots[node].extend(client.about.position));
-        let grade = |alpha: Alpha| {
-            if alpha.is_good() {
-                0
-            } else {
-                1 + usize::from(alpha.is_bad())
-            }
-        };
-        alpha
-            .into_iter()
-            .for_each(|alpha| bins.add(client.about.position, Some(grade(alpha)), client.weight));
+pub(super) fn maps(analysis: &Analysis) -> Vec<Part> {
+    let mut parts = vec![catchment_map(analysis)];
+    parts.extend(grade_map(analysis));
+    parts
+}
+
+/// The nodes, and each client in the colour of the node that it reaches.
+fn catchment_map(analysis: &Analysis) -> Part {
+    let mut dots = vec![BTreeSet::new(); analysis.table.nodes.len()];
+    for client in &analysis.table.clients {
+        if let Some(node) = client.answered_by {
+            dots[node].extend(client.about.position);
+        }
     }
-    let site = |one: &benefit::Benefit| {
-        let (node, dots) = (&report.times.nodes[one.nodes[0]], &dots[one.nodes[0]]);
+    let site = |benefit: &Benefit| {
+        let index = benefit.nodes[0];
+        let node = &analysis.table.nodes[index];
+        let value = benefit
+            .value
+            .map_or("unknown".to_owned(), |value| format!("{value:.2}"));
+        let step = dots[index].len().div_ceil(MAX_DOTS).max(1);
         Site {
             label: node.name.clone(),
-            description: format!(
-                "{}: benefit {}",
-                node.name,
-                one.value
-                    .map_or("unknown".to_owned(), |value| format!("{value:.2}"))
-            ),
-            anchor: anchor(one.nodes[0]),
+            description: format!("{}: benefit {value}", node.name),
+            anchor: anchor(index),
             position: node.position.or_else(|| place_of(&node.name)),
             is_vague: node.position.is_none(),
-            dots: dots
-                .iter()
-                .copied()
-                .step_by(dots.len().div_ceil(MAX_DOTS).max(1))
-                .collect(),
+            dots: dots[index].iter().copied().step_by(step).collect(),
         }
     };
     let legend = [
@@ -97,50 +84,65 @@ pub(super) fn maps(report: &EfficiencyReport) -> Vec<Part> {
     ];
     let map = Map {
         id: "clients".to_owned(),
-        sites: report.benefits.iter().map(site).collect(),
+        sites: analysis.benefits.iter().map(site).collect(),
         legend,
         ..Map::default()
     };
-    let mut parts = vec![if map.is_empty() {
+    if map.is_empty() {
         Part::Text(
             "A map needs positions: --truth for the nodes, and --geo or --vantage for the clients."
                 .to_owned(),
         )
     } else {
         Part::Drawing(map.draw())
-    }];
-    if bins.placed > 0 {
-        let unit = if report.times.is_weighted {
-            "queries"
-        } else {
-            "clients"
-        };
-        let caption = format!(
-            "How routing serves each place. Badly means an α from {} on, and {} ms lost.",
-            BAD.0, BAD.1
-        );
-        // The first, second and fifth colour are blue, orange and red.
-        let palette = Palette::in_order([GRADES[0], GRADES[1], "", "", GRADES[2]], "");
-        parts.push(Part::Drawing(pies::draw(
-            &bins,
-            &GRADES.map(String::from),
-            &palette,
-            unit,
-            &caption,
-        )));
     }
-    parts
 }
 
-pub(super) fn alphas(report: &EfficiencyReport) -> Vec<Part> {
+/// A pie of the grades at each place, if any client with an α has a position.
+fn grade_map(analysis: &Analysis) -> Option<Part> {
+    let mut bins = Bins::default();
+    for (client, alpha) in analysis.clients() {
+        if let Some(alpha) = alpha
+            && client.about.position.is_some()
+        {
+            bins.add(
+                client.about.position,
+                Some(alpha.grade() as usize),
+                client.weight,
+            );
+        }
+    }
+    if bins.placed == 0 {
+        return None;
+    }
+    let unit = if analysis.table.is_weighted {
+        "queries"
+    } else {
+        "clients"
+    };
+    let caption = format!(
+        "How routing serves each place. Badly means an α from {BAD_MIN_ALPHA} on, and {BAD_MIN_LOST_MS} ms lost."
+    );
+    // The first, second and fifth colour are blue, orange and red.
+    let palette = Palette::in_order([GRADES[0], GRADES[1], "", "", GRADES[2]], "");
+    let labels = GRADES.map(String::from);
+    Some(Part::Drawing(pies::draw(
+        &bins, &labels, &palette, unit, &caption,
+    )))
+}
+
+pub(super) fn alphas(analysis: &Analysis) -> Vec<Part> {
     let plot = |caption, x, value: fn(Alpha) -> f64| {
-        let values = report
+        let values = analysis
             .clients()
             .filter_map(|(client, alpha)| Some((value(alpha?), client.weight)));
-        let mut curves = vec![Curve::plain("clients", values.clone().map(|one| one.0))];
+        let mut curves = vec![Curve::plain(
+            "clients",
+            values.clone().map(|(value, _)| value),
+        )];
         curves.extend(
-            report
-                .times
+            analysis
+                .table
                 .is_weighted
                 .then(|| Curve::weighted("their queries", values)),
         );
@@ -153,7 +155,7 @@ pub(super) fn alphas(report: &EfficiencyReport) -> Vec<Part> {
             &curves,
         ))
     };
-    match report.summaries[0] {
+    match analysis.over_clients {
         None => Vec::new(),
         Some(_) => vec![
             plot(
@@ -170,14 +172,11 @@ pub(super) fn alphas(report: &EfficiencyReport) -> Vec<Part> {
     }
 }
 
-pub(super) fn over_time(report: &EfficiencyReport) -> Vec<Part> {
-    let periods = &report.times.periods;
-    let Some((least, most)) = periods
-        .iter()
-        .filter_map(|period| period.mean.zip(period.mean))
-        .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
-        .filter(|_| periods.len() > 1)
-    else {
+pub(super) fn over_time(analysis: &Analysis) -> Vec<Part> {
+    let periods = &analysis.table.periods;
+    let means = || periods.iter().filter_map(|period| period.mean);
+    let range = means().reduce(f64::min).zip(means().reduce(f64::max));
+    let Some((least, most)) = range.filter(|_| periods.len() > 1) else {
         return Vec::new();
     };
     let points = Vec::from_iter(
@@ -204,7 +203,7 @@ pub(super) fn over_time(report: &EfficiencyReport) -> Vec<Part> {
     let worse = Part::section(
         "Periods that were much worse",
         &columns,
-        report.bad_periods().into_iter().map(row),
+        analysis.bad_periods().into_iter().map(row),
     );
     let course = [
         Part::heading("Over time"),
@@ -220,25 +219,23 @@ pub(super) fn over_time(report: &EfficiencyReport) -> Vec<Part> {
                 y: "α",
             },
             &points,
-            report.period,
+            analysis.period_seconds,
         )),
     ];
     course.into_iter().chain(worse).collect()
 }
 
-pub(super) fn losses(report: &EfficiencyReport) -> Vec<Part> {
-    let sets = report
+pub(super) fn loss_factors(analysis: &Analysis) -> Vec<Part> {
+    let sets = analysis
         .without
         .iter()
-        .chain(report.groups.first())
-        .chain(report.benefits.iter().take(MAX_CURVES))
+        .chain(analysis.groups.first())
+        .chain(analysis.benefits.iter().take(MAX_CURVES))
         .filter(|one| one.value.is_some());
-    let curve = |one: &benefit::Benefit| {
-        Curve::plain(
-            &report.names(&one.nodes).join(" + "),
-            benefit::losses(&report.times, &one.nodes)
-                .filter_map(|(best, without, _)| Some(without? / best)),
-        )
+    let curve = |one: &Benefit| {
+        let factors = benefit::withdrawals(&analysis.table, &one.nodes)
+            .filter_map(|client| Some(client.after_ms? / client.before_ms));
+        Curve::plain(&analysis.node_names(&one.nodes).join(" + "), factors)
     };
     let mut drawn = BTreeSet::new();
     let curves = Vec::from_iter(sets.filter(|one| drawn.insert(&one.nodes)).map(curve));
