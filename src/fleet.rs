@@ -1,22 +1,31 @@
 //! Agents and their coordinator, on NATS JetStream. `docs/fleet.md` lists the subjects and messages.
 //!
-//! Jobs and results are two logs in the broker. Everyone reads them by sequence number and keeps no
-//! state there, so a restart of any party only means reading on.
+//! A *task* says what to measure. A *job* gives a task to some agents for some time. A *run* is one
+//! execution of a job, so a schedule has many runs. An agent sends a run's records in *parts*. A
+//! *collector* is an agent that listens for the replies of a catchment round.
+//!
+//! Jobs and results are two streams in the broker. Every party reads them by sequence number and
+//! keeps no state in the broker, so after a restart it simply reads the stream again.
 
 mod agent;
 mod broker;
 mod coordinator;
 mod message;
 mod policy;
+mod progress;
+mod results;
+mod round;
+mod run;
 mod spool;
 mod task;
 
 pub(crate) use agent::Agent;
-pub(crate) use broker::{Access, Broker};
-pub(crate) use coordinator::{Collector, Known, agents, runs, schedules};
-pub(crate) use message::{Job, Outcome, Status, name_stamp, parse_name};
+pub(crate) use broker::{Broker, BrokerAccess};
+pub(crate) use coordinator::{add_schedule, agents, cancel_schedule, connect, runs, schedules};
+pub(crate) use message::parse_name;
 pub(crate) use policy::Policy;
+pub(crate) use progress::Progress;
+pub(crate) use round::{RoundEnd, RoundOptions, run_round};
+pub(crate) use run::{EstimatedTask, RunOptions, fetch_results, run_tasks, select_runs};
 pub(crate) use spool::Spool;
-pub(crate) use task::{
-    CatchmentCollect, CatchmentPing, EfficiencyPing, EfficiencyProbe, Task, Tries,
-};
+pub(crate) use task::{EfficiencyPing, EfficiencyProbe, Task, Tries};

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 
 use super::fleet::BrokerFlags;
 use super::measure::{PlaceFlags, parse_rate};
-use super::{runtime, state_folder, tell};
+use super::{runtime, state_folder};
 use crate::fleet::{Agent, Policy, Spool, parse_name};
 use crate::io::cells;
 use crate::model::Prefixes;
@@ -56,10 +56,10 @@ pub(super) struct Arguments {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let folder = arguments
-        .spool
-        .clone()
-        .map_or_else(|| state_folder(&format!("agent-{}", arguments.vp)), Ok)?;
+    let folder = match &arguments.spool {
+        Some(folder) => folder.clone(),
+        None => state_folder(&format!("agent-{}", arguments.vp))?,
+    };
     let agent = Agent {
         own: Settings {
             rate: arguments.rate,
@@ -71,7 +71,6 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
             anycast_sources: arguments.anycast_source.clone(),
         },
         spool: Spool::open(&folder, u64::from(arguments.spool_limit) << 20)?,
-        tell,
     };
     match runtime()?.block_on(agent.run(&arguments.broker.access(&arguments.vp)?))? {}
 }

@@ -1,26 +1,22 @@
 //! `anyscope fleet`.
 
-mod collect;
 mod efficiency;
+pub(super) mod progress;
+mod run;
 mod schedule;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::Duration;
 
 use serde_json::json;
 
 use super::measure::{MethodFlags, TargetFlags};
 use super::output::OutputFlags;
 use super::{read_secret, runtime};
-use crate::fleet::{self, Access, Broker, Task, parse_name};
-use crate::io::clock::now;
+use crate::fleet::{self, Broker, BrokerAccess, EstimatedTask, Task, parse_name};
 use crate::model::{Time, plural};
 use crate::probe::{Plan, Settings};
 use crate::report::listing::Listing;
-
-/// Agents announce themselves within a second of the streams being there.
-const FIRST_ANNOUNCEMENTS: Duration = Duration::from_millis(2500);
 
 /// Send jobs to agents through a NATS broker, and collect their records.
 #[derive(clap::Args)]
@@ -43,9 +39,9 @@ enum Command {
         #[command(flatten)]
         output: OutputFlags,
     },
-    Run(collect::Run),
+    Run(run::Run),
     Schedule(schedule::Arguments),
-    Results(collect::Results),
+    Results(run::Results),
     Efficiency(efficiency::Arguments),
 }
 
@@ -75,31 +71,18 @@ pub(super) struct BrokerFlags {
 }
 
 impl BrokerFlags {
-    pub(super) fn access(&self, default_user: &str) -> anyhow::Result<Access> {
-        Ok(Access {
+    pub(super) fn access(&self, default_user: &str) -> anyhow::Result<BrokerAccess> {
+        Ok(BrokerAccess {
             url: self.broker.clone(),
             user: self.user.clone().unwrap_or_else(|| default_user.to_owned()),
             password: read_secret(self.password_file.as_deref(), "ANYSCOPE_BROKER_PASSWORD")?,
-            authority: self.ca.clone(),
+            ca_file: self.ca.clone(),
         })
     }
 
     pub(super) async fn connect(&self) -> anyhow::Result<Broker> {
-        let broker = Broker::connect(&self.access("coordinator")?).await?;
-        if broker.prepare().await? {
-            tokio::time::sleep(FIRST_ANNOUNCEMENTS).await;
-        }
-        Ok(broker)
+        fleet::connect(&self.access("coordinator")?).await
     }
-}
-
-/// A name for a run that starts now.
-pub(super) fn run_name() -> anyhow::Result<String> {
-    Ok(format!(
-        "run-{}-{:04x}",
-        fleet::name_stamp(now())?,
-        rand::random::<u16>()
-    ))
 }
 
 /// What to probe, how, and from where.
@@ -117,24 +100,26 @@ struct JobFlags {
 }
 
 impl JobFlags {
-    /// The task, and about how many seconds an agent needs for it.
-    fn task(&self) -> anyhow::Result<(Task, f64)> {
+    fn task(&self) -> anyhow::Result<EstimatedTask> {
         let settings = self
             .method
             .apply(Settings::at(String::new(), None, Vec::new()));
         let jobs = self.targets.resolved()?;
         let seconds = Plan::cost_of(&jobs, &[], &settings).seconds;
-        Ok((Task::probe(jobs, &settings), seconds))
+        Ok(EstimatedTask {
+            task: Task::probe(jobs, &settings),
+            seconds,
+        })
     }
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     match &arguments.command {
         Command::List { broker, output } => runtime()?.block_on(list(broker, output))?,
-        Command::Run(arguments) => collect::run(arguments)?,
+        Command::Run(arguments) => run::run(arguments)?,
         Command::Efficiency(arguments) => efficiency::run(arguments)?,
         Command::Schedule(arguments) => schedule::run(arguments)?,
-        Command::Results(arguments) => runtime()?.block_on(collect::results(arguments))?,
+        Command::Results(arguments) => runtime()?.block_on(run::results(arguments))?,
     }
     Ok(ExitCode::SUCCESS)
 }

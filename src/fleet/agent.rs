@@ -1,29 +1,29 @@
-//! An agent: reads jobs, runs one at a time beside any collector, and hands the results to the broker through its spool.
+//! An agent reads jobs from the broker, runs them, and sends the results back through its spool.
 
 mod catchment;
 mod efficiency;
 mod probing;
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::collections::{BTreeMap, HashMap};
 use std::convert::Infallible;
 use std::time::Duration;
 
 use serde_json::value::RawValue;
 use tokio::time::{Instant, sleep};
+use tracing::{debug, info, warn};
 
-use super::broker::{AGENTS, Access, Broker, ConnectFault, JOBS, RESULTS};
-use super::message::{Job, Outcome, Part, Presence, VERSION, parse_name};
+use super::broker::{AGENTS, Broker, BrokerAccess, ConnectError, JOBS, RESULTS};
+use super::message::{HEARTBEAT, Job, Outcome, Part, Presence, Status, VERSION, parse_name};
 use super::policy::Policy;
-use super::spool::{Progress, Spool};
-use super::task::Task;
+use super::spool::{Spool, SpooledRun, UnsentPart};
+use super::task::{Refusal, Task};
 use crate::io::clock::now;
-use crate::model::Position;
+use crate::model::{Position, plural};
 use crate::probe::Settings;
 
 /// How often the broker is asked for jobs, and the spool for parts.
 const POLL: Duration = Duration::from_secs(1);
-pub(super) const HEARTBEAT: Duration = Duration::from_secs(10);
 
 /// A part is closed at this size or age. NATS takes a megabyte by default.
 const PART_BYTES: usize = 256 << 10;
@@ -34,76 +34,98 @@ pub(crate) struct Agent {
     pub(crate) own: Settings,
     pub(crate) policy: Policy,
     pub(crate) spool: Spool,
-    pub(crate) tell: fn(&str),
 }
 
 /// The jobs for this agent, by id.
 type Jobs = RefCell<BTreeMap<String, Job>>;
 
-/// A job at work.
-struct Run<'a> {
+/// An agent has two queues of jobs, and runs one job of each at a time.
+#[derive(Clone, Copy, PartialEq)]
+enum Queue {
+    /// Jobs that send packets. They take turns, so that the agent's rates bind them all together.
+    Sending,
+    /// Collectors. They send nothing, and must listen while the same agent pings.
+    Listening,
+}
+
+impl Queue {
+    fn of(job: &Job) -> Self {
+        if job.is_for_collector() {
+            Self::Listening
+        } else {
+            Self::Sending
+        }
+    }
+}
+
+/// A run that this agent is working on.
+struct ActiveRun<'a> {
     name: String,
-    job: String,
+    job_id: String,
     expires: u32,
-    progress: Progress,
+    spooled: SpooledRun,
     jobs: &'a Jobs,
 }
 
-impl Run<'_> {
+impl ActiveRun<'_> {
+    /// Whether the run has neither expired nor been cancelled.
+    fn is_wanted(&self) -> bool {
+        let jobs = self.jobs.borrow();
+        now() < self.expires && jobs.get(&self.job_id).is_some_and(|job| job.task.is_some())
+    }
+
     async fn until_unwanted(&self) {
         while self.is_wanted() {
             sleep(POLL / 4).await;
         }
     }
+}
 
-    /// Whether it has neither expired nor been cancelled.
-    fn is_wanted(&self) -> bool {
-        now() < self.expires
-            && self
-                .jobs
-                .borrow()
-                .get(&self.job)
-                .is_some_and(|job| job.task.is_some())
+/// Logs when contact with the broker is lost and when it is back, and nothing in between.
+#[derive(Default)]
+struct OutageLog {
+    is_out: bool,
+}
+
+impl OutageLog {
+    fn note(&mut self, result: anyhow::Result<()>) {
+        match &result {
+            Err(error) if !self.is_out => warn!("{error:#}; waiting"),
+            Ok(()) if self.is_out => info!("the broker answers"),
+            _ => {}
+        }
+        self.is_out = result.is_err();
     }
 }
 
 impl Agent {
-    /// Ends only on a fault that waiting cannot cure.
-    pub(crate) async fn run(&self, access: &Access) -> anyhow::Result<Infallible> {
-        let troubled = Cell::new(false);
+    /// Ends only on an error that waiting cannot cure.
+    pub(crate) async fn run(&self, access: &BrokerAccess) -> anyhow::Result<Infallible> {
+        let mut outages = OutageLog::default();
         let broker = loop {
             match Broker::connect(access).await {
                 Ok(broker) => break broker,
-                Err(away @ ConnectFault::Away(_)) => self.report(&troubled, Err(away.into())),
-                Err(wrong) => return Err(wrong.into()),
+                Err(error @ ConnectError::Unreachable(_)) => outages.note(Err(error.into())),
+                Err(error) => return Err(error.into()),
             }
             sleep(POLL).await;
         };
-        (self.tell)(&format!("{} is connected", self.own.vantage_point));
+        info!("{} is connected", self.own.vantage_point);
         let jobs = Jobs::default();
         tokio::select! {
-                    result = self.talk(&broker, &jobs, &troubled) => result,
-                    result = self.work(&jobs, false) => result,
-        result = self.work(&jobs, true) => result,
-                }
-    }
-
-    /// Says when trouble begins and ends, and nothing in between.
-    fn report(&self, troubled: &Cell<bool>, result: anyhow::Result<()>) {
-        match (troubled.replace(result.is_err()), result) {
-            (false, Err(error)) => (self.tell)(&format!("warning: {error:#}; waiting")),
-            (true, Ok(())) => (self.tell)("the broker answers"),
-            _ => {}
+            result = self.exchange_messages(&broker, &jobs, outages) => result,
+            result = self.run_queue(&jobs, Queue::Sending) => result,
+            result = self.run_queue(&jobs, Queue::Listening) => result,
         }
     }
 
-    async fn talk(
+    /// Once a second: reads new jobs, announces the agent if that is due, and sends spooled parts.
+    async fn exchange_messages(
         &self,
         broker: &Broker,
         jobs: &Jobs,
-        troubled: &Cell<bool>,
+        mut outages: OutageLog,
     ) -> anyhow::Result<Infallible> {
-        let name = &self.own.vantage_point;
         let presence = Presence {
             version: VERSION,
             software: env!("CARGO_PKG_VERSION").to_owned(),
@@ -113,131 +135,144 @@ impl Agent {
             rate: Some(self.own.rate),
             anycast_sources: self.policy.anycast_sources.clone(),
         };
-        let (mut read, mut next_heartbeat) = (0, Instant::now());
+        let name = &self.own.vantage_point;
+        let mut last_read = 0;
+        let mut next_heartbeat = Instant::now();
         loop {
-            let round = async {
-                // The whole log is read before any of it counts, or a cancelled schedule could run once more.
-                let (mut fresh, mut sequence) = (Vec::new(), read);
-                while let Some(stored) = broker.next(&JOBS, ">", sequence).await? {
-                    sequence = stored.sequence;
-                    fresh.extend(
-                        serde_json::from_slice::<Job>(&stored.bytes)
-                            .ok()
-                            .filter(|job| parse_name(&job.id).is_ok()),
-                    );
-                }
-                read = sequence;
-                for job in fresh {
-                    jobs.borrow_mut().remove(&job.id);
-                    if job.agents.is_empty() || job.agents.contains(name) {
-                        jobs.borrow_mut().insert(job.id.clone(), job);
-                    }
-                }
+            let exchange = async {
+                last_read = self.read_jobs(broker, jobs, last_read).await?;
                 if Instant::now() >= next_heartbeat {
                     broker.publish_json(&AGENTS, name, &presence).await?;
                     next_heartbeat = Instant::now() + HEARTBEAT;
                 }
-                for (run, path) in self.spool.unsent()? {
-                    broker
-                        .publish(&RESULTS, &format!("{name}.{run}"), std::fs::read(&path)?)
-                        .await?;
-                    self.spool.mark_sent(&path)?;
-                }
-                Ok(())
+                self.send_parts(broker).await
             };
-            let result = round.await;
-            // A broker that comes back may have lost its store, and then its numbers start again.
+            let result = exchange.await;
             if result.is_err() {
-                (read, next_heartbeat) = (0, Instant::now());
+                // A broker that comes back may have lost its store, and then its sequence numbers
+                // start again.
+                last_read = 0;
+                next_heartbeat = Instant::now();
             }
-            self.report(troubled, result);
+            outages.note(result);
             sleep(POLL).await;
         }
     }
 
-    /// One run at a time, so that the agent's rates bind all jobs together. A collector sends nothing, and
-    /// must listen while the same agent pings, so collectors take their turns apart.
-    async fn work(&self, jobs: &Jobs, collectors: bool) -> anyhow::Result<Infallible> {
-        let mut handled: HashMap<String, u32> = HashMap::new();
+    /// Takes in the jobs that follow a sequence number, and returns the last number that it read.
+    async fn read_jobs(&self, broker: &Broker, jobs: &Jobs, after: u64) -> anyhow::Result<u64> {
+        // No job takes effect until the stream is read to its end. Otherwise a schedule could run
+        // once more before its cancellation is read.
+        let mut new_jobs = Vec::new();
+        let mut sequence = after;
+        while let Some(stored) = broker.next(&JOBS, ">", sequence).await? {
+            sequence = stored.sequence;
+            match serde_json::from_slice::<Job>(&stored.bytes) {
+                Ok(job) if parse_name(&job.id).is_ok() => new_jobs.push(job),
+                _ => debug!("message {sequence} is not a job, and is ignored"),
+            }
+        }
+        let mut jobs = jobs.borrow_mut();
+        for job in new_jobs {
+            jobs.remove(&job.id);
+            if job.agents.is_empty() || job.agents.contains(&self.own.vantage_point) {
+                jobs.insert(job.id.clone(), job);
+            }
+        }
+        Ok(sequence)
+    }
+
+    async fn send_parts(&self, broker: &Broker) -> anyhow::Result<()> {
+        for UnsentPart { run, path } in self.spool.unsent()? {
+            let subject = format!("{}.{run}", self.own.vantage_point);
+            let message = std::fs::read(&path)?;
+            let size = message.len();
+            broker.publish(&RESULTS, &subject, message).await?;
+            self.spool.mark_sent(&path)?;
+            debug!("{run}: sent a part of {size} bytes");
+        }
+        Ok(())
+    }
+
+    /// Runs the jobs of one queue. Of those that are due, the one that expires first goes first.
+    async fn run_queue(&self, jobs: &Jobs, queue: Queue) -> anyhow::Result<Infallible> {
+        // The names of the runs that were started, each with the time when it expires.
+        let mut started: HashMap<String, u32> = HashMap::new();
         loop {
-            handled.retain(|_, expires| *expires >= now());
+            started.retain(|_, expires| *expires >= now());
             jobs.borrow_mut().retain(|_, job| {
-                job.task.is_some()
-                    && (job.every.is_some() || job.starts.saturating_add(job.lifetime) > now())
+                job.task.is_some() && (job.every.is_some() || job.expires() > now())
             });
-            let due = (jobs.borrow().values())
+            let next = (jobs.borrow().values())
                 .filter_map(|job| Some((job.due(now())?, job)))
-                .filter(|((run, _), job)| {
-                    !handled.contains_key(run) && job.only_listens() == collectors
-                })
-                .min_by_key(|((_, expires), _)| *expires)
-                .map(|(due, job)| (due, job.id.clone(), job.task()));
-            let Some(((name, expires), job, task)) = due else {
-                self.spool.tidy(now())?;
+                .filter(|(due, job)| !started.contains_key(&due.name) && Queue::of(job) == queue)
+                .min_by_key(|(due, _)| due.expires)
+                .map(|(due, job)| (due, job.clone()));
+            let Some((due, job)) = next else {
+                self.spool.remove_finished_runs(now())?;
                 sleep(POLL / 4).await;
                 continue;
             };
-            handled.insert(name.clone(), expires);
-            let mut run = Run {
-                progress: self.spool.begin(&name, expires)?,
-                name,
-                job,
-                expires,
+            started.insert(due.name.clone(), due.expires);
+            let mut run = ActiveRun {
+                spooled: self.spool.open_run(&due.name, due.expires)?,
+                name: due.name,
+                job_id: job.id.clone(),
+                expires: due.expires,
                 jobs,
             };
-            if !run.progress.ended {
-                let outcome = self.execute(&mut run, task).await?;
-                (self.tell)(&format!(
-                    "{}: {}",
-                    run.name,
-                    outcome.reason.as_deref().unwrap_or("done")
-                ));
-                self.spool.add(
-                    &run.name,
-                    &mut run.progress,
-                    Part {
-                        outcome: Some(outcome),
-                        ..Part::default()
-                    },
-                )?;
+            if run.spooled.ended {
+                debug!("{}: skipped, because it ended before a restart", run.name);
+                continue;
             }
+            let outcome = self.execute(&mut run, job.task()).await?;
+            match outcome.status {
+                Status::Done => info!("{}: done", run.name),
+                Status::Refused | Status::Failed => warn!("{}: {}", run.name, outcome.reason()),
+            }
+            let last_part = Part {
+                outcome: Some(outcome),
+                ..Part::default()
+            };
+            self.spool.add(&run.name, &mut run.spooled, last_part)?;
         }
     }
 
     async fn execute(
         &self,
-        run: &mut Run<'_>,
-        task: Result<Task, String>,
+        run: &mut ActiveRun<'_>,
+        task: Result<Task, Refusal>,
     ) -> anyhow::Result<Outcome> {
+        let task = match task {
+            Ok(task) => task,
+            Err(refusal) => return Ok(Outcome::refused(refusal)),
+        };
+        debug!(
+            "{}: starting, with {}",
+            run.name,
+            plural(task.target_count(), "target")
+        );
         match task {
-            Ok(Task::Probe(task)) => {
-                self.probe(&run.name, run.expires, task, &mut run.progress)
-                    .await
-            }
-            Ok(Task::CatchmentPing(task)) => Ok(self.ping_blocks(run, task).await),
-            Ok(Task::CatchmentCollect(task)) => self.collect_replies(run, &task).await,
-            Ok(Task::EfficiencyProbe(task)) => self.time_nodes(run, task).await,
-            Ok(Task::EfficiencyPing(task)) => self.ping_clients(run, task).await,
-            Err(reason) => Ok(Outcome::refused(reason)),
+            Task::Probe(task) => self.probe(run, task).await,
+            Task::CatchmentPing(task) => Ok(self.ping_blocks(run, task).await),
+            Task::CatchmentCollect(task) => self.collect_replies(run, &task).await,
+            Task::EfficiencyProbe(task) => self.time_nodes(run, task).await,
+            Task::EfficiencyPing(task) => self.ping_clients(run, task).await,
         }
     }
 
-    /// Spools lines as one part. While the spool is full, it waits.
-    async fn hand_in(&self, run: &mut Run<'_>, lines: Vec<String>) -> anyhow::Result<()> {
+    /// Spools lines as one numbered part, and then waits for as long as the spool is full.
+    async fn spool_lines(&self, run: &mut ActiveRun<'_>, lines: Vec<String>) -> anyhow::Result<()> {
         let records = lines
             .into_iter()
             .map(RawValue::from_string)
             .collect::<Result<_, _>>()?;
-        let number = Some(run.progress.next_part());
-        self.spool.add(
-            &run.name,
-            &mut run.progress,
-            Part {
-                number,
-                records,
-                ..Part::default()
-            },
-        )?;
+        let part = Part {
+            number: Some(run.spooled.next_part()),
+            records,
+            ..Part::default()
+        };
+        self.spool.add(&run.name, &mut run.spooled, part)?;
         while self.spool.is_full()? && run.is_wanted() {
             sleep(POLL).await;
         }

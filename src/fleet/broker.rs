@@ -3,43 +3,93 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 use async_nats::{ConnectErrorKind, ConnectOptions, ServerAddr, jetstream};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
+use tracing::debug;
 
-/// A stream's name, and the start of its subjects.
-pub(super) struct Log(&'static str, pub(super) &'static str);
+/// A JetStream stream.
+pub(super) struct Stream {
+    name: &'static str,
+    /// What all of its subjects start with.
+    prefix: &'static str,
+    /// How long it keeps a message. Zero means for ever.
+    max_age: Duration,
+    /// How many messages it keeps of each subject, or `None` for all.
+    max_per_subject: Option<i64>,
+}
 
-pub(super) const AGENTS: Log = Log("ANYSCOPE_AGENTS", "anyscope.agents");
-pub(super) const JOBS: Log = Log("ANYSCOPE_JOBS", "anyscope.jobs");
-pub(super) const RESULTS: Log = Log("ANYSCOPE_RESULTS", "anyscope.results");
+pub(super) const AGENTS: Stream = Stream {
+    name: "ANYSCOPE_AGENTS",
+    prefix: "anyscope.agents",
+    max_age: RETENTION,
+    max_per_subject: Some(1),
+};
+pub(super) const JOBS: Stream = Stream {
+    name: "ANYSCOPE_JOBS",
+    prefix: "anyscope.jobs",
+    max_age: Duration::ZERO,
+    max_per_subject: None,
+};
+pub(super) const RESULTS: Stream = Stream {
+    name: "ANYSCOPE_RESULTS",
+    prefix: "anyscope.results",
+    max_age: RETENTION,
+    max_per_subject: None,
+};
 
-/// How long the broker keeps results and remembers a silent agent, unless its operator changes that.
-const KEPT: Duration = Duration::from_secs(30 * 86_400);
+/// How long the broker keeps results and remembers a silent agent, unless its operator changes the
+/// stream.
+const RETENTION: Duration = Duration::from_secs(30 * 86_400);
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 
-/// JetStream's error codes.
-const NO_MESSAGE: u64 = 10_037;
-const NO_STREAM: u64 = 10_059;
+/// The `err_code` in an error reply of JetStream.
+#[derive(Clone, Copy, PartialEq)]
+struct ErrorCode(u64);
 
-pub(crate) struct Access {
+const NO_MESSAGE: ErrorCode = ErrorCode(10_037);
+const NO_STREAM: ErrorCode = ErrorCode(10_059);
+
+/// Where the broker is, and how to log in.
+pub(crate) struct BrokerAccess {
     pub(crate) url: String,
-    /// Unless the URL has one. It also names the inbox, so that permissions can keep replies private.
+    /// The user name, unless the URL has one. It also names the inbox, so that the broker's
+    /// permissions can keep replies private.
     pub(crate) user: String,
     pub(crate) password: Option<String>,
-    pub(crate) authority: Option<PathBuf>,
+    /// The certificate of the authority to trust. With one, TLS is required.
+    pub(crate) ca_file: Option<PathBuf>,
 }
 
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum ConnectFault {
-    /// Nobody answers, which may pass.
+pub(crate) enum ConnectError {
+    /// Nobody answers. A later attempt may succeed.
     #[error("cannot reach the broker: {0}")]
-    Away(String),
+    Unreachable(String),
+    /// The URL, the credentials or the certificate are wrong, so waiting does not help.
     #[error(transparent)]
-    Wrong(#[from] anyhow::Error),
+    Permanent(#[from] anyhow::Error),
+}
+
+impl From<async_nats::ConnectError> for ConnectError {
+    fn from(error: async_nats::ConnectError) -> Self {
+        // async-nats reports a rejected certificate as an I/O error, with no kind of its own.
+        let is_about_certificate = error.to_string().contains("certificate");
+        match error.kind() {
+            ConnectErrorKind::AuthorizationViolation => {
+                Self::Permanent(anyhow!("the broker refuses this user and password"))
+            }
+            ConnectErrorKind::Io | ConnectErrorKind::TimedOut | ConnectErrorKind::Dns
+                if !is_about_certificate =>
+            {
+                Self::Unreachable(error.to_string())
+            }
+            _ => Self::Permanent(anyhow!("cannot connect to the broker: {error}")),
+        }
+    }
 }
 
 pub(crate) struct Broker {
@@ -48,24 +98,29 @@ pub(crate) struct Broker {
 }
 
 /// A message in a stream.
-pub(super) struct Stored {
+pub(super) struct StoredMessage {
     pub(super) sequence: u64,
-    /// The parts of its subject after the stream's own.
+    /// The words of its subject that follow the stream's prefix.
     pub(super) tokens: Vec<String>,
-    /// By the broker's clock, in Unix seconds.
+    /// When it was stored, in Unix seconds by the broker's clock.
     pub(super) time: u32,
     pub(super) bytes: Vec<u8>,
 }
 
 impl Broker {
-    pub(crate) async fn connect(access: &Access) -> Result<Self, ConnectFault> {
-        // The error would quote the URL, and with it any password.
+    pub(crate) async fn connect(access: &BrokerAccess) -> Result<Self, ConnectError> {
+        // The parser's error is dropped, because it would quote the URL and any password in it.
         let address: ServerAddr = access
             .url
             .parse()
             .ok()
             .context("--broker is not a URL such as tls://host:4222")?;
         let user = address.username().unwrap_or(&access.user).to_owned();
+        debug!(
+            "connecting to {}:{} as {user}",
+            address.host(),
+            address.port()
+        );
         let mut options = ConnectOptions::new()
             .custom_inbox_prefix(format!("_INBOX_{user}"))
             .ignore_discovered_servers()
@@ -83,26 +138,13 @@ impl Broker {
         {
             options = options.user_and_password(user, password);
         }
-        if let Some(authority) = &access.authority {
-            std::fs::metadata(authority).with_context(|| authority.display().to_string())?;
+        if let Some(ca_file) = &access.ca_file {
+            std::fs::metadata(ca_file).with_context(|| ca_file.display().to_string())?;
             options = options
-                .add_root_certificates(authority.clone())
+                .add_root_certificates(ca_file.clone())
                 .require_tls(true);
         }
-        let client = options
-            .connect(address)
-            .await
-            .map_err(|error| match error.kind() {
-                ConnectErrorKind::AuthorizationViolation => ConnectFault::Wrong(anyhow::anyhow!(
-                    "the broker refuses this user and password"
-                )),
-                ConnectErrorKind::Io | ConnectErrorKind::TimedOut | ConnectErrorKind::Dns
-                    if !error.to_string().contains("certificate") =>
-                {
-                    ConnectFault::Away(error.to_string())
-                }
-                _ => ConnectFault::Wrong(anyhow::anyhow!("cannot connect to the broker: {error}")),
-            })?;
+        let client = options.connect(address).await?;
         let mut jetstream = jetstream::new(client.clone());
         jetstream.set_timeout(REQUEST_TIMEOUT);
         Ok(Self { client, jetstream })
@@ -121,19 +163,19 @@ impl Broker {
     async fn request(
         &self,
         call: &str,
-        log: &Log,
+        stream: &Stream,
         body: &Value,
-        expected: u64,
+        expected: Option<ErrorCode>,
     ) -> anyhow::Result<Option<Value>> {
         self.check_connection()?;
         let reply: Value = self
             .jetstream
-            .request(format!("STREAM.{call}.{}", log.0), body)
+            .request(format!("STREAM.{call}.{}", stream.name), body)
             .await
             .context("JetStream does not answer; is it enabled, and may this user ask?")?;
-        match reply["error"]["err_code"].as_u64() {
+        match reply["error"]["err_code"].as_u64().map(ErrorCode) {
             _ if reply["error"].is_null() => Ok(Some(reply)),
-            Some(code) if code == expected => Ok(None),
+            Some(code) if Some(code) == expected => Ok(None),
             Some(NO_STREAM) => {
                 bail!("the broker has no streams yet; `anyscope fleet list` makes them")
             }
@@ -141,34 +183,33 @@ impl Broker {
         }
     }
 
-    /// Makes the streams that are missing. Returns whether any was.
-    pub(crate) async fn prepare(&self) -> anyhow::Result<bool> {
-        let mut made = false;
-        for (log, age, per_subject) in [
-            (&JOBS, Duration::ZERO, -1),
-            (&RESULTS, KEPT, -1),
-            (&AGENTS, KEPT, 1),
-        ] {
-            if self
-                .request("INFO", log, &json!({}), NO_STREAM)
-                .await?
-                .is_none()
-            {
-                let stream = json!({
-                    "name": log.0, "subjects": [format!("{}.>", log.1)], "storage": "file",
-                    "max_age": age.as_nanos() as u64, "max_msgs_per_subject": per_subject,
+    /// Creates the streams that are missing. Returns whether it created any.
+    pub(super) async fn create_streams(&self) -> anyhow::Result<bool> {
+        let mut created = false;
+        for stream in [&JOBS, &RESULTS, &AGENTS] {
+            let info = self
+                .request("INFO", stream, &json!({}), Some(NO_STREAM))
+                .await?;
+            if info.is_none() {
+                let config = json!({
+                    "name": stream.name,
+                    "subjects": [format!("{}.>", stream.prefix)],
+                    "storage": "file",
+                    "max_age": stream.max_age.as_nanos() as u64,
+                    "max_msgs_per_subject": stream.max_per_subject.unwrap_or(-1),
                 });
-                self.request("CREATE", log, &stream, 0).await?;
-                made = true;
+                self.request("CREATE", stream, &config, None).await?;
+                debug!("created the stream {}", stream.name);
+                created = true;
             }
         }
-        Ok(made)
+        Ok(created)
     }
 
     /// Returns once the broker has stored the message.
     pub(super) async fn publish(
         &self,
-        log: &Log,
+        stream: &Stream,
         tokens: &str,
         bytes: Vec<u8>,
     ) -> anyhow::Result<()> {
@@ -181,7 +222,7 @@ impl Broker {
         );
         let receipt = self
             .jetstream
-            .publish(format!("{}.{tokens}", log.1), bytes.into())
+            .publish(format!("{}.{tokens}", stream.prefix), bytes.into())
             .await?;
         receipt
             .await
@@ -191,21 +232,21 @@ impl Broker {
 
     pub(super) async fn publish_json(
         &self,
-        log: &Log,
+        stream: &Stream,
         tokens: &str,
         message: &impl Serialize,
     ) -> anyhow::Result<()> {
-        self.publish(log, tokens, serde_json::to_vec(message)?)
+        self.publish(stream, tokens, serde_json::to_vec(message)?)
             .await
     }
 
     /// The first message after a sequence number whose subject fits the pattern.
     pub(super) async fn next(
         &self,
-        log: &Log,
+        stream: &Stream,
         pattern: &str,
         after: u64,
-    ) -> anyhow::Result<Option<Stored>> {
+    ) -> anyhow::Result<Option<StoredMessage>> {
         #[derive(Deserialize)]
         struct Raw<'a> {
             subject: &'a str,
@@ -214,12 +255,18 @@ impl Broker {
             data: &'a str,
             time: &'a str,
         }
-        let body = json!({"seq": after + 1, "next_by_subj": format!("{}.{pattern}", log.1)});
-        let Some(reply) = self.request("MSG.GET", log, &body, NO_MESSAGE).await? else {
+        let body = json!({
+            "seq": after + 1,
+            "next_by_subj": format!("{}.{pattern}", stream.prefix),
+        });
+        let Some(reply) = self
+            .request("MSG.GET", stream, &body, Some(NO_MESSAGE))
+            .await?
+        else {
             return Ok(None);
         };
         let raw = Raw::deserialize(&reply["message"])?;
-        Ok(Some(Stored {
+        Ok(Some(StoredMessage {
             sequence: raw.seq,
             tokens: raw.subject.split('.').skip(2).map(str::to_owned).collect(),
             time: raw.time.parse::<jiff::Timestamp>()?.as_second() as u32,
@@ -227,22 +274,26 @@ impl Broker {
         }))
     }
 
-    /// Reading on from here gives only what comes later.
-    pub(super) async fn last_sequence(&self, log: &Log) -> anyhow::Result<u64> {
+    /// The sequence number of the newest message. A reader that starts after it sees only what is
+    /// stored from now on.
+    pub(super) async fn last_sequence(&self, stream: &Stream) -> anyhow::Result<u64> {
         let info = self
-            .request("INFO", log, &json!({}), 0)
+            .request("INFO", stream, &json!({}), None)
             .await?
             .unwrap_or_default();
         Ok(info["state"]["last_seq"].as_u64().unwrap_or(0))
     }
 
     /// Every subject in a stream.
-    pub(super) async fn subjects(&self, log: &Log) -> anyhow::Result<Vec<String>> {
+    pub(super) async fn subjects(&self, stream: &Stream) -> anyhow::Result<Vec<String>> {
         let mut all = Vec::new();
         loop {
-            let body = json!({"subjects_filter": format!("{}.>", log.1), "offset": all.len()});
+            let body = json!({
+                "subjects_filter": format!("{}.>", stream.prefix),
+                "offset": all.len(),
+            });
             let info = self
-                .request("INFO", log, &body, 0)
+                .request("INFO", stream, &body, None)
                 .await?
                 .unwrap_or_default();
             let before = all.len();

@@ -1,16 +1,21 @@
 //! What agents and coordinators say to each other. Every message has a version.
 
 use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
-use super::task::Task;
+use super::task::{Refusal, Task};
 use crate::model::{plural, some_of};
 
 pub(super) const VERSION: u32 = 1;
 
-/// Names become parts of subjects and of paths.
+/// How often an agent announces itself.
+pub(super) const HEARTBEAT: Duration = Duration::from_secs(10);
+
+/// Checks the name of an agent, a run or a schedule. Names become parts of subjects and of paths,
+/// so few characters are allowed.
 pub(crate) fn parse_name(text: &str) -> Result<String, String> {
     let allowed = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
     match (1..=80).contains(&text.len()) && text.bytes().all(allowed) {
@@ -19,8 +24,8 @@ pub(crate) fn parse_name(text: &str) -> Result<String, String> {
     }
 }
 
-/// A time as it stands in a run's name.
-pub(crate) fn name_stamp(seconds: u32) -> Result<String, jiff::Error> {
+/// Formats a time for use in a run's name.
+pub(super) fn time_in_name(seconds: u32) -> Result<String, jiff::Error> {
     let time = jiff::Timestamp::from_second(seconds.into())?;
     Ok(time.strftime("%Y%m%dT%H%M%SZ").to_string())
 }
@@ -42,12 +47,13 @@ pub(crate) struct Presence {
     pub(crate) anycast_sources: Vec<IpAddr>,
 }
 
-/// A later job with the same id replaces an earlier one. One without a task cancels it.
+/// A task for some agents. A later job with the same id replaces an earlier one, and cancels it if
+/// the later one has no task.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Job {
     pub(crate) version: u32,
     pub(crate) id: String,
-    /// Empty means all.
+    /// The agents that are to run it. An empty list means all agents.
     pub(crate) agents: Vec<String>,
     /// Unix seconds.
     pub(crate) starts: u32,
@@ -60,7 +66,18 @@ pub(crate) struct Job {
 }
 
 /// An agent's clock may be this many seconds behind the coordinator's.
-const CLOCK_SKEW: u32 = 300;
+const MAX_CLOCK_SKEW: u32 = 300;
+
+/// A collector's task is always shorter than this.
+const MAX_COLLECTOR_TASK_BYTES: usize = 1000;
+
+/// A run that an agent should start now.
+#[derive(Debug, PartialEq)]
+pub(super) struct DueRun {
+    pub(super) name: String,
+    /// Unix seconds.
+    pub(super) expires: u32,
+}
 
 impl Job {
     pub(crate) fn new(
@@ -82,40 +99,57 @@ impl Job {
         })
     }
 
-    /// The name of the run that is due, and when it expires.
-    pub(super) fn due(&self, now: u32) -> Option<(String, u32)> {
-        self.task.as_ref()?;
-        let (name, start) = match self.every {
-            None => (
-                self.id.clone(),
-                Some(self.starts).filter(|&starts| starts <= now.saturating_add(CLOCK_SKEW))?,
-            ),
-            Some(every) => {
-                let start = now - now.checked_sub(self.starts)?.checked_rem(every)?;
-                (format!("{}_{}", self.id, name_stamp(start).ok()?), start)
-            }
-        };
-        Some((name, start.saturating_add(self.lifetime))).filter(|&(_, expires)| now < expires)
+    /// When the job's first run expires, in Unix seconds.
+    pub(super) fn expires(&self) -> u32 {
+        self.starts.saturating_add(self.lifetime)
     }
 
-    /// A collector's task is a few bytes. The others can have a megabyte, and are not read for this.
-    pub(super) fn only_listens(&self) -> bool {
+    /// The job that cancels this one.
+    pub(super) fn cancellation(&self) -> Self {
+        Self {
+            task: None,
+            ..self.clone()
+        }
+    }
+
+    /// The run that has started and not yet expired, if there is one.
+    pub(super) fn due(&self, now: u32) -> Option<DueRun> {
+        self.task.as_ref()?;
+        let run = match self.every {
+            None if self.starts > now.saturating_add(MAX_CLOCK_SKEW) => return None,
+            None => DueRun {
+                name: self.id.clone(),
+                expires: self.expires(),
+            },
+            Some(every) => {
+                let start = now - now.checked_sub(self.starts)?.checked_rem(every)?;
+                DueRun {
+                    name: format!("{}_{}", self.id, time_in_name(start).ok()?),
+                    expires: start.saturating_add(self.lifetime),
+                }
+            }
+        };
+        (now < run.expires).then_some(run)
+    }
+
+    /// Whether the task is to collect a round's replies. The size is checked first, because other
+    /// tasks can hold a megabyte, which is too much to parse several times a second.
+    pub(super) fn is_for_collector(&self) -> bool {
         self.task
             .as_ref()
-            .is_some_and(|task| task.get().len() < 1000)
+            .is_some_and(|task| task.get().len() < MAX_COLLECTOR_TASK_BYTES)
             && matches!(self.task(), Ok(Task::CatchmentCollect(_)))
     }
 
-    pub(crate) fn task(&self) -> Result<Task, String> {
+    pub(crate) fn task(&self) -> Result<Task, Refusal> {
         if self.version != VERSION {
-            return Err(format!(
-                "the job has version {}, and this agent knows {VERSION}",
-                self.version
-            ));
+            return Err(Refusal::UnknownVersion {
+                found: self.version,
+                known: VERSION,
+            });
         }
         let text = self.task.as_ref().map_or("null", |task| task.get());
-        serde_json::from_str(text)
-            .map_err(|error| format!("this agent cannot run the task: {error}"))
+        serde_json::from_str(text).map_err(Refusal::Unreadable)
     }
 }
 
@@ -123,11 +157,12 @@ impl Job {
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Status {
     Done,
-    /// It did nothing, or left out the targets that its reason names.
+    /// The agent did nothing, or left out the targets that the reason names.
     Refused,
     Failed,
 }
 
+/// How a run ended at one agent.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Outcome {
     pub(crate) status: Status,
@@ -158,7 +193,12 @@ impl Outcome {
         Self::failed("the job expired before it was done")
     }
 
-    /// Done, but for the targets that the agent's policy forbids.
+    /// The reason, or an empty text if the agent gave none.
+    pub(super) fn reason(&self) -> &str {
+        self.reason.as_deref().unwrap_or_default()
+    }
+
+    /// The outcome of a run that did everything except the targets that the agent's policy forbids.
     pub(super) fn done_without(forbidden: &[impl std::fmt::Display]) -> Self {
         match forbidden.len() {
             0 => Self::DONE,
@@ -171,7 +211,8 @@ impl Outcome {
     }
 }
 
-/// Some of an agent's results. All records of a target are in one part, and the last part has the outcome.
+/// One message of an agent's results. All records of a target are in one part, and the last part
+/// has the outcome.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Part {
     pub(super) version: u32,
@@ -196,13 +237,20 @@ mod tests {
         }
     }
 
+    fn due_run(name: &str, expires: u32) -> Option<DueRun> {
+        Some(DueRun {
+            name: name.to_owned(),
+            expires,
+        })
+    }
+
     #[test]
     fn a_run_is_due_only_until_it_expires() {
-        assert_eq!(job(None, "{}").due(1009), Some(("j".to_owned(), 1010)));
+        assert_eq!(job(None, "{}").due(1009), due_run("j", 1010));
         assert_eq!(job(None, "{}").due(1010), None);
         assert_eq!(
             job(Some(60), "{}").due(1125),
-            Some(("j_19700101T001840Z".to_owned(), 1130))
+            due_run("j_19700101T001840Z", 1130)
         );
         assert_eq!(
             [999, 1135].map(|now| job(Some(60), "{}").due(now)),
@@ -217,7 +265,16 @@ mod tests {
             job(None, r#"{"kind": "shell", "command": "id"}"#)
                 .task()
                 .unwrap_err()
+                .to_string()
                 .contains("unknown variant")
         );
+    }
+
+    #[test]
+    fn a_probe_target_travels_as_an_array() {
+        let text = r#"["192.0.2.53:53","example.",null]"#;
+        let target: crate::fleet::task::ProbeTarget = serde_json::from_str(text).unwrap();
+        assert_eq!(target.zone.as_deref(), Some("example."));
+        assert_eq!(serde_json::to_string(&target).unwrap(), text);
     }
 }

@@ -2,11 +2,13 @@
 
 use std::net::{IpAddr, SocketAddr};
 
+use super::task::Refusal;
 use crate::model::{Prefixes, is_public};
 
 #[derive(Default)]
 pub(crate) struct Policy {
-    /// If there are any, only these.
+    /// The prefixes that it may probe. If there are none, it may probe public addresses, and query
+    /// only their port 53.
     pub(crate) allowed: Prefixes,
     /// The measurement addresses that it pings from and collects on.
     pub(crate) anycast_sources: Vec<IpAddr>,
@@ -24,14 +26,12 @@ impl Policy {
         }
     }
 
-    pub(super) fn check_sources(&self, sources: &[IpAddr]) -> Result<(), String> {
+    pub(super) fn check_sources(&self, sources: &[IpAddr]) -> Result<(), Refusal> {
         match sources
             .iter()
             .find(|source| !self.anycast_sources.contains(source))
         {
-            Some(source) => Err(format!(
-                "the agent was not started with --anycast-source {source}"
-            )),
+            Some(&source) => Err(Refusal::ForeignSource(source)),
             None => Ok(()),
         }
     }

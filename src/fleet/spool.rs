@@ -1,7 +1,8 @@
 //! An agent's results on disk, from when they are measured until the broker has them.
 //!
-//! Each run has a folder. A part is first `N.part`, the message itself; once the broker has stored it,
-//! `N.sent`, the same without its records. Together they tell a restarted agent what is done.
+//! Each run has a folder. A part is first stored as `N.part`, which holds the message itself. Once
+//! the broker has the message, `N.sent` replaces that file, and holds the same without the records.
+//! From both kinds of file, a restarted agent learns what it has already done.
 
 use std::collections::HashSet;
 use std::fs::{self, File};
@@ -19,20 +20,29 @@ pub(crate) struct Spool {
     _lock: File,
 }
 
-/// How far a run has come.
+/// What the spool holds of one run.
 #[derive(Default)]
-pub(super) struct Progress {
+pub(super) struct SpooledRun {
+    /// The targets that need no more probing.
     pub(super) targets: HashSet<SocketAddr>,
+    /// Whether the run's outcome is stored.
     pub(super) ended: bool,
     parts: u64,
 }
 
-impl Progress {
+/// A part that the broker does not have yet.
+pub(super) struct UnsentPart {
+    pub(super) run: String,
+    pub(super) path: PathBuf,
+}
+
+impl SpooledRun {
     pub(super) fn next_part(&self) -> u64 {
         self.parts + 1
     }
 }
 
+/// The paths in a folder, sorted, without hidden files.
 fn entries(folder: &Path) -> anyhow::Result<Vec<PathBuf>> {
     let mut paths = fs::read_dir(folder)?
         .map(|entry| Ok(entry?.path()))
@@ -71,37 +81,42 @@ impl Spool {
         })
     }
 
-    /// Opens a run's folder, which may hold an earlier start's work.
-    pub(super) fn begin(&self, run: &str, expires: u32) -> anyhow::Result<Progress> {
+    /// Opens a run's folder, which may hold work from before a restart.
+    pub(super) fn open_run(&self, run: &str, expires: u32) -> anyhow::Result<SpooledRun> {
         let folder = self.folder.join(run);
         fs::create_dir_all(&folder)?;
         write_whole(
             Some(&folder.join("expires")),
             expires.to_string().as_bytes(),
         )?;
-        let mut progress = Progress::default();
+        let mut spooled = SpooledRun::default();
         for path in entries(&folder)?
             .iter()
             .filter(|path| path.extension().is_some())
         {
             let part = read_part(path)?;
-            progress.targets.extend(part.targets);
-            progress.ended |= part.outcome.is_some();
-            progress.parts = progress.parts.max(
+            spooled.targets.extend(part.targets);
+            spooled.ended |= part.outcome.is_some();
+            spooled.parts = spooled.parts.max(
                 path.file_stem()
                     .and_then(|stem| stem.to_str()?.parse().ok())
                     .unwrap_or(0),
             );
         }
-        Ok(progress)
+        Ok(spooled)
     }
 
-    pub(super) fn add(&self, run: &str, progress: &mut Progress, part: Part) -> anyhow::Result<()> {
-        progress.parts += 1;
+    pub(super) fn add(
+        &self,
+        run: &str,
+        spooled: &mut SpooledRun,
+        part: Part,
+    ) -> anyhow::Result<()> {
+        spooled.parts += 1;
         let path = self
             .folder
             .join(run)
-            .join(format!("{:09}.part", progress.parts));
+            .join(format!("{:09}.part", spooled.parts));
         write_whole(
             Some(&path),
             &serde_json::to_vec(&Part {
@@ -111,8 +126,8 @@ impl Spool {
         )
     }
 
-    /// The parts that the broker does not have yet, in order, each with its run.
-    pub(super) fn unsent(&self) -> anyhow::Result<Vec<(String, PathBuf)>> {
+    /// The parts that the broker does not have yet, in the order to send them.
+    pub(super) fn unsent(&self) -> anyhow::Result<Vec<UnsentPart>> {
         let mut parts = Vec::new();
         for folder in entries(&self.folder)?.iter().filter(|path| path.is_dir()) {
             let run = folder.file_name().unwrap_or_default().to_string_lossy();
@@ -120,7 +135,10 @@ impl Spool {
                 entries(folder)?
                     .into_iter()
                     .filter(|path| has_extension(path, "part"))
-                    .map(|path| (run.to_string(), path)),
+                    .map(|path| UnsentPart {
+                        run: run.to_string(),
+                        path,
+                    }),
             );
         }
         Ok(parts)
@@ -130,7 +148,7 @@ impl Spool {
         let sizes = self
             .unsent()?
             .into_iter()
-            .filter_map(|(_, path)| Some(fs::metadata(path).ok()?.len()));
+            .filter_map(|part| Some(fs::metadata(part.path).ok()?.len()));
         Ok(sizes.sum::<u64>() >= self.limit_bytes)
     }
 
@@ -146,8 +164,8 @@ impl Spool {
         Ok(fs::remove_file(path)?)
     }
 
-    /// Removes the runs that have expired and are wholly with the broker. Nothing else is touched.
-    pub(super) fn tidy(&self, now: u32) -> anyhow::Result<()> {
+    /// Removes the folders of expired runs whose parts have all been sent. Nothing else is touched.
+    pub(super) fn remove_finished_runs(&self, now: u32) -> anyhow::Result<()> {
         for folder in entries(&self.folder)? {
             let expires = fs::read_to_string(folder.join("expires"))
                 .ok()
@@ -172,13 +190,13 @@ mod tests {
     fn a_stored_part_is_resumed_unless_its_version_is_unknown() {
         let folder = tempfile::tempdir().unwrap();
         let spool = Spool::open(folder.path(), 1 << 20).unwrap();
-        spool.begin("run", 1).unwrap();
+        spool.open_run("run", 1).unwrap();
         let path = folder.path().join("run/000000001.sent");
         let part = include_str!("../../fixtures/formats/spool-part.json");
         fs::write(&path, part).unwrap();
-        assert_eq!(spool.begin("run", 1).unwrap().targets.len(), 1);
+        assert_eq!(spool.open_run("run", 1).unwrap().targets.len(), 1);
         fs::write(&path, part.replace(":1,", ":2,")).unwrap();
-        let error = spool.begin("run", 1).err().unwrap();
+        let error = spool.open_run("run", 1).err().unwrap();
         assert!(error.to_string().contains("has version 2"));
     }
 }

@@ -21,6 +21,30 @@ pub(crate) enum Task {
     EfficiencyPing(EfficiencyPing),
 }
 
+/// Why an agent will not run a task. The text goes to the coordinator as the outcome's reason.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Refusal {
+    #[error("the job has version {found}, and this agent knows {known}")]
+    UnknownVersion { found: u32, known: u32 },
+    #[error("this agent cannot run the task: {0}")]
+    Unreadable(serde_json::Error),
+    #[error("the task's flows, attempts, rates or time-out are out of range")]
+    ProbeOutOfRange,
+    #[error("the task's rate or URL is out of range")]
+    PingOutOfRange,
+    #[error("the task's count, rate or time-out is out of range")]
+    TriesOutOfRange,
+    #[error("{0}")]
+    BadIdentityName(String),
+    #[error("the identity type is unknown")]
+    UnknownIdentityType,
+    #[error("the identity type is not TXT, A or AAAA")]
+    ForbiddenIdentityType,
+    #[error("the agent was not started with --anycast-source {0}")]
+    ForeignSource(IpAddr),
+}
+
+/// How often and how fast to time each address.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(crate) struct Tries {
     pub(crate) count: u8,
@@ -36,7 +60,7 @@ pub(crate) struct EfficiencyProbe {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct EfficiencyPing {
-    /// Each with its queries.
+    /// Each client's address, and its number of queries if that is known.
     pub(crate) clients: Vec<(IpAddr, Option<f64>)>,
     pub(crate) tries: Tries,
 }
@@ -47,22 +71,49 @@ pub(crate) struct CatchmentPing {
     pub(crate) sources: Vec<IpAddr>,
     pub(crate) round: u32,
     pub(crate) rate: f64,
-    /// The round's own key.
+    /// The key that was derived for this round. Agents never see the secret behind it.
     pub(crate) key: Option<Vec<u8>>,
     pub(crate) url: String,
     pub(crate) targets: Vec<IpAddr>,
 }
 
-/// It runs until its job is cancelled or expires.
+/// Listen for the replies of a round, until the job is cancelled or expires.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct CatchmentCollect {
     pub(crate) sources: Vec<IpAddr>,
 }
 
+/// A service to probe. The coordinator has resolved its name, because agents resolve nothing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(from = "TargetArray", into = "TargetArray")]
+pub(super) struct ProbeTarget {
+    pub(super) address: SocketAddr,
+    pub(super) zone: Option<String>,
+    pub(super) name: Option<String>,
+}
+
+/// In a message, a target is the array `[address, zone, name]`.
+type TargetArray = (SocketAddr, Option<String>, Option<String>);
+
+impl From<TargetArray> for ProbeTarget {
+    fn from((address, zone, name): TargetArray) -> Self {
+        Self {
+            address,
+            zone,
+            name,
+        }
+    }
+}
+
+impl From<ProbeTarget> for TargetArray {
+    fn from(target: ProbeTarget) -> Self {
+        (target.address, target.zone, target.name)
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct ProbeTask {
-    /// Each with its zone and its name. Agents resolve nothing.
-    pub(crate) targets: Vec<(SocketAddr, Option<String>, Option<String>)>,
+    pub(super) targets: Vec<ProbeTarget>,
     flows: u16,
     rate: f64,
     target_rate: f64,
@@ -70,7 +121,7 @@ pub(crate) struct ProbeTask {
     whole_path: bool,
     timeout_ms: u32,
     attempts: u8,
-    /// A name and a record type.
+    /// The name and the record type to ask for, if the service has its own identity query.
     identity: Option<(String, String)>,
 }
 
@@ -97,7 +148,11 @@ impl Task {
         Self::Probe(ProbeTask {
             targets: jobs
                 .into_iter()
-                .map(|job| (SocketAddr::new(job.address, job.port), job.zone, job.name))
+                .map(|job| ProbeTarget {
+                    address: SocketAddr::new(job.address, job.port),
+                    zone: job.zone,
+                    name: job.name,
+                })
                 .collect(),
             flows: settings.flows,
             rate: settings.rate,
@@ -115,30 +170,20 @@ impl Task {
 }
 
 impl ProbeTask {
-    /// The task's settings within an agent's own, which give its name and its highest rates.
-    pub(super) fn settings(&self, own: &Settings) -> Result<Settings, String> {
-        let rates = probe::RATES.contains(&self.rate) && probe::RATES.contains(&self.target_rate);
-        if !(rates
+    /// Combines the task's settings with the agent's own, which give its name and its highest rates.
+    pub(super) fn settings(&self, own: &Settings) -> Result<Settings, Refusal> {
+        let is_in_range = probe::RATES.contains(&self.rate)
+            && probe::RATES.contains(&self.target_rate)
             && (1..=probe::MAX_FLOWS).contains(&self.flows)
             && (1..=probe::MAX_ATTEMPTS).contains(&self.attempts)
-            && self.timeout_ms > 0)
-        {
-            return Err(
-                "the task's flows, attempts, rates or time-out are out of range".to_owned(),
-            );
+            && self.timeout_ms > 0;
+        if !is_in_range {
+            return Err(Refusal::ProbeOutOfRange);
         }
-        let identity = self.identity.as_ref().map(|(name, kind)| {
-            let question = Question::internet(
-                &canonical_name(name)?,
-                kind.parse().map_err(|_| "the identity type is unknown")?,
-            );
-            let allowed = question.asks_identity(Some(&question.name));
-            if allowed {
-                Ok(question)
-            } else {
-                Err("the identity type is not TXT, A or AAAA".to_owned())
-            }
-        });
+        let identity = self
+            .identity
+            .as_ref()
+            .map(|(name, kind)| identity_question(name, kind));
         Ok(Settings {
             flows: self.flows,
             rate: self.rate.min(own.rate),
@@ -150,5 +195,16 @@ impl ProbeTask {
             identity: identity.transpose()?,
             ..own.clone()
         })
+    }
+}
+
+fn identity_question(name: &str, kind: &str) -> Result<Question, Refusal> {
+    let name = canonical_name(name).map_err(|cause| Refusal::BadIdentityName(cause.to_string()))?;
+    let kind = kind.parse().map_err(|_| Refusal::UnknownIdentityType)?;
+    let question = Question::internet(&name, kind);
+    if question.asks_identity(Some(&question.name)) {
+        Ok(question)
+    } else {
+        Err(Refusal::ForbiddenIdentityType)
     }
 }

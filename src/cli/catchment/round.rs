@@ -1,20 +1,16 @@
 //! `anyscope catchment round`.
 
-mod course;
-
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
-use anyhow::{Context, ensure};
-
-use self::course::Round;
-use super::ping::{PingFlags, parse_attempt};
+use super::ping::{PingFlags, parse_attempt, progress_bar};
 use crate::cli::fleet::BrokerFlags;
+use crate::cli::fleet::progress::Bars;
 use crate::cli::{EXIT_INTERRUPTED, interrupted, parse_duration, runtime, tell};
-use crate::fleet::{self, Known, parse_name};
+use crate::fleet::{self, RoundEnd, RoundOptions, parse_name};
 use crate::io::sink::Sink;
-use crate::model::{plural, some_of};
+use crate::model::plural;
 
 /// Run a whole round on a fleet whose agents stand at the nodes.
 #[derive(clap::Args)]
@@ -49,74 +45,47 @@ pub(super) struct Arguments {
     broker: BrokerFlags,
 }
 
-/// A map that lacks a node is wrong, so a round does not start without one.
-fn collectors(arguments: &Arguments, known: &[Known]) -> anyhow::Result<Vec<String>> {
-    let sources = &arguments.pings.source;
-    let has_sources = |agent: &&Known| {
-        sources
-            .iter()
-            .all(|source| agent.presence.anycast_sources.contains(source))
-    };
-    let mut names = arguments.agents.clone();
-    if names.is_empty() {
-        names.extend(
-            known
-                .iter()
-                .filter(has_sources)
-                .map(|agent| agent.name.clone()),
-        );
-    }
-    ensure!(
-        !names.is_empty(),
-        "no agent was started with --anycast-source {}",
-        some_of(sources, 2)
-    );
-    for name in names.iter().chain(&arguments.from) {
-        let agent = known
-            .iter()
-            .find(|agent| agent.name == *name)
-            .filter(|agent| agent.is_online());
-        let agent = agent.with_context(|| format!("the agent {name} is away, and nothing was sent; if its node is out of service, name the others with --agents"))?;
-        ensure!(
-            has_sources(&agent),
-            "the agent {name} was not started with --anycast-source {}",
-            some_of(sources, 2)
-        );
-    }
-    Ok(names)
-}
-
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let (flags, hitlist) = (&arguments.pings, arguments.pings.hitlist()?);
-    flags.round_key()?;
-    let sink = Sink::open(arguments.output.as_deref())?;
-    runtime()?.block_on(async {
+    let flags = &arguments.pings;
+    let hitlist = flags.hitlist()?;
+    let options = RoundOptions {
+        round: flags.round,
+        sources: flags.source.clone(),
+        collectors: arguments.agents.clone(),
+        pinger: arguments.from.clone(),
+        hitlist: &hitlist,
+        choose_targets: &|attempt, answered| {
+            flags.targets(&hitlist, attempt, |block| answered.contains(&block))
+        },
+        attempts: arguments.attempts,
+        wait: arguments.wait,
+        rate: flags.rate,
+        key: flags.round_key()?,
+        url: flags.url(),
+    };
+    let mut sink = Sink::open(arguments.output.as_deref())?;
+    let summary = runtime()?.block_on(async {
         let broker = arguments.broker.connect().await?;
-        let known = fleet::agents(&broker).await?;
-        let agents = collectors(arguments, &known)?;
+        let mut progress = Bars::new(progress_bar);
+        fleet::run_round(&broker, &options, &mut sink, &mut progress, interrupted()).await
+    })?;
 
-        let mut round = Round::start(arguments, &broker, &known, agents, &hitlist, sink).await?;
-        let finished = tokio::select! {
-            result = interrupted() => result.map(|()| false),
-            result = round.measure(&hitlist) => result.map(|()| true),
-        };
-        round.end().await?;
-        let answered = format!("{} answered", plural(round.answered.len(), "block"));
-        if matches!(finished, Ok(true)) {
-            round.sink.finish()?;
+    let answered = format!("{} answered", plural(summary.answered_blocks, "block"));
+    let exit = match summary.end {
+        RoundEnd::Finished => {
+            sink.finish()?;
             tell(&format!("round {}: {answered}", flags.round));
             return Ok(ExitCode::SUCCESS);
         }
-        if !round.answered.is_empty() {
-            let kept = round
-                .sink
-                .finish_early()?
-                .map(|path| format!("; kept in {}", path.display()));
-            tell(&format!(
-                "stopped early: {answered}{}",
-                kept.unwrap_or_default()
-            ));
-        }
-        finished.map(|_| ExitCode::from(EXIT_INTERRUPTED))
-    })
+        RoundEnd::Stopped => Ok(ExitCode::from(EXIT_INTERRUPTED)),
+        RoundEnd::Failed(error) => Err(error),
+    };
+    if summary.answered_blocks > 0 {
+        let kept = match sink.finish_early()? {
+            Some(path) => format!("; kept in {}", path.display()),
+            None => String::new(),
+        };
+        tell(&format!("stopped early: {answered}{kept}"));
+    }
+    exit
 }

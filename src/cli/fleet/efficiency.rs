@@ -1,11 +1,11 @@
 //! `anyscope fleet efficiency`.
 
-use super::collect::{Piece, RunFlags, run_pieces};
+use super::run::{RunFlags, run_tasks};
 use crate::cli::efficiency::measure::{PingFlags, ProbeFlags};
-use crate::fleet::{EfficiencyPing, EfficiencyProbe, Task, parse_name};
+use crate::fleet::{EfficiencyPing, EfficiencyProbe, EstimatedTask, Task, parse_name};
 
-/// So many IPv6 clients fit the megabyte that a broker takes by default.
-const JOB_CLIENTS: usize = 15_000;
+/// This many IPv6 clients fit in the megabyte that a broker takes by default.
+const CLIENTS_PER_JOB: usize = 15_000;
 
 /// Run `efficiency probe` or `efficiency ping` on the agents.
 #[derive(clap::Args)]
@@ -29,7 +29,7 @@ enum Command {
     )]
     Probe {
         #[command(flatten)]
-        what: ProbeFlags,
+        probes: ProbeFlags,
 
         #[command(flatten)]
         run: RunFlags,
@@ -40,7 +40,7 @@ enum Command {
     )]
     Ping {
         #[command(flatten)]
-        whom: PingFlags,
+        pings: PingFlags,
 
         #[command(flatten)]
         run: RunFlags,
@@ -49,37 +49,25 @@ enum Command {
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     match &arguments.command {
-        Command::Probe { what, run } => {
-            let destinations = what.destinations()?;
-            let (targets, task) = (
-                destinations.len(),
-                Task::EfficiencyProbe(EfficiencyProbe {
-                    destinations,
-                    tries: what.tries.tries(),
-                }),
-            );
-            run_pieces(
-                vec![Piece {
-                    task,
-                    seconds: what.tries.seconds(targets),
-                }],
-                &arguments.agents,
-                run,
-            )
+        Command::Probe { probes, run } => {
+            let destinations = probes.destinations()?;
+            let seconds = probes.tries.seconds(destinations.len());
+            let task = Task::EfficiencyProbe(EfficiencyProbe {
+                destinations,
+                tries: probes.tries.tries(),
+            });
+            run_tasks(&[EstimatedTask { task, seconds }], &arguments.agents, run)
         }
-        Command::Ping { whom, run } => {
-            let piece = |clients: &[_]| Piece {
+        Command::Ping { pings, run } => {
+            let task_for = |clients: &[_]| EstimatedTask {
                 task: Task::EfficiencyPing(EfficiencyPing {
                     clients: clients.to_vec(),
-                    tries: whom.tries.tries(),
+                    tries: pings.tries.tries(),
                 }),
-                seconds: whom.tries.seconds(clients.len()),
+                seconds: pings.tries.seconds(clients.len()),
             };
-            run_pieces(
-                whom.clients()?.chunks(JOB_CLIENTS).map(piece).collect(),
-                &arguments.agents,
-                run,
-            )
+            let tasks = Vec::from_iter(pings.clients()?.chunks(CLIENTS_PER_JOB).map(task_for));
+            run_tasks(&tasks, &arguments.agents, run)
         }
     }
 }

@@ -6,8 +6,7 @@ use serde_json::json;
 use super::{BrokerFlags, JobFlags};
 use crate::cli::output::OutputFlags;
 use crate::cli::{parse_interval, runtime, tell};
-use crate::fleet::{self, Job, parse_name};
-use crate::io::clock::now;
+use crate::fleet::{self, EstimatedTask, parse_name};
 use crate::model::{Time, plural};
 use crate::report::listing::Listing;
 
@@ -45,7 +44,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         "a schedule needs --every"
     );
     let new = arguments.every.map(|every| {
-        let (task, seconds) = arguments.job.task()?;
+        let EstimatedTask { task, seconds } = arguments.job.task()?;
         ensure!(
             seconds < f64::from(every),
             "one run takes about {seconds:.0} s, which is longer than --every"
@@ -56,33 +55,15 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     runtime()?.block_on(async {
         let broker = arguments.broker.connect().await?;
         if let Some((task, every)) = new {
-            let name = arguments
-                .name
-                .clone()
-                .unwrap_or_else(|| format!("schedule-{:04x}", rand::random::<u16>()));
-            let job = Job {
-                every: Some(every),
-                ..Job::new(
-                    name,
-                    arguments.job.agents.clone(),
-                    now(),
-                    every,
-                    Some(&task),
-                )?
-            };
-            job.issue(&broker).await?;
+            let name = arguments.name.clone();
+            let agents = arguments.job.agents.clone();
+            let name = fleet::add_schedule(&broker, name, agents, &task, every).await?;
             tell(&format!(
-                "scheduled; `anyscope fleet results {}` fetches its records",
-                job.id
+                "scheduled; `anyscope fleet results {name}` fetches its records"
             ));
         }
         if let Some(name) = &arguments.cancel {
-            let found = fleet::schedules(&broker)
-                .await?
-                .into_iter()
-                .find(|job| job.id == *name);
-            let job = found.ok_or_else(|| anyhow::anyhow!("there is no schedule {name}"))?;
-            Job { task: None, ..job }.issue(&broker).await?;
+            fleet::cancel_schedule(&broker, name).await?;
         }
         let schedules = fleet::schedules(&broker).await?;
         let rows = schedules.iter().map(|job| {

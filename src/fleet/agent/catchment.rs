@@ -5,24 +5,25 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use tokio::time::{Instant, sleep};
 
-use super::{Agent, PART_AGE, PART_BYTES, POLL, Run};
+use super::{ActiveRun, Agent, PART_AGE, PART_BYTES, POLL};
 use crate::fleet::message::Outcome;
-use crate::fleet::task::{CatchmentCollect, CatchmentPing};
+use crate::fleet::task::{CatchmentCollect, CatchmentPing, Refusal};
 use crate::formats::catchment::collector_file::{reply_line, state_line};
 use crate::formats::wire::echo::{MAX_URL_BYTES, RoundKey};
 use crate::model::some_of;
 use crate::probe::{Listener, Pings, RATES, Sweeper};
 
-/// A reply's line has up to 140 bytes.
+/// The most replies in a part. A reply's line has up to 140 bytes, so a full part stays well under
+/// the broker's megabyte.
 const PART_REPLIES: usize = PART_BYTES / 64;
 
 impl Agent {
-    pub(super) async fn ping_blocks(&self, run: &Run<'_>, task: CatchmentPing) -> Outcome {
+    pub(super) async fn ping_blocks(&self, run: &ActiveRun<'_>, task: CatchmentPing) -> Outcome {
         if let Err(reason) = self.policy.check_sources(&task.sources) {
             return Outcome::refused(reason);
         }
         if !RATES.contains(&task.rate) || task.url.len() > MAX_URL_BYTES {
-            return Outcome::refused("the task's rate or URL is out of range");
+            return Outcome::refused(Refusal::PingOutOfRange);
         }
         let sweeper = match Sweeper::open(&task.sources) {
             Ok(sweeper) => sweeper,
@@ -39,9 +40,11 @@ impl Agent {
             url: task.url,
         };
         let wanted = Arc::new(AtomicBool::new(true));
-        let go_on = Arc::clone(&wanted);
+        let wanted_by_sweep = Arc::clone(&wanted);
         let mut sweep = tokio::task::spawn_blocking(move || {
-            sweeper.run(&targets, &pings, |_| go_on.load(Ordering::Relaxed))
+            sweeper.run(&targets, &pings, |_| {
+                wanted_by_sweep.load(Ordering::Relaxed)
+            })
         });
         let sent = loop {
             tokio::select! {
@@ -60,10 +63,11 @@ impl Agent {
         }
     }
 
-    /// The first part tells the coordinator that this node is listening.
+    /// Spools the replies that arrive, about once a second. The first part goes out at once, even
+    /// with no reply in it, to tell the coordinator that this node is listening.
     pub(super) async fn collect_replies(
         &self,
-        run: &mut Run<'_>,
+        run: &mut ActiveRun<'_>,
         task: &CatchmentCollect,
     ) -> anyhow::Result<Outcome> {
         if let Err(reason) = self.policy.check_sources(&task.sources) {
@@ -74,21 +78,17 @@ impl Agent {
             Err(error) => return Ok(Outcome::failed(format!("{error:#}"))),
         };
         loop {
-            let (shift, replies) = (listener.shift(), listener.take());
+            let shift = listener.shift();
+            let replies = listener.take();
             for part in 0..replies.len().div_ceil(PART_REPLIES).max(1) {
                 let lines = replies
                     .iter()
                     .skip(part * PART_REPLIES)
                     .take(PART_REPLIES)
                     .map(reply_line);
-                self.hand_in(
-                    run,
-                    [state_line(&self.own.vantage_point, shift)]
-                        .into_iter()
-                        .chain(lines)
-                        .collect(),
-                )
-                .await?;
+                let state = state_line(&self.own.vantage_point, shift);
+                self.spool_lines(run, [state].into_iter().chain(lines).collect())
+                    .await?;
             }
             if shift.ended {
                 return Ok(Outcome::DONE);

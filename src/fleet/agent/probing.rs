@@ -5,38 +5,44 @@ use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
+use tracing::debug;
 
-use super::{Agent, PART_AGE, PART_BYTES, POLL};
+use super::{ActiveRun, Agent, PART_AGE, PART_BYTES, POLL};
 use crate::fleet::message::{Outcome, Part};
-use crate::fleet::spool::Progress;
-use crate::fleet::task::ProbeTask;
+use crate::fleet::task::{ProbeTarget, ProbeTask};
 use crate::formats::observations::record::Record;
 use crate::formats::wire::dns::canonical_name;
 use crate::io::clock::now;
 use crate::probe;
 
-/// A target that sends long answers could otherwise make a part that no broker takes.
+/// The most bytes of one target's records. Without a limit, a target that sends long answers could
+/// make a part too large for the broker.
 const MAX_TARGET_BYTES: usize = 700 << 10;
 
 impl Agent {
     pub(super) async fn probe(
         &self,
-        run: &str,
-        expires: u32,
+        run: &mut ActiveRun<'_>,
         task: ProbeTask,
-        progress: &mut Progress,
     ) -> anyhow::Result<Outcome> {
         let settings = match task.settings(&self.own) {
             Ok(settings) => settings,
             Err(reason) => return Ok(Outcome::refused(reason)),
         };
-        let (mut jobs, mut refused) = (Vec::new(), Vec::new());
-        for (target, zone, name) in task.targets {
-            let target = SocketAddr::new(target.ip().to_canonical(), target.port());
+        let mut jobs = Vec::new();
+        let mut refused = Vec::new();
+        for ProbeTarget {
+            address,
+            zone,
+            name,
+        } in task.targets
+        {
+            let target = SocketAddr::new(address.ip().to_canonical(), address.port());
             match zone.as_deref().map(canonical_name).transpose() {
-                Ok(_) if progress.targets.contains(&target) => {}
+                // The target is listed twice, or was probed before a restart.
+                Ok(_) if run.spooled.targets.contains(&target) => {}
                 Ok(zone) if self.policy.allows(target) => {
-                    progress.targets.insert(target);
+                    run.spooled.targets.insert(target);
                     jobs.push(probe::Job {
                         address: target.ip(),
                         interface: None,
@@ -50,14 +56,12 @@ impl Agent {
         }
         let (sender, mut receiver) = mpsc::channel(16);
         let mut part = Part::default();
-        let (probing, storing) = (
-            probe::run(settings, jobs, sender),
-            self.store(run, progress, &mut receiver, &mut part),
-        );
-        let left = Duration::from_secs(expires.saturating_sub(now()).into());
+        let left = Duration::from_secs(run.expires.saturating_sub(now()).into());
+        let probing = probe::run(settings, jobs, sender);
+        let storing = self.spool_records(run, &mut receiver, &mut part);
         let result = timeout(left, async { tokio::try_join!(probing, storing) }).await;
         if !part.targets.is_empty() {
-            self.spool.add(run, progress, part)?;
+            self.spool.add(&run.name, &mut run.spooled, part)?;
         }
         Ok(match result {
             Err(_) if self.spool.is_full()? => {
@@ -69,15 +73,16 @@ impl Agent {
         })
     }
 
-    /// While the spool is full nothing is taken from the queue, which brings the probing to a halt.
-    async fn store(
+    /// Gathers records into parts and spools them. While the spool is full it takes nothing from
+    /// the queue, which pauses the probing.
+    async fn spool_records(
         &self,
-        run: &str,
-        progress: &mut Progress,
+        run: &mut ActiveRun<'_>,
         queue: &mut mpsc::Receiver<Vec<Record>>,
         part: &mut Part,
     ) -> anyhow::Result<()> {
-        let (mut bytes, mut opened) = (0, Instant::now());
+        let mut bytes = 0;
+        let mut opened = Instant::now();
         loop {
             match timeout(PART_AGE / 4, queue.recv()).await {
                 Ok(None) => return Ok(()),
@@ -94,17 +99,21 @@ impl Agent {
                 Err(_) => {}
             }
             if bytes >= PART_BYTES || (bytes > 0 && opened.elapsed() >= PART_AGE) {
-                self.spool.add(run, progress, std::mem::take(part))?;
+                self.spool
+                    .add(&run.name, &mut run.spooled, std::mem::take(part))?;
                 while self.spool.is_full()? {
+                    debug!("{}: paused, because the spool is full", run.name);
                     sleep(POLL).await;
                 }
-                (bytes, opened) = (0, Instant::now());
+                bytes = 0;
+                opened = Instant::now();
             }
         }
     }
 }
 
-/// One target's records. Those beyond what a message holds become records of that failure.
+/// Encodes one target's records. A record that no longer fits is replaced by one that reports this
+/// as its error.
 fn encode(records: &[Record]) -> serde_json::Result<Vec<Box<serde_json::value::RawValue>>> {
     let mut room = MAX_TARGET_BYTES;
     let encode_one = |record: &Record| {
