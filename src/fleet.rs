@@ -1,4 +1,5 @@
-//! Agents and their coordinator, on NATS JetStream. `docs/fleet.md` lists the subjects and messages.
+//! Agents and their coordinator, on NATS JetStream. `docs/fleet.md` lists the subjects and
+//! messages.
 //!
 //! A *task* says what to measure. A *job* gives a task to some agents for some time. A *run* is one
 //! execution of a job, so a schedule has many runs. An agent sends a run's records in *parts*. A

@@ -17,12 +17,12 @@ use crate::io::sink::{lock_folder, write_whole};
 const TIME_FORMAT: &str = "%Y-%m-%dT%H%M%SZ";
 const VERSION: u32 = 1;
 
-pub(crate) struct Archive {
+pub(super) struct Archive {
     folder: PathBuf,
     _lock: File,
 }
 
-fn stamp(seconds: u32) -> String {
+fn time_in_name(seconds: u32) -> String {
     Timestamp::from_second(seconds.into())
         .unwrap_or_default()
         .strftime(TIME_FORMAT)
@@ -41,13 +41,12 @@ fn end_of(name: &str) -> Option<u32> {
 }
 
 impl Archive {
-    /// Other measurements in the same folder would have a gap, so they are refused.
-    pub(crate) fn open(folder: &Path, measurements: &[u64]) -> anyhow::Result<Self> {
+    /// Opens or creates the folder. It is refused if it holds other measurements, because the
+    /// earlier periods would then be missing for these.
+    pub(super) fn open(folder: &Path, measurements: &[u64]) -> anyhow::Result<Self> {
         let lock = lock_folder(folder)?;
-        let (manifest, expected) = (
-            folder.join(".archive.json"),
-            json!({"version": VERSION, "measurements": measurements}),
-        );
+        let manifest = folder.join(".archive.json");
+        let expected = json!({"version": VERSION, "measurements": measurements});
         match fs::read(&manifest) {
             Ok(found) => {
                 let found: serde_json::Value = serde_json::from_slice(&found)
@@ -67,8 +66,8 @@ impl Archive {
         })
     }
 
-    /// Where the newest file ends.
-    pub(crate) fn end(&self) -> anyhow::Result<Option<u32>> {
+    /// The end of the newest period in the folder, in Unix seconds.
+    pub(super) fn end(&self) -> anyhow::Result<Option<u32>> {
         let mut end = None;
         for entry in fs::read_dir(&self.folder)? {
             end = end.max(entry?.file_name().to_str().and_then(end_of));
@@ -76,11 +75,11 @@ impl Archive {
         Ok(end)
     }
 
-    pub(crate) fn file_for(&self, period: &Range<u32>) -> PathBuf {
+    pub(super) fn file_for(&self, period: &Range<u32>) -> PathBuf {
         self.folder.join(format!(
             "{}_{}.jsonl",
-            stamp(period.start),
-            stamp(period.end)
+            time_in_name(period.start),
+            time_in_name(period.end)
         ))
     }
 }

@@ -10,6 +10,7 @@ use reqwest::blocking::Response;
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue, LOCATION, RETRY_AFTER};
 use reqwest::{Method, StatusCode, Url};
 use serde_json::Value;
+use tracing::{debug, warn};
 
 pub(crate) const DEFAULT_API: &str = "https://atlas.ripe.net/api/v2/";
 
@@ -18,7 +19,8 @@ const TRIES: u32 = 7;
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
-/// For the first byte, and for each read after it. Atlas can be slow to start a large download.
+/// How long to wait for the first byte, and for each read after it. Atlas can be slow to start a
+/// large download.
 const TIMEOUT: Duration = Duration::from_secs(180);
 
 const MAX_REDIRECTS: usize = 5;
@@ -29,23 +31,27 @@ const MAX_PAGES: usize = 1000;
 /// A page of 500 measurements is about a megabyte.
 const MAX_BODY_BYTES: u64 = 64 << 20;
 
+/// Why a request failed. The kind decides whether it is safe to repeat.
 #[derive(Debug, thiserror::Error)]
-pub(crate) enum Fault {
+pub(crate) enum ApiError {
     /// Atlas said no, so nothing happened.
     #[error("Atlas answered {status}: {detail}")]
     Refused { status: StatusCode, detail: String },
     /// Nothing happened, and it may work later.
-    #[error("{0}")]
-    Busy(String, Option<Duration>),
+    #[error("{cause}")]
+    Busy {
+        cause: String,
+        retry_after: Option<Duration>,
+    },
     /// The request may or may not have had its effect.
     #[error("{0}")]
     Unknown(String),
-    /// The fault is on this side, as with a full disk.
+    /// Trying again would not help, as with a full disk or a reply that makes no sense.
     #[error("{0:#}")]
-    Local(anyhow::Error),
+    Fatal(anyhow::Error),
 }
 
-impl Fault {
+impl ApiError {
     pub(super) fn is_not_found(&self) -> bool {
         matches!(
             self,
@@ -61,8 +67,6 @@ pub(crate) struct Client {
     http: reqwest::blocking::Client,
     base: Url,
     key: Option<String>,
-    /// Tells the user what is going on.
-    pub(super) tell: fn(&str),
 }
 
 pub(crate) fn is_loopback(url: &Url) -> bool {
@@ -75,7 +79,7 @@ pub(crate) fn is_loopback(url: &Url) -> bool {
 }
 
 impl Client {
-    pub(crate) fn new(api: &str, key: Option<String>, tell: fn(&str)) -> anyhow::Result<Self> {
+    pub(crate) fn new(api: &str, key: Option<String>) -> anyhow::Result<Self> {
         let mut base = Url::parse(api)
             .ok()
             .filter(|url| matches!(url.scheme(), "http" | "https"))
@@ -101,7 +105,6 @@ impl Client {
             http: builder.build()?,
             base,
             key,
-            tell,
         })
     }
 
@@ -112,34 +115,30 @@ impl Client {
     /// Runs `attempt` until it succeeds or is refused. It must be safe to repeat.
     pub(super) fn retry<T>(
         &self,
-        mut attempt: impl FnMut() -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        mut attempt: impl FnMut() -> Result<T, ApiError>,
+    ) -> Result<T, ApiError> {
         self.retry_if(
-            |fault| matches!(fault, Fault::Busy(..) | Fault::Unknown(_)),
+            |error| matches!(error, ApiError::Busy { .. } | ApiError::Unknown(_)),
             &mut attempt,
         )
     }
 
     fn retry_if<T>(
         &self,
-        again: fn(&Fault) -> bool,
-        attempt: &mut dyn FnMut() -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        may_repeat: fn(&ApiError) -> bool,
+        attempt: &mut dyn FnMut() -> Result<T, ApiError>,
+    ) -> Result<T, ApiError> {
         for failures in 0..TRIES - 1 {
             match attempt() {
-                Err(fault) if again(&fault) => {
-                    let asked = if let Fault::Busy(_, pause) = fault {
-                        pause
-                    } else {
-                        None
+                Err(error) if may_repeat(&error) => {
+                    let asked = match error {
+                        ApiError::Busy { retry_after, .. } => retry_after,
+                        _ => None,
                     };
                     let pause = asked
                         .unwrap_or(FIRST_PAUSE * (1 << failures))
                         .min(LONGEST_PAUSE);
-                    (self.tell)(&format!(
-                        "warning: {fault}; trying again in {:.1} s",
-                        pause.as_secs_f64()
-                    ));
+                    warn!("{error}; trying may_repeat in {:.1} s", pause.as_secs_f64());
                     thread::sleep(pause);
                 }
                 result => return result,
@@ -148,17 +147,17 @@ impl Client {
         attempt()
     }
 
-    /// One try. `place` is a path below the API, or a whole URL that Atlas gave.
+    /// One try. `path` is a path below the API, or a whole URL that Atlas gave.
     pub(super) fn send(
         &self,
         method: &Method,
-        place: &str,
+        path: &str,
         body: Option<&Value>,
-    ) -> Result<Response, Fault> {
+    ) -> Result<Response, ApiError> {
         let local = |error| {
-            Fault::Local(anyhow::Error::new(error).context("Atlas gave a link that is no URL"))
+            ApiError::Fatal(anyhow::Error::new(error).context("Atlas gave a link that is no URL"))
         };
-        let mut url = self.base.join(place).map_err(local)?;
+        let mut url = self.base.join(path).map_err(local)?;
         for _ in 0..=MAX_REDIRECTS {
             let mut request = self.http.request(method.clone(), url.clone());
             // Links and redirects may lead anywhere, and the key goes only to the API's own origin.
@@ -168,7 +167,7 @@ impl Client {
                 .filter(|_| url.origin() == self.base.origin())
             {
                 let mut value = HeaderValue::from_str(&format!("Key {key}")).map_err(|_| {
-                    Fault::Local(anyhow::anyhow!("the key has characters that no key has"))
+                    ApiError::Fatal(anyhow::anyhow!("the key has characters that no key has"))
                 })?;
                 value.set_sensitive(true);
                 request = request.header(AUTHORIZATION, value);
@@ -179,17 +178,25 @@ impl Client {
                     .body(body.to_string());
             }
             let response = request.send().map_err(|error| {
-                let never_left = error.is_connect();
+                let was_never_sent = error.is_connect();
                 let cause = self.redact(&format!(
                     "cannot reach Atlas: {:#}",
                     anyhow::Error::new(error.without_url())
                 ));
-                if never_left {
-                    Fault::Busy(cause, None)
+                if was_never_sent {
+                    ApiError::Busy {
+                        cause,
+                        retry_after: None,
+                    }
                 } else {
-                    Fault::Unknown(cause)
+                    ApiError::Unknown(cause)
                 }
             })?;
+            debug!(
+                "{method} {}: {}",
+                self.redact(url.path()),
+                response.status()
+            );
             let location = response
                 .headers()
                 .get(LOCATION)
@@ -197,15 +204,17 @@ impl Client {
             match location.filter(|_| response.status().is_redirection() && method == Method::GET) {
                 Some(location) => url = url.join(location).map_err(local)?,
                 None if response.status().is_success() => return Ok(response),
-                None => return Err(self.fault(response)),
+                None => return Err(self.error_of(response)),
             }
         }
-        Err(Fault::Local(anyhow::anyhow!("Atlas redirects without end")))
+        Err(ApiError::Fatal(anyhow::anyhow!(
+            "Atlas redirects without end"
+        )))
     }
 
-    fn fault(&self, response: Response) -> Fault {
+    fn error_of(&self, response: Response) -> ApiError {
         let status = response.status();
-        let pause = response
+        let retry_after = response
             .headers()
             .get(RETRY_AFTER)
             .and_then(|value| value.to_str().ok()?.parse().ok())
@@ -217,12 +226,12 @@ impl Client {
             .into_iter()
             .flatten()
             .filter_map(|item| {
-                let place = item["source"]["pointer"]
+                let path = item["source"]["pointer"]
                     .as_str()
                     .or(item["source"]["parameter"].as_str());
                 Some(format!(
                     "{}{}",
-                    place.map(|place| format!("{place}: ")).unwrap_or_default(),
+                    path.map(|path| format!("{path}: ")).unwrap_or_default(),
                     item["detail"].as_str()?
                 ))
             });
@@ -239,45 +248,49 @@ impl Client {
                 .join("; "),
         );
         match status {
-            StatusCode::TOO_MANY_REQUESTS => Fault::Busy(format!("Atlas answered {status}"), pause),
+            StatusCode::TOO_MANY_REQUESTS => ApiError::Busy {
+                cause: format!("Atlas answered {status}"),
+                retry_after,
+            },
             _ if status.is_client_error() && status != StatusCode::REQUEST_TIMEOUT => {
-                Fault::Refused { status, detail }
+                ApiError::Refused { status, detail }
             }
-            _ => Fault::Unknown(format!("Atlas answered {status}: {detail}")),
+            _ => ApiError::Unknown(format!("Atlas answered {status}: {detail}")),
         }
     }
 
-    /// An error body may quote the key.
+    /// Removes the key from a text, because an error body may quote it.
     fn redact(&self, text: &str) -> String {
         self.key
             .as_ref()
             .map_or_else(|| text.to_owned(), |key| text.replace(key, "[key]"))
     }
 
-    pub(super) fn get(&self, place: &str) -> Result<Value, Fault> {
-        self.retry(|| read_json(self.send(&Method::GET, place, None)?))
+    pub(super) fn get(&self, path: &str) -> Result<Value, ApiError> {
+        self.retry(|| read_json(self.send(&Method::GET, path, None)?))
     }
 
     /// Repeats only what surely had no effect.
-    pub(super) fn post(&self, place: &str, body: &Value) -> Result<Value, Fault> {
-        self.retry_if(|fault| matches!(fault, Fault::Busy(..)), &mut || {
-            read_json(self.send(&Method::POST, place, Some(body))?)
+    pub(super) fn post(&self, path: &str, body: &Value) -> Result<Value, ApiError> {
+        self.retry_if(|error| matches!(error, ApiError::Busy { .. }), &mut || {
+            read_json(self.send(&Method::POST, path, Some(body))?)
         })
     }
 
-    pub(super) fn delete(&self, place: &str) -> Result<(), Fault> {
-        self.retry(|| self.send(&Method::DELETE, place, None).map(drop))
+    pub(super) fn delete(&self, path: &str) -> Result<(), ApiError> {
+        self.retry(|| self.send(&Method::DELETE, path, None).map(drop))
     }
 
     /// The `results` of every page.
-    pub(super) fn list(&self, place: &str) -> Result<Vec<Value>, Fault> {
-        let (mut items, mut next) = (Vec::new(), place.to_owned());
+    pub(super) fn list(&self, path: &str) -> Result<Vec<Value>, ApiError> {
+        let mut items = Vec::new();
+        let mut next = path.to_owned();
         for _ in 0..MAX_PAGES {
             let mut page = self.get(&next)?;
             let Value::Array(results) =
                 page.get_mut("results").map(Value::take).unwrap_or_default()
             else {
-                return Err(Fault::Local(anyhow::anyhow!(
+                return Err(ApiError::Fatal(anyhow::anyhow!(
                     "Atlas gave a list without results"
                 )));
             };
@@ -288,13 +301,13 @@ impl Client {
                 None => return Ok(items),
             }
         }
-        Err(Fault::Local(anyhow::anyhow!(
+        Err(ApiError::Fatal(anyhow::anyhow!(
             "Atlas gave pages without end"
         )))
     }
 }
 
-fn read_json(response: Response) -> Result<Value, Fault> {
+fn read_json(response: Response) -> Result<Value, ApiError> {
     serde_json::from_reader(std::io::BufReader::new(response.take(MAX_BODY_BYTES)))
-        .map_err(|_| Fault::Unknown("Atlas's reply is cut off, or not JSON".to_owned()))
+        .map_err(|_| ApiError::Unknown("Atlas's reply is cut off, or not JSON".to_owned()))
 }

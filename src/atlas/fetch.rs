@@ -4,95 +4,68 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::hash::{BuildHasher, RandomState};
 use std::io::BufReader;
 use std::ops::Range;
-use std::str::FromStr;
 
 use anyhow::Context;
 use reqwest::Method;
 use serde_json::value::RawValue;
+use tracing::{debug, warn};
 
-use super::client::{Client, Fault};
+use super::client::{ApiError, Client};
+use super::source::BuiltIn;
 use crate::io::json_stream::{Item, JsonStream};
-use crate::model::Time;
+use crate::model::{Time, plural};
 
-/// A built-in measurement's id is a base plus the offset of its letter, from A to M.
-const LETTER_OFFSETS: [u64; 13] = [9, 10, 11, 12, 13, 4, 14, 15, 5, 16, 1, 8, 6];
-const HOSTNAME_BIND_BASE: u64 = 10_300;
-const TRACEROUTE_BASE: u64 = 5000;
-const IPV6_STEP: u64 = 1000;
-
-/// A cut-off download starts again, so none is for more than this many seconds of results.
-const CHUNK: u32 = 6 * 3600;
+/// The longest period that one request covers. It is limited because a download that is cut off
+/// must start again.
+const SECONDS_PER_REQUEST: u32 = 6 * 3600;
 
 /// The most that a page of probes holds.
 const PROBES_PER_REQUEST: usize = 500;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Source {
-    Measurement(u64),
-    /// From 0 for A.
-    RootLetter(usize),
-    /// The name of a run that `atlas start` made.
-    Run(String),
-}
-
-impl FromStr for Source {
-    type Err = String;
-
-    fn from_str(text: &str) -> Result<Self, String> {
-        match text.to_ascii_lowercase().as_bytes() {
-            [letter @ b'a'..=b'm'] => Ok(Self::RootLetter(usize::from(letter - b'a'))),
-            [_, _, ..] if text.starts_with("run-") => Ok(Self::Run(text.to_owned())),
-            _ => text.parse().map(Self::Measurement).map_err(|_| {
-                "expected a measurement id, a root letter from a to m, or a run's name".to_owned()
-            }),
-        }
-    }
-}
-
-impl Source {
-    /// A letter's hostname.bind and traceroute measurements.
-    pub(crate) fn built_in(letter: usize, ipv6: bool) -> [u64; 2] {
-        [HOSTNAME_BIND_BASE, TRACEROUTE_BASE]
-            .map(|base| base + LETTER_OFFSETS[letter] + if ipv6 { IPV6_STEP } else { 0 })
-    }
-}
+const PROBE_FIELDS: &str = "id,geometry,country_code,asn_v4,asn_v6";
 
 /// Takes a line, and returns false once nobody reads any more.
-pub(crate) type Output<'a> = dyn FnMut(&[u8]) -> anyhow::Result<bool> + 'a;
+pub(super) type Output<'a> = dyn FnMut(&[u8]) -> anyhow::Result<bool> + 'a;
 
-pub(crate) struct Fetcher<'a> {
+pub(super) struct Fetcher<'a> {
     client: &'a Client,
     output: &'a mut Output<'a>,
     probes: BTreeSet<u64>,
-    open: bool,
-    pub(crate) results: usize,
-    pub(crate) damaged: usize,
+    /// It turns false once the output is a pipe whose reader has gone.
+    has_reader: bool,
+    pub(super) results: usize,
+    pub(super) damaged: usize,
 }
 
 impl<'a> Fetcher<'a> {
-    pub(crate) fn new(client: &'a Client, output: &'a mut Output<'a>) -> Self {
+    pub(super) fn new(client: &'a Client, output: &'a mut Output<'a>) -> Self {
         Self {
             client,
             output,
             probes: BTreeSet::new(),
-            open: true,
+            has_reader: true,
             results: 0,
             damaged: 0,
         }
     }
 
-    /// The results in a range of seconds. Without one: all of a one-off, or the latest of a periodic one.
-    pub(crate) fn measurement(&mut self, id: u64, range: Option<Range<u32>>) -> anyhow::Result<()> {
+    /// Fetches the results in a range of Unix seconds. Without a range, it fetches all results of a
+    /// one-off measurement, or the latest of a periodic one.
+    pub(super) fn measurement(&mut self, id: u64, range: Option<Range<u32>>) -> anyhow::Result<()> {
         let result = match range {
-            Some(range) => range.clone().step_by(CHUNK as usize).try_for_each(|start| {
-                let end = start.saturating_add(CHUNK).min(range.end);
-                // Whether Atlas includes the ends is not documented, so it is asked for more than is kept.
-                let query = format!(
-                    "results/?format=txt&start={}&stop={end}",
-                    start.saturating_sub(1)
-                );
-                self.download(id, &query, Some(start..end))
-            }),
+            Some(range) => range
+                .clone()
+                .step_by(SECONDS_PER_REQUEST as usize)
+                .try_for_each(|start| {
+                    let end = start.saturating_add(SECONDS_PER_REQUEST).min(range.end);
+                    // Atlas does not document whether it includes the ends of a range, so we ask
+                    // for more and filter the results.
+                    let query = format!(
+                        "results/?format=txt&start={}&stop={end}",
+                        start.saturating_sub(1)
+                    );
+                    self.download(id, &query, Some(start..end))
+                }),
             None => self.is_periodic(id).and_then(|periodic| {
                 self.download(
                     id,
@@ -108,10 +81,11 @@ impl<'a> Fetcher<'a> {
         result.with_context(|| format!("measurement {id}"))
     }
 
-    /// All that a measurement has so far. A new one may not be known to the results call yet.
-    pub(super) fn all_of(&mut self, id: u64) -> anyhow::Result<()> {
+    /// Fetches all that a measurement has so far. A 404 is no error, because Atlas may not know a
+    /// new measurement yet.
+    pub(super) fn all_results(&mut self, id: u64) -> anyhow::Result<()> {
         match self.download(id, "results/?format=txt", None) {
-            Err(fault) if fault.is_not_found() => Ok(()),
+            Err(error) if error.is_not_found() => Ok(()),
             result => result.with_context(|| format!("measurement {id}")),
         }
     }
@@ -121,40 +95,43 @@ impl<'a> Fetcher<'a> {
         self.probes.len()
     }
 
-    /// The ids of the built-in measurements are partly inferred, so their descriptions are checked too.
-    fn is_periodic(&self, id: u64) -> Result<bool, Fault> {
-        let built_in = (0..LETTER_OFFSETS.len())
-            .flat_map(|letter| [false, true].map(|ipv6| Source::built_in(letter, ipv6)))
-            .find(|ids| ids.contains(&id));
-        let about = match self.client.get(&format!("measurements/{id}/")) {
-            Err(fault) if fault.is_not_found() => serde_json::Value::Null,
+    /// The ids of the built-in measurements are partly inferred, so this also warns if Atlas
+    /// describes one as something else.
+    fn is_periodic(&self, id: u64) -> Result<bool, ApiError> {
+        let built_in = BuiltIn::with_id(id);
+        let details = match self.client.get(&format!("measurements/{id}/")) {
+            Err(error) if error.is_not_found() => serde_json::Value::Null,
             result => result?,
         };
-        if let Some([identity, _]) = built_in {
-            let (key, expected) = if id == identity {
-                ("query_argument", "hostname.bind")
-            } else {
-                ("type", "traceroute")
+        if let Some(kind) = built_in {
+            let (key, expected) = match kind {
+                BuiltIn::HostnameBind => ("query_argument", "hostname.bind"),
+                BuiltIn::Traceroute => ("type", "traceroute"),
             };
-            if let Some(found) = about[key]
+            if let Some(found) = details[key]
                 .as_str()
                 .filter(|found| !found.starts_with(expected))
             {
-                (self.client.tell)(&format!(
-                    "warning: measurement {id} should be {expected}, but Atlas says {found:?}"
-                ));
+                warn!("measurement {id} should be {expected}, but Atlas says {found:?}");
             }
         }
-        Ok(built_in.is_some() || about["is_oneoff"] == false)
+        Ok(built_in.is_some() || details["is_oneoff"] == false)
     }
 
-    fn download(&mut self, id: u64, query: &str, range: Option<Range<u32>>) -> Result<(), Fault> {
+    fn download(
+        &mut self,
+        id: u64,
+        query: &str,
+        range: Option<Range<u32>>,
+    ) -> Result<(), ApiError> {
         // What an earlier try delivered is not written again.
-        let (mut written, hasher) = (HashSet::new(), RandomState::new());
-        let (client, damaged_before) = (self.client, self.damaged);
+        let mut written = HashSet::new();
+        let hasher = RandomState::new();
+        let client = self.client;
+        let damaged_before = self.damaged;
         client.retry(|| {
             self.damaged = damaged_before;
-            if !self.open {
+            if !self.has_reader {
                 return Ok(());
             }
             let response =
@@ -162,41 +139,41 @@ impl<'a> Fetcher<'a> {
             let mut stream = JsonStream::new(BufReader::new(response));
             while let Some((_, item)) = stream
                 .next()
-                .map_err(|refusal| Fault::Local(anyhow::anyhow!(refusal.cause)))?
+                .map_err(|refusal| ApiError::Fatal(anyhow::anyhow!(refusal.cause)))?
             {
                 let Item::Object(object) = item else {
                     self.damaged += 1;
                     continue;
                 };
-                for (probe, time, result) in results_in(object, &mut self.damaged) {
+                for ProbeResult { probe, time, json } in results_in(object, &mut self.damaged) {
                     let wanted = range
                         .as_ref()
                         .zip(time)
                         .is_none_or(|(range, time)| range.contains(&time.0));
-                    if wanted && self.open && written.insert(hasher.hash_one(result)) {
+                    if wanted && self.has_reader && written.insert(hasher.hash_one(json)) {
                         self.probes.insert(probe);
                         self.results += 1;
-                        self.write(result).map_err(Fault::Local)?;
+                        self.write(json).map_err(ApiError::Fatal)?;
                     }
                 }
-                if !self.open {
+                if !self.has_reader {
                     return Ok(());
                 }
             }
-            match (
-                stream.was_cut_off(),
-                written.is_empty() && self.damaged > damaged_before,
-            ) {
-                (true, _) => Err(Fault::Unknown("the download was cut off".to_owned())),
-                (_, true) => Err(Fault::Unknown(
-                    "Atlas sent something other than results".to_owned(),
-                )),
-                _ => Ok(()),
+            if stream.was_cut_off() {
+                return Err(ApiError::Unknown("the download was cut off".to_owned()));
             }
+            if written.is_empty() && self.damaged > damaged_before {
+                let cause = "Atlas sent something other than results";
+                return Err(ApiError::Unknown(cause.to_owned()));
+            }
+            debug!("measurement {id}: {}", plural(written.len(), "result"));
+            Ok(())
         })
     }
 
-    /// A line break in JSON is never inside a string, so taking it out changes nothing.
+    /// Writes an object as one line. JSON has no raw line break inside a string, so removing them
+    /// changes no value.
     fn write(&mut self, object: &[u8]) -> anyhow::Result<()> {
         let line: Vec<u8> = object
             .iter()
@@ -204,19 +181,19 @@ impl<'a> Fetcher<'a> {
             .filter(|byte| !matches!(byte, b'\n' | b'\r'))
             .chain([b'\n'])
             .collect();
-        self.open = (self.output)(&line)?;
+        self.has_reader = (self.output)(&line)?;
         Ok(())
     }
 
     /// Adds a line with the position of each probe that has reported.
-    pub(crate) fn positions(&mut self) -> anyhow::Result<()> {
+    pub(super) fn positions(&mut self) -> anyhow::Result<()> {
         let ids: Vec<String> = self.probes.iter().map(u64::to_string).collect();
         for batch in ids.chunks(PROBES_PER_REQUEST) {
-            if !self.open {
+            if !self.has_reader {
                 break;
             }
             let query = format!(
-                "probes/?page_size={PROBES_PER_REQUEST}&fields=id,geometry,country_code,asn_v4,asn_v6&id__in={}",
+                "probes/?page_size={PROBES_PER_REQUEST}&fields={PROBE_FIELDS}&id__in={}",
                 batch.join(",")
             );
             for probe in self.client.list(&query).context("the probes' positions")? {
@@ -227,8 +204,16 @@ impl<'a> Fetcher<'a> {
     }
 }
 
-/// A result with its probe and time; or those of `latest`, which may come in lists keyed by probe.
-fn results_in<'a>(object: &'a [u8], damaged: &mut usize) -> Vec<(u64, Option<Time>, &'a [u8])> {
+/// One result, as Atlas sent it.
+struct ProbeResult<'a> {
+    probe: u64,
+    time: Option<Time>,
+    json: &'a [u8],
+}
+
+/// The results in a JSON object. It is usually one result, but the `latest` call may send an object
+/// that holds a list of results for each probe.
+fn results_in<'a>(object: &'a [u8], damaged: &mut usize) -> Vec<ProbeResult<'a>> {
     let keys: Option<BTreeMap<String, &RawValue>> = serde_json::from_slice(object).ok();
     let number = |key: &str| {
         keys.as_ref()?
@@ -239,11 +224,12 @@ fn results_in<'a>(object: &'a [u8], damaged: &mut usize) -> Vec<(u64, Option<Tim
             .ok()
     };
     if let Some(probe) = number("prb_id") {
-        return vec![(
-            probe as u64,
-            number("timestamp").and_then(Time::from_seconds),
-            object,
-        )];
+        let time = number("timestamp").and_then(Time::from_seconds);
+        return vec![ProbeResult {
+            probe: probe as u64,
+            time,
+            json: object,
+        }];
     }
     let lists = keys.as_ref().and_then(|keys| {
         keys.values()

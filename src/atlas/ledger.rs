@@ -1,7 +1,7 @@
 //! What we asked Atlas for: a file for each run, written before any credit is spent.
 
 use std::fs::{self, File};
-use std::ops::Range;
+use std::ops::{Index, IndexMut, Range};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
@@ -12,13 +12,20 @@ use crate::io::sink::{lock_folder, write_whole};
 
 const VERSION: u32 = 1;
 
+/// A batch's position in its run, from 0.
+#[derive(Clone, Copy)]
+pub(super) struct BatchId(pub(super) usize);
+
+/// The measurements that one request creates.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Batch {
+    /// The positions of its targets in the order.
     pub(crate) targets: Range<usize>,
-    /// When its creation was last asked for. With no measurements, the outcome of that is unknown.
+    /// When Atlas was last asked to create it. If this is set and there are no measurements, it is
+    /// unknown whether Atlas did so.
     pub(crate) asked: Option<u32>,
     pub(crate) measurements: Vec<u64>,
-    /// Its results are in, or were waited for long enough.
+    /// Whether its results are in, or were waited for long enough.
     pub(crate) over: bool,
 }
 
@@ -30,8 +37,22 @@ pub(crate) struct Run {
     pub(crate) started: u32,
     pub(crate) order: Order,
     pub(crate) batches: Vec<Batch>,
-    /// Its results were delivered, or it was stopped. The same order then makes a new run.
+    /// Whether its results were written, or it was stopped. The same order then makes a new run.
     pub(crate) closed: bool,
+}
+
+impl Index<BatchId> for Run {
+    type Output = Batch;
+
+    fn index(&self, id: BatchId) -> &Batch {
+        &self.batches[id.0]
+    }
+}
+
+impl IndexMut<BatchId> for Run {
+    fn index_mut(&mut self, id: BatchId) -> &mut Batch {
+        &mut self.batches[id.0]
+    }
 }
 
 impl Run {
@@ -53,12 +74,17 @@ impl Run {
         }
     }
 
+    pub(super) fn batch_ids(&self) -> impl Iterator<Item = BatchId> + use<> {
+        (0..self.batches.len()).map(BatchId)
+    }
+
     pub(crate) fn measurements(&self) -> impl Iterator<Item = u64> {
         self.batches
             .iter()
             .flat_map(|batch| batch.measurements.iter().copied())
     }
 
+    /// Whether it is neither closed nor past its duration.
     pub(crate) fn is_open(&self, now: u32) -> bool {
         let created = self.batches[0]
             .asked
@@ -69,9 +95,10 @@ impl Run {
                 .is_none_or(|(created, duration)| now < created.saturating_add(duration))
     }
 
-    /// What marks a batch's measurements at Atlas. The last word keeps batch 1 from matching batch 10.
-    pub(super) fn mark(&self, batch: usize) -> String {
-        format!("anyscope-{}-{batch}-of", self.name)
+    /// The text by which a batch's measurements can be found at Atlas. It ends in a word, so that a
+    /// search for batch 1 does not match batch 10.
+    pub(super) fn marker(&self, batch: BatchId) -> String {
+        format!("anyscope-{}-{}-of", self.name, batch.0)
     }
 }
 
@@ -86,22 +113,19 @@ impl Ledger {
         }
     }
 
-    /// Two starts at once could both create the same batch.
+    /// Keeps other processes out, because two starts at once could both create the same batch.
     pub(crate) fn lock(&self) -> anyhow::Result<File> {
         lock_folder(&self.folder)
     }
 
-    /// The oldest first. A damaged file is an error, since ignoring it could mean paying twice.
+    /// All runs, the oldest first. A damaged file is an error, since ignoring it could mean paying
+    /// twice.
     pub(crate) fn runs(&self) -> anyhow::Result<Vec<Run>> {
         let mut runs = Vec::new();
-        for entry in self
-            .folder
-            .exists()
-            .then(|| fs::read_dir(&self.folder))
-            .transpose()?
-            .into_iter()
-            .flatten()
-        {
+        if !self.folder.exists() {
+            return Ok(runs);
+        }
+        for entry in fs::read_dir(&self.folder)? {
             let path = entry?.path();
             if path
                 .extension()
@@ -115,13 +139,13 @@ impl Ledger {
                     path.display(),
                     run.version
                 );
-                let whole = !run.batches.is_empty()
+                let batches_fit = !run.batches.is_empty()
                     && run
                         .batches
                         .iter()
                         .all(|batch| run.order.targets.get(batch.targets.clone()).is_some());
                 ensure!(
-                    whole && run.order.interval != Some(0),
+                    batches_fit && run.order.interval != Some(0),
                     "{}: the batches do not fit the order",
                     path.display()
                 );
@@ -129,6 +153,13 @@ impl Ledger {
             }
         }
         runs.sort_by(|a, b| (a.started, &a.name).cmp(&(b.started, &b.name)));
+        Ok(runs)
+    }
+
+    /// The runs that were started at this API. The same ids mean other measurements at another.
+    pub(crate) fn runs_at(&self, api: &str) -> anyhow::Result<Vec<Run>> {
+        let mut runs = self.runs()?;
+        runs.retain(|run| run.api == api);
         Ok(runs)
     }
 

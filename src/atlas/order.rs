@@ -36,10 +36,32 @@ pub(crate) struct Quota {
     pub(crate) daily_credits: u64,
 }
 
+/// A service to measure. If it has a zone, it is also asked for that zone's SOA.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(from = "TargetArray", into = "TargetArray")]
+pub(crate) struct Target {
+    pub(crate) address: IpAddr,
+    pub(crate) zone: Option<String>,
+}
+
+/// In the ledger, a target is the array `[address, zone]`.
+type TargetArray = (IpAddr, Option<String>);
+
+impl From<TargetArray> for Target {
+    fn from((address, zone): TargetArray) -> Self {
+        Self { address, zone }
+    }
+}
+
+impl From<Target> for TargetArray {
+    fn from(target: Target) -> Self {
+        (target.address, target.zone)
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Order {
-    /// Each with its zone, if it has one.
-    pub(crate) targets: Vec<(IpAddr, Option<String>)>,
+    pub(crate) targets: Vec<Target>,
     pub(crate) probes: Vec<Selection>,
     /// Seconds between results, or none for a one-off.
     pub(crate) interval: Option<u32>,
@@ -47,7 +69,7 @@ pub(crate) struct Order {
     pub(crate) duration: Option<u32>,
 }
 
-/// For one round of a periodic order, or all of a one-off.
+/// What a one-off order costs, or one repetition of a periodic order.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Cost {
     pub(crate) measurements: usize,
@@ -64,22 +86,30 @@ impl Order {
     }
 
     pub(crate) fn cost(&self, targets: Range<usize>) -> Cost {
-        let own = &self.targets[targets];
-        let queries = own.len() + own.iter().filter(|(_, zone)| zone.is_some()).count();
-        let each_probe = queries as u64 * DNS_CREDITS + own.len() as u64 * TRACEROUTE_CREDITS;
+        let targets = &self.targets[targets];
+        let queries = targets.len()
+            + targets
+                .iter()
+                .filter(|target| target.zone.is_some())
+                .count();
+        let credits_per_probe =
+            queries as u64 * DNS_CREDITS + targets.len() as u64 * TRACEROUTE_CREDITS;
         Cost {
-            measurements: queries + own.len(),
-            results: (queries + own.len()) as u64 * self.probe_count(),
-            credits: each_probe * self.probe_count() * if self.interval.is_none() { 2 } else { 1 },
+            measurements: queries + targets.len(),
+            results: (queries + targets.len()) as u64 * self.probe_count(),
+            credits: credits_per_probe
+                * self.probe_count()
+                * if self.interval.is_none() { 2 } else { 1 },
         }
     }
 
-    /// The credits in all; or for a periodic order with no end, in a day.
+    /// The credits for the whole order, or for one day if it is periodic and has no end.
     pub(crate) fn credits(&self) -> u64 {
-        self.cost(0..self.targets.len()).credits * self.rounds(self.duration.map_or(DAY, u64::from))
+        self.cost(0..self.targets.len()).credits
+            * self.repetitions(self.duration.map_or(DAY, u64::from))
     }
 
-    fn rounds(&self, seconds: u64) -> u64 {
+    fn repetitions(&self, seconds: u64) -> u64 {
         self.interval
             .map_or(1, |interval| seconds.div_ceil(interval.into()))
     }
@@ -91,22 +121,27 @@ impl Order {
             "Atlas takes 1 to {MAX_PROBES} probes in a measurement, not {}",
             self.probe_count()
         );
-        let rounds = self.rounds(self.duration.map_or(DAY, u64::from).min(DAY));
+        let repetitions = self.repetitions(self.duration.map_or(DAY, u64::from).min(DAY));
         let fits = |targets: Range<usize>| {
             let cost = self.cost(targets);
             cost.measurements <= quota.measurements
-                && cost.results * rounds <= quota.daily_results
-                && cost.credits * rounds <= quota.daily_credits
+                && cost.results * repetitions <= quota.daily_results
+                && cost.credits * repetitions <= quota.daily_credits
         };
-        let (mut batches, mut start) = (Vec::new(), 0);
+        let mut batches = Vec::new();
+        let mut start = 0;
         while start < self.targets.len() {
             let end = (start + 1..=self.targets.len())
                 .take_while(|&end| fits(start..end))
                 .last();
             match end.filter(|&end| self.interval.is_none() || end == self.targets.len()) {
-                Some(end) => batches.push(std::mem::replace(&mut start, end)..end),
+                Some(end) => {
+                    batches.push(start..end);
+                    start = end;
+                }
                 None => bail!(
-                    "this does not fit the quotas of {} measurements at once, and {} results and {} credits a day; ask for fewer targets or probes, or less often",
+                    "this does not fit the quotas of {} measurements at once, and {} results and \
+                     {} credits a day; ask for fewer targets or probes, or less often",
                     quota.measurements,
                     grouped(quota.daily_results as usize),
                     grouped(quota.daily_credits as usize),
@@ -116,33 +151,26 @@ impl Order {
         Ok(batches)
     }
 
-    /// The request for a batch. `mark` goes into every description, by which a lost reply is found.
+    /// The request that creates a batch. `marker` goes into every description, so that the
+    /// measurements can be found if the reply is lost.
     pub(super) fn request(
         &self,
         targets: Range<usize>,
-        mark: &str,
+        marker: &str,
         same_probes_as: Option<u64>,
         now: u32,
     ) -> Value {
         let mut definitions = Vec::new();
-        for (address, zone) in &self.targets[targets] {
-            let query = |class: &str, kind: &str, name: &str| {
-                json!({
-                    "type": "dns", "query_class": class, "query_type": kind, "query_argument": name, "protocol": "UDP",
-                    "use_probe_resolver": false, "set_rd_bit": false, "set_nsid_bit": true, "set_do_bit": class == "IN",
-                    "udp_payload_size": 1232, "include_abuf": true, "retry": 2, "timeout": 5000,
-                })
-            };
-            let trace = json!({"type": "traceroute", "protocol": "ICMP", "paris": 16, "packets": 3, "size": 48, "first_hop": 1, "max_hops": 32});
-            let soa = zone.as_ref().map(|zone| ("SOA", query("IN", "SOA", zone)));
-            for (what, mut definition) in [("identity", query("CHAOS", "TXT", "hostname.bind"))]
-                .into_iter()
-                .chain(soa)
-                .chain([("path", trace)])
-            {
+        for Target { address, zone } in &self.targets[targets] {
+            let identity = ("identity", dns_definition("CHAOS", "TXT", "hostname.bind"));
+            let soa = zone
+                .as_ref()
+                .map(|zone| ("SOA", dns_definition("IN", "SOA", zone)));
+            let path = ("path", traceroute_definition());
+            for (what, mut definition) in [Some(identity), soa, Some(path)].into_iter().flatten() {
                 definition["af"] = json!(if address.is_ipv4() { 4 } else { 6 });
                 definition["target"] = json!(address);
-                definition["description"] = json!(format!("{mark} {what} of {address}"));
+                definition["description"] = json!(format!("{marker} {what} of {address}"));
                 definition["tags"] = json!(["anyscope"]);
                 if let Some(interval) = self.interval {
                     definition["interval"] = json!(interval);
@@ -154,10 +182,44 @@ impl Order {
             Some(id) => json!([{"type": "msm", "value": id, "requested": self.probe_count()}]),
             None => json!(self.probes),
         };
-        let mut request = json!({"definitions": definitions, "probes": probes, "is_oneoff": self.interval.is_none()});
+        let mut request = json!({
+            "definitions": definitions,
+            "probes": probes,
+            "is_oneoff": self.interval.is_none(),
+        });
         if let Some(duration) = self.duration {
             request["stop_time"] = json!(now.saturating_add(duration));
         }
         request
     }
+}
+
+fn dns_definition(class: &str, kind: &str, name: &str) -> Value {
+    json!({
+        "type": "dns",
+        "query_class": class,
+        "query_type": kind,
+        "query_argument": name,
+        "protocol": "UDP",
+        "use_probe_resolver": false,
+        "set_rd_bit": false,
+        "set_nsid_bit": true,
+        "set_do_bit": class == "IN",
+        "udp_payload_size": 1232,
+        "include_abuf": true,
+        "retry": 2,
+        "timeout": 5000,
+    })
+}
+
+fn traceroute_definition() -> Value {
+    json!({
+        "type": "traceroute",
+        "protocol": "ICMP",
+        "paris": 16,
+        "packets": 3,
+        "size": 48,
+        "first_hop": 1,
+        "max_hops": 32,
+    })
 }

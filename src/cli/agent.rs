@@ -48,7 +48,12 @@ pub(super) struct Arguments {
     spool: Option<PathBuf>,
 
     /// Probing pauses while this many megabytes are waiting.
-    #[arg(long, value_name = "MB", default_value_t = 256, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(
+        long,
+        value_name = "MB",
+        default_value_t = 256,
+        value_parser = clap::value_parser!(u32).range(1..)
+    )]
     spool_limit: u32,
 
     #[command(flatten)]

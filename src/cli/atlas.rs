@@ -10,15 +10,10 @@ use std::process::ExitCode;
 use anyhow::Context;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::{read_secret, state_folder, tell, warn};
-use crate::atlas::{Client, DEFAULT_API, Fetcher, Ledger};
-use crate::io::sink::Sink;
-use crate::model::plural;
+use super::{read_secret, state_folder};
+use crate::atlas::{Client, DEFAULT_API, DownloadEvent, Ledger};
 
 const KEY_VARIABLE: &str = "ATLAS_API_KEY";
-
-/// Lines are gathered up to this many bytes before they are written.
-const BUFFER_BYTES: usize = 64 << 10;
 
 /// Fetch results from RIPE Atlas, and start and stop measurements there.
 #[derive(clap::Args)]
@@ -58,7 +53,7 @@ impl AtlasFlags {
     }
 
     fn client(&self) -> anyhow::Result<Client> {
-        Client::new(&self.api, self.key()?, tell)
+        Client::new(&self.api, self.key()?)
     }
 
     fn client_with_key(&self) -> anyhow::Result<Client> {
@@ -69,12 +64,10 @@ impl AtlasFlags {
     }
 
     fn ledger(&self) -> anyhow::Result<Ledger> {
-        Ok(Ledger::new(
-            &self
-                .state
-                .clone()
-                .map_or_else(|| state_folder("atlas"), Ok)?,
-        ))
+        Ok(match &self.state {
+            Some(folder) => Ledger::new(folder),
+            None => Ledger::new(&state_folder("atlas")?),
+        })
     }
 }
 
@@ -88,36 +81,13 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Streams what `work` fetches into a sink, with a progress bar. Returns the number of results.
-fn download(
-    client: &Client,
-    sink: &mut Sink,
-    work: impl FnOnce(&mut Fetcher<'_>) -> anyhow::Result<()>,
-) -> anyhow::Result<usize> {
-    let progress = ProgressBar::no_length().with_style(ProgressStyle::with_template(
-        "{spinner} {bytes} fetched, {bytes_per_sec}",
-    )?);
-    let mut buffer = Vec::new();
-    let mut output = |line: &[u8]| {
-        buffer.extend_from_slice(line);
-        progress.inc(line.len() as u64);
-        if buffer.len() < BUFFER_BYTES {
-            Ok(true)
-        } else {
-            sink.write(&std::mem::take(&mut buffer))
-        }
-    };
-    let mut fetcher = Fetcher::new(client, &mut output);
-    let result = work(&mut fetcher);
-    let (results, damaged) = (fetcher.results, fetcher.damaged);
-    progress.finish_and_clear();
-    result?;
-    sink.write(&buffer)?;
-    if damaged > 0 {
-        warn(format!(
-            "Atlas sent {}, which had to be left out",
-            plural(damaged, "damaged result")
-        ));
-    }
-    Ok(results)
+/// Shows a spinner for each download.
+fn download_spinner() -> anyhow::Result<impl FnMut(DownloadEvent)> {
+    let style = ProgressStyle::with_template("{spinner} {bytes} fetched, {bytes_per_sec}")?;
+    let mut spinner = ProgressBar::hidden();
+    Ok(move |event| match event {
+        DownloadEvent::Started => spinner = ProgressBar::no_length().with_style(style.clone()),
+        DownloadEvent::Received { bytes } => spinner.inc(bytes as u64),
+        DownloadEvent::Ended => spinner.finish_and_clear(),
+    })
 }

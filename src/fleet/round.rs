@@ -1,7 +1,7 @@
 //! Runs a catchment round on agents that stand at the nodes.
 //!
-//! First every agent starts a collector. Then one agent sends the pings, as a series of jobs. At the
-//! end all jobs are cancelled, and the collectors send the replies that they still hold.
+//! First every agent starts a collector. Then one agent sends the pings, as a series of jobs. At
+//! the end all jobs are cancelled, and the collectors send the replies that they still hold.
 
 use std::collections::{HashSet, VecDeque};
 use std::net::IpAddr;

@@ -125,7 +125,8 @@ async fn run_job(
     sink: &mut Sink,
     progress: &mut impl Progress,
 ) -> anyhow::Result<Option<ResultReader>> {
-    // The name is logged first, so that `fleet results` can fetch the run if this process is killed.
+    // The name is logged first, so that `fleet results` can fetch the run if this process is
+    // killed.
     info!(
         "{}: {} from {}",
         job.id,

@@ -170,7 +170,8 @@ impl Task {
 }
 
 impl ProbeTask {
-    /// Combines the task's settings with the agent's own, which give its name and its highest rates.
+    /// Combines the task's settings with the agent's own, which give its name and its highest
+    /// rates.
     pub(super) fn settings(&self, own: &Settings) -> Result<Settings, Refusal> {
         let is_in_range = probe::RATES.contains(&self.rate)
             && probe::RATES.contains(&self.target_rate)

@@ -15,15 +15,19 @@ const HOUR: u64 = 3600;
 const MIDNIGHT: u64 = 1_780_272_000;
 
 fn ping(probe: u64, time: u64) -> Value {
-    json!({"type": "ping", "prb_id": probe, "timestamp": time, "dst_addr": "192.0.2.53", "min": 2.0})
+    json!({
+        "type": "ping",
+        "prb_id": probe,
+        "timestamp": time,
+        "dst_addr": "192.0.2.53",
+        "min": 2.0,
+    })
 }
 
 /// Measurement 7 has a result every ten minutes for a day, also on each full hour.
 fn with_results() -> (Atlas, Vec<Value>) {
-    let (atlas, results) = (
-        Atlas::start(),
-        Vec::from_iter((0..144).map(|index| ping(index % 5, MIDNIGHT + 600 * index))),
-    );
+    let atlas = Atlas::start();
+    let results = Vec::from_iter((0..144).map(|index| ping(index % 5, MIDNIGHT + 600 * index)));
     atlas.state().results.insert(7, results.clone());
     (atlas, results)
 }
@@ -69,8 +73,9 @@ fn a_root_letter_pipes_into_nodes_with_positions_and_needs_no_key() {
 }
 
 #[test]
-fn faults_cost_no_result_and_double_none() {
-    let ((atlas, results), scratch) = (with_results(), Scratch::new());
+fn faults_neither_lose_nor_repeat_a_result() {
+    let (atlas, results) = with_results();
+    let scratch = Scratch::new();
     atlas.state().faults.extend(
         [Fault::Status(429), Fault::CutOff, Fault::Status(502)].map(|fault| ("results", fault)),
     );
@@ -89,7 +94,8 @@ fn faults_cost_no_result_and_double_none() {
 
 #[test]
 fn an_error_or_an_empty_reply_leaves_the_old_file() {
-    let ((atlas, _), scratch) = (with_results(), Scratch::with("out", "old"));
+    let (atlas, _) = with_results();
+    let scratch = Scratch::with("out", "old");
     let refused = run(&scratch, &atlas, "fetch 7 8 -o out");
     assert!(
         refused.code == 2
@@ -114,7 +120,9 @@ fn an_error_or_an_empty_reply_leaves_the_old_file() {
 
 #[test]
 fn the_key_does_not_follow_a_redirect_to_another_origin() {
-    let ((elsewhere, results), atlas, scratch) = (with_results(), Atlas::start(), Scratch::new());
+    let (elsewhere, results) = with_results();
+    let atlas = Atlas::start();
+    let scratch = Scratch::new();
     atlas
         .state()
         .faults
@@ -129,7 +137,8 @@ fn the_key_does_not_follow_a_redirect_to_another_origin() {
 
 #[test]
 fn a_followed_folder_has_no_gap_or_duplicate_after_a_restart() {
-    let ((atlas, results), scratch) = (with_results(), Scratch::new());
+    let (atlas, results) = with_results();
+    let scratch = Scratch::new();
     let follow = |every: &str, hours: u64| {
         run(
             &scratch,
@@ -169,7 +178,8 @@ const TWO_TARGETS: &str = "start 192.0.2.53 2001:db8::53 --zone example --probes
 
 #[test]
 fn the_cost_comes_first_and_can_stop_the_run() {
-    let (atlas, scratch) = (Atlas::start(), Scratch::new());
+    let atlas = Atlas::start();
+    let scratch = Scratch::new();
     // Two queries of 10 credits and a trace of 30, doubled for a one-off.
     assert!(
         run(&scratch, &atlas, &format!("{TWO_TARGETS} --dry-run"))
@@ -206,23 +216,21 @@ fn the_cost_comes_first_and_can_stop_the_run() {
         );
     }
     for selection in ["areas-ipv4", "areas-ipv6", "countries"] {
-        run(&scratch, &atlas, &format!("start 192.0.2.53 --selection $PROJECT/vantage/selections/{selection}.json --dry-run")).ok();
+        let file = format!("$PROJECT/vantage/selections/{selection}.json");
+        let arguments = format!("start 192.0.2.53 --selection {file} --dry-run");
+        run(&scratch, &atlas, &arguments).ok();
     }
     assert!(atlas.state().log.is_empty());
 }
 
 #[test]
 fn batches_fit_the_quota_and_use_the_same_probes() {
-    let (atlas, scratch) = (
-        Atlas::start(),
-        Scratch::with(
-            "targets",
-            (1..=40)
-                .map(|host| format!("192.0.2.{host}\n"))
-                .collect::<String>(),
-        ),
-    );
-    run(&scratch, &atlas, "start --targets targets --zone example --country nl,de --tags system-ipv4-works --probes 3 -o out").ok();
+    let atlas = Atlas::start();
+    let targets = String::from_iter((1..=40).map(|host| format!("192.0.2.{host}\n")));
+    let scratch = Scratch::with("targets", targets);
+    let probes = "--country nl,de --tags system-ipv4-works --probes 3";
+    let arguments = format!("start --targets targets --zone example {probes} -o out");
+    run(&scratch, &atlas, &arguments).ok();
     let state = atlas.state();
     assert_eq!(
         state
@@ -234,7 +242,12 @@ fn batches_fit_the_quota_and_use_the_same_probes() {
     );
     assert_eq!(
         state.posts[0]["probes"][1],
-        json!({"type": "country", "value": "DE", "requested": 3, "tags": {"include": ["system-ipv4-works"]}})
+        json!({
+            "type": "country",
+            "value": "DE",
+            "requested": 3,
+            "tags": {"include": ["system-ipv4-works"]},
+        })
     );
     assert_eq!(
         state.posts[1]["probes"],
@@ -261,7 +274,8 @@ fn a_creation_with_an_unknown_outcome_is_checked_and_made_exactly_once() {
         Fault::Status(429),
         Fault::Status(500),
     ] {
-        let (atlas, scratch) = (Atlas::start(), Scratch::new());
+        let atlas = Atlas::start();
+        let scratch = Scratch::new();
         atlas.state().faults.push(("POST", fault));
         run(&scratch, &atlas, &format!("{TWO_TARGETS} -o out")).ok();
         assert_eq!(
@@ -273,7 +287,8 @@ fn a_creation_with_an_unknown_outcome_is_checked_and_made_exactly_once() {
 
 #[test]
 fn a_creation_that_cannot_be_checked_is_not_repeated() {
-    let (atlas, scratch) = (Atlas::start(), Scratch::new());
+    let atlas = Atlas::start();
+    let scratch = Scratch::new();
     atlas.state().faults.extend([
         ("POST", Fault::StatusAfter(502)),
         ("/my/", Fault::Status(403)),
@@ -289,7 +304,8 @@ fn a_creation_that_cannot_be_checked_is_not_repeated() {
 
 #[test]
 fn a_killed_run_resumes_without_paying_twice() {
-    let (atlas, scratch) = (Atlas::start(), Scratch::new());
+    let atlas = Atlas::start();
+    let scratch = Scratch::new();
     atlas.state().faults.push(("POST", Fault::Hang));
     let arguments = format!("{TWO_TARGETS} --quota-measurements 3 -o out");
     let mut command = scratch.command(BINARY);
@@ -313,7 +329,8 @@ fn a_killed_run_resumes_without_paying_twice() {
 
 #[test]
 fn a_periodic_run_is_started_once_listed_and_stopped() {
-    let (atlas, scratch) = (Atlas::start(), Scratch::new());
+    let atlas = Atlas::start();
+    let scratch = Scratch::new();
     let start = || {
         run(&scratch, &atlas, &format!("{TWO_TARGETS} --every 1h"))
             .ok()

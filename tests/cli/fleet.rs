@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use crate::support::*;
 
-/// `agent` and `broker` leave their process number in a variable of their name.
+/// Shell functions for the scripts below. `agent NAME` stores its process id in `$NAME`, and
+/// `start_broker` in `$broker`.
 const PRELUDE: &str = r#"
     $PROJECT/vantage/make-certificates IP:198.18.1.1 2>/dev/null
     export COORDINATOR_PASSWORD=pw-coordinator OSLO_PASSWORD=pw-oslo LIMA_PASSWORD=pw-lima ANYSCOPE_BROKER=tls://198.18.1.1
@@ -25,6 +26,7 @@ const PRELUDE: &str = r#"
     start_broker
 "#;
 
+/// Runs a script in the lab. Returns its folder and its standard error.
 fn lab(script: &str) -> (Scratch, String) {
     let scratch = Scratch::new();
     let warnings = scratch
@@ -33,7 +35,7 @@ fn lab(script: &str) -> (Scratch, String) {
     (scratch, warnings)
 }
 
-/// Every flow of every target, from both agents, exactly once.
+/// Checks that the output has every flow of every target from both agents, exactly once.
 #[track_caller]
 fn assert_whole(scratch: &Scratch) {
     let records = scratch.records("out");
@@ -144,6 +146,10 @@ fn a_schedule_runs_with_no_coordinator_until_it_is_cancelled() {
         scratch.records("out").len(),
         scratch.read("oslo.log").matches("done").count()
     );
+    let log = scratch.read("oslo.log");
+    let line = log.lines().find(|line| line.ends_with("oslo is connected"));
+    let (time, rest) = line.expect(&log).split_once(' ').unwrap();
+    assert!(time.starts_with("20") && rest.contains("INFO"), "{log}");
     assert!(scratch.read("left").contains("\"schedules\": []"));
 }
 
@@ -197,7 +203,13 @@ async fn an_agent_cannot_issue_jobs_or_publish_as_another() {
         .spawn()
         .unwrap();
     let url = format!("tls://127.0.0.1:{port}");
-    scratch.shell(&format!("for _ in $(seq 100); do ANYSCOPE_BROKER_PASSWORD=pw anyscope fleet list --broker {url} --ca ca.pem && exit; sleep 0.2; done; exit 1")).ok();
+    let wait_for_broker = format!(
+        "for _ in $(seq 100); do
+            ANYSCOPE_BROKER_PASSWORD=pw anyscope fleet list --broker {url} --ca ca.pem && exit
+            sleep 0.2
+        done; exit 1"
+    );
+    scratch.shell(&wait_for_broker).ok();
     let options = async_nats::ConnectOptions::with_user_and_password("oslo".into(), "pw".into());
     let client = options
         .add_root_certificates(scratch.path("ca.pem"))

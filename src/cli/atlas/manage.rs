@@ -1,13 +1,11 @@
 //! `anyscope atlas list` and `anyscope atlas stop`.
 
-use anyhow::{Context, bail};
 use serde_json::json;
 
 use super::AtlasFlags;
-use crate::atlas::{self, Client, Run, Source};
+use crate::atlas::{self, ResultSource, RunState};
 use crate::cli::output::OutputFlags;
 use crate::cli::tell;
-use crate::io::clock::now;
 use crate::model::{Time, plural};
 use crate::report::listing::Listing;
 
@@ -28,7 +26,7 @@ pub(super) struct List {
 pub(super) struct Stop {
     /// A run's name, or the id of one of its measurements.
     #[arg(value_name = "RUN|ID", required_unless_present = "all")]
-    sources: Vec<Source>,
+    sources: Vec<ResultSource>,
 
     /// Stop every run.
     #[arg(long, conflicts_with = "sources")]
@@ -38,37 +36,14 @@ pub(super) struct Stop {
     atlas: AtlasFlags,
 }
 
-/// The runs that were started at this API. Another's ids mean something else here.
-fn runs_at(flags: &AtlasFlags, client: &Client) -> anyhow::Result<Vec<Run>> {
-    Ok(flags
-        .ledger()?
-        .runs()?
-        .into_iter()
-        .filter(|run| run.api == client.api())
-        .collect())
-}
-
 pub(super) fn list(arguments: &List) -> anyhow::Result<()> {
     let client = arguments.atlas.client()?;
-    let (mut rows, mut active) = (Vec::new(), 0);
-    for run in runs_at(&arguments.atlas, &client)?.iter().rev() {
-        let mut running = 0;
-        for batch in run
-            .batches
-            .iter()
-            .filter(|batch| run.is_open(now()) && !batch.over)
-        {
-            for &id in &batch.measurements {
-                running += usize::from(atlas::is_running(&client, id)?);
-            }
-        }
-        let state = match (running, run.order.interval) {
-            (1.., _) => "running",
-            _ if !run.is_open(now()) => "over",
-            (_, Some(_)) if run.measurements().next().is_some() => "over",
-            _ => "unfinished",
-        };
-        active += usize::from(running > 0);
+    let runs = arguments.atlas.ledger()?.runs_at(client.api())?;
+    let mut rows = Vec::new();
+    let mut running = 0;
+    for run in runs.iter().rev() {
+        let state = atlas::run_state(&client, run)?;
+        running += usize::from(state == RunState::Running);
         let order = &run.order;
         rows.push(vec![
             json!(run.name),
@@ -84,7 +59,7 @@ pub(super) fn list(arguments: &List) -> anyhow::Result<()> {
     arguments.output.write(&Listing {
         key: "runs",
         headline: format!(
-            "{} started from here, {active} running.",
+            "{} started from here, {running} running.",
             plural(rows.len(), "run")
         ),
         columns: &[
@@ -102,37 +77,9 @@ pub(super) fn list(arguments: &List) -> anyhow::Result<()> {
 }
 
 pub(super) fn stop(arguments: &Stop) -> anyhow::Result<()> {
-    let (client, ledger) = (
-        arguments.atlas.client_with_key()?,
-        arguments.atlas.ledger()?,
-    );
-    let mut runs = runs_at(&arguments.atlas, &client)?;
-    let mut chosen: Vec<(usize, Option<u64>)> = (0..runs.len())
-        .filter(|&run| arguments.all && !runs[run].closed)
-        .map(|run| (run, None))
-        .collect();
-    for source in &arguments.sources {
-        let (found, id) = match source {
-            Source::Run(name) => (
-                runs.iter()
-                    .position(|run| run.name == *name)
-                    .context(name.clone()),
-                None,
-            ),
-            Source::Measurement(id) => (
-                runs.iter()
-                    .position(|run| run.measurements().any(|own| own == *id))
-                    .context(id.to_string()),
-                Some(*id),
-            ),
-            Source::RootLetter(_) => bail!("the built-in measurements are not ours to stop"),
-        };
-        chosen.push((found.context("not started from here")?, id));
-    }
-    let mut stopped = 0;
-    for (run, id) in chosen {
-        stopped += atlas::stop(&client, &ledger, &mut runs[run], id)?;
-    }
+    let client = arguments.atlas.client_with_key()?;
+    let ledger = arguments.atlas.ledger()?;
+    let stopped = atlas::stop(&client, &ledger, &arguments.sources, arguments.all)?;
     tell(&format!("stopped {}", plural(stopped, "measurement")));
     Ok(())
 }

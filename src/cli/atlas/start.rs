@@ -6,17 +6,25 @@ use std::time::Duration;
 use anyhow::{Context, ensure};
 use serde_json::json;
 
-use super::{AtlasFlags, download};
-use crate::atlas::{Order, Quota, Run, Selection, Starter};
+use super::{AtlasFlags, download_spinner};
+use crate::atlas::{self, Downloader, Order, Quota, Selection, StartOptions, Started, Target};
 use crate::cli::measure::TargetFlags;
 use crate::cli::{parse_duration, parse_interval, tell};
-use crate::io::clock::now;
 use crate::io::sink::{Sink, write_whole};
 use crate::io::source::Source;
 use crate::model::{grouped, is_public, plural};
 
 /// Atlas's shortest interval, in seconds.
 const MIN_INTERVAL: u32 = 60;
+
+const AREAS: [&str; 6] = [
+    "WW",
+    "West",
+    "North-Central",
+    "South-Central",
+    "North-East",
+    "South-East",
+];
 
 /// Create identity, SOA and traceroute measurements on the same probes. This spends credits.
 ///
@@ -63,7 +71,7 @@ struct ProbeFlags {
     probes: u64,
 
     /// An area [default: WW, the world].
-    #[arg(long, value_delimiter = ',', value_parser = ["WW", "West", "North-Central", "South-Central", "North-East", "South-East"])]
+    #[arg(long, value_delimiter = ',', value_parser = AREAS)]
     area: Vec<String>,
 
     /// A country, by its two-letter code.
@@ -109,7 +117,7 @@ struct CostFlags {
 
 impl ProbeFlags {
     fn selections(&self) -> anyhow::Result<Vec<Selection>> {
-        let one = |kind: &str, value| Selection {
+        let select = |kind: &str, value| Selection {
             kind: kind.to_owned(),
             value,
             requested: self.probes,
@@ -118,14 +126,14 @@ impl ProbeFlags {
         let mut all: Vec<Selection> = self
             .area
             .iter()
-            .map(|area| one("area", json!(area)))
+            .map(|area| select("area", json!(area)))
             .collect();
         all.extend(
             self.country
                 .iter()
-                .map(|country| one("country", json!(country.to_uppercase()))),
+                .map(|country| select("country", json!(country.to_uppercase()))),
         );
-        all.extend(self.asn.iter().map(|asn| one("asn", json!(asn))));
+        all.extend(self.asn.iter().map(|asn| select("asn", json!(asn))));
         for path in &self.selection {
             let unexpected = || {
                 format!(
@@ -139,7 +147,7 @@ impl ProbeFlags {
             all.extend(listed);
         }
         if all.is_empty() {
-            all.push(one("area", json!("WW")));
+            all.push(select("area", json!("WW")));
         }
         for selection in all.iter_mut().filter(|_| !self.tags.is_empty()) {
             selection.tags = Some(json!({"include": self.tags}));
@@ -148,7 +156,8 @@ impl ProbeFlags {
     }
 }
 
-/// A list, or a request that has one. Parsed straight from the text, so that an error has its line.
+/// Reads a list of selections, or a whole request that has one. It is parsed straight from the
+/// text, so that an error names its line.
 fn parse_selection(text: &str) -> serde_json::Result<Vec<Selection>> {
     #[derive(serde::Deserialize)]
     struct Request {
@@ -200,7 +209,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let order = Order {
         targets: jobs
             .into_iter()
-            .map(|job| (job.address, job.zone))
+            .map(|job| Target {
+                address: job.address,
+                zone: job.zone,
+            })
             .collect(),
         probes: arguments.probes.selections()?,
         interval: arguments.every,
@@ -229,58 +241,32 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         "that is more than --max-credits allows ({}); nothing was created",
         grouped(max_credits as usize)
     );
-    let (client, ledger) = (
-        arguments.atlas.client_with_key()?,
-        arguments.atlas.ledger()?,
-    );
+    let mut downloader = Downloader {
+        client: &arguments.atlas.client_with_key()?,
+        on_event: &mut download_spinner()?,
+    };
+    let ledger = arguments.atlas.ledger()?;
     // The output is opened first, so that a wrong path costs no credits.
-    let mut sink = Sink::open(arguments.output.as_deref())?;
-    let _lock = ledger.lock()?;
-    let earlier = ledger
-        .runs()?
-        .into_iter()
-        .find(|run| run.is_open(now()) && run.order == order && run.api == client.api());
-    let mut run = earlier
-        .inspect(|run| {
-            tell(&format!(
-                "going on with {}, which has this same order",
-                run.name
-            ))
-        })
-        .unwrap_or_else(|| Run::new(client.api(), order, batches, now()));
-    Starter {
-        client: &client,
-        ledger: &ledger,
+    let sink = Sink::open(arguments.output.as_deref())?;
+    let options = StartOptions {
+        order,
+        batches,
         quota,
-        patience: arguments.wait.as_secs() as u32,
+        max_wait: arguments.wait.as_secs() as u32,
+    };
+    match atlas::start(&mut downloader, &ledger, options, sink)? {
+        Started::Periodic { run } => {
+            tell(&format!(
+                "`anyscope atlas fetch {run} --every 1h -o DIR` follows it, \
+                 and `anyscope atlas stop {run}` ends it"
+            ));
+            write_whole(None, format!("{run}\n").as_bytes())
+        }
+        Started::OneOff { run, results } => {
+            tell(&format!("{run}: fetched {}", plural(results, "result")));
+            Ok(())
+        }
     }
-    .complete(&mut run)?;
-    if run.order.interval.is_some() {
-        tell(&format!(
-            "`anyscope atlas fetch {0} --every 1h -o DIR` follows it, and `anyscope atlas stop {0}` ends it",
-            run.name
-        ));
-        return write_whole(None, format!("{}\n", run.name).as_bytes());
-    }
-    let results = download(&client, &mut sink, |fetcher| {
-        Starter::deliver(&run, fetcher).and_then(|()| fetcher.positions())
-    })?;
-    if results > 0 {
-        sink.finish()?;
-    }
-    run.closed = true;
-    ledger.save(&run)?;
-    ensure!(
-        results > 0,
-        "no probe has reported; `anyscope atlas fetch {}` gets any that come later",
-        run.name
-    );
-    tell(&format!(
-        "{}: fetched {}",
-        run.name,
-        plural(results, "result")
-    ));
-    Ok(())
 }
 
 #[cfg(test)]

@@ -17,7 +17,13 @@ pub(super) struct Arguments {
     command: Command,
 
     /// Only these agents [default: all].
-    #[arg(long, global = true, value_name = "NAME", value_delimiter = ',', value_parser = parse_name)]
+    #[arg(
+        long,
+        global = true,
+        value_name = "NAME",
+        value_delimiter = ',',
+        value_parser = parse_name
+    )]
     agents: Vec<String>,
 }
 
