@@ -43,8 +43,8 @@ pub(crate) use statistics::{Quantiles, Spread, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};
 pub(crate) use trace::{Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use traffic::{
-    ClientIndex, ClientPath, CountRow, Counts, DailyVolume, Family, HOUR, Handshake, IndexedCounts,
-    IndexedSample, NodeIndex, OpenHandshake, Sample, Segment, ServiceIndex, Tcp, Traffic,
+    ClientPath, CountRow, Counts, DailyVolume, Family, HOUR, Handshake, IndexedCounts,
+    IndexedSample, OpenHandshake, Sample, Segment, ServiceIndex, Tcp, Traffic,
     client_name,
 };
 pub(crate) use truth::{Glob, Truth, TruthEntry};

@@ -12,6 +12,11 @@ use super::{Indexed, TruthEntry};
 pub(crate) struct NodeIndex(pub(crate) usize);
 
 impl NodeIndex {
+    /// The position of `name`, which must be one of the sorted `names`.
+    pub(crate) fn among(names: &[String], name: &str) -> Self {
+        Self(names.partition_point(|other| other.as_str() < name))
+    }
+
     /// Pairs each item of a list that has one for each node with that node's index.
     pub(crate) fn enumerate<I: IntoIterator>(items: I) -> impl Iterator<Item = (Self, I::Item)> {
         (0..).map(Self).zip(items)

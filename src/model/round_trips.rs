@@ -49,7 +49,7 @@ pub(crate) struct Destination {
 }
 
 /// A client's position in a list of clients.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct ClientIndex(pub(crate) u32);
 
 impl ClientIndex {

@@ -7,7 +7,7 @@ use std::ops::{Index, IndexMut};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{Rtt, Time};
+use super::{ClientIndex, NodeIndex, Rtt, Time};
 
 pub(crate) const HOUR: u32 = 3600;
 
@@ -166,24 +166,9 @@ pub(crate) struct CountRow {
     pub(crate) counts: Counts,
 }
 
-/// A position in [`Traffic::clients`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct ClientIndex(pub(crate) u32);
-
 /// A position in [`Traffic::services`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct ServiceIndex(pub(crate) u32);
-
-/// A position in a sorted list of node names, such as [`Traffic::nodes`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct NodeIndex(pub(crate) u32);
-
-impl NodeIndex {
-    /// The position of `name`, which must be one of the sorted `names`.
-    pub(crate) fn among(names: &[String], name: &str) -> Self {
-        Self(names.partition_point(|other| other.as_str() < name) as u32)
-    }
-}
 
 /// Which client reached which service at which node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]

@@ -49,7 +49,7 @@ impl<'a> LocatedTraffic<'a> {
     }
 
     pub(crate) fn node(&self, node: NodeIndex) -> &str {
-        &self.traffic.nodes[node.0 as usize]
+        &self.traffic.nodes[node.0]
     }
 
     pub(crate) fn retain_ases(&mut self, ases: &[Asn]) {

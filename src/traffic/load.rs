@@ -42,7 +42,7 @@ pub(crate) fn by_node(located: &LocatedTraffic<'_>) -> Vec<NodeLoad> {
     let mut clients = FxHashSet::default();
     let mut blocks = FxHashSet::default();
     for row in &traffic.counts {
-        let node = &mut nodes[row.path.node.0 as usize];
+        let node = &mut nodes[row.path.node.0];
         let queries = u64::from(row.counts.queries);
         node.amounts.add(&row.counts);
         if queries > 0 {

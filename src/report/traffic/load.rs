@@ -131,7 +131,7 @@ impl LoadReport<'_> {
         for row in &self.located.traffic.counts {
             bins.add(
                 self.located.location(row.path).position,
-                Some(row.path.node.0 as usize),
+                Some(row.path.node.0),
                 row.counts.queries.into(),
             );
         }

@@ -64,7 +64,7 @@ impl Report for SwitchReport {
         let switching = self.switches.switching();
         let nodes = all.nodes.iter().map(|(node, totals)| {
             json!({
-                "name": self.nodes[node.0 as usize],
+                "name": self.nodes[node.0],
                 "queries": totals.queries,
                 "start": totals.first,
                 "end": totals.last,
@@ -115,7 +115,7 @@ impl Report for SwitchReport {
         );
         let rows = all.nodes.iter().map(|(node, totals)| {
             vec![
-                Cell::text(&self.nodes[node.0 as usize]),
+                Cell::text(&self.nodes[node.0]),
                 Cell::count(totals.queries as usize),
                 Cell::text(totals.first),
                 Cell::text(totals.last),

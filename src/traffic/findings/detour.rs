@@ -302,7 +302,7 @@ impl<'a> DetourFinder<'a> {
         let country = self.country(slow)?;
         let at_all_nodes = self
             .by_country
-            .range((country, NodeIndex(0))..=(country, NodeIndex(u32::MAX)));
+            .range((country, NodeIndex(0))..=(country, NodeIndex(usize::MAX)));
         let (&(_, node), CountryTimes { median, .. }) = at_all_nodes
             .filter(|((_, node), times)| {
                 *node != slow.node
