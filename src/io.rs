@@ -4,6 +4,7 @@
 
 pub(crate) mod cells;
 pub(crate) mod clock;
+mod compressor;
 mod error;
 pub(crate) mod json_stream;
 mod line_ends;

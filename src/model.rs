@@ -1,6 +1,7 @@
 //! Plain data. Nothing here reads a file, a socket or a clock.
 
 mod address;
+mod answer;
 mod bins;
 mod catchment;
 mod delegation;
@@ -23,6 +24,7 @@ mod words;
 mod zone;
 
 pub(crate) use address::{Block, Indexed, Prefixes, address_of, is_public, is_unicast, number_of};
+pub(crate) use answer::{ABSENT_LABEL_PREFIX, Answer, Answers, Rcode};
 pub(crate) use bins::Bins;
 pub(crate) use catchment::{BarePing, CatchmentMap, Echo, Mark, NodeEvent, Shift, Stamp};
 pub(crate) use delegation::{Delegations, TldKind, ZoneFilter};
@@ -31,7 +33,7 @@ pub(crate) use identifier::{Identifier, is_printable};
 pub(crate) use load::{Hour, Load, LoadBuilder, Weight};
 pub(crate) use names::{Names, NodeIndex, SortedNames, node_named};
 pub(crate) use observation::{
-    Dns, DnsOutcome, Header, Observation, Observations, VantagePoint, Vantages,
+    Dns, DnsOutcome, Header, Observation, Observations, ServerReplies, VantagePoint, Vantages,
 };
 pub(crate) use origin::{Asn, Location, Locator, Origins, Route};
 pub(crate) use place::{Disc, Gazetteer, Landmark, METRO_KM, Position};
@@ -44,8 +46,7 @@ pub(crate) use target::{Endpoint, Host, Target};
 pub(crate) use trace::{Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use traffic::{
     ClientPath, CountRow, Counts, DailyVolume, Family, HOUR, Handshake, IndexedCounts,
-    IndexedSample, OpenHandshake, Sample, Segment, ServiceIndex, Tcp, Traffic,
-    client_name,
+    IndexedSample, OpenHandshake, Sample, Segment, ServiceIndex, Tcp, Traffic, client_name,
 };
 pub(crate) use truth::{Glob, Truth, TruthEntry};
 pub(crate) use units::{Rtt, Time};

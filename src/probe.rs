@@ -6,6 +6,7 @@
 #[cfg(target_os = "linux")]
 mod channel;
 pub(crate) mod collect;
+mod cost;
 pub(crate) mod delegations;
 #[cfg(target_os = "linux")]
 mod engine;
@@ -15,23 +16,30 @@ mod listen;
 mod pacer;
 #[cfg(target_os = "linux")]
 mod packets;
+#[cfg(target_os = "linux")]
+mod paths;
 mod ping;
 mod plan;
 mod raw;
 pub(crate) mod recipients;
 mod resolve;
+#[cfg(target_os = "linux")]
+mod routers;
 mod search;
 #[cfg(target_os = "linux")]
 mod socket;
 mod sweep;
+#[cfg(target_os = "linux")]
+mod tcp;
 pub(crate) mod timing;
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
+pub(crate) use cost::Cost;
 #[cfg(target_os = "linux")]
 pub(crate) use engine::run;
 pub(crate) use listen::Listener;
-pub(crate) use plan::{Job, MAX_ATTEMPTS, MAX_FLOWS, Plan, RATES, Settings};
+pub(crate) use plan::{Job, MAX_ATTEMPTS, MAX_CHECKS, MAX_FLOWS, Plan, RATES, Settings};
 pub(crate) use resolve::{LOOKUPS_AT_ONCE, Resolver};
 pub(crate) use sweep::{Pings, Sweeper};
 

@@ -1,16 +1,20 @@
 //! What to ask Atlas for, what it costs, and how it is cut to fit the quotas.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::Range;
 
 use anyhow::{bail, ensure};
+use hickory_proto::rr::{DNSClass, RecordType};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::formats::wire::dns::{HOSTNAME_BIND, Question, absent_name};
 use crate::model::grouped;
 
 /// Credits for one result. A one-off costs double.
 const DNS_CREDITS: u64 = 10;
+const DNS_OVER_TCP_CREDITS: u64 = 20;
 const TRACEROUTE_CREDITS: u64 = 30;
 
 const MAX_PROBES: u64 = 1000;
@@ -67,6 +71,11 @@ pub(crate) struct Order {
     pub(crate) interval: Option<u32>,
     /// Seconds until a periodic order stops by itself.
     pub(crate) duration: Option<u32>,
+    /// Further questions for some targets, as `--check` takes them.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) checks: BTreeMap<IpAddr, Vec<String>>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) over_tcp: bool,
 }
 
 /// What a one-off order costs, or one repetition of a periodic order.
@@ -85,15 +94,36 @@ impl Order {
             .fold(0, u64::saturating_add)
     }
 
+    /// The questions for one target, each with the words for it in a measurement's description.
+    fn questions(&self, target: &Target, marker: &str) -> Vec<(String, Question)> {
+        let mut questions = vec![("identity".to_owned(), Question::chaos(HOSTNAME_BIND))];
+        let checks = self.checks.get(&target.address);
+        if let Some(zone) = &target.zone {
+            questions.push(("SOA".to_owned(), Question::internet(zone, RecordType::SOA)));
+            // Each question costs credits, so this one is asked only of those who ask for checks.
+            if checks.is_some() {
+                let absent = Question::internet(&absent_name(marker, zone), RecordType::A);
+                questions.push(("absent name".to_owned(), absent));
+            }
+        }
+        let checks = checks.into_iter().flatten();
+        let checks = checks.flat_map(|text| Question::parse_check(text));
+        questions.extend((1..).map(|number| format!("check {number}")).zip(checks));
+        questions
+    }
+
     pub(crate) fn cost(&self, targets: Range<usize>) -> Cost {
         let targets = &self.targets[targets];
-        let queries = targets.len()
-            + targets
-                .iter()
-                .filter(|target| target.zone.is_some())
-                .count();
+        let queries = targets
+            .iter()
+            .map(|target| self.questions(target, "").len());
+        let queries: usize = queries.sum();
+        let query_credits = match self.over_tcp {
+            true => DNS_OVER_TCP_CREDITS,
+            false => DNS_CREDITS,
+        };
         let credits_per_probe =
-            queries as u64 * DNS_CREDITS + targets.len() as u64 * TRACEROUTE_CREDITS;
+            queries as u64 * query_credits + targets.len() as u64 * TRACEROUTE_CREDITS;
         Cost {
             measurements: queries + targets.len(),
             results: (queries + targets.len()) as u64 * self.probe_count(),
@@ -161,13 +191,13 @@ impl Order {
         now: u32,
     ) -> Value {
         let mut definitions = Vec::new();
-        for Target { address, zone } in &self.targets[targets] {
-            let identity = ("identity", dns_definition("CHAOS", "TXT", "hostname.bind"));
-            let soa = zone
-                .as_ref()
-                .map(|zone| ("SOA", dns_definition("IN", "SOA", zone)));
-            let path = ("path", traceroute_definition());
-            for (what, mut definition) in [Some(identity), soa, Some(path)].into_iter().flatten() {
+        for target in &self.targets[targets] {
+            let address = target.address;
+            let questions = self.questions(target, marker).into_iter();
+            let queries =
+                questions.map(|(what, question)| (what, dns_definition(&question, self.over_tcp)));
+            let path = ("path".to_owned(), traceroute_definition());
+            for (what, mut definition) in queries.chain([path]) {
                 definition["af"] = json!(if address.is_ipv4() { 4 } else { 6 });
                 definition["target"] = json!(address);
                 definition["description"] = json!(format!("{marker} {what} of {address}"));
@@ -194,13 +224,17 @@ impl Order {
     }
 }
 
-fn dns_definition(class: &str, kind: &str, name: &str) -> Value {
+fn dns_definition(question: &Question, over_tcp: bool) -> Value {
+    let (class, name) = match question.class {
+        DNSClass::CH => ("CHAOS", question.name.trim_end_matches('.')),
+        _ => ("IN", question.name.as_str()),
+    };
     json!({
         "type": "dns",
         "query_class": class,
-        "query_type": kind,
+        "query_type": question.kind.to_string(),
         "query_argument": name,
-        "protocol": "UDP",
+        "protocol": if over_tcp { "TCP" } else { "UDP" },
         "use_probe_resolver": false,
         "set_rd_bit": false,
         "set_nsid_bit": true,

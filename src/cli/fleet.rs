@@ -15,7 +15,7 @@ use super::output::OutputFlags;
 use super::{read_secret, runtime};
 use crate::fleet::{self, Broker, BrokerAccess, EstimatedTask, Task, parse_name};
 use crate::model::{Time, plural};
-use crate::probe::{Plan, Settings};
+use crate::probe::{Cost, Settings};
 use crate::report::listing::Listing;
 
 /// Send jobs to agents through a NATS broker, and collect their records.
@@ -105,7 +105,7 @@ impl JobFlags {
             .method
             .apply(Settings::at(String::new(), None, Vec::new()));
         let jobs = self.targets.resolved()?;
-        let seconds = Plan::cost_of(&jobs, &[], &settings).seconds;
+        let seconds = Cost::of(&jobs, &[], &settings).seconds;
         Ok(EstimatedTask {
             task: Task::probe(jobs, &settings),
             seconds,

@@ -9,7 +9,7 @@ use futures_util::StreamExt;
 use hickory_proto::rr::RecordType;
 
 use super::{parse_duration, parse_resolver, runtime, warn};
-use crate::formats::observations::record::TraceMethod;
+use crate::formats::observations::record::{TraceMethod, Transport};
 use crate::formats::reference::targets;
 use crate::formats::wire::dns::{Question, canonical_name};
 use crate::io::cells;
@@ -22,13 +22,17 @@ pub(super) struct TargetFlags {
     #[arg(value_name = "TARGET")]
     endpoints: Vec<Endpoint>,
 
-    /// A table with the column address (and name, zone), or one address or name a line.
+    /// A table with the column address (and name, zone, checks), or one address or name a line.
     #[arg(long, value_name = "FILE")]
     targets: Vec<PathBuf>,
 
     /// Also ask about this zone, where the target list names none.
     #[arg(long, value_name = "NAME", value_parser = canonical_name)]
     zone: Option<String>,
+
+    /// Also ask every target this question, for `audit` to compare. The type is A unless named.
+    #[arg(long, value_name = "NAME[/TYPE]", value_parser = Question::parse_check)]
+    check: Vec<Question>,
 
     /// The port of targets that name none.
     #[arg(long, value_name = "N", default_value_t = 53, value_parser = clap::value_parser!(u16).range(1..))]
@@ -86,8 +90,20 @@ impl TargetFlags {
         let mut plan = Plan::new(self.port, exclusions);
         for mut target in all {
             target.zones.extend(self.zone.clone());
+            target
+                .checks
+                .extend(self.check.iter().map(Question::as_check));
             plan.add(target);
         }
+        let of_addresses = plan.jobs.iter().map(|job| job.checks.len());
+        let most = of_addresses
+            .chain(plan.names.iter().map(|name| name.checks.len()))
+            .max();
+        ensure!(
+            most <= Some(probe::MAX_CHECKS),
+            "a target has more than the limit of {} checks",
+            probe::MAX_CHECKS
+        );
         Ok(plan)
     }
 
@@ -197,6 +213,10 @@ pub(super) struct MethodFlags {
     #[arg(long, value_enum, default_value = "dns")]
     trace: Trace,
 
+    /// Use only this transport [default: UDP, and TCP where that fails].
+    #[arg(long, value_enum)]
+    transport: Option<TransportChoice>,
+
     /// Trace every hop, not just the last ones.
     #[arg(long)]
     whole_path: bool,
@@ -242,6 +262,12 @@ enum Trace {
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
+pub(super) enum TransportChoice {
+    Udp,
+    Tcp,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
 enum IdentityType {
     Txt,
     A,
@@ -265,6 +291,10 @@ impl MethodFlags {
                 Trace::Icmp => Some(TraceMethod::Icmp),
                 Trace::None => None,
             },
+            transport: self.transport.map(|choice| match choice {
+                TransportChoice::Udp => Transport::Udp,
+                TransportChoice::Tcp => Transport::Tcp,
+            }),
             whole_path: self.whole_path,
             timeout: self.timeout,
             attempts: self.attempts,

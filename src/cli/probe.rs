@@ -13,7 +13,7 @@ use super::{EXIT_INTERRUPTED, interrupted, runtime, tell};
 use crate::formats::observations::record::Record;
 use crate::io::sink::{Sink, write_whole};
 use crate::model::{grouped, plural};
-use crate::probe::{self, Plan, Settings};
+use crate::probe::{self, Cost, Plan, Settings};
 
 /// Targets whose records may wait for a slow reader before probing pauses.
 const RECORD_QUEUE: usize = 1024;
@@ -30,7 +30,7 @@ pub(super) struct Arguments {
     #[command(flatten)]
     here: HereFlags,
 
-    /// Write the records to this file.
+    /// Write the records to this file, compressed if its name ends in .gz or .zst.
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
 
@@ -49,7 +49,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         write_whole(None, describe(&plan, &settings).as_bytes())?;
         return Ok(ExitCode::SUCCESS);
     }
-    let sink = Sink::open(arguments.output.as_deref())?;
+    let sink = Sink::open_for_records(arguments.output.as_deref())?;
     let runtime = runtime()?;
     let (records, queue) = mpsc::channel(RECORD_QUEUE);
     let recorder = Recorder::start(sink, queue);
@@ -96,7 +96,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
 }
 
 fn describe(plan: &Plan, settings: &Settings) -> String {
-    let cost = Plan::cost_of(&plan.jobs, &plan.names, settings);
+    let cost = Cost::of(&plan.jobs, &plan.names, settings);
     let mut text = format!(
         "Would send about {} to {} on {} each, in about {} s.\nWith every retry and fallback, at most {}.\n",
         plural(cost.packets as usize, "packet"),

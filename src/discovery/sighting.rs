@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use crate::model::{
-    Disc, Dns, DnsOutcome, Identifier, Observation, Pairing, Position, Rtt, Time, Trace,
-    VantagePoint, ZoneView,
+    Disc, Dns, DnsOutcome, Identifier, Observation, Pairing, Position, Rtt, ServerReplies, Time,
+    Trace, VantagePoint, ZoneView,
 };
 
 /// One-off Atlas measurements are often started hours apart, and most routes hold for days.
@@ -26,8 +26,10 @@ pub(crate) struct Sighting<'a> {
     pub(crate) pairing: Pairing,
     /// To whatever gave the identifier; without one, to the end of the trace.
     pub(crate) rtt: Option<Rtt>,
-    /// The identifier changed within the flow, so the parts of this flow are not paired.
+    /// The route changed within the flow, so this part of it is not paired with the others.
     pub(crate) unsteady: bool,
+    /// Counts from zero through the servers that took turns on one flow. Their sightings are adjacent.
+    pub(crate) turn: u16,
 }
 
 impl<'a> Sighting<'a> {
@@ -47,6 +49,7 @@ impl<'a> Sighting<'a> {
                 .or(service_rtt)
                 .or(observation.ping),
             unsteady: false,
+            turn: 0,
         }
     }
 
@@ -163,12 +166,10 @@ impl<'a> Service<'a> {
         let mut traces = Vec::new();
         for observation in own {
             let sighting = Sighting::of(witness, observation);
-            match observation
-                .dns
-                .as_ref()
-                .map(|dns| dns.changed_to.as_deref())
-            {
-                Some(Some(changed_to)) => self.add_unsteady(sighting, changed_to),
+            match &observation.dns {
+                Some(dns) if !dns.by_server.is_empty() => {
+                    self.add_servers(sighting, &dns.by_server)
+                }
                 None if sighting.trace.is_some() => traces.push(sighting),
                 _ => self.sightings.push(sighting),
             }
@@ -183,25 +184,32 @@ impl<'a> Service<'a> {
         }
     }
 
-    fn add_unsteady(&mut self, whole: Sighting<'a>, changed_to: &'a [Identifier]) {
-        let before = Sighting {
-            trace: None,
-            unsteady: true,
-            ..whole
+    /// Makes a sighting of each server that answered one flow. Only those on its route get the trace.
+    fn add_servers(&mut self, flow: Sighting<'a>, servers: &'a [ServerReplies]) {
+        let of = |server: &'a ServerReplies| Sighting {
+            identifiers: &server.dns.identifiers,
+            dns: Some(&server.dns),
+            trace: flow.trace.filter(|_| server.on_route),
+            rtt: server.dns.rtt,
+            unsteady: !server.on_route,
+            ..flow
         };
-        let after = Sighting {
-            identifiers: changed_to,
-            rtt: None,
-            ..before
-        };
-        let trace = whole.trace.map(|trace| Sighting {
-            identifiers: &[],
-            dns: None,
-            trace: Some(trace),
-            ..after
-        });
-        self.sightings
-            .extend([before, after].into_iter().chain(trace));
+        let on_route = servers.iter().filter(|server| server.on_route);
+        let turns = (0..)
+            .zip(on_route)
+            .map(|(turn, server)| Sighting { turn, ..of(server) });
+        self.sightings.extend(turns);
+        let off_route = servers.iter().filter(|server| !server.on_route);
+        self.sightings.extend(off_route.map(of));
+        if flow.trace.is_some() && servers.iter().all(|server| !server.on_route) {
+            self.sightings.push(Sighting {
+                identifiers: &[],
+                dns: None,
+                rtt: None,
+                unsteady: true,
+                ..flow
+            });
+        }
     }
 
     /// Gives each trace to the DNS result nearest in time, if it can to one with an identifier.

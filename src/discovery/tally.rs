@@ -63,7 +63,8 @@ impl Tally {
                     DnsOutcome::NoReply => &mut tally.dns.no_reply,
                     DnsOutcome::NotSent => &mut tally.dns.not_sent,
                 } += 1;
-                tally.combined.identifier_changed += usize::from(dns.changed_to.is_some());
+                tally.combined.identifier_changed +=
+                    usize::from(dns.by_server.iter().any(|server| !server.on_route));
             }
             if let Some(trace) = &observation.trace {
                 *match trace.outcome {
@@ -80,7 +81,7 @@ impl Tally {
         for sighting in service
             .sightings
             .iter()
-            .filter(|sighting| !sighting.unsteady)
+            .filter(|sighting| !sighting.unsteady && sighting.turn == 0)
         {
             *match (sighting.identifiers, sighting.routers()) {
                 ([_, ..], [_]) => &mut tally.combined.identifier_and_router,

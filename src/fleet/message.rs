@@ -11,6 +11,9 @@ use crate::model::{plural, some_of};
 
 pub(super) const VERSION: u32 = 1;
 
+/// A job has the lowest version that can express its task, so that older agents run what they can.
+const NEWEST_JOB_VERSION: u32 = 2;
+
 /// How often an agent announces itself.
 pub(super) const HEARTBEAT: Duration = Duration::from_secs(10);
 
@@ -87,9 +90,10 @@ impl Job {
         lifetime: u32,
         task: Option<&Task>,
     ) -> serde_json::Result<Self> {
+        let version = task.map_or(VERSION, Task::job_version);
         let task = task.map(serde_json::value::to_raw_value).transpose()?;
         Ok(Self {
-            version: VERSION,
+            version,
             id,
             agents,
             starts,
@@ -142,10 +146,10 @@ impl Job {
     }
 
     pub(crate) fn task(&self) -> Result<Task, Refusal> {
-        if self.version != VERSION {
+        if !(VERSION..=NEWEST_JOB_VERSION).contains(&self.version) {
             return Err(Refusal::UnknownVersion {
                 found: self.version,
-                known: VERSION,
+                known: NEWEST_JOB_VERSION,
             });
         }
         let text = self.task.as_ref().map_or("null", |task| task.get());
@@ -268,6 +272,41 @@ mod tests {
                 .to_string()
                 .contains("unknown variant")
         );
+    }
+
+    #[test]
+    fn only_a_job_with_checks_or_a_transport_has_a_version_that_old_agents_refuse() {
+        use crate::formats::observations::record::Transport;
+        use crate::formats::wire::dns::Question;
+        use crate::probe::{self, Settings};
+        let version = |checks: &[&str], transport| {
+            let target = probe::Job {
+                address: [192, 0, 2, 53].into(),
+                interface: None,
+                port: 53,
+                name: None,
+                zone: None,
+                checks: checks
+                    .iter()
+                    .flat_map(|text| Question::parse_check(text))
+                    .collect(),
+            };
+            let settings = Settings {
+                transport,
+                ..Settings::at(String::new(), None, Vec::new())
+            };
+            let task = Task::probe(vec![target.clone()], &settings);
+            let job = Job::new("j".to_owned(), Vec::new(), 0, 1, Some(&task)).unwrap();
+            let Ok(Task::Probe(read)) = job.task() else {
+                panic!("the task was not read back");
+            };
+            assert_eq!(read.checks().unwrap(), [target.checks]);
+            assert_eq!(read.settings(&settings).unwrap().transport, transport);
+            job.version
+        };
+        assert_eq!(version(&[], None), 1);
+        assert_eq!(version(&["www.example/AAAA"], None), 2);
+        assert_eq!(version(&[], Some(Transport::Tcp)), 2);
     }
 
     #[test]

@@ -1,11 +1,12 @@
 //! The kinds of task that a job can carry.
 
+use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::formats::observations::record::TraceMethod;
+use crate::formats::observations::record::{TraceMethod, Transport};
 use crate::formats::wire::dns::{Question, canonical_name};
 use crate::model::Destination;
 use crate::probe::{self, Settings};
@@ -36,6 +37,8 @@ pub(crate) enum Refusal {
     TriesOutOfRange,
     #[error("{0}")]
     BadIdentityName(String),
+    #[error("a check is not valid: {0}")]
+    BadCheck(String),
     #[error("the identity type is unknown")]
     UnknownIdentityType,
     #[error("the identity type is not TXT, A or AAAA")]
@@ -123,6 +126,19 @@ pub(crate) struct ProbeTask {
     attempts: u8,
     /// The name and the record type to ask for, if the service has its own identity query.
     identity: Option<(String, String)>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    transport: Option<Transport>,
+    /// Each distinct list of check names, with the targets that are asked them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    checks: Vec<Checks>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Checks {
+    /// As `--check` takes them.
+    questions: Vec<String>,
+    /// Positions among the task's targets.
+    targets: Vec<usize>,
 }
 
 impl Task {
@@ -144,8 +160,28 @@ impl Task {
         }
     }
 
+    /// The lowest job version that an agent must know. An agent of version 1 would ignore the keys
+    /// for checks and transport, so it has to refuse a job that uses them.
+    pub(super) fn job_version(&self) -> u32 {
+        match self {
+            Self::Probe(task) if task.transport.is_some() || !task.checks.is_empty() => 2,
+            _ => 1,
+        }
+    }
+
     pub(crate) fn probe(jobs: Vec<probe::Job>, settings: &Settings) -> Self {
+        let mut checks = BTreeMap::<Vec<String>, Vec<usize>>::new();
+        for (index, job) in jobs.iter().enumerate() {
+            let questions = job.checks.iter().map(Question::as_check).collect();
+            checks.entry(questions).or_default().push(index);
+        }
         Self::Probe(ProbeTask {
+            transport: settings.transport,
+            checks: checks
+                .into_iter()
+                .filter(|(questions, _)| !questions.is_empty())
+                .map(|(questions, targets)| Checks { questions, targets })
+                .collect(),
             targets: jobs
                 .into_iter()
                 .map(|job| ProbeTarget {
@@ -194,8 +230,31 @@ impl ProbeTask {
             timeout: Duration::from_millis(self.timeout_ms.into()),
             attempts: self.attempts,
             identity: identity.transpose()?,
+            transport: self.transport,
             ..own.clone()
         })
+    }
+
+    /// The check questions of each target, in the order of the targets.
+    pub(super) fn checks(&self) -> Result<Vec<Vec<Question>>, Refusal> {
+        let mut by_target = vec![Vec::new(); self.targets.len()];
+        for Checks { questions, targets } in &self.checks {
+            let questions = questions.iter().map(|text| Question::parse_check(text));
+            let questions: Vec<_> = questions
+                .collect::<Result<_, _>>()
+                .map_err(Refusal::BadCheck)?;
+            if questions.len() > probe::MAX_CHECKS {
+                return Err(Refusal::BadCheck("a target has too many".to_owned()));
+            }
+            for &target in targets {
+                let unknown = || Refusal::BadCheck("it is for no target".to_owned());
+                by_target
+                    .get_mut(target)
+                    .ok_or_else(unknown)?
+                    .clone_from(&questions);
+            }
+        }
+        Ok(by_target)
     }
 }
 

@@ -10,6 +10,7 @@ use walkdir::{DirEntry, WalkDir};
 
 use super::error::cut_off;
 use super::line_ends::{LineEnds, line_too_long};
+use super::sink::partial_path;
 use super::text::decode;
 use super::{InputError, Skipped};
 
@@ -50,7 +51,14 @@ impl Source {
             return Self::unpacked("standard input", io::stdin());
         }
         let name = path.display().to_string();
-        let file = File::open(path).map_err(|error| InputError::new(&name, error))?;
+        let file = File::open(path).map_err(|error| {
+            let partial = partial_path(path);
+            if error.kind() == io::ErrorKind::NotFound && partial.exists() {
+                let cause = format!("{error}; an unfinished run is in {}", partial.display());
+                return InputError::new(&name, cause);
+            }
+            InputError::new(&name, error)
+        })?;
         Self::unpacked(&name, file)
     }
 

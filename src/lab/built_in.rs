@@ -16,7 +16,7 @@ use hickory_proto::rr::{DNSClass, RData, Record};
 use hickory_proto::serialize::txt::Parser;
 
 use super::placement::Placement;
-use super::scenario::Server;
+use super::scenario::{Quirk, Server};
 use crate::formats::wire::dns::{HOSTNAME_BIND, ID_SERVER};
 
 /// Real paths are about half as long again as the great circle.
@@ -61,11 +61,26 @@ fn answer(query: &[u8], server: &Server, zone: &[Record]) -> Option<Vec<u8>> {
     let mut message = Message::from_vec(query).ok()?.into_response();
     let question = message.queries.first()?.clone();
     let name = question.name.to_lowercase().to_ascii();
+    match (server.quirk, message.edns.is_some()) {
+        (Some(Quirk::DropsChaos), _) if question.query_class == DNSClass::CH => return None,
+        (Some(Quirk::DropsEdns), true) => return None,
+        (Some(Quirk::BadversToEdns), true) => {
+            message.set_edns(Edns::new());
+            message.metadata.response_code = ResponseCode::BADVERS;
+            return message.to_vec().ok();
+        }
+        (Some(Quirk::NotimpToEdns), true) => {
+            message.edns = None;
+            message.metadata.response_code = ResponseCode::NotImp;
+            return message.to_vec().ok();
+        }
+        _ => {}
+    }
     if question.query_class == DNSClass::CH {
         let asked = [HOSTNAME_BIND, ID_SERVER].contains(&name.as_str());
         if let Some(identifier) = server.identifier.clone().filter(|_| asked) {
             let mut record = Record::from_rdata(
-                question.name,
+                question.name.clone(),
                 0,
                 RData::TXT(TXT::try_new(std::iter::once(identifier.as_bytes())).ok()?),
             );
@@ -79,7 +94,13 @@ fn answer(query: &[u8], server: &Server, zone: &[Record]) -> Option<Vec<u8>> {
         message.add_answers(zone.iter().filter(fits).cloned());
         message.metadata.authoritative = !message.answers.is_empty();
     }
-    if message.answers.is_empty() {
+    let in_zone = |record: &Record| record.name.zone_of(&question.name);
+    if message.answers.is_empty() && zone.iter().any(in_zone) {
+        message.metadata.authoritative = true;
+        if zone.iter().all(|record| record.name != question.name) {
+            message.metadata.response_code = ResponseCode::NXDomain;
+        }
+    } else if message.answers.is_empty() {
         message.metadata.response_code = ResponseCode::Refused;
     }
     if let Some(asked) = message.edns.take() {

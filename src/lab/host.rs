@@ -16,16 +16,19 @@ use rtnetlink::{Handle, LinkUnspec, LinkVeth, RouteMessageBuilder, RouteNextHopB
 
 pub(super) const MAIN_TABLE: u32 = 254;
 
-const SETTINGS: [(&str, &str); 11] = [
+const SETTINGS: [(&str, &str); 7] = [
     ("ipv4/ip_forward", "1"),
     ("ipv4/conf/all/rp_filter", "0"),
     ("ipv4/conf/default/rp_filter", "0"),
     ("ipv4/icmp_errors_use_inbound_ifaddr", "1"),
-    ("ipv4/icmp_ratelimit", "0"),
-    ("ipv4/icmp_ratemask", "0"),
     ("ipv4/ping_group_range", "0 0"),
     ("ipv6/conf/all/forwarding", "1"),
     ("ipv6/conf/default/accept_dad", "0"),
+];
+
+const UNLIMITED_ICMP: [(&str, &str); 4] = [
+    ("ipv4/icmp_ratelimit", "0"),
+    ("ipv4/icmp_ratemask", "0"),
     ("ipv6/icmp/ratelimit", "0"),
     ("ipv6/icmp/ratemask", "\n"),
 ];
@@ -78,13 +81,14 @@ pub(super) struct Host {
 
 impl Host {
     /// Must be called within a tokio runtime.
-    pub(super) fn new(name: String) -> anyhow::Result<Self> {
+    pub(super) fn new(name: String, unlimited_icmp: bool) -> anyhow::Result<Self> {
         let runtime = tokio::runtime::Handle::current();
         let (namespace, netlink) = on_new_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET)?;
             // A kernel without IPv6 can still run a lab that has only IPv4 services.
             for (key, value) in SETTINGS
                 .into_iter()
+                .chain(UNLIMITED_ICMP.into_iter().filter(|_| unlimited_icmp))
                 .filter(|(key, _)| key.starts_with("ipv4") || has_ipv6())
             {
                 fs::write(format!("/proc/sys/net/{key}"), value).context(key)?;

@@ -28,6 +28,7 @@ const FIRST_TABLE: u32 = 1000;
 pub(crate) struct Lab {
     hosts: Vec<Host>,
     links: u8,
+    unlimited_icmp: bool,
     /// For each node, the addresses by which its routers show in a trace.
     pub(crate) routers: Vec<Vec<IpAddr>>,
 }
@@ -44,16 +45,23 @@ impl Lab {
         let runtime = tokio::runtime::Builder::new_current_thread()
             .enable_all()
             .build()?;
-        let mut lab = Self::default();
-        let placements = runtime.block_on(lab.connect(scenario))?;
+        let mut lab = Self {
+            unlimited_icmp: scenario.unlimited_icmp,
+            ..Self::default()
+        };
+        let mut placements = Vec::new();
+        for (host, placement) in runtime.block_on(lab.connect(scenario))? {
+            placements.extend(placement.backends().map(|backend| (host, backend)));
+            placements.push((host, placement));
+        }
         let mut started = Vec::new();
         for (host, placement) in &placements {
             let host = &lab.hosts[*host];
-            started.push(host.inside(|| servers::start(placement, &host.name, folder))?);
+            started.push(host.inside(|| servers::start(placement, folder))?);
         }
         for ((host, placement), process) in placements.iter().zip(started) {
             let host = &lab.hosts[*host];
-            host.inside(|| servers::wait_until_ready(placement, process, &host.name, folder))?;
+            host.inside(|| servers::wait_until_ready(placement, process, folder))?;
         }
         Ok(lab)
     }
@@ -88,7 +96,7 @@ impl Lab {
     }
 
     async fn add_host(&mut self, name: String) -> anyhow::Result<usize> {
-        let host = Host::new(name)?;
+        let host = Host::new(name, self.unlimited_icmp)?;
         host.bring_up("lo").await?;
         self.hosts.push(host);
         Ok(self.hosts.len() - 1)
@@ -134,6 +142,7 @@ impl Lab {
                     .zip(&node.servers)
                     .map(|(host, server)| {
                         let placement = Placement {
+                            name: self.hosts[host].name.clone(),
                             server: server.clone(),
                             services: node.services().to_vec(),
                             zone: scenario.zone.clone(),
@@ -149,8 +158,8 @@ impl Lab {
                 .use_table(client.end, &point.prefixes, table)
                 .await?;
             for service in scenario.all_services() {
-                let ways = scenario.ways(point, service)?;
-                let via: Vec<End> = ways
+                let via: Vec<End> = scenario
+                    .entrances(point, service)?
                     .iter()
                     .map(|&(node, router)| entrances[node][router])
                     .collect();

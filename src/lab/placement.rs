@@ -12,6 +12,8 @@ use super::scenario::Server;
 
 /// A server, and what it needs to know of its place in the lab.
 pub(super) struct Placement {
+    /// Unique in the lab, and the name of the folder for its files.
+    pub(super) name: String,
     pub(super) server: Server,
     pub(super) services: Vec<IpNet>,
     pub(super) zone: String,
@@ -20,6 +22,19 @@ pub(super) struct Placement {
 }
 
 impl Placement {
+    /// The servers behind a balancer, at 127.0.0.2 and onwards.
+    pub(super) fn backends(&self) -> impl Iterator<Item = Self> {
+        (2..=u8::MAX)
+            .zip(&self.server.backends)
+            .map(|(number, server)| Self {
+                name: format!("{}-b{number}", self.name),
+                server: server.clone(),
+                services: vec![IpAddr::from([127, 0, 0, number]).into()],
+                zone: self.zone.clone(),
+                distances_km: HashMap::new(),
+            })
+    }
+
     /// The addresses to listen on. A whole prefix needs the wildcard.
     pub(super) fn addresses(&self) -> impl Iterator<Item = IpAddr> {
         self.services.iter().map(
@@ -37,7 +52,8 @@ impl Placement {
             }
             None => Ok(format!(
                 "$ORIGIN {}\n$TTL 3600\n@ SOA ns1 hostmaster 1 7200 900 604800 300\n\
-                 @ NS ns1\n@ NS ns2\nns1 A 192.0.2.53\nns2 A 192.0.2.54\n",
+                 @ NS ns1\n@ NS ns2\nns1 A 192.0.2.53\nns2 A 192.0.2.54\n\
+                 www A 198.51.100.10\nchild NS ns.child\nns.child A 198.51.100.10\n",
                 self.zone
             )),
         }

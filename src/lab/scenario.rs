@@ -16,6 +16,9 @@ pub(crate) struct Scenario {
     #[serde(deserialize_with = "prefixes")]
     pub(crate) services: Vec<IpNet>,
     pub(crate) zone: String,
+    /// Turns off Linux's limits on ICMP errors in every host. A scenario that does so says why.
+    #[serde(default)]
+    pub(crate) unlimited_icmp: bool,
     #[serde(rename = "node")]
     pub(crate) nodes: Vec<Node>,
     pub(crate) vantage_points: Vec<VantagePoint>,
@@ -51,6 +54,21 @@ pub(crate) struct Server {
     nsid: Option<String>,
     /// Relative to the lab's folder. The default is a small unsigned zone.
     pub(crate) zone_file: Option<PathBuf>,
+    /// For dnsdist: the servers that it asks in turn. They listen on its host's loopback.
+    #[serde(default)]
+    pub(crate) backends: Vec<Server>,
+    /// For the built-in server.
+    pub(crate) quirk: Option<Quirk>,
+}
+
+/// A entrance in which real servers and the firewalls before them misbehave.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Quirk {
+    DropsEdns,
+    BadversToEdns,
+    NotimpToEdns,
+    DropsChaos,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -62,6 +80,7 @@ pub(crate) enum Software {
     Knot,
     Bind,
     Unbound,
+    Dnsdist,
     /// The host answers pings, but nothing listens on port 53.
     None,
 }
@@ -73,7 +92,7 @@ pub(crate) struct VantagePoint {
     /// `node` or `node/router`. Flows are balanced over those that serve an address. Any other
     /// address goes to the first node that serves it.
     via: Vec<String>,
-    /// Networks behind it. It answers for all their addresses, and they take its way.
+    /// Networks behind it. It answers for all their addresses, and they take its routes.
     #[serde(default, deserialize_with = "prefixes")]
     pub(crate) prefixes: Vec<IpNet>,
     position: Option<[f64; 2]>,
@@ -132,14 +151,14 @@ impl Scenario {
     }
 
     /// The nodes and routers, as indices, through which a vantage point reaches a service.
-    pub(crate) fn ways(
+    pub(crate) fn entrances(
         &self,
         point: &VantagePoint,
         service: IpNet,
     ) -> anyhow::Result<Vec<(usize, usize)>> {
-        let mut ways = Vec::new();
-        for way in &point.via {
-            let (name, router) = way.split_once('/').unwrap_or((way, "1"));
+        let mut entrances = Vec::new();
+        for entrance in &point.via {
+            let (name, router) = entrance.split_once('/').unwrap_or((entrance, "1"));
             let node = self.nodes.iter().position(|node| node.name == name);
             let node =
                 node.with_context(|| format!("{}: there is no node {name:?}", point.name))?;
@@ -147,20 +166,20 @@ impl Scenario {
                 .parse()
                 .ok()
                 .filter(|n| (1..=self.nodes[node].routers).contains(n));
-            let router: usize =
-                router.with_context(|| format!("{}: there is no router {way:?}", point.name))?;
+            let router: usize = router
+                .with_context(|| format!("{}: there is no router {entrance:?}", point.name))?;
             if self.nodes[node].services.contains(&service) {
-                ways.push((node, router - 1));
+                entrances.push((node, router - 1));
             }
         }
-        if ways.is_empty() {
+        if entrances.is_empty() {
             let first = self
                 .nodes
                 .iter()
                 .position(|node| node.services.contains(&service));
-            ways.extend(first.map(|node| (node, 0)));
+            entrances.extend(first.map(|node| (node, 0)));
         }
-        Ok(ways)
+        Ok(entrances)
     }
 }
 

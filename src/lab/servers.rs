@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 use std::fs::{self, File};
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::thread;
@@ -21,12 +21,8 @@ const START_LIMIT: Duration = Duration::from_secs(60);
 const START_POLL: Duration = Duration::from_millis(50);
 
 /// Must run inside the server's host.
-pub(super) fn start(
-    placement: &Placement,
-    host: &str,
-    folder: &Path,
-) -> anyhow::Result<Option<Child>> {
-    let home = home(host, folder);
+pub(super) fn start(placement: &Placement, folder: &Path) -> anyhow::Result<Option<Child>> {
+    let home = home(placement, folder);
     let (program, arguments, configuration): (_, &[&str], _) = match placement.server.software {
         Software::None => return Ok(None),
         Software::BuiltIn => return built_in::start(placement, folder).map(|()| None),
@@ -34,6 +30,11 @@ pub(super) fn start(
         Software::Knot => ("knotd", &["-c"], knot(placement, &home)?),
         Software::Bind => ("named", &["-g", "-n", "1", "-c"], bind(placement, &home)?),
         Software::Unbound => ("unbound", &["-d", "-c"], unbound(placement, &home)?),
+        Software::Dnsdist => (
+            "dnsdist",
+            &["--supervised", "--disable-syslog", "-C"],
+            dnsdist(placement)?,
+        ),
     };
     fs::create_dir_all(&home)?;
     // An earlier lab's process numbers come again in this one.
@@ -55,15 +56,14 @@ pub(super) fn start(
     })?))
 }
 
-fn home(host: &str, folder: &Path) -> PathBuf {
-    folder.join("servers").join(host)
+fn home(placement: &Placement, folder: &Path) -> PathBuf {
+    folder.join("servers").join(&placement.name)
 }
 
 /// Must run inside the server's host.
 pub(super) fn wait_until_ready(
     placement: &Placement,
     process: Option<Child>,
-    host: &str,
     folder: &Path,
 ) -> anyhow::Result<()> {
     let Some(mut process) = process else {
@@ -83,8 +83,8 @@ pub(super) fn wait_until_ready(
             Reply::parse(&buffer[..length]).is_some_and(|reply| reply.zone.is_some())
         }) {
             if start.elapsed() > START_LIMIT || process.try_wait()?.is_some() {
-                let log = fs::read_to_string(home(host, folder).join("log"))?;
-                bail!("the server on {host} did not start: {log}");
+                let log = fs::read_to_string(home(placement, folder).join("log"))?;
+                bail!("the server {} did not start: {log}", placement.name);
             }
             thread::sleep(START_POLL);
         }
@@ -184,4 +184,19 @@ fn bind(placement: &Placement, home: &Path) -> Result<String, std::fmt::Error> {
         writeln!(text, " {option} {{ {address}; }};")?;
     }
     Ok(text + "};\n")
+}
+
+/// It takes its backends in turn, query by query.
+fn dnsdist(placement: &Placement) -> Result<String, std::fmt::Error> {
+    let mut text = "setSecurityPollSuffix('')\nsetServerPolicy(roundrobin)\n".to_owned();
+    text += "setACL({'0.0.0.0/0', '::/0'})\n";
+    for address in placement.addresses() {
+        writeln!(text, "addLocal('{}')", SocketAddr::new(address, 53))?;
+    }
+    for backend in placement.backends() {
+        for address in backend.addresses() {
+            writeln!(text, "newServer({{address='{address}'}}):setUp()")?;
+        }
+    }
+    Ok(text)
 }

@@ -117,6 +117,7 @@ impl Delegations {
             },
             names: names.into_iter().cloned().collect(),
             zones: zones.into_iter().cloned().collect(),
+            checks: Vec::new(),
         };
         rows.into_iter().map(target).collect()
     }

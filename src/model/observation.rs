@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use serde::Serialize;
 
-use super::{Block, Identifier, Position, Rtt, Time, Trace, ZoneView};
+use super::{Answers, Block, Identifier, Position, Rcode, Rtt, Time, Trace, ZoneView};
 
 /// The name of a place that probes are sent from.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
@@ -60,7 +60,7 @@ impl Observation {
 pub(crate) enum DnsOutcome {
     /// A query for the identifier got a reply, with any rcode.
     Answered,
-    /// A query for something else got a reply.
+    /// A query for something else got a reply; one for the identifier was not sent, or got none.
     AnsweredOther,
     NoReply,
     /// The query never left the vantage point.
@@ -70,7 +70,7 @@ pub(crate) enum DnsOutcome {
 /// The parts of a reply's header that tell one kind of server from another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Header {
-    pub(crate) rcode: u8,
+    pub(crate) rcode: Rcode,
     pub(crate) recursion_available: bool,
 }
 
@@ -80,8 +80,8 @@ pub(crate) struct Dns {
     pub(crate) outcome: DnsOutcome,
     /// The names of one server, sorted.
     pub(crate) identifiers: Arc<[Identifier]>,
-    /// Another server's names, if the answer changed within the flow.
-    pub(crate) changed_to: Option<Arc<[Identifier]>>,
+    /// Where several servers answered within the flow, what each of them said. Otherwise empty.
+    pub(crate) by_server: Box<[ServerReplies]>,
     /// The queries that were sent, as far as the input tells.
     pub(crate) tries: u8,
     /// Tables do not have it.
@@ -90,6 +90,16 @@ pub(crate) struct Dns {
     /// For a query over TCP, the time with its handshake.
     pub(crate) over_tcp: Option<Rtt>,
     pub(crate) zone: Option<Arc<ZoneView>>,
+    pub(crate) answers: Option<Arc<Answers>>,
+}
+
+/// One server's part in a flow that several servers answered.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct ServerReplies {
+    pub(crate) dns: Dns,
+    /// It answered along the route that the flow was traced on. Several such servers took turns
+    /// behind a balancer; any other answered before or after a change of route.
+    pub(crate) on_route: bool,
 }
 
 impl Dns {
@@ -97,12 +107,13 @@ impl Dns {
         Self {
             outcome,
             identifiers: Arc::default(),
-            changed_to: None,
+            by_server: Box::default(),
             tries: 1,
             header: None,
             rtt: None,
             over_tcp: None,
             zone: None,
+            answers: None,
         }
     }
 

@@ -80,6 +80,8 @@ pub(crate) struct Target {
     pub(crate) names: Vec<String>,
     /// The zones that it serves, in lower case with the final dot.
     pub(crate) zones: Vec<String>,
+    /// Further questions whose answers an audit compares, as `NAME/TYPE`.
+    pub(crate) checks: Vec<String>,
 }
 
 impl From<Endpoint> for Target {
@@ -88,6 +90,7 @@ impl From<Endpoint> for Target {
             endpoint,
             names: Vec::new(),
             zones: Vec::new(),
+            checks: Vec::new(),
         }
     }
 }

@@ -9,11 +9,11 @@ use std::time::Duration;
 use socket2::{Protocol, Type};
 use tokio::sync::oneshot;
 
-use super::socket::{Arrival, ProbeSocket};
+use super::socket::{Arrival, ProbeSocket, Sent};
 use super::{lock, packets};
 use crate::formats::observations::record::TraceMethod;
 use crate::formats::wire::dns::{Question, Reply};
-use crate::model::{HopKind, Rtt};
+use crate::model::HopKind;
 
 /// A packet to send, and what its answer must match.
 pub(super) struct Probe<'a> {
@@ -30,6 +30,16 @@ struct Waiter {
     wake: oneshot::Sender<Arrival>,
 }
 
+/// A flood of replies cannot fill the memory. An injector sends a few for each query.
+const MAX_LATE_REPLIES: usize = 128;
+
+/// The queries to one target that have had their reply, and any further replies to them.
+#[derive(Default)]
+struct Answered {
+    ids: Vec<u16>,
+    late: Vec<Arrival>,
+}
+
 /// A flow has one packet in flight to a target, so the target alone finds the waiting probe. That
 /// matters where a router quotes too little of the packet to show its id.
 pub(super) struct Channel {
@@ -38,6 +48,7 @@ pub(super) struct Channel {
     /// The source port, or the identifier of echo requests.
     pub(super) port: u16,
     waiting: Mutex<HashMap<(IpAddr, u16), Waiter>>,
+    answered: Mutex<HashMap<(IpAddr, u16), Answered>>,
 }
 
 impl Channel {
@@ -67,6 +78,7 @@ impl Channel {
             method,
             port,
             waiting: Mutex::default(),
+            answered: Mutex::default(),
         }
     }
 
@@ -75,7 +87,7 @@ impl Channel {
         &self,
         probe: Probe<'_>,
         timeout: Duration,
-    ) -> io::Result<Option<(Arrival, Rtt)>> {
+    ) -> io::Result<Option<(Arrival, Sent)>> {
         let key = (probe.to.ip(), probe.to.port());
         let (wake, woken) = oneshot::channel();
         let waiter = Waiter {
@@ -90,10 +102,7 @@ impl Channel {
                 .await
                 .ok()
                 .and_then(Result::ok);
-            Ok(arrival.map(|arrival| {
-                let rtt = sent.rtt_until(&arrival);
-                (arrival, rtt)
-            }))
+            Ok(arrival.map(|arrival| (arrival, sent)))
         };
         let result = result.await;
         lock(&self.waiting).remove(&key);
@@ -108,24 +117,45 @@ impl Channel {
                 Ok(arrival) => arrival,
                 Err(error) => return error,
             };
-            let port = if self.method == TraceMethod::Dns {
-                arrival.peer.port()
-            } else {
-                0
-            };
-            let key = (arrival.peer.ip(), port);
-            {
-                let mut waiting = lock(&self.waiting);
-                if waiting
-                    .get(&key)
-                    .is_some_and(|waiter| self.answers(waiter, &arrival))
-                    && let Some(waiter) = waiting.remove(&key)
-                {
-                    // The probe may have timed out just now.
-                    drop(waiter.wake.send(arrival));
-                }
-            }
+            self.deliver(arrival);
             tokio::task::consume_budget().await;
+        }
+    }
+
+    /// Stops listening for second replies from a target, and returns those that came.
+    pub(super) fn take_late_replies(&self, target: SocketAddr) -> Vec<Arrival> {
+        let answered = lock(&self.answered).remove(&(target.ip(), target.port()));
+        answered.unwrap_or_default().late
+    }
+
+    fn deliver(&self, arrival: Arrival) {
+        let is_dns = self.method == TraceMethod::Dns;
+        let is_dns_reply = is_dns && arrival.kind == HopKind::Reply;
+        let key = (
+            arrival.peer.ip(),
+            if is_dns { arrival.peer.port() } else { 0 },
+        );
+        let mut waiting = lock(&self.waiting);
+        let mut answered = lock(&self.answered);
+        if waiting
+            .get(&key)
+            .is_some_and(|waiter| self.answers(waiter, &arrival))
+            && let Some(waiter) = waiting.remove(&key)
+        {
+            if is_dns_reply {
+                answered.entry(key).or_default().ids.push(waiter.id);
+            }
+            // The probe may have timed out just now.
+            drop(waiter.wake.send(arrival));
+        } else if let Some(answered) = answered.get_mut(&key)
+            && is_dns_reply
+            && answered.late.len() < MAX_LATE_REPLIES
+            && answered
+                .ids
+                .iter()
+                .any(|id| arrival.bytes.starts_with(&id.to_be_bytes()))
+        {
+            answered.late.push(arrival);
         }
     }
 

@@ -13,10 +13,12 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep_until};
 
 use super::channel::Channel;
-use super::flow::{Flow, Means};
+use super::flow::{Flow, Shared, Sockets, TargetState};
 use super::pacer::{Pacer, TargetPacer};
+use super::paths::Paths;
 use super::ping::Pinger;
-use super::plan::{Job, Settings};
+use super::plan::{Job, Settings, blocks_that_share_traces};
+use super::routers::Routers;
 use super::socket::any_address;
 use crate::formats::observations::record::{Failure, Record, TraceMethod};
 
@@ -30,19 +32,12 @@ const MAX_TCP_CONNECTIONS: usize = 256;
 /// quickly and its route has little time to change.
 const MAX_BACKLOG: Duration = Duration::from_millis(20);
 
-/// One flow's sockets.
-struct Lane {
-    dns: Arc<Channel>,
-    raw: Option<Arc<Channel>>,
-}
-
 struct Engine {
-    settings: Settings,
+    shared: Shared,
     pacer: Pacer,
-    /// For IPv4 and for IPv6; or why that family cannot be probed.
-    lanes: [Result<Vec<Lane>, String>; 2],
+    /// Each flow's sockets, for IPv4 and for IPv6; or why that family cannot be probed.
+    sockets: [Result<Vec<Sockets>, String>; 2],
     pinger: Pinger,
-    tcp_slots: Semaphore,
     records: mpsc::Sender<Vec<Record>>,
 }
 
@@ -53,20 +48,25 @@ pub(crate) async fn run(
     records: mpsc::Sender<Vec<Record>>,
 ) -> anyhow::Result<()> {
     let open = |ipv6: bool| match jobs.iter().find(|job| job.address.is_ipv6() == ipv6) {
-        Some(job) => open_lanes(&settings, job.address),
+        Some(job) => open_sockets(&settings, job.address),
         None => Ok(Ok(Vec::new())),
     };
     let engine = Arc::new(Engine {
-        lanes: [open(false)?, open(true)?],
+        sockets: [open(false)?, open(true)?],
         pacer: Pacer::new(settings.rate),
         pinger: Pinger::default(),
-        tcp_slots: Semaphore::new(MAX_TCP_CONNECTIONS),
-        settings,
+        shared: Shared {
+            settings,
+            tcp_slots: Semaphore::new(MAX_TCP_CONNECTIONS),
+            routers: Routers::default(),
+            paths: Paths::new(blocks_that_share_traces(&jobs)),
+            nonce: format!("{:08x}", rand::random::<u32>()),
+        },
         records,
     });
     let mut listeners = JoinSet::new();
-    for lane in engine.lanes.iter().flatten().flatten() {
-        for channel in [&lane.dns].into_iter().chain(&lane.raw) {
+    for flow in engine.sockets.iter().flatten().flatten() {
+        for channel in [&flow.dns].into_iter().chain(&flow.raw) {
             let channel = Arc::clone(channel);
             listeners.spawn(async move { channel.listen().await });
         }
@@ -78,13 +78,16 @@ pub(crate) async fn run(
 }
 
 /// The outer error ends the run, since the user must act. The inner one fails a family's targets.
-fn open_lanes(settings: &Settings, family: IpAddr) -> anyhow::Result<Result<Vec<Lane>, String>> {
+fn open_sockets(
+    settings: &Settings,
+    family: IpAddr,
+) -> anyhow::Result<Result<Vec<Sockets>, String>> {
     let chosen = settings.source_for(family);
     if chosen.is_none() && !settings.sources.is_empty() {
         return Ok(Err("no --source of this address family".to_owned()));
     }
     let source = chosen.unwrap_or(any_address(family));
-    let mut lanes = Vec::new();
+    let mut flows = Vec::new();
     for _ in 0..settings.flows {
         let dns = match Channel::dns(source) {
             Ok(channel) => Arc::new(channel),
@@ -103,13 +106,13 @@ fn open_lanes(settings: &Settings, family: IpAddr) -> anyhow::Result<Result<Vec<
                 ),
                 _ => anyhow!("cannot open a raw socket: {error}"),
             })?;
-        lanes.push(Lane { dns, raw });
+        flows.push(Sockets { dns, raw });
     }
-    Ok(Ok(lanes))
+    Ok(Ok(flows))
 }
 
 async fn probe_all(engine: &Arc<Engine>, jobs: Vec<Job>) -> anyhow::Result<()> {
-    let most_targets = MAX_FLOWS_UNDER_WAY / usize::from(engine.settings.flows);
+    let most_targets = MAX_FLOWS_UNDER_WAY / usize::from(engine.shared.settings.flows);
     let mut running = JoinSet::new();
     for same_address in by_address(jobs) {
         // While nobody takes the records, nothing new is started.
@@ -126,7 +129,7 @@ async fn probe_all(engine: &Arc<Engine>, jobs: Vec<Job>) -> anyhow::Result<()> {
         }
         let engine = Arc::clone(engine);
         running.spawn(async move {
-            let pacer = TargetPacer::new(&engine.pacer, engine.settings.target_rate);
+            let pacer = TargetPacer::new(&engine.pacer, engine.shared.settings.target_rate);
             for job in same_address {
                 engine.probe(&job, &pacer).await;
             }
@@ -156,45 +159,34 @@ fn by_address(jobs: Vec<Job>) -> Vec<Vec<Job>> {
 
 impl Engine {
     async fn probe(&self, job: &Job, pacer: &TargetPacer<'_>) {
+        let settings = &self.shared.settings;
         let new_record = |flow: u16| Record {
             target: Some(job.address),
             port: job.port,
             name: job.name.clone(),
             zone: job.zone.clone(),
             flow,
-            ..self.settings.new_record()
+            ..settings.new_record()
         };
-        let lanes = self.lanes[usize::from(job.address.is_ipv6())].as_ref();
-        let records = match lanes
+        let sockets = self.sockets[usize::from(job.address.is_ipv6())].as_ref();
+        let ready = sockets
             .map_err(String::clone)
-            .and_then(|lanes| Ok((lanes, socket_address(job)?)))
-        {
-            Ok((lanes, target)) => {
-                let flows = (0..).zip(lanes).map(|(flow, lane)| {
-                    let means = Means {
-                        settings: &self.settings,
-                        pacer,
-                        dns: &lane.dns,
-                        raw: lane.raw.as_deref(),
-                        tcp_slots: &self.tcp_slots,
-                    };
-                    let record = Record {
-                        source_port: lane.dns.port,
-                        ..new_record(flow)
-                    };
-                    Flow::new(means, target, record).run()
+            .and_then(|sockets| Ok((sockets, socket_address(job)?)));
+        let records = match ready {
+            Ok((sockets, address)) => {
+                let target = TargetState::new(job, address, pacer);
+                let flows = (0..).zip(sockets).map(|(flow, sockets)| {
+                    Flow::new(&self.shared, &target, sockets, new_record(flow)).run()
                 });
                 let mut records = join_all(flows).await;
-                let sent = records[0]
-                    .queries
-                    .iter()
-                    .any(|query| query.failure != Some(Failure::NotSent));
+                let mut queries = records[0].queries.iter();
+                let sent = queries.any(|query| query.failure != Some(Failure::NotSent));
                 if sent && records.iter().all(|record| record.error.is_some()) {
-                    records[0].ping = Some(self.pinger.ping(target, &self.settings, pacer).await);
+                    records[0].ping = Some(self.pinger.ping(address, settings, pacer).await);
                 }
                 records
             }
-            Err(error) => (0..self.settings.flows)
+            Err(error) => (0..settings.flows)
                 .map(|flow| Record {
                     error: Some(error.clone()),
                     ..new_record(flow)

@@ -1,71 +1,150 @@
 //! What happens on one flow: ask who answers, ask about the zone, trace, and ask again.
+//!
+//! [`ask`] gets one question answered, with its fallbacks, and [`trace`] finds the router.
 
-use std::io;
-use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
+mod ask;
+mod trace;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
 
 use hickory_proto::rr::{RData, RecordType};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpSocket;
 use tokio::sync::Semaphore;
+use tokio::time::{Instant, sleep_until};
 
-use super::channel::{Channel, Probe};
+use super::channel::Channel;
+use super::cost::MAX_FOLLOW_UP_QUERIES;
 use super::pacer::TargetPacer;
-use super::packets;
-use super::plan::{Settings, TCP_OVERHEAD_PACKETS};
-use super::search::{Search, guess_distance};
-use super::socket::{Arrival, any_address};
-use crate::formats::observations::record::{
-    Failure, Phase, QueryRecord, Record, TraceMethod, TraceRecord, Transport, first_change,
-};
-use crate::formats::wire::dns::{FORMERR, HOSTNAME_BIND, ID_SERVER, Question, Reply};
-use crate::model::{Hop, HopKind, Identifier, Rtt};
+use super::paths::Paths;
+use super::plan::{Job, Settings};
+use super::routers::Routers;
+use super::socket::Sent;
+use super::tcp::Connection;
+use crate::formats::observations::record::turns::{Change, Turns};
+use crate::formats::observations::record::{Failure, Phase, QueryRecord, Record, Transport};
+use crate::formats::wire::dns::{HOSTNAME_BIND, ID_SERVER, Question, Reply, absent_name};
+use crate::model::{Identifier, Rtt};
 
-/// What a flow borrows from the run.
-pub(super) struct Means<'a> {
-    pub(super) settings: &'a Settings,
-    pub(super) pacer: &'a TargetPacer<'a>,
-    pub(super) dns: &'a Channel,
-    pub(super) raw: Option<&'a Channel>,
-    pub(super) tcp_slots: &'a Semaphore,
+/// After an injector's reply, the real one may need a round trip to another continent.
+const SECOND_REPLY_WAIT: Duration = Duration::from_millis(400);
+
+/// So many replies in a row from one server show that no balancer is at work.
+const STEADY_REPLIES: usize = 6;
+
+/// What all flows of a run share.
+pub(super) struct Shared {
+    pub(super) settings: Settings,
+    pub(super) tcp_slots: Semaphore,
+    pub(super) routers: Routers,
+    pub(super) paths: Paths,
+    /// The random part of the name that cannot exist.
+    pub(super) nonce: String,
+}
+
+/// What the flows to one target share.
+pub(super) struct TargetState<'a> {
+    job: &'a Job,
+    address: SocketAddr,
+    pacer: &'a TargetPacer<'a>,
+    /// Whether TCP works where UDP does not. One flow finds out for all, which keeps a dead address cheap.
+    tcp_works: tokio::sync::Mutex<Option<bool>>,
+}
+
+impl<'a> TargetState<'a> {
+    pub(super) fn new(job: &'a Job, address: SocketAddr, pacer: &'a TargetPacer<'a>) -> Self {
+        Self {
+            job,
+            address,
+            pacer,
+            tcp_works: tokio::sync::Mutex::default(),
+        }
+    }
+}
+
+/// One flow's sockets, which serve every target.
+pub(super) struct Sockets {
+    pub(super) dns: Arc<Channel>,
+    pub(super) raw: Option<Arc<Channel>>,
+}
+
+/// How a question is sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+struct Manner {
+    transport: Transport,
+    edns: bool,
+}
+
+/// A query that got a reply.
+struct Exchange {
+    /// Its index among the record's queries.
+    query: usize,
+    question: Question,
+    reply: Reply,
+    /// For UDP: the reply's bytes and when the query left, to judge and time a second reply.
+    datagram: Option<(Vec<u8>, Sent)>,
 }
 
 pub(super) struct Flow<'a> {
-    means: Means<'a>,
-    target: SocketAddr,
+    shared: &'a Shared,
+    target: &'a TargetState<'a>,
+    sockets: &'a Sockets,
     record: Record,
-    edns: bool,
-    /// The replies over UDP, each with its question.
-    replies: Vec<(Question, Reply)>,
-    /// The TTL of the latest packet from the target.
-    reply_ttl: Option<u8>,
+    /// The best manner that is known to work, or is still to be tried.
+    manner: Manner,
+    connection: Option<Connection<'a>>,
+    exchanges: Vec<Exchange>,
 }
 
 impl<'a> Flow<'a> {
-    pub(super) fn new(means: Means<'a>, target: SocketAddr, record: Record) -> Self {
+    pub(super) fn new(
+        shared: &'a Shared,
+        target: &'a TargetState<'a>,
+        sockets: &'a Sockets,
+        record: Record,
+    ) -> Self {
         Self {
-            means,
+            shared,
             target,
-            record,
-            edns: true,
-            replies: Vec::new(),
-            reply_ttl: None,
+            sockets,
+            record: Record {
+                source_port: sockets.dns.port,
+                ..record
+            },
+            manner: Manner {
+                transport: shared.settings.transport.unwrap_or_default(),
+                edns: true,
+            },
+            connection: None,
+            exchanges: Vec::new(),
         }
     }
 
     pub(super) async fn run(mut self) -> Record {
-        let chaos = [HOSTNAME_BIND, ID_SERVER].map(Question::chaos);
-        for question in self.means.settings.identity.iter().chain(&chaos) {
-            self.ask(question, Phase::Before).await;
+        self.make_contact().await;
+        if !self.exchanges.is_empty() {
+            self.ask_about_data().await;
         }
-        self.ask_about_zone().await;
+        let asked = Instant::now();
+        if self.manner.transport == Transport::Udp {
+            // A trace may wait long for its router, and other flows need the connection's slot.
+            self.connection = None;
+        }
         let sent = |query: &QueryRecord| query.failure != Some(Failure::NotSent);
-        if let Some(method) = self.means.settings.trace
-            && self.record.queries.iter().any(sent)
-        {
-            self.trace(method).await;
+        if self.record.queries.iter().any(sent) {
+            self.find_router().await;
         }
-        if self.replies.is_empty() {
+        self.connection = None;
+        if self
+            .exchanges
+            .iter()
+            .any(|exchange| exchange.datagram.is_some())
+        {
+            // Other targets are being probed meanwhile, so this wait does not slow the run.
+            sleep_until(asked + SECOND_REPLY_WAIT).await;
+        }
+        self.keep_second_replies();
+        if self.exchanges.is_empty() {
             let cause = self
                 .record
                 .queries
@@ -73,314 +152,254 @@ impl<'a> Flow<'a> {
                 .and_then(|query| query.error.clone());
             self.record.error = cause.or(Some("no reply".to_owned()));
         }
-        let replies: Vec<&Reply> = self.replies.iter().map(|(_, reply)| reply).collect();
-        self.record.identifier_changed = first_change(&replies).is_some();
+        self.record.identifier_change = self.turns().change();
+        self.record.identifier_changed = self.turns().several_servers();
         self.record
     }
 
-    async fn ask_about_zone(&mut self) {
-        let Some(zone) = self.record.zone.clone() else {
-            // Some servers give an NSID only in class IN, and some drop CHAOS queries.
-            if self.edns && self.replies.iter().all(|(_, reply)| reply.nsid.is_none()) {
-                self.ask(&Question::internet(".", RecordType::SOA), Phase::Before)
-                    .await;
-            }
+    fn settings(&self) -> &'a Settings {
+        &self.shared.settings
+    }
+
+    fn soa_question(&self) -> Question {
+        Question::internet(self.record.zone.as_deref().unwrap_or("."), RecordType::SOA)
+    }
+
+    /// Asks for the identifier and the SOA. If nothing comes back, tries without EDNS, and then TCP.
+    async fn make_contact(&mut self) {
+        let first = self.manner;
+        self.ask_opening_questions().await;
+        if !self.exchanges.is_empty() || first.transport == Transport::Tcp {
             return;
+        }
+        let timed_out = |query: &QueryRecord| query.failure == Some(Failure::Timeout);
+        let without_edns = Manner {
+            edns: false,
+            ..first
         };
-        let about = |kind| Question::internet(&zone, kind);
-        let signed = self.ask(&about(RecordType::SOA), Phase::Before).await;
-        if self.replies.is_empty() {
-            return;
-        }
-        self.ask(&about(RecordType::NS), Phase::Before).await;
-        if signed {
-            self.ask(&about(RecordType::DNSKEY), Phase::Before).await;
-        }
-        // An unchanged serial shows that the zone was not updated between these queries.
-        self.ask(&about(RecordType::SOA), Phase::Before).await;
-    }
-
-    /// Asks with retries and fallbacks. Returns whether the answer had signatures.
-    async fn ask(&mut self, question: &Question, phase: Phase) -> bool {
-        let mut outcome = self.ask_over_udp(question, phase).await;
-        if self.edns && outcome.is_some_and(|outcome| outcome.rcode == FORMERR) {
-            self.edns = false;
-            outcome = self.ask_over_udp(question, phase).await;
-            // If plain DNS fares no better, the server objects to the question and not to EDNS.
-            self.edns = outcome.is_none_or(|outcome| outcome.rcode == FORMERR);
-        }
-        if outcome.is_some_and(|outcome| outcome.truncated) {
-            outcome = self.ask_over_tcp(question, phase).await;
-        }
-        outcome.is_some_and(|outcome| outcome.signed)
-    }
-
-    async fn ask_over_udp(&mut self, question: &Question, phase: Phase) -> Option<Outcome> {
-        let mut query = self.new_query(question, phase, Transport::Udp);
-        while query.attempts < self.means.settings.attempts {
-            query.attempts += 1;
-            let (failure, error) = match self.send_query(question, None).await {
-                Ok(Some((arrival, rtt))) if arrival.kind == HopKind::Reply => {
-                    return self.keep_reply(query, question, &arrival, rtt);
-                }
-                Ok(Some((arrival, _))) => {
-                    let what = match arrival.kind {
-                        HopKind::TimeExceeded => "time exceeded",
-                        _ if arrival.from == self.target.ip() => "port unreachable",
-                        _ => "unreachable",
+        let mut works =
+            self.record.queries.iter().any(timed_out) && self.try_manner(without_edns).await;
+        if !works && self.settings().allows(Transport::Tcp) {
+            let mut tcp_works = self.target.tcp_works.lock().await;
+            works = match *tcp_works {
+                Some(known) => known,
+                None => {
+                    let over_tcp = Manner {
+                        transport: Transport::Tcp,
+                        ..first
                     };
-                    if arrival.from == self.target.ip() {
-                        self.reply_ttl = arrival.ttl;
-                    }
-                    (
-                        Failure::Unreachable,
-                        Some(format!("{what}, says {}", arrival.from)),
-                    )
+                    *tcp_works.insert(self.try_manner(over_tcp).await)
                 }
-                Ok(None) => (Failure::Timeout, None),
-                Err(error) => (Failure::NotSent, Some(format!("cannot send: {error}"))),
             };
-            (query.failure, query.error) = (Some(failure), error);
-            if failure != Failure::Timeout {
-                break;
+            if works {
+                self.manner.transport = Transport::Tcp;
             }
         }
-        self.record.queries.push(query);
-        None
+        if works {
+            tracing::debug!(
+                "{}: no reply to EDNS over UDP; using {:?}",
+                self.target.address,
+                self.manner
+            );
+            self.ask_opening_questions().await;
+        }
     }
 
-    async fn ask_over_tcp(&mut self, question: &Question, phase: Phase) -> Option<Outcome> {
-        let mut query = self.new_query(question, phase, Transport::Tcp);
-        query.attempts = 1;
-        let _slot = self.means.tcp_slots.acquire().await.ok()?;
-        for _ in 0..=TCP_OVERHEAD_PACKETS {
-            self.means.pacer.wait().await;
-        }
-        // One time-out for the handshake, and one for the query.
-        let limit = 2 * self.means.settings.timeout;
-        let mut outcome = None;
-        match tokio::time::timeout(limit, self.tcp_exchange(question)).await {
-            Ok(Ok((message, reply, rtt))) => {
-                outcome = Some(describe(&mut query, &message, &reply, rtt))
+    async fn ask_opening_questions(&mut self) {
+        let chaos = [HOSTNAME_BIND, ID_SERVER].map(Question::chaos);
+        for question in self.settings().identity.iter().chain(&chaos) {
+            if !self.has_answer(question) {
+                self.ask(question, Phase::Before).await;
             }
-            Ok(Err(error)) => {
-                (query.failure, query.error) = (Some(Failure::Unreachable), Some(error.to_string()))
-            }
-            Err(_) => query.failure = Some(Failure::Timeout),
         }
-        self.record.queries.push(query);
-        outcome
+        // Some servers give an NSID only in class IN, and some drop CHAOS queries.
+        let lacks_nsid = self
+            .exchanges
+            .iter()
+            .all(|exchange| exchange.reply.nsid.is_none());
+        let soa = self.soa_question();
+        if (self.record.zone.is_some() || self.manner.edns && lacks_nsid) && !self.has_answer(&soa)
+        {
+            self.ask(&soa, Phase::Before).await;
+        }
     }
 
-    async fn tcp_exchange(&self, question: &Question) -> io::Result<(Vec<u8>, Reply, Rtt)> {
-        let socket = if self.target.is_ipv4() {
-            TcpSocket::new_v4()?
-        } else {
-            TcpSocket::new_v6()?
-        };
-        if let Some(source) = self.means.settings.source_for(self.target.ip()) {
-            socket.bind(SocketAddr::new(source, 0))?;
-        }
-        let mut stream = socket.connect(self.target).await?;
-        let id: u16 = rand::random();
-        let query = self.encode(question, id)?;
-        let start = Instant::now();
-        stream
-            .write_all(&[&(query.len() as u16).to_be_bytes(), &query[..]].concat())
-            .await?;
-        let mut message = vec![0; stream.read_u16().await?.into()];
-        stream.read_exact(&mut message).await?;
-        let reply = Reply::parse(&message)
-            .filter(|reply| message.starts_with(&id.to_be_bytes()) && reply.answers(question))
-            .ok_or_else(|| io::Error::other("the reply does not match the query"))?;
-        Ok((message, reply, Rtt::from_duration(start.elapsed())))
+    fn has_answer(&self, question: &Question) -> bool {
+        self.exchanges
+            .iter()
+            .any(|exchange| exchange.question == *question)
     }
 
-    /// Traces, and then asks for the identifier once more to see whether the route held.
-    async fn trace(&mut self, method: TraceMethod) {
-        let question = self.telling_question();
-        let service = self.target.ip();
-        let guess = self.reply_ttl.map(guess_distance);
-        let mut search = Search::new(service, guess, self.means.settings.whole_path);
-        while let Some(ttl) = search.next_ttl() {
-            let result = match self.means.raw {
-                Some(channel) => self.send_raw(channel, method, ttl).await,
-                None => self.send_query(&question, Some(ttl)).await,
-            };
-            let result = result.ok().flatten();
-            search.hops.push(Hop {
-                ttl,
-                kind: result
-                    .as_ref()
-                    .map_or(HopKind::Silence, |(arrival, _)| arrival.kind),
-                from: result.as_ref().map(|(arrival, _)| arrival.from),
-                rtt: result.as_ref().map(|&(_, rtt)| rtt),
-            });
-            if let Some((arrival, rtt)) = result
-                && (method, arrival.kind) == (TraceMethod::Dns, HopKind::Reply)
+    /// The questions between the two for the SOA.
+    fn data_questions(&self) -> Vec<Question> {
+        let mut questions = Vec::new();
+        if let Some(zone) = &self.record.zone {
+            questions.push(Question::internet(zone, RecordType::NS));
+            if self
+                .exchanges
+                .iter()
+                .any(|exchange| exchange.reply.is_signed())
             {
-                // If the trace ends with this packet, its reply is the answer after the trace.
-                let phase = if search.next_ttl().is_none() {
-                    Phase::After
-                } else {
-                    Phase::During
-                };
-                let mut query = self.new_query(&question, phase, Transport::Udp);
-                query.attempts = 1;
-                self.keep_reply(query, &question, &arrival, rtt);
+                questions.push(Question::internet(zone, RecordType::DNSKEY));
             }
+            let absent = absent_name(&self.shared.nonce, zone);
+            questions.push(Question::internet(&absent, RecordType::A));
         }
-        self.record.trace = Some(TraceRecord::new(method, service, &search.hops));
-        let confirmed = self
-            .record
-            .queries
-            .last()
-            .is_some_and(|query| query.phase == Phase::After);
-        if !confirmed && !self.replies.is_empty() {
-            self.ask_over_udp(&question, Phase::After).await;
+        questions.extend(self.target.job.checks.iter().cloned());
+        questions
+    }
+
+    async fn ask_about_data(&mut self) {
+        for question in self.data_questions() {
+            self.ask(&question, Phase::Before).await;
+        }
+        if self.record.zone.is_some() {
+            // An unchanged serial shows that the zone was not updated between these queries.
+            self.ask(&self.soa_question(), Phase::Before).await;
         }
     }
 
-    /// The question whose reply says most about who answered.
-    fn telling_question(&self) -> Question {
-        let best = self.replies.iter().min_by_key(|(_, reply)| {
-            let refused_form = reply.header().rcode == FORMERR;
-            (reply.value.is_none(), reply.nsid.is_none(), refused_form)
-        });
-        best.map_or_else(
-            || Question::chaos(HOSTNAME_BIND),
-            |(question, _)| question.clone(),
+    /// Where the identifier has changed, asks on until every server has come back, as behind a balancer.
+    async fn follow_up_on_change(&mut self) {
+        let mut questions = vec![self.telling_question()];
+        let has_nsid = self.on_flow().all(|exchange| exchange.reply.nsid.is_some());
+        if self.record.zone.is_some() && has_nsid {
+            // Any reply names its server, so these queries can show each server's data as well.
+            let ns = self.data_questions().swap_remove(0);
+            questions = vec![self.soa_question(), ns];
+        }
+        for question in questions.iter().cycle().take(MAX_FOLLOW_UP_QUERIES) {
+            let turns = self.turns();
+            let mut latest = turns.servers.iter().rev().take(STEADY_REPLIES);
+            let is_steady = turns.servers.len() > STEADY_REPLIES
+                && latest.all(|server| server.is_some() && Some(server) == turns.servers.last());
+            if turns
+                .change()
+                .is_none_or(|change| change == Change::Balancer)
+                || is_steady
+            {
+                return;
+            }
+            if !self.ask_once_more(question).await {
+                return;
+            }
+        }
+    }
+
+    /// The replies that came by the flow's own transport.
+    fn on_flow(&self) -> impl Iterator<Item = &Exchange> {
+        let transport = |exchange: &Exchange| self.record.queries[exchange.query].transport;
+        self.exchanges
+            .iter()
+            .filter(move |exchange| transport(exchange) == self.manner.transport)
+    }
+
+    fn turns(&self) -> Turns<'_> {
+        let replies = Vec::from_iter(self.on_flow().map(|exchange| &exchange.reply));
+        let is_later =
+            |exchange: &Exchange| self.record.queries[exchange.query].phase != Phase::Before;
+        let is_traced = self
+            .record
+            .trace
+            .as_ref()
+            .is_some_and(|trace| trace.learned_from.is_none());
+        let before_trace = self.on_flow().position(is_later).filter(|_| is_traced);
+        let identity = self.settings().identity.as_ref();
+        Turns::of(
+            &replies,
+            before_trace,
+            identity.map(|question| &*question.name),
         )
     }
 
-    fn encode(&self, question: &Question, id: u16) -> io::Result<Vec<u8>> {
-        // Only an identity name may need recursion, as when the service is a resolver.
-        let recursion = self.means.settings.identity.as_ref() == Some(question);
-        question
-            .encode(id, self.edns, recursion)
-            .map_err(io::Error::other)
+    /// The exchange whose reply says most about who answered.
+    fn telling_exchange(&self) -> Option<&Exchange> {
+        self.on_flow().min_by_key(
+            |Exchange {
+                 question, reply, ..
+             }| {
+                let asks_identity = question.asks_identity(None)
+                    || self.settings().identity.as_ref() == Some(question);
+                let has_name = asks_identity && reply.value.is_some();
+                (!has_name, reply.nsid.is_none(), reply.may_refuse_edns())
+            },
+        )
     }
 
-    async fn send_query(
-        &self,
-        question: &Question,
-        ttl: Option<u8>,
-    ) -> io::Result<Option<(Arrival, Rtt)>> {
-        let id = rand::random();
-        let probe = Probe {
-            to: self.target,
-            ttl,
-            id,
-            packet: self.encode(question, id)?,
-            question: Some(question),
-        };
-        let exchange = async {
-            self.means.pacer.wait().await;
-            self.means
-                .dns
-                .exchange(probe, self.means.settings.timeout)
-                .await
-        };
-        let distance = self.reply_ttl.map(guess_distance);
-        // A packet that goes further reaches the server too, and counts against its limit.
-        let arrives = ttl.is_none_or(|ttl| distance.is_some_and(|distance| ttl >= distance));
-        match [HOSTNAME_BIND, ID_SERVER]
-            .iter()
-            .position(|name| *name == question.name)
-        {
-            Some(gate) if arrives => self.means.pacer.chaos[gate].pass(exchange).await,
-            _ => exchange.await,
-        }
+    fn telling_question(&self) -> Question {
+        let exchange = self.telling_exchange();
+        exchange.map_or_else(
+            || Question::chaos(HOSTNAME_BIND),
+            |exchange| exchange.question.clone(),
+        )
     }
 
-    async fn send_raw(
-        &self,
-        channel: &Channel,
-        method: TraceMethod,
-        ttl: u8,
-    ) -> io::Result<Option<(Arrival, Rtt)>> {
-        let (id, target) = (rand::random(), self.target.ip());
-        let packet = match method {
-            TraceMethod::Icmp => packets::echo_probe(target, channel.port, id),
-            _ => packets::udp_probe(self.source_address()?, target, channel.port, id),
-        };
-        let mut to = self.target;
-        to.set_port(0);
-        let probe = Probe {
-            to,
-            ttl: Some(ttl),
-            id,
-            packet: packet.ok_or(io::ErrorKind::InvalidInput)?,
-            question: None,
-        };
-        self.means.pacer.wait().await;
-        channel.exchange(probe, self.means.settings.timeout).await
-    }
-
-    /// The address that the kernel will send from. Connecting a UDP socket sends nothing.
-    fn source_address(&self) -> io::Result<IpAddr> {
-        if let Some(source) = self.means.settings.source_for(self.target.ip()) {
-            return Ok(source);
-        }
-        let socket = std::net::UdpSocket::bind((any_address(self.target.ip()), 0))?;
-        socket.connect(self.target)?;
-        Ok(socket.local_addr()?.ip())
-    }
-
-    fn new_query(&self, question: &Question, phase: Phase, transport: Transport) -> QueryRecord {
-        QueryRecord {
-            phase,
-            question: format!("{} {} {}", question.name, question.class, question.kind),
-            transport,
-            edns: self.edns,
-            ..QueryRecord::default()
-        }
-    }
-
+    /// Records a reply, and returns it.
     fn keep_reply(
         &mut self,
         mut query: QueryRecord,
         question: &Question,
-        arrival: &Arrival,
+        message: Vec<u8>,
         rtt: Rtt,
-    ) -> Option<Outcome> {
-        let reply = Reply::parse(&arrival.bytes)?;
-        let outcome = describe(&mut query, &arrival.bytes, &reply, rtt);
-        query.reply_ttl = arrival.ttl;
-        self.reply_ttl = arrival.ttl;
+        sent: Option<Sent>,
+    ) -> Option<&Reply> {
+        let reply = Reply::parse(&message)?;
+        describe(&mut query, &message, &reply, rtt);
+        tracing::trace!(
+            "{}: {question}: {}",
+            self.target.address,
+            reply.header().rcode
+        );
+        self.exchanges.push(Exchange {
+            query: self.record.queries.len(),
+            question: question.clone(),
+            reply,
+            datagram: sent.map(|sent| (message, sent)),
+        });
         self.record.queries.push(query);
-        self.replies.push((question.clone(), reply));
-        Some(outcome)
+        self.exchanges.last().map(|exchange| &exchange.reply)
+    }
+
+    /// A copy that the network made is left out. Of several others, the first that means something else counts.
+    fn keep_second_replies(&mut self) {
+        let late = self.sockets.dns.take_late_replies(self.target.address);
+        for exchange in &self.exchanges {
+            let Some((first, sent)) = &exchange.datagram else {
+                continue;
+            };
+            let others = late
+                .iter()
+                .filter(|other| other.bytes[..2] == first[..2] && other.bytes != *first)
+                .filter_map(|other| Some((other, Reply::parse(&other.bytes)?)))
+                .filter(|(_, reply)| reply.answers(&exchange.question));
+            let Some((arrival, reply)) =
+                others.min_by_key(|(_, reply)| reply.meaning() == exchange.reply.meaning())
+            else {
+                continue;
+            };
+            let query = &mut self.record.queries[exchange.query];
+            let mut second = QueryRecord {
+                reply_ttl: arrival.ttl,
+                ..query.clone()
+            };
+            describe(&mut second, &arrival.bytes, &reply, sent.rtt_until(arrival));
+            query.second_reply = Some(Box::new(second));
+        }
     }
 }
 
-/// What decides the next step after a reply.
-#[derive(Clone, Copy)]
-struct Outcome {
-    rcode: u8,
-    truncated: bool,
-    signed: bool,
-}
-
-fn describe(query: &mut QueryRecord, message: &[u8], reply: &Reply, rtt: Rtt) -> Outcome {
+fn describe(query: &mut QueryRecord, message: &[u8], reply: &Reply, rtt: Rtt) {
     let shown = |record: &hickory_proto::rr::Record| match &record.data {
         RData::TXT(text) => Identifier::new(&text.txt_data.concat()).map(|text| text.to_string()),
         RData::DNSSEC(_) => None,
         other => Identifier::new(other.to_string().as_bytes()).map(|text| text.to_string()),
     };
-    (query.failure, query.error) = (None, None);
+    query.failure = None;
+    query.error = None;
     query.rtt_ms = Some(rtt.ms());
-    query.rcode = Some(reply.header().rcode);
+    query.rcode = Some(reply.header().rcode.0);
     query.flags = reply.flag_names();
     query.answers = reply.answers.iter().filter_map(shown).collect();
     query.nsid = reply.nsid.clone();
     query.message = Some(data_encoding::BASE64.encode(message));
-    Outcome {
-        rcode: reply.header().rcode,
-        truncated: reply.is_truncated(),
-        signed: reply
-            .answers
-            .iter()
-            .any(|record| record.record_type() == RecordType::RRSIG),
-    }
 }

@@ -96,6 +96,12 @@ impl<'a> TargetPacer<'a> {
         }
     }
 
+    pub(super) async fn wait_for(&self, packets: u64) {
+        for _ in 0..packets {
+            self.wait().await;
+        }
+    }
+
     /// Returns when both limits allow one more packet.
     pub(super) async fn wait(&self) {
         // The lock is held through both waits, or a delay in the second would bunch packets up.

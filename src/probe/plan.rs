@@ -1,16 +1,12 @@
-//! Turns a target list into the addresses to probe, and says what that will cost.
+//! Turns a target list into the addresses to probe.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::{Duration, SystemTime};
 
-use super::search::{ATTEMPTS_AT_ROUTER, MAX_TTL};
-use crate::formats::observations::record::{self, Record, TraceMethod};
+use crate::formats::observations::record::{self, Record, TraceMethod, Transport};
 use crate::formats::wire::dns::Question;
-use crate::model::{Host, Position, Prefixes, Target};
-
-/// What a TCP exchange sends besides the query: SYN, ACK and FIN.
-pub(super) const TCP_OVERHEAD_PACKETS: u64 = 3;
+use crate::model::{Block, Host, Position, Prefixes, Target};
 
 /// With raw sockets and both address families, this many flows take half of the usual 1,024 descriptors.
 pub(crate) const MAX_FLOWS: u16 = 128;
@@ -19,8 +15,11 @@ pub(crate) const MAX_ATTEMPTS: u8 = 10;
 /// In packets a second.
 pub(crate) const RATES: std::ops::RangeInclusive<f64> = 0.01..=1e7;
 
-/// The length of a usual Internet path, for estimates.
-const USUAL_HOPS: u64 = 15;
+/// Check names for one target. More would make each flow too long for its route to hold.
+pub(crate) const MAX_CHECKS: usize = 32;
+
+/// Where a block holds no more targets than this, as a zone's own servers do, each gets its own traces.
+const MOST_UNSHARED_TARGETS: usize = 4;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Settings {
@@ -37,6 +36,8 @@ pub(crate) struct Settings {
     pub(crate) attempts: u8,
     /// An ordinary query whose answer names the server.
     pub(crate) identity: Option<Question>,
+    /// The only transport to use. Without one it is UDP, and TCP where that fails.
+    pub(crate) transport: Option<Transport>,
 }
 
 impl Settings {
@@ -58,7 +59,12 @@ impl Settings {
             timeout: Duration::from_secs(2),
             attempts: 1,
             identity: None,
+            transport: None,
         }
+    }
+
+    pub(super) fn allows(&self, transport: Transport) -> bool {
+        self.transport.is_none_or(|only| only == transport)
     }
 
     pub(super) fn source_for(&self, target: IpAddr) -> Option<IpAddr> {
@@ -88,6 +94,18 @@ pub(crate) struct Job {
     pub(crate) port: u16,
     pub(crate) name: Option<String>,
     pub(crate) zone: Option<String>,
+    /// Further questions, whose answers an audit compares.
+    pub(crate) checks: Vec<Question>,
+}
+
+/// The blocks with so many targets that these share their traces.
+pub(super) fn blocks_that_share_traces(jobs: &[Job]) -> BTreeSet<Block> {
+    let mut targets = BTreeMap::<Block, usize>::new();
+    for address in BTreeSet::from_iter(jobs.iter().map(|job| job.address)) {
+        *targets.entry(Block::of(address)).or_default() += 1;
+    }
+    targets.retain(|_, count| *count > MOST_UNSHARED_TARGETS);
+    targets.into_keys().collect()
 }
 
 /// The distinct targets, in the order first given.
@@ -133,60 +151,20 @@ impl Plan {
                 port,
                 name: None,
                 zone: None,
+                checks: Vec::new(),
             });
         }
         let job = &mut self.jobs[index];
         job.name = job.name.take().or(target.names.into_iter().next());
         job.zone = job.zone.take().or(target.zones.into_iter().next());
-    }
-
-    /// A name is counted as two addresses, since resolving it would already send packets.
-    pub(crate) fn cost_of(jobs: &[Job], names: &[Target], settings: &Settings) -> Cost {
-        let named = names.iter().flat_map(|name| [!name.zones.is_empty(); 2]);
-        let has_zone = jobs.iter().map(|job| job.zone.is_some()).chain(named);
-        let mut cost = Cost::default();
-        let mut slowest = 0;
-        for has_zone in has_zone {
-            let (usual, most) = flow_packets(settings, has_zone);
-            let flows = u64::from(settings.flows);
-            cost.packets += usual * flows;
-            cost.most_packets += most * flows + u64::from(settings.attempts);
-            slowest = slowest.max(usual * flows);
+        for check in target
+            .checks
+            .iter()
+            .flat_map(|text| Question::parse_check(text))
+        {
+            if !job.checks.contains(&check) {
+                job.checks.push(check);
+            }
         }
-        cost.seconds =
-            (cost.packets as f64 / settings.rate).max(slowest as f64 / settings.target_rate);
-        cost
     }
-}
-
-#[derive(Debug, Default)]
-pub(crate) struct Cost {
-    /// If every target answers at once.
-    pub(crate) packets: u64,
-    /// If every query needs every attempt and fallback, and every trace the longest path.
-    pub(crate) most_packets: u64,
-    pub(crate) seconds: f64,
-}
-
-fn flow_packets(settings: &Settings, has_zone: bool) -> (u64, u64) {
-    let identity = 2 + u64::from(settings.identity.is_some());
-    // SOA, NS, DNSKEY and SOA again; or without a zone, one query in class IN for the NSID.
-    let queries = identity + if has_zone { 4 } else { 1 };
-    let (trace, longest_trace, after) = match settings.trace {
-        None => (0, 0, 0),
-        Some(method) => (
-            if settings.whole_path {
-                USUAL_HOPS + 1
-            } else {
-                3
-            },
-            u64::from(MAX_TTL) * u64::from(ATTEMPTS_AT_ROUTER),
-            u64::from(method != TraceMethod::Dns || settings.whole_path),
-        ),
-    };
-    let worst_query = 2 * u64::from(settings.attempts) + 1 + TCP_OVERHEAD_PACKETS;
-    (
-        queries + trace + after,
-        (queries + 1) * worst_query + longest_trace,
-    )
 }

@@ -12,6 +12,9 @@ pub(super) const MAX_TTL: u8 = 40;
 /// Routers limit the rate of ICMP errors, so silence once is not silence.
 pub(super) const ATTEMPTS_AT_ROUTER: u8 = 4;
 
+/// Further tries at a silent router, each at the pace of the rate-limited router that it may be.
+pub(super) const PACED_ATTEMPTS: u8 = 4;
+
 /// One reply cannot show that several routers share the last hop.
 const REPLIES_FROM_ROUTER: usize = 2;
 
@@ -36,6 +39,7 @@ pub(super) struct Search {
     service: IpAddr,
     guess: Option<u8>,
     whole_path: bool,
+    replies_wanted: usize,
     pub(super) hops: Vec<Hop>,
 }
 
@@ -45,17 +49,38 @@ impl Search {
             service,
             guess,
             whole_path,
+            replies_wanted: REPLIES_FROM_ROUTER,
             hops: Vec::new(),
         }
     }
 
     /// The hop limit of the next packet, or `None` when the trace is done.
     pub(super) fn next_ttl(&self) -> Option<u8> {
-        let ends = |hop: &&Hop| hop.from == Some(self.service) || hop.kind == HopKind::Unreachable;
-        match self.hops.iter().filter(ends).map(|hop| hop.ttl).min() {
+        match self.end() {
             None => self.outward(),
             Some(end) => self.inward(end).or_else(|| self.fill_path(end)),
         }
+    }
+
+    /// Spares a rate-limited router its second packet.
+    pub(super) fn settle_for_one_reply(&mut self) {
+        self.replies_wanted = 1;
+    }
+
+    /// The hop limit that reaches the router, if the service has answered and the router has not.
+    pub(super) fn silent_router(&self) -> Option<u8> {
+        let arrivals = self
+            .hops
+            .iter()
+            .filter(|hop| hop.from == Some(self.service));
+        let router = arrivals.map(|hop| hop.ttl).min()? - 1;
+        (router > 0 && self.replies(router) == 0).then_some(router)
+    }
+
+    /// The least hop limit at which the path is known to end.
+    fn end(&self) -> Option<u8> {
+        let ends = |hop: &&Hop| hop.from == Some(self.service) || hop.kind == HopKind::Unreachable;
+        self.hops.iter().filter(ends).map(|hop| hop.ttl).min()
     }
 
     fn sent(&self, ttl: u8) -> u8 {
@@ -75,6 +100,7 @@ impl Search {
         };
         // Finishing with the likely router first lets the packet that arrives be the last.
         if self.guess.is_some()
+            && self.replies_wanted > 1
             && furthest == first
             && (self.sent(first), self.replies(first)) == (1, 1)
         {
@@ -110,7 +136,7 @@ impl Search {
                 below.map_or(end.saturating_sub(step).max(1), |below| below.midpoint(end)),
             );
         }
-        if self.replies(router) < REPLIES_FROM_ROUTER && self.sent(router) < ATTEMPTS_AT_ROUTER {
+        if self.replies(router) < self.replies_wanted && self.sent(router) < ATTEMPTS_AT_ROUTER {
             return Some(router);
         }
         (router.saturating_sub(MAX_GAP).max(1)..=router)
@@ -177,6 +203,22 @@ mod tests {
     fn behind_a_silent_router_the_hop_before_it_is_found() {
         let trace = trace(&drive(15, Some(15), false, |hop, _| hop == 14));
         assert_eq!((trace.outcome, trace.gap), (TraceOutcome::SilentRouter, 1));
+    }
+
+    #[test]
+    fn a_rate_limited_router_gets_one_packet() {
+        let mut search = Search::new(SERVICE.into(), Some(3), false);
+        search.settle_for_one_reply();
+        for (ttl, from) in [(2, [198, 18, 0, 2]), (3, SERVICE)] {
+            assert_eq!(search.next_ttl(), Some(ttl));
+            search.hops.push(Hop {
+                ttl,
+                kind: HopKind::TimeExceeded,
+                from: Some(from.into()),
+                rtt: None,
+            });
+        }
+        assert_eq!((search.next_ttl(), search.silent_router()), (None, None));
     }
 
     #[test]

@@ -42,6 +42,7 @@ pub(super) struct Arrival {
 }
 
 /// When a packet left.
+#[derive(Clone, Copy)]
 pub(super) struct Sent(SystemTime, Instant);
 
 impl Sent {

@@ -34,11 +34,7 @@ struct Answer {
 /// Sends one identity query. A missing route counts as no answer, and only a fault of this host is
 /// an error.
 #[cfg(target_os = "linux")]
-async fn ask(
-    settings: &Settings,
-    to: SocketAddr,
-    pacer: &Pacer,
-) -> anyhow::Result<Option<Answer>> {
+async fn ask(settings: &Settings, to: SocketAddr, pacer: &Pacer) -> anyhow::Result<Option<Answer>> {
     use anyhow::Context;
     use socket2::{Protocol, Type};
     use tokio::time::timeout;

@@ -108,7 +108,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let range = arguments
         .start
         .map(|start| start.0..arguments.stop.map_or_else(now, |stop| stop.0));
-    let mut sink = Sink::open(arguments.output.as_deref())?;
+    let mut sink = Sink::open_for_records(arguments.output.as_deref())?;
     match downloader.download(&wanted, range, &mut sink)? {
         0 => warn("Atlas has no results for this; nothing was written"),
         results => {

@@ -8,8 +8,9 @@ use serde_json::json;
 
 use super::{AtlasFlags, download_spinner};
 use crate::atlas::{self, Downloader, Order, Quota, Selection, StartOptions, Started, Target};
-use crate::cli::measure::TargetFlags;
+use crate::cli::measure::{TargetFlags, TransportChoice};
 use crate::cli::{parse_duration, parse_interval, tell};
+use crate::formats::wire::dns::Question;
 use crate::io::sink::{Sink, write_whole};
 use crate::io::source::Source;
 use crate::model::{grouped, is_public, plural};
@@ -36,6 +37,10 @@ const AREAS: [&str; 6] = [
 pub(super) struct Arguments {
     #[command(flatten)]
     targets: TargetFlags,
+
+    /// Ask over this transport. Atlas does not fall back, and TCP costs twice as much.
+    #[arg(long, value_enum, default_value = "udp")]
+    transport: TransportChoice,
 
     /// Measure again and again at this interval, until stopped.
     #[arg(long, value_name = "DURATION", value_parser = parse_interval)]
@@ -206,7 +211,17 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         arguments.every.is_none_or(|every| every >= MIN_INTERVAL),
         "--every must be {MIN_INTERVAL} seconds or more"
     );
+    let with_checks = jobs.iter().filter(|job| !job.checks.is_empty());
     let order = Order {
+        checks: with_checks
+            .map(|job| {
+                (
+                    job.address,
+                    job.checks.iter().map(Question::as_check).collect(),
+                )
+            })
+            .collect(),
+        over_tcp: matches!(arguments.transport, TransportChoice::Tcp),
         targets: jobs
             .into_iter()
             .map(|job| Target {
@@ -247,7 +262,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     };
     let ledger = arguments.atlas.ledger()?;
     // The output is opened first, so that a wrong path costs no credits.
-    let sink = Sink::open(arguments.output.as_deref())?;
+    let sink = Sink::open_for_records(arguments.output.as_deref())?;
     let options = StartOptions {
         order,
         batches,

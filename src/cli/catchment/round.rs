@@ -63,7 +63,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         key: flags.round_key()?,
         url: flags.url(),
     };
-    let mut sink = Sink::open(arguments.output.as_deref())?;
+    let mut sink = Sink::open_for_records(arguments.output.as_deref())?;
     let summary = runtime()?.block_on(async {
         let broker = arguments.broker.connect().await?;
         let mut progress = Bars::new(progress_bar);

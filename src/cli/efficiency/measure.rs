@@ -160,7 +160,7 @@ impl PingFlags {
 pub(super) fn probe(arguments: &Probe) -> anyhow::Result<()> {
     let settings = arguments.what.tries.apply(arguments.here.settings()?);
     let destinations = arguments.what.destinations()?;
-    let mut sink = Sink::open(arguments.output.as_deref())?;
+    let mut sink = Sink::open_for_records(arguments.output.as_deref())?;
     let records = runtime()?.block_on(ask_all(&settings, &destinations))?;
     let lines = String::from_iter(records.iter().map(|record| record.line() + "\n"));
     sink.write(lines.as_bytes())?;
@@ -197,7 +197,7 @@ pub(super) fn ping(arguments: &Ping) -> anyhow::Result<ExitCode> {
         write_whole(None, plan.as_bytes())?;
         return Ok(ExitCode::SUCCESS);
     }
-    let mut sink = Sink::open(arguments.output.as_deref())?;
+    let mut sink = Sink::open_for_records(arguments.output.as_deref())?;
     let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} clients, {eta} left")?;
     let progress = ProgressBar::new(clients.len() as u64).with_style(style);
     let here = Settings::at(arguments.node.clone(), None, arguments.source.clone());

@@ -78,7 +78,7 @@ pub(super) fn run_tasks(
         agents: agents.to_vec(),
         deadline: flags.deadline,
     };
-    let mut sink = Sink::open(flags.output.as_deref())?;
+    let mut sink = Sink::open_for_records(flags.output.as_deref())?;
     let summary = runtime()?.block_on(async {
         let broker = flags.broker.connect().await?;
         let mut progress = Bars::new(progress_bar);
@@ -115,7 +115,7 @@ pub(super) async fn results(arguments: &Results) -> anyhow::Result<()> {
         });
     }
     let runs = fleet::select_runs(all, &arguments.runs)?;
-    let mut sink = Sink::open(arguments.output.file())?;
+    let mut sink = Sink::open_for_records(arguments.output.file())?;
     if let Some(records) = fleet::fetch_results(&broker, &runs, &mut sink).await? {
         sink.finish()?;
         tell(&format!("wrote {}", plural(records, "record")));

@@ -8,6 +8,7 @@ use tokio::sync::mpsc;
 
 use crate::cli::{tell, warn};
 use crate::formats::observations::record::Record;
+use crate::formats::observations::record::turns::Change;
 use crate::io::sink::Sink;
 use crate::model::{grouped, plural, some_of};
 
@@ -50,10 +51,11 @@ impl Recorder {
                     bar.inc(u64::from(record.target.is_some()));
                     summary.add(record);
                 }
-                summary.pipe_closed = !match sink {
-                    Sink::Stream(..) => bar.suspend(|| sink.write(&lines))?,
-                    Sink::File(..) => sink.write(&lines)?,
+                let is_open = match sink.is_file() {
+                    true => sink.write(&lines)?,
+                    false => bar.suspend(|| sink.write(&lines))?,
                 };
+                summary.pipe_closed = !is_open;
             }
             Ok((sink, summary))
         });
@@ -79,7 +81,8 @@ impl Summary {
             (Some(address), 53) => address.to_string(),
             (Some(address), port) => std::net::SocketAddr::new(address, port).to_string(),
         };
-        if record.identifier_changed && self.changed.last() != Some(&target) {
+        let route_changed = record.identifier_change == Some(Change::Route);
+        if route_changed && self.changed.last() != Some(&target) {
             self.changed.push(target.clone());
         }
         let failure = self
@@ -110,7 +113,8 @@ impl Summary {
         if !self.changed.is_empty() {
             let targets = some_of(&self.changed, NAMED_TARGETS);
             warn(format!(
-                "{targets}: the identifier changed within a flow, so that flow's router is not paired with it"
+                "{targets}: the identifier changed within a flow and did not come back, so the route may have \
+                 changed; only a server that answered on both sides of the trace is paired with its router"
             ));
         }
         self.ping_error.iter().for_each(warn);

@@ -29,14 +29,18 @@ impl Agent {
             Ok(settings) => settings,
             Err(reason) => return Ok(Outcome::refused(reason)),
         };
+        let checks = match task.checks() {
+            Ok(checks) => checks,
+            Err(reason) => return Ok(Outcome::refused(reason)),
+        };
         let mut jobs = Vec::new();
         let mut refused = Vec::new();
-        for ProbeTarget {
-            address,
-            zone,
-            name,
-        } in task.targets
-        {
+        for (target, checks) in task.targets.into_iter().zip(checks) {
+            let ProbeTarget {
+                address,
+                zone,
+                name,
+            } = target;
             let target = SocketAddr::new(address.ip().to_canonical(), address.port());
             match zone.as_deref().map(canonical_name).transpose() {
                 // The target is listed twice, or was probed before a restart.
@@ -49,6 +53,7 @@ impl Agent {
                         port: target.port(),
                         name,
                         zone,
+                        checks,
                     });
                 }
                 _ => refused.push(target),

@@ -8,7 +8,7 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use crate::formats::wire::dns::Reply;
-use crate::model::{Block, Identifier, Trace, VantagePoint, ZoneView};
+use crate::model::{Answers, Block, Identifier, Trace, VantagePoint, ZoneView};
 
 /// Bounds the cache of parsed messages where every message is different.
 const MAX_CACHED_REPLIES: usize = 100_000;
@@ -22,6 +22,7 @@ pub(super) struct Pool {
     names: HashSet<Arc<str>>,
     identifiers: HashSet<Arc<[Identifier]>>,
     hops: HashSet<Arc<[IpAddr]>>,
+    answers: HashSet<Arc<Answers>>,
     zones: HashSet<Arc<ZoneView>>,
     replies: HashMap<Box<[u8]>, Arc<Reply>>,
 }
@@ -59,6 +60,10 @@ impl Pool {
 
     pub(super) fn zone(&mut self, zone: ZoneView) -> Arc<ZoneView> {
         share(&mut self.zones, zone)
+    }
+
+    pub(super) fn answers(&mut self, answers: Answers) -> Arc<Answers> {
+        share(&mut self.answers, answers)
     }
 
     /// Parses a base64 DNS message. Messages that differ only in their id are parsed once.

@@ -4,7 +4,7 @@ use std::path::Path;
 
 use ipnet::IpNet;
 
-use crate::formats::wire::dns::canonical_name;
+use crate::formats::wire::dns::{Question, canonical_name};
 use crate::io::source::{self, Source};
 use crate::io::table::{Layout, Row};
 use crate::io::{InputError, Skipped, cells};
@@ -65,7 +65,13 @@ pub(crate) fn root_servers() -> Vec<Target> {
 fn read_row(row: &Row<'_>) -> Result<Target, String> {
     let names = row.get("name").unwrap_or_default();
     let zones = row.get("zone").unwrap_or_default();
+    let checks = row
+        .get("checks")
+        .or_else(|| row.get("check"))
+        .unwrap_or_default();
+    let check = |text| Question::parse_check(text).map(|question| question.as_check());
     Ok(Target {
+        checks: cells::words(&checks).map(check).collect::<Result<_, _>>()?,
         endpoint: row.require("address")?.parse()?,
         names: cells::items(&names).map(str::to_owned).collect(),
         zones: cells::words(&zones)

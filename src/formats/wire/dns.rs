@@ -1,5 +1,8 @@
 //! DNS messages (RFC 1035): the queries that we send, and what a reply tells us.
 
+mod answer;
+
+use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
@@ -8,7 +11,8 @@ use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 
-use crate::model::{Header, Identifier, RecordSet, Serial, ZoneView};
+pub(crate) use self::answer::absent_name;
+use crate::model::{Header, Identifier, Rcode, RecordSet, Serial, ZoneView};
 
 const HEADER_BYTES: usize = 12;
 
@@ -18,10 +22,6 @@ const UDP_PAYLOAD: u16 = 1232;
 pub(crate) const HOSTNAME_BIND: &str = "hostname.bind.";
 pub(crate) const ID_SERVER: &str = "id.server.";
 
-pub(crate) const NOERROR: u8 = 0;
-pub(crate) const FORMERR: u8 = 1;
-const NXDOMAIN: u8 = 3;
-
 /// A name in the form used throughout: ASCII, lower case, with the final dot.
 pub(crate) fn canonical_name(text: &str) -> Result<String, String> {
     let parsed = Name::from_ascii(text).or_else(|_| Name::from_str(text));
@@ -29,6 +29,14 @@ pub(crate) fn canonical_name(text: &str) -> Result<String, String> {
         .ok_or_else(|| format!("{text:?} is not a domain name"))?;
     name.set_fqdn(true);
     Ok(name.to_lowercase().to_ascii())
+}
+
+/// A type's mnemonic, or its number as RFC 3597 writes it.
+fn type_name(kind: RecordType) -> String {
+    match kind {
+        RecordType::Unknown(number) => format!("TYPE{number}"),
+        known => known.to_string(),
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -53,6 +61,36 @@ impl Question {
             kind,
             class: DNSClass::IN,
         }
+    }
+
+    /// Reads `NAME` or `NAME/TYPE`. The type is A unless another is named.
+    pub(crate) fn parse_check(text: &str) -> Result<Self, String> {
+        // A name may hold a slash itself (RFC 2317), but not in its last label.
+        let (name, kind) = text
+            .rsplit_once('/')
+            .filter(|(_, kind)| !kind.contains('.'))
+            .unwrap_or((text, "A"));
+        let kind = kind.to_ascii_uppercase();
+        let number = kind
+            .strip_prefix("TYPE")
+            .and_then(|number| number.parse::<u16>().ok());
+        let is_mnemonic = kind.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        let named = || is_mnemonic.then(|| kind.parse().ok()).flatten();
+        let parsed = number.map(RecordType::from).or_else(named);
+        let parsed = parsed
+            .ok_or_else(|| format!("{kind:?} is not a record type such as A, NS or TYPE65"))?;
+        // RFC 6895 keeps these numbers for transfers, ANY and other requests that are no data.
+        if matches!(u16::from(parsed), 0 | 41 | 128..=255) {
+            return Err(format!(
+                "{kind} is not a type of data, so its answers cannot be compared"
+            ));
+        }
+        Ok(Self::internet(&canonical_name(name)?, parsed))
+    }
+
+    /// The form that [`Self::parse_check`] reads.
+    pub(crate) fn as_check(&self) -> String {
+        format!("{}/{}", self.name, type_name(self.kind))
     }
 
     fn of(query: &Query) -> Self {
@@ -98,10 +136,18 @@ impl Question {
     }
 }
 
+impl fmt::Display for Question {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} {} {}", self.name, self.class, self.kind)
+    }
+}
+
 /// What a DNS message says. One with a damaged body still has its header.
 #[derive(Debug, Default)]
 pub(crate) struct Reply {
     flags: u16,
+    /// The upper bits of the response code, if the reply has an OPT record.
+    extended_rcode: Option<u8>,
     pub(crate) question: Option<Question>,
     pub(crate) nsid: Option<Identifier>,
     /// The TXT or address records that answer the question, as one value.
@@ -110,6 +156,10 @@ pub(crate) struct Reply {
     owner: Option<Question>,
     pub(crate) zone: Option<ZoneView>,
     pub(crate) answers: Vec<Record>,
+    /// The authority and additional sections, without the OPT record.
+    pub(crate) others: Vec<Record>,
+    /// Every record that the header announces could be read.
+    is_whole: bool,
 }
 
 impl Reply {
@@ -133,26 +183,31 @@ impl Reply {
         let answers = usize::from(count(6));
         let records = answers + usize::from(count(8)) + usize::from(count(10));
         let mut signatures_asked = false;
+        reply.is_whole = true;
         for index in 0..records {
             let Ok(record) = Record::read(&mut decoder) else {
+                reply.is_whole = false;
                 break;
             };
             if index < answers {
                 reply.answers.push(record);
             } else if let RData::OPT(options) = &record.data {
+                reply.extended_rcode = Some((record.ttl >> 24) as u8);
                 signatures_asked = record.ttl & 0x8000 != 0;
                 if let Some(EdnsOption::NSID(nsid)) = options.get(EdnsCode::NSID) {
                     reply.nsid = Identifier::new(nsid.as_ref());
                 }
+            } else {
+                reply.others.push(record);
             }
         }
         reply.owner = reply.answers.first().map(|record| {
             Question::internet(&record.name.to_lowercase().to_ascii(), record.record_type())
         });
-        if reply.header().rcode == NOERROR && reply.answers.len() == answers {
+        if reply.header().rcode == Rcode::NOERROR && reply.answers.len() == answers {
             reply.value = reply.read_value();
             reply.zone = reply.read_zone(bytes, signatures_asked);
-        } else if reply.header().rcode == NXDOMAIN {
+        } else if reply.header().rcode == Rcode::NXDOMAIN {
             reply.zone = reply.read_denial();
         }
         Some(reply)
@@ -160,9 +215,29 @@ impl Reply {
 
     pub(crate) fn header(&self) -> Header {
         Header {
-            rcode: (self.flags & 0xf) as u8,
+            rcode: Rcode(u16::from(self.extended_rcode.unwrap_or(0)) << 4 | self.flags & 0xf),
             recursion_available: self.flags & 0x0080 != 0,
         }
+    }
+
+    pub(crate) fn has_edns(&self) -> bool {
+        self.extended_rcode.is_some()
+    }
+
+    /// Whether this reply to a query with EDNS may object to EDNS, and not to the question.
+    pub(crate) fn may_refuse_edns(&self) -> bool {
+        let rcode = self.header().rcode;
+        [Rcode::FORMERR, Rcode::NOTIMP, Rcode::BADVERS].contains(&rcode)
+            || !(rcode.is_answer() || self.has_edns())
+    }
+
+    pub(crate) fn is_authoritative(&self) -> bool {
+        self.flags & 0x0400 != 0
+    }
+
+    pub(crate) fn is_signed(&self) -> bool {
+        let mut kinds = self.answers.iter().map(Record::record_type);
+        kinds.any(|kind| kind == RecordType::RRSIG)
     }
 
     pub(crate) fn is_truncated(&self) -> bool {
@@ -235,7 +310,7 @@ impl Reply {
         let question = self
             .question
             .as_ref()
-            .filter(|question| question.kind == RecordType::SOA && self.flags & 0x0400 != 0)?;
+            .filter(|question| question.kind == RecordType::SOA && self.is_authoritative())?;
         let denial = RecordSet {
             content: RecordSet::DENIAL.to_owned(),
             signed_message: None,
@@ -254,7 +329,7 @@ impl Reply {
             .filter(|subject| subject.class == DNSClass::IN)?;
         let mut zone = ZoneView {
             name: subject.name.as_str().into(),
-            authoritative: self.flags & 0x0400 != 0,
+            authoritative: self.is_authoritative(),
             signatures_asked,
             ..ZoneView::default()
         };
@@ -284,10 +359,9 @@ impl Reply {
         }
         lines.sort_unstable();
         lines.dedup();
-        let signed = (self.answers.iter()).any(|record| record.record_type() == RecordType::RRSIG);
         let set = Some(Arc::new(RecordSet {
             content: lines.join(" "),
-            signed_message: signed.then(|| message.into()),
+            signed_message: self.is_signed().then(|| message.into()),
         }));
         match subject.kind {
             RecordType::SOA => zone.soa = set,
@@ -308,105 +382,4 @@ pub(crate) fn join_values(mut values: Vec<Vec<u8>>) -> Option<Identifier> {
 }
 
 #[cfg(test)]
-pub(crate) mod tests {
-    use hickory_proto::rr::rdata::TXT;
-    use proptest::prelude::*;
-
-    use super::*;
-
-    /// A reply with one TXT record for each list of strings.
-    pub(crate) fn txt_reply(question: &Question, records: &[&[&[u8]]]) -> Message {
-        let query = Message::from_vec(&question.encode(7, false, false).unwrap()).unwrap();
-        let mut message = query.into_response();
-        for strings in records {
-            let data = RData::TXT(TXT::try_new(strings.iter().copied()).unwrap());
-            message.add_answer(Record::from_rdata(
-                Name::from_ascii(&question.name).unwrap(),
-                0,
-                data,
-            ));
-        }
-        message
-    }
-
-    fn shown(message: &Message, identity_name: Option<&str>) -> Vec<String> {
-        let reply = Reply::parse(&message.to_vec().unwrap()).unwrap();
-        reply
-            .identifiers(identity_name)
-            .iter()
-            .map(ToString::to_string)
-            .collect()
-    }
-
-    #[test]
-    fn strings_are_joined_and_records_sorted() {
-        let message = txt_reply(&Question::chaos(ID_SERVER), &[&[b"z"], &[b"ns1", b".ams"]]);
-        assert_eq!(shown(&message, None), ["ns1.ams z"]);
-    }
-
-    #[test]
-    fn a_version_or_an_empty_string_is_no_identifier() {
-        assert!(
-            shown(
-                &txt_reply(&Question::chaos("version.bind."), &[&[b"9.18"]]),
-                None
-            )
-            .is_empty()
-        );
-        assert!(shown(&txt_reply(&Question::chaos(HOSTNAME_BIND), &[&[b""]]), None).is_empty());
-    }
-
-    #[test]
-    fn an_identity_name_replaces_the_chaos_names() {
-        let name = Some("who.example.");
-        let ordinary = txt_reply(
-            &Question::internet("who.example.", RecordType::TXT),
-            &[&[b"a"]],
-        );
-        assert_eq!(shown(&ordinary, name), ["a"]);
-        assert!(
-            shown(
-                &txt_reply(&Question::chaos(HOSTNAME_BIND), &[&[b"b"]]),
-                name
-            )
-            .is_empty()
-        );
-    }
-
-    #[test]
-    fn a_reply_may_leave_the_question_out_but_not_change_it() {
-        let asked = Question::chaos(HOSTNAME_BIND);
-        let fits = |message: &Message| {
-            Reply::parse(&message.to_vec().unwrap())
-                .unwrap()
-                .answers(&asked)
-        };
-        let mut bare = txt_reply(&asked, &[&[b"a"]]);
-        bare.queries.clear();
-        assert!(fits(&bare));
-        assert_eq!(shown(&bare, None), ["a"]);
-        assert!(fits(&txt_reply(
-            &Question::internet("HOSTNAME.bind.", RecordType::TXT),
-            &[]
-        )));
-        assert!(!fits(&txt_reply(&Question::chaos(ID_SERVER), &[&[b"a"]])));
-        assert!(
-            !Reply::parse(&asked.encode(7, true, false).unwrap())
-                .unwrap()
-                .answers(&asked)
-        );
-    }
-
-    proptest! {
-        #![proptest_config(crate::testing::seeded(1024))]
-
-        #[test]
-        fn a_damaged_message_keeps_its_header(at in 12usize..60, byte: u8, length in 12usize..70) {
-            let mut bytes = txt_reply(&Question::chaos(HOSTNAME_BIND), &[&[b"ns1.ams"]]).to_vec().unwrap();
-            let at = at.min(bytes.len() - 1);
-            bytes[at] = byte;
-            bytes.truncate(length);
-            prop_assert_eq!(Reply::parse(&bytes).unwrap().flag_names(), ["qr"]);
-        }
-    }
-}
+pub(crate) mod tests;

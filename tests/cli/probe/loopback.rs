@@ -112,7 +112,7 @@ fn truncation_falls_back_to_tcp() {
     let server = serve(|query, _| vec![answer(query, None).truncate()]);
     let listener = TcpListener::bind(("127.0.0.1", server.port)).unwrap();
     thread::spawn(move || {
-        for mut stream in listener.incoming().take(3).map(Result::unwrap) {
+        for mut stream in listener.incoming().take(30).map(Result::unwrap) {
             let mut length = [0; 2];
             stream.read_exact(&mut length).unwrap();
             let mut query = vec![0; u16::from_be_bytes(length).into()];

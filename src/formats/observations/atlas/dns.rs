@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use hickory_proto::rr::RecordType;
+use hickory_proto::rr::{DNSClass, RecordType};
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::{AtlasResult, number};
 use crate::formats::observations::pool::Pool;
-use crate::formats::wire::dns::{Question, canonical_name, join_values};
+use crate::formats::wire::dns::{Question, Reply, canonical_name, join_values};
 use crate::io::json_stream;
-use crate::model::{Dns, DnsOutcome, Identifier, Rtt};
+use crate::model::{Answer, Answers, Dns, DnsOutcome, Identifier, Rtt};
 
 /// Errors that mean that a query left the probe. Any other error means that it was never sent.
 const NETWORK_ERRORS: [&str; 6] = [
@@ -23,7 +23,7 @@ const NETWORK_ERRORS: [&str; 6] = [
 ];
 
 #[derive(Deserialize)]
-struct Answer {
+struct RawReply {
     rt: Option<Value>,
     qt: Option<Value>,
     abuf: Option<String>,
@@ -34,7 +34,7 @@ struct Answer {
 
 pub(super) fn read(part: &AtlasResult, pool: &mut Pool) -> Result<Dns, String> {
     let answer = (part.result.as_ref())
-        .map(|raw| json_stream::parse::<Answer>(raw.get().as_bytes()))
+        .map(|raw| json_stream::parse::<RawReply>(raw.get().as_bytes()))
         .transpose()?
         .filter(|answer| {
             answer.rt.is_some() || answer.abuf.is_some() || !answer.answers.is_empty()
@@ -92,8 +92,23 @@ pub(super) fn read(part: &AtlasResult, pool: &mut Pool) -> Result<Dns, String> {
     if let Some(reply) = reply.as_ref().map(Arc::as_ref) {
         dns.header = Some(reply.header());
         dns.zone = reply.zone.clone().map(|zone| pool.zone(zone));
+        let answer = reply.meaning().filter(|_| !asked_for_identity);
+        dns.answers = answer.and_then(|answer| read_answers(reply, answer, pool));
     }
     Ok(dns)
+}
+
+/// Any question that is neither for the identifier nor about a zone's apex is a check.
+fn read_answers(reply: &Reply, answer: Answer, pool: &mut Pool) -> Option<Arc<Answers>> {
+    let question = reply.subject()?;
+    let apex_kinds = [RecordType::SOA, RecordType::NS, RecordType::DNSKEY];
+    let is_about_apex = apex_kinds.contains(&question.kind) && !answer.is_referral;
+    (question.class == DNSClass::IN && !is_about_apex).then(|| {
+        pool.answers(Answers {
+            checks: vec![answer],
+            ..Answers::default()
+        })
+    })
 }
 
 /// The probe's own summary of TXT records, which is all there is when `abuf` was switched off.

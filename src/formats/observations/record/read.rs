@@ -1,0 +1,327 @@
+//! Turns a record into an observation, from its messages and hops alone.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use hickory_proto::rr::{DNSClass, RecordType};
+use serde::Deserialize;
+
+use super::turns::Turns;
+use super::{Failure, Phase, QueryRecord, Record, TraceMethod, TraceRecord, Transport, VERSION};
+use crate::formats::observations::pool::Pool;
+use crate::formats::wire::dns::{HOSTNAME_BIND, ID_SERVER, Reply};
+use crate::io::json_stream;
+use crate::model::{
+    Answers, Dns, DnsOutcome, Header, Observation, Pairing, Position, Rcode, Rtt, ServerReplies,
+    Time, Trace, ZoneView,
+};
+
+/// A query that got a reply.
+struct Exchange<'a> {
+    query: &'a QueryRecord,
+    reply: Arc<Reply>,
+    second_reply: Option<Arc<Reply>>,
+    /// It went by the flow's own transport. A retry over TCP is another flow, and may reach another server.
+    on_flow: bool,
+}
+
+/// Reads one record. It gives no observation if its target had no address.
+pub(in crate::formats::observations) fn read(
+    object: &[u8],
+    pool: &mut Pool,
+) -> Result<Option<(IpAddr, Observation)>, String> {
+    let record = parse(object)?;
+    let Some(service) = record.target else {
+        return Ok(None);
+    };
+    let exchanges = exchanges(&record, pool)?;
+    let time = Time::from_seconds(record.time);
+    let mut observation = Observation::new(pool.vantage_point(&record.vantage_point), time);
+    observation.origin = record.source_port.into();
+    if let Some((latitude, longitude)) = record.latitude.zip(record.longitude) {
+        observation.position = Some(Position::new(latitude, longitude)?);
+    }
+    observation.ping = record
+        .ping
+        .as_ref()
+        .and_then(|ping| Rtt::from_ms(ping.rtt_ms?));
+    observation.dns = Some(read_flow(&record, &exchanges, pool));
+    if let Some(trace) = &record.trace {
+        observation.trace = Some(pool.trace(read_trace(trace, service, &exchanges)));
+    }
+    Ok(Some((service, observation)))
+}
+
+fn parse(object: &[u8]) -> Result<Record, String> {
+    #[derive(Deserialize)]
+    struct Versioned {
+        version: u32,
+    }
+    let known = |version: u32| match version {
+        VERSION => Ok(()),
+        _ => Err(format!(
+            "record version {version} needs a newer anyscope; this one reads {VERSION}"
+        )),
+    };
+    let record: Record = json_stream::parse(object).or_else(|cause| {
+        json_stream::parse::<Versioned>(object).map_or(Ok(()), |record| known(record.version))?;
+        Err(cause)
+    })?;
+    known(record.version).map(|()| record)
+}
+
+fn exchanges<'a>(record: &'a Record, pool: &mut Pool) -> Result<Vec<Exchange<'a>>, String> {
+    let answered = || {
+        record
+            .queries
+            .iter()
+            .filter(|query| query.message.is_some())
+    };
+    let over_udp = answered().any(|query| query.transport == Transport::Udp);
+    let mut reply_to = |query: &QueryRecord| {
+        let reply = query
+            .message
+            .as_ref()
+            .and_then(|message| pool.reply(message));
+        reply.ok_or("a message is not DNS in base64")
+    };
+    let mut exchanges = Vec::new();
+    for query in answered() {
+        exchanges.push(Exchange {
+            query,
+            reply: reply_to(query)?,
+            second_reply: query
+                .second_reply
+                .as_deref()
+                .map(&mut reply_to)
+                .transpose()?,
+            on_flow: over_udp == (query.transport == Transport::Udp),
+        });
+    }
+    Ok(exchanges)
+}
+
+fn read_trace(trace: &TraceRecord, service: IpAddr, exchanges: &[Exchange<'_>]) -> Trace {
+    if let Some(other) = trace.learned_from {
+        return Trace {
+            service_rtt: None,
+            last_hop_rtt: None,
+            ..Trace::from_hops(other, &trace.hops(), Pairing::Weak)
+        };
+    }
+    let confirmed = exchanges.iter().any(|Exchange { query, reply, .. }| {
+        query.phase == Phase::After && query.transport == Transport::Udp && !reply.is_truncated()
+    });
+    let pairing = match trace.method {
+        TraceMethod::Dns if confirmed => Pairing::Strong,
+        _ => Pairing::Weak,
+    };
+    Trace::from_hops(service, &trace.hops(), pairing)
+}
+
+fn read_flow(record: &Record, exchanges: &[Exchange<'_>], pool: &mut Pool) -> Dns {
+    if exchanges.is_empty() {
+        return unanswered(record);
+    }
+    let on_flow = Vec::from_iter(exchanges.iter().filter(|exchange| exchange.on_flow));
+    let replies = Vec::from_iter(on_flow.iter().map(|exchange| &*exchange.reply));
+    let is_later = |exchange: &&Exchange<'_>| exchange.query.phase != Phase::Before;
+    let is_traced = record
+        .trace
+        .as_ref()
+        .is_some_and(|trace| trace.learned_from.is_none());
+    let before_trace = on_flow.iter().position(is_later).filter(|_| is_traced);
+    let identity_name = pool.identity_name.clone();
+    let turns = Turns::of(&replies, before_trace, identity_name.as_deref());
+    let mut reader = ServerReader {
+        record,
+        pool,
+        identity_name: identity_name.as_deref(),
+        nsid_is_nonce: turns.nsid_is_nonce,
+    };
+    if !turns.several_servers() {
+        return reader.read(&Vec::from_iter(exchanges), true);
+    }
+    // Replies that do not say who gave them are kept together, as a server without an identifier.
+    let mut groups = BTreeMap::<_, Vec<&Exchange<'_>>>::new();
+    for (index, &exchange) in on_flow.iter().enumerate() {
+        let server = turns.servers[index];
+        let key = (server.is_none(), server, turns.on_route.contains(&index));
+        groups.entry(key).or_default().push(exchange);
+    }
+    let retries = exchanges.iter().filter(|exchange| !exchange.on_flow);
+    for retry in retries {
+        let on_route = turns.on_route.len() == on_flow.len();
+        groups
+            .entry((true, None, on_route))
+            .or_default()
+            .push(retry);
+    }
+    let by_server = Box::from_iter(groups.iter().map(|(&(_, server, on_route), own)| {
+        let mut dns = reader.read(own, server.is_some());
+        if server.is_none() {
+            dns.identifiers = Arc::default();
+            dns.outcome = DnsOutcome::AnsweredOther;
+        }
+        ServerReplies { dns, on_route }
+    }));
+    Dns {
+        zone: None,
+        answers: None,
+        by_server: by_server.clone(),
+        ..by_server[0].dns.clone()
+    }
+}
+
+fn unanswered(record: &Record) -> Dns {
+    let queries = record.queries.iter();
+    let sent = queries.filter(|query| query.failure != Some(Failure::NotSent));
+    let tries = sent.fold(0u8, |sum, query| sum.saturating_add(query.attempts));
+    let outcome = match tries {
+        0 => DnsOutcome::NotSent,
+        _ => DnsOutcome::NoReply,
+    };
+    Dns {
+        tries,
+        ..Dns::new(outcome)
+    }
+}
+
+struct ServerReader<'a> {
+    record: &'a Record,
+    pool: &'a mut Pool,
+    identity_name: Option<&'a str>,
+    nsid_is_nonce: bool,
+}
+
+impl ServerReader<'_> {
+    /// Sums up some replies, of which there is at least one. `one_server` says that one server gave them all.
+    fn read(&mut self, exchanges: &[&Exchange<'_>], one_server: bool) -> Dns {
+        let on_flow = || exchanges.iter().filter(|exchange| exchange.on_flow);
+        let names = |exchange: &&Exchange<'_>| {
+            let mut names = exchange.reply.identifiers(self.identity_name);
+            names.retain(|name| !self.nsid_is_nonce || exchange.reply.nsid.as_ref() != Some(name));
+            names
+        };
+        let mut identifiers = Vec::from_iter(on_flow().flat_map(names));
+        if identifiers.is_empty() {
+            let mut all = exchanges.iter().map(names);
+            identifiers = all.find(|names| !names.is_empty()).unwrap_or_default();
+        }
+        let was_asked = exchanges
+            .iter()
+            .any(|exchange| self.asks_identity(exchange));
+        let mut dns = Dns::new(if was_asked || !identifiers.is_empty() {
+            DnsOutcome::Answered
+        } else {
+            DnsOutcome::AnsweredOther
+        });
+        dns.identifiers = self.pool.identifiers(identifiers);
+        dns.header = Some(Header {
+            recursion_available: on_flow().any(|one| one.reply.header().recursion_available),
+            ..exchanges[0].reply.header()
+        });
+        // A forged first reply would give the injector's distance, not the server's.
+        let uncontested = on_flow().filter(|exchange| exchange.second_reply.is_none());
+        dns.rtt = uncontested
+            .filter_map(|one| Rtt::from_ms(one.query.rtt_ms?))
+            .min();
+        // Without a zone, the SOA query only carried the NSID option.
+        let zone = self.record.zone.as_ref();
+        let zone = zone.and_then(|zone| read_zone(zone, exchanges, one_server));
+        dns.zone = zone.map(|zone| self.pool.zone(zone));
+        dns.answers = self.read_answers(exchanges);
+        dns
+    }
+
+    /// Whether the server was asked who it is, and did not merely object to the form of the query.
+    fn asks_identity(&self, Exchange { query, reply, .. }: &Exchange<'_>) -> bool {
+        let objects = [Rcode::FORMERR, Rcode::BADVERS].contains(&reply.header().rcode);
+        let asked = match reply.subject() {
+            Some(question) => question.asks_identity(self.identity_name),
+            None => {
+                let name = query.question.split(' ').next();
+                let usual = [Some(HOSTNAME_BIND), Some(ID_SERVER)].contains(&name);
+                self.identity_name.map_or(usual, |own| name == Some(own))
+            }
+        };
+        asked && !(query.edns && objects)
+    }
+
+    fn read_answers(&mut self, exchanges: &[&Exchange<'_>]) -> Option<Arc<Answers>> {
+        let mut answers = Answers::default();
+        for exchange in exchanges
+            .iter()
+            .filter(|exchange| self.is_about_data(exchange))
+        {
+            let is_check = !self.is_about_apex(&exchange.reply);
+            if !is_check && exchange.second_reply.is_none() {
+                continue;
+            }
+            let first = exchange.reply.meaning();
+            let second = exchange
+                .second_reply
+                .as_ref()
+                .and_then(|reply| reply.meaning());
+            if let Some((first, second)) = first.clone().zip(second).filter(|(a, b)| a != b) {
+                answers.conflicts.push([first, second]);
+            }
+            let was_retried = exchange.query.edns && exchange.reply.may_refuse_edns();
+            answers
+                .checks
+                .extend(first.filter(|_| is_check && !was_retried));
+        }
+        answers.checks.sort_unstable();
+        answers.checks.dedup();
+        (answers != Answers::default()).then(|| self.pool.answers(answers))
+    }
+
+    /// Each server has its own answer to a question for the identifier, and `probe` asks that first.
+    fn is_about_data(&self, exchange: &Exchange<'_>) -> bool {
+        let first = &self.record.queries[0].question;
+        exchange.reply.subject().is_some_and(|question| {
+            question.class == DNSClass::IN
+                && !question.asks_identity(None)
+                && exchange.query.question != *first
+        })
+    }
+
+    fn is_about_apex(&self, reply: &Reply) -> bool {
+        let apex = self.record.zone.as_deref();
+        reply.subject().is_some_and(|question| match apex {
+            Some(zone) => {
+                let kinds = [RecordType::SOA, RecordType::NS, RecordType::DNSKEY];
+                question.name == zone && kinds.contains(&question.kind)
+            }
+            None => question.name == "." && question.kind == RecordType::SOA,
+        })
+    }
+}
+
+fn read_zone(name: &str, exchanges: &[&Exchange<'_>], one_server: bool) -> Option<ZoneView> {
+    let mut parts = exchanges.iter().filter_map(|exchange| {
+        let part = exchange
+            .reply
+            .zone
+            .as_ref()
+            .filter(|part| *part.name == *name)?;
+        Some((exchange.on_flow, part))
+    });
+    let (on_flow, first) = parts.next()?;
+    let mut zone = first.clone();
+    let mut one_server = one_server && on_flow;
+    let mut confirmed = false;
+    for (on_flow, part) in parts {
+        // A second SOA with the first one's serial shows that no update came in between.
+        confirmed |= zone.ns.is_some() && part.serial.is_some() && part.serial == zone.serial;
+        one_server &= part.keys.is_some() || on_flow;
+        zone.serial = zone.serial.or(part.serial);
+        zone.signatures_asked &= part.signatures_asked;
+        zone.soa = zone.soa.or_else(|| part.soa.clone());
+        zone.ns = zone.ns.or_else(|| part.ns.clone());
+        zone.keys = zone.keys.or_else(|| part.keys.clone());
+    }
+    zone.serial_held = confirmed && one_server;
+    Some(zone)
+}

@@ -1,0 +1,58 @@
+//! What a server said to a question other than the one for its identifier.
+
+use std::fmt;
+
+use hickory_proto::op::ResponseCode;
+
+/// A name whose first label starts like this was made up, so that no zone can hold it.
+pub(crate) const ABSENT_LABEL_PREFIX: &str = "anyscope-nx-";
+
+/// A response code with its upper bits from the OPT record (RFC 6891, section 6.1.3).
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Rcode(pub(crate) u16);
+
+impl Rcode {
+    pub(crate) const NOERROR: Self = Self(0);
+    pub(crate) const FORMERR: Self = Self(1);
+    pub(crate) const NXDOMAIN: Self = Self(3);
+    pub(crate) const NOTIMP: Self = Self(4);
+    pub(crate) const BADVERS: Self = Self(16);
+
+    /// Whether the server dealt with the question, even if only to say that the name does not exist.
+    pub(crate) fn is_answer(self) -> bool {
+        self == Self::NOERROR || self == Self::NXDOMAIN
+    }
+}
+
+impl fmt::Display for Rcode {
+    /// As dig prints it.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match <ResponseCode as From<u16>>::from(self.0) {
+            _ if *self == Self::BADVERS => f.write_str("BADVERS"),
+            ResponseCode::Unknown(code) => write!(f, "rcode {code}"),
+            known => f.write_str(&format!("{known:?}").to_uppercase()),
+        }
+    }
+}
+
+/// A reply's meaning. Honest servers with the same data give equal answers, whatever their software.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Answer {
+    /// Such as `www.example. A`. A made-up name is written as `*.example. A`.
+    pub(crate) question: String,
+    pub(crate) rcode: Rcode,
+    /// The answer section, or for a referral its NS and DS records. Sorted, and without TTLs or signatures.
+    pub(crate) records: Vec<String>,
+    /// The addresses that came with a referral. A server may leave some out for lack of room.
+    pub(crate) glue: Vec<String>,
+    pub(crate) is_referral: bool,
+}
+
+/// The answers that an audit compares, beyond the zone's apex.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct Answers {
+    /// To check names, and to the name that cannot exist. Sorted.
+    pub(crate) checks: Vec<Answer>,
+    /// The first and the second reply, where one query got two that say different things.
+    pub(crate) conflicts: Vec<[Answer; 2]>,
+}
