@@ -90,9 +90,9 @@ impl Service {
                 .collect(),
             routers: node.routers.clone(),
             vantage_points: node
-                .witnesses
+                .seen_from
                 .iter()
-                .map(|witness| witness.vantage_point.to_string())
+                .map(|point| point.vantage_point.to_string())
                 .collect(),
         };
         self.0.nodes.iter().map(public).collect()

@@ -140,7 +140,7 @@ pub(crate) fn audit(analysis: &Analysis<'_>, standards: &Standards<'_>) -> Audit
 fn nodes_of(service: &Service<'_>, discovery: &Discovery) -> Vec<Option<usize>> {
     let mut node_of = discovery.node_of_sightings(service);
     let mut start = 0;
-    for own in service.sightings.chunk_by(|a, b| a.witness == b.witness) {
+    for own in service.sightings.chunk_by(|a, b| a.point == b.point) {
         let nodes = &mut node_of[start..start + own.len()];
         start += own.len();
         let reached: BTreeSet<usize> = nodes.iter().flatten().copied().collect();
@@ -155,10 +155,7 @@ fn nodes_of(service: &Service<'_>, discovery: &Discovery) -> Vec<Option<usize>> 
 
 /// Lends an answer about the zone the trace and the name that its vantage point saw nearest in time.
 fn with_context(mut service: Service<'_>, window: u32) -> Service<'_> {
-    for own in service
-        .sightings
-        .chunk_by_mut(|a, b| a.witness == b.witness)
-    {
+    for own in service.sightings.chunk_by_mut(|a, b| a.point == b.point) {
         let others = own.to_vec();
         for result in own.iter_mut().filter(|result| {
             result.zone().is_some_and(|zone| zone.authoritative) && !result.unsteady

@@ -6,6 +6,7 @@
 mod baseline;
 pub(crate) mod content;
 pub(crate) mod diff;
+pub(crate) mod hints;
 pub(crate) mod history;
 pub(crate) mod inventory;
 pub(crate) mod latency;
@@ -17,20 +18,23 @@ pub(crate) mod score;
 pub(crate) mod sighting;
 pub(crate) mod survey;
 pub(crate) mod tally;
+pub(crate) mod thresholds;
 pub(crate) mod vantage;
 
 use std::net::IpAddr;
 
-pub(crate) use node::{Basis, Confidence, Discovery, Node, Reason, SetAside};
+use rayon::prelude::*;
+
+pub(crate) use node::{Basis, Bounds, Confidence, Discovery, Node, Reason, SetAside};
 pub(crate) use sighting::{DEFAULT_PAIRING_WINDOW, Service, Sighting};
 
-use crate::model::{Gazetteer, Observations, Rule};
+use crate::model::{Exchanges, Gazetteer, Observations, Rule};
 
 /// How observations are grouped into nodes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum Method {
-    /// Weigh identifiers, routers, names and times.
+    /// Weigh identifiers, routers, names and RTTs.
     #[default]
     Auto,
     /// The ACE paper's union of identifiers and router blocks.
@@ -67,6 +71,7 @@ impl Method {
 pub(crate) struct Knowledge<'a> {
     pub(crate) rules: &'a [Rule],
     pub(crate) gazetteer: &'a Gazetteer,
+    pub(crate) exchanges: &'a Exchanges,
     /// How far apart, in seconds, a DNS result and a trace may be and still be paired.
     pub(crate) pairing_window: u32,
     /// The services to report on. Empty means all.
@@ -78,6 +83,7 @@ impl<'a> Knowledge<'a> {
         Self {
             rules,
             gazetteer,
+            exchanges: Exchanges::NONE,
             pairing_window: DEFAULT_PAIRING_WINDOW,
             only: &[],
         }
@@ -117,12 +123,25 @@ impl<'a> Analysis<'a> {
             address,
             observations,
             self.knowledge.pairing_window,
+            self.knowledge.gazetteer,
         ))
     }
 
     /// One at a time, so that a survey never holds the sightings of all services at once.
     pub(crate) fn services(&self) -> impl Iterator<Item = Service<'a>> {
         self.addresses().filter_map(|address| self.service(address))
+    }
+
+    /// Works on the services on all cores. The results are in the order of the addresses.
+    pub(crate) fn map_services<T: Send>(
+        &self,
+        work: impl Fn(usize, Service<'a>) -> T + Sync,
+    ) -> Vec<T> {
+        let addresses = Vec::from_iter(self.addresses());
+        let numbered = addresses.into_par_iter().enumerate();
+        numbered
+            .filter_map(|(index, address)| Some(work(index, self.service(address)?)))
+            .collect()
     }
 
     pub(crate) fn discover(&self, service: &Service<'a>, method: Method) -> Discovery {
@@ -132,7 +151,11 @@ impl<'a> Analysis<'a> {
             Method::Latency => discovery.nodes = latency::nodes(service),
             _ => discovery.nodes = baseline::nodes(service, method),
         }
-        for node in &mut discovery.nodes {
+        for node in discovery
+            .nodes
+            .iter_mut()
+            .filter(|_| method != Method::Auto)
+        {
             locate::place(node, self.knowledge);
         }
         discovery.finish(service);

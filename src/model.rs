@@ -36,7 +36,7 @@ pub(crate) use observation::{
     Dns, DnsOutcome, Header, Observation, Observations, ServerReplies, VantagePoint, Vantages,
 };
 pub(crate) use origin::{Asn, Location, Locator, Origins, Route};
-pub(crate) use place::{Disc, Gazetteer, Landmark, METRO_KM, Position};
+pub(crate) use place::{Disc, Exchange, Exchanges, Gazetteer, Landmark, METRO_KM, Position};
 pub(crate) use round_trips::{
     Client, ClientIndex, Destination, RoundTrip, RoundTrips, SERVICE, Scope,
 };

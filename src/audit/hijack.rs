@@ -31,7 +31,7 @@ struct Standing {
     behind_known_router: bool,
     in_baseline: bool,
     operators_nodes: usize,
-    witnesses: usize,
+    seen_from: usize,
 }
 
 /// `strangers` tells for each node whether its name, or the lack of one, is not the operator's.
@@ -112,7 +112,7 @@ pub(super) fn check(case: &mut Case<'_>, strangers: &[bool]) {
                     members,
                     &format!(
                         "{lead}, where {} saw {}",
-                        plural(best.witnesses, "vantage point"),
+                        plural(best.seen_from, "vantage point"),
                         quoted(honest)
                     ),
                 );
@@ -175,8 +175,8 @@ fn standing(case: &Case<'_>, strangers: &[bool], content: &str, members: &[usize
             .map(|&member| case.node_of[member])
             .collect::<BTreeSet<_>>()
             .len(),
-        witnesses: sightings()
-            .map(|sighting| sighting.witness)
+        seen_from: sightings()
+            .map(|sighting| sighting.point)
             .collect::<BTreeSet<_>>()
             .len(),
     }
@@ -360,7 +360,7 @@ fn report(case: &mut Case<'_>, faults: Faults) {
     }
     for (mut members, lines) in groups.into_values() {
         // The same server's other answers, in which a packet was lost, have the same cause.
-        let source = |sighting: &Sighting<'_>| (sighting.witness, sighting.identifiers.to_vec());
+        let source = |sighting: &Sighting<'_>| (sighting.point, sighting.identifiers.to_vec());
         let sources: BTreeSet<_> = members
             .iter()
             .map(|&member| source(&case.service.sightings[member]))

@@ -8,10 +8,10 @@ use crate::discovery::score::{How, Outcome};
 use crate::discovery::{Basis, Node, Reason};
 use crate::model::{Block, TruthEntry, is_public, some_of};
 
-/// With this many witnesses, a node's own style has had the chance to count as the service's.
-const ESTABLISHED_WITNESSES: usize = 3;
+/// With this many vantage points, a node's own style has had the chance to count as the service's.
+const ESTABLISHED_VANTAGE_POINTS: usize = 3;
 
-/// However many witnesses it has, a name is the exception if this many nodes follow one scheme.
+/// However many vantage points it has, a name is the exception if this many nodes follow one scheme.
 const NODES_FOR_EACH_EXCEPTION: usize = 3;
 
 fn is_named(node: &Node) -> bool {
@@ -51,7 +51,7 @@ pub(super) fn strangers(case: &Case<'_>) -> Vec<bool> {
     let named_witnesses: usize = nodes
         .iter()
         .filter(|node| is_named(node))
-        .map(|node| node.witnesses.len())
+        .map(|node| node.seen_from.len())
         .sum();
     let in_scheme: Vec<&Node> = nodes
         .iter()
@@ -85,7 +85,7 @@ pub(super) fn strangers(case: &Case<'_>) -> Vec<bool> {
         if !is_named(node) {
             // Without a list, it is the lack of a name that must be the exception.
             let others_are_named =
-                by_reference.is_some() || named_witnesses >= node.witnesses.len();
+                by_reference.is_some() || named_witnesses >= node.seen_from.len();
             let asked = sightings()
                 .any(|sighting| sighting.is_anonymous() || !sighting.identifiers.is_empty());
             let listed_routers = case.score.is_some() && router_known == Some(false);
@@ -101,9 +101,9 @@ pub(super) fn strangers(case: &Case<'_>) -> Vec<bool> {
             None if scheme_prevails && node.basis == Basis::Identifier => {
                 !names.iter().any(|name| scheme.admits(name))
             }
-            None if node.witnesses.len() >= ESTABLISHED_WITNESSES
+            None if node.seen_from.len() >= ESTABLISHED_VANTAGE_POINTS
                 || node.basis != Basis::Identifier
-                || nodes.len() > 2 * ESTABLISHED_WITNESSES =>
+                || nodes.len() > 2 * ESTABLISHED_VANTAGE_POINTS =>
             {
                 false
             }
@@ -167,7 +167,7 @@ pub(super) fn check(case: &mut Case<'_>, strangers: &[bool]) {
             unlisted(case, index, &members);
         }
     }
-    // The merger sets a foreign name with one witness aside, even behind a router of its own.
+    // The merger sets a foreign name with one vantage point aside, even behind a router of its own.
     let known: BTreeSet<Block> = discovery
         .nodes
         .iter()
@@ -259,8 +259,8 @@ fn unlisted(case: &mut Case<'_>, index: usize, members: &[usize]) {
         (Outcome::Overcount, Some((entry, How::Identifier)), _) if node.twin && is_overfull(case, entry) => {
             format!("{names} answers in two places, and the list has only {}", entry.name)
         }
-        (Outcome::Extra, _, _) if node.witnesses.len() == 1 && !names.contains(char::is_alphabetic) => {
- return case.note("some names of digits alone, with one witness and no entry: any stranger's would look the same"); }
+        (Outcome::Extra, _, _) if node.seen_from.len() == 1 && !names.contains(char::is_alphabetic) => {
+ return case.note("some names of digits alone, with one vantage point and no entry: any stranger's would look the same"); }
  (Outcome::Extra, _, _) if case.reference.lists_names => format!("{names} fits the operator's naming, but no entry of the list has it"),
         (Outcome::Extra, _, Some(place)) if case.reference.lists_places => {
             format!("{names} fits the operator's naming, but the list has no entry near {}", place.label())

@@ -26,7 +26,7 @@ pub(super) fn check(case: &mut Case<'_>, analysis: &Analysis<'_>) {
             .iter()
             .filter(|sighting| sighting.recursion_available() == Some(flag));
         matching
-            .map(|sighting| sighting.witness)
+            .map(|sighting| sighting.point)
             .collect::<BTreeSet<_>>()
             .len()
     };
@@ -75,7 +75,7 @@ pub(super) fn check(case: &mut Case<'_>, analysis: &Analysis<'_>) {
             ));
         }
         if !lines.is_empty() {
-            let (members, evidence) = found.entry(sighting.witness).or_default();
+            let (members, evidence) = found.entry(sighting.point).or_default();
             members.push(index);
             evidence.extend(lines);
         }
@@ -90,7 +90,7 @@ fn serves_zone(sighting: &Sighting<'_>) -> bool {
 }
 
 fn path_time(case: &Case<'_>, sighting: &Sighting<'_>) -> Option<Rtt> {
-    case.service.path_rtts[sighting.witness as usize]
+    case.service.path_rtts[sighting.point as usize]
 }
 
 /// A real server's name, passed on by proxies, must not join their findings into one.

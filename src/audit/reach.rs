@@ -33,7 +33,7 @@ impl<'a> Reach<'a> {
         }
         let service = case.service;
         let (mut members, mut start, mut reaching) = (Vec::new(), 0, 0);
-        for own in service.sightings.chunk_by(|a, b| a.witness == b.witness) {
+        for own in service.sightings.chunk_by(|a, b| a.point == b.point) {
             let indices = start..start + own.len();
             start = indices.end;
             let results = || own.iter().filter_map(|sighting| sighting.dns);

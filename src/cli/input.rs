@@ -10,9 +10,9 @@ use super::{parse_duration, warn};
 use crate::discovery::Knowledge;
 use crate::formats::observations::{self, Loaded};
 use crate::formats::reference::gazetteer::GAZETTEER;
-use crate::formats::reference::{rules, truth, vantages};
+use crate::formats::reference::{exchanges, rules, truth, vantages};
 use crate::formats::wire::dns::canonical_name;
-use crate::model::{Observations, Rule, Truth, Vantages};
+use crate::model::{Exchanges, Observations, Rule, Truth, Vantages, plural};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Input")]
@@ -24,6 +24,10 @@ pub(super) struct InputFlags {
     /// Positions of the vantage points: a table, or RIPE Atlas's probe list or archive.
     #[arg(long, value_name = "FILE")]
     vantage: Vec<PathBuf>,
+
+    /// PeeringDB's exchanges and their prefixes, as JSON. A router on an exchange places its node.
+    #[arg(long, value_name = "FILE")]
+    ixp: Vec<PathBuf>,
 
     /// Your own naming rules, which go before the built-in ones.
     #[arg(long, value_name = "FILE")]
@@ -47,13 +51,22 @@ pub(super) struct Input<'a> {
     flags: &'a InputFlags,
     rules: Vec<Rule>,
     vantages: Vantages,
+    exchanges: Exchanges,
 }
 
 impl InputFlags {
     pub(super) fn open(&self) -> anyhow::Result<Input<'_>> {
         // The places are unpacked while the input is read.
         std::thread::spawn(|| std::sync::LazyLock::force(&GAZETTEER));
+        let (exchanges, unusable) = exchanges::read(&self.ixp)?;
+        if unusable > 0 {
+            warn(format!(
+                "--ixp: left out, for being no prefix or having no exchange: {}",
+                plural(unusable, "prefix")
+            ));
+        }
         let mut input = Input {
+            exchanges,
             flags: self,
             rules: Vec::new(),
             vantages: Vantages::new(),
@@ -80,6 +93,7 @@ impl Input<'_> {
         Knowledge {
             rules: &self.rules,
             gazetteer: &GAZETTEER,
+            exchanges: &self.exchanges,
             pairing_window: window.unwrap_or(crate::discovery::DEFAULT_PAIRING_WINDOW),
             only: &self.flags.service,
         }

@@ -70,6 +70,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         history_period: arguments.by.map(Period::seconds),
     };
     let mut report = NodesReport::new(inventory::take(&analysis, &truth, &options));
+    report.hints().iter().for_each(super::warn);
     report.damaged_records = loaded.skipped.count;
     if let Some(name) = &arguments.explain {
         report.explain = inventory::find_nodes(&report.services, name)?;

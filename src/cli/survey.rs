@@ -56,7 +56,11 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let loaded = input.read(&arguments.files)?;
     let knowledge = input.knowledge();
     arguments.output.write(&SurveyReport {
-        judgements: survey(&Analysis::new(&loaded.observations, &knowledge), &listed),
+        judgements: survey(
+            &Analysis::new(&loaded.observations, &knowledge),
+            &listed,
+            &|| (),
+        ),
         zone_rows: arguments.per_zone,
     })?;
     Ok(ExitCode::SUCCESS)

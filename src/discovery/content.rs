@@ -30,7 +30,7 @@ pub(crate) fn dated_parts<'a>(service: &Service<'a>) -> Vec<Vec<(Edition<'a>, &'
         .collect();
     let no_update = |name: &str| serials.iter().filter(|(other, _)| *other == name).count() == 1;
     let mut all = Vec::with_capacity(service.sightings.len());
-    for own in service.sightings.chunk_by(|a, b| a.witness == b.witness) {
+    for own in service.sightings.chunk_by(|a, b| a.point == b.point) {
         all.extend(own.iter().map(|sighting| {
             let Some(zone) = sighting.zone().filter(|_| !sighting.unsteady) else {
                 return Vec::new();
@@ -93,7 +93,7 @@ pub(crate) fn usual_content<'a>(
                 .or_default()
                 .entry(content)
                 .or_default()
-                .add(sighting.witness);
+                .add(sighting.point);
         }
     }
     let commonest = |contents: BTreeMap<&'a str, Support>| {
@@ -119,7 +119,7 @@ pub(crate) fn variants(service: &Service<'_>) -> Vec<Variant> {
     // The serial is no part of a variant, so that a false server stays one node across updates.
     let mut numbers: BTreeMap<BTreeSet<&str>, Variant> = BTreeMap::from([(BTreeSet::new(), 0)]);
     let mut variants = Vec::with_capacity(parts.len());
-    for own in service.sightings.chunk_by(|a, b| a.witness == b.witness) {
+    for own in service.sightings.chunk_by(|a, b| a.point == b.point) {
         let indices = variants.len()..variants.len() + own.len();
         // A result that lost a packet, or asked for only a part, goes with the vantage point's others.
         let balanced = indices

@@ -46,13 +46,13 @@ impl<T> PerRun<T> {
 /// What happened to a node that only one of the runs saw.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Change {
-    /// Its witnesses were there before, and went elsewhere.
+    /// Its vantage points were there before, and went elsewhere.
     Appeared,
-    /// Its witnesses are still there, and go elsewhere or get no reply.
+    /// Its vantage points are still there, and go elsewhere or get no reply.
     Vanished,
-    /// Only new witnesses see it, so it may have been there before.
+    /// Only new vantage points see it, so it may have been there before.
     NewlyObserved,
-    /// Its witnesses are absent, so it may still be there.
+    /// Its vantage points are absent, so it may still be there.
     Unobserved,
 }
 
@@ -123,11 +123,11 @@ pub(crate) fn diff(old: &Analysis<'_>, new: &Analysis<'_>) -> Diff {
             .collect()
     };
     let services = new.services().filter_map(|now| {
-        let (both, is_new) = Service::joined(&old.service(now.address)?, &now);
+        let both = Service::joined(&old.service(now.address)?, &now);
         let mut ubiquitous = old.ubiquitous.clone();
         ubiquitous.extend(&new.ubiquitous);
         let analysis = Analysis { ubiquitous, ..*new };
-        Some(compare(&both, &is_new, &analysis))
+        Some(compare(&both, &analysis))
     });
     Diff {
         services: services.collect(),
@@ -150,8 +150,8 @@ fn nodes_by_router(nodes: &[Node]) -> BTreeMap<IpAddr, Option<usize>> {
     owners
 }
 
-/// `both` has the sightings of both runs, and `is_new` says of each whether it is from the new one.
-fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> ServiceDiff {
+/// `both` has the sightings of both runs.
+fn compare<'a>(both: &Service<'a>, analysis: &Analysis<'a>) -> ServiceDiff {
     let discovery = analysis.discover(both, Method::Auto);
     let point_count = both.vantage_points.len();
     let owners = nodes_by_router(&discovery.nodes);
@@ -159,12 +159,12 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
     let mut reached = vec![PerRun::<BTreeSet<usize>>::default(); point_count];
     let mut results = vec![PerRun::<Vec<_>>::default(); point_count];
     // For each node: the vantage points that reached it.
-    let mut witnesses = vec![PerRun::<BTreeSet<usize>>::default(); discovery.nodes.len()];
+    let mut seen_from = vec![PerRun::<BTreeSet<usize>>::default(); discovery.nodes.len()];
     let node_of = discovery.node_of_sightings(both);
-    for ((sighting, node), &is_new) in both.sightings.iter().zip(node_of).zip(is_new) {
-        let witness = sighting.witness as usize;
-        let run = if is_new { Run::New } else { Run::Old };
-        results[witness].get_mut(run).extend(sighting.dns);
+    for (sighting, node) in both.sightings.iter().zip(node_of) {
+        let point = sighting.point as usize;
+        let run = if sighting.is_new { Run::New } else { Run::Old };
+        results[point].get_mut(run).extend(sighting.dns);
         // A run that has only traces still shows the nodes behind known routers.
         let by_router = || {
             sighting
@@ -174,15 +174,15 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
                 .filter(|_| sighting.dns.is_none_or(|dns| !dns.answered()))
         };
         if let Some(node) = node.or_else(by_router) {
-            reached[witness].get_mut(run).insert(node);
-            witnesses[node].get_mut(run).insert(witness);
+            reached[point].get_mut(run).insert(node);
+            seen_from[node].get_mut(run).insert(point);
         }
     }
-    // Whether a witness of a node measured enough in the other run to show that the node was
+    // Whether a vantage point of a node measured enough in the other run to show that the node was
     // absent.
-    let shows_absence = |witness: usize, run: Run| {
-        let nodes = &reached[witness];
-        let results = results[witness].get(run);
+    let shows_absence = |point: usize, run: Run| {
+        let nodes = &reached[point];
+        let results = results[point].get(run);
         if nodes.get(run).is_empty() {
             got_no_reply(results.iter().copied(), point_count)
         } else {
@@ -190,7 +190,7 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
         }
     };
     let mut changes = Vec::new();
-    for (node, seen_by) in discovery.nodes.iter().zip(&witnesses) {
+    for (node, seen_by) in discovery.nodes.iter().zip(&seen_from) {
         let (points, absent_in) = match seen_by {
             PerRun { old, new } if new.is_empty() => (old, Run::New),
             PerRun { old, new } if old.is_empty() => (new, Run::Old),
@@ -198,7 +198,7 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
         };
         let in_both_runs = points
             .iter()
-            .filter(|&&witness| shows_absence(witness, absent_in))
+            .filter(|&&point| shows_absence(point, absent_in))
             .count();
         changes.push(NodeChange {
             change: match (absent_in, in_both_runs) {
@@ -211,7 +211,7 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
             identifiers: node.identifiers.clone(),
             vantage_points: points
                 .iter()
-                .map(|&witness| both.vantage_points[witness].clone())
+                .map(|&point| both.vantage_points[point].clone())
                 .collect(),
             in_both_runs,
         });
@@ -239,7 +239,7 @@ fn compare<'a>(both: &Service<'a>, is_new: &[bool], analysis: &Analysis<'a>) -> 
         }
     }
     let node_count = |run| {
-        witnesses
+        seen_from
             .iter()
             .filter(|seen_by| !seen_by.get(run).is_empty())
             .count()

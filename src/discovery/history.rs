@@ -24,7 +24,7 @@ pub(crate) struct History {
 /// A vantage point, and the node that it reached if any.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 struct Visit {
-    witness: u32,
+    point: u32,
     node: Option<usize>,
 }
 
@@ -35,7 +35,7 @@ pub(crate) fn history(service: &Service<'_>, discovery: &Discovery, seconds: u32
     for (sighting, node) in service.sightings.iter().zip(node_of) {
         if let Some(time) = sighting.time {
             seen.entry(time.floor(seconds)).or_default().insert(Visit {
-                witness: sighting.witness,
+                point: sighting.point,
                 node,
             });
         }
@@ -46,7 +46,7 @@ pub(crate) fn history(service: &Service<'_>, discovery: &Discovery, seconds: u32
             *nodes.entry(node).or_default() += 1;
         }
         let vantage_points =
-            super::sighting::count_witnesses(visits.iter().map(|visit| visit.witness));
+            super::sighting::count_vantage_points(visits.iter().map(|visit| visit.point));
         Period {
             start,
             vantage_points,

@@ -4,8 +4,10 @@ use std::collections::HashSet;
 use std::panic::resume_unwind;
 use std::thread;
 
+use super::hints::{Hint, hints};
 use super::history::{History, history};
-use super::score::{Figures, Score, score};
+use super::locate::place_by_list;
+use super::score::{Figures, How, Score, score};
 use super::{Analysis, Discovery, Method, Node, Reason, Service};
 use crate::model::{Identifier, Position, Truth, TruthEntry, some_of};
 
@@ -32,7 +34,8 @@ pub(crate) struct Inventory<'a> {
     /// One for each method, or empty if they were not compared.
     pub(crate) methods: Vec<MethodResult>,
     pub(crate) history: Option<History>,
-    /// The positions of the vantage points that are witnesses of no node.
+    pub(crate) hints: Vec<Hint>,
+    /// The positions of the vantage points that reached no node.
     pub(crate) positions_without_node: Vec<Position>,
 }
 
@@ -49,7 +52,7 @@ pub(crate) fn take<'a>(
     truth: &'a Truth,
     options: &Options,
 ) -> Vec<Inventory<'a>> {
-    let inventories = analysis.services().enumerate().map(|(index, service)| {
+    analysis.map_services(|index, service| {
         let compare = !options.skip_comparison && index < SERVICES_COMPARED;
         of_service(
             analysis,
@@ -58,8 +61,7 @@ pub(crate) fn take<'a>(
             options,
             compare,
         )
-    });
-    inventories.collect()
+    })
 }
 
 fn of_service<'a>(
@@ -84,7 +86,7 @@ fn of_service<'a>(
         Vec::from_iter(others.map(|other| result_of(&analysis.discover(service, other))))
     };
     let mut methods = Vec::new();
-    let discovery = thread::scope(|scope| {
+    let mut discovery = thread::scope(|scope| {
         let others = compare.then(|| scope.spawn(run_other_methods));
         let discovery = analysis.discover(service, options.method);
         if let Some(others) = others {
@@ -94,8 +96,16 @@ fn of_service<'a>(
         discovery
     });
     methods.sort_by_key(|result| Method::ALL.iter().position(|&other| other == result.method));
+    let score = score_of(&discovery);
+    let matches = score.iter().flat_map(|score| &score.matches);
+    for (node, found) in discovery.nodes.iter_mut().zip(matches) {
+        if let Some((entry, How::Identifier | How::Router)) = found.entry {
+            place_by_list(node, entry);
+        }
+    }
     Inventory {
-        score: score_of(&discovery),
+        hints: hints(service, &discovery, entries),
+        score,
         methods,
         history: options
             .history_period
@@ -106,8 +116,8 @@ fn of_service<'a>(
 }
 
 fn positions_without_node(service: &Service<'_>, discovery: &Discovery) -> Vec<Position> {
-    let witnesses = discovery.nodes.iter().flat_map(|node| &node.witnesses);
-    let mut seen: HashSet<_> = witnesses.map(|witness| &witness.vantage_point).collect();
+    let seen_from = discovery.nodes.iter().flat_map(|node| &node.seen_from);
+    let mut seen: HashSet<_> = seen_from.map(|point| &point.vantage_point).collect();
     service
         .sightings
         .iter()

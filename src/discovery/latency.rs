@@ -1,134 +1,360 @@
-//! The speed of light: two vantage points whose discs cannot meet saw different nodes.
+//! What RTTs and positions say: where a node is, and whether some sightings were in several places.
+//!
+//! An RTT confines the node to a disc around the vantage point, so two discs that cannot meet show two
+//! nodes. But about one position in 70 is wrong, and each of those would show a node that is not there.
+//! So every conclusion here needs several vantage points, and a fair share of their neighbours.
 
+use super::thresholds::{
+    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, POOR_DETOUR, SAME_TOWN_MS,
+    USUAL_DETOUR, WRONG_POSITION_SHARE,
+};
 use super::{Basis, Node, Service};
-use crate::model::{Disc, Position};
+use crate::model::{Disc, METRO_KM, Position};
 
-/// Enough discs to outvote a wrong position, and few enough that all are informative.
-const JURY: usize = 7;
+/// Each round drops half of the unsupported seeds, so few inputs need more than ten.
+const MAX_ROUNDS: usize = 24;
 
-/// Fibre routes are about half as long again as the great circle.
-const USUAL_DETOUR: f64 = 1.5;
+/// A service with this many well-supported places may be believed to have more.
+const PLACES_OF_A_LARGE_SERVICE: usize = 4;
 
-/// Five milliseconds, which a home line may add.
-const SLOW_ACCESS_KM: f64 = 500.0;
+/// A disc, and the sighting that gave it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Range {
+    pub(super) disc: Disc,
+    pub(super) sighting: usize,
+}
 
-/// The smallest disc of each vantage point, with the index of its sighting. Sorted.
+/// The smallest disc of each vantage point, sorted.
 pub(super) fn smallest_discs(
     service: &Service<'_>,
     members: impl IntoIterator<Item = usize>,
-) -> Vec<(Disc, usize)> {
-    let with_disc = |index: usize| Some((service.sightings[index].disc()?, index));
-    let mut discs: Vec<_> = members.into_iter().filter_map(with_disc).collect();
-    let witness = |&(_, index): &(Disc, usize)| service.sightings[index].witness;
-    discs.sort_unstable_by_key(|item| (witness(item), *item));
-    discs.dedup_by_key(|item| witness(item));
-    discs.sort_unstable();
-    discs
+) -> Vec<Range> {
+    let range = |sighting: usize| {
+        Some(Range {
+            disc: service.sightings[sighting].disc()?,
+            sighting,
+        })
+    };
+    let mut ranges = Vec::from_iter(members.into_iter().filter_map(range));
+    let point = |range: &Range| service.sightings[range.sighting].point;
+    ranges.sort_unstable_by_key(|range| (point(range), *range));
+    ranges.dedup_by_key(|range| point(range));
+    ranges.sort_unstable();
+    ranges
 }
 
-/// Of one node's discs, the smallest that most of the next smallest agree with. They must be sorted.
-pub(super) fn anchor(discs: &[Disc]) -> Option<Disc> {
-    let jury = &discs[..discs.len().min(JURY)];
-    let agreed =
-        |disc: &Disc| 2 * jury.iter().filter(|other| other.meets(*disc)).count() > jury.len();
-    jury.iter().copied().find(agreed).or(jury.first().copied())
+/// Of one node's discs, which must be sorted, the smallest ones that do not contradict each other.
+///
+/// The disc with the most contradictions goes first. Where two only contradict each other, both go.
+pub(super) fn jury(discs: impl IntoIterator<Item = Disc>) -> Vec<Disc> {
+    let mut jury = Vec::from_iter(discs.into_iter().take(JURY.count()));
+    loop {
+        let contradictions = |disc: &Disc| jury.iter().filter(|other| !other.meets(*disc)).count();
+        let counts = Vec::from_iter(jury.iter().map(contradictions));
+        let most = counts.iter().copied().max().unwrap_or(0);
+        if most == 0 {
+            return jury;
+        }
+        let mut counts = counts.into_iter();
+        jury.retain(|_| counts.next() < Some(most));
+    }
+}
+
+/// The disc that best places one node. The discs must be sorted.
+pub(super) fn anchor(discs: impl IntoIterator<Item = Disc>) -> Option<Disc> {
+    jury(discs).first().copied()
 }
 
 /// Whether a round trip to a position could usually, and not just in theory, be this short.
 pub(super) fn plausibly_at(disc: Disc, position: Position) -> bool {
-    disc.centre.km_to(position) * USUAL_DETOUR <= disc.radius_km()
+    disc.centre.km_to(position) * (1.0 + USUAL_DETOUR.get()) <= disc.radius_km()
 }
 
-/// Picks discs that do not meet, smallest first (the greedy step of iGreedy, Cicalese et al. 2015).
-///
-/// Returns indices into `discs`, which must be sorted.
-pub(super) fn disjoint(discs: &[(Disc, usize)]) -> Vec<usize> {
-    let mut seeds: Vec<usize> = Vec::new();
-    for (index, (disc, _)) in discs.iter().enumerate() {
-        if seeds.iter().all(|&seed| !discs[seed].0.meets(*disc)) {
-            seeds.push(index);
+pub(super) fn is_in_town(disc: Disc) -> bool {
+    disc.rtt.ms() <= SAME_TOWN_MS.get()
+}
+
+/// How straight routes are taken to be.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Routes {
+    /// Along the great circle. What this separates is proven apart.
+    Straight,
+    /// As good as real routes get, and a very short RTT stays in town. iGreedy (Cicalese et al., 2015)
+    /// shrinks every disc to a town, which counts a node twice when it guesses the wrong one.
+    Best,
+    /// As poor as real routes often are. What this does not separate is hardly two nodes.
+    Poor,
+}
+
+impl Routes {
+    /// Whether a vantage point may have reached the node that is in the disc `seed`.
+    pub(super) fn link(self, disc: Disc, seed: Disc) -> bool {
+        let detour = match self {
+            Self::Straight => return disc.meets(seed),
+            Self::Best => LEAST_DETOUR.get(),
+            Self::Poor => POOR_DETOUR.get(),
+        };
+        let beyond_town = seed.radius_km() * (1.0 - SAME_TOWN_MS.get() / seed.rtt.ms()).max(0.0);
+        let reach = (disc.radius_km() + beyond_town) / (1.0 + detour) + METRO_KM / 2.0;
+        // No guess about routes may separate discs that are both in one town.
+        disc.centre.is_within(reach.max(METRO_KM), seed.centre)
+    }
+}
+
+/// A place that RTTs show.
+pub(super) struct Spot {
+    /// The discs that can be at this place and at no other. The smallest, its seed, is first.
+    pub(super) ranges: Vec<Range>,
+}
+
+impl Spot {
+    pub(super) fn seed(&self) -> Disc {
+        self.ranges[0].disc
+    }
+
+    /// The sightings that surely reached this place, being hardly slower than the seed.
+    fn members(&self) -> Vec<usize> {
+        let longest = self.seed().rtt.ms() + SAME_TOWN_MS.get();
+        let near = self
+            .ranges
+            .iter()
+            .filter(|range| range.disc.rtt.ms() <= longest);
+        near.map(|range| range.sighting).collect()
+    }
+
+    /// The vantage points with an RTT like the seed's. One with a far longer RTT may have gone elsewhere.
+    pub(super) fn supporters(&self) -> impl Iterator<Item = &Range> {
+        let longest = 2.0 * self.seed().rtt.ms() + LOCAL_DELAY_MS.get();
+        self.ranges
+            .iter()
+            .take_while(move |range| range.disc.rtt.ms() <= longest)
+    }
+}
+
+/// Picks the discs that no earlier one explains, smallest first, and gives each the discs that only it explains.
+fn spots(ranges: &[Range], routes: Routes, is_banned: impl Fn(&Range) -> bool) -> Vec<Spot> {
+    let mut spots: Vec<Spot> = Vec::new();
+    for range in ranges.iter().filter(|range| !is_banned(range)) {
+        if !spots
+            .iter()
+            .any(|spot| routes.link(range.disc, spot.seed()))
+        {
+            spots.push(Spot {
+                ranges: vec![*range],
+            });
         }
     }
-    seeds
-}
-
-/// The index of the only seed that a disc meets.
-pub(super) fn only_met(disc: Disc, seeds: &[Disc]) -> Option<usize> {
-    let mut met = (0..seeds.len()).filter(|&seed| seeds[seed].meets(disc));
-    met.next().filter(|_| met.next().is_none())
-}
-
-/// For each seed, the discs that meet it and no other seed. The seed itself comes first.
-pub(super) fn witnesses(discs: &[(Disc, usize)], seeds: &[usize]) -> Vec<Vec<(Disc, usize)>> {
-    let seed_discs: Vec<Disc> = seeds.iter().map(|&seed| discs[seed].0).collect();
-    let mut groups: Vec<_> = seeds.iter().map(|&seed| vec![discs[seed]]).collect();
-    for (index, item) in discs.iter().enumerate() {
-        if let Some(group) = only_met(item.0, &seed_discs).filter(|&group| seeds[group] != index) {
-            groups[group].push(*item);
+    let seeds = Vec::from_iter(spots.iter().map(Spot::seed));
+    for range in ranges {
+        let only = only_linked(range.disc, &seeds, routes);
+        if let Some(spot) =
+            only.filter(|&spot| spots[spot].ranges[0] != *range && !is_banned(range))
+        {
+            spots[spot].ranges.push(*range);
         }
     }
-    groups
+    spots
 }
 
-/// The groups with enough witnesses to outweigh wrong positions, the largest first.
-///
-/// Any two of them are proved apart twice over, by four different vantage points.
-pub(super) fn separate_places(discs: &[(Disc, usize)], needed: usize) -> Vec<Vec<(Disc, usize)>> {
-    let mut seeds = disjoint(discs);
-    let mut groups = witnesses(discs, &seeds);
-    loop {
-        // A false seed takes witnesses from its neighbours, so the weakest go first.
-        let mut weak: Vec<usize> = (0..seeds.len())
-            .filter(|&seed| groups[seed].len() < needed)
-            .collect();
+/// The index of the only seed that a disc may have reached.
+pub(super) fn only_linked(disc: Disc, seeds: &[Disc], routes: Routes) -> Option<usize> {
+    let mut linked = (0..seeds.len()).filter(|&seed| routes.link(disc, seeds[seed]));
+    linked.next().filter(|_| linked.next().is_none())
+}
+
+/// Every vantage point of a service that has a disc. They are the neighbours that can contradict a place.
+pub(super) struct Neighbours(Vec<Range>);
+
+impl Neighbours {
+    pub(super) fn of(service: &Service<'_>) -> Self {
+        Self(smallest_discs(service, 0..service.sightings.len()))
+    }
+
+    pub(super) fn are_few(&self) -> bool {
+        self.0.len() <= FEW_POSITIONS.count()
+    }
+
+    fn within(&self, km: f64, of: Position) -> impl Iterator<Item = &Range> {
+        self.0
+            .iter()
+            .filter(move |range| range.disc.centre.is_within(km, of))
+    }
+
+    /// Twice the number of wrong positions that is to be expected around a place.
+    fn misplaced_within(&self, km: f64, of: Position) -> f64 {
+        2.0 * WRONG_POSITION_SHARE.get() * self.within(km.max(METRO_KM), of).count() as f64
+    }
+
+    /// Whether, out to some distance, more vantage points support a place than wrong positions explain.
+    pub(super) fn confirm(&self, spot: &Spot) -> bool {
+        let centre = spot.seed().centre;
+        let supporters = spot
+            .supporters()
+            .map(|range| range.disc.centre.km_to(centre));
+        let mut distances = Vec::from_iter(supporters);
+        distances.sort_by(f64::total_cmp);
+        // Doubling the number keeps the work small for a place with thousands of supporters.
+        let counts = std::iter::successors(Some(CORROBORATED), |count| Some(count * 2));
+        let mut counts = counts
+            .take_while(|&count| count < distances.len())
+            .chain([distances.len()]);
+        counts.any(|count| {
+            count >= CORROBORATED && {
+                let km = distances[count - 1] + METRO_KM;
+                let inside = distances.partition_point(|&distance| distance <= km);
+                (inside - 1) as f64 >= self.misplaced_within(km, centre)
+            }
+        })
+    }
+
+    /// A weaker test: another vantage point in its town has nearly as short an RTT, and few have not.
+    fn tolerate(&self, spot: &Spot) -> bool {
+        let seed = spot.ranges[0];
+        let km = METRO_KM + seed.disc.radius_km() / 3.0;
+        let mut others = self
+            .within(km, seed.disc.centre)
+            .filter(|range| range.sighting != seed.sighting);
+        others.any(|range| range.disc.rtt.ms() <= seed.disc.rtt.ms() + LOCAL_DELAY_MS.get())
+            && spot.supporters().count() as f64 >= self.misplaced_within(km, seed.disc.centre)
+    }
+}
+
+/// The places among some discs.
+pub(super) struct Spots {
+    pub(super) supported: Vec<Spot>,
+    /// Further places that too few vantage points show. Each may be a node, or a wrong position.
+    pub(super) doubtful: usize,
+}
+
+/// Finds the places that pass a test. The ranges must be sorted.
+pub(super) fn find_spots(
+    ranges: &[Range],
+    routes: Routes,
+    is_supported: impl Fn(&Spot) -> bool,
+) -> Spots {
+    let mut banned = rustc_hash::FxHashSet::default();
+    let mut found = Vec::new();
+    for round in 1..=MAX_ROUNDS {
+        found = spots(ranges, routes, |range| banned.contains(&range.sighting));
+        let mut weak = Vec::from_iter(
+            found
+                .iter()
+                .filter(|spot| found.len() > 1 && !is_supported(spot)),
+        );
         if weak.is_empty() {
             break;
         }
-        weak.sort_by_key(|&seed| groups[seed].len());
-        let dropped: Vec<usize> = weak[..weak.len().div_ceil(2)]
-            .iter()
-            .map(|&seed| seeds[seed])
-            .collect();
-        seeds.retain(|seed| !dropped.contains(seed));
-        groups = witnesses(discs, &seeds);
+        // A false seed takes supporters from a true one nearby, so the weakest go first.
+        weak.sort_by_key(|spot| (spot.ranges.len(), std::cmp::Reverse(spot.seed())));
+        let dropped = if round == MAX_ROUNDS {
+            weak.len()
+        } else {
+            weak.len().div_ceil(2)
+        };
+        banned.extend(weak[..dropped].iter().map(|spot| spot.ranges[0].sighting));
+        found.retain(|spot| !banned.contains(&spot.ranges[0].sighting));
     }
-    groups.sort_by_key(|group| std::cmp::Reverse(group.len()));
-    let mut proved: Vec<Vec<(Disc, usize)>> = Vec::new();
-    for group in groups {
-        if proved.iter().all(|other| !other[1].0.meets(group[1].0)) {
-            proved.push(group);
+    let is_explained = |range: &Range| {
+        found
+            .iter()
+            .any(|spot| routes.link(range.disc, spot.seed()))
+    };
+    let unexplained = ranges
+        .iter()
+        .filter(|range| banned.contains(&range.sighting) && !is_explained(range));
+    Spots {
+        doubtful: spots(&Vec::from_iter(unexplained.copied()), routes, |_| false).len(),
+        supported: found,
+    }
+}
+
+/// The nodes that RTTs alone show.
+pub(super) struct RttNodes {
+    /// The sightings of each node.
+    pub(super) members: Vec<Vec<usize>>,
+    /// How many more nodes these RTTs may hide.
+    pub(super) possible_others: usize,
+}
+
+/// `beside_others` says that other evidence has shown nodes already, so that none need be found here.
+pub(super) fn nodes_among(
+    ranges: &[Range],
+    neighbours: &Neighbours,
+    beside_others: bool,
+) -> RttNodes {
+    let is_confirmed =
+        |spot: &Spot| neighbours.are_few() && !beside_others || neighbours.confirm(spot);
+    let mut found = find_spots(ranges, Routes::Best, is_confirmed);
+    if beside_others {
+        found.doubtful += found
+            .supported
+            .extract_if(.., |spot| !is_confirmed(spot))
+            .count();
+    } else if found.supported.len() >= PLACES_OF_A_LARGE_SERVICE {
+        found = find_spots(ranges, Routes::Best, |spot| {
+            is_confirmed(spot) || neighbours.tolerate(spot)
+        });
+    }
+    let count = found.supported.len();
+    let mut possible_others = found.doubtful;
+    if count > 1 {
+        let most = spots(ranges, Routes::Poor, |_| false).len();
+        possible_others = possible_others.max(most.saturating_sub(count));
+    }
+    RttNodes {
+        members: found.supported.iter().map(Spot::members).collect(),
+        possible_others,
+    }
+}
+
+/// `--method latency`: a node for each of a set of discs that cannot meet. It trusts every position.
+pub(super) fn nodes(service: &Service<'_>) -> Vec<Node> {
+    let node = |spot: &Spot| Node {
+        identifiers: Vec::new(),
+        routers: Vec::new(),
+        links: Vec::new(),
+        ..Node::gather(service, spot.members(), Basis::Times)
+    };
+    spots(&Neighbours::of(service).0, Routes::Straight, |_| false)
+        .iter()
+        .map(node)
+        .collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Rtt;
+
+    fn disc(longitude: f64, ms: f64) -> Disc {
+        Disc {
+            rtt: Rtt::from_ms(ms).unwrap(),
+            centre: Position::new(0.0, longitude).unwrap(),
         }
     }
-    proved
-}
 
-/// `--method latency`: a node for each disjoint disc.
-pub(super) fn nodes(service: &Service<'_>) -> Vec<Node> {
-    let mut nodes = nodes_among(service, 0..service.sightings.len());
-    for node in &mut nodes {
-        node.identifiers.clear();
-        node.routers.clear();
-        node.links.clear();
+    #[test]
+    fn vague_discs_do_not_outvote_two_sharp_ones() {
+        let discs = [
+            disc(20.0, 1.0),
+            disc(0.0, 2.0),
+            disc(0.1, 3.0),
+            disc(5.0, 90.0),
+            disc(6.0, 90.0),
+        ];
+        assert_eq!(anchor(discs), Some(discs[1]));
     }
-    nodes
-}
 
-pub(super) fn nodes_among(
-    service: &Service<'_>,
-    members: impl IntoIterator<Item = usize>,
-) -> Vec<Node> {
-    let discs = smallest_discs(service, members);
-    let groups = witnesses(&discs, &disjoint(&discs));
-    groups.iter().map(|group| node_of(service, group)).collect()
-}
+    #[test]
+    fn two_discs_that_contradict_each_other_place_nothing() {
+        assert_eq!(anchor([disc(20.0, 1.0), disc(0.0, 2.0)]), None);
+    }
 
-/// A vantage point with a longer time may have reached a node that no disc proves, so it is left out.
-fn node_of(service: &Service<'_>, group: &[(Disc, usize)]) -> Node {
-    let reach = group[0].0.radius_km() + SLOW_ACCESS_KM;
-    let near = group.iter().filter(|(disc, _)| disc.radius_km() <= reach);
-    Node::gather(
-        service,
-        near.map(|&(_, index)| index).collect(),
-        Basis::Times,
-    )
+    #[test]
+    fn only_a_short_rtt_shrinks_to_a_town() {
+        // A degree is 111 km.
+        assert!(!Routes::Best.link(disc(4.0, 4.0), disc(0.0, 3.0)));
+        assert!(Routes::Straight.link(disc(4.0, 4.0), disc(0.0, 3.0)));
+        assert!(Routes::Best.link(disc(25.0, 25.0), disc(0.0, 20.0)));
+    }
 }

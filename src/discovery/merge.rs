@@ -1,34 +1,87 @@
 //! `--method auto`: the graph and its components of the ACE paper, but an edge must earn its place.
 //!
-//! [`run`] is the method from top to bottom. `docs/methods.md` gives the reasons.
+//! [`run`] is the method from top to bottom. `docs/methods.md` gives the reasons, and
+//! [`super::thresholds`] the numbers. With `-v`, each step says what it did.
 
+mod bounds;
 mod cluster;
 mod explain;
 mod mix;
 mod nameless;
+mod physics;
+mod profile;
+mod rare_names;
 mod screen;
 mod servers;
-mod split;
-mod strangers;
+mod ties;
 mod ubiquitous;
 
 pub(crate) use screen::is_too_fast;
+use tracing::debug;
 pub(crate) use ubiquitous::Ubiquitous;
 
 use self::cluster::Clustering;
-use self::servers::Server;
+use self::servers::{Server, ServerId};
 use super::content::{self, Variant};
+use super::latency::Neighbours;
 use super::naming::{self, Example, Fit, Label, Names, Scheme};
-use super::{Discovery, Knowledge, Reason, Service, SetAside};
-use crate::model::Rule;
+use super::{Discovery, Knowledge, Reason, Service, SetAside, Sighting};
+use crate::model::{Rule, some_of};
+
+/// A log line names this many servers or nodes.
+const NAMES_IN_LOG: usize = 6;
 
 /// What every step knows about the service.
-struct Case<'a> {
+struct ServiceEvidence<'a> {
     service: &'a Service<'a>,
+    knowledge: &'a Knowledge<'a>,
     names: Names<'a>,
+    /// For each name.
     fits: Vec<Fit>,
+    /// The words that nearly all of the service's names have.
+    shared_words: Vec<String>,
     /// For each sighting.
     variants: Vec<Variant>,
+    neighbours: Neighbours,
+}
+
+impl<'a> ServiceEvidence<'a> {
+    fn sightings(&self, members: &[usize]) -> impl Iterator<Item = &'a Sighting<'a>> {
+        members
+            .iter()
+            .map(|&member| &self.service.sightings[member])
+    }
+
+    fn describe<'s>(&self, servers: impl IntoIterator<Item = &'s Server<'s>>) -> String {
+        let names = servers
+            .into_iter()
+            .map(|server| &self.names.all[server.names[0]].shown);
+        some_of(names.map(|name| format!("{name:?}")), NAMES_IN_LOG)
+    }
+}
+
+/// A node before it is described.
+#[derive(Default)]
+struct Draft {
+    servers: Vec<ServerId>,
+    /// Indices into the service's sightings.
+    members: Vec<usize>,
+    /// The further nodes that it would be, if each of its doubtful joins were wrong.
+    doubtful_joins: usize,
+    split_by_rtts: bool,
+    by_rtts_alone: bool,
+    /// Router blocks that were added because their RTTs fit this node.
+    blocks_joined_by_rtts: usize,
+}
+
+/// The nodes so far, and how many more there may be that are not part of any.
+#[derive(Default)]
+struct Drafts {
+    all: Vec<Draft>,
+    /// Router blocks that could be neither counted nor explained.
+    unresolved_blocks: usize,
+    /// Places that too few vantage points show.
+    doubtful_places: usize,
 }
 
 /// For each sighting, why it was set aside.
@@ -36,36 +89,45 @@ type Verdicts = Vec<Option<Reason>>;
 
 pub(super) fn run<'a>(
     service: &'a Service<'a>,
-    knowledge: &Knowledge<'a>,
+    knowledge: &'a Knowledge<'a>,
     ubiquitous: &Ubiquitous<'_>,
     discovery: &mut Discovery,
 ) {
+    let _span = tracing::debug_span!("merge", service = %service.address).entered();
     let names = Names::of(service, knowledge);
-    let scheme = Scheme::of(service, &names);
-    let case = Case {
+    let scheme = Scheme::of(service, &names, knowledge.gazetteer);
+    let evidence = ServiceEvidence {
         service,
+        knowledge,
         names,
         fits: scheme.fits,
+        shared_words: scheme.shared_words,
         variants: content::variants(service),
+        neighbours: Neighbours::of(service),
     };
 
-    // 1. Set aside the answers that flags, times or a foreign name show not to be the service's.
-    let mut verdicts = screen::screen(&case, ubiquitous);
+    // 1. Set aside the answers that flags, RTTs or a foreign name show not to be the service's.
+    let mut verdicts = screen::screen(&evidence, ubiquitous);
 
-    // 2. The identifiers that one flow gave are one server.
-    let servers = servers::find(&case, &verdicts);
+    // 2. The identifiers that one reply or one flow gave are one server.
+    let servers = servers::find(&evidence, &verdicts);
+    debug!(
+        "{} identifiers belong to {} servers",
+        evidence.names.all.len(),
+        servers.len()
+    );
 
-    // 3. Join the servers that a rule puts in one node, or that have the same mix of routers.
-    let by_routers = Clustering::of(&case, &servers);
+    // 3. Join the servers that names, balancers or routers tie together.
+    let mut clustering = Clustering::of(&evidence, &servers);
 
     // 4. Learn from that how the other names are made, and set aside those that only seem to belong.
-    let mut strangers = strangers::by_support(&case, &servers, &by_routers);
-    let inferred = learn(&case, &servers, &strangers, &by_routers, knowledge);
-    let mut servers = label(&case, servers, &inferred);
-    strangers::by_name(&case, &servers, &by_routers, &mut strangers);
+    let mut rare = rare_names::by_support(&evidence, &servers, &clustering);
+    let inferred = learn(&evidence, &servers, &rare, &clustering);
+    let mut servers = label(&evidence, servers, &inferred);
+    rare_names::by_name(&evidence, &servers, &clustering, &mut rare);
     for (server, reason) in servers
         .iter()
-        .zip(&strangers)
+        .zip(&rare)
         .filter(|(_, reason)| reason.is_some())
     {
         for &member in &server.members {
@@ -73,17 +135,37 @@ pub(super) fn run<'a>(
         }
     }
 
-    // 5. Join again, now with the learned names and without the strangers.
-    servers.retain(|server| verdicts[server.members[0]].is_none());
-    let clustering = Clustering::of(&case, &servers);
+    // 5. Join again, now with the learned names and without the interceptors.
+    if !inferred.is_empty() || rare.iter().any(Option::is_some) {
+        servers.retain(|server| verdicts[server.members[0]].is_none());
+        clustering = Clustering::of(&evidence, &servers);
+    }
+    clustering.log(&evidence, &servers);
 
-    // 6. Split a group that the speed of light shows to be in several places.
-    let mut drafts = split::by_light(&case, &servers, &clustering);
+    // 6. Split a group whose RTTs cannot come from one place.
+    let mut drafts = physics::split_groups(&evidence, &servers, &clustering);
 
     // 7. Sightings without an identifier join the node behind their router, or make one.
-    discovery.unresolved_blocks = nameless::add(&case, &servers, &verdicts, &mut drafts);
+    nameless::add(&evidence, &servers, &verdicts, &mut drafts);
 
-    discovery.nodes = explain::nodes(&case, &servers, drafts);
+    // 8. Place each node, and take out the members that cannot have reached it.
+    let mut described = Vec::new();
+    for draft in &mut drafts.all {
+        described.push(physics::settle(
+            &evidence,
+            &servers,
+            draft,
+            &mut discovery.impossible,
+        ));
+    }
+
+    // 9. Say how sure each node is, and the count.
+    let unconfirmed = rare
+        .iter()
+        .filter(|reason| **reason == Some(Reason::Unconfirmed));
+    discovery.bounds = Some(bounds::judge(&mut described, &drafts, unconfirmed.count()));
+    discovery.nodes = explain::finish(described, &drafts.all, &servers);
+    discovery.unresolved_blocks = drafts.unresolved_blocks;
     discovery.set_aside = set_aside(service, &verdicts);
     discovery.provider = scheme.provider;
     drop(servers);
@@ -91,36 +173,45 @@ pub(super) fn run<'a>(
 }
 
 fn learn(
-    case: &Case<'_>,
+    evidence: &ServiceEvidence<'_>,
     servers: &[Server<'_>],
-    strangers: &[Option<Reason>],
-    by_routers: &Clustering,
-    knowledge: &Knowledge<'_>,
+    rare: &[Option<Reason>],
+    clustering: &Clustering,
 ) -> Vec<(Rule, String)> {
     let mut examples = Vec::new();
     for (index, server) in servers.iter().enumerate() {
-        if strangers[index].is_none() && server.labels.is_empty() && server.variant == 0 {
-            let usable = server
-                .names
-                .iter()
-                .filter(|&&name| !case.fits[name].is_alien());
-            examples.extend(usable.map(|&name| Example {
-                shown: &case.names.all[name].shown,
-                support: case.names.all[name].support,
-                server: index,
-            }));
+        if rare[index].is_some() || !server.labels.is_empty() || server.variant != 0 {
+            continue;
         }
+        let own = server
+            .names
+            .iter()
+            .filter(|&&name| !evidence.fits[name].is_alien());
+        let names = own.map(|&name| &evidence.names.all[name]);
+        examples.extend(
+            names
+                .filter(|name| name.address().is_none())
+                .map(|name| Example {
+                    shown: &name.shown,
+                    support: name.support,
+                    server: index,
+                }),
+        );
     }
-    naming::infer(
-        &examples,
-        &|a, b| by_routers.compare(a, b),
-        knowledge.gazetteer,
-    )
+    let compare = |a, b| clustering.compare(ServerId(a), ServerId(b));
+    let rules = naming::infer(&examples, &compare, evidence.knowledge.gazetteer);
+    for (rule, example) in &rules {
+        debug!(
+            "learned the scheme {} from names such as {example:?}",
+            rule.written_pattern()
+        );
+    }
+    rules
 }
 
 /// Reads the names of the servers that no rule reads by the inferred rules.
 fn label<'a>(
-    case: &Case<'_>,
+    evidence: &ServiceEvidence<'_>,
     mut servers: Vec<Server<'a>>,
     inferred: &'a [(Rule, String)],
 ) -> Vec<Server<'a>> {
@@ -128,9 +219,9 @@ fn label<'a>(
         for &name in server
             .names
             .iter()
-            .filter(|&&name| !case.fits[name].is_alien())
+            .filter(|&&name| !evidence.fits[name].is_alien())
         {
-            let shown = &case.names.all[name].shown;
+            let shown = &evidence.names.all[name].shown;
             let read = |(rule, _): &'a (_, _)| Label::find(std::slice::from_ref(rule), shown);
             server.labels.extend(inferred.iter().find_map(read));
         }
@@ -143,8 +234,15 @@ fn set_aside(service: &Service<'_>, verdicts: &Verdicts) -> Vec<SetAside> {
     let mut rows = Vec::new();
     for (index, (sighting, verdict)) in service.sightings.iter().zip(verdicts).enumerate() {
         let Some(reason) = *verdict else { continue };
+        let vantage_point = service.vantage_point(sighting);
+        debug!(
+            "set aside {:?} from {:?}: {}",
+            some_of(sighting.identifiers, NAMES_IN_LOG),
+            vantage_point.0,
+            reason.describe().1
+        );
         let row = |identifier| SetAside {
-            vantage_point: service.vantage_point(sighting).clone(),
+            vantage_point: vantage_point.clone(),
             identifier,
             reason,
             sighting: index,

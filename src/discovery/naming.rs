@@ -1,5 +1,6 @@
 //! Reads identifiers: by rule where there is one, and by likeness to the others where there is none.
 
+mod family;
 mod infer;
 mod likeness;
 mod scheme;
@@ -7,7 +8,8 @@ mod shape;
 
 use rustc_hash::FxHashMap;
 
-pub(super) use infer::{Example, Verdict, infer};
+pub(super) use family::Example;
+pub(super) use infer::{Verdict, infer};
 pub(crate) use likeness::Likeness;
 pub(crate) use scheme::{Fit, Scheme};
 pub(crate) use shape::signature;
@@ -64,6 +66,11 @@ pub(crate) struct Name<'a> {
 }
 
 impl Name<'_> {
+    /// Some resolvers are known only by the address that they ask from.
+    pub(crate) fn address(&self) -> Option<std::net::IpAddr> {
+        self.shown.parse().ok()
+    }
+
     pub(crate) fn is_constant(&self) -> bool {
         CONSTANTS
             .iter()
@@ -82,7 +89,7 @@ impl<'a> Names<'a> {
         let mut support: FxHashMap<&Identifier, Support> = FxHashMap::default();
         for sighting in &service.sightings {
             for identifier in sighting.identifiers {
-                support.entry(identifier).or_default().add(sighting.witness);
+                support.entry(identifier).or_default().add(sighting.point);
             }
         }
         let mut all: Vec<Name<'a>> = (support.into_iter())

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 
 use serde::Serialize;
 
-use super::locate::{Place, REGION_KM};
+use super::locate::Place;
 use super::sighting::Support;
 use super::tally::Tally;
 use super::{Method, Service};
@@ -40,7 +40,7 @@ impl Confidence {
 
 /// A vantage point that saw a node, with its least time.
 #[derive(Clone, Debug)]
-pub(crate) struct Witness {
+pub(crate) struct SeenFrom {
     pub(crate) vantage_point: VantagePoint,
     pub(crate) position: Option<Position>,
     pub(crate) rtt: Option<Rtt>,
@@ -71,7 +71,7 @@ pub(crate) struct Node {
     /// One identifier for each server. Only `auto` tells servers apart.
     pub(crate) servers: Vec<Identifier>,
     pub(crate) routers: Vec<IpAddr>,
-    pub(crate) witnesses: Vec<Witness>,
+    pub(crate) seen_from: Vec<SeenFrom>,
     /// Indices into [`Service::sightings`].
     pub(crate) members: Vec<usize>,
     pub(crate) links: Vec<Link>,
@@ -83,6 +83,8 @@ pub(crate) struct Node {
     /// The place code in its name, where an inferred rule found one.
     pub(crate) inferred_code: Option<String>,
     pub(crate) place: Option<Place>,
+    /// It counts towards [`Bounds::at_least`].
+    pub(crate) is_proven: bool,
     /// Only `auto` judges its own result.
     pub(crate) confidence: Option<Confidence>,
     pub(crate) reasons: Vec<String>,
@@ -95,16 +97,16 @@ impl Node {
         members.sort_unstable();
         let (mut identifiers, mut routers) = (BTreeSet::new(), BTreeSet::new());
         let mut links: BTreeMap<_, Support> = BTreeMap::new();
-        let mut witnesses = Vec::new();
+        let mut seen_from = Vec::new();
         let sightings: Vec<_> = members
             .iter()
             .map(|&member| &service.sightings[member])
             .collect();
-        for own in sightings.chunk_by(|a, b| a.witness == b.witness) {
+        for own in sightings.chunk_by(|a, b| a.point == b.point) {
             let quickest = own
                 .iter()
                 .min_by_key(|sighting| (sighting.rtt.is_none(), sighting.rtt));
-            witnesses.extend(quickest.map(|sighting| Witness {
+            seen_from.extend(quickest.map(|sighting| SeenFrom {
                 vantage_point: service.vantage_point(sighting).clone(),
                 position: sighting.position,
                 rtt: sighting.rtt,
@@ -118,7 +120,7 @@ impl Node {
                     links
                         .entry((identifier, router))
                         .or_default()
-                        .add(sighting.witness);
+                        .add(sighting.point);
                 }
             }
         }
@@ -132,7 +134,7 @@ impl Node {
             identifiers: identifiers.into_iter().cloned().collect(),
             routers: routers.into_iter().collect(),
             servers: Vec::new(),
-            witnesses,
+            seen_from,
             members,
             links: links.into_iter().map(link).collect(),
             basis,
@@ -140,21 +142,22 @@ impl Node {
             twin: false,
             inferred_code: None,
             place: None,
+            is_proven: false,
             confidence: None,
             reasons: Vec::new(),
             refused: Vec::new(),
         }
     }
 
-    /// One disc for each witness that has one, the smallest first.
+    /// One disc for each vantage point that has one, the smallest first.
     pub(crate) fn discs(&self) -> Vec<Disc> {
-        let disc = |witness: &Witness| {
+        let disc = |point: &SeenFrom| {
             Some(Disc {
-                rtt: witness.rtt?,
-                centre: witness.position?,
+                rtt: point.rtt?,
+                centre: point.position?,
             })
         };
-        let mut discs: Vec<_> = self.witnesses.iter().filter_map(disc).collect();
+        let mut discs: Vec<_> = self.seen_from.iter().filter_map(disc).collect();
         discs.sort_unstable();
         discs
     }
@@ -170,12 +173,12 @@ impl Node {
         routers
     }
 
-    /// The witnesses' times, sorted.
+    /// The vantage points' times, sorted.
     pub(crate) fn rtts(&self) -> Vec<Rtt> {
         let mut rtts: Vec<_> = self
-            .witnesses
+            .seen_from
             .iter()
-            .filter_map(|witness| witness.rtt)
+            .filter_map(|point| point.rtt)
             .collect();
         rtts.sort_unstable();
         rtts
@@ -183,9 +186,10 @@ impl Node {
 
     /// For a node that no rule names: an identifier, else its town or its router's block.
     fn plain_name(&self, by_town: bool) -> String {
-        let place = self.place.as_ref().filter(|place| {
-            self.routers.is_empty() || (by_town && place.uncertainty_km <= REGION_KM)
-        });
+        let place = self
+            .place
+            .as_ref()
+            .filter(|place| self.routers.is_empty() || (by_town && place.is_sharp()));
         let router = self
             .routers
             .iter()
@@ -245,7 +249,7 @@ impl Reason {
             ),
             Self::Unconfirmed => (
                 "unconfirmed",
-                "no trace confirms it, and most such rare names here are strangers",
+                "no trace confirms it, and most such rare names here are interceptors",
             ),
         }
     }
@@ -269,6 +273,22 @@ pub(crate) struct Completeness {
     pub(crate) estimated_nodes: usize,
 }
 
+/// A sighting that was taken out of a node.
+#[derive(Clone, Debug)]
+pub(crate) struct Impossible {
+    /// An index into [`Service::sightings`].
+    pub(crate) sighting: usize,
+    /// Where the node is.
+    pub(crate) place: Place,
+}
+
+/// The counts if every doubtful pair is one node, and if it is two.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Bounds {
+    pub(crate) at_least: usize,
+    pub(crate) at_most: usize,
+}
+
 #[derive(Clone, Debug)]
 pub(crate) struct Discovery {
     pub(crate) address: IpAddr,
@@ -282,6 +302,10 @@ pub(crate) struct Discovery {
     pub(crate) undecided: Vec<VantagePoint>,
     /// Router blocks that may be further nodes, or further ways into the known ones.
     pub(crate) unresolved_blocks: usize,
+    /// Sightings that fit a node in all but their RTT, which is too short to have reached it.
+    pub(crate) impossible: Vec<Impossible>,
+    /// Only `auto` judges its own count.
+    pub(crate) bounds: Option<Bounds>,
     pub(crate) provider: Option<String>,
     /// Each with an identifier that it reads.
     pub(crate) inferred_rules: Vec<(Rule, String)>,
@@ -297,6 +321,8 @@ impl Discovery {
             set_aside: Vec::new(),
             undecided: Vec::new(),
             unresolved_blocks: 0,
+            impossible: Vec::new(),
+            bounds: None,
             provider: None,
             inferred_rules: Vec::new(),
         }
@@ -313,7 +339,7 @@ impl Discovery {
         }
         numbered.sort_by_cached_key(|(_, node)| {
             (
-                Reverse(node.witnesses.len()),
+                Reverse(node.seen_from.len()),
                 node.name.clone(),
                 node.members[0],
             )
@@ -340,16 +366,25 @@ impl Discovery {
         let mut accounted = vec![false; service.vantage_points.len()];
         let members = self.nodes.iter().flat_map(|node| &node.members);
         for &index in members.chain(self.set_aside.iter().map(|aside| &aside.sighting)) {
-            accounted[service.sightings[index].witness as usize] = true;
+            accounted[service.sightings[index].point as usize] = true;
         }
         for sighting in &service.sightings {
             let reached = sighting.rtt.is_some()
                 || !sighting.identifiers.is_empty()
                 || !sighting.routers().is_empty();
-            if reached && !std::mem::replace(&mut accounted[sighting.witness as usize], true) {
+            if reached && !std::mem::replace(&mut accounted[sighting.point as usize], true) {
                 self.undecided.push(service.vantage_point(sighting).clone());
             }
         }
+    }
+
+    /// A method that does not judge its count gives that count for both bounds.
+    pub(crate) fn bounds(&self) -> Bounds {
+        let count = self.nodes.len();
+        self.bounds.unwrap_or(Bounds {
+            at_least: count,
+            at_most: count,
+        })
     }
 
     /// For each sighting, the index of its node.
@@ -374,7 +409,7 @@ impl Discovery {
         let seen_by = |count| {
             self.nodes
                 .iter()
-                .filter(|node| node.witnesses.len() == count)
+                .filter(|node| node.seen_from.len() == count)
                 .count()
         };
         let (once, twice) = (seen_by(1), seen_by(2));

@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use crate::model::{
-    Disc, Dns, DnsOutcome, Identifier, Observation, Pairing, Position, Rtt, ServerReplies, Time,
-    Trace, VantagePoint, ZoneView,
+    Disc, Dns, DnsOutcome, Gazetteer, Identifier, Observation, Pairing, Position, Rtt,
+    ServerReplies, Time, Trace, VantagePoint, ZoneView,
 };
 
 /// One-off Atlas measurements are often started hours apart, and most routes hold for days.
@@ -17,7 +17,7 @@ const MAX_UNTIMED_PARTNERS: usize = 64;
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Sighting<'a> {
     /// An index into [`Service::vantage_points`].
-    pub(crate) witness: u32,
+    pub(crate) point: u32,
     pub(crate) time: Option<Time>,
     pub(crate) position: Option<Position>,
     pub(crate) identifiers: &'a [Identifier],
@@ -30,14 +30,16 @@ pub(crate) struct Sighting<'a> {
     pub(crate) unsteady: bool,
     /// Counts from zero through the servers that took turns on one flow. Their sightings are adjacent.
     pub(crate) turn: u16,
+    /// It is from the newer of two runs that were joined.
+    pub(crate) is_new: bool,
 }
 
 impl<'a> Sighting<'a> {
-    fn of(witness: u32, observation: &'a Observation) -> Self {
+    fn of(point: u32, observation: &'a Observation) -> Self {
         let (dns, trace) = (observation.dns.as_ref(), observation.trace.as_ref());
         let service_rtt = trace.and_then(|trace| trace.service_rtt);
         Self {
-            witness,
+            point,
             time: observation.time,
             position: observation.position,
             identifiers: observation.identifiers(),
@@ -50,6 +52,7 @@ impl<'a> Sighting<'a> {
                 .or(observation.ping),
             unsteady: false,
             turn: 0,
+            is_new: false,
         }
     }
 
@@ -72,6 +75,11 @@ impl<'a> Sighting<'a> {
         answered && self.identifiers.is_empty()
     }
 
+    /// The server was asked for its name on the traced flow, so even a refusal belongs to this router.
+    pub(crate) fn tells_its_server(&self) -> bool {
+        self.pairing == Pairing::Strong && (self.is_anonymous() || !self.identifiers.is_empty())
+    }
+
     pub(crate) fn recursion_available(&self) -> Option<bool> {
         Some(self.dns?.header?.recursion_available)
     }
@@ -91,20 +99,28 @@ pub(crate) struct Service<'a> {
     pub(crate) sightings: Vec<Sighting<'a>>,
     /// For each vantage point, its least time to the service by anything but DNS.
     pub(crate) path_rtts: Vec<Option<Rtt>>,
+    /// The vantage points whose position is only the centre of a country, and is not used.
+    pub(crate) doubtful_positions: usize,
 }
 
 impl<'a> Service<'a> {
     /// The observations must be sorted.
-    pub(crate) fn new(address: IpAddr, observations: &'a [Observation], window: u32) -> Self {
+    pub(crate) fn new(
+        address: IpAddr,
+        observations: &'a [Observation],
+        window: u32,
+        gazetteer: &Gazetteer,
+    ) -> Self {
         let mut service = Self {
             address,
             observations,
             vantage_points: Vec::new(),
             sightings: Vec::with_capacity(observations.len()),
             path_rtts: Vec::new(),
+            doubtful_positions: 0,
         };
         for own in observations.chunk_by(|a, b| a.vantage_point == b.vantage_point) {
-            let witness = service.vantage_points.len() as u32;
+            let point = service.vantage_points.len() as u32;
             service.vantage_points.push(&own[0].vantage_point);
             let path_rtt = |one: &Observation| {
                 one.trace
@@ -115,13 +131,15 @@ impl<'a> Service<'a> {
             service
                 .path_rtts
                 .push(own.iter().filter_map(path_rtt).min());
-            service.add(witness, own, window);
+            let first = service.sightings.len();
+            service.add(point, own, window);
+            service.settle_position(first, own, gazetteer);
         }
         service
     }
 
-    /// Two runs as one, each paired by itself. The flags tell the sightings of the newer.
-    pub(crate) fn joined(old: &Self, new: &Self) -> (Self, Vec<bool>) {
+    /// Two runs as one, each paired by itself.
+    pub(crate) fn joined(old: &Self, new: &Self) -> Self {
         let mut vantage_points = [&old.vantage_points[..], &new.vantage_points].concat();
         vantage_points.sort_unstable();
         vantage_points.dedup();
@@ -129,43 +147,37 @@ impl<'a> Service<'a> {
         let mut sightings = Vec::new();
         for (run, is_new) in [(old, false), (new, true)] {
             for sighting in &run.sightings {
-                let witness =
+                let point =
                     vantage_points.partition_point(|&point| point < run.vantage_point(sighting));
-                path_rtts[witness] = path_rtts[witness]
+                path_rtts[point] = path_rtts[point]
                     .into_iter()
-                    .chain(run.path_rtts[sighting.witness as usize])
+                    .chain(run.path_rtts[sighting.point as usize])
                     .min();
-                sightings.push((
-                    Sighting {
-                        witness: witness as u32,
-                        ..*sighting
-                    },
+                sightings.push(Sighting {
+                    point: point as u32,
                     is_new,
-                ));
+                    ..*sighting
+                });
             }
         }
-        sightings.sort_by_key(|(sighting, _)| sighting.witness);
-        let (sightings, is_new) = sightings.into_iter().unzip();
-        (
-            Self {
-                vantage_points,
-                sightings,
-                path_rtts,
-                ..*new
-            },
-            is_new,
-        )
+        sightings.sort_by_key(|sighting| sighting.point);
+        Self {
+            vantage_points,
+            sightings,
+            path_rtts,
+            ..*new
+        }
     }
 
     pub(crate) fn vantage_point(&self, sighting: &Sighting<'_>) -> &'a VantagePoint {
-        self.vantage_points[sighting.witness as usize]
+        self.vantage_points[sighting.point as usize]
     }
 
-    fn add(&mut self, witness: u32, own: &'a [Observation], window: u32) {
+    fn add(&mut self, point: u32, own: &'a [Observation], window: u32) {
         let first = self.sightings.len();
         let mut traces = Vec::new();
         for observation in own {
-            let sighting = Sighting::of(witness, observation);
+            let sighting = Sighting::of(point, observation);
             match &observation.dns {
                 Some(dns) if !dns.by_server.is_empty() => {
                     self.add_servers(sighting, &dns.by_server)
@@ -177,10 +189,15 @@ impl<'a> Service<'a> {
         if !traces.is_empty() {
             self.pair(first, traces, window);
         }
-        // A position that one row gives holds for the vantage point's other rows too.
+    }
+
+    /// A position that one row gives holds for the vantage point's other rows too.
+    fn settle_position(&mut self, first: usize, own: &[Observation], gazetteer: &Gazetteer) {
         let position = own.iter().find_map(|observation| observation.position);
+        let is_doubtful = position.is_some_and(|at| gazetteer.is_country_centre(at));
+        self.doubtful_positions += usize::from(is_doubtful);
         for sighting in &mut self.sightings[first..] {
-            sighting.position = sighting.position.or(position);
+            sighting.position = sighting.position.or(position).filter(|_| !is_doubtful);
         }
     }
 
@@ -310,8 +327,8 @@ pub(crate) fn got_no_reply<'a>(
 }
 
 /// The number of distinct vantage points among some sightings.
-pub(crate) fn count_witnesses(witnesses: impl IntoIterator<Item = u32>) -> usize {
-    let mut all: Vec<u32> = witnesses.into_iter().collect();
+pub(crate) fn count_vantage_points(seen_from: impl IntoIterator<Item = u32>) -> usize {
+    let mut all: Vec<u32> = seen_from.into_iter().collect();
     all.sort_unstable();
     all.dedup();
     all.len()
@@ -325,7 +342,7 @@ pub(crate) struct Support {
 }
 
 impl Support {
-    pub(crate) fn add(&mut self, witness: u32) {
-        self.count += usize::from(self.last.replace(witness) != Some(witness));
+    pub(crate) fn add(&mut self, point: u32) {
+        self.count += usize::from(self.last.replace(point) != Some(point));
     }
 }

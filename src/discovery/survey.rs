@@ -1,17 +1,13 @@
 //! Judges which addresses are anycast, and who runs them (ACE paper, sections 4.2 and 4.3).
 
+mod verdict;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use super::latency::{anchor, separate_places, smallest_discs};
-use super::locate::PlaceSource;
 use super::naming::signature;
-use super::sighting::count_witnesses;
-use super::{Analysis, Basis, Discovery, Method, Node, Service};
-use crate::model::{Block, Disc, Glob, METRO_KM, Target, is_public, plural};
-
-/// Among this few positions, at one in fifty, a wrong one is unlikely.
-const FEW_POSITIONS: usize = 5;
+use super::{Analysis, Discovery, Method, Node, Service};
+use crate::model::{Block, Glob, Target, is_public};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Verdict {
@@ -72,14 +68,17 @@ impl Judgement {
 }
 
 /// A judgement for each service that was measured or listed, in the order of the addresses.
-pub(crate) fn survey(analysis: &Analysis<'_>, targets: &[Target]) -> Vec<Judgement> {
-    let judged = analysis.services().map(|service| {
-        (
-            service.address,
-            judge(&service, &analysis.discover(&service, Method::Auto)),
-        )
+pub(crate) fn survey(
+    analysis: &Analysis<'_>,
+    targets: &[Target],
+    on_progress: &(dyn Fn() + Sync),
+) -> Vec<Judgement> {
+    let judged = analysis.map_services(|_, service| {
+        let judgement = judge(&service, &analysis.discover(&service, Method::Auto));
+        on_progress();
+        (service.address, judgement)
     });
-    let mut all: BTreeMap<IpAddr, Judgement> = judged.collect();
+    let mut all = BTreeMap::from_iter(judged);
     widen_patterns(&mut all);
     for target in targets {
         if let Some(address) = target
@@ -142,69 +141,18 @@ fn judge(service: &Service<'_>, discovery: &Discovery) -> Judgement {
         .flat_map(|node| &node.servers)
         .collect::<BTreeSet<_>>()
         .len();
-    let witnesses = count_witnesses(
-        nodes
-            .iter()
-            .flat_map(|node| &node.members)
-            .map(|&member| service.sightings[member].witness),
-    );
-    let by_light = is_proved_by_light(service, &nodes);
-    let in_upper_bound = nodes.len() > 1 || by_light;
-    let in_lower_bound = by_light || (in_upper_bound && identifiers > 1 && routers > 1);
-    let seen = format!(
-        "{} and {}",
-        plural(identifiers, "identifier"),
-        plural(routers, "router block")
-    );
-    let (verdict, reason) = match (nodes.len(), identifiers, routers) {
-        _ if by_light => (
-            Verdict::Anycast,
-            "its round-trip times are too short for one place".to_owned(),
-        ),
-        (count, ..) if in_lower_bound => (
-            Verdict::Anycast,
-            format!("{seen} fall into {count} separate nodes"),
-        ),
-        (count @ 2.., ..) if is_named_in_several_places(&nodes) => (
-            Verdict::Anycast,
-            format!("a naming rule puts its {identifiers} identifiers in {count} places"),
-        ),
-        (2.., 2.., _) => (
-            Verdict::LikelyAnycast,
-            format!("{seen}; one node with several servers (T3) would look the same"),
-        ),
-        (2.., ..) => (
-            Verdict::LikelyAnycast,
-            format!("{seen}; one node with several routers (T2, T4) would look the same"),
-        ),
-        (0, ..) if discovery.undecided.is_empty() => {
-            (Verdict::Unknown, "it gave no answer of its own".to_owned())
-        }
-        (0, ..) => (
-            Verdict::Unknown,
-            "it answers, but with no identifier and no router".to_owned(),
-        ),
-        _ if witnesses < 2 => (
-            Verdict::Unknown,
-            "one vantage point cannot tell anycast from unicast".to_owned(),
-        ),
-        (_, 0, 0) => (
-            Verdict::Unknown,
-            "it has no identifier and no router, and its times prove nothing".to_owned(),
-        ),
-        (_, 2.., _) => (
-            Verdict::Unicast,
-            format!("{seen} belong to one node with several servers (T3, T4)"),
-        ),
-        (_, 1, 1) | (_, 0, _) => (
-            Verdict::Unicast,
-            format!("{seen}, from {witnesses} vantage points"),
-        ),
-        _ => (
-            Verdict::Unicast,
-            format!("{seen}; nodes that share an identifier (T5) would look the same"),
-        ),
-    };
+    let verdict::Outcome {
+        verdict,
+        reason,
+        in_lower_bound,
+        in_upper_bound,
+    } = verdict::decide(&verdict::Counts {
+        service,
+        discovery,
+        nodes: &nodes,
+        identifiers,
+        routers,
+    });
     Judgement {
         verdict,
         reason,
@@ -228,44 +176,6 @@ fn judge(service: &Service<'_>, discovery: &Discovery) -> Judgement {
             .collect(),
         ..Judgement::unmeasured(service.address)
     }
-}
-
-/// One wrong position must not prove it. So it takes two witnesses in each of two places, or two
-/// nodes that other evidence has told apart already.
-fn is_proved_by_light(service: &Service<'_>, nodes: &[&Node]) -> bool {
-    if nodes.len() < 2 {
-        return false;
-    }
-    let discs = smallest_discs(
-        service,
-        nodes.iter().flat_map(|node| node.members.iter().copied()),
-    );
-    let told = nodes.iter().filter(|node| {
-        node.basis != Basis::Times && (node.witnesses.len() > 1 || discs.len() <= FEW_POSITIONS)
-    });
-    let anchors: Vec<Disc> = told.filter_map(|node| anchor(&node.discs())).collect();
-    anchors.iter().any(|a| anchors.iter().any(|b| !a.meets(*b)))
-        || separate_places(&discs, 2).len() > 1
-}
-
-/// Two nodes that a rule names count as two places, unless their codes put them in one town.
-fn is_named_in_several_places(nodes: &[&Node]) -> bool {
-    let town = |node: &&Node| {
-        node.place
-            .as_ref()
-            .filter(|place| place.source != PlaceSource::Times)
-            .map(|place| place.position)
-    };
-    let towns: Vec<_> = nodes
-        .iter()
-        .filter(|node| node.basis == Basis::Rule && !node.twin)
-        .map(town)
-        .collect();
-    towns.iter().skip(1).any(|other| {
-        towns[0]
-            .zip(*other)
-            .is_none_or(|(a, b)| a.km_to(b) > METRO_KM)
-    })
 }
 
 /// The operator's domain if the names end in one; else their pattern, if it is anyone's in particular.

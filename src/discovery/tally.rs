@@ -14,6 +14,8 @@ pub(crate) struct Tally {
     pub(crate) combined: CombinedTally,
     /// Observations with neither a DNS result nor a trace.
     pub(crate) pings: usize,
+    /// Vantage points whose position is only the centre of a country.
+    pub(crate) doubtful_positions: usize,
 }
 
 #[derive(Clone, Debug, Default, Serialize)]
@@ -50,6 +52,7 @@ impl Tally {
         let mut tally = Self {
             total: service.observations.len(),
             vantage_points: service.vantage_points.len(),
+            doubtful_positions: service.doubtful_positions,
             ..Self::default()
         };
         for observation in service.observations {

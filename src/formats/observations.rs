@@ -6,6 +6,7 @@ mod pool;
 pub(crate) mod record;
 pub(crate) mod round_trips;
 mod scamper;
+mod varying_parts;
 
 use std::collections::BTreeMap;
 use std::io::{BufRead, BufReader};
@@ -125,6 +126,9 @@ fn finish(reader: Reader, names: &[String]) -> Result<Loaded, InputError> {
     loaded.observations.sources.extend(reader.pool.addresses);
     loaded.observations.locate(&reader.vantages);
     loaded.repeats = loaded.observations.settle();
+    for observations in loaded.observations.services.values_mut() {
+        varying_parts::remove(observations);
+    }
     let services = &loaded.observations.services;
     debug!(
         "in all, {} observations of {} services",

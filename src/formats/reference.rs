@@ -1,5 +1,6 @@
 //! What is known beforehand: targets, operators' lists, naming rules, zones, places and ASes.
 
+pub(crate) mod exchanges;
 pub(crate) mod gazetteer;
 pub(crate) mod geo;
 pub(crate) mod origins;

@@ -1,5 +1,8 @@
 //! Positions on the globe, and how far light gets in a round trip.
 
+use std::net::IpAddr;
+
+use ipnet::IpNet;
 use rustc_hash::FxHashMap;
 
 use super::Rtt;
@@ -8,6 +11,12 @@ const EARTH_RADIUS_KM: f64 = 6371.0;
 
 /// Light covers 200 km of fibre in a millisecond, and a round trip goes there and back.
 const KM_PER_MS: f64 = 100.0;
+
+/// A degree of latitude is a little longer than this everywhere.
+const KM_PER_DEGREE: f64 = 111.0;
+
+/// The distance within which a position or an airport is in a city itself.
+const CITY_RADIUS_KM: f64 = 25.0;
 
 /// An airport lies up to this far from the data centres that are named after it.
 pub(crate) const METRO_KM: f64 = 60.0;
@@ -41,6 +50,11 @@ impl Position {
         (self != Self(0, 0)).then_some(self)
     }
 
+    /// The same as comparing [`Self::km_to`], but quick for most positions that are too far.
+    pub(crate) fn is_within(self, km: f64, other: Self) -> bool {
+        (self.latitude() - other.latitude()).abs() * KM_PER_DEGREE <= km && self.km_to(other) <= km
+    }
+
     /// The great-circle distance, by the haversine formula.
     pub(crate) fn km_to(self, other: Self) -> f64 {
         let (a, b) = (self.latitude().to_radians(), other.latitude().to_radians());
@@ -69,7 +83,7 @@ impl Disc {
     }
 
     pub(crate) fn reaches(self, position: Position, slack_km: f64) -> bool {
-        self.centre.km_to(position) <= self.radius_km() + slack_km
+        self.centre.is_within(self.radius_km() + slack_km, position)
     }
 }
 
@@ -88,6 +102,8 @@ pub(crate) struct Gazetteer {
     pub(crate) codes: FxHashMap<String, Landmark>,
     /// Large cities, the most populous first.
     pub(crate) cities: Vec<Landmark>,
+    /// Where databases put an address of which they know only the country.
+    pub(crate) country_centres: Vec<Position>,
 }
 
 impl Gazetteer {
@@ -105,29 +121,132 @@ impl Gazetteer {
         })
     }
 
-    /// Nearly half of all three-letter words are some airport, but few of those serve a large city.
-    pub(crate) fn serves_a_city(&self, airport: &Landmark) -> bool {
-        self.city_near(airport.position, METRO_KM).is_some()
+    /// Looks up a town by its name, as people write it: `Sao Paulo/SP`, `Frankfurt`, `Zurich`.
+    pub(crate) fn find_town(&self, text: &str, country: &str) -> Vec<&Landmark> {
+        let all = self.cities.iter().chain(self.codes.values());
+        let in_country = all.filter(|town| town.country.eq_ignore_ascii_case(country));
+        let towns = Vec::from_iter(in_country.map(|town| (plain_letters(&town.town), town)));
+        let matches = |wanted: String| {
+            let longer = format!("{wanted} ");
+            let named = |exactly: bool| {
+                let fits = |name: &str| name == wanted || !exactly && name.starts_with(&longer);
+                Vec::from_iter(
+                    towns
+                        .iter()
+                        .filter(|(name, _)| fits(name))
+                        .map(|town| town.1),
+                )
+            };
+            [true, false]
+                .map(named)
+                .into_iter()
+                .find(|found| !found.is_empty())
+        };
+        let mut found = text
+            .split(['/', ',', '('])
+            .map(plain_letters)
+            .find_map(matches)
+            .unwrap_or_default();
+        // The largest city of that name comes first.
+        let rank = |town: &Landmark| self.cities.iter().position(|city| std::ptr::eq(city, town));
+        found.sort_by_key(|town| (rank(town).unwrap_or(usize::MAX), town.position));
+        found
     }
 
-    /// The city that a position belongs to, among those within a distance: its pull is its size over
-    /// the square of its distance, and by Zipf's law its size follows from its rank.
-    pub(crate) fn city_near(&self, position: Position, km: f64) -> Option<&Landmark> {
-        const CITY_RADIUS_KM: f64 = 15.0;
-        // A degree of latitude is 111 km everywhere, which rules out most cities cheaply.
-        let near = (self.cities.iter().zip(1u32..))
-            .filter(|(city, _)| {
-                (city.position.latitude() - position.latitude()).abs() * 111.0 <= km
-            })
-            .map(|(city, rank)| (city, rank, city.position.km_to(position)))
-            .filter(|&(_, _, distance)| distance <= km);
-        let inverse_pull = |&(_, rank, distance): &(_, u32, f64)| {
-            f64::from(rank) * (distance + CITY_RADIUS_KM).powi(2)
+    /// Nearly half of all three-letter words are some airport, but few of those serve a large city.
+    pub(crate) fn serves_a_city(&self, airport: &Landmark) -> bool {
+        self.cities.iter().any(|city| {
+            let is_its_own =
+                || airport.town.starts_with(&city.town) || city.town.starts_with(&airport.town);
+            city.position.is_within(METRO_KM, airport.position)
+                && (city.position.is_within(CITY_RADIUS_KM, airport.position) || is_its_own())
+        })
+    }
+
+    /// Whether a position only stands for a country. Atlas blurs positions by a kilometre or so.
+    pub(crate) fn is_country_centre(&self, position: Position) -> bool {
+        const BLUR_KM: f64 = 2.0;
+        let mut centres = self.country_centres.iter();
+        centres.any(|centre| centre.is_within(BLUR_KM, position))
+    }
+
+    /// The city that some positions belong to, among those near the first. A city's pull grows with its
+    /// size, which follows from its rank, and falls steeply with its distance.
+    pub(crate) fn city_near(&self, positions: &[Position], km: f64) -> Option<&Landmark> {
+        let first = *positions.first()?;
+        let ranked = self.cities.iter().zip(1u32..);
+        let near = ranked.filter(|(city, _)| city.position.is_within(km, first));
+        let pull = |&(city, rank): &(&Landmark, u32)| {
+            let distances = positions
+                .iter()
+                .map(|&at| city.position.km_to(at) + CITY_RADIUS_KM / 2.0);
+            let distance = distances.map(f64::ln).sum::<f64>() / positions.len() as f64;
+            -f64::from(rank).ln() - 4.0 * distance
         };
-        Some(
-            near.min_by(|a, b| inverse_pull(a).total_cmp(&inverse_pull(b)))?
-                .0,
-        )
+        Some(near.max_by(|a, b| pull(a).total_cmp(&pull(b)))?.0)
+    }
+}
+
+/// In lower case, without the accents of Latin letters, and with single spaces between words.
+fn plain_letters(text: &str) -> String {
+    const ACCENTED: &str = "àáâãäåāăąçćčèéêëēėęěìíîïīıłñńňòóôõöøōőřśşšșţțùúûüūůűýźżž";
+    const PLAIN: &str = "aaaaaaaaaccceeeeeeeeiiiiiilnnnoooooooorssssttuuuuuuuyzzz";
+    let plain = |letter: char| {
+        let mut pairs = ACCENTED.chars().zip(PLAIN.chars());
+        pairs
+            .find(|pair| pair.0 == letter)
+            .map_or(letter, |pair| pair.1)
+    };
+    let letters = String::from_iter(text.to_lowercase().chars().map(plain));
+    let words = letters.split(|letter: char| !letter.is_alphanumeric());
+    Vec::from_iter(words.filter(|word| !word.is_empty())).join(" ")
+}
+
+/// An Internet exchange. Unrelated networks have their routers on its LAN.
+#[derive(Clone, Debug)]
+pub(crate) struct Exchange {
+    pub(crate) name: String,
+    pub(crate) prefixes: Vec<IpNet>,
+    /// `None` if its town is not in the gazetteer.
+    pub(crate) town: Option<Landmark>,
+}
+
+/// The exchanges, by the addresses on their LANs.
+#[derive(Debug, Default)]
+pub(crate) struct Exchanges {
+    all: Vec<Exchange>,
+    /// Sorted prefixes, each with the index of its exchange.
+    lans: Vec<(IpNet, usize)>,
+}
+
+impl Exchanges {
+    pub(crate) const NONE: &Self = &Self {
+        all: Vec::new(),
+        lans: Vec::new(),
+    };
+
+    pub(crate) fn new(all: Vec<Exchange>) -> Self {
+        let mut lans = Vec::new();
+        for (index, exchange) in all.iter().enumerate() {
+            lans.extend(
+                exchange
+                    .prefixes
+                    .iter()
+                    .map(|prefix| (prefix.trunc(), index)),
+            );
+        }
+        lans.sort_unstable();
+        // Of a prefix within another, only the wider one stays.
+        lans.dedup_by(|later, earlier| earlier.0.contains(&later.0));
+        Self { all, lans }
+    }
+
+    pub(crate) fn of(&self, router: IpAddr) -> Option<&Exchange> {
+        let after = self
+            .lans
+            .partition_point(|(lan, _)| lan.network() <= router);
+        let (lan, index) = self.lans[..after].last()?;
+        lan.contains(&router).then(|| &self.all[*index])
     }
 }
 

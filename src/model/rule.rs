@@ -16,6 +16,10 @@ pub(crate) struct Rule {
     pub(crate) node: String,
     /// An airport code or UN/LOCODE, written like `node`.
     pub(crate) place: Option<String>,
+    /// Written like `node`: a wider part of the name that may be the node instead.
+    pub(crate) coarser: Option<String>,
+    /// Written like `node`: a narrower part of the name that may be the node instead.
+    pub(crate) finer: Option<String>,
 }
 
 /// What a rule reads in an identifier.
@@ -23,6 +27,10 @@ pub(crate) struct Rule {
 pub(crate) struct Reading {
     pub(crate) node: String,
     pub(crate) place: Option<String>,
+    /// Identifiers that differ here are in different nodes.
+    pub(crate) coarsest: String,
+    /// Identifiers that agree here are in one node.
+    pub(crate) finest: String,
 }
 
 impl Rule {
@@ -49,8 +57,17 @@ impl Rule {
             groups.expand(template, &mut text);
             Some(text.to_lowercase()).filter(|text| !text.is_empty())
         };
+        let node = expand(&self.node)?;
+        let or_node = |template: &Option<String>| {
+            template
+                .as_deref()
+                .and_then(expand)
+                .unwrap_or_else(|| node.clone())
+        };
         Some(Reading {
-            node: expand(&self.node)?,
+            coarsest: or_node(&self.coarser),
+            finest: or_node(&self.finer),
+            node,
             place: self.place.as_deref().and_then(expand),
         })
     }

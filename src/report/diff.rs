@@ -45,13 +45,13 @@ fn service_json(service: &ServiceDiff) -> Value {
 
 fn why(node: &NodeChange) -> String {
     let some = grouped(node.in_both_runs);
-    let all = plural(node.vantage_points.len(), "witness");
+    let all = plural(node.vantage_points.len(), "vantage point");
     match node.change {
         Change::Appeared => format!("{some} of {all} did not reach it before"),
         Change::Vanished => format!("{some} of {all} measured again and missed it"),
-        Change::NewlyObserved => "its witnesses are new; it may have been there".to_owned(),
+        Change::NewlyObserved => "its vantage points are new; it may have been there".to_owned(),
         Change::Unobserved => {
-            "its witnesses are absent or tell nothing; it may still be there".to_owned()
+            "its vantage points are absent or tell nothing; it may still be there".to_owned()
         }
     }
 }

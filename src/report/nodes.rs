@@ -9,6 +9,8 @@ mod evidence;
 mod places;
 mod sections;
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
 use self::detail::Depth;
@@ -16,7 +18,7 @@ use super::audit::finding_parts;
 use crate::audit::Finding;
 use crate::discovery::inventory::{Inventory, NodeRef};
 use crate::discovery::score::Score;
-use crate::discovery::{Discovery, Method};
+use crate::discovery::{Bounds, Discovery, Method};
 use crate::model::{grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
@@ -58,11 +60,17 @@ fn service_headline(service: &Inventory<'_>) -> String {
             false => format!("{address} gave no answer to {points}."),
         };
     }
+    let range = match service.discovery.bounds() {
+        Bounds { at_least, at_most } if at_least == at_most => String::new(),
+        Bounds { at_least, at_most } => {
+            format!(" (between {} and {})", grouped(at_least), grouped(at_most))
+        }
+    };
     let found = format!(
-        "{address} shows {}{by} to {points}",
+        "{address} shows {}{range}{by} to {points}",
         plural(nodes.len(), "node")
     );
-    match &service.score {
+    let answer = match &service.score {
         Some(Score { figures, .. }) => {
             let seen = figures.listed - figures.false_negatives;
             format!(
@@ -72,7 +80,8 @@ fn service_headline(service: &Inventory<'_>) -> String {
             )
         }
         None => found + ".",
-    }
+    };
+    answer + &doubts::what_would_settle(&service.discovery).unwrap_or_default()
 }
 
 /// `number` tells this service's map from the others on the page.
@@ -120,6 +129,15 @@ impl<'a> NodesReport<'a> {
         }
     }
 
+    /// Which flag would make use of input that was left unused.
+    pub(crate) fn hints(&self) -> BTreeSet<String> {
+        self.services
+            .iter()
+            .flat_map(|service| &service.hints)
+            .map(doubts::hint)
+            .collect()
+    }
+
     fn overview(&self) -> Table {
         let row = |service: &Inventory<'_>| {
             let Discovery {
@@ -133,6 +151,8 @@ impl<'a> NodesReport<'a> {
             vec![
                 Cell::text(address),
                 Cell::count(nodes.len()),
+                Cell::count(service.discovery.bounds().at_least),
+                Cell::count(service.discovery.bounds().at_most),
                 Cell::count(tally.vantage_points),
                 Cell::count(service.discovery.distinct_set_aside().len()),
                 Cell::share(figures.and_then(|figures| figures.precision_authority)),
@@ -144,6 +164,8 @@ impl<'a> NodesReport<'a> {
         let columns = [
             "service",
             "nodes",
+            "at least",
+            "at most",
             "vantage points",
             "set aside",
             "precision",
@@ -193,6 +215,9 @@ impl Report for NodesReport<'_> {
             return self.explanation(medium);
         }
         let mut parts: Vec<Part> = self.preface.iter().cloned().map(Part::Text).collect();
+        if medium == Medium::Browser {
+            parts.extend(self.hints().into_iter().map(Part::Text));
+        }
         let title;
         let headline;
         if let [service] = &self.services[..] {

@@ -1,303 +1,228 @@
-//! Joins servers into groups: first by name, then by their routers, then by blocks and earlier hops.
+//! Joins servers into groups, the likeliest pair first, for as long as the odds are better than even.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 
 use petgraph::unionfind::UnionFind;
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
+use tracing::debug;
 
-use super::Case;
-use super::mix::{Destinations, Mix, Way};
-use super::servers::{Server, add_labels, contradict};
-use crate::discovery::Sighting;
-use crate::discovery::content::Variant;
-use crate::discovery::latency::smallest_discs;
-use crate::discovery::naming::{Label, Verdict};
-use crate::model::{Block, Disc, is_public};
+use super::ServiceEvidence;
+use super::mix::{Destinations, Mix, PathElement, Shared, routers_of};
+use super::profile::{Admitted, Distance, Profile};
+use super::servers::{Server, ServerId};
+use super::ties::{self, Tie};
+use crate::discovery::naming::Verdict;
+use crate::discovery::thresholds::{CORROBORATED, SURE_ODDS};
+use crate::model::Block;
 
 /// The odds must be a little better than even, so that evidence that says nothing joins nothing.
 const MIN_LOG_ODDS: f64 = 0.1;
 
-/// About one probe in fifty reports a wrong position: ln(1/50).
-const LOG_ODDS_OF_WRONG_POSITION: f64 = -3.9;
+/// A group is compared with this many others for each router or tie, which keeps the work linear.
+const CANDIDATES: usize = 8;
 
-/// A group is compared with this many of each router's main users, which keeps the work linear.
-const CANDIDATES_PER_WAY: usize = 8;
+/// A group is known by one of its servers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) struct GroupId(pub(super) usize);
 
-/// A silent stretch longer than this hides too many chances to branch.
-const MAX_UPSTREAM_GAP: u8 = 2;
-
-/// With this many traced vantage points each, two groups that share no router are not one node.
-const WITNESSES_TO_TELL_APART: usize = 3;
-
-/// The ways that a sighting took, at the finest level.
-pub(super) fn routers_of<'a>(sighting: &'a Sighting<'_>) -> impl Iterator<Item = Way> + 'a {
-    let way = |&router: &IpAddr| match is_public(router) {
-        true => Way::Router(router),
-        false => Way::Private(router, sighting.witness),
-    };
-    sighting.routers().iter().map(way)
-}
-
-pub(super) fn upstream_of<'a>(sighting: &'a Sighting<'_>) -> impl Iterator<Item = Way> + 'a {
-    let trace = sighting
-        .trace
-        .filter(|trace| (1..=MAX_UPSTREAM_GAP).contains(&trace.gap));
-    trace.into_iter().flat_map(|trace| {
-        let public = trace.last_hop.iter().filter(|&&hop| is_public(hop));
-        public.map(|&hop| Way::Upstream(hop, trace.gap))
-    })
-}
-
-/// Which servers are one node.
+/// Which servers are one node. Each list has the group of each server, at one stage of the joining.
 pub(super) struct Clustering {
-    /// For each server, the number of its group.
-    pub(super) group_of: Vec<usize>,
-    /// By group. A number that is no group's has an empty mix.
-    pub(super) mixes: Vec<Mix>,
-    discs: Vec<Vec<Disc>>,
-    /// For each server, its group before blocks and earlier hops had a say.
-    by_router: Vec<usize>,
+    /// After the joins that are beyond doubt.
+    sure: Vec<GroupId>,
+    /// After those by routers and strong ties.
+    direct: Vec<GroupId>,
+    all: Vec<GroupId>,
+    /// By group, without labels. A number that is no group's has an empty profile.
+    pub(super) profiles: Vec<Profile<'static>>,
 }
 
-/// A group while it grows.
-#[derive(Clone, Default)]
-struct Group<'a> {
-    labels: Vec<Label<'a>>,
-    variant: Variant,
-    /// The two smallest.
-    discs: Vec<Disc>,
-    mix: Mix,
+impl Clustering {
+    pub(super) fn of(evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) -> Self {
+        let start = Groups::of(evidence, servers);
+        let mut shared = exchange_blocks(evidence);
+        // A trial run shows which routers and blocks lead to several nodes. Those then join nothing.
+        let trial = start.clone().join_in_stages(&shared);
+        let known = shared.len();
+        shared.extend(trial.destinations().shared());
+        if shared.len() == known {
+            trial
+        } else {
+            start.join_in_stages(&shared)
+        }
+    }
+
+    pub(super) fn destinations(&self) -> Destinations {
+        Destinations::of(self.profiles.iter().map(Profile::elements))
+    }
+
+    /// The servers of each group.
+    pub(super) fn groups(&self) -> BTreeMap<GroupId, Vec<ServerId>> {
+        let mut groups: BTreeMap<GroupId, Vec<ServerId>> = BTreeMap::new();
+        for (server, &group) in self.all.iter().enumerate() {
+            groups.entry(group).or_default().push(ServerId(server));
+        }
+        groups
+    }
+
+    /// How many of the joins that made a group were in doubt.
+    pub(super) fn doubtful_joins(&self, group: &[ServerId]) -> usize {
+        let mut parts = Vec::from_iter(group.iter().map(|server| self.sure[server.0]));
+        parts.sort_unstable();
+        parts.dedup();
+        parts.len() - 1
+    }
+
+    /// What routers and RTTs say of two servers. A block alone is too weak to teach a naming scheme.
+    pub(super) fn compare(&self, a: ServerId, b: ServerId) -> Verdict {
+        let [ours, theirs] = [a, b].map(|server| &self.profiles[self.all[server.0].0]);
+        let traced = ours.routers.total().min(theirs.routers.total());
+        match ours.distance_to(theirs) {
+            _ if self.direct[a.0] == self.direct[b.0] => Verdict::Together,
+            _ if self.all[a.0] == self.all[b.0] => Verdict::Unknown,
+            Distance::Apart => Verdict::Apart,
+            _ if traced > CORROBORATED => Verdict::Apart,
+            Distance::MayBeOnePlace if traced == 0 => Verdict::Unknown,
+            _ => Verdict::ProbablyApart,
+        }
+    }
+
+    pub(super) fn log(&self, evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) {
+        if !tracing::enabled!(tracing::Level::DEBUG) {
+            return;
+        }
+        for group in self.groups().values().filter(|group| group.len() > 1) {
+            let names = evidence.describe(group.iter().map(|&server| &servers[server]));
+            debug!(
+                "joined {names}; {} of the joins are in doubt",
+                self.doubtful_joins(group)
+            );
+        }
+    }
+}
+
+/// Unrelated networks have their routers on an exchange's LAN.
+fn exchange_blocks(evidence: &ServiceEvidence<'_>) -> Shared {
+    let routers = evidence
+        .service
+        .sightings
+        .iter()
+        .flat_map(|sighting| sighting.routers());
+    let on_exchange = routers.filter(|&&router| evidence.knowledge.exchanges.of(router).is_some());
+    on_exchange
+        .map(|&router| PathElement::Block(Block::of(router)))
+        .collect()
 }
 
 #[derive(Clone)]
 struct Groups<'a> {
     sets: UnionFind<usize>,
     /// Valid at the root of each set.
-    groups: Vec<Group<'a>>,
+    profiles: Vec<Profile<'a>>,
 }
-
-impl Clustering {
-    pub(super) fn of(case: &Case<'_>, servers: &[Server<'_>]) -> Self {
-        let mut groups = Groups::by_name(case, servers);
-        let mut shared = FxHashSet::default();
-        let fine = |sighting: &Sighting<'_>| routers_of(sighting).collect();
-        groups.refine(case, servers, &fine, &mut shared);
-        let by_router = (0..servers.len())
-            .map(|server| groups.sets.find_mut(server))
-            .collect();
-        let shared_routers = shared.clone();
-        let coarse = |sighting: &Sighting<'_>| {
-            let widen = |way| match way {
-                Way::Router(router) if !shared_routers.contains(&way) => {
-                    Way::Block(Block::of(router))
-                }
-                _ => way,
-            };
-            routers_of(sighting)
-                .map(widen)
-                .chain(upstream_of(sighting))
-                .collect()
-        };
-        groups.set_mixes(case, servers, &coarse);
-        shared.extend(groups.destinations().crowded_blocks());
-        groups.refine(case, servers, &coarse, &mut shared);
-        groups.set_mixes(case, servers, &fine);
-        Self {
-            group_of: (0..servers.len())
-                .map(|server| groups.sets.find_mut(server))
-                .collect(),
-            by_router,
-            discs: groups
-                .groups
-                .iter()
-                .map(|group| group.discs.clone())
-                .collect(),
-            mixes: groups.groups.into_iter().map(|group| group.mix).collect(),
-        }
-    }
-
-    /// The servers of each group.
-    pub(super) fn groups(&self) -> BTreeMap<usize, Vec<usize>> {
-        let mut groups: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
-        for (server, &group) in self.group_of.iter().enumerate() {
-            groups.entry(group).or_default().push(server);
-        }
-        groups
-    }
-
-    /// What routers and times say of two servers. A block alone is too weak to teach a naming scheme.
-    pub(super) fn compare(&self, a: usize, b: usize) -> Verdict {
-        let same_router = self.by_router[a] == self.by_router[b];
-        let (a, b) = (self.group_of[a], self.group_of[b]);
-        let traced = self.mixes[a].total().min(self.mixes[b].total());
-        match light_apart(&self.discs[a], &self.discs[b]) {
-            _ if same_router => Verdict::Together,
-            _ if a == b => Verdict::Unknown,
-            2 => Verdict::Apart,
-            _ if traced >= WITNESSES_TO_TELL_APART => Verdict::Apart,
-            0 if traced == 0 => Verdict::Unknown,
-            _ => Verdict::ProbablyApart,
-        }
-    }
-}
-
-/// 2 if two independent pairs of discs cannot meet; 1 if that rests on one vantage point; else 0.
-pub(super) fn light_apart(a: &[Disc], b: &[Disc]) -> usize {
-    let disjoint = |one: &Disc, others: &[Disc]| {
-        !others.is_empty() && others.iter().take(2).all(|other| !one.meets(*other))
-    };
-    match (a, b) {
-        ([a1, a2, ..], [b1, b2, ..]) => 2 * usize::from(!a1.meets(*b1) && !a2.meets(*b2)),
-        ([one], others) | (others, [one]) => usize::from(disjoint(one, others)),
-        _ => 0,
-    }
-}
-
-type Ways<'a> = dyn Fn(&Sighting<'_>) -> Vec<Way> + 'a;
 
 impl<'a> Groups<'a> {
-    fn by_name(case: &Case<'_>, servers: &[Server<'a>]) -> Self {
-        let group = |server: &Server<'a>| {
-            let discs = smallest_discs(case.service, server.members.iter().copied());
-            Group {
-                labels: server.labels.clone(),
-                variant: server.variant,
-                discs: discs.iter().take(2).map(|&(disc, _)| disc).collect(),
-                mix: Mix::default(),
+    fn of(evidence: &ServiceEvidence<'_>, servers: &[Server<'a>]) -> Self {
+        let mut users = FxHashMap::<PathElement, usize>::default();
+        let mut profiles = Vec::new();
+        for (server, ties) in servers.iter().zip(ties::find(evidence, servers)) {
+            let mut profile = Profile::of(evidence, &server.members, server.labels.clone());
+            profile.ties.extend(ties);
+            for (element, _) in profile
+                .routers
+                .counts()
+                .filter(|(element, _)| is_private(element))
+            {
+                *users.entry(element).or_default() += 1;
             }
-        };
-        let mut groups = Self {
-            sets: UnionFind::new(servers.len()),
-            groups: servers.iter().map(group).collect(),
-        };
-        let mut first_with = FxHashMap::default();
-        for (index, server) in servers.iter().enumerate() {
-            for label in &server.labels {
-                let first = *first_with
-                    .entry((label.key(), server.variant))
-                    .or_insert(index);
-                let (a, b) = (groups.sets.find_mut(first), groups.sets.find_mut(index));
-                if a != b && !contradict(&groups.groups[a].labels, &groups.groups[b].labels) {
-                    groups.join(a, b);
-                }
-            }
-        }
-        groups
-    }
-
-    /// Joins by one level of ways. A trial run first shows which of them lead to several nodes.
-    fn refine(
-        &mut self,
-        case: &Case<'_>,
-        servers: &[Server<'_>],
-        ways: &Ways<'_>,
-        shared: &mut FxHashSet<Way>,
-    ) {
-        self.set_mixes(case, servers, ways);
-        let mut trial = self.clone();
-        trial.join_all(shared);
-        let known = shared.len();
-        shared.extend(trial.destinations().shared());
-        if shared.len() == known {
-            *self = trial;
-        } else {
-            self.join_all(shared);
-        }
-    }
-
-    fn set_mixes(&mut self, case: &Case<'_>, servers: &[Server<'_>], ways: &Ways<'_>) {
-        for group in &mut self.groups {
-            group.mix = Mix::default();
+            profiles.push(profile);
         }
         // A private router that only one server showed would dilute the mix and tell nothing.
-        let mut private: FxHashMap<Way, FxHashSet<usize>> = FxHashMap::default();
-        let mut uses = Vec::new();
-        for (index, server) in servers.iter().enumerate() {
-            for sighting in server
-                .members
-                .iter()
-                .map(|&member| &case.service.sightings[member])
-            {
-                for way in ways(sighting) {
-                    if matches!(way, Way::Private(..)) {
-                        private.entry(way).or_default().insert(index);
-                    }
-                    uses.push((index, way, sighting.witness, sighting.pairing));
-                }
+        let tells = |element: &PathElement| users.get(element).is_none_or(|&servers| servers > 1);
+        for (profile, server) in profiles.iter_mut().zip(servers) {
+            if !profile.routers.counts().all(|(element, _)| tells(&element)) {
+                let sightings = evidence.sightings(&server.members);
+                profile.routers = Mix::of(sightings, |sighting| routers_of(sighting).filter(tells));
             }
         }
-        for (server, way, witness, pairing) in uses {
-            if private.get(&way).is_none_or(|servers| servers.len() > 1) {
-                self.groups[self.sets.find_mut(server)]
-                    .mix
-                    .add(way, witness, pairing);
-            }
+        Self {
+            sets: UnionFind::new(servers.len()),
+            profiles,
         }
     }
 
-    fn destinations(&self) -> Destinations {
-        Destinations::of(self.groups.iter().map(|group| &group.mix).enumerate())
+    fn join_in_stages(mut self, shared: &Shared) -> Clustering {
+        Clustering {
+            sure: self.join_all(shared, Admitted::Direct, SURE_ODDS.ln()),
+            direct: self.join_all(shared, Admitted::Direct, MIN_LOG_ODDS),
+            all: self.join_all(shared, Admitted::All, MIN_LOG_ODDS),
+            profiles: self
+                .profiles
+                .into_iter()
+                .map(Profile::without_labels)
+                .collect(),
+        }
     }
 
     /// In each round every group proposes its best partner, and the best proposals go first.
-    fn join_all(&mut self, shared: &FxHashSet<Way>) {
+    fn join_all(&mut self, shared: &Shared, admitted: Admitted, needed: f64) -> Vec<GroupId> {
+        let log_odds = |groups: &Self, a: usize, b: usize| {
+            let log_odds = groups.profiles[a].log_odds(&groups.profiles[b], shared, admitted);
+            log_odds.filter(|&log_odds| log_odds > needed)
+        };
         loop {
-            let destinations = self.destinations();
             let mut proposals = Vec::new();
-            for (a, group) in self.groups.iter().enumerate() {
-                let users = group
-                    .mix
-                    .counts()
-                    .flat_map(|(way, _)| destinations.groups(way).iter().take(CANDIDATES_PER_WAY));
-                let mut candidates: Vec<usize> =
-                    users.map(|&(b, _)| b).filter(|&b| b != a).collect();
-                candidates.sort_unstable();
-                candidates.dedup();
+            for (a, candidates) in self.candidates().into_iter().enumerate() {
                 let scored = candidates
                     .into_iter()
-                    .filter_map(|b| Some((self.log_odds(a, b, shared)?, a, b)));
+                    .filter_map(|b| Some((log_odds(self, a, b)?, a, b)));
                 proposals.extend(scored.max_by(|x, y| x.0.total_cmp(&y.0)));
             }
             if proposals.is_empty() {
-                return;
+                return (0..self.profiles.len())
+                    .map(|server| GroupId(self.sets.find(server)))
+                    .collect();
             }
             proposals.sort_by(|x, y| y.0.total_cmp(&x.0));
             for (_, a, b) in proposals {
                 // Either may have grown since the proposal.
                 let (a, b) = (self.sets.find_mut(a), self.sets.find_mut(b));
-                if a != b && self.log_odds(a, b, shared).is_some() {
-                    self.join(a, b);
+                if a != b && log_odds(self, a, b).is_some() {
+                    self.sets.union(a, b);
+                    let root = self.sets.find_mut(a);
+                    let other = std::mem::take(&mut self.profiles[a + b - root]);
+                    self.profiles[root].absorb(other);
                 }
             }
         }
     }
 
-    /// The odds that two groups are one node, if they may be and the odds are good enough.
-    fn log_odds(&self, a: usize, b: usize, shared: &FxHashSet<Way>) -> Option<f64> {
-        let (a, b) = (&self.groups[a], &self.groups[b]);
-        if a.variant != b.variant || contradict(&a.labels, &b.labels) {
-            return None;
+    /// For each group, the others that it has a path element or a tie in common with.
+    fn candidates(&self) -> Vec<Vec<usize>> {
+        let destinations = Destinations::of(self.profiles.iter().map(Profile::elements));
+        let mut holders = FxHashMap::<Tie, Vec<usize>>::default();
+        for (group, profile) in self.profiles.iter().enumerate() {
+            for &tie in &profile.ties {
+                holders.entry(tie).or_default().push(group);
+            }
         }
-        let by_light = match light_apart(&a.discs, &b.discs) {
-            0 => 0.0,
-            1 => LOG_ODDS_OF_WRONG_POSITION,
-            _ => return None,
+        let of_group = |(group, profile): (usize, &Profile<'_>)| {
+            let elements = profile.elements();
+            let users = elements
+                .flat_map(|(element, _)| destinations.groups(element).iter().take(CANDIDATES));
+            let tied = profile
+                .ties
+                .iter()
+                .flat_map(|tie| holders[tie].iter().take(CANDIDATES));
+            let mut candidates = Vec::from_iter(users.map(|user| user.0).chain(tied.copied()));
+            candidates.sort_unstable();
+            candidates.dedup();
+            candidates.retain(|&other| other != group);
+            candidates
         };
-        Some(a.mix.log_odds(&b.mix, shared) + by_light).filter(|&log_odds| log_odds > MIN_LOG_ODDS)
+        self.profiles.iter().enumerate().map(of_group).collect()
     }
+}
 
-    fn join(&mut self, a: usize, b: usize) {
-        self.sets.union(a, b);
-        let root = self.sets.find_mut(a);
-        let other = std::mem::take(&mut self.groups[a + b - root]);
-        let group = &mut self.groups[root];
-        add_labels(&mut group.labels, &other.labels);
-        group.discs.extend(other.discs);
-        group.discs.sort_unstable();
-        // The same vantage point may have seen both, and must not count as two witnesses.
-        group.discs.dedup_by_key(|disc| disc.centre);
-        group.discs.truncate(2);
-        group.mix.absorb(other.mix);
-    }
+fn is_private(element: &PathElement) -> bool {
+    matches!(element, PathElement::Private(..))
 }

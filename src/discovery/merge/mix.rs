@@ -18,28 +18,21 @@ use std::net::IpAddr;
 use libm::lgamma;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::model::{Block, Pairing};
+use crate::discovery::Sighting;
+use crate::discovery::thresholds::{
+    CHANCE_ROUTER, CHANCE_UPSTREAM, CHANCE_WEAK, CORROBORATED, EXCEPTION_SHARE, MAX_EVIDENCE,
+};
+use crate::model::{Block, Pairing, is_public};
 
-/// A router forwards a prefix along one best route, so few lead to two nodes: say one in twenty.
-const CHANCE_ROUTER: f64 = 0.05;
-
-/// One pair of separate measurements may straddle a route change. And a block may hold a carrier's
-/// links to several of the operator's nodes.
-const CHANCE_WEAK: f64 = 0.25;
-
-/// The hop before a silent one is further from the node, with one more chance to branch.
-const CHANCE_UPSTREAM: f64 = 0.4;
-
-/// At this value a shared router counts neither for nor against.
+/// At this chance a common router counts neither for nor against.
 const CHANCE_SHARED: f64 = 1.0;
 
-/// Load balancers are not perfectly fair, and thousands of vantage points would prove it. Counts
-/// are scaled down to this total, where 80:20 against 50:50 still passes as one node.
-const MAX_EVIDENCE: f64 = 60.0;
+/// A silent stretch longer than this hides too many chances to branch.
+const MAX_UPSTREAM_GAP: u8 = 2;
 
 /// Something on the way to a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(super) enum Way {
+pub(super) enum PathElement {
     Router(IpAddr),
     /// A private router means something only to the vantage point that saw it.
     Private(IpAddr, u32),
@@ -48,32 +41,108 @@ pub(super) enum Way {
     Upstream(IpAddr, u8),
 }
 
+/// The elements that are known to lead to several nodes.
+pub(super) type Shared = FxHashSet<PathElement>;
+
+pub(super) fn routers_of<'a>(sighting: &'a Sighting<'_>) -> impl Iterator<Item = PathElement> + 'a {
+    sighting
+        .routers()
+        .iter()
+        .map(|&router| match is_public(router) {
+            true => PathElement::Router(router),
+            false => PathElement::Private(router, sighting.point),
+        })
+}
+
+pub(super) fn blocks_of<'a>(sighting: &'a Sighting<'_>) -> impl Iterator<Item = PathElement> + 'a {
+    let public = sighting
+        .routers()
+        .iter()
+        .filter(|&&router| is_public(router));
+    public.map(|&router| PathElement::Block(Block::of(router)))
+}
+
+pub(super) fn upstream_of<'a>(
+    sighting: &'a Sighting<'_>,
+) -> impl Iterator<Item = PathElement> + 'a {
+    let trace = sighting
+        .trace
+        .filter(|trace| (1..=MAX_UPSTREAM_GAP).contains(&trace.gap));
+    trace.into_iter().flat_map(|trace| {
+        let public = trace.last_hop.iter().filter(|&&hop| is_public(hop));
+        public.map(|&hop| PathElement::Upstream(hop, trace.gap))
+    })
+}
+
 #[derive(Clone, Debug)]
 struct Use {
-    witnesses: FxHashSet<u32>,
+    points: FxHashSet<u32>,
     pairing: Pairing,
 }
 
-/// The distinct vantage points that came by each way.
+/// The distinct vantage points that came by each path element.
 #[derive(Clone, Debug, Default)]
 pub(super) struct Mix {
-    uses: FxHashMap<Way, Use>,
+    uses: FxHashMap<PathElement, Use>,
     total: usize,
-    /// The ways that only one vantage point took.
+    /// The elements that only one vantage point took.
     rare: usize,
 }
 
 impl Mix {
-    pub(super) fn add(&mut self, way: Way, witness: u32, pairing: Pairing) {
-        let known = self.uses.entry(way).or_insert_with(|| Use {
-            witnesses: FxHashSet::default(),
+    pub(super) fn of<'a, 's: 'a, Elements: Iterator<Item = PathElement>>(
+        sightings: impl IntoIterator<Item = &'a Sighting<'s>>,
+        elements: impl Fn(&'a Sighting<'s>) -> Elements,
+    ) -> Self {
+        let mut mix = Self::default();
+        for sighting in sightings {
+            for element in elements(sighting) {
+                mix.add(element, sighting.point, sighting.pairing);
+            }
+        }
+        mix
+    }
+
+    /// Without the elements that only one vantage point took.
+    pub(super) fn repeated(&self) -> Self {
+        let repeated = self
+            .uses
+            .iter()
+            .filter(|(_, used)| used.points.len() >= CORROBORATED);
+        let uses = FxHashMap::from_iter(repeated.map(|(&element, used)| (element, used.clone())));
+        Self {
+            total: self.total - self.rare,
+            rare: 0,
+            uses,
+        }
+    }
+
+    /// Whether both have an element that leads to no other node.
+    pub(super) fn overlaps(&self, other: &Self, shared: &Shared) -> bool {
+        if other.uses.len() < self.uses.len() {
+            return other.overlaps(self, shared);
+        }
+        self.uses
+            .keys()
+            .any(|element| other.uses.contains_key(element) && !shared.contains(element))
+    }
+
+    /// Whether several vantage points came through one element that leads to no other node.
+    pub(super) fn is_steady(&self, shared: &Shared) -> bool {
+        self.counts()
+            .any(|(element, count)| count >= CORROBORATED && !shared.contains(&element))
+    }
+
+    pub(super) fn add(&mut self, element: PathElement, point: u32, pairing: Pairing) {
+        let known = self.uses.entry(element).or_insert_with(|| Use {
+            points: FxHashSet::default(),
             pairing,
         });
         known.pairing = known.pairing.max(pairing);
-        if known.witnesses.insert(witness) {
+        if known.points.insert(point) {
             self.total += 1;
-            self.rare = self.rare + usize::from(known.witnesses.len() == 1)
-                - usize::from(known.witnesses.len() == 2);
+            self.rare = self.rare + usize::from(known.points.len() == 1)
+                - usize::from(known.points.len() == 2);
         }
     }
 
@@ -81,9 +150,9 @@ impl Mix {
         if other.total > self.total {
             std::mem::swap(self, &mut other);
         }
-        for (way, used) in other.uses {
-            for witness in used.witnesses {
-                self.add(way, witness, used.pairing);
+        for (element, used) in other.uses {
+            for point in used.points {
+                self.add(element, point, used.pairing);
             }
         }
     }
@@ -92,20 +161,23 @@ impl Mix {
         self.total
     }
 
-    pub(super) fn counts(&self) -> impl Iterator<Item = (Way, usize)> {
+    pub(super) fn counts(&self) -> impl Iterator<Item = (PathElement, usize)> {
         self.uses
             .iter()
-            .map(|(&way, used)| (way, used.witnesses.len()))
+            .map(|(&element, used)| (element, used.points.len()))
     }
 
-    /// The logarithm of the Bayes factor. `shared` holds the ways known to lead to several nodes.
-    pub(super) fn log_odds(&self, other: &Self, shared: &FxHashSet<Way>) -> f64 {
+    /// The logarithm of the Bayes factor. `shared` holds the elements known to lead to several nodes.
+    pub(super) fn log_odds(&self, other: &Self, shared: &Shared) -> f64 {
+        if self.total == 0 || other.total == 0 {
+            return 0.0;
+        }
         let (small, large) = if self.uses.len() <= other.uses.len() {
             (self, other)
         } else {
             (other, self)
         };
-        let scale = |mix: &Self| (MAX_EVIDENCE / mix.total as f64).min(1.0);
+        let scale = |mix: &Self| (MAX_EVIDENCE.get() / mix.total as f64).min(1.0);
         let (small_scale, large_scale) = (scale(small), scale(large));
         let (a, b) = (
             small.total as f64 * small_scale,
@@ -117,88 +189,77 @@ impl Mix {
             .max(1.0);
         let mut log_odds =
             lgamma(novelty + a) + lgamma(novelty + b) - lgamma(novelty) - lgamma(novelty + a + b);
-        for (way, ours) in &small.uses {
-            let Some(theirs) = large.uses.get(way) else {
+        for (element, ours) in &small.uses {
+            let Some(theirs) = large.uses.get(element) else {
                 continue;
             };
-            let chance = chance(*way, ours, theirs, shared);
+            let chance = chance(*element, ours, theirs, shared);
             let (a, b) = (
-                ours.witnesses.len() as f64 * small_scale,
-                theirs.witnesses.len() as f64 * large_scale,
+                ours.points.len() as f64 * small_scale,
+                theirs.points.len() as f64 * large_scale,
             );
             log_odds +=
                 lgamma(chance) + lgamma(chance + a + b) - lgamma(chance + a) - lgamma(chance + b);
         }
-        log_odds
+        // The terms were added in the order of a hash table, which must not tip a balance.
+        (log_odds * 1e6).round() / 1e6
     }
 }
 
-fn chance(way: Way, ours: &Use, theirs: &Use, shared: &FxHashSet<Way>) -> f64 {
-    let alone = |used: &Use, below: Pairing| used.witnesses.len() == 1 && used.pairing < below;
+fn chance(element: PathElement, ours: &Use, theirs: &Use, shared: &Shared) -> f64 {
+    let alone = |used: &Use, below: Pairing| used.points.len() == 1 && used.pairing < below;
     // That one vantage point saw two identifiers does not make them one node.
     let one_trace = (alone(ours, Pairing::Weak) || alone(theirs, Pairing::Weak))
-        && ours.witnesses == theirs.witnesses;
-    match way {
-        _ if one_trace || shared.contains(&way) => CHANCE_SHARED,
-        Way::Upstream(..) => CHANCE_UPSTREAM,
-        Way::Block(_) => CHANCE_WEAK,
-        _ if alone(ours, Pairing::Strong) || alone(theirs, Pairing::Strong) => CHANCE_WEAK,
-        Way::Router(_) | Way::Private(..) => CHANCE_ROUTER,
+        && ours.points == theirs.points;
+    match element {
+        _ if one_trace || shared.contains(&element) => CHANCE_SHARED,
+        PathElement::Upstream(..) => CHANCE_UPSTREAM.get(),
+        PathElement::Block(_) => CHANCE_WEAK.get(),
+        _ if alone(ours, Pairing::Strong) || alone(theirs, Pairing::Strong) => CHANCE_WEAK.get(),
+        PathElement::Router(_) | PathElement::Private(..) => CHANCE_ROUTER.get(),
     }
 }
 
-/// Where each way leads.
+/// Where each element leads.
 pub(super) struct Destinations {
     /// The groups and their vantage points, the most used first.
-    ways: FxHashMap<Way, Vec<(usize, usize)>>,
+    elements: FxHashMap<PathElement, Vec<(usize, usize)>>,
 }
 
-/// A way belongs to a group that has this share of its vantage points; the rest are strays.
-const OWNER_SHARE: f64 = 0.8;
-
 impl Destinations {
-    pub(super) fn of<'a>(mixes: impl IntoIterator<Item = (usize, &'a Mix)>) -> Self {
-        let mut ways: FxHashMap<Way, Vec<(usize, usize)>> = FxHashMap::default();
-        for (group, mix) in mixes {
-            for (way, count) in mix.counts() {
-                ways.entry(way).or_default().push((group, count));
+    /// Takes the counts of each group in turn.
+    pub(super) fn of<Counts: Iterator<Item = (PathElement, usize)>>(
+        groups: impl IntoIterator<Item = Counts>,
+    ) -> Self {
+        let mut elements: FxHashMap<PathElement, Vec<(usize, usize)>> = FxHashMap::default();
+        for (group, counts) in groups.into_iter().enumerate() {
+            for (element, count) in counts {
+                elements.entry(element).or_default().push((group, count));
             }
         }
-        for groups in ways.values_mut() {
+        for groups in elements.values_mut() {
             groups.sort_unstable_by_key(|&(group, count)| (std::cmp::Reverse(count), group));
         }
-        Self { ways }
+        Self { elements }
     }
 
-    pub(super) fn groups(&self, way: Way) -> &[(usize, usize)] {
-        self.ways.get(&way).map_or(&[], Vec::as_slice)
+    pub(super) fn groups(&self, element: PathElement) -> &[(usize, usize)] {
+        self.elements.get(&element).map_or(&[], Vec::as_slice)
     }
 
-    /// The group that a way leads to, unless it leads to several.
-    pub(super) fn owner(&self, way: Way) -> Option<usize> {
-        let ((first, most), rest) = self.groups(way).split_first()?;
+    /// The group that an element leads to, unless it leads to several.
+    pub(super) fn owner(&self, element: PathElement) -> Option<usize> {
+        let ((first, most), rest) = self.groups(element).split_first()?;
         // Each interceptor behind a busy router is a group of one, however many there are.
         let second = rest.first().map_or(0, |&(_, count)| count);
-        (*most as f64 >= OWNER_SHARE * (most + second) as f64).then_some(*first)
+        (second as f64 <= EXCEPTION_SHARE.get() * (most + second) as f64).then_some(*first)
     }
 
-    /// The blocks in which more than two groups each have a well-used router to themselves. That is
-    /// how a carrier numbers its links, not how a node numbers its routers.
-    pub(super) fn crowded_blocks(&self) -> impl Iterator<Item = Way> {
-        let is_crowded = |groups: &[(usize, usize)]| {
-            groups.iter().map(|&(_, count)| count.min(2)).sum::<usize>() > 4
-        };
-        self.ways
-            .iter()
-            .filter(move |(way, groups)| matches!(way, Way::Block(_)) && is_crowded(groups))
-            .map(|(&way, _)| way)
-    }
-
-    pub(super) fn shared(&self) -> impl Iterator<Item = Way> {
-        self.ways
+    pub(super) fn shared(&self) -> impl Iterator<Item = PathElement> {
+        self.elements
             .keys()
             .copied()
-            .filter(|&way| self.owner(way).is_none())
+            .filter(|&element| self.owner(element).is_none())
     }
 }
 
@@ -211,10 +272,10 @@ mod tests {
         let mix = |counts: &[u32], first: u32| {
             let mut mix = Mix::default();
             for (router, &count) in (0u8..).zip(counts) {
-                for witness in 0..count {
+                for point in 0..count {
                     mix.add(
-                        Way::Router([198, 18, router, 1].into()),
-                        first + witness,
+                        PathElement::Router([198, 18, router, 1].into()),
+                        first + point,
                         pairing,
                     );
                 }

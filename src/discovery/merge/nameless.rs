@@ -2,276 +2,293 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
-use super::cluster::{routers_of, upstream_of};
-use super::explain::Draft;
-use super::mix::{Destinations, Mix, Way};
+use tracing::debug;
+
+use super::mix::{Destinations, Mix, PathElement, blocks_of, routers_of, upstream_of};
 use super::servers::Server;
-use super::{Case, Verdicts};
+use super::{Draft, Drafts, ServiceEvidence, Verdicts, physics};
 use crate::discovery::Sighting;
 use crate::discovery::content::Variant;
-use crate::discovery::latency::{self, anchor, plausibly_at, smallest_discs};
-use crate::discovery::locate::REGION_KM;
-use crate::discovery::sighting::count_witnesses;
-use crate::model::{Block, Disc, METRO_KM, Pairing};
+use crate::discovery::latency::{self, Routes, anchor, is_in_town, plausibly_at, smallest_discs};
+use crate::discovery::sighting::count_vantage_points;
+use crate::discovery::thresholds::{
+    CASES_FOR_A_PATTERN, CORROBORATED, EXCEPTION_SHARE, LOCAL_DELAY_MS, PATTERN_MAJORITY, REGION_KM,
+};
+use crate::model::{Block, Disc, METRO_KM, Rtt, is_public};
 
-/// Three milliseconds: the node is in the witness's own town, or close to it.
-const TOWN_KM: f64 = 300.0;
-
-/// A last link slower than this leaves town, so the router is not at the node.
-const LONG_LAST_LINK_MS: f64 = 10.0;
-
-/// A block with fewer witnesses than this may be one odd path.
-const FIRM_WITNESSES: usize = 3;
-
-/// Once this many routers with one witness have led to known nodes, and this many for each that led
-/// to a new one, the next such router is not taken for a node.
-const SIDE_DOORS_TO_JUDGE_BY: usize = 5;
-const SIDE_DOORS_PER_NODE: usize = 3;
-
-/// Times can show a further node only where nearly all the known ones have a place.
-const PLACED_SHARE: f64 = 0.9;
-
-/// The sightings behind one block of routers that no identifier accounts for.
+/// The sightings behind one block of routers, in one place, that no identifier accounts for.
 struct Unknown {
     members: Vec<usize>,
-    witnesses: usize,
+    vantage_points: usize,
     anchor: Option<Disc>,
     /// Asked on the traced flow, the server gave no name or other content. That is no known node.
     distinct: bool,
 }
 
-/// Returns the number of router blocks that could be neither counted nor explained.
 pub(super) fn add(
-    case: &Case<'_>,
+    evidence: &ServiceEvidence<'_>,
     servers: &[Server<'_>],
     verdicts: &Verdicts,
-    drafts: &mut Vec<Draft>,
-) -> usize {
-    let side_doors_are_usual = side_doors_are_usual(case, drafts);
-    let (unknowns, bare) = follow_routers(case, &open_sightings(case, servers, verdicts), drafts);
-    let mut anchors: Vec<Option<Disc>> = drafts
-        .iter()
-        .map(|draft| anchor_of(case, &draft.members))
-        .collect();
-    let mut unresolved = 0;
+    drafts: &mut Drafts,
+) {
+    let open = open_sightings(evidence, servers, verdicts);
+    if open.is_empty() {
+        return;
+    }
+    let has_names = !drafts.all.is_empty();
+    let mixes = Vec::from_iter(
+        drafts
+            .all
+            .iter()
+            .map(|draft| Mix::of(evidence.sightings(&draft.members), all_elements)),
+    );
+    let rare_blocks_mislead = rare_blocks_lead_to_known_nodes(&mixes);
+    let (unknowns, mut bare) = follow_routers(evidence, &open, &mixes, drafts);
+    let mut anchors = Vec::from_iter(
+        drafts
+            .all
+            .iter()
+            .map(|draft| anchor_of(evidence, &draft.members)),
+    );
     for unknown in unknowns {
-        let odd_path = unknown.witnesses < FIRM_WITNESSES
-            && !drafts.is_empty()
-            && ends_in_long_link(case, &unknown.members);
-        let side_door = unknown.witnesses < FIRM_WITNESSES && side_doors_are_usual;
+        let may_be_odd_path = unknown.vantage_points <= CORROBORATED
+            && (rare_blocks_mislead
+                || !drafts.all.is_empty() && ends_in_long_link(evidence, &unknown.members));
         match known_nodes_for(&unknown, &anchors)[..] {
-            [] if unknown.distinct || !(side_door || odd_path) => {
+            [] if unknown.distinct || !may_be_odd_path => {
                 anchors.push(unknown.anchor);
-                drafts.push(Draft::new(Vec::new(), unknown.members));
+                drafts.all.push(Draft {
+                    members: unknown.members,
+                    ..Draft::default()
+                });
             }
             [node] => {
-                drafts[node].members.extend(unknown.members);
-                drafts[node].joined_by_times += 1;
+                drafts.all[node].members.extend(unknown.members);
+                drafts.all[node].blocks_joined_by_rtts += 1;
             }
-            _ => unresolved += 1,
+            _ => drafts.unresolved_blocks += 1,
         }
     }
-    let placed: Vec<Disc> = anchors.iter().flatten().copied().collect();
-    if placed.len() as f64 >= PLACED_SHARE * anchors.len() as f64 {
-        add_by_times(case, bare, &placed, drafts);
+    // Where the nodes give their names, what answers at once without one is a box near the vantage point.
+    bare.retain(|&index| !(has_names && evidence.service.sightings[index].is_anonymous()));
+    // RTTs can show a further node only where nearly all the known ones have a place.
+    let placed = Vec::from_iter(anchors.iter().flatten().copied());
+    if (anchors.len() - placed.len()) as f64 <= EXCEPTION_SHARE.get() / 2.0 * anchors.len() as f64 {
+        add_by_rtts(evidence, bare, &placed, drafts);
     }
-    unresolved
+    debug!(
+        "sightings without an identifier make {} nodes, and leave {} router blocks unresolved",
+        drafts.all.len() - mixes.len(),
+        drafts.unresolved_blocks
+    );
 }
 
 /// The sightings that no server holds, from vantage points that have more to tell.
-fn open_sightings(case: &Case<'_>, servers: &[Server<'_>], verdicts: &Verdicts) -> Vec<usize> {
-    let sightings = &case.service.sightings;
+fn open_sightings(
+    evidence: &ServiceEvidence<'_>,
+    servers: &[Server<'_>],
+    verdicts: &Verdicts,
+) -> Vec<usize> {
+    let sightings = &evidence.service.sightings;
     let mut taken: Vec<bool> = verdicts.iter().map(Option::is_some).collect();
     for &member in servers.iter().flat_map(|server| &server.members) {
         taken[member] = true;
     }
-    let mut accounted = vec![false; case.service.vantage_points.len()];
+    let mut accounted = vec![false; evidence.service.vantage_points.len()];
     for (sighting, _) in sightings.iter().zip(&taken).filter(|(_, taken)| **taken) {
-        accounted[sighting.witness as usize] = true;
+        accounted[sighting.point as usize] = true;
     }
     let is_open = |&index: &usize| {
         let sighting = &sightings[index];
         // A vantage point may be balanced between a node that has a name and one that has none.
-        let other_flow = is_distinct(sighting) && !sighting.routers().is_empty();
-        !taken[index] && !sighting.unsteady && (other_flow || !accounted[sighting.witness as usize])
+        let other_flow = sighting.tells_its_server() && !sighting.routers().is_empty();
+        !taken[index] && !sighting.unsteady && (other_flow || !accounted[sighting.point as usize])
     };
     (0..sightings.len()).filter(is_open).collect()
 }
 
-fn is_distinct(sighting: &Sighting<'_>) -> bool {
-    sighting.pairing == Pairing::Strong
-        && (sighting.is_anonymous() || !sighting.identifiers.is_empty())
-}
-
-/// A sighting's ways, the most telling first.
-fn all_ways(sighting: &Sighting<'_>) -> Vec<Way> {
-    let blocks = routers_of(sighting).filter_map(|way| match way {
-        Way::Router(router) => Some(Way::Block(Block::of(router))),
-        _ => None,
-    });
+/// The most telling first.
+fn all_elements<'a>(sighting: &'a Sighting<'_>) -> impl Iterator<Item = PathElement> + 'a {
     routers_of(sighting)
-        .chain(blocks)
+        .chain(blocks_of(sighting))
         .chain(upstream_of(sighting))
-        .collect()
 }
 
-fn mixes(case: &Case<'_>, drafts: &[Draft]) -> Vec<Mix> {
-    let mix = |draft: &Draft| {
-        let mut mix = Mix::default();
-        for sighting in draft
-            .members
-            .iter()
-            .map(|&member| &case.service.sightings[member])
-        {
-            for way in all_ways(sighting) {
-                mix.add(way, sighting.witness, sighting.pairing);
-            }
-        }
-        mix
-    };
-    drafts.iter().map(mix).collect()
+/// What the routers of one unknown node have in common.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Entrance {
+    Block(Block),
+    /// The block is shared with unrelated networks, so only the router itself counts.
+    OnExchange(IpAddr),
 }
 
 /// Adds sightings to the nodes that their routers lead to. Returns the groups behind other routers,
 /// the best placed first, and the sightings that have no router to go by.
 fn follow_routers(
-    case: &Case<'_>,
+    evidence: &ServiceEvidence<'_>,
     open: &[usize],
-    drafts: &mut [Draft],
+    mixes: &[Mix],
+    drafts: &mut Drafts,
 ) -> (Vec<Unknown>, Vec<usize>) {
-    let destinations = Destinations::of(
-        mixes(case, if open.is_empty() { &[] } else { drafts })
-            .iter()
-            .enumerate(),
-    );
-    let mut blocks: BTreeMap<(Block, Variant), Vec<usize>> = BTreeMap::new();
+    let destinations = Destinations::of(mixes.iter().map(Mix::counts));
+    let mut entrances: BTreeMap<(Entrance, Variant), Vec<usize>> = BTreeMap::new();
     let mut bare = Vec::new();
     for &index in open {
-        let (sighting, variant) = (&case.service.sightings[index], case.variants[index]);
-        let ways = all_ways(sighting);
-        let known = ways
+        let sighting = &evidence.service.sightings[index];
+        let variant = evidence.variants[index];
+        let entrance = sighting
+            .routers()
             .iter()
-            .find(|&&way| !destinations.groups(way).is_empty());
-        let owner = known.and_then(|&way| destinations.owner(way));
-        let block = ways.iter().find_map(|way| match way {
-            Way::Block(block) => Some(*block),
-            _ => None,
-        });
+            .find(|&&router| is_public(router))
+            .map(|&router| match evidence.knowledge.exchanges.of(router) {
+                Some(_) => Entrance::OnExchange(router),
+                None => Entrance::Block(Block::of(router)),
+            });
+        let on_exchange = matches!(entrance, Some(Entrance::OnExchange(_)));
+        let mut elements = all_elements(sighting)
+            .filter(|element| !(on_exchange && matches!(element, PathElement::Block(_))));
+        let known = elements.find(|&element| !destinations.groups(element).is_empty());
+        let owner = known.and_then(|element| destinations.owner(element));
         let behind_shared_router =
-            owner.is_none() && matches!(known, Some(Way::Router(_))) && variant == 0;
-        match (
-            owner.filter(|&node| case.variants[drafts[node].members[0]] == variant),
-            block,
-        ) {
-            (Some(node), _) => drafts[node].members.push(index),
-            (None, Some(block)) if !behind_shared_router => {
-                blocks.entry((block, variant)).or_default().push(index)
-            }
+            owner.is_none() && matches!(known, Some(PathElement::Router(_))) && variant == 0;
+        let same_content =
+            |&node: &usize| evidence.variants[drafts.all[node].members[0]] == variant;
+        match (owner.filter(same_content), entrance) {
+            (Some(node), _) => drafts.all[node].members.push(index),
+            (None, Some(entrance)) if !behind_shared_router => entrances
+                .entry((entrance, variant))
+                .or_default()
+                .push(index),
             (None, _) => bare.push(index),
         }
     }
-    let has_names = !drafts.is_empty();
-    let mut unknowns: Vec<Unknown> = (blocks.into_iter())
-        .map(|((_, variant), members)| Unknown {
-            witnesses: count_witnesses(
-                members
-                    .iter()
-                    .map(|&member| case.service.sightings[member].witness),
-            ),
-            anchor: anchor_of(case, &members),
-            distinct: variant != 0
-                || (has_names
-                    && members
-                        .iter()
-                        .any(|&member| is_distinct(&case.service.sightings[member]))),
-            members,
-        })
-        .collect();
-    // Blocks in a known town go first, by their witnesses; then the others, by their distance.
+    let has_names = !drafts.all.is_empty();
+    let mut unknowns = Vec::new();
+    for ((entrance, variant), members) in entrances {
+        // Large networks number routers on several continents from one block.
+        for members in physics::split(evidence, members, &mut drafts.doubtful_places) {
+            let sightings = || evidence.sightings(&members);
+            let by_rtts = anchor_of(evidence, &members);
+            unknowns.push(Unknown {
+                vantage_points: count_vantage_points(sightings().map(|sighting| sighting.point)),
+                anchor: exchange_anchor(evidence, &entrance, by_rtts).or(by_rtts),
+                distinct: variant != 0 || has_names && sightings().any(Sighting::tells_its_server),
+                members,
+            });
+        }
+    }
+    // Blocks in a known town go first, by their vantage points; then the others, by their distance.
     unknowns.sort_by_key(|unknown| {
-        let distant = unknown.anchor.filter(|disc| disc.radius_km() > TOWN_KM);
+        let distant = unknown.anchor.filter(|&disc| !is_in_town(disc));
         (
             unknown.anchor.is_none(),
             distant.map(|disc| disc.rtt),
-            Reverse(unknown.witnesses),
+            Reverse(unknown.vantage_points),
         )
     });
     (unknowns, bare)
 }
 
-fn anchor_of(case: &Case<'_>, members: &[usize]) -> Option<Disc> {
-    let discs = smallest_discs(case.service, members.iter().copied());
-    anchor(&discs.into_iter().map(|(disc, _)| disc).collect::<Vec<_>>())
+/// The exchange's town, as the disc that a vantage point there would have.
+fn exchange_anchor(
+    evidence: &ServiceEvidence<'_>,
+    entrance: &Entrance,
+    by_rtts: Option<Disc>,
+) -> Option<Disc> {
+    let Entrance::OnExchange(router) = entrance else {
+        return None;
+    };
+    let centre = evidence
+        .knowledge
+        .exchanges
+        .of(*router)?
+        .town
+        .as_ref()?
+        .position;
+    let disc = Disc {
+        rtt: Rtt::from_ms(1.0)?,
+        centre,
+    };
+    by_rtts
+        .is_none_or(|measured| measured.meets(disc))
+        .then_some(disc)
 }
 
-/// The placed nodes that a block's times fit, so that it need not be a node of its own.
+fn anchor_of(evidence: &ServiceEvidence<'_>, members: &[usize]) -> Option<Disc> {
+    let ranges = smallest_discs(evidence.service, members.iter().copied());
+    anchor(ranges.iter().map(|range| range.disc))
+}
+
+/// The placed nodes that a block's RTTs fit, so that it need not be a node of its own.
 fn known_nodes_for(unknown: &Unknown, anchors: &[Option<Disc>]) -> Vec<usize> {
     let Some(own) = unknown.anchor.filter(|_| !unknown.distinct) else {
         return Vec::new();
     };
-    let placed = anchors
-        .iter()
-        .enumerate()
-        .filter_map(|(node, disc)| Some((node, (*disc)?)));
-    let in_town = own.radius_km() <= TOWN_KM;
-    let fitting = placed.filter(|(_, disc)| match in_town {
-        true => disc.radius_km() <= TOWN_KM && disc.centre.km_to(own.centre) <= METRO_KM,
+    let same_town = |known: Disc| known.centre.is_within(METRO_KM, own.centre);
+    let fits = |known: Disc| match is_in_town(own) {
+        true => is_in_town(known) && same_town(known),
+        // Two equally vague discs that overlap say nothing, unless their vantage points are neighbours.
         false => {
-            disc.radius_km() <= REGION_KM && plausibly_at(own, disc.centre) && sharper(*disc, own)
+            known.radius_km() <= REGION_KM.get()
+                && plausibly_at(own, known.centre)
+                && (2.0 * known.radius_km() <= own.radius_km() || same_town(known))
         }
-    });
-    fitting
-        .map(|(node, _)| node)
-        .take(if in_town { 1 } else { 2 })
-        .collect()
+    };
+    let fitting = (0..anchors.len()).filter(|&node| anchors[node].is_some_and(fits));
+    fitting.take(if is_in_town(own) { 1 } else { 2 }).collect()
 }
 
-/// Two equally vague discs that overlap say nothing, unless their witnesses are neighbours.
-fn sharper(known: Disc, own: Disc) -> bool {
-    2.0 * known.radius_km() <= own.radius_km() || known.centre.km_to(own.centre) <= METRO_KM
-}
-
-fn ends_in_long_link(case: &Case<'_>, members: &[usize]) -> bool {
-    members.iter().all(|&member| {
-        let trace = case.service.sightings[member].trace;
-        let times = trace.and_then(|trace| trace.service_rtt.zip(trace.last_hop_rtt));
-        times.is_some_and(|(service, router)| service.ms() - router.ms() > LONG_LAST_LINK_MS)
+/// A slow last link leaves town, so the router is not at the node.
+fn ends_in_long_link(evidence: &ServiceEvidence<'_>, members: &[usize]) -> bool {
+    evidence.sightings(members).all(|sighting| {
+        let rtts = sighting
+            .trace
+            .and_then(|trace| trace.service_rtt.zip(trace.last_hop_rtt));
+        rtts.is_some_and(|(service, router)| service.ms() - router.ms() > LOCAL_DELAY_MS.get())
     })
 }
 
 /// Whether, where identifiers tell, a block that one vantage point took mostly led to a known node.
-fn side_doors_are_usual(case: &Case<'_>, drafts: &[Draft]) -> bool {
-    let (mut side_doors, mut nodes) = (0, 0);
-    for mix in mixes(case, drafts) {
-        let blocks: Vec<usize> = mix
+fn rare_blocks_lead_to_known_nodes(mixes: &[Mix]) -> bool {
+    let mut to_known_nodes = 0;
+    let mut to_new_nodes = 0;
+    for mix in mixes {
+        let blocks = mix
             .counts()
-            .filter(|(way, _)| matches!(way, Way::Block(_)))
-            .map(|(_, count)| count)
-            .collect();
-        match blocks[..] {
-            [1] => nodes += 1,
-            _ => side_doors += blocks.iter().filter(|&&count| count == 1).count(),
+            .filter(|(element, _)| matches!(element, PathElement::Block(_)));
+        match Vec::from_iter(blocks.map(|(_, count)| count))[..] {
+            [1] => to_new_nodes += 1,
+            ref counts => to_known_nodes += counts.iter().filter(|&&count| count == 1).count(),
         }
     }
-    side_doors >= SIDE_DOORS_TO_JUDGE_BY.max(SIDE_DOORS_PER_NODE * nodes)
+    to_known_nodes as f64
+        >= CASES_FOR_A_PATTERN
+            .get()
+            .max(PATTERN_MAJORITY.get() * f64::from(to_new_nodes))
 }
 
-/// Makes nodes of the discs that meet no known node's.
-fn add_by_times(case: &Case<'_>, mut bare: Vec<usize>, placed: &[Disc], drafts: &mut Vec<Draft>) {
-    bare.retain(|&index| {
-        case.service.sightings[index]
-            .disc()
-            .is_some_and(|disc| placed.iter().all(|known| !known.meets(disc)))
+/// Makes nodes of the discs that can reach no known node.
+fn add_by_rtts(
+    evidence: &ServiceEvidence<'_>,
+    bare: Vec<usize>,
+    placed: &[Disc],
+    drafts: &mut Drafts,
+) {
+    let mut ranges = smallest_discs(evidence.service, bare);
+    ranges.retain(|range| {
+        placed
+            .iter()
+            .all(|&known| !Routes::Straight.link(range.disc, known))
     });
-    // Beside better evidence, one witness with a wrong position must not add a node.
-    let needed = if drafts.is_empty() { 1 } else { 2 };
-    for node in latency::nodes_among(case.service, bare) {
-        if node.witnesses.len() >= needed {
-            drafts.push(Draft {
-                by_times_alone: true,
-                ..Draft::new(Vec::new(), node.members)
-            });
-        }
-    }
+    let beside_other_evidence = !drafts.all.is_empty();
+    let found = latency::nodes_among(&ranges, &evidence.neighbours, beside_other_evidence);
+    drafts.doubtful_places += found.possible_others;
+    let draft = |members| Draft {
+        members,
+        by_rtts_alone: true,
+        ..Draft::default()
+    };
+    drafts.all.extend(found.members.into_iter().map(draft));
 }

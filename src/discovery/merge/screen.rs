@@ -4,30 +4,23 @@ use std::net::IpAddr;
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Case, Ubiquitous, Verdicts};
+use super::{ServiceEvidence, Ubiquitous, Verdicts};
 use crate::discovery::naming::{Fit, Name};
-use crate::discovery::sighting::{Support, count_witnesses};
+use crate::discovery::sighting::{Support, count_vantage_points};
+use crate::discovery::thresholds::{
+    CORROBORATED, EXCEPTION_SHARE, LOCAL_DELAY_MS, PATTERN_MAJORITY, TOO_FAST_FACTOR,
+};
 use crate::discovery::{Reason, Sighting};
 use crate::model::{Identifier, Pairing, Rtt, is_public};
 
-/// Damage on the way is chance, so it does not give many vantage points the same bytes.
-const MAX_DAMAGED_WITNESSES: usize = 2;
-
-/// A service is a resolver if this share of the vantage points is offered recursion.
-const RESOLVER_SHARE: f64 = 0.9;
-
-/// Separate measurements may take other paths and meet other queues, but not so that one takes
-/// under a third of the other's time, and this much less.
-const TOO_FAST_FACTOR: f64 = 3.0;
-const TOO_FAST_MARGIN_MS: f64 = 10.0;
-
 /// Whether an answer came too soon to have travelled the path.
 pub(crate) fn is_too_fast(answer: Rtt, path: Rtt) -> bool {
-    answer.ms() * TOO_FAST_FACTOR < path.ms() && answer.ms() + TOO_FAST_MARGIN_MS < path.ms()
+    answer.ms() * TOO_FAST_FACTOR.get() < path.ms()
+        && answer.ms() + LOCAL_DELAY_MS.get() < path.ms()
 }
 
 struct Screen<'a> {
-    case: &'a Case<'a>,
+    evidence: &'a ServiceEvidence<'a>,
     ubiquitous: &'a Ubiquitous<'a>,
     /// Whether the service itself offers recursion, if the vantage points agree.
     recursion: Option<bool>,
@@ -40,21 +33,24 @@ struct Screen<'a> {
     /// For each alien name, the vantage points that saw it behind other public routers, and those routers.
     own_router: FxHashMap<usize, (Support, FxHashSet<IpAddr>)>,
     has_rules: bool,
+    /// The names that several vantage points saw.
+    by_sorted_bytes: FxHashMap<Vec<u8>, &'a Name<'a>>,
+    shared_words: &'a [String],
     /// Most vantage points see names that are text.
     mostly_text: bool,
 }
 
-pub(super) fn screen(case: &Case<'_>, ubiquitous: &Ubiquitous<'_>) -> Verdicts {
-    let sightings = &case.service.sightings;
+pub(super) fn screen(evidence: &ServiceEvidence<'_>, ubiquitous: &Ubiquitous<'_>) -> Verdicts {
+    let sightings = &evidence.service.sightings;
     let with_flag = |flag| {
         let matching = sightings
             .iter()
             .filter(|sighting| sighting.recursion_available() == Some(flag));
-        count_witnesses(matching.map(|sighting| sighting.witness)) as f64
+        count_vantage_points(matching.map(|sighting| sighting.point)) as f64
     };
     let (offered, not_offered) = (with_flag(true), with_flag(false));
     let support_of = |text: bool| -> usize {
-        let matching = case
+        let matching = evidence
             .names
             .all
             .iter()
@@ -62,31 +58,37 @@ pub(super) fn screen(case: &Case<'_>, ubiquitous: &Ubiquitous<'_>) -> Verdicts {
         matching.map(|name| name.support).sum()
     };
     let mut screen = Screen {
-        case,
+        evidence,
         ubiquitous,
         recursion: match offered <= not_offered {
             true => Some(false),
-            false => (offered >= RESOLVER_SHARE * (offered + not_offered)).then_some(true),
+            false => (not_offered <= EXCEPTION_SHARE.get() / 2.0 * (offered + not_offered))
+                .then_some(true),
         },
-        usual_flags: vec![false; case.names.all.len()],
-        acts_as_a_server: vec![false; case.names.all.len()],
+        usual_flags: vec![false; evidence.names.all.len()],
+        acts_as_a_server: vec![false; evidence.names.all.len()],
         service_routers: FxHashSet::default(),
         own_router: FxHashMap::default(),
-        has_rules: case.fits.contains(&Fit::Rule),
+        by_sorted_bytes: (evidence.names.all.iter())
+            .filter(|name| name.support > CORROBORATED)
+            .map(|name| (sorted_bytes(name), name))
+            .collect(),
+        shared_words: &evidence.shared_words,
+        has_rules: evidence.fits.contains(&Fit::Rule),
         mostly_text: support_of(true) > support_of(false),
     };
     for sighting in sightings {
         for name in sighting
             .identifiers
             .iter()
-            .map(|identifier| case.names.number(identifier))
+            .map(|identifier| evidence.names.number(identifier))
         {
             screen.usual_flags[name] |= !screen.has_other_flags(sighting);
             let traced_on_flow = sighting.pairing == Pairing::Strong
                 && sighting.recursion_available() == Some(false);
             screen.acts_as_a_server[name] |=
                 traced_on_flow || sighting.zone().is_some_and(|zone| zone.authoritative);
-            if !case.fits[name].is_alien() {
+            if !evidence.fits[name].is_alien() {
                 screen.service_routers.extend(sighting.routers());
             }
         }
@@ -99,9 +101,9 @@ pub(super) fn screen(case: &Case<'_>, ubiquitous: &Ubiquitous<'_>) -> Verdicts {
         for identifier in sighting.identifiers {
             let (support, routers) = screen
                 .own_router
-                .entry(case.names.number(identifier))
+                .entry(evidence.names.number(identifier))
                 .or_default();
-            support.add(sighting.witness);
+            support.add(sighting.point);
             routers.extend(sighting.routers());
         }
     }
@@ -147,8 +149,8 @@ impl Screen<'_> {
         identifier: &Identifier,
         by_flags: Option<Reason>,
     ) -> Option<Reason> {
-        let number = self.case.names.number(identifier);
-        let (name, fit) = (&self.case.names.all[number], self.case.fits[number]);
+        let number = self.evidence.names.number(identifier);
+        let (name, fit) = (&self.evidence.names.all[number], self.evidence.fits[number]);
         if fit == Fit::Rule {
             return None;
         }
@@ -165,7 +167,7 @@ impl Screen<'_> {
         if self.ubiquitous.contains(identifier) {
             return Some(Reason::Ubiquitous);
         }
-        let path = self.case.service.path_rtts[sighting.witness as usize];
+        let path = self.evidence.service.path_rtts[sighting.point as usize];
         let too_fast = sighting
             .rtt
             .zip(path)
@@ -186,16 +188,24 @@ impl Screen<'_> {
         let Some((routed, routers)) = self.own_router.get(&name) else {
             return false;
         };
-        // Many boxes call themselves `dns1`, so most of a name's witnesses must agree.
-        let agreed = 2 * routed.count > self.case.names.all[name].support;
+        // Many boxes call themselves `dns1`, so most of a name's vantage points must agree.
+        let agreed = 2 * routed.count > self.evidence.names.all[name].support;
         let shared_router = routers.len() < routed.count;
-        agreed && (self.acts_as_a_server[name] || self.case.fits[name] == Fit::Odd || shared_router)
+        agreed
+            && (self.acts_as_a_server[name]
+                || self.evidence.fits[name] == Fit::Odd
+                || shared_router)
     }
 
-    /// One flipped bit away from a better-known name, or text with a stray control code.
+    /// A better-known name with swapped bytes or one flipped bit, or text with a stray control code.
     fn is_corrupted(&self, name: &Name<'_>) -> bool {
-        if name.support > MAX_DAMAGED_WITNESSES {
+        // Damage on the way is chance, so it does not give many vantage points the same bytes.
+        if name.support > CORROBORATED {
             return false;
+        }
+        let original = self.by_sorted_bytes.get(&sorted_bytes(name));
+        if original.is_some_and(|original| is_scrambled(original, name, self.shared_words)) {
+            return true;
         }
         let bytes = name.identifier.bytes();
         let stray = bytes
@@ -212,15 +222,35 @@ impl Screen<'_> {
             return self.mostly_text;
         }
         // Where no rule says what a name must be like, `ns2` and `ns3` are one bit apart too.
-        (self.has_rules || (binary && stray == 1))
+        let lacks_a_word = !self.shared_words.iter().all(|word| has_word(name, word));
+        (self.has_rules || (binary && stray == 1) || lacks_a_word)
             && (0..8 * bytes.len()).any(|bit| {
                 let mut flipped = bytes.to_vec();
                 flipped[bit / 8] ^= 1 << (bit % 8);
                 let original =
-                    Identifier::new(&flipped).and_then(|flipped| self.case.names.get(&flipped));
+                    Identifier::new(&flipped).and_then(|flipped| self.evidence.names.get(&flipped));
                 original.is_some_and(|original| {
-                    original.label.is_some() || (binary && original.identifier.text().is_some())
+                    original.label.is_some()
+                        || (binary && original.identifier.text().is_some())
+                        || is_scrambled(original, name, self.shared_words)
                 })
             })
     }
+}
+
+fn sorted_bytes(name: &Name<'_>) -> Vec<u8> {
+    let mut bytes = name.identifier.bytes().to_vec();
+    bytes.sort_unstable();
+    bytes
+}
+
+fn has_word(name: &Name<'_>, word: &str) -> bool {
+    name.shown.to_lowercase().contains(word)
+}
+
+/// Whether a slight change has broken what every proper name has. `ns12` and `ns21` are both proper.
+fn is_scrambled(original: &Name<'_>, name: &Name<'_>, shared_words: &[String]) -> bool {
+    let is_lost = |word: &String| has_word(original, word) && !has_word(name, word);
+    original.support as f64 >= PATTERN_MAJORITY.get() * name.support as f64
+        && (original.label.is_some() || shared_words.iter().any(is_lost))
 }

@@ -4,13 +4,23 @@ use std::collections::BTreeMap;
 
 use petgraph::unionfind::UnionFind;
 
-use super::{Case, Verdicts};
+use super::{ServiceEvidence, Verdicts};
 use crate::discovery::content::Variant;
 use crate::discovery::naming::{Fit, Label};
-use crate::discovery::sighting::count_witnesses;
+use crate::discovery::sighting::count_vantage_points;
+use crate::discovery::thresholds::EXCEPTION_SHARE;
 
-/// A name that comes with this share of all answers, whatever else they say, is a constant.
-const CONSTANT_SHARE: f64 = 0.9;
+/// A server's position in the list of a service's servers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(super) struct ServerId(pub(super) usize);
+
+impl<'a> std::ops::Index<ServerId> for [Server<'a>] {
+    type Output = Server<'a>;
+
+    fn index(&self, id: ServerId) -> &Server<'a> {
+        &self[id.0]
+    }
+}
 
 pub(super) struct Server<'a> {
     /// Indices into the service's names.
@@ -28,7 +38,7 @@ pub(super) struct Server<'a> {
 /// Whether one scheme puts two sets of labels in different nodes.
 pub(super) fn contradict(a: &[Label<'_>], b: &[Label<'_>]) -> bool {
     let differ = |a: &Label<'_>, b: &Label<'_>| {
-        a.rule.scheme == b.rule.scheme && a.reading.node != b.reading.node
+        a.rule.scheme == b.rule.scheme && a.reading.coarsest != b.reading.coarsest
     };
     a.iter().any(|a| b.iter().any(|b| differ(a, b)))
 }
@@ -44,12 +54,12 @@ pub(super) fn add_labels<'a>(into: &mut Vec<Label<'a>>, labels: &[Label<'a>]) {
     }
 }
 
-pub(super) fn find<'a>(case: &Case<'a>, verdicts: &Verdicts) -> Vec<Server<'a>> {
-    let names = &case.names.all;
-    let mut said: Vec<Vec<usize>> = (case.service.sightings.iter().zip(verdicts))
+pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> Vec<Server<'a>> {
+    let names = &evidence.names.all;
+    let mut said: Vec<Vec<usize>> = (evidence.service.sightings.iter().zip(verdicts))
         .map(|(sighting, verdict)| {
             let kept = sighting.identifiers.iter().filter(|_| verdict.is_none());
-            let numbers = kept.map(|identifier| case.names.number(identifier));
+            let numbers = kept.map(|identifier| evidence.names.number(identifier));
             numbers.filter(|&name| !names[name].is_constant()).collect()
         })
         .collect();
@@ -57,7 +67,7 @@ pub(super) fn find<'a>(case: &Case<'a>, verdicts: &Verdicts) -> Vec<Server<'a>> 
         names[name]
             .label
             .clone()
-            .filter(|_| case.fits[name] == Fit::Rule)
+            .filter(|_| evidence.fits[name] == Fit::Rule)
     };
     let mut labels: Vec<Vec<Label<'a>>> = (0..names.len())
         .map(|name| own_labels(name).into_iter().collect())
@@ -78,10 +88,13 @@ pub(super) fn find<'a>(case: &Case<'a>, verdicts: &Verdicts) -> Vec<Server<'a>> 
             labels[sets.find_mut(a)] = joined;
         }
     }
+    for (short, long) in spellings(evidence, &said) {
+        sets.union(short, long);
+    }
     let mut servers: BTreeMap<(usize, Variant), Server<'a>> = BTreeMap::new();
     for (index, own) in said.iter().enumerate() {
         for &name in own {
-            let (root, variant) = (sets.find_mut(name), case.variants[index]);
+            let (root, variant) = (sets.find_mut(name), evidence.variants[index]);
             let server = servers.entry((root, variant)).or_insert_with(|| Server {
                 names: Vec::new(),
                 members: Vec::new(),
@@ -98,15 +111,50 @@ pub(super) fn find<'a>(case: &Case<'a>, verdicts: &Verdicts) -> Vec<Server<'a>> 
         server.names.sort_unstable();
         server.names.dedup();
         server.members.dedup();
-        server.support = count_witnesses(
+        server.support = count_vantage_points(
             server
                 .members
                 .iter()
-                .map(|&member| case.service.sightings[member].witness),
+                .map(|&member| evidence.service.sightings[member].point),
         );
         server
     };
     servers.into_values().map(finish).collect()
+}
+
+/// Pairs of a host name and its full form, which one vantage point got in separate results, as from
+/// hostname.bind and from NSID. Names that a rule reads need no pairing.
+fn spellings(evidence: &ServiceEvidence<'_>, said: &[Vec<usize>]) -> Vec<(usize, usize)> {
+    let names = &evidence.names.all;
+    let mut pairs = Vec::new();
+    let mut first = 0;
+    for own in evidence
+        .service
+        .sightings
+        .chunk_by(|a, b| a.point == b.point)
+    {
+        let results = &said[first..first + own.len()];
+        first += own.len();
+        if results.iter().filter(|names| !names.is_empty()).count() < 2 {
+            continue;
+        }
+        let unread = results
+            .iter()
+            .flatten()
+            .filter(|&&name| names[name].label.is_none());
+        let seen = BTreeMap::from_iter(unread.map(|&name| (names[name].shown.as_str(), name)));
+        for (shown, &long) in &seen {
+            let prefixes = shown.match_indices('.').map(|(dot, _)| &shown[..dot]);
+            pairs.extend(prefixes.filter_map(|prefix| Some((*seen.get(prefix)?, long))));
+        }
+    }
+    pairs.sort_unstable();
+    pairs.dedup();
+    // `ns1` beside both `ns1.ams` and `ns1.fra` is no one server's name.
+    let unique = pairs
+        .chunk_by(|a, b| a.0 == b.0)
+        .filter(|same| same.len() == 1);
+    unique.map(|same| same[0]).collect()
 }
 
 /// The names that would join what their companions tell apart, such as one hostname.bind for the
@@ -134,15 +182,16 @@ fn vague_names(said: &[Vec<usize>], labels: &[Vec<Label<'_>>]) -> Vec<bool> {
                 .collect::<Vec<_>>()
         };
         let first = others(first);
-        let everywhere =
-            f64::from(answers[name]) >= CONSTANT_SHARE * all_answers && labels[name].is_empty();
+        let everywhere = f64::from(answers[name])
+            >= (1.0 - EXCEPTION_SHARE.get() / 2.0) * all_answers
+            && labels[name].is_empty();
         companions[name].iter().any(|own| {
             let own = others(own);
-            let strangers = own.iter().all(|other| !first.contains(other));
+            let is_other_server = own.iter().all(|other| !first.contains(other));
             let other_node = own
                 .iter()
                 .any(|&a| first.iter().any(|&b| contradict(&labels[a], &labels[b])));
-            other_node || (everywhere && strangers)
+            other_node || (everywhere && is_other_server)
         })
     };
     (0..labels.len()).map(is_vague).collect()

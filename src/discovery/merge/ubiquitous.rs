@@ -1,16 +1,15 @@
 //! Finds the vantage points that get one and the same name from unrelated services.
 
-use std::net::IpAddr;
+use std::collections::BTreeMap;
 
+use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::model::{Identifier, Observations, VantagePoint};
+use crate::discovery::thresholds::EXCEPTION_SHARE;
+use crate::model::{Identifier, Observation, Observations, VantagePoint};
 
 /// Two addresses of one provider share their servers; this many different providers do not.
 const UNRELATED_SERVICES: usize = 3;
-
-/// A name is rare at a service that at most this share of its vantage points get it from.
-const RARE_SHARE: f64 = 0.2;
 
 /// The services that are compared for one name. More would only repeat the evidence.
 const SAMPLE: usize = 64;
@@ -20,72 +19,108 @@ pub(crate) struct Ubiquitous<'a> {
     names: FxHashSet<&'a Identifier>,
 }
 
-impl<'a> Ubiquitous<'a> {
-    /// Services count as unrelated if most of their vantage points see names that the other lacks.
-    pub(crate) fn find(observations: &'a Observations) -> Self {
-        let mut found = Self::default();
-        if observations.services.len() < UNRELATED_SERVICES {
-            return found;
-        }
-        let mut seen: FxHashMap<IpAddr, FxHashMap<&Identifier, usize>> = FxHashMap::default();
-        let mut rare_at: FxHashMap<(&Identifier, &VantagePoint), Vec<IpAddr>> =
-            FxHashMap::default();
-        for (&service, all) in &observations.services {
-            let mut pairs: Vec<_> = (all.iter())
-                .flat_map(|one| {
-                    one.identifiers()
-                        .iter()
-                        .map(|name| (&one.vantage_point, name))
-                })
-                .collect();
-            pairs.sort_unstable();
-            pairs.dedup();
-            let support = seen.entry(service).or_default();
-            for (_, name) in &pairs {
-                *support.entry(name).or_default() += 1;
-            }
-            let witnesses = all
-                .chunk_by(|a, b| a.vantage_point == b.vantage_point)
-                .count();
-            let mut counted = FxHashSet::default();
-            for (vantage_point, name) in pairs {
-                let rare =
-                    support[name] == 1 || support[name] as f64 <= RARE_SHARE * witnesses as f64;
-                // One witness of each name is enough, and keeps a large survey small.
-                if rare && witnesses > 1 && counted.insert(name) {
-                    rare_at
-                        .entry((name, vantage_point))
-                        .or_default()
-                        .push(service);
-                }
+/// One service's names, each with the number of vantage points that saw it.
+struct Census<'a> {
+    observations: &'a [Observation],
+    support: FxHashMap<&'a Identifier, usize>,
+    vantage_points: usize,
+}
+
+impl<'a> Census<'a> {
+    fn of(observations: &'a [Observation]) -> Self {
+        let mut census = Self {
+            observations,
+            support: FxHashMap::default(),
+            vantage_points: 0,
+        };
+        for own in observations.chunk_by(|a, b| a.vantage_point == b.vantage_point) {
+            census.vantage_points += 1;
+            let mut names = Vec::from_iter(own.iter().flat_map(Observation::identifiers));
+            names.sort_unstable();
+            names.dedup();
+            for name in names {
+                *census.support.entry(name).or_default() += 1;
             }
         }
-        for ((name, _), services) in rare_at
-            .into_iter()
-            .filter(|(_, services)| services.len() >= UNRELATED_SERVICES)
+        census
+    }
+
+    fn rare_names(&self) -> impl Iterator<Item = &'a Identifier> {
+        let most = (EXCEPTION_SHARE.get() * self.vantage_points as f64).max(1.0);
+        let rare = self
+            .support
+            .iter()
+            .filter(move |(_, count)| self.vantage_points > 1 && **count as f64 <= most);
+        rare.map(|(name, _)| *name)
+    }
+
+    /// Most of its vantage points see names that the other service lacks.
+    fn is_unrelated_to(&self, other: &Self) -> bool {
+        let shared = self
+            .support
+            .iter()
+            .filter(|(name, _)| other.support.contains_key(*name));
+        2 * shared.map(|(_, count)| count).sum::<usize>() < self.support.values().sum()
+    }
+}
+
+fn has_unrelated(services: &[&Census<'_>]) -> bool {
+    let mut unrelated: Vec<&Census<'_>> = Vec::new();
+    services.iter().any(|service| {
+        if unrelated.iter().all(|other| service.is_unrelated_to(other)) {
+            unrelated.push(service);
+        }
+        unrelated.len() == UNRELATED_SERVICES
+    })
+}
+
+/// Whether one vantage point got the name from several of the services, and these are unrelated.
+fn is_ubiquitous(name: &Identifier, services: &[&Census<'_>]) -> bool {
+    let sample = Vec::from_iter(
+        services
+            .iter()
+            .copied()
+            .step_by(services.len().div_ceil(SAMPLE)),
+    );
+    if !has_unrelated(&sample) {
+        return false;
+    }
+    let mut by_point = BTreeMap::<&VantagePoint, Vec<&Census<'_>>>::new();
+    for service in sample {
+        for one in service
+            .observations
+            .iter()
+            .filter(|one| one.identifiers().contains(name))
         {
-            let step = services.len().div_ceil(SAMPLE);
-            let mut unrelated: Vec<&FxHashMap<&Identifier, usize>> = Vec::new();
-            for service in services.iter().step_by(step) {
-                let own = &seen[service];
-                let apart = |other: &&FxHashMap<&Identifier, usize>| {
-                    let shared: usize = own
-                        .iter()
-                        .filter(|(key, _)| other.contains_key(*key))
-                        .map(|(_, count)| count)
-                        .sum();
-                    2 * shared < own.values().sum()
-                };
-                if unrelated.iter().all(apart) {
-                    unrelated.push(own);
-                }
-                if unrelated.len() == UNRELATED_SERVICES {
-                    found.names.insert(name);
-                    break;
-                }
+            by_point
+                .entry(&one.vantage_point)
+                .or_default()
+                .push(service);
+        }
+    }
+    by_point.values().any(|services| has_unrelated(services))
+}
+
+impl<'a> Ubiquitous<'a> {
+    pub(crate) fn find(observations: &'a Observations) -> Self {
+        if observations.services.len() < UNRELATED_SERVICES {
+            return Self::default();
+        }
+        let censuses: Vec<Census<'a>> = observations
+            .services
+            .par_iter()
+            .map(|(_, all)| Census::of(all))
+            .collect();
+        let mut rare_at = FxHashMap::<&Identifier, Vec<&Census<'a>>>::default();
+        for census in &censuses {
+            for name in census.rare_names() {
+                rare_at.entry(name).or_default().push(census);
             }
         }
-        found
+        rare_at.retain(|name, services| is_ubiquitous(name, services));
+        Self {
+            names: rare_at.into_keys().collect(),
+        }
     }
 
     pub(crate) fn extend(&mut self, other: &Self) {

@@ -1,76 +1,60 @@
 //! Learns a naming scheme: which part of an identifier names the node, and which the server.
 //!
-//! Identifiers with the same punctuation are lined up and cut into slots. Custom gives each slot a
-//! first role: a word that varies names the node, and so does a number attached to it; other numbers
-//! and single letters name the server. Routers and times then overturn a role where they disagree.
+//! Each slot of a family first gets the role that a person would give it.
+//!
+//! | slot | role | example |
+//! |---|---|---|
+//! | the word with the most values | node | `ams` in `ns1.ams` |
+//! | a word that goes with that one | node | `nl` in `nl-ams` |
+//! | any other word | server, in doubt | `knot` in `ams.knot` beside `ams.bind` |
+//! | a number after the node's word | node, in doubt | `2` in `ns1.ams2` |
+//! | the same, if nothing else numbers the servers | server, in doubt | `03` in `dnssyd03` |
+//! | other numbers, single letters, optional words | server | `1` and `srv` in `ams-srv1` beside `fra-1` |
+//!
+//! Routers and RTTs then settle a role where they speak. A role that stays in doubt widens the bounds.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::shape::fields;
+use super::family::{Example, Family, Kind, Slot, families};
+use crate::discovery::thresholds::{
+    CORROBORATED, NON_PLACE_SHARE, NUMBERS_PER_SITE, PATTERN_MAJORITY,
+};
 use crate::model::{Gazetteer, Rule};
-
-/// Longer names are free text, not a scheme.
-const MAX_FIELDS: usize = 12;
-
-/// One agreement may be a moved probe or a shared router, so custom yields only to more.
-const AGREEMENTS_TO_OVERTURN: usize = 2;
-
-/// Of operators' own three-letter codes, up to two thirds happen to be a large city's airport.
-const PLACE_CODE_SHARE: f64 = 0.8;
 
 /// With no server part to show a scheme, it takes this many place codes to rule out chance.
 const PLACE_CODES_FOR_A_SCHEME: usize = 4;
 
-/// An identifier to learn from.
-pub(crate) struct Example<'a> {
-    pub(crate) shown: &'a str,
-    pub(crate) support: usize,
-    /// What the judge knows it by.
-    pub(crate) server: usize,
-}
-
-/// What routers and times say of two servers.
+/// What routers and RTTs say of two servers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Together,
     Unknown,
-    /// Each has routers, but too few witnesses to be sure.
+    /// Each has routers, but too few vantage points to be sure.
     ProbablyApart,
     Apart,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Kind {
-    Letters,
-    Number,
-    /// A field that is not letters, then digits, then letters.
-    Mixed,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Role {
     Constant,
     Node,
+    ProbablyNode,
+    ProbablyServer,
     Server,
 }
 
-struct Slot {
-    field: usize,
-    kind: Kind,
-    /// One for each example.
-    values: Vec<String>,
-    role: Role,
+impl Role {
+    fn names_the_node(self) -> bool {
+        matches!(self, Self::Node | Self::ProbablyNode)
+    }
 }
 
-impl Slot {
-    fn distinct(&self) -> BTreeSet<&str> {
-        self.values.iter().map(String::as_str).collect()
-    }
-
-    fn is_varying_word(&self) -> bool {
-        let words = self.values.iter().filter(|value| value.len() >= 2).count();
-        self.kind == Kind::Letters && self.role != Role::Constant && 2 * words > self.values.len()
-    }
+/// A family, with a role for each of its slots.
+struct Reading<'a> {
+    family: Family<'a>,
+    roles: Vec<Role>,
+    /// The slots that spell a place code, and the number of distinct codes.
+    place: Option<(Vec<usize>, usize)>,
 }
 
 /// A rule for each family of names that shows a scheme, with one of its names.
@@ -79,122 +63,91 @@ pub(crate) fn infer(
     judge: &dyn Fn(usize, usize) -> Verdict,
     gazetteer: &Gazetteer,
 ) -> Vec<(Rule, String)> {
-    let mut families: BTreeMap<Vec<&str>, Vec<&Example<'_>>> = BTreeMap::new();
-    for example in examples.iter().filter(|example| example.shown.is_ascii()) {
-        let marks = fields(example.shown)
+    let mut readings = Vec::new();
+    for family in families(examples) {
+        let mut reading = Reading::by_habit(family, gazetteer);
+        reading.correct_by_evidence(judge);
+        reading.drop_redundant_words();
+        readings.push(reading);
+    }
+    let (mut schemes, others): (Vec<_>, Vec<_>) =
+        readings.into_iter().partition(Reading::shows_a_scheme);
+    // A style that only one site has shows nothing by itself, but the operator's other names explain it.
+    let sites = BTreeSet::from_iter(schemes.iter().flat_map(|scheme| scheme.words(Role::Node)));
+    let constants = BTreeSet::from_iter(
+        schemes
+            .iter()
+            .flat_map(|scheme| scheme.words(Role::Constant)),
+    );
+    schemes.extend(
+        others
             .into_iter()
-            .map(|(_, marks)| marks)
-            .collect();
-        families.entry(marks).or_default().push(example);
-    }
-    let learn = |(marks, mut members): (Vec<&str>, Vec<&Example<'_>>)| {
-        members.sort_by_key(|example| std::cmp::Reverse(example.support));
-        let mut family = Family {
-            slots: cut(&members, marks.len()),
-            marks,
-            members,
-        };
-        family.assign_by_custom();
-        family.correct_by_evidence(judge);
-        Some((family.rule(gazetteer)?, family.members[0].shown.to_owned()))
-    };
-    let sizeable = families
-        .into_iter()
-        .filter(|(marks, members)| marks.len() <= MAX_FIELDS && members.len() > 1);
-    sizeable.filter_map(learn).collect()
+            .filter_map(|other| other.read_like_the_others(&sites, &constants)),
+    );
+    let with_example =
+        |scheme: &Reading<'_>| Some((scheme.rule()?, scheme.family.members[0].shown.to_owned()));
+    schemes.iter().filter_map(with_example).collect()
 }
 
-fn cut(members: &[&Example<'_>], field_count: usize) -> Vec<Slot> {
-    let rows: Vec<_> = members
-        .iter()
-        .map(|example| fields(example.shown))
-        .collect();
-    let mut slots = Vec::new();
-    for field in 0..field_count {
-        let whole: Vec<String> = rows
-            .iter()
-            .map(|row| row[field].0.to_ascii_lowercase())
-            .collect();
-        let columns = match whole
-            .iter()
-            .map(|text| three_parts(text))
-            .collect::<Option<Vec<_>>>()
-        {
-            Some(parts) => (0..3)
-                .map(|at| {
-                    (
-                        if at == 1 { Kind::Number } else { Kind::Letters },
-                        parts.iter().map(|part| part[at].to_owned()).collect(),
-                    )
-                })
-                .collect(),
-            None => vec![(Kind::Mixed, whole)],
+/// The number of distinct combinations of the values in some slots.
+fn combinations<'a>(slots: impl IntoIterator<Item = &'a Slot>) -> usize {
+    let slots = Vec::from_iter(slots);
+    let rows = 0..slots.first().map_or(1, |slot| slot.values.len());
+    BTreeSet::from_iter(rows.map(|row| Vec::from_iter(slots.iter().map(|slot| &slot.values[row]))))
+        .len()
+}
+
+impl<'a> Reading<'a> {
+    fn by_habit(family: Family<'a>, gazetteer: &Gazetteer) -> Self {
+        let slots = &family.slots;
+        let place = place_slots(slots, gazetteer);
+        let is_place = |index: usize| place.as_ref().is_some_and(|place| place.0.contains(&index));
+        let is_optional = |slot: &Slot| {
+            slot.kind == Kind::Letters
+                && slot
+                    .distinct()
+                    .iter()
+                    .filter(|value| !value.is_empty())
+                    .count()
+                    == 1
         };
-        for (kind, values) in columns {
-            let values: Vec<String> = values;
-            if values.iter().any(|value| !value.is_empty()) {
-                let role = if values.iter().all(|value| *value == values[0]) {
-                    Role::Constant
-                } else {
-                    Role::Node
-                };
-                slots.push(Slot {
-                    field,
-                    kind,
-                    values,
-                    role,
-                });
+        let words = (0..slots.len())
+            .filter(|&index| slots[index].has_words() && !is_optional(&slots[index]));
+        let site = words.max_by_key(|&index| (slots[index].distinct().len(), is_place(index)));
+        let role = |(index, slot): (usize, &Slot)| match site {
+            _ if slot.distinct().len() == 1 => Role::Constant,
+            // Without a word, habit says nothing, and only routers can show a server's part.
+            None => Role::ProbablyNode,
+            Some(site) if index == site || is_place(index) => Role::Node,
+            Some(site)
+                if index == site + 1
+                    && slot.field == slots[site].field
+                    && slot.kind == Kind::Number =>
+            {
+                role_of_site_number(slots, site)
             }
+            Some(_) if slot.kind == Kind::Mixed => Role::ProbablyNode,
+            Some(_) if !slot.has_words() || is_optional(slot) => Role::Server,
+            Some(site) if combinations([&slots[site], slot]) == slots[site].distinct().len() => {
+                Role::Node
+            }
+            Some(_) => Role::ProbablyServer,
+        };
+        let mut roles = Vec::from_iter(slots.iter().enumerate().map(role));
+        // Beside a place code, a word with more values may well be the server's own name.
+        if let Some(site) = site.filter(|&site| place.is_some() && !is_place(site)) {
+            roles[site] = Role::ProbablyNode;
         }
-    }
-    slots
-}
-
-/// `ams1f` gives `ams`, `1` and `f`. Any of them may be empty.
-fn three_parts(field: &str) -> Option<[&str; 3]> {
-    let (lead, rest) = field.split_at(
-        field
-            .find(|c: char| c.is_ascii_digit())
-            .unwrap_or(field.len()),
-    );
-    let (number, tail) = rest.split_at(
-        rest.find(|c: char| !c.is_ascii_digit())
-            .unwrap_or(rest.len()),
-    );
-    (!tail.contains(|c: char| c.is_ascii_digit())).then_some([lead, number, tail])
-}
-
-struct Family<'a> {
-    marks: Vec<&'a str>,
-    /// The most seen first.
-    members: Vec<&'a Example<'a>>,
-    slots: Vec<Slot>,
-}
-
-impl Family<'_> {
-    /// Without a varying word custom says nothing, and every slot that varies stays the node's.
-    fn assign_by_custom(&mut self) {
-        let word_fields: Vec<usize> = self
-            .slots
-            .iter()
-            .filter(|slot| slot.is_varying_word())
-            .map(|slot| slot.field)
-            .collect();
-        for slot in self.slots.iter_mut().filter(|_| !word_fields.is_empty()) {
-            match slot.kind {
-                Kind::Number if word_fields.contains(&slot.field) => slot.role = Role::Node,
-                Kind::Number => slot.role = Role::Server,
-                Kind::Letters if slot.role == Role::Node && !slot.is_varying_word() => {
-                    slot.role = Role::Server
-                }
-                _ => {}
-            }
+        Self {
+            family,
+            roles,
+            place,
         }
     }
 
     fn correct_by_evidence(&mut self, judge: &dyn Fn(usize, usize) -> Verdict) {
         // Names go from the general to the particular more often than not, so the last slot is first.
-        for index in (0..self.slots.len()).rev() {
+        for index in (0..self.roles.len()).rev() {
             let verdicts = self.compare(index, judge);
             let count = |wanted: Verdict| {
                 verdicts
@@ -202,13 +155,17 @@ impl Family<'_> {
                     .filter(|&&verdict| verdict == wanted)
                     .count()
             };
-            let (together, apart) = (count(Verdict::Together), count(Verdict::Apart));
-            let convincing = together >= AGREEMENTS_TO_OVERTURN
-                && together > 3 * apart
+            let together = count(Verdict::Together);
+            let apart = count(Verdict::Apart);
+            // One agreement may be a moved probe or a shared router.
+            let are_together = together >= CORROBORATED
+                && together as f64 > PATTERN_MAJORITY.get() * apart as f64
                 && together > apart + count(Verdict::ProbablyApart);
-            self.slots[index].role = match self.slots[index].role {
-                Role::Server if apart > together => Role::Node,
-                Role::Node if convincing => Role::Server,
+            self.roles[index] = match self.roles[index] {
+                Role::Constant => Role::Constant,
+                _ if are_together => Role::Server,
+                // Where a few servers have routers of their own, the joining splits those alone.
+                Role::Server | Role::ProbablyServer if apart > together => Role::ProbablyNode,
                 role => role,
             };
         }
@@ -219,75 +176,115 @@ impl Family<'_> {
         let mut first_of_node = BTreeMap::new();
         let mut judged = BTreeSet::new();
         let mut verdicts = Vec::new();
-        let values = &self.slots[slot].values;
-        for (row, member) in self.members.iter().enumerate() {
-            let first = *first_of_node
-                .entry(self.node_name(row, Some(slot)))
-                .or_insert(row);
+        let values = &self.family.slots[slot].values;
+        let others = Vec::from_iter(self.node_slots().filter(|&index| index != slot));
+        for (row, member) in self.family.members.iter().enumerate() {
+            let node = Vec::from_iter(
+                others
+                    .iter()
+                    .map(|&index| &self.family.slots[index].values[row]),
+            );
+            let first = *first_of_node.entry(node).or_insert(row);
             if values[row] != values[first] && judged.insert((first, &values[row])) {
-                verdicts.push(judge(self.members[first].server, member.server));
+                verdicts.push(judge(self.family.members[first].server, member.server));
             }
         }
         verdicts
     }
 
-    fn node_name(&self, row: usize, without: Option<usize>) -> Vec<&str> {
-        let kept = self
-            .slots
-            .iter()
-            .enumerate()
-            .filter(|&(index, slot)| slot.role == Role::Node && Some(index) != without);
-        kept.map(|(_, slot)| slot.values[row].as_str()).collect()
+    fn node_slots(&self) -> impl Iterator<Item = usize> {
+        (0..self.roles.len()).filter(|&index| self.roles[index].names_the_node())
     }
 
-    /// The slots that spell a place code, and the number of distinct codes.
-    fn place_slots(&self, gazetteer: &Gazetteer) -> Option<(Vec<usize>, usize)> {
-        let letters: Vec<usize> = (0..self.slots.len())
-            .filter(|&index| {
-                self.slots[index].kind == Kind::Letters && self.slots[index].role != Role::Server
-            })
-            .collect();
-        let locodes = letters.windows(2).map(<[usize]>::to_vec);
-        locodes
-            .chain(letters.iter().map(|&index| vec![index]))
-            .find_map(|indices| {
-                let code = |row: usize| {
-                    indices
-                        .iter()
-                        .map(|&index| self.slots[index].values[row].as_str())
-                        .collect()
-                };
-                let codes: BTreeSet<String> = (0..self.members.len()).map(code).collect();
-                let major = |code: &&String| {
-                    gazetteer
-                        .find(code)
-                        .is_some_and(|found| gazetteer.serves_a_city(found))
-                };
-                let mostly_places = codes.len() > 1
-                    && codes.iter().filter(major).count() as f64
-                        >= PLACE_CODE_SHARE * codes.len() as f64;
-                mostly_places.then_some((indices, codes.len()))
-            })
+    fn count_nodes(&self) -> usize {
+        combinations(self.node_slots().map(|index| &self.family.slots[index]))
     }
 
-    fn rule(&mut self, gazetteer: &Gazetteer) -> Option<Rule> {
-        let nodes: BTreeSet<_> = (0..self.members.len())
-            .map(|row| self.node_name(row, None))
-            .collect();
-        let (node_count, has_servers) = (nodes.len(), nodes.len() < self.members.len());
-        let place = self.place_slots(gazetteer).filter(|_| node_count > 1);
-        let server_part = self.slots.iter().any(|slot| slot.role == Role::Server);
-        let placed = place
+    fn is_place(&self, index: usize) -> bool {
+        self.place
             .as_ref()
-            .is_some_and(|(_, codes)| server_part || *codes >= PLACE_CODES_FOR_A_SCHEME);
-        if node_count == 1 || !(has_servers || placed) {
-            return None;
+            .is_some_and(|place| place.0.contains(&index))
+    }
+
+    /// `europe-london` says no more than `london`, and other styles of the operator may lack the region.
+    fn drop_redundant_words(&mut self) {
+        let nodes = self.count_nodes();
+        let mut words = Vec::from_iter(
+            self.node_slots()
+                .filter(|&index| self.family.slots[index].has_words() && !self.is_place(index)),
+        );
+        words.sort_by_key(|&index| self.family.slots[index].distinct().len());
+        words.truncate(
+            words
+                .len()
+                .saturating_sub(usize::from(self.place.is_none())),
+        );
+        for index in words {
+            let role = std::mem::replace(&mut self.roles[index], Role::Server);
+            if self.count_nodes() < nodes {
+                self.roles[index] = role;
+            }
         }
-        let place = place.map(|(indices, _)| indices).unwrap_or_default();
-        let (mut pattern, mut node, mut groups) = (String::new(), String::new(), BTreeMap::new());
-        let mut last_field = None;
-        for (field, marks) in self.marks.iter().enumerate() {
+    }
+
+    fn shows_a_scheme(&self) -> bool {
+        let nodes = self.count_nodes();
+        let has_server_part = self
+            .roles
+            .iter()
+            .any(|role| matches!(role, Role::Server | Role::ProbablyServer));
+        let is_placed = (self.place.as_ref())
+            .is_some_and(|(_, codes)| has_server_part || *codes >= PLACE_CODES_FOR_A_SCHEME);
+        nodes > 1 && (nodes < self.family.members.len() || is_placed)
+    }
+
+    fn words(&self, role: Role) -> Vec<String> {
+        let slots = self.family.slots.iter().zip(&self.roles);
+        let slots = slots.filter(|(slot, own)| **own == role && slot.has_words());
+        slots
+            .flat_map(|(slot, _)| slot.distinct())
+            .map(str::to_owned)
+            .collect()
+    }
+
+    /// Takes for the node the word that is a site in another style, or else the only word that is new.
+    fn read_like_the_others(
+        mut self,
+        sites: &BTreeSet<String>,
+        constants: &BTreeSet<String>,
+    ) -> Option<Self> {
+        let slots = &self.family.slots;
+        let has_word_of = |index: usize, known: &BTreeSet<String>| {
+            slots[index]
+                .values
+                .iter()
+                .any(|value| known.contains(value))
+        };
+        let words = (0..slots.len()).filter(|&index| slots[index].has_words());
+        let (known, new): (Vec<usize>, Vec<usize>) =
+            words.partition(|&index| has_word_of(index, constants));
+        let site = new.iter().copied().find(|&index| has_word_of(index, sites));
+        let site = site
+            .or((new.len() == 1).then(|| new[0]))
+            .filter(|_| !known.is_empty())?;
+        for (index, (slot, role)) in slots.iter().zip(&mut self.roles).enumerate() {
+            let is_glued = index == site + 1 && slot.field == slots[site].field;
+            *role = match *role {
+                _ if index == site => Role::Node,
+                Role::Constant if slot.kind != Kind::Number => Role::Constant,
+                _ if is_glued => Role::ProbablyServer,
+                _ => Role::Server,
+            };
+        }
+        Some(self)
+    }
+
+    fn rule(&self) -> Option<Rule> {
+        let mut pattern = String::new();
+        let mut groups = BTreeMap::new();
+        for (field, marks) in self.family.marks.iter().enumerate() {
             for (index, slot) in self
+                .family
                 .slots
                 .iter()
                 .enumerate()
@@ -298,41 +295,111 @@ impl Family<'_> {
                     Kind::Number => r"\d",
                     Kind::Mixed => "[a-z0-9]",
                 };
-                let any = format!(
-                    "{class}{}",
-                    if slot.distinct().contains("") {
-                        '*'
-                    } else {
-                        '+'
-                    }
-                );
-                if slot.role == Role::Node || place.contains(&index) {
-                    let group = format!("n{}", groups.len() + 1);
-                    pattern += &format!("(?<{group}>{any})");
-                    if let Some(last) = last_field.replace(field).filter(|&last| last != field) {
-                        node += &self.marks[last].replace('$', "");
-                    }
-                    node += &format!("${{{group}}}");
-                    groups.insert(index, format!("${{{group}}}"));
+                let repeat = if slot.distinct().contains("") {
+                    '*'
                 } else {
-                    pattern += if slot.role == Role::Server {
-                        &any
-                    } else {
-                        &slot.values[0]
-                    };
+                    '+'
+                };
+                match self.roles[index] {
+                    Role::Constant if !self.is_place(index) && slot.kind != Kind::Number => {
+                        pattern += &slot.values[0]
+                    }
+                    Role::Constant | Role::Server if !self.is_place(index) => {
+                        pattern += &format!("{class}{repeat}")
+                    }
+                    _ => {
+                        groups.insert(index, format!("n{}", groups.len() + 1));
+                        pattern += &format!("(?<{}>{class}{repeat})", groups[&index]);
+                    }
                 }
+            }
+            if let Some(optional) = self.family.optional.get(&field) {
+                pattern += &format!(
+                    "(?:{})*",
+                    Vec::from_iter(optional.iter().map(String::as_str)).join("|")
+                );
             }
             pattern += &regex::escape(marks).replace(r"\-", "-");
         }
+        let template =
+            |roles: &[Role]| self.template(&groups, |index| roles.contains(&self.roles[index]));
+        let place = self.place.as_ref().map(|(slots, _)| {
+            String::from_iter(slots.iter().map(|index| format!("${{{}}}", groups[index])))
+        });
         Some(Rule {
             provider: "inferred".to_owned(),
             pattern: Rule::compile(&pattern).ok()?,
             scheme: pattern,
             distinctive: false,
             from_user: false,
-            node,
-            place: Some(place.iter().map(|index| groups[index].as_str()).collect())
-                .filter(|_| !place.is_empty()),
+            node: template(&[Role::Node, Role::ProbablyNode]),
+            coarser: Some(template(&[Role::Node])),
+            finer: Some(template(&[
+                Role::Node,
+                Role::ProbablyNode,
+                Role::ProbablyServer,
+            ])),
+            place,
         })
     }
+
+    /// The groups of some slots, with the punctuation that stands between them.
+    fn template(
+        &self,
+        groups: &BTreeMap<usize, String>,
+        is_wanted: impl Fn(usize) -> bool,
+    ) -> String {
+        let mut template = String::new();
+        let mut last_field = None;
+        for (&index, group) in groups.iter().filter(|(index, _)| is_wanted(**index)) {
+            let field = self.family.slots[index].field;
+            if let Some(last) = last_field.replace(field).filter(|&last| last != field) {
+                template += &self.family.marks[last].replace('$', "");
+            }
+            template += &format!("${{{group}}}");
+        }
+        template
+    }
+}
+
+/// `ns1.ams2` numbers its servers elsewhere, so 2 is a second site in the town. `london2` to `london5` are servers.
+fn role_of_site_number(slots: &[Slot], site: usize) -> Role {
+    let numbers_the_servers = |(index, slot): (usize, &Slot)| {
+        let is_near =
+            slot.kind == Kind::Number || slot.field == slots[site].field && !slot.has_words();
+        index != site + 1 && is_near && slot.distinct().len() > 1
+    };
+    let per_site =
+        combinations(&slots[site..=site + 1]) as f64 / slots[site].distinct().len() as f64;
+    match slots.iter().enumerate().any(numbers_the_servers) || per_site < NUMBERS_PER_SITE.get() {
+        true => Role::ProbablyNode,
+        false => Role::ProbablyServer,
+    }
+}
+
+/// The slots that spell a place code, and the number of distinct codes.
+fn place_slots(slots: &[Slot], gazetteer: &Gazetteer) -> Option<(Vec<usize>, usize)> {
+    let words = Vec::from_iter((0..slots.len()).filter(|&index| slots[index].has_words()));
+    let locodes = words.windows(2).map(<[usize]>::to_vec);
+    locodes
+        .chain(words.iter().map(|&index| vec![index]))
+        .find_map(|indices| {
+            let code = |row: usize| {
+                String::from_iter(
+                    indices
+                        .iter()
+                        .map(|&index| slots[index].values[row].as_str()),
+                )
+            };
+            let codes = BTreeSet::from_iter((0..slots[0].values.len()).map(code));
+            // Chance gives few five-letter codes, so a small town will do for those.
+            let is_place = |code: &&String| {
+                gazetteer
+                    .find(code)
+                    .is_some_and(|found| code.len() > 3 || gazetteer.serves_a_city(found))
+            };
+            let others = codes.len() - codes.iter().filter(is_place).count();
+            (codes.len() > 1 && others as f64 <= NON_PLACE_SHARE.get() * codes.len() as f64)
+                .then_some((indices, codes.len()))
+        })
 }

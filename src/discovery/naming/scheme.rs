@@ -1,22 +1,14 @@
 //! Whether an identifier looks like the service's own.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::shape::{rough_shape, shape, words};
 use super::{Name, Names};
 use crate::discovery::Service;
 use crate::discovery::sighting::Support;
-
-/// Studies of RIPE Atlas find 1 to 2% of probes intercepted, by many different boxes. So a style
-/// that this share of the vantage points sees is the service's.
-const OWN_STYLE_SHARE: f64 = 0.05;
-
-/// However few the vantage points, it takes this many to make a style.
-const OWN_STYLE_WITNESSES: usize = 3;
-
-/// A name can be called foreign only if this share of the vantage points see names that fit.
-const CONSENSUS_SHARE: f64 = 0.8;
+use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE, OWN_STYLE_SHARE};
+use crate::model::Gazetteer;
 
 /// With fewer names than this, what they share may be chance.
 const NAMES_FOR_A_SCHEME: usize = 3;
@@ -116,7 +108,7 @@ fn traits(name: &Name<'_>) -> Vec<Trait> {
 /// The vantage points and the names that show a trait.
 #[derive(Default)]
 struct Spread {
-    witnesses: Support,
+    vantage_points: Support,
     names: usize,
 }
 
@@ -125,20 +117,25 @@ pub(crate) struct Scheme {
     /// In the order of [`Names::all`].
     pub(crate) fits: Vec<Fit>,
     pub(crate) provider: Option<String>,
+    /// The words that nearly every vantage point saw.
+    pub(crate) shared_words: Vec<String>,
 }
 
 struct Census {
     traits: BTreeMap<Trait, usize>,
     spreads: Vec<Spread>,
+    /// Common words that name a site. Anyone in that town may have them in a name.
+    site_words: BTreeSet<String>,
     /// The vantage points that got an answer, and those of them that got a name.
     answered: usize,
     named: usize,
 }
 
 impl Scheme {
-    pub(crate) fn of(service: &Service<'_>, names: &Names<'_>) -> Self {
+    pub(crate) fn of(service: &Service<'_>, names: &Names<'_>, gazetteer: &Gazetteer) -> Self {
         let own_traits: Vec<Vec<Trait>> = names.all.iter().map(traits).collect();
-        let census = Census::take(service, names, &own_traits);
+        let mut census = Census::take(service, names, &own_traits);
+        census.site_words = site_words(&own_traits, &census, gazetteer);
         let shared_words = census.shared_words();
         let mut fits: Vec<Fit> = (names.all.iter().zip(&own_traits))
             .map(|(name, traits)| census.fit(name, traits, &shared_words))
@@ -148,16 +145,17 @@ impl Scheme {
             let fitting = |identifier| !fits[names.number(identifier)].is_alien();
             let plain = |identifier| !sounds_like_a_resolver(&own_traits[names.number(identifier)]);
             if sighting.is_anonymous() || sighting.identifiers.iter().any(fitting) {
-                agreeing.add(sighting.witness);
+                agreeing.add(sighting.point);
             }
             if sighting.is_anonymous() || sighting.identifiers.iter().any(plain) {
-                voting.add(sighting.witness);
+                voting.add(sighting.point);
             }
         }
-        let consensus = agreeing.count as f64 >= CONSENSUS_SHARE * voting.count as f64;
+        let consensus =
+            agreeing.count as f64 >= (1.0 - EXCEPTION_SHARE.get()) * voting.count as f64;
         let resolvers_are_few = 2 * voting.count > census.answered;
         let mostly_anonymous =
-            (census.named as f64) < (1.0 - CONSENSUS_SHARE) * census.answered as f64;
+            (census.named as f64) < EXCEPTION_SHARE.get() * census.answered as f64;
         let established = mostly_anonymous
             || fits.contains(&Fit::Rule)
             || fits.iter().filter(|fit| !fit.is_alien()).count() >= NAMES_FOR_A_SCHEME;
@@ -182,9 +180,50 @@ impl Scheme {
         }
         Self {
             fits,
+            shared_words: shared_words.into_iter().map(str::to_owned).collect(),
             provider: census.provider(names),
         }
     }
+}
+
+/// A word is a site's if most names of the same form lack it, or if it is the code of a large city.
+fn site_words(
+    own_traits: &[Vec<Trait>],
+    census: &Census,
+    gazetteer: &Gazetteer,
+) -> BTreeSet<String> {
+    let mut together = BTreeMap::<(&str, &Trait), usize>::new();
+    for traits in own_traits {
+        let form = traits
+            .iter()
+            .find(|found| matches!(found, Trait::RoughShape(_)));
+        for found in traits.iter().filter(|found| census.is_common(found)) {
+            if let (Trait::Word(word), Some(form)) = (found, form) {
+                *together.entry((word, form)).or_default() += 1;
+            }
+        }
+    }
+    let mut is_operators = BTreeMap::<&str, bool>::new();
+    for ((word, form), names) in together {
+        let of_form = census.spread(form).names;
+        *is_operators.entry(word).or_default() |= names > 1 && 2 * names > of_form;
+    }
+    let is_city = |word: &str| {
+        !GENERIC_WORDS.contains(&word)
+            && word.len() == 3
+            && gazetteer
+                .find(word)
+                .is_some_and(|found| gazetteer.serves_a_city(found))
+    };
+    let is_site = |&(word, is_operators): &(&str, bool)| {
+        let names = census.spread(&Trait::Word(word.to_owned())).names;
+        names > 1 && !is_operators || is_city(word)
+    };
+    is_operators
+        .into_iter()
+        .filter(is_site)
+        .map(|(word, _)| word.to_owned())
+        .collect()
 }
 
 fn sounds_like_a_resolver(traits: &[Trait]) -> bool {
@@ -211,27 +250,28 @@ impl Census {
         let (mut answered, mut named) = (Support::default(), Support::default());
         for sighting in &service.sightings {
             if sighting.is_anonymous() {
-                answered.add(sighting.witness);
+                answered.add(sighting.point);
             }
             for identifier in sighting.identifiers {
-                answered.add(sighting.witness);
-                named.add(sighting.witness);
+                answered.add(sighting.point);
+                named.add(sighting.point);
                 for &number in &numbered[names.number(identifier)] {
-                    spreads[number].witnesses.add(sighting.witness);
+                    spreads[number].vantage_points.add(sighting.point);
                 }
             }
         }
         Self {
             traits,
             spreads,
+            site_words: BTreeSet::new(),
             answered: answered.count,
             named: named.count,
         }
     }
 
-    fn is_enough(&self, witnesses: usize) -> bool {
-        witnesses >= OWN_STYLE_WITNESSES
-            && witnesses as f64 >= OWN_STYLE_SHARE * self.answered as f64
+    fn is_enough(&self, vantage_points: usize) -> bool {
+        vantage_points > CORROBORATED
+            && vantage_points as f64 >= OWN_STYLE_SHARE.get() * self.answered as f64
     }
 
     fn spread(&self, found: &Trait) -> &Spread {
@@ -241,23 +281,25 @@ impl Census {
     fn is_common(&self, found: &Trait) -> bool {
         let spread = self.spread(found);
         let several = spread.names > 1 || matches!(found, Trait::Provider(_));
-        self.is_enough(spread.witnesses.count)
-            && (several || self.is_too_many_for_a_stranger(spread.witnesses.count))
+        self.is_enough(spread.vantage_points.count)
+            && (several || self.is_too_many_for_a_stranger(spread.vantage_points.count))
     }
 
     /// One provider's resolver, or one masquerader, may well have a tenth of the vantage points.
-    fn is_too_many_for_a_stranger(&self, witnesses: usize) -> bool {
-        witnesses as f64 > (1.0 - CONSENSUS_SHARE) * self.answered as f64
+    fn is_too_many_for_a_stranger(&self, vantage_points: usize) -> bool {
+        vantage_points as f64 > EXCEPTION_SHARE.get() * self.answered as f64
     }
 
     /// The words that nearly every vantage point saw.
     fn shared_words(&self) -> Vec<&str> {
         let shared = self.traits.keys().filter_map(|found| {
-            let witnesses = self.spread(found).witnesses.count;
-            let nearly_all = self.is_enough(witnesses)
-                && witnesses as f64 >= CONSENSUS_SHARE * self.named as f64;
+            let vantage_points = self.spread(found).vantage_points.count;
+            let nearly_all = self.is_enough(vantage_points)
+                && vantage_points as f64 >= (1.0 - EXCEPTION_SHARE.get()) * self.named as f64;
             match found {
-                Trait::Word(word) if nearly_all => Some(word.as_str()),
+                Trait::Word(word) if nearly_all && !self.site_words.contains(word) => {
+                    Some(word.as_str())
+                }
                 _ => None,
             }
         });
@@ -279,6 +321,7 @@ impl Census {
                         0
                     };
                     telling_word |= word.len() >= 3
+                        && !self.site_words.contains(word)
                         && self.spread(found).names >= NAMES_FOR_A_SCHEME
                         && !GENERIC_WORDS.contains(&word.as_str());
                 }
@@ -316,16 +359,16 @@ impl Census {
     /// The provider whose rules read what most vantage points saw.
     fn provider(&self, names: &Names<'_>) -> Option<String> {
         let labels = || names.all.iter().filter_map(|name| name.label.as_ref());
-        let witnesses = |provider: &str| {
+        let vantage_points = |provider: &str| {
             self.spread(&Trait::Provider(provider.to_owned()))
-                .witnesses
+                .vantage_points
                 .count
         };
         let provider = labels()
             .map(|label| &label.rule.provider)
-            .min_by_key(|provider| Reverse(witnesses(provider)))?;
-        if 2 * witnesses(provider) <= self.named
-            || (self.named as f64) < (1.0 - CONSENSUS_SHARE) * self.answered as f64
+            .min_by_key(|provider| Reverse(vantage_points(provider)))?;
+        if 2 * vantage_points(provider) <= self.named
+            || (self.named as f64) < EXCEPTION_SHARE.get() * self.answered as f64
         {
             return None;
         }

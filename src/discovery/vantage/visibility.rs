@@ -48,11 +48,8 @@ impl Visibility {
             };
             let next = NodeId(self.node_count + ids.len());
             let id = *ids.entry(name).or_insert(next);
-            for witness in &node.witnesses {
-                seen_from
-                    .entry(&witness.vantage_point)
-                    .or_default()
-                    .push(id);
+            for point in &node.seen_from {
+                seen_from.entry(&point.vantage_point).or_default().push(id);
             }
         }
         let widest_view = seen_from.values().map(Vec::len).max().unwrap_or(0).max(1);

@@ -22,8 +22,17 @@ pub(crate) static GAZETTEER: LazyLock<Gazetteer> = LazyLock::new(|| {
             _ => drop(gazetteer.codes.insert(code.to_owned(), landmark)),
         }
     }
+    let centres = include_str!("../../../targets/places/country-centres.tsv").lines();
+    let centres =
+        centres.map(|line| read_centre(line).expect("the built-in centres are well formed"));
+    gazetteer.country_centres = centres.collect();
     gazetteer
 });
+
+fn read_centre(line: &str) -> Option<Position> {
+    let mut degrees = line.split('\t').skip(1).map(str::parse);
+    Position::new(degrees.next()?.ok()?, degrees.next()?.ok()?).ok()
+}
 
 fn read_row(line: &str) -> Option<(&str, Landmark)> {
     let mut cells = line.split('\t');
@@ -74,9 +83,31 @@ mod tests {
                 .find("jp-ams")
                 .is_none_or(|landmark| landmark.country == "JP")
         );
-        assert_eq!(
-            GAZETTEER.city_near(amsterdam, 30.0).unwrap().town,
-            "Amsterdam"
-        );
+    }
+
+    #[test]
+    fn a_position_belongs_to_the_city_that_it_is_in_and_not_to_a_larger_neighbour() {
+        for (latitude, longitude, town) in [(22.37, 114.12, "Hong Kong"), (52.3, 4.94, "Amsterdam")]
+        {
+            let position = Position::new(latitude, longitude).unwrap();
+            assert_eq!(GAZETTEER.city_near(&[position], 60.0).unwrap().town, town);
+        }
+    }
+
+    #[test]
+    fn towns_are_found_as_people_write_them() {
+        for (text, country, town) in [
+            ("Sao Paulo/SP", "BR", "São Paulo"),
+            ("frankfurt", "DE", "Frankfurt am Main"),
+            ("Zurich", "CH", "Zürich"),
+        ] {
+            let found = GAZETTEER.find_town(text, country);
+            let known = GAZETTEER.find_town(town, country);
+            assert!(
+                found[0].position.is_within(30.0, known[0].position),
+                "{text}"
+            );
+        }
+        assert!(GAZETTEER.find_town("Indonesia", "ID").is_empty());
     }
 }

@@ -31,6 +31,8 @@ struct Entry {
     scheme: Option<String>,
     distinctive: Option<bool>,
     #[serde(default)]
+    servers_may_be_nodes: bool,
+    #[serde(default)]
     examples: BTreeMap<String, String>,
 }
 
@@ -126,6 +128,8 @@ fn compile(entry: &Entry, from_user: bool) -> Result<Rule, String> {
         pattern,
         node,
         place: entry.place.clone(),
+        coarser: None,
+        finer: entry.servers_may_be_nodes.then(|| "${0}".to_owned()),
     };
     for (identifier, expected) in &entry.examples {
         match rule.read(identifier) {

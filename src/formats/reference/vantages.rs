@@ -22,8 +22,21 @@ struct Probe {
     latitude: Option<f64>,
     longitude: Option<f64>,
     geometry: Option<Geometry>,
+    /// Words in the archive, and objects with a `slug` in the API.
+    tags: Option<Vec<Value>>,
     #[serde(default, alias = "results", alias = "value")]
     objects: Vec<Probe>,
+}
+
+/// Atlas's tags for a position that is only a country's centre, or is in dispute.
+const DOUBTFUL_TAGS: [&str; 2] = ["system-auto-geoip-country", "system-geoloc-disputed"];
+
+impl Probe {
+    fn has_doubtful_position(&self) -> bool {
+        let tags = self.tags.iter().flatten();
+        let mut words = tags.filter_map(|tag| tag.as_str().or(tag["slug"].as_str()));
+        words.any(|word| DOUBTFUL_TAGS.contains(&word))
+    }
 }
 
 /// GeoJSON: longitude comes first.
@@ -121,6 +134,9 @@ pub(crate) fn read_probes(
             .map(|(north, east)| Position::new(north, east))
             .transpose()
         {
+            Ok(_) if probe.has_doubtful_position() => {
+                debug!("probe {name}: its position is in doubt")
+            }
             Ok(position) => add(
                 vantages,
                 &name,

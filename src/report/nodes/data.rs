@@ -41,6 +41,9 @@ pub(super) fn service(inventory: &Inventory<'_>) -> Value {
         "address": discovery.address,
         "method": discovery.method.name(),
         "node_count": discovery.nodes.len(),
+        "at_least": discovery.bounds().at_least,
+        "at_most": discovery.bounds().at_most,
+        "hints": Vec::from_iter(inventory.hints.iter().map(super::doubts::hint)),
         "provider": discovery.provider,
         "nodes": nodes.collect::<Vec<_>>(),
         "set_aside": set_aside.collect::<Vec<_>>(),
@@ -76,7 +79,7 @@ fn node(inventory: &Inventory<'_>, index: usize) -> Value {
             let (entry, how) = found.entry.unzip();
             json!({"outcome": found.outcome, "entry": entry.map(|entry| &entry.name), "by": how})
         });
-    let vantage_points = node.witnesses.iter().map(|witness| &witness.vantage_point);
+    let vantage_points = node.seen_from.iter().map(|point| &point.vantage_point);
     let rtt = |times: Spread| json!({"min": times.min, "median": times.median, "max": times.max});
     json!({
         "name": node.name,
@@ -175,7 +178,7 @@ pub(super) fn rows(services: &[Inventory<'_>]) -> Table {
                     Cell::number(place.map(|place| place.position.longitude()), 2),
                     Cell::number(place.map(|place| place.uncertainty_km.ceil()), 0),
                     Cell::maybe(place.and_then(|place| place.town.as_ref())),
-                    Cell::count(node.witnesses.len()),
+                    Cell::count(node.seen_from.len()),
                     Cell::number(times(node).map(|times| times.median), 1),
                     Cell::maybe(node.confidence.map(Confidence::name)),
                     Cell::maybe(entry.map(|(entry, _)| &entry.name)),

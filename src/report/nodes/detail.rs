@@ -8,7 +8,7 @@ use crate::model::{grouped, plural, some_of};
 use crate::render::{Cell, Medium, Part, Table};
 
 /// A terminal lists this many vantage points unless asked for all.
-const WITNESSES_IN_TERMINAL: usize = 20;
+const VANTAGE_POINTS_IN_TERMINAL: usize = 20;
 
 /// Where a node's evidence is shown.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -72,7 +72,7 @@ pub(super) fn parts(
             format!(
                 "the {} method grouped what {} saw",
                 inventory.discovery.method.name(),
-                plural(node.witnesses.len(), "vantage point")
+                plural(node.seen_from.len(), "vantage point")
             ),
         );
     }
@@ -82,12 +82,14 @@ pub(super) fn parts(
             let how = match place.source {
                 PlaceSource::Name => "from its name; no time is short enough to confirm it",
                 PlaceSource::NameAndTimes => "from its name, confirmed by the times",
-                PlaceSource::Times => "from the times of its nearest witness",
+                PlaceSource::Exchange => "from the exchange that its router is on",
+                PlaceSource::List => "from the operator's list",
+                PlaceSource::Times => "from the times of its nearest vantage point",
             };
             format!("place: {}, {how}", short_place(place))
         }
     });
-    points.extend(data::times(node).map(|times| match node.witnesses.len() {
+    points.extend(data::times(node).map(|times| match node.seen_from.len() {
         1 => format!("round trip: {:.1} ms", times.min),
         _ => format!(
             "round trip: median {:.1} ms, quartiles {:.1} and {:.1} ms, from {:.1} to {:.1} ms",
@@ -139,7 +141,7 @@ pub(super) fn parts(
         ));
     }
     let most = if medium == Medium::Terminal {
-        WITNESSES_IN_TERMINAL
+        VANTAGE_POINTS_IN_TERMINAL
     } else {
         usize::MAX
     };
@@ -149,7 +151,7 @@ pub(super) fn parts(
         (
             "Vantage points",
             some_of(
-                node.witnesses.iter().map(|witness| &witness.vantage_point),
+                node.seen_from.iter().map(|point| &point.vantage_point),
                 most,
             ),
         ),

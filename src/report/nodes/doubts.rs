@@ -2,12 +2,54 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::discovery::hints::Hint;
 use crate::discovery::inventory::Inventory;
 use crate::discovery::tally::Tally;
 use crate::discovery::{Basis, Confidence, Discovery, Method, Node};
 use crate::model::{grouped, is_public, plural, some_of};
 use crate::render::page::{part_of, percent};
 use crate::render::{Cell, Medium, Part, Table};
+
+pub(super) fn hint(hint: &Hint) -> String {
+    match hint {
+        Hint::OtherQuestion {
+            name,
+            vantage_points,
+        } => format!(
+            "The answers of {} to {name} were not used. If they name the server, add --identity-name {name}",
+            plural(*vantage_points, "vantage point")
+        ),
+        Hint::ListNeedsPositions => {
+            "The list can be matched only by place, and no vantage point has a \
+            position. Add --vantage FILE."
+                .to_owned()
+        }
+        Hint::RttsNeedPositions => {
+            "The RTTs were not used, since no vantage point has a position. \
+            Add --vantage FILE."
+                .to_owned()
+        }
+    }
+}
+
+/// The sentence that follows a count with a range.
+pub(super) fn what_would_settle(discovery: &Discovery) -> Option<String> {
+    let bounds = discovery.bounds();
+    let nodes = || discovery.nodes.iter();
+    let mostly = |test: &dyn Fn(&Node) -> bool| {
+        2 * nodes().filter(|node| test(node)).count() > discovery.nodes.len()
+    };
+    let remedy = if mostly(&|node| node.identifiers.is_empty()) {
+        "Identifiers, or vantage points nearer to the nodes,"
+    } else if mostly(&|node| node.routers.is_empty()) {
+        "Traceroutes from the same vantage points, or a naming rule (--rules),"
+    } else if nodes().all(|node| node.discs().is_empty()) {
+        "More vantage points, or their positions (--vantage),"
+    } else {
+        "More vantage points, or a naming rule (--rules),"
+    };
+    (bounds.at_least < bounds.at_most).then(|| format!(" {remedy} would narrow the range."))
+}
 
 pub(super) fn set_aside(discovery: &Discovery, medium: Medium) -> Vec<Part> {
     let all = discovery.distinct_set_aside();
@@ -139,7 +181,7 @@ pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
             _ => "more vantage points like these would likely find few others".to_owned(),
         };
         points.push(format!(
-            "{} had one witness and {} had two, so {outlook}. \
+            "{} had one vantage point and {} had two, so {outlook}. \
              Nodes that serve only networks without a vantage point stay unseen.",
             plural(completeness.seen_once, "node"),
             grouped(completeness.seen_twice),
@@ -153,7 +195,7 @@ pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
     add(
         count(&|node| node.basis == Basis::Times),
         "node",
-        "told by times alone, which cannot separate nearby nodes and must trust each position",
+        "found by RTTs alone, which cannot separate nearby nodes",
     );
     add(
         count(&|node| node.confidence == Some(Confidence::Low)),
@@ -169,6 +211,16 @@ pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
         discovery.undecided.len(),
         "vantage point",
         "reached the service, but at which node could not be told",
+    );
+    add(
+        discovery.impossible.len(),
+        "answer",
+        "left out of a node, since the RTT is too short to reach it from the vantage point's position",
+    );
+    add(
+        discovery.tally.doubtful_positions,
+        "position",
+        "not used, being only the centre of a country",
     );
     if !is_public(discovery.address) && discovery.tally.vantage_points > 1 {
         points.push(

@@ -3,17 +3,15 @@
 use super::detail::short_place;
 use crate::discovery::Node;
 use crate::discovery::inventory::Inventory;
-use crate::discovery::locate::{PlaceSource, REGION_KM};
+use crate::discovery::locate::PlaceSource;
+use crate::discovery::thresholds::REGION_KM;
 use crate::model::{Position, grouped, plural, some_of};
 use crate::render::Part;
 use crate::render::map::{Map, Site};
 
 /// Where the node's marker goes. A place that is less sure than [`REGION_KM`] gets no marker.
 fn mapped_position(node: &Node) -> Option<Position> {
-    let place = node
-        .place
-        .as_ref()
-        .filter(|place| place.uncertainty_km <= REGION_KM);
+    let place = node.place.as_ref().filter(|place| place.is_sharp());
     place.map(|place| place.position)
 }
 
@@ -26,15 +24,15 @@ pub(super) fn map(inventory: &Inventory<'_>, number: usize) -> Map {
                 "{}: {}, {}",
                 node.name,
                 place.map(short_place).unwrap_or_default(),
-                plural(node.witnesses.len(), "vantage point")
+                plural(node.seen_from.len(), "vantage point")
             ),
             anchor: format!("node-{number}-{index}"),
             position: mapped_position(node),
             is_vague: place.is_some_and(|place| place.source == PlaceSource::Times),
             dots: node
-                .witnesses
+                .seen_from
                 .iter()
-                .filter_map(|witness| witness.position)
+                .filter_map(|point| point.position)
                 .collect(),
         }
     };
@@ -75,7 +73,7 @@ pub(super) fn map_parts(inventory: &Inventory<'_>, map: &Map) -> Vec<Part> {
         .map(|node| &node.name)
         .collect();
     let listed = (!unplaced.is_empty()).then(|| {
-        let radius = grouped(REGION_KM as usize);
+        let radius = grouped(REGION_KM.count());
         Part::Text(format!(
             "Not on the map, for want of a place within {radius} km: {}.",
             some_of(unplaced, usize::MAX)

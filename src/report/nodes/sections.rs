@@ -61,7 +61,7 @@ pub(super) fn nodes(inventory: &Inventory<'_>, map: &Map, medium: Medium) -> Vec
     let row = |(index, node): (usize, &Node)| {
         vec![
             Cell::text(&node.name),
-            Cell::count(node.witnesses.len()),
+            Cell::count(node.seen_from.len()),
             Cell::number(data::times(node).map(|times| times.median), 1),
             Cell::list(&node.identifiers),
             Cell::list(node.main_routers()),

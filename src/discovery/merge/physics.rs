@@ -1,0 +1,160 @@
+//! Physics outranks names, routers and blocks. This is the one place that holds every node to it.
+//!
+//! [`split`] divides sightings whose RTTs cannot come from one place: the ACE paper's T5, which it
+//! could not tell from T2. [`settle`] takes out of a node the members that cannot have reached it.
+
+use rustc_hash::FxHashMap;
+use tracing::debug;
+
+use super::cluster::Clustering;
+use super::explain::{self, Described};
+use super::mix::{Destinations, Mix, Shared, routers_of};
+use super::servers::Server;
+use super::{Draft, Drafts, ServiceEvidence};
+use crate::discovery::latency::{Routes, Spot, find_spots, only_linked, smallest_discs};
+use crate::discovery::locate;
+use crate::discovery::node::Impossible;
+use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE};
+
+pub(super) fn split_groups(
+    evidence: &ServiceEvidence<'_>,
+    servers: &[Server<'_>],
+    clustering: &Clustering,
+) -> Drafts {
+    let mut drafts = Drafts::default();
+    for group in clustering.groups().into_values() {
+        let own = || group.iter().map(|&server| &servers[server]);
+        let mut members = Vec::from_iter(own().flat_map(|server| &server.members).copied());
+        members.sort_unstable();
+        members.dedup();
+        let parts = split(evidence, members, &mut drafts.doubtful_places);
+        let is_split = parts.len() > 1;
+        if is_split {
+            debug!(
+                "split {} into {} places by RTTs",
+                evidence.describe(own()),
+                parts.len()
+            );
+        }
+        let mut doubtful_joins = clustering.doubtful_joins(&group);
+        for members in parts {
+            let mut servers_here = group.clone();
+            servers_here.retain(|&server| {
+                servers[server]
+                    .members
+                    .iter()
+                    .any(|member| members.binary_search(member).is_ok())
+            });
+            drafts.all.push(Draft {
+                servers: servers_here,
+                members,
+                doubtful_joins: std::mem::take(&mut doubtful_joins),
+                split_by_rtts: is_split,
+                ..Draft::default()
+            });
+        }
+    }
+    drafts
+}
+
+/// Divides sorted sightings by place. Those that fit several places are left out.
+pub(super) fn split(
+    evidence: &ServiceEvidence<'_>,
+    members: Vec<usize>,
+    doubtful_places: &mut usize,
+) -> Vec<Vec<usize>> {
+    let ranges = smallest_discs(evidence.service, members.iter().copied());
+    let found = find_spots(&ranges, Routes::Straight, |spot| {
+        evidence.neighbours.confirm(spot)
+    });
+    let mut spots = found.supported;
+    spots.sort_by_key(|spot| std::cmp::Reverse(spot.ranges.len()));
+    let mut accepted: Vec<(Spot, Mix)> = Vec::new();
+    for spot in spots {
+        let sightings = Vec::from_iter(spot.ranges.iter().map(|range| range.sighting));
+        let routers = Mix::of(evidence.sightings(&sightings), routers_of);
+        // Vantage points that came through a larger place's routers are there, whatever position they claim.
+        let is_elsewhere =
+            |(_, larger): &(Spot, Mix)| larger.log_odds(&routers, &Shared::default()) > 0.0;
+        if accepted.iter().any(is_elsewhere) {
+            continue;
+        }
+        // Two probes that one owner moved together must not split a well-seen node.
+        let supporters = spot.supporters().count();
+        let is_enough = supporters > CORROBORATED
+            || routers.total() >= CORROBORATED
+            || supporters as f64 >= EXCEPTION_SHARE.get() * ranges.len() as f64;
+        if accepted.is_empty() || is_enough {
+            accepted.push((spot, routers));
+        } else {
+            *doubtful_places += 1;
+        }
+    }
+    if accepted.len() < 2 {
+        return vec![members];
+    }
+    share_out(evidence, &members, &accepted)
+}
+
+/// Gives each sighting to a place, by its disc or else its router.
+fn share_out(
+    evidence: &ServiceEvidence<'_>,
+    members: &[usize],
+    places: &[(Spot, Mix)],
+) -> Vec<Vec<usize>> {
+    let destinations = Destinations::of(places.iter().map(|(_, routers)| routers.counts()));
+    let seeds = Vec::from_iter(places.iter().map(|(spot, _)| spot.seed()));
+    let mut proven = FxHashMap::default();
+    for (place, (spot, _)) in places.iter().enumerate() {
+        proven.extend(spot.ranges.iter().map(|range| (range.sighting, place)));
+    }
+    let mut parts = vec![Vec::new(); places.len()];
+    for &member in members {
+        let sighting = &evidence.service.sightings[member];
+        let place = (proven.get(&member).copied())
+            .or_else(|| routers_of(sighting).find_map(|router| destinations.owner(router)))
+            .or_else(|| only_linked(sighting.disc()?, &seeds, Routes::Straight));
+        if let Some(place) = place {
+            parts[place].push(member);
+        }
+    }
+    parts
+}
+
+/// Describes and places a node, without the members whose RTT is too short to have reached it.
+pub(super) fn settle<'a>(
+    evidence: &ServiceEvidence<'_>,
+    servers: &[Server<'a>],
+    draft: &mut Draft,
+    impossible: &mut Vec<Impossible>,
+) -> Described<'a> {
+    draft.members.sort_unstable();
+    let mut described = explain::describe(evidence, servers, draft);
+    locate::place(&mut described.node, evidence.knowledge);
+    let Some(place) = described.node.place.clone() else {
+        return described;
+    };
+    let is_possible = |&member: &usize| {
+        let disc = evidence.service.sightings[member].disc();
+        disc.is_none_or(|disc| place.is_reached_by(disc))
+    };
+    let (possible, others): (Vec<usize>, Vec<usize>) =
+        draft.members.iter().copied().partition(is_possible);
+    if others.is_empty() || possible.is_empty() {
+        return described;
+    }
+    debug!(
+        "{} sightings cannot have reached {}, and are no members",
+        others.len(),
+        place.label()
+    );
+    impossible.extend(others.into_iter().map(|sighting| Impossible {
+        sighting,
+        place: place.clone(),
+    }));
+    draft.members = possible;
+    let mut settled = explain::describe(evidence, servers, draft);
+    settled.node.place = Some(place);
+    settled.node.reasons = described.node.reasons;
+    settled
+}

@@ -1,0 +1,219 @@
+//! What is known of a group of servers, and the odds that two groups are one node.
+//!
+//! Each kind of evidence gives a factor, and the factors are multiplied. For example, two servers
+//! that a rule ties (12 to 1) and that three vantage points each reach through a router of their own
+//! (1 to 20) are two nodes, but the odds are too near to even to be sure.
+
+use rustc_hash::FxHashSet;
+
+use super::ServiceEvidence;
+use super::mix::{Mix, PathElement, Shared, blocks_of, routers_of, upstream_of};
+use super::servers::{add_labels, contradict};
+use super::ties::{Strength, Tie};
+use crate::discovery::content::Variant;
+use crate::discovery::latency::smallest_discs;
+use crate::discovery::naming::Label;
+use crate::discovery::thresholds::{
+    MAX_ODDS_OF_UPSTREAM, ODDS_OF_STRONG_TIE, ODDS_OF_WEAK_TIE, SOURCE_HASH_SHARE,
+    WRONG_POSITION_SHARE,
+};
+use crate::model::Disc;
+
+#[derive(Clone, Default)]
+pub(super) struct Profile<'a> {
+    pub(super) labels: Vec<Label<'a>>,
+    pub(super) variant: Variant,
+    pub(super) ties: FxHashSet<Tie>,
+    /// The two smallest, of different vantage points.
+    discs: Vec<(Disc, u32)>,
+    pub(super) routers: Mix,
+    pub(super) blocks: Mix,
+    pub(super) upstream: Mix,
+    points: FxHashSet<u32>,
+    /// The flows after each vantage point's first. Each was a chance to meet another server of the node.
+    further_flows: usize,
+}
+
+/// What RTTs say of two groups.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Distance {
+    MayBeOnePlace,
+    /// It rests on one vantage point's position.
+    ProbablyApart,
+    Apart,
+}
+
+/// Which evidence may join two groups.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Admitted {
+    /// Routers and strong ties.
+    Direct,
+    /// Also blocks, the hops before silent routers, and weak ties.
+    All,
+}
+
+impl<'a> Profile<'a> {
+    /// The members must be sorted.
+    pub(super) fn of(
+        evidence: &ServiceEvidence<'_>,
+        members: &[usize],
+        labels: Vec<Label<'a>>,
+    ) -> Self {
+        let sightings = || evidence.sightings(members);
+        let points = FxHashSet::from_iter(sightings().map(|sighting| sighting.point));
+        // One result may have been paired with several traces.
+        let results = sightings().filter(|sighting| !sighting.identifiers.is_empty());
+        let results = FxHashSet::from_iter(
+            results.filter_map(|sighting| sighting.dns.map(std::ptr::from_ref)),
+        );
+        let ranges = smallest_discs(evidence.service, members.iter().copied());
+        let point = |sighting: usize| evidence.service.sightings[sighting].point;
+        Self {
+            labels,
+            variant: evidence.variants[members[0]],
+            ties: FxHashSet::default(),
+            discs: ranges
+                .iter()
+                .take(2)
+                .map(|range| (range.disc, point(range.sighting)))
+                .collect(),
+            routers: Mix::of(sightings(), routers_of),
+            blocks: Mix::of(sightings(), blocks_of),
+            upstream: Mix::of(sightings(), upstream_of),
+            further_flows: results.len().saturating_sub(points.len()),
+            points,
+        }
+    }
+
+    pub(super) fn absorb(&mut self, mut other: Self) {
+        add_labels(&mut self.labels, &other.labels);
+        self.ties.extend(other.ties);
+        self.discs.extend(other.discs);
+        self.discs.sort_unstable();
+        self.discs.dedup_by_key(|(_, point)| *point);
+        self.discs.truncate(2);
+        self.routers.absorb(other.routers);
+        self.blocks.absorb(other.blocks);
+        self.upstream.absorb(other.upstream);
+        if other.points.len() > self.points.len() {
+            std::mem::swap(&mut self.points, &mut other.points);
+        }
+        self.points.extend(other.points);
+        self.further_flows += other.further_flows;
+    }
+
+    pub(super) fn without_labels(self) -> Profile<'static> {
+        Profile {
+            labels: Vec::new(),
+            variant: self.variant,
+            ties: self.ties,
+            discs: self.discs,
+            routers: self.routers,
+            blocks: self.blocks,
+            upstream: self.upstream,
+            points: self.points,
+            further_flows: self.further_flows,
+        }
+    }
+
+    pub(super) fn elements(&self) -> impl Iterator<Item = (PathElement, usize)> {
+        self.routers
+            .counts()
+            .chain(self.blocks.counts())
+            .chain(self.upstream.counts())
+    }
+
+    pub(super) fn distance_to(&self, other: &Self) -> Distance {
+        let are_apart = |a: &(Disc, u32), b: &(Disc, u32)| !a.0.meets(b.0);
+        match (&self.discs[..], &other.discs[..]) {
+            ([a1, a2], [b1, b2]) if are_apart(a1, b1) && are_apart(a2, b2) => Distance::Apart,
+            ([one], others @ [_, ..]) | (others @ [_, ..], [one])
+                if others.iter().all(|other| are_apart(one, other)) =>
+            {
+                Distance::ProbablyApart
+            }
+            _ => Distance::MayBeOnePlace,
+        }
+    }
+
+    pub(super) fn strongest_tie(&self, other: &Self) -> Option<Strength> {
+        self.ties
+            .intersection(&other.ties)
+            .map(|tie| tie.strength)
+            .max()
+    }
+
+    /// A balancer spreads a vantage point's flows over its servers, unless it hashes only the address.
+    /// So groups that no vantage point saw both of are less likely one node with every further flow.
+    pub(super) fn log_odds_by_mixing(&self, other: &Self) -> f64 {
+        let flows = self.further_flows + other.further_flows;
+        if flows == 0 || !self.points.is_disjoint(&other.points) {
+            return 0.0;
+        }
+        let by_address = SOURCE_HASH_SHARE.get();
+        (by_address + (1.0 - by_address) * 0.5f64.powf(flows as f64)).ln()
+    }
+
+    /// The logarithm of the odds that two groups are one node. `None` means that they cannot be.
+    pub(super) fn log_odds(
+        &self,
+        other: &Self,
+        shared: &Shared,
+        admitted: Admitted,
+    ) -> Option<f64> {
+        let distance = self.distance_to(other);
+        if self.variant != other.variant
+            || contradict(&self.labels, &other.labels)
+            || distance == Distance::Apart
+        {
+            return None;
+        }
+        let mut by_path = self.routers.log_odds(&other.routers, shared);
+        let share_a_router = self.routers.overlaps(&other.routers, shared);
+        if admitted == Admitted::All {
+            by_path = self.log_odds_by_wider_path(other, shared, by_path);
+        }
+        let tie = match self.strongest_tie(other) {
+            Some(Strength::Strong) => ODDS_OF_STRONG_TIE.ln(),
+            Some(Strength::Weak) if admitted == Admitted::All => ODDS_OF_WEAK_TIE.ln(),
+            _ => {
+                let by_mixing = if share_a_router {
+                    0.0
+                } else {
+                    self.log_odds_by_mixing(other)
+                };
+                let by_rtts = if distance == Distance::ProbablyApart {
+                    WRONG_POSITION_SHARE.ln()
+                } else {
+                    0.0
+                };
+                return Some(by_path + by_mixing + by_rtts);
+            }
+        };
+        // Neither one vantage point nor an unfair balancer may split what a tie joins.
+        let may_split =
+            !share_a_router && self.routers.is_steady(shared) && other.routers.is_steady(shared);
+        Some(tie + if may_split { by_path } else { by_path.max(0.0) })
+    }
+
+    fn log_odds_by_wider_path(&self, other: &Self, shared: &Shared, by_routers: f64) -> f64 {
+        let mut best = by_routers;
+        if self.upstream.overlaps(&other.upstream, shared) {
+            best += self
+                .upstream
+                .log_odds(&other.upstream, shared)
+                .min(MAX_ODDS_OF_UPSTREAM.ln());
+        }
+        let by_blocks = self.blocks.log_odds(&other.blocks, shared);
+        if by_blocks > 0.0 {
+            // A node has several routers in a block, and a few vantage points each take another. But
+            // where each group keeps to a router of its own, the block is a carrier's.
+            let repeated = self
+                .routers
+                .repeated()
+                .log_odds(&other.routers.repeated(), shared);
+            best = best.max(by_blocks.min(ODDS_OF_WEAK_TIE.ln()) + repeated.min(0.0));
+        }
+        best
+    }
+}

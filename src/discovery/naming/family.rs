@@ -1,0 +1,238 @@
+//! Lines up identifiers that are built alike, and cuts them into slots.
+//!
+//! `ns1.ams.example` and `ns12.fra2.example` have the same punctuation, so they are one family, with
+//! the slots `ns`, a number, a word, perhaps a number, and `example`.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::shape::fields;
+
+/// Longer names are free text, not a scheme.
+const MAX_FIELDS: usize = 12;
+
+/// A place code has at least this many letters, so a prefix is cut off only if so many remain.
+const SHORTEST_CODE: usize = 3;
+
+/// An identifier to learn from.
+pub(crate) struct Example<'a> {
+    pub(crate) shown: &'a str,
+    pub(crate) support: usize,
+    /// The server that gave this identifier.
+    pub(crate) server: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Kind {
+    Letters,
+    Number,
+    /// A field that is not letters, then digits, then letters.
+    Mixed,
+}
+
+pub(super) struct Slot {
+    pub(super) field: usize,
+    pub(super) kind: Kind,
+    /// One for each member, in lower case. Empty where a member has nothing here.
+    pub(super) values: Vec<String>,
+}
+
+impl Slot {
+    pub(super) fn distinct(&self) -> BTreeSet<&str> {
+        self.values.iter().map(String::as_str).collect()
+    }
+
+    /// Whether it holds words, as opposed to numbers or single letters.
+    pub(super) fn has_words(&self) -> bool {
+        let words = self.values.iter().filter(|value| value.len() >= 2).count();
+        self.kind == Kind::Letters && 2 * words > self.values.len()
+    }
+}
+
+pub(super) struct Family<'a> {
+    /// The most seen first.
+    pub(super) members: Vec<&'a Example<'a>>,
+    /// The punctuation after each field.
+    pub(super) marks: Vec<&'a str>,
+    /// For some fields, the patterns of further fields that some members have after it.
+    pub(super) optional: BTreeMap<usize, BTreeSet<String>>,
+    pub(super) slots: Vec<Slot>,
+}
+
+/// A field and the punctuation after it.
+type Field<'a> = (&'a str, &'a str);
+
+/// The punctuation of a name, and which of its fields are single letters.
+type Form<'a> = Vec<(&'a str, bool)>;
+
+#[derive(Default)]
+struct Rows<'a> {
+    rows: Vec<(&'a Example<'a>, Vec<Field<'a>>)>,
+    optional: BTreeMap<usize, BTreeSet<String>>,
+}
+
+fn is_letter(text: &str) -> bool {
+    text.len() == 1 && !is_number(text)
+}
+
+fn is_number(text: &str) -> bool {
+    text.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+fn form<'a>(fields: &[Field<'a>]) -> Form<'a> {
+    fields
+        .iter()
+        .map(|&(text, marks)| (marks, is_letter(text)))
+        .collect()
+}
+
+/// The fields without one that is not the first. The field before it takes over its punctuation.
+fn without<'a>(fields: &[Field<'a>], dropped: usize) -> Vec<Field<'a>> {
+    let mut rest = fields.to_vec();
+    rest[dropped - 1].1 = rest.remove(dropped).1;
+    rest
+}
+
+pub(super) fn families<'a>(examples: &'a [Example<'a>]) -> Vec<Family<'a>> {
+    let mut by_form: BTreeMap<Form<'a>, Rows<'a>> = BTreeMap::new();
+    for example in examples.iter().filter(|example| example.shown.is_ascii()) {
+        let fields = fields(example.shown);
+        if fields.len() <= MAX_FIELDS {
+            by_form
+                .entry(form(&fields))
+                .or_default()
+                .rows
+                .push((example, fields));
+        }
+    }
+    let mut longest_first = Vec::from_iter(by_form.keys().cloned());
+    longest_first.sort_by_key(|form| std::cmp::Reverse(form.len()));
+    for form in longest_first {
+        fold_optional_field(&mut by_form, &form);
+    }
+    by_form.into_values().map(Rows::into_family).collect()
+}
+
+/// Moves a family into another that differs only by lacking one field, which must be a number, a
+/// single letter, or one and the same word.
+fn fold_optional_field<'a>(by_form: &mut BTreeMap<Form<'a>, Rows<'a>>, own_form: &Form<'a>) {
+    let rows = &by_form[own_form].rows;
+    let first = &rows[0].1;
+    let pattern_of = |field: usize| {
+        let mut values = rows.iter().map(|(_, fields)| fields[field].0);
+        match first[field].0 {
+            _ if values.clone().all(is_number) => Some(r"\d+".to_owned()),
+            word if rows.len() > 1 && values.all(|value| value == word) => {
+                Some(word.to_lowercase())
+            }
+            text => is_letter(text).then(|| "[a-z]".to_owned()),
+        }
+    };
+    let agreement = |shorter: &[Field<'a>]| {
+        let other = &by_form.get(&form(shorter))?.rows[0].1;
+        let pairs = || shorter.iter().zip(other).map(|(a, b)| (a.0, b.0));
+        let starts_with_digit = |text: &str| text.starts_with(|c: char| c.is_ascii_digit());
+        let letters = |text: &str| {
+            text.trim_end_matches(|c: char| c.is_ascii_digit())
+                .to_lowercase()
+        };
+        let same_words = pairs()
+            .filter(|(a, b)| !is_number(a) && letters(a) == letters(b))
+            .count();
+        let is_alike = pairs().all(|(a, b)| starts_with_digit(a) == starts_with_digit(b));
+        (is_alike && 2 * same_words >= shorter.len()).then_some(same_words)
+    };
+    let candidates = (1..first.len()).filter_map(|field| {
+        Some((
+            agreement(&without(first, field))?,
+            field,
+            pattern_of(field)?,
+        ))
+    });
+    let Some((_, field, pattern)) = candidates.max() else {
+        return;
+    };
+    let mark = regex::escape(first[field - 1].1).replace(r"\-", "-");
+    let shorter_form = form(&without(first, field));
+    let longer = by_form.remove(own_form).unwrap_or_default();
+    let shorter = by_form.entry(shorter_form).or_default();
+    shorter
+        .optional
+        .entry(field - 1)
+        .or_default()
+        .insert(format!("{mark}{pattern}"));
+    for (after, patterns) in longer.optional {
+        let after = if after >= field { after - 1 } else { after };
+        shorter.optional.entry(after).or_default().extend(patterns);
+    }
+    let shortened = longer
+        .rows
+        .into_iter()
+        .map(|(example, fields)| (example, without(&fields, field)));
+    shorter.rows.extend(shortened);
+}
+
+impl<'a> Rows<'a> {
+    fn into_family(mut self) -> Family<'a> {
+        self.rows
+            .sort_by_key(|(example, _)| std::cmp::Reverse(example.support));
+        let marks = Vec::from_iter(self.rows[0].1.iter().map(|field| field.1));
+        let mut slots = Vec::new();
+        for field in 0..marks.len() {
+            let whole = self
+                .rows
+                .iter()
+                .map(|(_, fields)| fields[field].0.to_ascii_lowercase());
+            let columns = cut(whole.collect()).into_iter();
+            let filled = columns.filter(|(_, values)| values.iter().any(|value| !value.is_empty()));
+            slots.extend(filled.map(|(kind, values)| Slot {
+                field,
+                kind,
+                values,
+            }));
+        }
+        Family {
+            members: self.rows.iter().map(|row| row.0).collect(),
+            marks,
+            optional: self.optional,
+            slots,
+        }
+    }
+}
+
+/// Cuts one field of all members: `dnssyd03a` gives `dns`, `syd`, `03` and `a`.
+fn cut(whole: Vec<String>) -> Vec<(Kind, Vec<String>)> {
+    let Some(parts) = whole
+        .iter()
+        .map(|text| three_parts(text))
+        .collect::<Option<Vec<_>>>()
+    else {
+        return vec![(Kind::Mixed, whole)];
+    };
+    let first = parts[0][0];
+    let is_common = |&length: &usize| {
+        parts.iter().all(|[lead, ..]| {
+            lead.len() >= length + SHORTEST_CODE && lead.starts_with(&first[..length])
+        })
+    };
+    let varies = parts.iter().any(|[lead, ..]| *lead != first);
+    let prefix = (2..first.len())
+        .rev()
+        .find(is_common)
+        .filter(|_| varies)
+        .unwrap_or(0);
+    let column = |part: &dyn Fn(&[&str; 3]) -> String| Vec::from_iter(parts.iter().map(part));
+    vec![
+        (Kind::Letters, column(&|part| part[0][..prefix].to_owned())),
+        (Kind::Letters, column(&|part| part[0][prefix..].to_owned())),
+        (Kind::Number, column(&|part| part[1].to_owned())),
+        (Kind::Letters, column(&|part| part[2].to_owned())),
+    ]
+}
+
+/// `ams1f` gives `ams`, `1` and `f`. Any of them may be empty.
+fn three_parts(field: &str) -> Option<[&str; 3]> {
+    let is_digit = |c: char| c.is_ascii_digit();
+    let (lead, rest) = field.split_at(field.find(is_digit).unwrap_or(field.len()));
+    let (number, tail) = rest.split_at(rest.find(|c| !is_digit(c)).unwrap_or(rest.len()));
+    (!tail.contains(is_digit)).then_some([lead, number, tail])
+}
