@@ -7,7 +7,7 @@ mod tests {
 }
 
 use serde_json::Value;
-use tests::support::{Scratch, number, sets, simulation};
+use tests::support::{Scratch, number, sets, simulation, worlds};
 
 const METHODS: [&str; 5] = ["auto", "ace", "chaos", "traceroute", "latency"];
 
@@ -30,28 +30,35 @@ fn main() {
             .as_u64()
             .map(|listed| listed.to_string());
         println!(
-            "| {name} | {} | {} |",
+            "| {name} | {} | {} to {} | {} |",
             listed.unwrap_or_default(),
+            services[0]["at_least"],
+            services[0]["at_most"],
             services.each_ref().map(cell).join(" | ")
         );
     };
     println!(
-        "| set | listed | {} |\n|---|--:|---|---|---|---|---|",
+        "| set | listed | bounds | {} |\n|---|--:|--:|---|---|---|---|---|",
         METHODS.join(" | ")
     );
     row("OpenDNS 2017", &sets::opendns());
+    let located = |set: &str| format!("{set} {}", sets::positions());
+    row("the same, with positions", &located(&sets::opendns()));
     row("the same, hashed", &sets::hashed_opendns(&scratch));
     for (name, set) in [
         ("B root 2018", sets::b_root()),
         ("E root 2021", sets::e_root()),
     ] {
         row(name, &set);
+        row("the same, with positions", &located(&set));
         row("the same, no rules", &format!("{set} --no-built-in-rules"));
     }
+    row("Google 2017", &sets::google());
+    row("the same, with positions", &located(&sets::google()));
     row("F root 2015, traces", &sets::f_root());
     for letter in ["f", "k"] {
         row(
-            &format!("{} root 2015, times", letter.to_uppercase()),
+            &format!("{} root 2015, RTTs", letter.to_uppercase()),
             &sets::data(&format!("tables/{letter}-root-2015-rtt.csv.gz")),
         );
     }
@@ -74,6 +81,24 @@ fn main() {
         sets::by_times("f").1,
         sets::by_times("k").1
     );
+
+    println!("Impossible members of Google's nodes: {:.1}%", 100.0 * sets::impossible_members_of_google());
+
+    // The tests use the seeds below 1,000.
+    let result = worlds::calibrate(1000..1200);
+    println!(
+        "\nOf 200 worlds, {} have the truth outside the bounds. The median width is {:.0}%. {} of {} high nodes are wrong.",
+        result.misses.len(),
+        100.0 * result.widths[result.widths.len() / 2],
+        result.wrong_high_nodes.len(),
+        result.high_nodes
+    );
+
+    println!("\n| operator | nodes | found | bounds | exact |\n|---|--:|--:|--:|--:|");
+    for sets::Operator { name, true_nodes, counts, exact } in sets::operators() {
+        let [low, count, high] = counts;
+        println!("| {name} | {true_nodes} | {count} | {low} to {high} | {exact} |");
+    }
 
     println!("\n| letter | entries | grouped alike | exceptions |\n|---|--:|--:|---|");
     for letter in 'a'..='m' {

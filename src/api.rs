@@ -103,3 +103,48 @@ impl Service {
         discovery::score::score(&self.0.nodes, &list.0.of(self.0.address), &RULES).figures
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::discovery::thresholds::{ALL, MOVED};
+    use crate::formats::reference::vantages;
+
+    #[test]
+    #[ignore = "needs ../shared/data"]
+    fn moving_a_threshold_by_a_quarter_hardly_changes_a_real_count() {
+        let mut positions = crate::model::Vantages::new();
+        let data = Path::new("../shared/data");
+        vantages::read(&data.join("atlas/probes-2018.json.gz"), &mut positions).unwrap();
+        let mut changes = Vec::new();
+        for (set, identity_name) in [
+            ("atlas/opendns-2017", Some("whoami.akamai.com")),
+            ("atlas/e-root-2021/hostname-bind.json", None),
+            ("atlas/f-root-2015/traceroute.jsonl.gz", None),
+            ("atlas/google-2017", None),
+            ("tables/b-root-2018.csv.gz", None),
+            ("tables/cctld-2026.csv", None),
+            ("tables/f-root-2015-rtt.csv.gz", None),
+            ("tables/k-root-2015-rtt.csv.gz", None),
+        ] {
+            let mut measurements = Measurements::read(&[data.join(set)], identity_name).unwrap();
+            if !set.contains("rtt") {
+                measurements.0.observations.locate(&positions);
+            }
+            let count = || -> usize {
+                let services = measurements.find_nodes(Method::Auto);
+                services.iter().map(|service| service.0.nodes.len()).sum()
+            };
+            let usual = count();
+            for (&threshold, factor) in ALL.iter().flat_map(|one| [(one, 0.75), (one, 1.25)]) {
+                MOVED.set(Some((threshold, factor)));
+                let moved = count();
+                MOVED.set(None);
+                if 20 * moved.abs_diff(usual) > usual {
+                    changes.push(format!("{set}: {usual} becomes {moved} at {factor} times {threshold:?}"));
+                }
+            }
+        }
+        assert!(changes.is_empty(), "{changes:#?}");
+    }
+}

@@ -274,3 +274,24 @@ fn round_trips() {
         },
     );
 }
+
+#[test]
+fn routes_and_exchanges() {
+    let samples = [
+        "fixtures/formats/bird.mrt",
+        r#"{"data":{"rrcs":[{"peers":[{"prefix":"198.19.0.0/23","peer":"198.18.0.1","as_path":"64500 64496","latest_time":"2026-01-01T00:00:00"}]}]}}"#,
+        r#"{"roas":[{"asn":"AS64496","prefix":"198.19.0.0/23","maxLength":24,"expires":1767225600}]}"#,
+        "ASN,IP Prefix,Max Length,Trust Anchor\nAS64496,198.19.0.0/23,24,test\n",
+        r#"{"ix":{"data":[{"id":1,"name":"X","city":"Oslo","country":"NO"}]},"ixlan":{"data":[{"id":2,"ix_id":1}]},"ixpfx":{"data":[{"prefix":"198.18.0.0/24","ixlan_id":2}]}}"#,
+    ];
+    fuzz("routes, VRPs and exchanges", &samples, |path| {
+        let paths = [path.to_owned()];
+        let services = [[198, 19, 0, 53].into()];
+        let read = [
+            formats::reference::routes::read(&paths, &services).is_ok(),
+            formats::reference::vrps::read(&paths, &services).is_ok(),
+            formats::reference::exchanges::read(&paths).is_ok(),
+        ];
+        read.contains(&true).then_some(())
+    });
+}

@@ -17,4 +17,4 @@ pub(crate) mod text;
 pub(crate) mod yaml;
 
 pub use error::InputError;
-pub(crate) use error::Skipped;
+pub(crate) use error::{Skipped, cut_off};

@@ -13,6 +13,7 @@ mod observation;
 mod origin;
 mod place;
 mod round_trips;
+mod routing;
 mod rule;
 mod statistics;
 mod target;
@@ -24,7 +25,7 @@ mod words;
 mod zone;
 
 pub(crate) use address::{Block, Indexed, Prefixes, address_of, is_public, is_unicast, number_of};
-pub(crate) use answer::{ABSENT_LABEL_PREFIX, Answer, Answers, Rcode};
+pub(crate) use answer::{ABSENT_LABEL_PREFIX, Answer, Answers, Rcode, ZoneFailure};
 pub(crate) use bins::Bins;
 pub(crate) use catchment::{BarePing, CatchmentMap, Echo, Mark, NodeEvent, Shift, Stamp};
 pub(crate) use delegation::{Delegations, TldKind, ZoneFilter};
@@ -40,6 +41,7 @@ pub(crate) use place::{Disc, Exchange, Exchanges, Gazetteer, Landmark, METRO_KM,
 pub(crate) use round_trips::{
     Client, ClientIndex, Destination, RoundTrip, RoundTrips, SERVICE, Scope,
 };
+pub(crate) use routing::{Announcement, RouteTable, Validity, Vrp, covers_any};
 pub(crate) use rule::{Reading, Rule};
 pub(crate) use statistics::{Quantiles, Spread, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};
@@ -51,4 +53,4 @@ pub(crate) use traffic::{
 pub(crate) use truth::{Glob, Truth, TruthEntry};
 pub(crate) use units::{Rtt, Time};
 pub(crate) use words::{grouped, plural, some_of};
-pub(crate) use zone::{Anchor, RecordSet, Serial, ZoneView};
+pub(crate) use zone::{Anchor, RecordSet, Serial, SignaturePeriod, ZoneView};

@@ -1,6 +1,6 @@
 //! What each command says. A command builds one report, and `render` draws it in the chosen format.
 
-mod audit;
+pub(crate) mod audit;
 pub(crate) mod catchment;
 mod diff;
 pub(crate) mod efficiency;

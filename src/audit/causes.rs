@@ -5,7 +5,7 @@ use std::net::IpAddr;
 
 use petgraph::unionfind::UnionFind;
 
-use super::{Finding, Kind};
+use super::finding::{Finding, Kind, Severity};
 use crate::model::{Identifier, VantagePoint};
 
 /// A cause that shows at hundreds of services would otherwise repeat itself as often.
@@ -18,7 +18,8 @@ enum Sign<'a> {
     Name(&'a Identifier),
     /// The same false data.
     Content(&'a str),
-    Witnesses(&'a BTreeSet<Identifier>, &'a BTreeSet<VantagePoint>),
+    Id(&'a str),
+    SeenFrom(&'a BTreeSet<Identifier>, &'a BTreeSet<VantagePoint>),
     Routers(&'a BTreeSet<Identifier>, &'a BTreeSet<IpAddr>),
 }
 
@@ -33,6 +34,10 @@ fn signs(finding: &Finding) -> Vec<Sign<'_>> {
             .chain(names)
             .collect();
     }
+    if finding.kind == Kind::Route {
+        // The first line names the prefix and its origin.
+        return vec![Sign::Content(&finding.evidence[0])];
+    }
     let quotes_data = |line: &&String| finding.kind == Kind::Hijack && line.contains('"');
     let content = finding
         .evidence
@@ -41,14 +46,21 @@ fn signs(finding: &Finding) -> Vec<Sign<'_>> {
         .map(|line| Sign::Content(line));
     let routers = (!finding.routers.is_empty())
         .then_some(Sign::Routers(&finding.identifiers, &finding.routers));
-    [Sign::Witnesses(
-        &finding.identifiers,
-        &finding.vantage_points,
-    )]
-    .into_iter()
-    .chain(routers)
-    .chain(content)
-    .collect()
+    let seen_from = Sign::SeenFrom(&finding.identifiers, &finding.vantage_points);
+    [Sign::Id(&finding.id), seen_from]
+        .into_iter()
+        .chain(routers)
+        .chain(content)
+        .collect()
+}
+
+/// Whether a finding in the DNS may be what a route did to the same address.
+fn may_follow_from_route(finding: &Finding) -> bool {
+    finding.severity > Severity::Notice
+        && matches!(
+            finding.kind,
+            Kind::Hijack | Kind::Outage | Kind::Masquerade | Kind::Lame | Kind::Leak
+        )
 }
 
 /// The result is sorted, the gravest first.
@@ -63,25 +75,66 @@ pub(super) fn join(findings: Vec<Finding>) -> Vec<Finding> {
             );
         }
     }
-    let mut joined: BTreeMap<usize, Finding> = BTreeMap::new();
-    for (index, mut finding) in findings.into_iter().enumerate() {
-        let evidence = std::mem::take(&mut finding.evidence);
-        let whole = joined
-            .entry(sets.find_mut(index))
-            .or_insert_with(|| finding.clone());
-        whole.addresses.extend(finding.addresses);
-        whole.vantage_points.extend(finding.vantage_points);
-        whole.identifiers.extend(finding.identifiers);
-        whole.routers.extend(finding.routers);
-        for line in evidence {
-            if whole.evidence.len() < MAX_EVIDENCE && !whole.evidence.contains(&line) {
-                whole.evidence.push(line);
+    let routes = findings
+        .iter()
+        .enumerate()
+        .filter(|(_, finding)| finding.kind == Kind::Route);
+    for (index, route) in routes {
+        for (other, finding) in findings.iter().enumerate() {
+            if may_follow_from_route(finding) && finding.addresses == route.addresses {
+                sets.union(index, other);
             }
         }
     }
-    let mut findings: Vec<Finding> = joined.into_values().collect();
+    let mut groups: BTreeMap<usize, Vec<Finding>> = BTreeMap::new();
+    for (index, finding) in findings.into_iter().enumerate() {
+        groups
+            .entry(sets.find_mut(index))
+            .or_default()
+            .push(finding);
+    }
+    let mut findings = Vec::from_iter(groups.into_values().filter_map(unite));
     findings.sort_by(|a, b| {
-        (a.kind, b.vantage_points.len(), a).cmp(&(b.kind, a.vantage_points.len(), b))
+        (b.severity, a.kind, b.vantage_points.len(), a).cmp(&(
+            a.severity,
+            b.kind,
+            a.vantage_points.len(),
+            b,
+        ))
     });
     findings
+}
+
+/// The gravest part gives the whole its kind and its id.
+fn unite(mut parts: Vec<Finding>) -> Option<Finding> {
+    parts.sort_by(|a, b| (a.kind, &a.addresses, &a.id).cmp(&(b.kind, &b.addresses, &b.id)));
+    let mut parts = parts.into_iter();
+    let mut whole = parts.next()?;
+    whole.evidence.truncate(MAX_EVIDENCE);
+    let mut kinds = BTreeSet::from([whole.kind]);
+    for part in parts {
+        // Each kind's evidence is told, however much the first had.
+        let is_new_kind = kinds.insert(part.kind);
+        for line in part.evidence {
+            let line = if part.kind == whole.kind {
+                line
+            } else {
+                format!("{}: {line}", part.kind.name())
+            };
+            if (is_new_kind || whole.evidence.len() < MAX_EVIDENCE)
+                && !whole.evidence.contains(&line)
+            {
+                whole.evidence.push(line);
+            }
+        }
+        whole.severity = whole.severity.max(part.severity);
+        whole.addresses.extend(part.addresses);
+        whole.nodes.extend(part.nodes);
+        whole.vantage_points.extend(part.vantage_points);
+        whole.identifiers.extend(part.identifiers);
+        whole.routers.extend(part.routers);
+        whole.checks.extend(part.checks);
+        whole.parts.extend(part.parts);
+    }
+    Some(whole)
 }

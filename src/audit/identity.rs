@@ -1,275 +1,351 @@
-//! `masquerade` and `unlisted`: nodes that the operator's list does not account for.
+//! `masquerade`: a server that is not the operator's, by its name, the lack of one, or its router.
+//!
+//! It works on sightings and not on nodes, since an answer that the merger could not assign is the most
+//! suspect kind. Something near a vantage point can also strip or replace a name. So a masquerade needs a
+//! way in of its own: one that no answer with the operator's name came by.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Case, Kind};
-use crate::discovery::naming::Likeness;
-use crate::discovery::score::{How, Outcome};
-use crate::discovery::{Basis, Node, Reason};
-use crate::model::{Block, TruthEntry, is_public, some_of};
+use super::check::{Check, Mark};
+use super::context::ServiceAudit;
+use super::entrance::Entrance;
+use super::finding::Kind;
+use super::strangers::{is_named, reference_names};
+use crate::discovery::score::How;
+use crate::discovery::{Reason, Sighting};
+use crate::model::{Block, Pairing, some_of};
 
-/// With this many vantage points, a node's own style has had the chance to count as the service's.
-const ESTABLISHED_VANTAGE_POINTS: usize = 3;
-
-/// However many vantage points it has, a name is the exception if this many nodes follow one scheme.
-const NODES_FOR_EACH_EXCEPTION: usize = 3;
-
-fn is_named(node: &Node) -> bool {
-    !matches!(node.basis, Basis::Router | Basis::Times)
-}
-
-/// Whether the list has this node. A place alone vouches only for the one node that it was matched to.
-fn is_listed(case: &Case<'_>, index: usize) -> bool {
-    let Some(found) = case.score.as_ref().map(|score| score.matches[index]) else {
-        return false;
-    };
-    found.entry.is_some_and(|(entry, how)| match how {
-        How::Place => {
-            found.outcome != Outcome::Overcount
-                && (entry.identifiers.is_empty() || is_named(&case.discovery.nodes[index]))
-        }
-        _ => true,
-    })
-}
-
-/// For each node, whether its name, or the lack of one, shows that it is not the operator's.
-pub(super) fn strangers(case: &Case<'_>) -> Vec<bool> {
-    let nodes = &case.discovery.nodes;
-    let names_of = |node: &Node| {
-        node.identifiers
+pub(super) fn check(audit: &mut ServiceAudit<'_>) {
+    let set_aside = BTreeMap::from_iter(
+        audit
+            .discovery
+            .set_aside
             .iter()
-            .map(ToString::to_string)
-            .collect::<Vec<_>>()
+            .map(|aside| (aside.sighting, aside.reason)),
+    );
+    let is_foreign = |index: usize| match audit.node_of[index] {
+        Some(node) => audit.strangers[node] && is_named(&audit.discovery.nodes[node]),
+        None => matches!(
+            set_aside.get(&index),
+            Some(Reason::ForeignName | Reason::OtherProvider)
+        ),
     };
-    let mut known = case.reference.names.clone();
-    known.extend(
-        (0..nodes.len())
-            .filter(|&index| is_listed(case, index))
-            .flat_map(|index| names_of(&nodes[index])),
-    );
-    let by_reference = (!known.is_empty()).then(|| Likeness::of(&known));
-    let named_witnesses: usize = nodes
-        .iter()
-        .filter(|node| is_named(node))
-        .map(|node| node.seen_from.len())
-        .sum();
-    let in_scheme: Vec<&Node> = nodes
-        .iter()
-        .filter(|node| matches!(node.basis, Basis::Rule | Basis::InferredRule))
-        .collect();
-    let scheme = Likeness::of(
-        &in_scheme
-            .iter()
-            .flat_map(|node| names_of(node))
-            .collect::<Vec<_>>(),
-    );
-    let scheme_prevails = scheme.has_words()
-        && in_scheme.len()
-            >= NODES_FOR_EACH_EXCEPTION
-                * nodes
-                    .iter()
-                    .filter(|node| node.basis == Basis::Identifier)
-                    .count();
-    let is_stranger = |(index, node): (usize, &Node)| {
-        let sightings = || {
-            node.members
-                .iter()
-                .map(|&member| &case.service.sightings[member])
+    let is_own = |index: usize| {
+        let is_in_named_node =
+            audit.node_of[index].is_none_or(|node| is_named(&audit.discovery.nodes[node]));
+        !audit.sighting(index).identifiers.is_empty()
+            && is_in_named_node
+            && !is_foreign(index)
+            && !set_aside.contains_key(&index)
+    };
+    let own = Vec::from_iter((0..audit.service.sightings.len()).filter(|&index| is_own(index)));
+    let has_names = !own.is_empty() || !reference_names(audit).is_empty();
+    let own_entrances = BTreeSet::from_iter(audit.sightings(&own).flat_map(entrances));
+    let mut suspects = Vec::new();
+    let mut marks = Vec::new();
+    for (index, sighting) in audit.open() {
+        let is_stranger = audit.node_of[index].is_some_and(|node| audit.strangers[node]);
+        let is_nameless =
+            sighting.is_anonymous() || is_stranger && !is_foreign(index) && sighting.dns.is_some();
+        let mark = if is_own(index) {
+            Mark::Pass("its name is the operator's")
+        } else if has_names && (is_foreign(index) || is_nameless) || is_stranger && is_nameless {
+            match excuse(audit, index, &own_entrances) {
+                Some(mark) if !is_foreign(index) => mark,
+                excuse => {
+                    suspects.push((index, excuse.is_none()));
+                    continue;
+                }
+            }
+        } else if audit.is_behind_listed_router(sighting) {
+            Mark::Pass("its router is in the list")
+        } else if set_aside.contains_key(&index) && has_names {
+            Mark::Doubt(
+                "some names are rare or damaged, and may be interceptors; `nodes` lists them as set aside",
+            )
+        } else if sighting.is_anonymous() || !sighting.identifiers.is_empty() {
+            Mark::Unchecked(
+                "no node gives a name that tells it from a stranger, and the list has no routers",
+            )
+        } else {
+            Mark::Unchecked("no answer to a question for its name was recorded")
         };
-        let router_known = sightings()
-            .filter_map(|sighting| case.reference.knows_router(sighting))
-            .max();
-        if is_listed(case, index) || router_known == Some(true) {
-            return false;
-        }
-        if !is_named(node) {
-            // Without a list, it is the lack of a name that must be the exception.
-            let others_are_named =
-                by_reference.is_some() || named_witnesses >= node.seen_from.len();
-            let asked = sightings()
-                .any(|sighting| sighting.is_anonymous() || !sighting.identifiers.is_empty());
-            let listed_routers = case.score.is_some() && router_known == Some(false);
-            return asked && (others_are_named || listed_routers);
-        }
-        let names = names_of(node);
-        match &by_reference {
-            Some(likeness) => {
-                !names.iter().any(|name| likeness.admits(name))
-                    && (node.basis != Basis::Rule || !has_provider_peers(case, index))
-            }
-            None if node.foreign => true,
-            None if scheme_prevails && node.basis == Basis::Identifier => {
-                !names.iter().any(|name| scheme.admits(name))
-            }
-            None if node.seen_from.len() >= ESTABLISHED_VANTAGE_POINTS
-                || node.basis != Basis::Identifier
-                || nodes.len() > 2 * ESTABLISHED_VANTAGE_POINTS =>
-            {
-                false
-            }
-            // Among so few nodes, only words that all the others share make a scheme.
-            None => {
-                let others: Vec<&Node> = nodes
-                    .iter()
-                    .filter(|other| is_named(other) && other.name != node.name)
-                    .collect();
-                let likeness = Likeness::of(
-                    &others
-                        .iter()
-                        .flat_map(|other| names_of(other))
-                        .collect::<Vec<_>>(),
-                );
-                others.len() > 1
-                    && likeness.has_words()
-                    && !names.iter().any(|name| likeness.admits(name))
-            }
-        }
+        marks.push((index, mark));
+    }
+    let nothing_to_compare =
+        audit.discovery.nodes.len() < 2 && !audit.has_baseline && audit.score.is_none();
+    for (index, mark) in marks {
+        let lone = Mark::Unchecked(
+            "only one node was seen, and there is no list (--truth) or earlier run (--baseline)",
+        );
+        audit.mark(
+            Check::Identity,
+            index,
+            if nothing_to_compare && matches!(mark, Mark::Pass(_)) {
+                lone
+            } else {
+                mark
+            },
+        );
+    }
+    report_suspects(audit, &suspects);
+    check_copied_names(audit);
+}
+
+fn entrances(sighting: &Sighting<'_>) -> Vec<Entrance> {
+    let others = sighting
+        .routers()
+        .iter()
+        .map(|&router| Entrance::Public(router));
+    Entrance::of(sighting).into_iter().chain(others).collect()
+}
+
+/// Why a sighting without the operator's name shows no node of its own.
+fn excuse(
+    audit: &ServiceAudit<'_>,
+    index: usize,
+    own_entrances: &BTreeSet<Entrance>,
+) -> Option<Mark> {
+    let sighting = audit.sighting(index);
+    let Some(entrance) = Entrance::of(sighting).filter(|&entrance| entrance != Entrance::Adjacent)
+    else {
+        return Some(Mark::Doubt(
+            "some answers have no identifier, and no trace tells whose they are",
+        ));
     };
-    nodes.iter().enumerate().map(is_stranger).collect()
-}
-
-/// A and J root list their NSIDs, which look nothing like their CHAOS names. The rules know both.
-fn has_provider_peers(case: &Case<'_>, index: usize) -> bool {
-    let ruled = case
-        .discovery
-        .nodes
-        .iter()
-        .enumerate()
-        .filter(|(other, node)| *other != index && node.basis == Basis::Rule);
-    case.discovery.provider.is_some() && ruled.count() > 0
-}
-
-pub(super) fn check(case: &mut Case<'_>, strangers: &[bool]) {
-    let discovery = case.discovery;
-    let mut open = vec![Vec::new(); discovery.nodes.len()];
-    for (member, _) in case.open() {
-        if let Some(node) = case.node_of[member] {
-            open[node].push(member);
+    let known_nodes = || audit.known.nodes.values();
+    let earlier = audit.earlier_visit(sighting).and_then(|visit| audit.known.nodes.get(visit.node.as_ref()?));
+    let was_hidden = earlier.is_some_and(|node| node.is_hidden);
+    let is_known = match entrance {
+        Entrance::Public(router) if audit.knows_router(sighting).is_some() => {
+            // A stranger on an exchange shares a block with a real node, but not a router.
+            let in_known_block = |known: &std::net::IpAddr| Block::of(*known) == Block::of(router);
+            audit.is_behind_listed_router(sighting)
+                || audit.knows_router(sighting) == Some(true)
+                    && known_nodes().any(|node| {
+                        node.routers.contains_key(&router)
+                            || node.identifiers.is_empty()
+                                && node.routers.keys().any(in_known_block)
+                    })
         }
-    }
-    for (index, node) in discovery.nodes.iter().enumerate() {
-        let members = std::mem::take(&mut open[index]);
-        if members.is_empty() {
-            continue;
-        }
-        if strangers[index] && node.routers.iter().any(|&router| is_public(router)) {
-            masquerade(case, &members);
-        } else if strangers[index] && is_named(node) {
-            let names = some_of(&node.identifiers, 3);
-            case.report(
-                Kind::Interception,
-                &members,
-                vec![format!(
-                    "the name {names} is not the operator's, and no trace shows a node behind it"
-                )],
-            );
-        } else if is_named(node) {
-            unlisted(case, index, &members);
-        }
-    }
-    // The merger sets a foreign name with one vantage point aside, even behind a router of its own.
-    let known: BTreeSet<Block> = discovery
-        .nodes
-        .iter()
-        .flat_map(|node| &node.routers)
-        .map(|&router| Block::of(router))
-        .collect();
-    let mut by_block: BTreeMap<Block, BTreeSet<usize>> = BTreeMap::new();
-    for aside in discovery
-        .set_aside
-        .iter()
-        .filter(|aside| matches!(aside.reason, Reason::ForeignName | Reason::OtherProvider))
+        Entrance::Public(_) => false,
+        _ => audit.is_behind_listed_router(sighting) || was_hidden,
+    };
+    if is_known
+        || entrances(sighting)
+            .iter()
+            .any(|entrance| own_entrances.contains(entrance))
     {
-        let sighting = &case.service.sightings[aside.sighting];
-        let unknown = sighting
-            .routers()
-            .iter()
-            .find(|&&router| is_public(router) && !known.contains(&Block::of(router)));
-        if let Some(&router) = unknown.filter(|_| {
-            !case.claimed[aside.sighting] && case.reference.knows_router(sighting) != Some(true)
-        }) {
-            by_block
-                .entry(Block::of(router))
-                .or_default()
-                .insert(aside.sighting);
-        }
+        return Some(Mark::Pass("it is behind a router of the operator's"));
     }
-    for members in by_block.into_values() {
-        masquerade(case, &Vec::from_iter(members));
+    if was_hidden && sighting.identifiers.is_empty() && audit.score.is_none() {
+        return Some(Mark::Doubt("it gave no identifier before either, and its router was not seen then"));
+    }
+    let node =
+        audit.node_of[index].map(|node| (&audit.discovery.nodes[node], audit.strangers[node]));
+    match (node, entrance) {
+        (Some((_, true)), Entrance::Public(_)) => None,
+        (Some((node, false)), _) if !is_named(node) => Some(Mark::Unchecked(
+            "it gives no identifier, like many of the service's nodes",
+        )),
+        _ if sighting.pairing == Pairing::Strong
+            && (sighting.rtt.is_some() || !sighting.identifiers.is_empty()) =>
+        {
+            None
+        }
+        (None, Entrance::Public(_)) if !sighting.identifiers.is_empty() => None,
+        _ => Some(Mark::Doubt(
+            "some answers have no identifier, and a separate trace cannot tell whose they are",
+        )),
     }
 }
 
-fn masquerade(case: &mut Case<'_>, members: &[usize]) {
-    let sightings = || {
-        members
-            .iter()
-            .map(|&member| &case.service.sightings[member])
-    };
-    let names: BTreeSet<_> = sightings()
-        .flat_map(|sighting| sighting.identifiers)
-        .collect();
-    let routers: BTreeSet<_> = sightings()
-        .flat_map(|sighting| sighting.routers())
-        .collect();
-    let against = match (case.score.is_some(), case.reference.has_baseline) {
-        (true, _) => "in no entry of the list",
-        (false, true) => "not in the earlier run",
-        (false, false) => {
-            "before no named node; with no list, this may be a node of the operator's that is set up differently"
+/// Each suspect is a sighting, and whether it has a way in of its own.
+fn report_suspects(audit: &mut ServiceAudit<'_>, suspects: &[(usize, bool)]) {
+    let with_entrance = suspects
+        .iter()
+        .filter(|suspect| suspect.1)
+        .map(|suspect| suspect.0);
+    let mut masquerades: BTreeMap<String, Vec<usize>> = BTreeMap::new();
+    let mut subjects = BTreeMap::new();
+    for index in with_entrance {
+        let sighting = audit.sighting(index);
+        let subject = match (sighting.identifiers.first(), Entrance::of(sighting)) {
+            (Some(name), _) => name.to_string(),
+            (None, Some(Entrance::Public(router))) => Block::of(router).to_string(),
+            (None, entrance) => entrance
+                .map(|entrance| entrance.to_string())
+                .unwrap_or_default(),
+        };
+        subjects.insert(sighting.identifiers, subject.clone());
+        masquerades.entry(subject).or_default().push(index);
+    }
+    let mut interceptions: BTreeMap<_, Vec<usize>> = BTreeMap::new();
+    for &(index, _) in suspects.iter().filter(|suspect| !suspect.1) {
+        let sighting = audit.sighting(index);
+        let is_same_node = audit.node_of[index].is_some() && Entrance::of(sighting).is_none();
+        match subjects.get(sighting.identifiers).filter(|_| is_same_node) {
+            Some(subject) => masquerades.entry(subject.clone()).or_default().push(index),
+            None => interceptions
+                .entry(audit.service.vantage_point(sighting))
+                .or_default()
+                .push(index),
         }
-    };
-    let evidence = vec![
-        match names.is_empty() {
-            true => "it answers without an identifier".to_owned(),
-            false => format!(
+    }
+    for (subject, members) in masquerades {
+        let names = BTreeSet::from_iter(
+            audit
+                .sightings(&members)
+                .flat_map(|sighting| sighting.identifiers),
+        );
+        let name = if names.is_empty() {
+            "it answers without an identifier".to_owned()
+        } else {
+            format!(
                 "its name {} is foreign to the operator's scheme",
                 some_of(names, 3)
+            )
+        };
+        let against = match (audit.score.is_some(), audit.has_baseline) {
+            (true, _) => "in no entry of the list",
+            (false, true) => "not in the earlier run",
+            (false, false) => {
+                "before no named node; with no list, this may be a node of the operator's that is set up differently"
+            }
+        };
+        let evidence = vec![
+            name,
+            format!(
+                "it is behind {}, which is {against}",
+                ways_in(audit, &members)
             ),
-        },
-        format!("its router {} is {against}", some_of(routers, 3)),
-        match sightings().any(|sighting| sighting.zone().is_some_and(|zone| zone.soa.is_some())) {
-            true => "nothing in its zone data differs from the honest nodes'".to_owned(),
-            false => "its zone data was not seen, so this may be a hijack too".to_owned(),
-        },
-    ];
-    case.report(Kind::Masquerade, members, evidence);
+        ];
+        report_masquerade(audit, &subject, &members, evidence);
+    }
+    for (point, members) in interceptions {
+        let sighting = audit.sighting(members[0]);
+        let path = match sighting.routers() {
+            [] => "no trace tells whether it is near the vantage point or a masquerading node",
+            _ => "the trace shows no node of its own",
+        };
+        let line = format!(
+            "the name {} is foreign to the service, and {path}",
+            some_of(sighting.identifiers, 3)
+        );
+        audit.report(
+            Kind::Interception,
+            Check::Identity,
+            &point.0,
+            &members,
+            vec![line],
+        );
+    }
 }
 
-/// Whether an entry has more nodes than instances, not counting those that a finding explains: a hijacker
-/// that copies a name does not make its owner unlisted.
-fn is_overfull(case: &Case<'_>, entry: &TruthEntry) -> bool {
-    let is_of_entry = |&node: &usize| {
-        let found = case
-            .score
-            .as_ref()
-            .and_then(|score| score.matches[node].entry);
-        found.is_some_and(|(other, _)| std::ptr::eq(other, entry))
-    };
-    let open = case.open().filter_map(|(member, _)| case.node_of[member]);
-    open.filter(is_of_entry).collect::<BTreeSet<_>>().len() > entry.instances
+fn ways_in(audit: &ServiceAudit<'_>, members: &[usize]) -> String {
+    some_of(
+        BTreeSet::from_iter(audit.sightings(members).filter_map(Entrance::of)),
+        3,
+    )
 }
 
-fn unlisted(case: &mut Case<'_>, index: usize, members: &[usize]) {
-    let Some(found) = case.score.as_ref().map(|score| score.matches[index]) else {
-        return;
-    };
-    let node = &case.discovery.nodes[index];
-    let names = some_of(&node.identifiers, 3);
-    let line = match (found.outcome, found.entry, &node.place) {
-        (Outcome::Overcount, Some((entry, How::Identifier)), _) if node.twin && is_overfull(case, entry) => {
-            format!("{names} answers in two places, and the list has only {}", entry.name)
+fn report_masquerade(
+    audit: &mut ServiceAudit<'_>,
+    subject: &str,
+    members: &[usize],
+    mut evidence: Vec<String>,
+) {
+    let zone_was_seen = audit
+        .sightings(members)
+        .any(|sighting| sighting.zone().is_some_and(|zone| zone.soa.is_some()));
+    evidence.push(if zone_was_seen {
+        "nothing shows its zone data to be false".to_owned()
+    } else {
+        "its zone data was not seen, so this may be a hijack too".to_owned()
+    });
+    audit.report(
+        Kind::Masquerade,
+        Check::Identity,
+        subject,
+        members,
+        evidence,
+    );
+}
+
+/// Finds a listed name behind another router than the list gives for it.
+fn check_copied_names(audit: &mut ServiceAudit<'_>) {
+    let address = audit.service.address;
+    let mut by_entry: BTreeMap<&str, Vec<usize>> = BTreeMap::new();
+    for (index, sighting) in audit.open() {
+        let Some((node, score)) = audit.node_of[index].zip(audit.score.as_ref()) else {
+            continue;
+        };
+        let Some((entry, How::Identifier)) = score.matches[node].entry else {
+            continue;
+        };
+        let has_routers = entry
+            .routers
+            .iter()
+            .any(|prefix| prefix.addr().is_ipv4() == address.is_ipv4());
+        if has_routers
+            && !sighting.identifiers.is_empty()
+            && matches!(
+                Entrance::of(sighting),
+                Some(Entrance::Public(_) | Entrance::Private(_))
+            )
+        {
+            by_entry.entry(&entry.name).or_default().push(index);
         }
-        (Outcome::Extra, _, _) if node.seen_from.len() == 1 && !names.contains(char::is_alphabetic) => {
- return case.note("some names of digits alone, with one vantage point and no entry: any stranger's would look the same"); }
- (Outcome::Extra, _, _) if case.reference.lists_names => format!("{names} fits the operator's naming, but no entry of the list has it"),
-        (Outcome::Extra, _, Some(place)) if case.reference.lists_places => {
-            format!("{names} fits the operator's naming, but the list has no entry near {}", place.label())
+    }
+    for (entry, members) in by_entry {
+        let (listed, others): (Vec<usize>, Vec<usize>) = members
+            .iter()
+            .partition(|&&member| audit.is_behind_listed_router(audit.sighting(member)));
+        let listed_points =
+            BTreeSet::from_iter(audit.sightings(&listed).map(|sighting| sighting.point));
+        let is_balanced = audit
+            .sightings(&others)
+            .any(|sighting| listed_points.contains(&sighting.point));
+        // One separate trace may have gone elsewhere than the query.
+        let is_sure = audit.count_points(&others) > 1
+            || audit
+                .sightings(&others)
+                .any(|sighting| sighting.pairing == Pairing::Strong);
+        let stayed = |member: usize| {
+            let earlier = audit
+                .earlier_visit(audit.sighting(member))
+                .and_then(|visit| visit.node.as_ref());
+            earlier.is_some() && earlier == audit.node_of[member].map(|node| &audit.names[node])
+        };
+        let is_renumbered = listed.is_empty() && others.iter().all(|&member| stayed(member));
+        if others.is_empty() {
+            continue;
+        } else if is_renumbered || is_balanced || !is_sure {
+            let doubt = "it is behind a router that the list lacks, as after renumbering or with a new link";
+            audit.mark_all(Check::Identity, &others, Mark::Doubt(doubt));
+            continue;
         }
-        (Outcome::Extra, _, _) if members.iter().any(|&member| case.reference.knows_router(&case.service.sightings[member]) == Some(false)) => {
-            format!("{names} fits the operator's naming, but no entry of the list has its router")
+        let names = some_of(audit.sighting(others[0]).identifiers, 3);
+        let line = format!(
+            "{names} answers behind {}, and the list gives {entry} another",
+            ways_in(audit, &others)
+        );
+        if listed.is_empty() {
+            audit.report(
+                Kind::Unlisted,
+                Check::Identity,
+                &format!("router of {entry}"),
+                &others,
+                vec![line],
+            );
+        } else {
+            let evidence = vec![
+                line,
+                format!(
+                    "{entry} still answers behind its listed router, so the name may be copied"
+                ),
+            ];
+            report_masquerade(audit, &format!("copy of {entry}"), &others, evidence);
         }
-        (Outcome::Extra, _, _) => return case.note("some nodes against the list, which has no identifier, router or place to compare them by"),
-        _ => return,
-    };
-    case.report(Kind::Unlisted, members, vec![line]);
+    }
 }

@@ -1,19 +1,22 @@
 //! `anyscope audit`.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use anyhow::ensure;
+
 use super::input::InputFlags;
 use super::output::OutputFlags;
-use super::{exit_code, parse_duration};
-use crate::audit::{DEFAULT_UPDATE_TIME, Standards, audit};
+use super::{exit_code, parse_duration, warn};
+use crate::audit::{DEFAULT_UPDATE_TIME, Reference, Routing, Severity, Standards, Trust, audit};
 use crate::discovery::Analysis;
-use crate::formats::reference::zone_file;
+use crate::formats::reference::{routes, vrps, zone_file};
 
-/// Look for hijacked, masquerading, intercepted, unlisted, stale and unreachable nodes.
+/// Check every node for outages, false or stale data, strangers, leaks and false routes.
 ///
-/// Exits with 1 if there is a finding.
+/// Exits with 1 if there is a finding, and with 2 if nothing could be checked.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope audit today/ --truth sites.csv --baseline yesterday/ --trust-anchor root.ds"
@@ -39,6 +42,22 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     update_time: Option<Duration>,
 
+    /// BGP routes: MRT tables or update files, or saved replies of RIPEstat's looking-glass.
+    #[arg(long, value_name = "FILE", num_args = 1..)]
+    routes: Vec<PathBuf>,
+
+    /// Earlier routes, whose prefixes and origins are normal.
+    #[arg(long, value_name = "FILE", num_args = 1.., requires = "routes")]
+    baseline_routes: Vec<PathBuf>,
+
+    /// An RPKI export, as JSON or CSV.
+    #[arg(long, value_name = "FILE", requires = "routes")]
+    vrps: Vec<PathBuf>,
+
+    /// Exit with 1 only for a finding of this severity or a higher one.
+    #[arg(long, value_name = "SEVERITY", value_enum, default_value = "notice")]
+    fail_on: Severity,
+
     #[command(flatten)]
     input: InputFlags,
 
@@ -53,23 +72,64 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         anchors.extend(zone_file::read_anchors(path)?);
     }
     let loaded = input.read(&arguments.files)?;
-    let earlier = (!arguments.baseline.is_empty())
-        .then(|| input.read(&arguments.baseline))
-        .transpose()?;
     let truth = input.truth(&arguments.truth, &loaded.observations)?;
     let knowledge = input.knowledge();
-    let baseline = earlier
-        .as_ref()
-        .map(|earlier| Analysis::new(&earlier.observations, &knowledge));
+    let analysis = Analysis::new(&loaded.observations, &knowledge);
+    let routing = read_routing(arguments, &Vec::from_iter(analysis.addresses()))?;
+    let mut reference = Reference::default();
     let standards = Standards {
         truth: &truth,
-        baseline: baseline.as_ref(),
+        reference: &Reference::default(),
         anchors: &anchors,
+        routing: None,
         update_time: arguments
             .update_time
             .map_or(DEFAULT_UPDATE_TIME, |time| time.as_secs() as u32),
     };
-    let report = audit(&Analysis::new(&loaded.observations, &knowledge), &standards);
+    if !arguments.baseline.is_empty() {
+        let earlier = input.read(&arguments.baseline)?;
+        let baseline = Analysis::new(&earlier.observations, &knowledge);
+        reference = audit(&baseline, &standards, Some(Trust::Baseline)).learned;
+        if analysis
+            .addresses()
+            .all(|address| !reference.services.contains_key(&address))
+        {
+            warn("the baseline has no observation of any service that was measured");
+        }
+    }
+    let standards = Standards {
+        reference: &reference,
+        routing: routing.as_ref(),
+        ..standards
+    };
+    let report = audit(&analysis, &standards, None);
     arguments.output.write(&report)?;
-    Ok(exit_code(!report.findings.is_empty()))
+    ensure!(
+        !report.is_blind(),
+        "nothing could be checked, since no probe reached a service"
+    );
+    Ok(exit_code(
+        report
+            .findings
+            .iter()
+            .any(|finding| finding.severity >= arguments.fail_on),
+    ))
+}
+
+fn read_routing(arguments: &Arguments, services: &[IpAddr]) -> anyhow::Result<Option<Routing>> {
+    if arguments.routes.is_empty() {
+        return Ok(None);
+    }
+    let read = |paths| {
+        let (table, skipped) = routes::read(paths, services)?;
+        skipped.warnings().iter().for_each(warn);
+        anyhow::Ok(table)
+    };
+    Ok(Some(Routing {
+        routes: read(&arguments.routes)?,
+        baseline: read(&arguments.baseline_routes)?,
+        vrps: (!arguments.vrps.is_empty())
+            .then(|| vrps::read(&arguments.vrps, services))
+            .transpose()?,
+    }))
 }

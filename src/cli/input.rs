@@ -14,6 +14,8 @@ use crate::formats::reference::{exchanges, rules, truth, vantages};
 use crate::formats::wire::dns::canonical_name;
 use crate::model::{Exchanges, Observations, Rule, Truth, Vantages, plural};
 
+const MAX_LIST_WARNINGS: usize = 10;
+
 #[derive(clap::Args)]
 #[command(next_help_heading = "Input")]
 pub(super) struct InputFlags {
@@ -139,6 +141,15 @@ impl Input<'_> {
         observations: &Observations,
     ) -> anyhow::Result<Truth> {
         let mut truth = truth::read(paths)?;
+        for warning in truth.warnings.iter().take(MAX_LIST_WARNINGS) {
+            warn(warning);
+        }
+        if let more @ 1.. = truth.warnings.len().saturating_sub(MAX_LIST_WARNINGS) {
+            warn(format!(
+                "the list has {} far from their towns",
+                plural(more, "more position")
+            ));
+        }
         let chosen = |service: &&IpAddr| {
             self.flags.service.is_empty() || self.flags.service.contains(service)
         };

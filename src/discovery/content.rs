@@ -13,10 +13,19 @@ const SAME_MOMENT: u32 = 60;
 /// Zero for the content that most vantage points saw, or for unknown content.
 pub(crate) type Variant = u32;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
+#[serde(rename_all = "kebab-case")]
 pub(crate) enum Part {
     Soa,
     Ns,
+}
+
+impl Part {
+    pub(crate) fn name(self) -> &'static str {
+        ["SOA", "NS"][self as usize]
+    }
 }
 
 /// A zone, a serial, and one of the record sets under it.
@@ -37,6 +46,8 @@ pub(crate) fn dated_parts<'a>(service: &Service<'a>) -> Vec<Vec<(Edition<'a>, &'
             };
             let ns_serial = match zone.serial {
                 None if zone.ns.is_some() => serial_around(sighting, own, no_update(&zone.name)),
+                // One server gave both, and nobody saw an update that could have come between.
+                serial if no_update(&zone.name) && !sighting.identifiers.is_empty() => serial,
                 serial => serial.filter(|_| zone.serial_held),
             };
             // A cache may hold the parent's NS records, or older ones; only its SOA tells anything.
@@ -82,7 +93,7 @@ fn serial_around(result: &Sighting<'_>, own: &[Sighting<'_>], no_update: bool) -
 }
 
 /// The content that most vantage points saw of each edition.
-pub(crate) fn usual_content<'a>(
+fn usual_content<'a>(
     service: &Service<'a>,
     parts: &[Vec<(Edition<'a>, &'a str)>],
 ) -> BTreeMap<Edition<'a>, &'a str> {
@@ -106,9 +117,26 @@ pub(crate) fn usual_content<'a>(
         .collect()
 }
 
+/// A cache may pair old NS records with a new serial. It counts their TTL down, and they overlap the zone's.
+fn without_cached_name_servers<'a>(
+    service: &Service<'a>,
+    mut parts: Vec<Vec<(Edition<'a>, &'a str)>>,
+) -> Vec<Vec<(Edition<'a>, &'a str)>> {
+    let zones = || service.sightings.iter().filter_map(Sighting::zone);
+    let full_ttl = zones().filter_map(|zone| zone.ns_ttl).max();
+    let fresh = zones().filter(|zone| zone.ns_ttl == full_ttl).filter_map(|zone| zone.ns.as_ref());
+    let servers = BTreeSet::from_iter(fresh.flat_map(|set| set.content.split(' ')));
+    for (own, sighting) in parts.iter_mut().zip(&service.sightings) {
+        if sighting.zone().is_some_and(|zone| zone.ns_ttl < full_ttl) {
+            own.retain(|&((_, _, part), content)| part != Part::Ns || !content.split(' ').any(|server| servers.contains(server)));
+        }
+    }
+    parts
+}
+
 /// A variant for each sighting. Sightings of different variants are never one node.
 pub(crate) fn variants(service: &Service<'_>) -> Vec<Variant> {
-    let parts = dated_parts(service);
+    let parts = without_cached_name_servers(service, dated_parts(service));
     let usual = usual_content(service, &parts);
     let odd = |index: usize| {
         parts[index]

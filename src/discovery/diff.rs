@@ -178,6 +178,14 @@ fn compare<'a>(both: &Service<'a>, analysis: &Analysis<'a>) -> ServiceDiff {
             seen_from[node].get_mut(run).insert(point);
         }
     }
+    // A trace still reaches a host whose name server is down.
+    for (point, run) in (0..point_count).flat_map(|point| [(point, Run::Old), (point, Run::New)]) {
+        if got_no_reply(results[point].get(run).iter().copied(), point_count) {
+            for node in std::mem::take(reached[point].get_mut(run)) {
+                seen_from[node].get_mut(run).remove(&point);
+            }
+        }
+    }
     // Whether a vantage point of a node measured enough in the other run to show that the node was
     // absent.
     let shows_absence = |point: usize, run: Run| {

@@ -187,6 +187,16 @@ impl Neighbours {
 
     /// Whether, out to some distance, more vantage points support a place than wrong positions explain.
     pub(super) fn confirm(&self, spot: &Spot) -> bool {
+        self.confirm_beyond(0.0, spot)
+    }
+
+    /// The test for overruling a name or a router. The place may be anywhere in its seed's disc, so the
+    /// wrong positions in all of that disc count against it.
+    pub(super) fn confirm_throughout(&self, spot: &Spot) -> bool {
+        self.confirm_beyond(spot.seed().radius_km(), spot)
+    }
+
+    fn confirm_beyond(&self, least_km: f64, spot: &Spot) -> bool {
         let centre = spot.seed().centre;
         let supporters = spot
             .supporters()
@@ -200,22 +210,29 @@ impl Neighbours {
             .chain([distances.len()]);
         counts.any(|count| {
             count >= CORROBORATED && {
-                let km = distances[count - 1] + METRO_KM;
+                let km = least_km.max(distances[count - 1] + METRO_KM);
                 let inside = distances.partition_point(|&distance| distance <= km);
                 (inside - 1) as f64 >= self.misplaced_within(km, centre)
             }
         })
     }
 
-    /// A weaker test: another vantage point in its town has nearly as short an RTT, and few have not.
+    /// A weaker test: another vantage point in its town has nearly as short an RTT, and a misplaced
+    /// one with so short an RTT is not to be expected there.
     fn tolerate(&self, spot: &Spot) -> bool {
         let seed = spot.ranges[0];
         let km = METRO_KM + seed.disc.radius_km() / 3.0;
+        let longest = seed.disc.rtt.ms() + LOCAL_DELAY_MS.get();
         let mut others = self
             .within(km, seed.disc.centre)
             .filter(|range| range.sighting != seed.sighting);
-        others.any(|range| range.disc.rtt.ms() <= seed.disc.rtt.ms() + LOCAL_DELAY_MS.get())
-            && spot.supporters().count() as f64 >= self.misplaced_within(km, seed.disc.centre)
+        let as_quick = self
+            .0
+            .partition_point(|range| range.disc.rtt.ms() <= longest);
+        let expected =
+            self.misplaced_within(km, seed.disc.centre) * as_quick as f64 / self.0.len() as f64;
+        others.any(|range| range.disc.rtt.ms() <= longest)
+            && spot.supporters().count() as f64 >= expected
     }
 }
 

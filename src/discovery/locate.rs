@@ -118,8 +118,12 @@ fn by_name(node: &mut Node, discs: &[Disc], knowledge: &Knowledge<'_>) -> Option
         Verdict::Confirmed => Some(Place::at(landmark, PlaceSource::NameAndTimes)),
         // An operator's own code may well be the code of some small airport.
         Verdict::Possible => {
-            (is_sure || code.len() > 3 || knowledge.gazetteer.serves_a_city(landmark))
-                .then(|| Place::at(landmark, PlaceSource::Name))
+            let place = Place::at(landmark, PlaceSource::Name);
+            if is_sure || code.len() > 3 || knowledge.gazetteer.serves_a_city(landmark) {
+                return Some(place);
+            }
+            node.possible_place = Some(place);
+            None
         }
         Verdict::RuledOut => {
             node.reasons.push(format!(

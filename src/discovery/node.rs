@@ -83,6 +83,8 @@ pub(crate) struct Node {
     /// The place code in its name, where an inferred rule found one.
     pub(crate) inferred_code: Option<String>,
     pub(crate) place: Option<Place>,
+    /// The small airport whose code is in its name. Only an operator's list can confirm that.
+    pub(crate) possible_place: Option<Place>,
     /// It counts towards [`Bounds::at_least`].
     pub(crate) is_proven: bool,
     /// Only `auto` judges its own result.
@@ -142,6 +144,7 @@ impl Node {
             twin: false,
             inferred_code: None,
             place: None,
+            possible_place: None,
             is_proven: false,
             confidence: None,
             reasons: Vec::new(),
@@ -273,15 +276,6 @@ pub(crate) struct Completeness {
     pub(crate) estimated_nodes: usize,
 }
 
-/// A sighting that was taken out of a node.
-#[derive(Clone, Debug)]
-pub(crate) struct Impossible {
-    /// An index into [`Service::sightings`].
-    pub(crate) sighting: usize,
-    /// Where the node is.
-    pub(crate) place: Place,
-}
-
 /// The counts if every doubtful pair is one node, and if it is two.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Bounds {
@@ -303,7 +297,7 @@ pub(crate) struct Discovery {
     /// Router blocks that may be further nodes, or further ways into the known ones.
     pub(crate) unresolved_blocks: usize,
     /// Sightings that fit a node in all but their RTT, which is too short to have reached it.
-    pub(crate) impossible: Vec<Impossible>,
+    pub(crate) impossible: Vec<usize>,
     /// Only `auto` judges its own count.
     pub(crate) bounds: Option<Bounds>,
     pub(crate) provider: Option<String>,

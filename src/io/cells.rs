@@ -10,7 +10,7 @@ use jiff::Timestamp;
 use jiff::fmt::strtime;
 use jiff::tz::Offset;
 
-use crate::model::{Block, Endpoint, Rtt, Time};
+use crate::model::{Asn, Block, Endpoint, Rtt, Time};
 
 /// As seconds this is the year 5138, so a larger number must be in milliseconds or less.
 const MAX_EPOCH_SECONDS: f64 = 1e11;
@@ -83,6 +83,15 @@ pub(crate) fn prefix(cell: &str) -> Result<IpNet, String> {
         .or_else(|| address(cell).ok().map(IpNet::from))
         .map(|prefix| prefix.trunc())
         .ok_or_else(|| "is not an address or a prefix".to_owned())
+}
+
+/// `64500` or `AS64500`.
+pub(crate) fn asn(cell: &str) -> Result<Asn, String> {
+    let digits = cell.trim().trim_start_matches(['A', 'S', 'a', 's']);
+    let number = digits
+        .parse()
+        .map_err(|_| "is not an AS number".to_owned())?;
+    Ok(Asn(number))
 }
 
 /// A block, or a longer prefix or an address within it.

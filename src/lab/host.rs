@@ -16,7 +16,9 @@ use rtnetlink::{Handle, LinkUnspec, LinkVeth, RouteMessageBuilder, RouteNextHopB
 
 pub(super) const MAIN_TABLE: u32 = 254;
 
-const SETTINGS: [(&str, &str); 7] = [
+const SETTINGS: [(&str, &str); 8] = [
+    // Lets a server reply from any address of a prefix that its host answers for.
+    ("ipv6/ip_nonlocal_bind", "1"),
     ("ipv4/ip_forward", "1"),
     ("ipv4/conf/all/rp_filter", "0"),
     ("ipv4/conf/default/rp_filter", "0"),

@@ -61,7 +61,7 @@ pub(crate) struct Server {
     pub(crate) quirk: Option<Quirk>,
 }
 
-/// A entrance in which real servers and the firewalls before them misbehave.
+/// A way in which real servers and the firewalls before them misbehave.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Quirk {

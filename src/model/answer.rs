@@ -14,6 +14,7 @@ pub(crate) struct Rcode(pub(crate) u16);
 impl Rcode {
     pub(crate) const NOERROR: Self = Self(0);
     pub(crate) const FORMERR: Self = Self(1);
+    pub(crate) const SERVFAIL: Self = Self(2);
     pub(crate) const NXDOMAIN: Self = Self(3);
     pub(crate) const NOTIMP: Self = Self(4);
     pub(crate) const BADVERS: Self = Self(16);
@@ -55,4 +56,26 @@ pub(crate) struct Answers {
     pub(crate) checks: Vec<Answer>,
     /// The first and the second reply, where one query got two that say different things.
     pub(crate) conflicts: Vec<[Answer; 2]>,
+    /// The zone whose SOA the server did not give, and what it did instead.
+    pub(crate) failure: Option<(String, ZoneFailure)>,
+}
+
+/// What came in place of a zone's SOA.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) enum ZoneFailure {
+    Error(Rcode),
+    /// An empty answer, or a referral.
+    NoData,
+    /// The server answered other questions, but not this one.
+    NoReply,
+}
+
+impl fmt::Display for ZoneFailure {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Error(rcode) => write!(f, "{rcode}"),
+            Self::NoData => f.write_str("an answer without it"),
+            Self::NoReply => f.write_str("no reply"),
+        }
+    }
 }

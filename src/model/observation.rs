@@ -5,12 +5,12 @@ use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Answers, Block, Identifier, Position, Rcode, Rtt, Time, Trace, ZoneView};
 
 /// The name of a place that probes are sent from.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct VantagePoint(pub(crate) Arc<str>);
 
 impl fmt::Display for VantagePoint {

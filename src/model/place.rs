@@ -175,7 +175,24 @@ impl Gazetteer {
     pub(crate) fn city_near(&self, positions: &[Position], km: f64) -> Option<&Landmark> {
         let first = *positions.first()?;
         let ranked = self.cities.iter().zip(1u32..);
-        let near = ranked.filter(|(city, _)| city.position.is_within(km, first));
+        let mut near =
+            Vec::from_iter(ranked.filter(|(city, _)| city.position.is_within(km, first)));
+        // A city does not reach across a border, and the nearest landmark tells which side this is.
+        if near
+            .iter()
+            .any(|(city, _)| city.country != near[0].0.country)
+        {
+            let landmarks = self.codes.values().chain(&self.cities);
+            let close =
+                landmarks.filter(|landmark| landmark.position.is_within(CITY_RADIUS_KM, first));
+            let nearest = close
+                .min_by_key(|landmark| (landmark.position.km_to(first) as u32, &landmark.country));
+            let is_same_side =
+                |(city, _): &(&Landmark, u32)| nearest.is_some_and(|it| it.country == city.country);
+            if near.iter().any(is_same_side) {
+                near.retain(is_same_side);
+            }
+        }
         let pull = |&(city, rank): &(&Landmark, u32)| {
             let distances = positions
                 .iter()
@@ -183,7 +200,11 @@ impl Gazetteer {
             let distance = distances.map(f64::ln).sum::<f64>() / positions.len() as f64;
             -f64::from(rank).ln() - 4.0 * distance
         };
-        Some(near.max_by(|a, b| pull(a).total_cmp(&pull(b)))?.0)
+        Some(
+            near.into_iter()
+                .max_by(|a, b| pull(a).total_cmp(&pull(b)))?
+                .0,
+        )
     }
 }
 

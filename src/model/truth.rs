@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use wildmatch::WildMatch;
 
-use super::Position;
+use super::{Asn, Position};
 
 /// A pattern over identifiers as reports show them: `*` is any run of characters and `?` is one.
 /// Letter case does not matter.
@@ -48,6 +48,12 @@ pub(crate) struct TruthEntry {
     pub(crate) identifiers: Vec<Glob>,
     pub(crate) routers: Vec<IpNet>,
     pub(crate) position: Option<Position>,
+    /// Where the entry's town is, if the list's position is far from there.
+    pub(crate) town_elsewhere: Option<Position>,
+    /// The ASes that may originate the service's routes.
+    pub(crate) origins: Vec<Asn>,
+    /// The prefixes that the operator announces.
+    pub(crate) prefixes: Vec<IpNet>,
     /// `global` or `local`.
     pub(crate) scope: Option<String>,
     /// False for a node that the operator confirms but has not published.
@@ -68,6 +74,9 @@ impl TruthEntry {
             identifiers: Vec::new(),
             routers: Vec::new(),
             position: None,
+            town_elsewhere: None,
+            origins: Vec::new(),
+            prefixes: Vec::new(),
             scope: None,
             listed: true,
             instances: 1,
@@ -79,6 +88,8 @@ impl TruthEntry {
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Truth {
     pub(crate) entries: Vec<TruthEntry>,
+    /// What looks wrong in the lists, as whole sentences.
+    pub(crate) warnings: Vec<String>,
 }
 
 impl Truth {

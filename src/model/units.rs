@@ -78,6 +78,15 @@ impl fmt::Display for Time {
     }
 }
 
+impl<'de> serde::Deserialize<'de> for Time {
+    fn deserialize<D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = String::deserialize(deserializer)?;
+        let stamp = text.parse::<jiff::Timestamp>().ok();
+        let time = stamp.and_then(|stamp| Self::from_seconds(stamp.as_second() as f64));
+        time.ok_or_else(|| serde::de::Error::custom(format!("{text:?} is not a time")))
+    }
+}
+
 impl Serialize for Time {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         serializer.collect_str(self)

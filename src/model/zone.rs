@@ -3,6 +3,9 @@
 use std::sync::Arc;
 
 use hickory_proto::dnssec::rdata::{DNSKEY, DS};
+use serde::{Deserialize, Serialize};
+
+use super::Time;
 
 /// A key that the user trusts for a zone (RFC 4033).
 #[derive(Clone, Debug)]
@@ -12,7 +15,7 @@ pub(crate) enum Anchor {
 }
 
 /// A zone's serial number, which wraps (RFC 1982).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Serial(pub(crate) u32);
 
 impl Serial {
@@ -35,6 +38,13 @@ impl RecordSet {
     pub(crate) const DENIAL: &str = "NXDOMAIN";
 }
 
+/// The latest inception and the latest expiration among the signatures of a record set.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub(crate) struct SignaturePeriod {
+    pub(crate) inception: Time,
+    pub(crate) expiration: Time,
+}
+
 /// The SOA, NS and DNSKEY records that one observation saw.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct ZoneView {
@@ -43,12 +53,18 @@ pub(crate) struct ZoneView {
     pub(crate) serial: Option<Serial>,
     /// The serial was the same before and after the NS query, so the NS records belong to it.
     pub(crate) serial_held: bool,
+    /// An update arrived within the flow.
+    pub(crate) serial_changed: bool,
     pub(crate) authoritative: bool,
     /// The replies echo the DO bit, so a signed zone must have sent signatures.
     pub(crate) signatures_asked: bool,
     pub(crate) soa: Option<Arc<RecordSet>>,
     pub(crate) ns: Option<Arc<RecordSet>>,
     pub(crate) keys: Option<Arc<RecordSet>>,
+    /// A TTL below the zone's own shows a cache.
+    pub(crate) ns_ttl: Option<u32>,
+    /// As the signatures state it, whether or not they are valid.
+    pub(crate) soa_signed: Option<SignaturePeriod>,
 }
 
 #[cfg(test)]

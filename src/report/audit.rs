@@ -1,180 +1,190 @@
 //! The report of `audit`.
 
+mod findings;
+mod grid;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
 use serde_json::{Value, json};
 
-use crate::audit::{Audit, Finding};
+pub(crate) use self::findings::{finding_json, finding_parts, finding_rows, findings_section};
+pub(crate) use self::grid::health_map;
+use crate::audit::{Audit, Check, NodeResult, Outcome, ServiceResult, Severity};
 use crate::model::{grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
-/// A terminal spells out this many findings, the gravest first, and this many items of each list.
-const FINDINGS_IN_TERMINAL: usize = 12;
-const ITEMS_IN_TERMINAL: usize = 6;
-
-/// A finding's heading and points.
-pub(super) fn finding_parts(finding: &Finding, most: usize) -> [Part; 2] {
-    let heading = format!(
-        "{} at {}",
-        finding.kind.name(),
-        some_of(&finding.addresses, most)
-    );
-    let lists = [
-        ("seen from", some_of(&finding.vantage_points, most)),
-        ("identifiers", some_of(&finding.identifiers, most)),
-        ("routers", some_of(&finding.routers, most)),
-    ];
-    let lists = lists
-        .into_iter()
-        .filter(|(_, list)| !list.is_empty())
-        .map(|(label, list)| format!("{label}: {list}"));
-    [
-        Part::Heading(heading),
-        Part::Points(finding.evidence.iter().cloned().chain(lists).collect()),
-    ]
-}
-
 impl Audit {
-    fn counts(&self) -> Vec<(String, String)> {
-        let kinds = self.findings.chunk_by(|a, b| a.kind == b.kind);
-        kinds
-            .map(|same| (same[0].kind.name().to_owned(), grouped(same.len())))
-            .collect()
+    /// Every row of the grid, with its service.
+    fn all_rows(&self) -> impl Iterator<Item = (&ServiceResult, &NodeResult)> {
+        self.services
+            .iter()
+            .flat_map(|service| service.nodes.iter().map(move |node| (service, node)))
+    }
+
+    /// The rows that some vantage point gave evidence for.
+    fn seen_rows(&self) -> impl Iterator<Item = (&ServiceResult, &NodeResult)> {
+        self.all_rows().filter(|(_, node)| node.vantage_points > 0)
+    }
+
+    fn node_count(&self) -> usize {
+        self.services.iter().map(|service| service.node_count).sum()
     }
 
     fn headline(&self) -> String {
-        let scope = format!(
-            "{} of {}",
-            plural(self.nodes, "node"),
-            plural(self.services, "service")
+        let scope = match &self.services[..] {
+            [service] => format!(
+                "{} of {}",
+                plural(service.node_count, "node"),
+                service.address
+            ),
+            services => format!(
+                "{} of {}",
+                plural(self.node_count(), "node"),
+                plural(services.len(), "service")
+            ),
+        };
+        let results = || self.seen_rows().flat_map(|(_, node)| &node.results);
+        let made = results()
+            .filter(|result| result.outcome() != Outcome::Unchecked)
+            .count();
+        let coverage = format!(
+            "{} of {} could be made",
+            grouped(made),
+            plural(results().count(), "check")
         );
-        let kinds: Vec<_> = self
-            .counts()
-            .into_iter()
-            .map(|(kind, count)| format!("{count} {kind}"))
-            .collect();
-        match self.findings.len() {
-            0 => format!("No finding among {scope}, in what could be checked."),
-            count => format!(
-                "{} among {scope}: {}.",
-                plural(count, "finding"),
-                kinds.join(", ")
+        let counts = Severity::ALL.into_iter().filter_map(|severity| {
+            let count = self
+                .findings
+                .iter()
+                .filter(|finding| finding.severity == severity)
+                .count();
+            (count > 0).then(|| format!("{} {}", grouped(count), severity.name()))
+        });
+        match self.findings.first() {
+            None if self.is_blind() => {
+                "Nothing could be checked: no probe reached a service.".to_owned()
+            }
+            None => format!("No finding among {scope}; {coverage}."),
+            Some(first) => format!(
+                "{} among {scope} ({}), the gravest {}; {coverage}.",
+                plural(self.findings.len(), "finding"),
+                some_of(counts, usize::MAX),
+                first.kind.name()
             ),
         }
     }
 
-    fn browser_table(&self) -> Table {
-        let row = |finding: &Finding| {
-            vec![
-                Cell::text(finding.kind.name()),
-                Cell::list(&finding.addresses),
-                Cell::count(finding.vantage_points.len()),
-                Cell::list(&finding.identifiers),
-                Cell::maybe(finding.evidence.first()),
-            ]
-        };
-        let mut table = Table::new(
-            &[
-                "kind",
-                "services",
-                "vantage points",
-                "identifiers",
-                "evidence",
-            ],
-            self.findings.iter().map(row),
-        );
-        for (row, finding) in table.rows.iter_mut().zip(&self.findings) {
-            row.detail = finding_parts(finding, usize::MAX).into();
+    /// What could not be checked and why, with the services that it applies to.
+    fn gaps(&self) -> BTreeMap<(Check, &str), BTreeSet<IpAddr>> {
+        let mut gaps: BTreeMap<_, BTreeSet<IpAddr>> = BTreeMap::new();
+        for (service, node) in self.seen_rows() {
+            for (check, result) in Check::ALL.into_iter().zip(&node.results) {
+                if result.outcome() == Outcome::Unchecked {
+                    gaps.entry((check, result.reason()))
+                        .or_default()
+                        .insert(service.address);
+                }
+            }
         }
-        table
+        gaps
+    }
+
+    fn caveats(&self) -> Vec<String> {
+        let mut remainder: BTreeMap<&str, usize> = BTreeMap::new();
+        for (reason, count) in self.services.iter().flat_map(|service| &service.remainder) {
+            *remainder.entry(reason).or_default() += count;
+        }
+        let line = |(reason, count)| {
+            format!(
+                "{} in no node and no finding: {reason}.",
+                plural(count, "observation")
+            )
+        };
+        let mut points = Vec::from_iter(remainder.into_iter().map(line));
+        let unseen = Vec::from_iter(
+            self.all_rows()
+                .filter(|(_, node)| node.vantage_points == 0)
+                .filter_map(|(_, node)| node.name.as_ref()),
+        );
+        if !unseen.is_empty() {
+            points.push(format!(
+                "No vantage point reached {} that the list or the earlier run has: {}.",
+                plural(unseen.len(), "node"),
+                some_of(unseen, 5)
+            ));
+        }
+        points
+    }
+
+    fn route_section(&self) -> Vec<Part> {
+        let rows = self.routes.iter().map(|route| {
+            vec![
+                Cell::text(route.address),
+                Cell::text(route.prefix),
+                Cell::count(route.peers),
+                Cell::maybe(route.rpki.map(|validity| validity.name())),
+                Cell::list(&route.origins),
+            ]
+        });
+        Part::section(
+            "Routes",
+            &["service", "prefix", "peers", "RPKI", "origins"],
+            rows,
+        )
     }
 }
 
 impl Report for Audit {
     fn json(&self) -> Value {
-        let finding = |finding: &Finding| {
-            json!({
-                "kind": finding.kind.name(),
-                "addresses": finding.addresses,
-                "vantage_points": finding.vantage_points,
-                "identifiers": finding.identifiers,
-                "routers": finding.routers,
-                "evidence": finding.evidence,
-            })
-        };
-        let unchecked = self
-            .unchecked
-            .iter()
-            .map(|(what, addresses)| json!({"what": what, "addresses": addresses}));
+        let gap = |((check, reason), addresses): ((Check, &str), _)| json!({"what": format!("{}: {reason}", check.name()), "addresses": addresses});
+        let remainder = self.services.iter().flat_map(|service| {
+            let row = |(reason, count)| json!({"address": service.address, "reason": reason, "observations": count});
+            service.remainder.iter().map(row)
+        });
         json!({
-            "findings": self.findings.iter().map(finding).collect::<Vec<_>>(),
-            "unchecked": unchecked.collect::<Vec<_>>(),
-            "service_count": self.services,
-            "node_count": self.nodes,
+            "findings": Vec::from_iter(self.findings.iter().map(finding_json)),
+            "unchecked": Vec::from_iter(self.gaps().into_iter().map(gap)),
+            "service_count": self.services.len(),
+            "node_count": self.node_count(),
+            "remainder": Vec::from_iter(remainder),
+            "routes": self.routes,
         })
     }
 
+    fn long_list(&self) -> Option<(&'static str, Box<dyn Iterator<Item = Value> + '_>)> {
+        let checks = self.all_rows().flat_map(|(service, node)| {
+            Check::ALL
+                .into_iter()
+                .zip(&node.results)
+                .map(|(check, result)| {
+                    json!({
+                        "address": service.address,
+                        "node": node.name,
+                        "check": check,
+                        "result": result.outcome().name(),
+                        "reason": result.reason(),
+                    })
+                })
+        });
+        Some(("checks", Box::new(checks)))
+    }
+
     fn rows(&self) -> Table {
-        let row = |finding: &Finding| {
-            vec![
-                Cell::text(finding.kind.name()),
-                Cell::list(&finding.addresses),
-                Cell::list(&finding.vantage_points),
-                Cell::list(&finding.identifiers),
-                Cell::list(&finding.routers),
-                Cell::list(&finding.evidence),
-            ]
-        };
-        Table::new(
-            &[
-                "kind",
-                "addresses",
-                "vantage_points",
-                "identifiers",
-                "routers",
-                "evidence",
-            ],
-            self.findings.iter().map(row),
-        )
+        finding_rows(&self.findings)
     }
 
     fn page(&self, medium: Medium) -> Page {
-        let mut parts = Vec::new();
-        match medium {
-            Medium::Browser if self.findings.is_empty() => {}
-            Medium::Browser => parts.extend([
-                Part::Figures(self.counts()),
-                Part::heading("Findings"),
-                Part::Table(self.browser_table()),
-            ]),
-            Medium::TerminalInFull => parts.extend(
-                self.findings
-                    .iter()
-                    .flat_map(|finding| finding_parts(finding, usize::MAX)),
-            ),
-            Medium::Terminal => {
-                let first = self.findings.iter().take(FINDINGS_IN_TERMINAL);
-                parts.extend(first.flat_map(|finding| finding_parts(finding, ITEMS_IN_TERMINAL)));
-                let more = self.findings.len().saturating_sub(FINDINGS_IN_TERMINAL);
-                parts.extend((more > 0).then(|| {
-                    Part::Text(format!(
-                        "... and {} more; --all shows everything",
-                        grouped(more)
-                    ))
-                }));
-            }
+        let mut parts = findings_section("Findings", &self.findings, medium);
+        if medium == Medium::Browser {
+            parts.extend(health_map(&self.services));
         }
-        let gaps =
-            self.unchecked
-                .iter()
-                .map(|(what, addresses)| match addresses.len() == self.services {
-                    true => (*what).to_owned(),
-                    false => format!("{what}; at {}", some_of(addresses, 3)),
-                });
-        if !self.unchecked.is_empty() {
-            parts.extend([
-                Part::heading("What could not be checked"),
-                Part::Points(gaps.collect()),
-            ]);
+        parts.extend(grid::summary(self));
+        if medium != Medium::Terminal {
+            parts.extend(grid::by_node(self));
         }
+        parts.extend(self.route_section());
+        parts.extend(Part::caveats(self.caveats()));
         Page {
             title: "audit".to_owned(),
             headline: self.headline(),

@@ -253,7 +253,10 @@ impl Report for NodesReport<'_> {
             let [Part::Heading(heading), points] = finding_parts(finding, usize::MAX) else {
                 continue;
             };
-            parts.extend([Part::Heading(format!("The audit finds: {heading}")), points]);
+            parts.extend([
+                Part::Heading(format!("The audit finds, as {heading}")),
+                points,
+            ]);
         }
         if self.damaged_records > 0 {
             parts.push(Part::Text(format!(

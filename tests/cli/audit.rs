@@ -1,5 +1,10 @@
 //! `audit`: each kind of finding, and what must raise none.
 
+mod cases;
+mod incidents;
+mod routes;
+mod seeded;
+
 use hickory_proto::op::{Message, MessageType, OpCode, Query};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
 use serde_json::{Value, json};

@@ -1,6 +1,7 @@
 //! Counting, placing and comparing nodes.
 
 mod baseline;
+mod cases;
 mod diff;
 mod merger;
 mod real_data;

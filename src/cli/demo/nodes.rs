@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use super::measure_in_lab;
-use crate::audit::{DEFAULT_UPDATE_TIME, Standards, audit};
+use crate::audit::{DEFAULT_UPDATE_TIME, Reference, Standards, audit};
 use crate::cli::output::OutputFlags;
 use crate::cli::tell;
 use crate::discovery::{Analysis, Knowledge, inventory};
@@ -43,11 +43,12 @@ pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
     ));
     let standards = Standards {
         truth: &truth,
-        baseline: None,
+        reference: &Reference::default(),
+        routing: None,
         anchors: &[],
         update_time: DEFAULT_UPDATE_TIME,
     };
-    report.findings = audit(&analysis, &standards).findings;
+    report.findings = audit(&analysis, &standards, None).findings;
     OutputFlags::default().write(&report)?;
     OutputFlags::to_file(page.clone()).write(&report)?;
     write_whole(

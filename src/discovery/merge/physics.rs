@@ -13,7 +13,6 @@ use super::servers::Server;
 use super::{Draft, Drafts, ServiceEvidence};
 use crate::discovery::latency::{Routes, Spot, find_spots, only_linked, smallest_discs};
 use crate::discovery::locate;
-use crate::discovery::node::Impossible;
 use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE};
 
 pub(super) fn split_groups(
@@ -65,7 +64,7 @@ pub(super) fn split(
 ) -> Vec<Vec<usize>> {
     let ranges = smallest_discs(evidence.service, members.iter().copied());
     let found = find_spots(&ranges, Routes::Straight, |spot| {
-        evidence.neighbours.confirm(spot)
+        evidence.neighbours.confirm_throughout(spot)
     });
     let mut spots = found.supported;
     spots.sort_by_key(|spot| std::cmp::Reverse(spot.ranges.len()));
@@ -126,7 +125,7 @@ pub(super) fn settle<'a>(
     evidence: &ServiceEvidence<'_>,
     servers: &[Server<'a>],
     draft: &mut Draft,
-    impossible: &mut Vec<Impossible>,
+    impossible: &mut Vec<usize>,
 ) -> Described<'a> {
     draft.members.sort_unstable();
     let mut described = explain::describe(evidence, servers, draft);
@@ -148,13 +147,11 @@ pub(super) fn settle<'a>(
         others.len(),
         place.label()
     );
-    impossible.extend(others.into_iter().map(|sighting| Impossible {
-        sighting,
-        place: place.clone(),
-    }));
+    impossible.extend(others);
     draft.members = possible;
     let mut settled = explain::describe(evidence, servers, draft);
     settled.node.place = Some(place);
+    settled.node.possible_place = described.node.possible_place;
     settled.node.reasons = described.node.reasons;
     settled
 }

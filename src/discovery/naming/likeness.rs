@@ -10,6 +10,8 @@ const TELLING_LETTERS: usize = 3;
 pub(crate) struct Likeness {
     /// The words that more than half of the names have.
     words: BTreeSet<String>,
+    /// Those of them that every name has.
+    constant_words: BTreeSet<String>,
     shapes: BTreeSet<String>,
     rough_shapes: BTreeSet<String>,
 }
@@ -22,12 +24,13 @@ impl Likeness {
         for word in names.iter().flat_map(|name| words(name)) {
             *counts.entry(word).or_default() += 1;
         }
+        let in_more_than = |least: usize| {
+            let common = counts.iter().filter(|(_, count)| **count > least);
+            common.map(|(word, _)| (*word).to_owned()).collect()
+        };
         Self {
-            words: counts
-                .into_iter()
-                .filter(|(_, count)| 2 * count > names.len())
-                .map(|(word, _)| word.to_owned())
-                .collect(),
+            words: in_more_than(names.len() / 2),
+            constant_words: in_more_than(names.len().saturating_sub(1)),
             shapes: names.iter().map(|name| shape(name)).collect(),
             rough_shapes: names.iter().map(|name| rough_shape(name)).collect(),
         }
@@ -43,12 +46,14 @@ impl Likeness {
 
     pub(crate) fn admits(&self, name: &str) -> bool {
         let name = name.to_lowercase();
-        let shared: usize = words(&name)
-            .into_iter()
-            .filter(|word| self.words.contains(*word))
-            .map(str::len)
-            .sum();
+        let letters_in = |known: &BTreeSet<String>| -> usize {
+            let own = words(&name).into_iter();
+            own.filter(|word| known.contains(*word)).map(str::len).sum()
+        };
+        let shared = letters_in(&self.words);
+        let constant: usize = self.constant_words.iter().map(String::len).sum();
         (shared >= TELLING_LETTERS && 2 * shared > self.letters())
+            || (constant > TELLING_LETTERS && letters_in(&self.constant_words) == constant)
             || (self.shapes.contains(&shape(&name)) && (shared > 0 || !self.has_words()))
             || (!self.has_words()
                 && self.rough_shapes.contains(&rough_shape(&name))
@@ -68,6 +73,7 @@ mod tests {
                 "ns7.oslo.example",
                 "ns1.campus.edu",
             ),
+            (&["ns.xy.at1.bind", "ns.xy.se1.bind", "ns.xy.nl1.knot"], "ns.xy.lab-uk2.nsd", "ns.isp.net"),
             (&["b1-lax"], "b2-mia", "dns-local"),
             (&["FRA1", "LHR3"], "TYO2", "root.mirror"),
         ] {

@@ -100,7 +100,12 @@ impl Candidates {
             firm.sort_unstable();
             firm.dedup_by_key(|candidate| candidate.entry);
             firm.sort_by_key(|candidate| candidate.how);
-            if let Some(place) = node.place.as_ref().filter(|_| firm.is_empty()) {
+            let is_listed = |place: &&Place| !within_reach(node, place, entries).is_empty();
+            let confirmed = node.possible_place.as_ref().filter(is_listed);
+            if let Some(place) = confirmed
+                .or(node.place.as_ref())
+                .filter(|_| firm.is_empty())
+            {
                 let near = within_reach(node, place, entries);
                 if place.uncertainty_km <= FIRM_KM {
                     let same_town = near

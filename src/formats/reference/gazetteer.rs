@@ -18,6 +18,7 @@ pub(crate) static GAZETTEER: LazyLock<Gazetteer> = LazyLock::new(|| {
     for line in unpack(include_bytes!("../../../targets/places/gazetteer.tsv.gz")).lines() {
         let (code, landmark) = read_row(line).expect("the built-in gazetteer is well formed");
         match code {
+            "" if is_district(&landmark) => {}
             "" => gazetteer.cities.push(landmark),
             _ => drop(gazetteer.codes.insert(code.to_owned(), landmark)),
         }
@@ -28,6 +29,12 @@ pub(crate) static GAZETTEER: LazyLock<Gazetteer> = LazyLock::new(|| {
     gazetteer.country_centres = centres.collect();
     gazetteer
 });
+
+/// GeoNames lists the districts of a city state as cities beside it.
+fn is_district(city: &Landmark) -> bool {
+    let city_states = [("HK", "Hong Kong"), ("MO", "Macau"), ("SG", "Singapore")];
+    city_states.iter().any(|&(country, name)| city.country == country && city.town != name)
+}
 
 fn read_centre(line: &str) -> Option<Position> {
     let mut degrees = line.split('\t').skip(1).map(str::parse);

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use serde_json::Value;
 
 use crate::io::{InputError, cells, yaml};
-use crate::model::{Glob, Position, TruthEntry};
+use crate::model::{Asn, Glob, Position, TruthEntry};
 
 /// No real entry stands for this many nodes. The limit bounds the work of matching.
 const MAX_INSTANCES: f64 = 1000.0;
@@ -39,6 +39,12 @@ pub(super) fn read(file: &str, text: &str) -> Result<Option<Vec<TruthEntry>>, In
             entries.extend(read_place(place, &addresses).map_err(fail)?);
         }
     }
+    // Where sites have origins of their own, the operator's AS need not be one of them.
+    if entries.iter().all(|entry| entry.origins.is_empty()) {
+        for entry in &mut entries {
+            entry.origins = origins_of(&list["ASN"]);
+        }
+    }
     // A town can have many entries, and each needs a name of its own.
     entries.sort_by_cached_key(|entry| format!("{entry:?}"));
     let mut seen: HashMap<String, usize> = HashMap::new();
@@ -59,6 +65,12 @@ fn text_of(value: &Value) -> String {
         Value::String(text) => text.trim().to_owned(),
         other => other.to_string(),
     }
+}
+
+fn origins_of(value: &Value) -> Vec<Asn> {
+    cells::words(&text_of(value))
+        .filter_map(|word| cells::asn(word).ok())
+        .collect()
 }
 
 /// Returns `None` for a place that serves neither address family.
@@ -87,6 +99,7 @@ fn read_place(place: &Value, addresses: &[(&str, IpAddr)]) -> Result<Option<Trut
     name.retain(|part| !part.is_empty());
     Ok(Some(TruthEntry {
         addresses: served,
+        origins: origins_of(&place["BGP Origin AS"]),
         identifiers: (listed.iter().map(text_of))
             .filter(|text| !text.is_empty())
             .map(|text| Glob::new(&text))

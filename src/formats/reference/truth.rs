@@ -5,11 +5,15 @@ use std::path::PathBuf;
 
 use tracing::debug;
 
+use super::gazetteer::GAZETTEER;
 use super::site_list;
 use crate::io::source::{self, Source};
 use crate::io::table::{Layout, Row};
 use crate::io::{InputError, cells};
-use crate::model::{Glob, Truth, TruthEntry};
+use crate::model::{Glob, Position, Truth, TruthEntry, grouped};
+
+/// A data centre may be well outside the town that it is listed under, but not this far.
+const FAR_FROM_TOWN_KM: f64 = 300.0;
 
 const EXPECTED: &str = "a table with the column node, or a site list of root-servers.org";
 
@@ -21,9 +25,53 @@ pub(crate) fn read(paths: &[PathBuf]) -> Result<Truth, InputError> {
             entries.extend(read_source(Source::open(&file)?)?);
         }
     }
-    Ok(Truth {
-        entries: combine(entries),
-    })
+    let mut entries = combine(entries);
+    let warnings = entries.iter_mut().filter_map(check_position).collect();
+    Ok(Truth { entries, warnings })
+}
+
+/// Compares the position of an entry that is named `Town, CC` with that town's, and returns a warning.
+///
+/// A wrong sign or swapped coordinates are mended. Anything else is only marked, since the list may
+/// mean another town of that name.
+fn check_position(entry: &mut TruthEntry) -> Option<String> {
+    let listed = entry.position?;
+    let (town, country) = entry.name.split(" (").next()?.rsplit_once(", ")?;
+    let towns = GAZETTEER.find_town(town, country);
+    let is_near = |at: &Position| {
+        towns
+            .iter()
+            .any(|town| town.position.is_within(FAR_FROM_TOWN_KM, *at))
+    };
+    if is_near(&listed) {
+        return None;
+    }
+    let largest = towns.first()?.position;
+    let (north, east) = (listed.latitude(), listed.longitude());
+    let slips = [
+        (north, -east),
+        (-north, east),
+        (-north, -east),
+        (east, north),
+    ];
+    let mut slips = slips
+        .into_iter()
+        .filter_map(|(north, east)| Position::new(north, east).ok());
+    let consequence = match slips.find(is_near) {
+        Some(meant) => {
+            entry.position = Some(meant);
+            format!("using {:.2}, {:.2}", meant.latitude(), meant.longitude())
+        }
+        None => {
+            entry.town_elsewhere = Some(largest);
+            "no node near either place is called unlisted".to_owned()
+        }
+    };
+    Some(format!(
+        "the list puts {:?} at {north:.2}, {east:.2}, which is {} km from that town; {consequence}",
+        entry.name,
+        grouped(listed.km_to(largest) as usize),
+    ))
 }
 
 fn read_source(source: Source) -> Result<Vec<TruthEntry>, InputError> {
@@ -61,6 +109,12 @@ fn read_row(row: &Row<'_>) -> Result<TruthEntry, String> {
     let routers = row.parse(either("routers", "router"), |cell| {
         cells::words(cell).map(cells::prefix).collect()
     })?;
+    let origins = row.parse(either("origins", "origin"), |cell| {
+        cells::words(cell).map(cells::asn).collect()
+    })?;
+    let prefixes = row.parse(either("prefixes", "prefix"), |cell| {
+        cells::words(cell).map(cells::prefix).collect()
+    })?;
     let identifiers = row
         .get(either("identifiers", "identifier"))
         .unwrap_or_default();
@@ -68,6 +122,8 @@ fn read_row(row: &Row<'_>) -> Result<TruthEntry, String> {
         addresses: addresses.unwrap_or_default(),
         identifiers: cells::items(&identifiers).map(Glob::new).collect(),
         routers: routers.unwrap_or_default(),
+        origins: origins.unwrap_or_default(),
+        prefixes: prefixes.unwrap_or_default(),
         position: row.position()?,
         scope: row.get("scope").map(|scope| scope.to_lowercase()),
         listed: row.parse("listed", cells::yes_or_no)?.unwrap_or(true),
@@ -87,6 +143,8 @@ fn combine(entries: Vec<TruthEntry>) -> Vec<TruthEntry> {
         known.routers.extend(entry.routers);
         known.routers.sort_unstable();
         known.routers.dedup();
+        known.origins.extend(entry.origins);
+        known.prefixes.extend(entry.prefixes);
         known.position = known.position.max(entry.position);
         known.scope = known.scope.take().max(entry.scope);
         known.listed |= entry.listed;

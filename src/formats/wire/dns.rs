@@ -6,13 +6,14 @@ use std::fmt;
 use std::str::FromStr;
 use std::sync::Arc;
 
+use hickory_proto::dnssec::rdata::DNSSECRData;
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query};
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 
 pub(crate) use self::answer::absent_name;
-use crate::model::{Header, Identifier, Rcode, RecordSet, Serial, ZoneView};
+use crate::model::{Header, Identifier, Rcode, RecordSet, Serial, SignaturePeriod, Time, ZoneView};
 
 const HEADER_BYTES: usize = 12;
 
@@ -191,10 +192,13 @@ impl Reply {
             };
             if index < answers {
                 reply.answers.push(record);
-            } else if let RData::OPT(options) = &record.data {
+            } else if record.record_type() == RecordType::OPT {
                 reply.extended_rcode = Some((record.ttl >> 24) as u8);
                 signatures_asked = record.ttl & 0x8000 != 0;
-                if let Some(EdnsOption::NSID(nsid)) = options.get(EdnsCode::NSID) {
+                // An OPT record without options has no data of that type.
+                if let RData::OPT(options) = &record.data
+                    && let Some(EdnsOption::NSID(nsid)) = options.get(EdnsCode::NSID)
+                {
                     reply.nsid = Identifier::new(nsid.as_ref());
                 }
             } else {
@@ -364,12 +368,34 @@ impl Reply {
             signed_message: self.is_signed().then(|| message.into()),
         }));
         match subject.kind {
-            RecordType::SOA => zone.soa = set,
-            RecordType::NS => zone.ns = set,
+            RecordType::SOA => {
+                zone.soa = set;
+                zone.soa_signed = self.signature_period();
+            }
+            RecordType::NS => {
+                zone.ns = set;
+                zone.ns_ttl = self.of_subject().map(|record| record.ttl).min();
+            }
             RecordType::DNSKEY => zone.keys = set,
             _ => return None,
         }
         Some(zone)
+    }
+
+    fn signature_period(&self) -> Option<SignaturePeriod> {
+        let inputs = self.answers.iter().filter_map(|record| match &record.data {
+            RData::DNSSEC(DNSSECRData::RRSIG(signature)) => Some(signature.input()),
+            _ => None,
+        });
+        Some(SignaturePeriod {
+            inception: Time(
+                inputs
+                    .clone()
+                    .map(|input| input.sig_inception.get())
+                    .max()?,
+            ),
+            expiration: Time(inputs.map(|input| input.sig_expiration.get()).max()?),
+        })
     }
 }
 

@@ -78,10 +78,10 @@ fn times_halve_the_overcounts_of_f_roots_router_blocks() {
 #[test]
 #[ignore = "needs ../shared/data"]
 fn times_alone_count_no_node_twice() {
-    for (letter, disjoint_discs) in [("f", 27), ("k", 14)] {
+    for (letter, least) in [("f", 36), ("k", 15)] {
         let (found, repeats) = sets::by_times(letter);
         assert!(
-            found >= disjoint_discs && repeats == 0,
+            found >= least && repeats == 0,
             "{letter}: {found}, {repeats}"
         );
     }
@@ -268,4 +268,28 @@ fn traceroutes_read_the_same_by_lines_as_in_an_array() {
         "{}",
         lines.err
     );
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn hardly_any_member_of_googles_nodes_is_ruled_out_by_its_rtt() {
+    let share = sets::impossible_members_of_google();
+    assert!(share < 0.03, "{share}");
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn home_routers_make_no_nodes_of_b_root() {
+    let service = Scratch::new().nodes(&format!("{} {}", sets::b_root(), sets::positions()));
+    assert_eq!(each(&service["nodes"], "name"), ["lax", "mia"]);
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn without_rules_the_bounds_hold_the_true_count_of_most_operators() {
+    let operators = sets::operators();
+    let is_outside = |one: &&sets::Operator| !(one.counts[0]..=one.counts[2]).contains(&one.true_nodes);
+    let describe = |one: &sets::Operator| format!("{}: {} {:?} {}", one.name, one.true_nodes, one.counts, one.exact);
+    let outside = Vec::from_iter(operators.iter().filter(is_outside).map(describe));
+    assert!(4 * outside.len() <= operators.len(), "{outside:#?}");
 }

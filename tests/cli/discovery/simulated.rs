@@ -81,3 +81,43 @@ fn more_results_from_the_same_vantage_points_change_no_node() {
         groups(&scratch.nodes("observations.csv"))
     );
 }
+
+#[test]
+fn the_bounds_hold_the_truth_and_high_confidence_is_earned_in_200_worlds() {
+    let result = worlds::calibrate(0..200);
+    assert!(result.misses.len() <= 10, "{:#?}", result.misses);
+    assert!(result.widths[result.widths.len() / 2] < 0.1, "{:?}", result.widths);
+    assert!(result.high_nodes > 500, "{}", result.high_nodes);
+    assert!(100 * result.wrong_high_nodes.len() <= result.high_nodes, "{:#?}", result.wrong_high_nodes);
+}
+
+/// The count, its bounds, and each node's identifiers.
+fn summary(table: &str) -> ([f64; 3], Vec<String>) {
+    let service = Scratch::with("world.csv", table).nodes("world.csv");
+    let counts = ["at_least", "node_count", "at_most"].map(|key| number(&service[key]));
+    (counts, groups(&service))
+}
+
+#[test]
+fn the_names_of_vantage_points_change_nothing() {
+    for world in (200..240).map(worlds::World::new) {
+        let (header, rows) = world.table.split_once('\n').unwrap();
+        let rename = |row: &str| {
+            let (name, rest) = row.split_once(',').unwrap();
+            format!("{},{rest}\n", String::from_iter(name.chars().rev()))
+        };
+        let renamed = format!("{header}\n{}", String::from_iter(rows.lines().map(rename)));
+        assert_eq!(summary(&renamed), summary(&world.table), "{}", world.description);
+    }
+}
+
+#[test]
+fn one_more_agreeing_observation_changes_nothing() {
+    for world in (240..280).map(worlds::World::new) {
+        let own = world.table.lines().filter(|row| row.starts_with("vp2,"));
+        let again = own.map(|row| row.replace(",192.0.2.53,1", ",192.0.2.53,2") + "\n");
+        let longer = world.table.clone() + &String::from_iter(again);
+        let [before, after] = [&world.table, &longer].map(|table| summary(table));
+        assert_eq!((after.0[1], after.1), (before.0[1], before.1), "{}", world.description);
+    }
+}

@@ -200,7 +200,7 @@ fn light_counts_for_both_bounds_and_names_for_the_verdict_alone() {
     );
     assert_eq!(
         survey(&[here, here, here, there]),
-        ("unicast".into(), 0.0, 0.0)
+        ("unknown".into(), 0.0, 0.0)
     );
     assert_eq!(survey(&["b1-lax", "b1-mia"]), ("anycast".into(), 0.0, 1.0));
     assert_eq!(survey(&["b1-lax", "b2-lax"]), ("unicast".into(), 0.0, 0.0));

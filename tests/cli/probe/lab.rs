@@ -205,7 +205,9 @@ fn a_route_change_during_a_trace_pairs_nothing() {
 fn failures_are_records_and_a_missing_capability_is_named() {
     let scratch = Scratch::new();
     let script = format!(
-        "on first {UNPRIVILEGED} anyscope probe 192.0.2.99 192.0.2.77 --flows 1 --timeout 500ms -o closed
+        "# The test reads the core's every \"unreachable\", and the default limit allows only the first few.
+        on core sysctl -qw net.ipv4.icmp_ratelimit=0
+        on first {UNPRIVILEGED} anyscope probe 192.0.2.99 192.0.2.77 --flows 1 --timeout 500ms -o closed
         on closed-s1 nft 'add table ip t; add chain ip t c {{ type filter hook input priority 0; }}; add rule ip t c udp dport 53 drop'
         on first {UNPRIVILEGED} anyscope probe 192.0.2.99 --flows 1 --timeout 300ms --attempts 1 -o filtered
         ! on first {UNPRIVILEGED} anyscope probe 192.0.2.53 --trace icmp
@@ -268,7 +270,7 @@ fn the_demo_probes_its_lab_with_no_other_program() {
         .out;
     assert!(
         text.contains("were just sent")
-            && text.contains("The audit finds: masquerade")
+            && text.contains("The audit finds, as warning: masquerade")
             && text.contains("demo/report.html"),
         "{text}"
     );

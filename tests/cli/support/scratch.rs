@@ -61,7 +61,9 @@ pub struct Scratch(tempfile::TempDir);
 
 impl Scratch {
     pub fn new() -> Self {
-        Self(tempfile::tempdir().unwrap())
+        let mut folder = tempfile::tempdir().unwrap();
+        folder.disable_cleanup(std::env::var_os("ANYSCOPE_KEEP_SCRATCH").is_some());
+        Self(folder)
     }
 
     pub fn with(name: &str, content: impl AsRef<[u8]>) -> Self {
@@ -205,8 +207,9 @@ pub fn groups(service: &Value) -> Vec<String> {
     groups
 }
 
+#[track_caller]
 pub fn number(value: &Value) -> f64 {
-    value.as_f64().unwrap_or(0.0)
+    value.as_f64().unwrap_or_else(|| panic!("not a number: {value}"))
 }
 
 /// The harmonic mean of recall and of the share of found nodes that are true positives.

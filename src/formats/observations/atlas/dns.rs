@@ -101,6 +101,12 @@ pub(super) fn read(part: &AtlasResult, pool: &mut Pool) -> Result<Dns, String> {
 /// Any question that is neither for the identifier nor about a zone's apex is a check.
 fn read_answers(reply: &Reply, answer: Answer, pool: &mut Pool) -> Option<Arc<Answers>> {
     let question = reply.subject()?;
+    if let failure @ Some(_) = reply.zone_failure() {
+        return Some(pool.answers(Answers {
+            failure,
+            ..Answers::default()
+        }));
+    }
     let apex_kinds = [RecordType::SOA, RecordType::NS, RecordType::DNSKEY];
     let is_about_apex = apex_kinds.contains(&question.kind) && !answer.is_referral;
     (question.class == DNSClass::IN && !is_about_apex).then(|| {

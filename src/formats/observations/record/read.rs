@@ -10,11 +10,11 @@ use serde::Deserialize;
 use super::turns::Turns;
 use super::{Failure, Phase, QueryRecord, Record, TraceMethod, TraceRecord, Transport, VERSION};
 use crate::formats::observations::pool::Pool;
-use crate::formats::wire::dns::{HOSTNAME_BIND, ID_SERVER, Reply};
+use crate::formats::wire::dns::{HOSTNAME_BIND, ID_SERVER, Question, Reply};
 use crate::io::json_stream;
 use crate::model::{
     Answers, Dns, DnsOutcome, Header, Observation, Pairing, Position, Rcode, Rtt, ServerReplies,
-    Time, Trace, ZoneView,
+    Time, Trace, ZoneFailure, ZoneView,
 };
 
 /// A query that got a reply.
@@ -274,7 +274,39 @@ impl ServerReader<'_> {
         }
         answers.checks.sort_unstable();
         answers.checks.dedup();
+        answers.failure = self.zone_failure(exchanges);
         (answers != Answers::default()).then(|| self.pool.answers(answers))
+    }
+
+    fn zone_failure(&self, exchanges: &[&Exchange<'_>]) -> Option<(String, ZoneFailure)> {
+        let zone = self.record.zone.as_ref()?;
+        let question = Question::internet(zone, RecordType::SOA).to_string();
+        let mut asked = self
+            .record
+            .queries
+            .iter()
+            .filter(|query| query.question == question);
+        let timed_out = |query: &QueryRecord| {
+            query.failure == Some(Failure::Timeout) && query.message.is_none()
+        };
+        if asked.clone().next().is_some() && asked.clone().all(timed_out) {
+            return Some((zone.clone(), ZoneFailure::NoReply));
+        }
+        let plain_was_answered = asked.any(|query| !query.edns && query.message.is_some());
+        let is_final = |exchange: &&&Exchange<'_>| {
+            !(exchange.query.edns && exchange.reply.may_refuse_edns() && plain_was_answered)
+        };
+        let own = exchanges
+            .iter()
+            .filter(|exchange| exchange.query.question == question);
+        own.filter(is_final).find_map(|Exchange { reply, .. }| {
+            // A terse refusal leaves the question out.
+            let rcode = reply.header().rcode;
+            let terse = reply.question.is_none() && !rcode.is_answer();
+            reply
+                .zone_failure()
+                .or_else(|| terse.then(|| (zone.clone(), ZoneFailure::Error(rcode))))
+        })
     }
 
     /// Each server has its own answer to a question for the identifier, and `probe` asks that first.
@@ -316,7 +348,10 @@ fn read_zone(name: &str, exchanges: &[&Exchange<'_>], one_server: bool) -> Optio
         // A second SOA with the first one's serial shows that no update came in between.
         confirmed |= zone.ns.is_some() && part.serial.is_some() && part.serial == zone.serial;
         one_server &= part.keys.is_some() || on_flow;
+        zone.serial_changed |= zone.serial.zip(part.serial).is_some_and(|(a, b)| a != b);
         zone.serial = zone.serial.or(part.serial);
+        zone.ns_ttl = zone.ns_ttl.or(part.ns_ttl);
+        zone.soa_signed = zone.soa_signed.or(part.soa_signed);
         zone.signatures_asked &= part.signatures_asked;
         zone.soa = zone.soa.or_else(|| part.soa.clone());
         zone.ns = zone.ns.or_else(|| part.ns.clone());

@@ -3,9 +3,26 @@
 use hickory_proto::rr::{RData, Record, RecordType};
 
 use super::{Reply, type_name};
-use crate::model::{ABSENT_LABEL_PREFIX, Answer};
+use crate::model::{ABSENT_LABEL_PREFIX, Answer, Rcode, ZoneFailure};
 
 impl Reply {
+    /// For a reply to an SOA query that holds no SOA: the zone, and what came instead.
+    pub(crate) fn zone_failure(&self) -> Option<(String, ZoneFailure)> {
+        let question = self
+            .question
+            .as_ref()
+            .filter(|question| question.kind == RecordType::SOA)?;
+        let failure = match self.header().rcode {
+            _ if self.zone.is_some() || self.is_truncated() => return None,
+            // These object to the form of the query.
+            Rcode::FORMERR | Rcode::BADVERS => return None,
+            Rcode::NOERROR if !self.is_whole => return None,
+            Rcode::NOERROR => ZoneFailure::NoData,
+            rcode => ZoneFailure::Error(rcode),
+        };
+        Some((question.name.clone(), failure))
+    }
+
     /// `None` where records may be missing, since a part of an answer would differ from the whole.
     pub(crate) fn meaning(&self) -> Option<Answer> {
         let subject = self

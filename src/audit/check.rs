@@ -1,0 +1,126 @@
+//! The checks, and the results that one can have.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Check {
+    Reachability,
+    Authority,
+    Identity,
+    Content,
+    Answers,
+    Signatures,
+    Path,
+    Freshness,
+    Listing,
+    Scope,
+    Route,
+}
+
+impl Check {
+    pub(crate) const ALL: [Self; 11] = [
+        Self::Reachability,
+        Self::Authority,
+        Self::Identity,
+        Self::Content,
+        Self::Answers,
+        Self::Signatures,
+        Self::Path,
+        Self::Freshness,
+        Self::Listing,
+        Self::Scope,
+        Self::Route,
+    ];
+
+    pub(crate) fn name(self) -> &'static str {
+        self.describe().0
+    }
+
+    /// Its name, and what a pass means.
+    pub(crate) fn describe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::Reachability => ("reachability", "it answers"),
+            Self::Authority => ("authority", "it serves the zone with authority"),
+            Self::Identity => ("identity", "its name and router are the operator's"),
+            Self::Content => ("content", "its SOA and NS are those of the others"),
+            Self::Answers => ("answers", "so are its answers to other names"),
+            Self::Signatures => ("signatures", "they lead to the trust anchor"),
+            Self::Path => ("path", "nothing near the vantage point answers for it"),
+            Self::Freshness => ("freshness", "its serial is current"),
+            Self::Listing => ("listing", "the operator's list has it"),
+            Self::Scope => ("scope", "if it is local, it stays local"),
+            Self::Route => ("route", "the service's BGP routes are the operator's"),
+        }
+    }
+}
+
+/// What one check made of one sighting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Mark {
+    /// An earlier check has explained the sighting.
+    Skipped,
+    /// The evidence that the check needs is missing.
+    Unchecked(&'static str),
+    Pass(&'static str),
+    /// Something is odd, but may be honest. That other sightings passed does not settle it.
+    Doubt(&'static str),
+    Accepted,
+    /// With an index into the service's findings.
+    Fail(usize),
+}
+
+pub(super) type Marks = [Mark; Check::ALL.len()];
+
+impl Mark {
+    pub(super) fn weight(self) -> u8 {
+        match self {
+            Self::Skipped => 0,
+            Self::Unchecked(_) => 1,
+            Self::Pass(_) => 2,
+            Self::Doubt(_) => 3,
+            Self::Accepted => 4,
+            Self::Fail(_) => 5,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Outcome {
+    Pass,
+    Fail,
+    Unchecked,
+}
+
+impl Outcome {
+    pub(crate) fn name(self) -> &'static str {
+        ["pass", "fail", "unchecked"][self as usize]
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) enum CheckResult {
+    Pass(&'static str),
+    /// With the finding's first line of evidence.
+    Fail(Arc<str>),
+    Unchecked(&'static str),
+}
+
+impl CheckResult {
+    pub(crate) fn outcome(&self) -> Outcome {
+        match self {
+            Self::Pass(_) => Outcome::Pass,
+            Self::Fail(_) => Outcome::Fail,
+            Self::Unchecked(_) => Outcome::Unchecked,
+        }
+    }
+
+    pub(crate) fn reason(&self) -> &str {
+        match self {
+            Self::Pass(reason) | Self::Unchecked(reason) => reason,
+            Self::Fail(reason) => reason,
+        }
+    }
+}

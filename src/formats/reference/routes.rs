@@ -1,0 +1,225 @@
+//! BGP routes: MRT tables and update files (RFC 6396), and saved replies of RIPEstat's looking glass.
+//!
+//! Only the routes that cover a service are kept, so memory does not grow with the file.
+
+use std::io::{BufRead, Read};
+use std::net::IpAddr;
+use std::path::PathBuf;
+
+use bgpkit_parser::models::{AsPathSegment, ElemType};
+use bgpkit_parser::{BgpElem, Elementor, parse_mrt_record};
+use ipnet::IpNet;
+use serde_json::Value;
+use tracing::debug;
+
+use crate::io::source::{self, Source};
+use crate::io::{InputError, Skipped, cells, cut_off};
+use crate::model::{Asn, RouteTable, Time, covers_any};
+
+const EXPECTED: &str = "an MRT table or update file, or a reply of RIPEstat's looking-glass";
+
+const HEADER_BYTES: usize = 12;
+
+/// A prefix with a thousand peers takes under 100 kB.
+const MAX_RECORD_BYTES: usize = 16 << 20;
+
+const TABLE_DUMP: u16 = 12;
+const TABLE_DUMP_V2: u16 = 13;
+const BGP4MP: u16 = 16;
+const BGP4MP_ET: u16 = 17;
+const PEER_INDEX_TABLE: u16 = 1;
+
+/// Reads the routes that cover any of the sorted `services`. Files are taken in the order given.
+pub(crate) fn read(
+    paths: &[PathBuf],
+    services: &[IpAddr],
+) -> Result<(RouteTable, Skipped), InputError> {
+    let mut reader = Reader {
+        services,
+        table: RouteTable::default(),
+        skipped: Skipped::default(),
+    };
+    for path in paths {
+        for file in source::files_of(path)? {
+            reader.read(Source::open_binary(&file)?)?;
+        }
+    }
+    Ok((reader.table, reader.skipped))
+}
+
+struct Reader<'a> {
+    services: &'a [IpAddr],
+    table: RouteTable,
+    skipped: Skipped,
+}
+
+struct Header {
+    time: Time,
+    kind: u16,
+    subtype: u16,
+    length: usize,
+}
+
+impl Header {
+    /// `None` unless this looks like the start of a record of a type that RFC 6396 defines.
+    fn parse(bytes: &[u8]) -> Option<Self> {
+        let header = Self {
+            time: Time(u32::from_be_bytes(*bytes.first_chunk()?)),
+            kind: u16::from_be_bytes(*bytes.get(4..)?.first_chunk()?),
+            subtype: u16::from_be_bytes(*bytes.get(6..)?.first_chunk()?),
+            length: u32::from_be_bytes(*bytes.get(8..)?.first_chunk()?) as usize,
+        };
+        let is_defined = matches!(header.kind, 11..=13 | 16 | 17 | 32 | 33 | 48 | 49);
+        (is_defined && header.length <= MAX_RECORD_BYTES).then_some(header)
+    }
+}
+
+impl Reader<'_> {
+    fn read(&mut self, source: Source) -> Result<(), InputError> {
+        let name = source.name.clone();
+        if Header::parse(source.head()).is_some() {
+            debug!("{name}: MRT");
+            return self.read_mrt(&name, source.into_reader());
+        }
+        let source = source.decoded()?;
+        let unexpected = source.unexpected(EXPECTED);
+        if !source.is_json() {
+            return Err(unexpected);
+        }
+        let text = source.into_text()?;
+        // One reply is about one address, so people join several with `cat`.
+        for reply in serde_json::Deserializer::from_str(&text).into_iter::<Value>() {
+            let reply = reply.map_err(|error| InputError::at(&name, error.line() as u64, error))?;
+            let Some(collectors) = reply["data"]["rrcs"].as_array() else {
+                return Err(unexpected);
+            };
+            for peer in collectors
+                .iter()
+                .filter_map(|collector| collector["peers"].as_array())
+                .flatten()
+            {
+                if self.add_looking_glass_route(peer).is_none() {
+                    self.skipped.add(InputError::new(
+                        &name,
+                        "a route lacks its prefix, peer or AS path",
+                    ));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn add_looking_glass_route(&mut self, route: &Value) -> Option<()> {
+        let prefix = cells::prefix(route["prefix"].as_str()?).ok()?;
+        let address = cells::address(route["peer"].as_str()?).ok()?;
+        let mut path = route["as_path"].as_str()?.split_whitespace();
+        let peer = cells::asn(path.clone().next()?).ok()?;
+        // An AS set is written in braces, and is no origin.
+        let origin = cells::asn(path.next_back()?).ok();
+        let time = route["latest_time"]
+            .as_str()
+            .and_then(|time| cells::time(time).ok());
+        if covers_any(prefix, self.services) {
+            self.table.announce(prefix, origin, (address, peer), time);
+        }
+        Some(())
+    }
+
+    fn read_mrt(&mut self, name: &str, mut input: impl BufRead) -> Result<(), InputError> {
+        let mut elementor = Elementor::new();
+        let mut record = Vec::new();
+        for number in 1u64.. {
+            let at = |cause: &dyn std::fmt::Display| {
+                InputError::new(name, format!("record {number}: {cause}"))
+            };
+            let header = match read_record(&mut input, &mut record) {
+                Ok(Some(header)) => header,
+                Ok(None) => break,
+                Err(cause) if number == 1 => return Err(at(&cause)),
+                Err(cause) => {
+                    self.skipped
+                        .add(at(&format!("{cause}; the routes before it are used")));
+                    break;
+                }
+            };
+            if !self.may_concern_a_service(&header, &record[HEADER_BYTES..]) {
+                continue;
+            }
+            let is_table_entry = header.kind == TABLE_DUMP_V2 && header.subtype != PEER_INDEX_TABLE;
+            match parse_mrt_record(&mut &record[..]) {
+                Ok(parsed) => {
+                    let elements = elementor.record_to_elems(parsed);
+                    if elements.is_empty() && is_table_entry {
+                        self.skipped
+                            .add(at(&"its routes name no peer of the peer table"));
+                    }
+                    elements
+                        .iter()
+                        .for_each(|element| self.add(element, header.time));
+                }
+                Err(error) => self.skipped.add(at(&error.error)),
+            }
+        }
+        Ok(())
+    }
+
+    /// A table's record starts with its prefix, so nearly all of a table can be passed over unparsed.
+    fn may_concern_a_service(&self, header: &Header, body: &[u8]) -> bool {
+        let prefix = |is_ipv6: bool, length: Option<&u8>, bytes: Option<&[u8]>| {
+            let mut address = [0; 16];
+            let used = usize::from(*length?).div_ceil(8);
+            address
+                .get_mut(..used)?
+                .copy_from_slice(bytes?.get(..used)?);
+            let address = if is_ipv6 {
+                IpAddr::from(address)
+            } else {
+                IpAddr::from(*address.first_chunk::<4>()?)
+            };
+            IpNet::new(address, *length?).ok()
+        };
+        let prefix = match (header.kind, header.subtype) {
+            (BGP4MP | BGP4MP_ET, _) | (TABLE_DUMP_V2, PEER_INDEX_TABLE) => return true,
+            // Unicast routes, without and with a path id (RFC 8050).
+            (TABLE_DUMP_V2, 2 | 8) => prefix(false, body.get(4), body.get(5..)),
+            (TABLE_DUMP_V2, 4 | 10) => prefix(true, body.get(4), body.get(5..)),
+            (TABLE_DUMP, 1) => prefix(false, body.get(8), body.get(4..)),
+            (TABLE_DUMP, 2) => prefix(true, body.get(20), body.get(4..)),
+            _ => return false,
+        };
+        prefix.is_none_or(|prefix| covers_any(prefix, self.services))
+    }
+
+    fn add(&mut self, element: &BgpElem, time: Time) {
+        let prefix = element.prefix.prefix;
+        if !covers_any(prefix, self.services) {
+            return;
+        }
+        let peer = (element.peer_ip, Asn(element.peer_asn.into()));
+        let mut segments = element.as_path.iter().flat_map(|path| path.iter_segments());
+        let origin = match segments.next_back() {
+            Some(AsPathSegment::AsSequence(path)) => path.last().map(|&asn| Asn(asn.into())),
+            Some(AsPathSegment::AsSet(_)) => None,
+            // The route comes from within the peer's own network.
+            _ => Some(peer.1),
+        };
+        match element.elem_type {
+            ElemType::WITHDRAW => self.table.withdraw(prefix, peer),
+            _ => self.table.announce(prefix, origin, peer, Some(time)),
+        }
+    }
+}
+
+/// Puts the next record, with its header, into `record`. Returns `None` at the end of the file.
+fn read_record(input: &mut impl BufRead, record: &mut Vec<u8>) -> Result<Option<Header>, String> {
+    let fail = |error| cut_off(&error);
+    if input.fill_buf().map_err(fail)?.is_empty() {
+        return Ok(None);
+    }
+    record.resize(HEADER_BYTES, 0);
+    Read::read_exact(input, record).map_err(fail)?;
+    let header = Header::parse(record).ok_or("this is no MRT record")?;
+    record.resize(HEADER_BYTES + header.length, 0);
+    Read::read_exact(input, &mut record[HEADER_BYTES..]).map_err(fail)?;
+    Ok(Some(header))
+}

@@ -1,0 +1,165 @@
+//! The results of the checks: summed by check, spelled out by node, and on a map.
+
+use std::collections::BTreeMap;
+
+use crate::audit::{Audit, Check, NodeResult, Outcome, ServiceResult};
+use crate::render::map::{Map, Site};
+use crate::render::{Cell, Part, Table};
+
+/// A page with more rows is slow to open. The JSON has them all.
+const MAX_ROWS: usize = 1000;
+
+/// For each check, how many nodes passed and failed, and why the others could not be checked.
+pub(super) fn summary(audit: &Audit) -> Vec<Part> {
+    let row = |check: Check| {
+        let results = || {
+            audit
+                .seen_rows()
+                .map(|(_, node)| &node.results[check as usize])
+        };
+        let count = |outcome| {
+            Cell::count(
+                results()
+                    .filter(|result| result.outcome() == outcome)
+                    .count(),
+            )
+        };
+        let mut reasons: BTreeMap<&str, usize> = BTreeMap::new();
+        for result in results().filter(|result| result.outcome() == Outcome::Unchecked) {
+            *reasons.entry(result.reason()).or_default() += 1;
+        }
+        let commonest = reasons
+            .into_iter()
+            .max_by_key(|&(_, count)| count)
+            .map(|(reason, _)| reason);
+        vec![
+            Cell::text(check.name()),
+            count(Outcome::Pass),
+            count(Outcome::Fail),
+            count(Outcome::Unchecked),
+            Cell::maybe(commonest),
+        ]
+    };
+    let mut table = Table::new(
+        &["check", "pass", "fail", "unchecked", "mostly because"],
+        Check::ALL.map(row),
+    );
+    table.is_short = true;
+    vec![
+        Part::heading("What was checked, in nodes"),
+        Part::Table(table),
+    ]
+}
+
+fn label(node: &NodeResult) -> &str {
+    node.name.as_deref().unwrap_or("(in no node)")
+}
+
+pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
+    let mut rows = Vec::from_iter(audit.seen_rows());
+    rows.sort_by_key(|(_, node)| std::cmp::Reverse(node.worst.map(|(severity, _)| severity)));
+    let is_cut = rows.len() > MAX_ROWS;
+    rows.truncate(MAX_ROWS);
+    // A check that could be made for no node would only fill a column with question marks.
+    let was_made = |check: &Check| {
+        rows.iter()
+            .any(|(_, node)| node.results[*check as usize].outcome() != Outcome::Unchecked)
+    };
+    let checks = Vec::from_iter(Check::ALL.into_iter().filter(was_made));
+    let cells = |(service, node): &(&ServiceResult, &NodeResult)| {
+        let address = (audit.services.len() > 1).then_some(service.address);
+        let results = checks.iter().map(|&check| {
+            Cell::text(["pass", "FAIL", "?"][node.results[check as usize].outcome() as usize])
+        });
+        [
+            Cell::text(label(node)),
+            Cell::maybe(address),
+            Cell::count(node.vantage_points),
+        ]
+        .into_iter()
+        .chain(results)
+        .collect()
+    };
+    let columns = Vec::from_iter(
+        ["node", "service", "seen from"]
+            .into_iter()
+            .chain(checks.iter().map(|check| check.name())),
+    );
+    let mut table = Table::new(&columns, rows.iter().map(cells));
+    for (row, (_, node)) in table.rows.iter_mut().zip(&rows) {
+        let line = |check: Check| {
+            let result = &node.results[check as usize];
+            format!(
+                "{}, {}: {}",
+                check.name(),
+                result.outcome().name(),
+                result.reason()
+            )
+        };
+        row.detail = vec![Part::Points(Check::ALL.map(line).into())];
+    }
+    let meanings = checks
+        .iter()
+        .map(|check| format!("{}: {}", check.name(), check.describe().1));
+    let mut parts = vec![Part::heading("Every node and check"), Part::Table(table)];
+    parts.extend(is_cut.then(|| {
+        Part::Text(format!(
+            "Only the {MAX_ROWS} gravest rows are here; --json has them all."
+        ))
+    }));
+    parts.push(Part::Text(format!(
+        "A question mark means unchecked. A pass means, for {}.",
+        Vec::from_iter(meanings).join("; ")
+    )));
+    parts
+}
+
+/// The nodes that have a place, with a cross for each that has a finding.
+pub(crate) fn health_map<'a>(
+    services: impl IntoIterator<Item = &'a ServiceResult>,
+) -> Option<Part> {
+    let mut map = Map {
+        id: "health".to_owned(),
+        legend: [
+            "node with no finding",
+            "placed roughly",
+            "its vantage points",
+            "vantage point with no answer",
+            "node with a finding",
+        ],
+        ..Map::default()
+    };
+    for service in services {
+        let mut dots = vec![Vec::new(); service.nodes.len()];
+        for (point, position) in service
+            .points
+            .iter()
+            .filter_map(|point| Some((point, point.position?)))
+        {
+            if point.answered == Some(false) {
+                map.grey_dots.push(position)
+            } else {
+                dots[point.node].push(position)
+            }
+        }
+        for (node, dots) in service.nodes.iter().zip(dots) {
+            let Some(place) = node.place.as_ref().filter(|place| place.is_sharp()) else {
+                continue;
+            };
+            match node.worst {
+                Some((_, kind)) => map
+                    .crosses
+                    .push((format!("{}: {}", label(node), kind.name()), place.position)),
+                None => map.sites.push(Site {
+                    label: label(node).to_owned(),
+                    description: format!("{} of {}", label(node), service.address),
+                    anchor: String::new(),
+                    position: Some(place.position),
+                    is_vague: place.uncertainty_km > crate::model::METRO_KM,
+                    dots,
+                }),
+            }
+        }
+    }
+    (!map.is_empty() && map.sites.len() <= MAX_ROWS).then(|| Part::Drawing(map.draw()))
+}
