@@ -82,7 +82,10 @@ fn main() {
         sets::by_times("k").1
     );
 
-    println!("Impossible members of Google's nodes: {:.1}%", 100.0 * sets::impossible_members_of_google());
+    println!(
+        "Impossible members of Google's nodes: {:.1}%",
+        100.0 * sets::impossible_members_of_google()
+    );
 
     // The tests use the seeds below 1,000.
     let result = worlds::calibrate(1000..1200);
@@ -95,7 +98,13 @@ fn main() {
     );
 
     println!("\n| operator | nodes | found | bounds | exact |\n|---|--:|--:|--:|--:|");
-    for sets::Operator { name, true_nodes, counts, exact } in sets::operators() {
+    for sets::Operator {
+        name,
+        true_nodes,
+        counts,
+        exact,
+    } in sets::operators()
+    {
         let [low, count, high] = counts;
         println!("| {name} | {true_nodes} | {count} | {low} to {high} | {exact} |");
     }

@@ -141,7 +141,9 @@ mod tests {
                 let moved = count();
                 MOVED.set(None);
                 if 20 * moved.abs_diff(usual) > usual {
-                    changes.push(format!("{set}: {usual} becomes {moved} at {factor} times {threshold:?}"));
+                    changes.push(format!(
+                        "{set}: {usual} becomes {moved} at {factor} times {threshold:?}"
+                    ));
                 }
             }
         }

@@ -27,23 +27,24 @@ mod routes;
 mod scope;
 mod signatures;
 mod strangers;
+pub(crate) mod tracking;
 mod validator;
 mod zones;
 
 use std::net::IpAddr;
 
-pub(crate) use self::check::{Check, CheckResult, Outcome};
+pub(crate) use self::check::{Check, Outcome};
 use self::context::ServiceAudit;
 pub(crate) use self::finding::{Finding, Kind, Severity};
 pub(crate) use self::grid::{NodeResult, ServiceResult};
 pub(crate) use self::learning::Trust;
 use self::reachability::Reach;
 pub(crate) use self::reference::{Acceptance, Reference};
-pub(crate) use self::routes::{RouteRow, Routing};
+pub(crate) use self::routes::RouteRow;
 use self::validator::Validator;
 use self::zones::Zones;
 use crate::discovery::{Analysis, Method};
-use crate::model::{Anchor, Truth};
+use crate::model::{Anchor, Routing, Truth};
 
 /// With NOTIFY an update takes seconds. Without, it waits for the SOA's refresh: half an hour at the root.
 pub(crate) const DEFAULT_UPDATE_TIME: u32 = 3600;
@@ -78,6 +79,18 @@ impl Audit {
             .services
             .binary_search_by_key(&address, |service| service.address);
         index.ok().map(|index| &self.services[index])
+    }
+
+    /// How many checks could be made, and how many there are, for the nodes that were seen.
+    pub(crate) fn coverage(&self) -> (usize, usize) {
+        let nodes = self.services.iter().flat_map(|service| &service.nodes);
+        let results = nodes
+            .filter(|node| node.vantage_points > 0)
+            .flat_map(|node| &node.results);
+        let made = results
+            .clone()
+            .filter(|result| result.outcome() != Outcome::Unchecked);
+        (made.count(), results.count())
     }
 
     /// Whether no probe reached any service and none is known to have failed, so that nothing was checked.

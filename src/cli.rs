@@ -15,6 +15,7 @@ mod logging;
 mod lookup;
 mod manual;
 mod measure;
+mod monitor;
 mod nodes;
 mod output;
 mod probe;
@@ -26,16 +27,16 @@ mod traffic;
 mod vantage;
 
 use std::io::{self, Write};
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Context;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
-use crate::io::source::Source;
-use crate::model::Endpoint;
+use crate::io::runtime;
+use crate::io::setting::{parse_duration, parse_interval, parse_resolver, read_secret};
 use crate::render::visible;
 
 /// Wrong usage, or an input that could not be read.
@@ -66,6 +67,7 @@ enum Command {
     Probe(probe::Arguments),
     Nodes(nodes::Arguments),
     Audit(audit::Arguments),
+    Monitor(monitor::Arguments),
     Diff(diff::Arguments),
     Targets(targets::Arguments),
     Survey(survey::Arguments),
@@ -88,6 +90,7 @@ impl Command {
     fn is_daemon(&self) -> bool {
         match self {
             Self::Agent(_) => true,
+            Self::Monitor(arguments) => arguments.is_daemon(),
             Self::Traffic(arguments) => arguments.is_daemon(),
             _ => false,
         }
@@ -119,6 +122,7 @@ fn dispatch(arguments: Arguments) -> anyhow::Result<ExitCode> {
         Command::Probe(arguments) => probe::run(&arguments),
         Command::Nodes(arguments) => nodes::run(&arguments),
         Command::Audit(arguments) => audit::run(&arguments),
+        Command::Monitor(arguments) => monitor::run(&arguments),
         Command::Diff(arguments) => diff::run(&arguments),
         Command::Targets(arguments) => targets::run(&arguments),
         Command::Survey(arguments) => survey::run(&arguments),
@@ -170,37 +174,9 @@ impl From<&str> for NamedPath {
     }
 }
 
-/// Seconds, or numbers with units, such as `1.5h` or `1h30m`.
-fn parse_duration(text: &str) -> Result<Duration, String> {
-    let duration = match text.parse() {
-        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
-        // humantime wants a digit before the decimal point.
-        Err(_) if text.starts_with('.') => humantime::parse_duration(&format!("0{text}")).ok(),
-        Err(_) => humantime::parse_duration(text).ok(),
-    };
-    duration
-        .filter(|duration| duration.as_secs() <= u32::MAX.into())
-        .ok_or_else(|| "expected a duration such as 2s, 30m or 6h".to_owned())
-}
-
-fn parse_resolver(text: &str) -> Result<SocketAddr, String> {
-    let endpoint: Endpoint = text.parse()?;
-    let address = endpoint
-        .address()
-        .ok_or("expected an address, not a name")?;
-    Ok(SocketAddr::new(address, endpoint.port.unwrap_or(53)))
-}
-
 /// For `audit` and `diff`.
 fn exit_code(found_something: bool) -> ExitCode {
     ExitCode::from(u8::from(found_something))
-}
-
-/// A duration in whole seconds, at least one.
-fn parse_interval(text: &str) -> Result<u32, String> {
-    Some(parse_duration(text)?.as_secs() as u32)
-        .filter(|&seconds| seconds > 0)
-        .ok_or_else(|| "expected a second or more".to_owned())
 }
 
 async fn interrupted() -> anyhow::Result<()> {
@@ -221,23 +197,6 @@ async fn interrupted() -> anyhow::Result<()> {
     Ok(())
 }
 
-fn runtime() -> io::Result<tokio::runtime::Runtime> {
-    tokio::runtime::Builder::new_current_thread()
-        .enable_all()
-        .build()
-}
-
-/// A secret is never an argument, since other users can read those.
-fn read_secret(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<String>> {
-    let text = match file {
-        Some(file) => Some(Source::open(file)?.into_text()?),
-        None => std::env::var(variable).ok(),
-    };
-    Ok(text
-        .map(|text| text.trim().to_owned())
-        .filter(|secret| !secret.is_empty()))
-}
-
 /// A folder of ours where the XDG specification keeps state.
 fn state_folder(name: &str) -> anyhow::Result<PathBuf> {
     let set = std::env::var_os("XDG_STATE_HOME")
@@ -248,4 +207,22 @@ fn state_folder(name: &str) -> anyhow::Result<PathBuf> {
         .context("there is no home folder; set XDG_STATE_HOME")?
         .join("anyscope")
         .join(name))
+}
+
+/// Returns a flag that Ctrl-C or SIGTERM sets.
+///
+/// A second signal ends the process, in case it is stuck reading a pipe.
+fn stop_flag() -> anyhow::Result<Arc<AtomicBool>> {
+    let flag = Arc::new(AtomicBool::new(false));
+    let runtime = runtime()?;
+    let shared = Arc::clone(&flag);
+    std::thread::spawn(move || {
+        if runtime.block_on(interrupted()).is_ok() {
+            shared.store(true, Ordering::Relaxed);
+            if runtime.block_on(interrupted()).is_ok() {
+                std::process::exit(EXIT_INTERRUPTED.into());
+            }
+        }
+    });
+    Ok(flag)
 }

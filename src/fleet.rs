@@ -25,7 +25,7 @@ pub(crate) use broker::{Broker, BrokerAccess};
 pub(crate) use coordinator::{add_schedule, agents, cancel_schedule, connect, runs, schedules};
 pub(crate) use message::parse_name;
 pub(crate) use policy::Policy;
-pub(crate) use progress::Progress;
+pub(crate) use progress::{NoProgress, Progress};
 pub(crate) use round::{RoundEnd, RoundOptions, run_round};
 pub(crate) use run::{EstimatedTask, RunOptions, fetch_results, run_tasks, select_runs};
 pub(crate) use spool::Spool;

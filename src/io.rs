@@ -7,8 +7,10 @@ pub(crate) mod clock;
 mod compressor;
 mod error;
 pub(crate) mod json_stream;
+pub(crate) mod keys;
 mod line_ends;
 pub(crate) mod parallel;
+pub(crate) mod setting;
 pub(crate) mod sink;
 pub(crate) mod source;
 pub(crate) mod state;
@@ -18,3 +20,10 @@ pub(crate) mod yaml;
 
 pub use error::InputError;
 pub(crate) use error::{Skipped, cut_off};
+
+/// A runtime for sockets and timers, on the calling thread.
+pub(crate) fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    tokio::runtime::Builder::new_current_thread()
+        .enable_all()
+        .build()
+}

@@ -41,7 +41,7 @@ pub(crate) use place::{Disc, Exchange, Exchanges, Gazetteer, Landmark, METRO_KM,
 pub(crate) use round_trips::{
     Client, ClientIndex, Destination, RoundTrip, RoundTrips, SERVICE, Scope,
 };
-pub(crate) use routing::{Announcement, RouteTable, Validity, Vrp, covers_any};
+pub(crate) use routing::{Announcement, RouteTable, Routing, Validity, Vrp, covers_any};
 pub(crate) use rule::{Reading, Rule};
 pub(crate) use statistics::{Quantiles, Spread, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};

@@ -39,8 +39,10 @@ pub(crate) use cost::Cost;
 #[cfg(target_os = "linux")]
 pub(crate) use engine::run;
 pub(crate) use listen::Listener;
-pub(crate) use plan::{Job, MAX_ATTEMPTS, MAX_CHECKS, MAX_FLOWS, Plan, RATES, Settings};
-pub(crate) use resolve::{LOOKUPS_AT_ONCE, Resolver};
+pub(crate) use plan::{
+    DEFAULT_ATTEMPTS, DEFAULT_FLOWS, DEFAULT_RATE, DEFAULT_TARGET_RATE, Job, MAX_ATTEMPTS,
+    MAX_CHECKS, MAX_FLOWS, Plan, RATES, Settings, Unresolved,
+};
 pub(crate) use sweep::{Pings, Sweeper};
 
 /// No holder of these locks can leave the value half changed.

@@ -2,10 +2,11 @@
 
 pub(crate) mod chart;
 mod csv;
-mod html;
+pub(crate) mod html;
 mod json;
 pub(crate) mod map;
 pub(crate) mod page;
+pub(crate) mod prometheus;
 pub(crate) mod terminal;
 
 use serde_json::Value;

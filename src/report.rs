@@ -5,6 +5,7 @@ pub(crate) mod catchment;
 mod diff;
 pub(crate) mod efficiency;
 pub(crate) mod listing;
+pub(crate) mod monitor;
 pub(crate) mod nodes;
 pub(crate) mod survey;
 pub(crate) mod targets;

@@ -138,7 +138,7 @@ impl Client {
                     let pause = asked
                         .unwrap_or(FIRST_PAUSE * (1 << failures))
                         .min(LONGEST_PAUSE);
-                    warn!("{error}; trying may_repeat in {:.1} s", pause.as_secs_f64());
+                    warn!("{error}; trying again in {:.1} s", pause.as_secs_f64());
                     thread::sleep(pause);
                 }
                 result => return result,

@@ -106,6 +106,7 @@ impl<'a> Fetcher<'a> {
         if let Some(kind) = built_in {
             let (key, expected) = match kind {
                 BuiltIn::HostnameBind => ("query_argument", "hostname.bind"),
+                BuiltIn::Soa => ("query_type", "SOA"),
                 BuiltIn::Traceroute => ("type", "traceroute"),
             };
             if let Some(found) = details[key]

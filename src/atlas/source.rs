@@ -10,6 +10,7 @@ use super::ledger::Ledger;
 const LETTER_OFFSETS: [u64; 13] = [9, 10, 11, 12, 13, 4, 14, 15, 5, 16, 1, 8, 6];
 const HOSTNAME_BIND_BASE: u64 = 10_300;
 const TRACEROUTE_BASE: u64 = 5000;
+const SOA_BASE: u64 = 10_000;
 
 /// The id of an IPv6 measurement is this much higher than that of its IPv4 twin.
 const IPV6_STEP: u64 = 1000;
@@ -45,10 +46,16 @@ pub(crate) struct RootLetter {
 }
 
 impl RootLetter {
+    /// The measurement that shows the letter's serial.
+    pub(crate) fn soa(self, ipv6: bool) -> u64 {
+        self.measurement(BuiltIn::Soa, ipv6)
+    }
+
     fn measurement(self, kind: BuiltIn, ipv6: bool) -> u64 {
         let base = match kind {
             BuiltIn::HostnameBind => HOSTNAME_BIND_BASE,
             BuiltIn::Traceroute => TRACEROUTE_BASE,
+            BuiltIn::Soa => SOA_BASE,
         };
         base + self.offset + if ipv6 { IPV6_STEP } else { 0 }
     }
@@ -59,10 +66,11 @@ impl RootLetter {
 pub(super) enum BuiltIn {
     HostnameBind,
     Traceroute,
+    Soa,
 }
 
 impl BuiltIn {
-    const ALL: [Self; 2] = [Self::HostnameBind, Self::Traceroute];
+    const ALL: [Self; 3] = [Self::HostnameBind, Self::Traceroute, Self::Soa];
 
     /// The kind of built-in measurement that has this id, if any has.
     pub(super) fn with_id(id: u64) -> Option<Self> {
@@ -86,7 +94,10 @@ pub(crate) fn measurement_ids(
         match source {
             ResultSource::Measurement(id) => ids.push(*id),
             ResultSource::RootLetter(letter) => {
-                ids.extend(BuiltIn::ALL.map(|kind| letter.measurement(kind, ipv6)));
+                ids.extend(
+                    [BuiltIn::HostnameBind, BuiltIn::Traceroute]
+                        .map(|kind| letter.measurement(kind, ipv6)),
+                );
             }
             ResultSource::Run(name) => {
                 let runs = open_ledger()?.runs()?;

@@ -297,7 +297,11 @@ fn compare_with_baseline(audit: &mut ServiceAudit<'_>, answer: &Answer, members:
                 .is_some_and(|serial| audit.known.first_seen(&zone.name, serial).is_some())
         });
     let is_new_kind = has_data(answer) && !earlier.has_data && same_serial;
-    if is_new_kind || suspicion(audit, members, &[]).is_some() && !answer.records.is_empty() {
+    let has_lost_its_name = audit
+        .sightings(members)
+        .all(|sighting| sighting.is_anonymous() && audit.reached_a_named_node_before(sighting));
+    let is_new_source = has_lost_its_name || suspicion(audit, members, &[]).is_some();
+    if is_new_kind || is_new_source && !answer.records.is_empty() {
         let line = format!(
             "for {} it gives {}, where the earlier run got {}",
             answer.question,

@@ -76,7 +76,10 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
         }
     }
     let mut scattered = Asked::default();
-    for (node, asked) in by_node.into_iter().filter(|(_, asked)| !asked.failed.is_empty()) {
+    for (node, asked) in by_node
+        .into_iter()
+        .filter(|(_, asked)| !asked.failed.is_empty())
+    {
         if is_lame(audit, node.as_deref(), &asked) {
             report_lame(audit, node.as_deref(), asked);
         } else if asked.has_error {
@@ -169,16 +172,34 @@ fn report_lame(audit: &mut ServiceAudit<'_>, node: Option<&str>, asked: Asked) {
     let failing = audit.count_points(&asked.failed);
     let all = audit.count_points(&[&asked.failed[..], &asked.served].concat());
     let mut evidence = Vec::from_iter(asked.evidence);
-    evidence.push(format!("{failing} of the {} that asked it saw this", plural(all, "vantage point")));
-    audit.report(Kind::Lame, Check::Authority, node.unwrap_or_default(), &asked.failed, evidence);
+    evidence.push(format!(
+        "{failing} of the {} that asked it saw this",
+        plural(all, "vantage point")
+    ));
+    audit.report(
+        Kind::Lame,
+        Check::Authority,
+        node.unwrap_or_default(),
+        &asked.failed,
+        evidence,
+    );
 }
 
 fn report_interceptions(audit: &mut ServiceAudit<'_>, asked: Asked) {
     let mut evidence = Vec::from_iter(asked.evidence);
     evidence.push("other vantage points are served, so something on this path answers".to_owned());
     let sightings = &audit.service.sightings;
-    for own in asked.failed.chunk_by(|&a, &b| sightings[a].point == sightings[b].point) {
+    for own in asked
+        .failed
+        .chunk_by(|&a, &b| sightings[a].point == sightings[b].point)
+    {
         let point = audit.service.vantage_point(audit.sighting(own[0]));
-        audit.report(Kind::Interception, Check::Authority, &point.0, own, evidence.clone());
+        audit.report(
+            Kind::Interception,
+            Check::Authority,
+            &point.0,
+            own,
+            evidence.clone(),
+        );
     }
 }

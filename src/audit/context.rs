@@ -109,7 +109,12 @@ impl<'a> ServiceAudit<'a> {
                 .filter(|&router| is_public(router))
                 .map(Block::of)
                 .collect(),
-            untraced_names: known.nodes.values().filter(|node| node.routers.is_empty()).flat_map(|node| node.identifiers.keys()).collect(),
+            untraced_names: known
+                .nodes
+                .values()
+                .filter(|node| node.routers.is_empty())
+                .flat_map(|node| node.identifiers.keys())
+                .collect(),
             entries,
             names: stable_names(discovery, known),
             strangers: vec![false; discovery.nodes.len()],
@@ -168,6 +173,13 @@ impl<'a> ServiceAudit<'a> {
         self.known.visits.get(self.service.vantage_point(sighting))
     }
 
+    pub(super) fn reached_a_named_node_before(&self, sighting: &Sighting<'_>) -> bool {
+        let node = self
+            .earlier_visit(sighting)
+            .and_then(|visit| self.known.nodes.get(visit.node.as_ref()?));
+        node.is_some_and(|node| !node.identifiers.is_empty())
+    }
+
     pub(super) fn is_behind_listed_router(&self, sighting: &Sighting<'_>) -> bool {
         let is_listed = |router| {
             self.listed_routers
@@ -190,7 +202,12 @@ impl<'a> ServiceAudit<'a> {
             let is_known = |&router: &IpAddr| self.known_blocks.contains(&Block::of(router));
             let is_known = routers.iter().any(is_known);
             // The earlier run may have lost this node's traces to a rate limit.
-            let was_untraced = || sighting.identifiers.iter().any(|name| self.untraced_names.contains(name));
+            let was_untraced = || {
+                sighting
+                    .identifiers
+                    .iter()
+                    .any(|name| self.untraced_names.contains(name))
+            };
             (is_known || !self.known_blocks.is_empty() && !was_untraced()).then_some(is_known)
         }
     }

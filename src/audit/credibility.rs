@@ -71,14 +71,20 @@ pub(super) fn has_copied_name(audit: &ServiceAudit<'_>, odd: &[usize], usual: &[
     let blocks_by_name = |members: &[usize]| {
         let mut blocks: BTreeMap<_, BTreeSet<Block>> = BTreeMap::new();
         for sighting in audit.sightings(members) {
-            for (name, block) in sighting.identifiers.iter().filter_map(|name| Some((name, block_of(sighting)?))) {
+            for (name, block) in sighting
+                .identifiers
+                .iter()
+                .filter_map(|name| Some((name, block_of(sighting)?)))
+            {
                 blocks.entry(name).or_default().insert(block);
             }
         }
         blocks
     };
     let (own, theirs) = (blocks_by_name(odd), blocks_by_name(&namesakes));
-    let is_elsewhere = own.iter().filter_map(|(name, blocks)| Some(theirs.get(name)?.is_disjoint(blocks)));
+    let is_elsewhere = own
+        .iter()
+        .filter_map(|(name, blocks)| Some(theirs.get(name)?.is_disjoint(blocks)));
     // Where all servers have one name, it tells none from another.
     let names_differ = audit
         .sightings(usual)

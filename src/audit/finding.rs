@@ -55,6 +55,20 @@ impl Severity {
 }
 
 impl Kind {
+    pub(crate) const ALL: [Self; 11] = [
+        Self::Hijack,
+        Self::Route,
+        Self::Outage,
+        Self::Masquerade,
+        Self::Lame,
+        Self::Stale,
+        Self::Leak,
+        Self::Blind,
+        Self::Interception,
+        Self::Unlisted,
+        Self::Unreachable,
+    ];
+
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::Hijack => "hijack",

@@ -102,8 +102,8 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>, zones: &Zones<'_>) {
         }
     }
     let here = versions(audit, &answers);
-    let has_peers =
-        BTreeSet::from_iter(answers.iter().map(|answer| audit.node_of[answer.index])).len() > 1;
+    let nodes = BTreeSet::from_iter(answers.iter().map(|answer| audit.node_of[answer.index])).len();
+    let has_peers = nodes > 1;
     let mut successors = BTreeMap::new();
     let mut found: BTreeMap<Option<usize>, Laggard> = BTreeMap::new();
     for &Dated {
@@ -139,6 +139,9 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>, zones: &Zones<'_>) {
                 "it has an older serial, but is not known to have lagged longer than an update takes",
             ),
             None if is_compared => Mark::Pass("no newer serial was seen"),
+            None if has_advanced(audit, lineage, version.serial) => {
+                Mark::Pass("its serial has advanced since the earlier run")
+            }
             None => Mark::Unchecked("no other node or address has a serial to compare it with"),
         };
         audit.mark(Check::Freshness, index, mark);
@@ -155,21 +158,17 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>, zones: &Zones<'_>) {
             laggard.expired.extend(expired);
         }
     }
-    report(audit, found, answers.len());
+    report(audit, found, nodes);
 }
 
-fn report(
-    audit: &mut ServiceAudit<'_>,
-    mut found: BTreeMap<Option<usize>, Laggard>,
-    answers: usize,
-) {
+fn has_advanced(audit: &ServiceAudit<'_>, (zone, _): Lineage<'_>, serial: Serial) -> bool {
+    let newest = audit.known.serials.iter().rfind(|known| known.zone == zone);
+    newest.is_some_and(|known| known.serial.precedes(serial))
+}
+
+fn report(audit: &mut ServiceAudit<'_>, mut found: BTreeMap<Option<usize>, Laggard>, nodes: usize) {
     // Where every node is stale, the cause is the address's source and not each node.
-    let is_whole_address = found.len() > 1
-        && found
-            .values()
-            .map(|laggard| laggard.members.len())
-            .sum::<usize>()
-            == answers;
+    let is_whole_address = found.len() > 1 && found.len() == nodes;
     if is_whole_address {
         let mut whole = Laggard::default();
         for laggard in std::mem::take(&mut found).into_values() {
@@ -218,9 +217,12 @@ fn describe_lag(own: Version, lag: u32, newer: Version) -> String {
         .elsewhere
         .map(|address| format!(" at {address}"))
         .unwrap_or_default();
-    let hours = f64::from(lag) / 3600.0;
+    let lag = match lag {
+        ..3600 => format!("{lag} s"),
+        _ => format!("{:.1} h", f64::from(lag) / 3600.0),
+    };
     format!(
-        "at {} it served serial {}, at least {hours:.1} h after {} existed{place}",
+        "at {} it served serial {}, at least {lag} after {} existed{place}",
         own.first_seen, own.serial.0, newer.serial.0
     )
 }

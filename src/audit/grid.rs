@@ -39,6 +39,7 @@ pub(crate) struct PointResult {
     pub(crate) rtt: Option<Rtt>,
     /// `None` if it sent no query.
     pub(crate) answered: Option<bool>,
+    pub(crate) asked_for_zone: bool,
     /// For each check, whether it passed with no doubt.
     pub(crate) passed: [bool; Check::ALL.len()],
 }
@@ -52,8 +53,6 @@ pub(crate) struct ServiceResult {
     pub(crate) points: Vec<PointResult>,
     /// The sightings that are in no node and in no finding, by the reason.
     pub(crate) remainder: BTreeMap<&'static str, usize>,
-    pub(crate) first_time: Option<Time>,
-    pub(crate) last_time: Option<Time>,
 }
 
 const NOT_REACHED: &str = "no vantage point reached it";
@@ -100,7 +99,6 @@ pub(super) fn sum_up(audit: &ServiceAudit<'_>) -> ServiceResult {
     {
         nodes.push(node_result(audit, Some(name), &[], &reasons));
     }
-    let times = sightings.iter().filter_map(|sighting| sighting.time);
     ServiceResult {
         address: audit.service.address,
         was_reached: (0..sightings.len()).any(|index| has_reached(audit, index)),
@@ -108,8 +106,6 @@ pub(super) fn sum_up(audit: &ServiceAudit<'_>) -> ServiceResult {
         nodes,
         points,
         remainder: remainder(audit),
-        first_time: times.clone().min(),
-        last_time: times.max(),
     }
 }
 
@@ -239,6 +235,10 @@ fn point_result(audit: &ServiceAudit<'_>, own: &[usize], node: usize) -> PointRe
         node,
         rtt: least_rtt(audit, own),
         answered: was_answered(audit, own),
+        asked_for_zone: audit
+            .sightings(own)
+            .filter_map(|sighting| sighting.dns)
+            .any(|dns| dns.zone.is_some() || dns.answers.is_some()),
         passed: Check::ALL.map(passed),
     }
 }

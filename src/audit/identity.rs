@@ -114,7 +114,9 @@ fn excuse(
         ));
     };
     let known_nodes = || audit.known.nodes.values();
-    let earlier = audit.earlier_visit(sighting).and_then(|visit| audit.known.nodes.get(visit.node.as_ref()?));
+    let earlier = audit
+        .earlier_visit(sighting)
+        .and_then(|visit| audit.known.nodes.get(visit.node.as_ref()?));
     let was_hidden = earlier.is_some_and(|node| node.is_hidden);
     let is_known = match entrance {
         Entrance::Public(router) if audit.knows_router(sighting).is_some() => {
@@ -139,7 +141,9 @@ fn excuse(
         return Some(Mark::Pass("it is behind a router of the operator's"));
     }
     if was_hidden && sighting.identifiers.is_empty() && audit.score.is_none() {
-        return Some(Mark::Doubt("it gave no identifier before either, and its router was not seen then"));
+        return Some(Mark::Doubt(
+            "it gave no identifier before either, and its router was not seen then",
+        ));
     }
     let node =
         audit.node_of[index].map(|node| (&audit.discovery.nodes[node], audit.strangers[node]));

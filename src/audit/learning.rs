@@ -92,7 +92,8 @@ fn learn_path(audit: &ServiceAudit<'_>, index: usize, lesson: &mut KnownService)
     let name = audit.node_of[index].map(|node| audit.names[node].clone());
     let entrance = Entrance::of(sighting);
     let is_hidden = sighting.is_anonymous()
-        && sighting.trace.is_some() && !matches!(entrance, Some(Entrance::Public(_) | Entrance::Adjacent));
+        && sighting.trace.is_some()
+        && !matches!(entrance, Some(Entrance::Public(_) | Entrance::Adjacent));
     if let Some(name) = name
         .clone()
         .or_else(|| is_hidden.then(|| "unnamed".to_owned()))
@@ -147,7 +148,9 @@ fn learn_answers(audit: &ServiceAudit<'_>, index: usize, lesson: &mut KnownServi
 
 /// The content that most vantage points saw under each serial, or where the serial is not known.
 fn editions(audit: &ServiceAudit<'_>, teachers: &[usize]) -> Vec<KnownEdition> {
-    let mut seen: BTreeMap<_, BTreeMap<&str, (BTreeSet<u32>, Option<u32>)>> = BTreeMap::new();
+    /// The vantage points that saw some content, and its highest TTL.
+    type Support = (BTreeSet<u32>, Option<u32>);
+    let mut seen: BTreeMap<_, BTreeMap<&str, Support>> = BTreeMap::new();
     for &index in teachers {
         let sighting = &audit.service.sightings[index];
         let Some(zone) = sighting.zone().filter(|zone| zone.authoritative) else {

@@ -95,6 +95,14 @@ impl Reference {
         for (address, lesson) in lessons.services {
             self.services.entry(address).or_default().absorb(lesson);
         }
+        let times = self.services.values().filter_map(|service| service.time);
+        if let Some(newest) = times.max() {
+            self.services.retain(|_, service| {
+                service
+                    .time
+                    .is_none_or(|time| newest.seconds_from(time) <= MEMORY)
+            });
+        }
     }
 }
 

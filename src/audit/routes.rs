@@ -12,16 +12,10 @@ use serde::Serialize;
 use super::check::{Check, Mark};
 use super::context::ServiceAudit;
 use super::finding::Kind;
-use crate::model::{Announcement, Asn, RouteTable, Time, Validity, Vrp, plural, some_of};
+use crate::model::{Announcement, Asn, RouteTable, Routing, Time, Validity, plural, some_of};
 
 /// One network may send a collector its internal routes, which go no further.
 const SEVERAL_PEER_NETWORKS: usize = 2;
-
-pub(crate) struct Routing {
-    pub(crate) routes: RouteTable,
-    pub(crate) baseline: RouteTable,
-    pub(crate) vrps: Option<Vec<Vrp>>,
-}
 
 /// One prefix that covers a service.
 #[derive(Serialize)]

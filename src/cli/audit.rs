@@ -1,6 +1,5 @@
 //! `anyscope audit`.
 
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -10,9 +9,10 @@ use anyhow::ensure;
 use super::input::InputFlags;
 use super::output::OutputFlags;
 use super::{exit_code, parse_duration, warn};
-use crate::audit::{DEFAULT_UPDATE_TIME, Reference, Routing, Severity, Standards, Trust, audit};
+use crate::audit::{DEFAULT_UPDATE_TIME, Reference, Severity, Standards, Trust, audit};
 use crate::discovery::Analysis;
-use crate::formats::reference::{routes, vrps, zone_file};
+use crate::formats::reference::{routes, zone_file};
+use crate::monitor::audit::read_reference;
 
 /// Check every node for outages, false or stale data, strangers, leaks and false routes.
 ///
@@ -33,6 +33,10 @@ pub(super) struct Arguments {
     /// The observations of an earlier run.
     #[arg(long, value_name = "FILE")]
     baseline: Vec<PathBuf>,
+
+    /// What `monitor` knew to be normal before a run, from the file beside the run's records.
+    #[arg(long, value_name = "FILE", conflicts_with = "baseline")]
+    reference: Option<PathBuf>,
 
     /// DS or DNSKEY records to validate the recorded signatures with.
     #[arg(long, value_name = "FILE")]
@@ -75,8 +79,18 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let truth = input.truth(&arguments.truth, &loaded.observations)?;
     let knowledge = input.knowledge();
     let analysis = Analysis::new(&loaded.observations, &knowledge);
-    let routing = read_routing(arguments, &Vec::from_iter(analysis.addresses()))?;
-    let mut reference = Reference::default();
+    let routing = routes::read_routing(
+        &arguments.routes,
+        &arguments.baseline_routes,
+        &arguments.vrps,
+        &Vec::from_iter(analysis.addresses()),
+    )?;
+    let mut reference = arguments
+        .reference
+        .as_deref()
+        .map(read_reference)
+        .transpose()?
+        .unwrap_or_default();
     let standards = Standards {
         truth: &truth,
         reference: &Reference::default(),
@@ -114,22 +128,4 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
             .iter()
             .any(|finding| finding.severity >= arguments.fail_on),
     ))
-}
-
-fn read_routing(arguments: &Arguments, services: &[IpAddr]) -> anyhow::Result<Option<Routing>> {
-    if arguments.routes.is_empty() {
-        return Ok(None);
-    }
-    let read = |paths| {
-        let (table, skipped) = routes::read(paths, services)?;
-        skipped.warnings().iter().for_each(warn);
-        anyhow::Ok(table)
-    };
-    Ok(Some(Routing {
-        routes: read(&arguments.routes)?,
-        baseline: read(&arguments.baseline_routes)?,
-        vrps: (!arguments.vrps.is_empty())
-            .then(|| vrps::read(&arguments.vrps, services))
-            .transpose()?,
-    }))
 }

@@ -1,6 +1,7 @@
 //! `anyscope demo`.
 
 mod catchment;
+mod monitor;
 mod nodes;
 mod traffic;
 
@@ -35,6 +36,8 @@ enum Topic {
     Catchment,
     /// Find latency problems in generated captures.
     Traffic,
+    /// Watch a generated week with an outage, a stale node and a hijack.
+    Monitor,
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
@@ -50,6 +53,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     match arguments.topic {
         Topic::Nodes => nodes::run(&folder)?,
         Topic::Catchment => catchment::run(&folder)?,
+        Topic::Monitor => monitor::run(&folder)?,
         Topic::Traffic => traffic::run(&folder)?,
     }
     Ok(ExitCode::SUCCESS)

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::ensure;
-use futures_util::StreamExt;
 use hickory_proto::rr::RecordType;
 
 use super::{parse_duration, parse_resolver, runtime, warn};
@@ -13,8 +12,9 @@ use crate::formats::observations::record::{TraceMethod, Transport};
 use crate::formats::reference::targets;
 use crate::formats::wire::dns::{Question, canonical_name};
 use crate::io::cells;
-use crate::model::{Endpoint, Host, Position, Prefixes, Target, plural};
-use crate::probe::{self, Job, LOOKUPS_AT_ONCE, Plan, Resolver, Settings};
+use crate::io::setting::{host_name, parse_position};
+use crate::model::{Endpoint, Position, Prefixes, Target, plural};
+use crate::probe::{self, Job, Plan, Settings, Unresolved};
 
 #[derive(clap::Args)]
 pub(super) struct TargetFlags {
@@ -66,9 +66,6 @@ impl ExcludeFlag {
     }
 }
 
-/// A name that has no address, its port, and why.
-pub(super) type Unresolved = (String, u16, String);
-
 impl TargetFlags {
     pub(super) fn is_empty(&self) -> bool {
         self.endpoints.is_empty() && self.targets.is_empty()
@@ -109,41 +106,13 @@ impl TargetFlags {
 
     /// Adds the names' addresses to the plan.
     pub(super) async fn resolve(&self, plan: &mut Plan) -> anyhow::Result<Vec<Unresolved>> {
-        let (names, mut failures) = (std::mem::take(&mut plan.names), Vec::new());
-        if names.is_empty() {
-            return Ok(failures);
-        }
-        let resolver = &Resolver::new(self.resolver)?;
-        let lookups = names
-            .into_iter()
-            .filter_map(|target| match target.endpoint.host.clone() {
-                Host::Name(name) => {
-                    Some(async move { (resolver.addresses(&name).await, name, target) })
-                }
-                Host::Address(..) => None,
-            });
-        let mut lookups = futures_util::stream::iter(lookups).buffered(LOOKUPS_AT_ONCE);
-        while let Some((result, name, mut target)) = lookups.next().await {
-            target.names.insert(0, name.clone());
-            for &address in result.iter().flatten() {
-                target.endpoint.host = Host::Address(address, None);
-                plan.add(target.clone());
-            }
-            failures.extend(result.err().map(|cause| {
-                (
-                    name,
-                    target.endpoint.port.unwrap_or(self.port),
-                    format!("cannot resolve: {cause}"),
-                )
-            }));
-        }
-        Ok(failures)
+        plan.resolve(self.resolver).await
     }
 
     /// The addresses, for others to probe. A name without one gets a warning.
     pub(super) fn resolved(&self) -> anyhow::Result<Vec<Job>> {
         let mut plan = self.plan()?;
-        for (name, _, cause) in runtime()?.block_on(self.resolve(&mut plan))? {
+        for Unresolved { name, cause, .. } in runtime()?.block_on(self.resolve(&mut plan))? {
             warn(format!("{name}: {cause}"));
         }
         if plan.excluded > 0 {
@@ -206,7 +175,7 @@ impl HereFlags {
 #[command(next_help_heading = "Probing")]
 pub(super) struct MethodFlags {
     /// Flows to each target. Load balancers may send each to another server.
-    #[arg(long, value_name = "N", default_value_t = 4, value_parser = clap::value_parser!(u16).range(1..=i64::from(probe::MAX_FLOWS)))]
+    #[arg(long, value_name = "N", default_value_t = probe::DEFAULT_FLOWS, value_parser = clap::value_parser!(u16).range(1..=i64::from(probe::MAX_FLOWS)))]
     flows: u16,
 
     /// How to trace. udp and icmp need CAP_NET_RAW, and take a flow of their own.
@@ -237,11 +206,11 @@ pub(super) struct MethodFlags {
     identity_type: IdentityType,
 
     /// Packets a second, in all.
-    #[arg(long, value_name = "PPS", default_value_t = 1000.0, value_parser = parse_rate)]
+    #[arg(long, value_name = "PPS", default_value_t = probe::DEFAULT_RATE, value_parser = parse_rate)]
     rate: f64,
 
     /// Packets a second to one address.
-    #[arg(long, value_name = "PPS", default_value_t = 20.0, value_parser = parse_rate)]
+    #[arg(long, value_name = "PPS", default_value_t = probe::DEFAULT_TARGET_RATE, value_parser = parse_rate)]
     target_rate: f64,
 
     /// How long to wait for each reply.
@@ -249,7 +218,7 @@ pub(super) struct MethodFlags {
     timeout: Duration,
 
     /// Tries for each query.
-    #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=i64::from(probe::MAX_ATTEMPTS)))]
+    #[arg(long, value_name = "N", default_value_t = probe::DEFAULT_ATTEMPTS, value_parser = clap::value_parser!(u8).range(1..=i64::from(probe::MAX_ATTEMPTS)))]
     attempts: u8,
 }
 
@@ -322,19 +291,4 @@ pub(super) fn parse_timeout(text: &str) -> Result<Duration, String> {
     Some(parse_duration(text)?)
         .filter(|time| time.as_millis() > 0)
         .ok_or_else(|| "expected a millisecond or more".to_owned())
-}
-
-fn parse_position(text: &str) -> Result<Position, String> {
-    let degrees = |part: &str| part.trim().parse().ok();
-    let pair = text
-        .split_once(',')
-        .and_then(|(north, east)| degrees(north).zip(degrees(east)));
-    let (latitude, longitude) =
-        pair.ok_or("expected latitude and longitude, such as 52.37,4.90")?;
-    Position::new(latitude, longitude)
-}
-
-fn host_name() -> String {
-    std::fs::read_to_string("/proc/sys/kernel/hostname")
-        .map_or("local".to_owned(), |name| name.trim().to_owned())
 }

@@ -116,6 +116,26 @@ impl OutputFlags {
         self.write_as(report, self.format())
     }
 
+    /// For a command whose `-o` names a page. The report then goes to standard output as well.
+    pub(super) fn write_with_page(&self, report: &dyn Report) -> anyhow::Result<()> {
+        let by_name = self
+            .file()
+            .and_then(|file| Self::to_file(file.to_owned()).chosen_format());
+        let is_page =
+            by_name == Some(Format::Html) || by_name.is_none() && self.chosen_format().is_none();
+        if self.file().is_none() || !is_page {
+            return self.write(report);
+        }
+        self.write_as(report, Format::Html)?;
+        let format = self.format.filter(|&format| format != Format::Html);
+        Self {
+            output: None,
+            format,
+            ..*self
+        }
+        .write(report)
+    }
+
     /// Writes a list that another command reads. Anywhere but on a terminal, the default is CSV.
     pub(super) fn write_data(&self, report: &dyn Report) -> anyhow::Result<()> {
         let default = if self.on_terminal() {

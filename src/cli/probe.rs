@@ -13,7 +13,7 @@ use super::{EXIT_INTERRUPTED, interrupted, runtime, tell};
 use crate::formats::observations::record::Record;
 use crate::io::sink::{Sink, write_whole};
 use crate::model::{grouped, plural};
-use crate::probe::{self, Cost, Plan, Settings};
+use crate::probe::{self, Cost, Plan, Settings, Unresolved};
 
 /// Targets whose records may wait for a slow reader before probing pauses.
 const RECORD_QUEUE: usize = 1024;
@@ -55,7 +55,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let recorder = Recorder::start(sink, queue);
     let finished = runtime.block_on(async {
         let work = async {
-            for (name, port, cause) in arguments.targets.resolve(&mut plan).await? {
+            for Unresolved { name, port, cause } in arguments.targets.resolve(&mut plan).await? {
                 let failure = Record {
                     port,
                     name: Some(name),

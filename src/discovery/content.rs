@@ -124,11 +124,15 @@ fn without_cached_name_servers<'a>(
 ) -> Vec<Vec<(Edition<'a>, &'a str)>> {
     let zones = || service.sightings.iter().filter_map(Sighting::zone);
     let full_ttl = zones().filter_map(|zone| zone.ns_ttl).max();
-    let fresh = zones().filter(|zone| zone.ns_ttl == full_ttl).filter_map(|zone| zone.ns.as_ref());
+    let fresh = zones()
+        .filter(|zone| zone.ns_ttl == full_ttl)
+        .filter_map(|zone| zone.ns.as_ref());
     let servers = BTreeSet::from_iter(fresh.flat_map(|set| set.content.split(' ')));
     for (own, sighting) in parts.iter_mut().zip(&service.sightings) {
         if sighting.zone().is_some_and(|zone| zone.ns_ttl < full_ttl) {
-            own.retain(|&((_, _, part), content)| part != Part::Ns || !content.split(' ').any(|server| servers.contains(server)));
+            own.retain(|&((_, _, part), content)| {
+                part != Part::Ns || !content.split(' ').any(|server| servers.contains(server))
+            });
         }
     }
     parts

@@ -12,3 +12,20 @@ pub(crate) trait Progress {
 
     fn finish(&self);
 }
+
+/// For a coordinator that nobody looks at.
+pub(crate) struct NoProgress;
+
+impl Progress for NoProgress {
+    fn start(&mut self, _: usize) -> anyhow::Result<()> {
+        Ok(())
+    }
+
+    fn set_done(&self, _: usize) {}
+
+    fn suspend<T>(&self, write: impl FnOnce() -> T) -> T {
+        write()
+    }
+
+    fn finish(&self) {}
+}

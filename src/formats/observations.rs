@@ -1,6 +1,8 @@
 //! Reads any mix of files into observations, finding each one's format from its content.
 
 mod atlas;
+mod generated;
+pub(crate) mod generated_week;
 mod observation_table;
 mod pool;
 pub(crate) mod record;

@@ -51,8 +51,11 @@ impl Codec {
 
 /// A frame ends only between two writes, so whole records stay whole.
 pub(super) struct Compressor {
-    running: Option<(SyncSender<Vec<u8>>, JoinHandle<io::Result<()>>)>,
+    running: Option<Running>,
 }
+
+/// The way to the compressing thread, and that thread.
+type Running = (SyncSender<Vec<u8>>, JoinHandle<io::Result<()>>);
 
 impl Compressor {
     pub(super) fn start(codec: Codec, file: File) -> Self {

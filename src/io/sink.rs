@@ -26,6 +26,11 @@ pub(crate) fn write_whole(path: Option<&Path>, bytes: &[u8]) -> anyhow::Result<(
     sink.finish()
 }
 
+/// The context of an error in writing an output, by which a caller tells it from an error in what it read.
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write {0}")]
+pub(crate) struct WriteError(String);
+
 /// An output. It is compressed if its name ends in `.gz` or `.zst`.
 pub(crate) struct Sink {
     name: String,
@@ -105,8 +110,7 @@ impl Sink {
                 draft: None,
             });
         };
-        Self::open_file(path, is_visible)
-            .with_context(|| format!("cannot write {}", path.display()))
+        Self::open_file(path, is_visible).with_context(|| WriteError(path.display().to_string()))
     }
 
     fn open_file(path: &Path, is_visible: bool) -> io::Result<Self> {
@@ -156,7 +160,7 @@ impl Sink {
         match result {
             Ok(()) => Ok(true),
             Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(false),
-            Err(error) => Err(error).with_context(|| format!("cannot write {}", self.name)),
+            Err(error) => Err(error).with_context(|| WriteError(self.name.clone())),
         }
     }
 

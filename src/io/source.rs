@@ -278,6 +278,19 @@ pub(crate) fn files_of(path: &Path) -> Result<Vec<PathBuf>, InputError> {
     if !path.is_dir() {
         return Ok(vec![path.to_owned()]);
     }
+    let files = visible_files(path)?;
+    if files.is_empty() {
+        return Err(InputError::new(
+            &path.display().to_string(),
+            "the folder has no files",
+        ));
+    }
+    debug!("{}: a folder of {} files", path.display(), files.len());
+    Ok(files)
+}
+
+/// The files in a folder and below it, sorted.
+pub(crate) fn visible_files(path: &Path) -> Result<Vec<PathBuf>, InputError> {
     let fail = |at: &Path, cause: String| InputError::new(&at.display().to_string(), cause);
     let is_visible = |entry: &DirEntry| entry.depth() == 0 || !is_hidden(entry.path());
     let mut files = Vec::new();
@@ -303,11 +316,7 @@ pub(crate) fn files_of(path: &Path) -> Result<Vec<PathBuf>, InputError> {
             }
         }
     }
-    if files.is_empty() {
-        return Err(fail(path, "the folder has no files".to_owned()));
-    }
     files.sort();
-    debug!("{}: a folder of {} files", path.display(), files.len());
     Ok(files)
 }
 

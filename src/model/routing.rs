@@ -16,6 +16,13 @@ pub(crate) fn covers_any(prefix: IpNet, addresses: &[IpAddr]) -> bool {
         .is_some_and(|address| prefix.contains(address))
 }
 
+/// The routes to judge, and what they are judged by.
+pub(crate) struct Routing {
+    pub(crate) routes: RouteTable,
+    pub(crate) baseline: RouteTable,
+    pub(crate) vrps: Option<Vec<Vrp>>,
+}
+
 /// What collectors saw of one prefix from one origin.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Announcement {

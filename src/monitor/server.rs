@@ -1,6 +1,5 @@
-//! Serves a daemon's metrics over HTTP, in Prometheus's text format.
+//! Serves a daemon's metrics and pages over HTTP. No request changes anything.
 
-use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,6 +19,9 @@ use tracing::debug;
 /// Further clients wait in the kernel's queue until a connection ends.
 const MAX_CONNECTIONS: usize = 64;
 
+/// A page takes time and memory to build, so further requests wait.
+const RESPONSES_AT_ONCE: usize = 2;
+
 /// A request with a longer head is refused. A request's body is never read.
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 
@@ -30,48 +32,49 @@ const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
+const PAGE_TYPE: &str = "text/html; charset=utf-8";
 
-/// A handle to the server, which runs on its own thread until the process ends.
-pub(super) struct MetricsServer {
-    address: SocketAddr,
-    metrics: watch::Sender<Bytes>,
-}
+/// What a daemon has to show.
+pub(super) trait Content: Send + Sync + 'static {
+    /// In Prometheus's text format.
+    fn metrics(&self) -> anyhow::Result<String>;
 
-impl MetricsServer {
-    pub(super) fn start(address: SocketAddr, metrics: String) -> anyhow::Result<Self> {
-        let runtime = tokio::runtime::Builder::new_current_thread()
-            .enable_all()
-            .build()?;
-        let listener = runtime
-            .block_on(TcpListener::bind(address))
-            .with_context(|| {
-                format!("cannot listen on {address}; --listen names another address")
-            })?;
-        let address = listener.local_addr()?;
-        let (metrics, receiver) = watch::channel(Bytes::from(metrics));
-        std::thread::spawn(move || runtime.block_on(accept_connections(listener, receiver)));
-        Ok(Self { address, metrics })
-    }
-
-    /// The address that it listens on, with the port that the system chose for port 0.
-    pub(super) fn address(&self) -> SocketAddr {
-        self.address
-    }
-
-    /// Replaces the text that `/metrics` serves.
-    pub(super) fn set_metrics(&self, metrics: String) {
-        self.metrics.send_replace(metrics.into());
+    /// The page at `/`, if there is one for this query string.
+    fn page(&self, _query: &str) -> Option<anyhow::Result<String>> {
+        None
     }
 }
 
-async fn accept_connections(listener: TcpListener, metrics: watch::Receiver<Bytes>) {
+/// Metrics that their daemon replaces whenever they change.
+impl Content for watch::Receiver<String> {
+    fn metrics(&self) -> anyhow::Result<String> {
+        Ok(self.borrow().clone())
+    }
+}
+
+/// Serves on a thread of its own until the process ends. Returns the address, with the port that the
+/// system chose for port 0.
+pub(super) fn start(address: SocketAddr, content: Arc<dyn Content>) -> anyhow::Result<SocketAddr> {
+    let runtime = tokio::runtime::Builder::new_current_thread()
+        .max_blocking_threads(RESPONSES_AT_ONCE)
+        .enable_all()
+        .build()?;
+    let listener = runtime
+        .block_on(TcpListener::bind(address))
+        .with_context(|| format!("cannot listen on {address}; --listen names another address"))?;
+    let address = listener.local_addr()?;
+    std::thread::spawn(move || runtime.block_on(accept_connections(listener, content)));
+    Ok(address)
+}
+
+async fn accept_connections(listener: TcpListener, content: Arc<dyn Content>) {
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
         match listener.accept().await {
             Ok((stream, client)) => {
-                let metrics = metrics.clone();
+                let content = Arc::clone(&content);
                 tokio::spawn(async move {
-                    serve_connection(stream, client, metrics).await;
+                    serve_connection(stream, client, content).await;
                     drop(permit);
                 });
             }
@@ -84,11 +87,14 @@ async fn accept_connections(listener: TcpListener, metrics: watch::Receiver<Byte
 }
 
 /// Answers one request and closes the connection.
-async fn serve_connection(stream: TcpStream, client: SocketAddr, metrics: watch::Receiver<Bytes>) {
+async fn serve_connection(stream: TcpStream, client: SocketAddr, content: Arc<dyn Content>) {
     let service = service_fn(move |request: Request<Incoming>| {
-        let response = respond(&request, metrics.borrow().clone());
-        debug!("answered {client} with {}", response.status());
-        std::future::ready(Ok::<_, Infallible>(response))
+        let content = Arc::clone(&content);
+        tokio::task::spawn_blocking(move || {
+            let response = respond(&request, &*content);
+            debug!("answered {client} with {}", response.status());
+            response
+        })
     });
     let connection = http1::Builder::new()
         .keep_alive(false)
@@ -104,19 +110,31 @@ async fn serve_connection(stream: TcpStream, client: SocketAddr, metrics: watch:
     }
 }
 
-fn respond(request: &Request<Incoming>, metrics: Bytes) -> Response<Full<Bytes>> {
-    let (status, body) = match (request.method(), request.uri().path()) {
-        (&Method::GET, "/metrics") => (StatusCode::OK, metrics),
-        _ => (
+fn respond(request: &Request<Incoming>, content: &dyn Content) -> Response<Full<Bytes>> {
+    let query = request.uri().query().unwrap_or_default();
+    let found = match (request.method(), request.uri().path()) {
+        (&Method::GET, "/metrics") => Some((content.metrics(), METRICS_TYPE)),
+        (&Method::GET, "/") => content.page(query).map(|page| (page, PAGE_TYPE)),
+        _ => None,
+    };
+    let (status, body, kind) = match found {
+        Some((Ok(body), kind)) => (StatusCode::OK, body, kind),
+        Some((Err(error), _)) => (
+            StatusCode::INTERNAL_SERVER_ERROR,
+            format!("{error:#}\n"),
+            METRICS_TYPE,
+        ),
+        None => (
             StatusCode::NOT_FOUND,
-            "The metrics are at /metrics.\n".into(),
+            "The metrics are at /metrics.\n".to_owned(),
+            METRICS_TYPE,
         ),
     };
-    let mut response = Response::new(Full::new(body));
+    let mut response = Response::new(Full::new(body.into()));
     *response.status_mut() = status;
     response
         .headers_mut()
-        .insert(CONTENT_TYPE, HeaderValue::from_static(METRICS_TYPE));
+        .insert(CONTENT_TYPE, HeaderValue::from_static(kind));
     response
 }
 
@@ -126,12 +144,16 @@ mod tests {
 
     use super::*;
 
-    fn start() -> MetricsServer {
-        MetricsServer::start(([127, 0, 0, 1], 0).into(), "old 1\n".to_owned()).unwrap()
+    fn start() -> (SocketAddr, watch::Sender<String>) {
+        let (metrics, content) = watch::channel("old 1\n".to_owned());
+        (
+            super::start(([127, 0, 0, 1], 0).into(), Arc::new(content)).unwrap(),
+            metrics,
+        )
     }
 
-    fn get(server: &MetricsServer, target: &str) -> String {
-        let mut stream = std::net::TcpStream::connect(server.address()).unwrap();
+    fn get(server: SocketAddr, target: &str) -> String {
+        let mut stream = std::net::TcpStream::connect(server).unwrap();
         stream
             .set_read_timeout(Some(2 * CONNECTION_TIMEOUT))
             .unwrap();
@@ -145,18 +167,18 @@ mod tests {
 
     #[test]
     fn the_latest_metrics_are_served_at_their_path_only() {
-        let server = start();
-        assert!(get(&server, "/metrics").ends_with("\r\n\r\nold 1\n"));
-        server.set_metrics("new 2\n".to_owned());
-        assert!(get(&server, "/metrics?a=b").ends_with("\r\n\r\nnew 2\n"));
-        assert!(get(&server, "/").starts_with("HTTP/1.1 404"));
+        let (server, metrics) = start();
+        assert!(get(server, "/metrics").ends_with("\r\n\r\nold 1\n"));
+        metrics.send_replace("new 2\n".to_owned());
+        assert!(get(server, "/metrics?a=b").ends_with("\r\n\r\nnew 2\n"));
+        assert!(get(server, "/").starts_with("HTTP/1.1 404"));
     }
 
     #[test]
     fn an_oversized_request_is_refused_and_the_server_goes_on() {
-        let server = start();
+        let (server, _metrics) = start();
         let target = format!("/metrics?{}", "a".repeat(2 * MAX_REQUEST_BYTES));
-        assert!(!get(&server, &target).contains("old 1"));
-        assert!(get(&server, "/metrics").starts_with("HTTP/1.1 200"));
+        assert!(!get(server, &target).contains("old 1"));
+        assert!(get(server, "/metrics").starts_with("HTTP/1.1 200"));
     }
 }

@@ -1,9 +1,12 @@
 //! Turns a target list into the addresses to probe.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, SystemTime};
 
+use futures_util::{StreamExt, stream};
+
+use super::resolve::{LOOKUPS_AT_ONCE, Resolver};
 use crate::formats::observations::record::{self, Record, TraceMethod, Transport};
 use crate::formats::wire::dns::Question;
 use crate::model::{Block, Host, Position, Prefixes, Target};
@@ -11,6 +14,11 @@ use crate::model::{Block, Host, Position, Prefixes, Target};
 /// With raw sockets and both address families, this many flows take half of the usual 1,024 descriptors.
 pub(crate) const MAX_FLOWS: u16 = 128;
 pub(crate) const MAX_ATTEMPTS: u8 = 10;
+
+pub(crate) const DEFAULT_FLOWS: u16 = 4;
+pub(crate) const DEFAULT_ATTEMPTS: u8 = 3;
+pub(crate) const DEFAULT_RATE: f64 = 1000.0;
+pub(crate) const DEFAULT_TARGET_RATE: f64 = 20.0;
 
 /// In packets a second.
 pub(crate) const RATES: std::ops::RangeInclusive<f64> = 0.01..=1e7;
@@ -108,6 +116,13 @@ pub(super) fn blocks_that_share_traces(jobs: &[Job]) -> BTreeSet<Block> {
     targets.into_keys().collect()
 }
 
+/// A name that has no address.
+pub(crate) struct Unresolved {
+    pub(crate) name: String,
+    pub(crate) port: u16,
+    pub(crate) cause: String,
+}
+
 /// The distinct targets, in the order first given.
 #[derive(Debug, Default)]
 pub(crate) struct Plan {
@@ -127,6 +142,41 @@ impl Plan {
             exclusions,
             ..Self::default()
         }
+    }
+
+    /// Replaces the names by their addresses. Without a `resolver`, the system's is asked.
+    pub(crate) async fn resolve(
+        &mut self,
+        resolver: Option<SocketAddr>,
+    ) -> anyhow::Result<Vec<Unresolved>> {
+        let mut failures = Vec::new();
+        if self.names.is_empty() {
+            return Ok(failures);
+        }
+        let resolver = &Resolver::new(resolver)?;
+        let look_up = |target: Target| match target.endpoint.host.clone() {
+            Host::Name(name) => {
+                Some(async move { (resolver.addresses(&name).await, name, target) })
+            }
+            Host::Address(..) => None,
+        };
+        let lookups = std::mem::take(&mut self.names)
+            .into_iter()
+            .filter_map(look_up);
+        let mut lookups = stream::iter(lookups).buffered(LOOKUPS_AT_ONCE);
+        while let Some((result, name, mut target)) = lookups.next().await {
+            target.names.insert(0, name.clone());
+            for &address in result.iter().flatten() {
+                target.endpoint.host = Host::Address(address, None);
+                self.add(target.clone());
+            }
+            failures.extend(result.err().map(|cause| Unresolved {
+                name,
+                port: target.endpoint.port.unwrap_or(self.default_port),
+                cause: format!("cannot resolve: {cause}"),
+            }));
+        }
+        Ok(failures)
     }
 
     /// Adds a target. An address that serves several zones is asked about the first.

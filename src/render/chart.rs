@@ -1,6 +1,7 @@
 //! Charts in SVG: box plots, distributions, time series and bars, on shared axes.
 
 pub(crate) mod distributions;
+pub(crate) mod lanes;
 pub(crate) mod ranges;
 pub(crate) mod series;
 

@@ -44,14 +44,11 @@ impl Audit {
                 plural(services.len(), "service")
             ),
         };
-        let results = || self.seen_rows().flat_map(|(_, node)| &node.results);
-        let made = results()
-            .filter(|result| result.outcome() != Outcome::Unchecked)
-            .count();
+        let (made, checks) = self.coverage();
         let coverage = format!(
             "{} of {} could be made",
             grouped(made),
-            plural(results().count(), "check")
+            plural(checks, "check")
         );
         let counts = Severity::ALL.into_iter().filter_map(|severity| {
             let count = self

@@ -1,24 +1,7 @@
 // Drives demo.html and hostile.html, in the current folder, in Chromium.
 import assert from "node:assert/strict";
-import { execFileSync } from "node:child_process";
-import { pathToFileURL } from "node:url";
 
-import { chromium } from "playwright-core";
-
-const executablePath = execFileSync("sh", ["-c", "command -v chromium"], { encoding: "utf8" }).trim();
-const browser = await chromium.launch({ executablePath });
-const faults = [];
-
-async function open(file, options = {}) {
-  const page = await browser.newPage(options);
-  const url = pathToFileURL(file).href;
-  page.on("console", (message) => faults.push(message.text()));
-  page.on("pageerror", (error) => faults.push(error.message));
-  page.on("dialog", (dialog) => faults.push(dialog.message()));
-  page.on("request", (request) => request.url() === url || faults.push(request.url()));
-  await page.goto(url);
-  return page;
-}
+import { finish, open } from "./browser.js";
 
 const names = (page) => page.locator("summary:visible").allTextContents();
 const background = (page) => page.evaluate("getComputedStyle(document.body).backgroundColor");
@@ -62,6 +45,4 @@ const hostile = await open("hostile.html");
 assert.ok((await names(hostile)).includes("</script><img src=x onerror=alert(1)>"));
 assert.equal(await hostile.locator("img").count(), 0);
 
-await browser.close();
-assert.deepEqual(faults, []);
-console.log("all checks passed");
+await finish();

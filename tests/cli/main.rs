@@ -8,6 +8,7 @@ mod efficiency;
 mod fleet;
 mod io;
 mod layout;
+mod monitor;
 mod probe;
 mod promises;
 mod render;

@@ -3,6 +3,7 @@
 pub mod capture;
 #[path = "../../src/formats/observations/generated.rs"]
 pub mod generated;
+pub mod month;
 pub mod network;
 pub mod routes;
 pub mod scratch;

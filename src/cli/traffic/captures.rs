@@ -1,10 +1,8 @@
-//! The flags and the signal handling that the commands which read captures share.
+//! The flags that the commands which read captures share.
 
 use std::path::Path;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::cli::{EXIT_INTERRUPTED, NamedPath, interrupted, runtime};
+use crate::cli::NamedPath;
 use crate::formats::traffic::captures::CaptureInput;
 use crate::monitor::traffic::ingest::IngestOptions;
 
@@ -42,22 +40,4 @@ pub(super) fn inputs(paths: &[NamedPath]) -> Vec<CaptureInput> {
         path: named.path.clone(),
     };
     paths.iter().map(input).collect()
-}
-
-/// Returns a flag that Ctrl-C or SIGTERM sets.
-///
-/// A second signal ends the process, in case it is stuck reading a pipe.
-pub(super) fn stop_flag() -> anyhow::Result<Arc<AtomicBool>> {
-    let flag = Arc::new(AtomicBool::new(false));
-    let runtime = runtime()?;
-    let shared = Arc::clone(&flag);
-    std::thread::spawn(move || {
-        if runtime.block_on(interrupted()).is_ok() {
-            shared.store(true, Ordering::Relaxed);
-            if runtime.block_on(interrupted()).is_ok() {
-                std::process::exit(EXIT_INTERRUPTED.into());
-            }
-        }
-    });
-    Ok(flag)
 }

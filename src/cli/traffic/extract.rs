@@ -7,9 +7,9 @@ use std::sync::atomic::Ordering;
 use anyhow::ensure;
 use indicatif::{ProgressBar, ProgressStyle};
 
-use super::captures::{IngestFlags, inputs, stop_flag};
+use super::captures::{IngestFlags, inputs};
 use crate::cli::output::OutputFlags;
-use crate::cli::{EXIT_ERROR, EXIT_INTERRUPTED, NamedPath, tell};
+use crate::cli::{EXIT_ERROR, EXIT_INTERRUPTED, NamedPath, stop_flag, tell};
 use crate::formats::traffic::captures::{self, UNNAMED_NODE};
 use crate::monitor::traffic::extract::{self, Extraction};
 use crate::render::Format;

@@ -4,8 +4,8 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::captures::{IngestFlags, inputs, stop_flag};
-use crate::cli::{NamedPath, parse_duration, parse_interval};
+use super::captures::{IngestFlags, inputs};
+use crate::cli::{NamedPath, parse_duration, parse_interval, stop_flag};
 use crate::monitor::traffic::watch::{self, WatchOptions};
 use crate::traffic::alarm::AlarmLimits;
 use crate::traffic::findings::MIN_SAMPLES;

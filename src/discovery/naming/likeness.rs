@@ -73,7 +73,11 @@ mod tests {
                 "ns7.oslo.example",
                 "ns1.campus.edu",
             ),
-            (&["ns.xy.at1.bind", "ns.xy.se1.bind", "ns.xy.nl1.knot"], "ns.xy.lab-uk2.nsd", "ns.isp.net"),
+            (
+                &["ns.xy.at1.bind", "ns.xy.se1.bind", "ns.xy.nl1.knot"],
+                "ns.xy.lab-uk2.nsd",
+                "ns.isp.net",
+            ),
             (&["b1-lax"], "b2-mia", "dns-local"),
             (&["FRA1", "LHR3"], "TYO2", "root.mirror"),
         ] {

@@ -72,9 +72,16 @@ impl Server {
         message.metadata.authoritative = !self.is_resolver && !self.is_failing;
         message.metadata.recursion_available = self.is_resolver;
         let data = match kind {
-            _ if is_chaos => self.identifier.clone().map(|name| vec![name]).ok_or(ResponseCode::Refused),
+            _ if is_chaos => self
+                .identifier
+                .clone()
+                .map(|name| vec![name])
+                .ok_or(ResponseCode::Refused),
             _ if self.is_failing => Err(ResponseCode::ServFail),
-            RecordType::SOA => Ok(vec![format!("ns1.example. hostmaster.example. {} 1800 900 604800 300", self.serial)]),
+            RecordType::SOA => Ok(vec![format!(
+                "ns1.example. hostmaster.example. {} 1800 900 604800 300",
+                self.serial
+            )]),
             RecordType::NS => Ok(vec!["ns1.example.".to_owned(), self.name_server.to_owned()]),
             _ if name.starts_with("www") => Ok(vec![self.www.to_owned()]),
             _ => Err(ResponseCode::NXDomain),
@@ -136,7 +143,9 @@ impl Flow {
         });
         if !self.servers.is_empty() {
             let router = match self.router {
-                Some(router) => json!({"ttl": DISTANCE - 1, "kind": "time-exceeded", "from": router}),
+                Some(router) => {
+                    json!({"ttl": DISTANCE - 1, "kind": "time-exceeded", "from": router})
+                }
                 None => json!({"ttl": DISTANCE - 1, "kind": "silence"}),
             };
             let service = json!({"ttl": DISTANCE, "kind": "reply", "from": self.service, "rtt_ms": self.rtt_ms});
@@ -145,7 +154,12 @@ impl Flow {
         record
     }
 
-    fn query(&self, phase: &str, (name, kind): (&str, RecordType), reply: Option<Message>) -> Value {
+    fn query(
+        &self,
+        phase: &str,
+        (name, kind): (&str, RecordType),
+        reply: Option<Message>,
+    ) -> Value {
         let class = if (name, kind) == IDENTITY { "CH" } else { "IN" };
         let mut query = json!({
             "phase": phase,

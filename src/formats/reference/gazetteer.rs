@@ -33,7 +33,9 @@ pub(crate) static GAZETTEER: LazyLock<Gazetteer> = LazyLock::new(|| {
 /// GeoNames lists the districts of a city state as cities beside it.
 fn is_district(city: &Landmark) -> bool {
     let city_states = [("HK", "Hong Kong"), ("MO", "Macau"), ("SG", "Singapore")];
-    city_states.iter().any(|&(country, name)| city.country == country && city.town != name)
+    city_states
+        .iter()
+        .any(|&(country, name)| city.country == country && city.town != name)
 }
 
 fn read_centre(line: &str) -> Option<Position> {

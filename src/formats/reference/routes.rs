@@ -10,11 +10,11 @@ use bgpkit_parser::models::{AsPathSegment, ElemType};
 use bgpkit_parser::{BgpElem, Elementor, parse_mrt_record};
 use ipnet::IpNet;
 use serde_json::Value;
-use tracing::debug;
+use tracing::{debug, warn};
 
 use crate::io::source::{self, Source};
 use crate::io::{InputError, Skipped, cells, cut_off};
-use crate::model::{Asn, RouteTable, Time, covers_any};
+use crate::model::{Asn, RouteTable, Routing, Time, covers_any};
 
 const EXPECTED: &str = "an MRT table or update file, or a reply of RIPEstat's looking-glass";
 
@@ -28,6 +28,30 @@ const TABLE_DUMP_V2: u16 = 13;
 const BGP4MP: u16 = 16;
 const BGP4MP_ET: u16 = 17;
 const PEER_INDEX_TABLE: u16 = 1;
+
+/// Reads all that is known of the sorted `services`' routes. Without `routes` there is nothing to judge.
+pub(crate) fn read_routing(
+    routes: &[PathBuf],
+    baseline: &[PathBuf],
+    vrps: &[PathBuf],
+    services: &[IpAddr],
+) -> Result<Option<Routing>, InputError> {
+    if routes.is_empty() {
+        return Ok(None);
+    }
+    let read = |paths| {
+        let (table, skipped) = read(paths, services)?;
+        skipped.warnings().iter().for_each(|line| warn!("{line}"));
+        Ok(table)
+    };
+    Ok(Some(Routing {
+        routes: read(routes)?,
+        baseline: read(baseline)?,
+        vrps: (!vrps.is_empty())
+            .then(|| super::vrps::read(vrps, services))
+            .transpose()?,
+    }))
+}
 
 /// Reads the routes that cover any of the sorted `services`. Files are taken in the order given.
 pub(crate) fn read(

@@ -3,10 +3,12 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{self, Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use anyhow::ensure;
+use tokio::sync::watch;
 use tracing::{debug, info, warn};
 
 use super::ingest::{IngestError, IngestOptions, ingest};
@@ -16,8 +18,8 @@ use crate::formats::traffic::store;
 use crate::io::clock::now_micros;
 use crate::io::sink::lock_folder;
 use crate::io::source::{Source, files_of};
-use crate::monitor::server::MetricsServer;
-use crate::monitor::webhook::Webhook;
+use crate::monitor::server;
+use crate::monitor::webhook::{Webhook, parse_url};
 use crate::traffic::alarm::AlarmLimits;
 
 /// A wait checks the stop flag this often. It is also the shortest time between two scans.
@@ -46,16 +48,21 @@ pub(crate) fn run(options: &WatchOptions, stop: &AtomicBool) -> anyhow::Result<(
     for folder in &options.folders {
         check_folder(&folder.path, store)?;
     }
-    let webhook = options.webhook.as_deref().map(Webhook::new).transpose()?;
+    let url = options.webhook.as_deref().map(parse_url).transpose();
+    let url = url.map_err(|cause| anyhow::anyhow!("--webhook {cause}"))?;
+    let webhook = url
+        .map(|url| Webhook::new("the webhook", url))
+        .transpose()?;
     let _lock = lock_folder(store)?;
     let start = Instant::now();
     let state = WatchState::load(store)?;
-    let server = MetricsServer::start(options.listen, state.metrics(&options.limits))?;
-    info!("metrics are at http://{}/metrics", server.address());
+    let (metrics, served) = watch::channel(state.metrics(&options.limits));
+    let address = server::start(options.listen, Arc::new(served))?;
+    info!("metrics are at http://{address}/metrics");
     let mut watcher = Watcher {
         options,
         state,
-        server,
+        metrics,
         webhook,
         stop,
     };
@@ -127,7 +134,7 @@ fn version_of(path: &Path) -> Option<FileVersion> {
 struct Watcher<'a> {
     options: &'a WatchOptions,
     state: WatchState,
-    server: MetricsServer,
+    metrics: watch::Sender<String>,
     webhook: Option<Webhook>,
     stop: &'a AtomicBool,
 }
@@ -210,14 +217,14 @@ impl Watcher<'_> {
         self.state.save(store)?;
         let waiting = self.state.outbox.len();
         match &mut self.webhook {
-            Some(webhook) => webhook.deliver(&mut self.state.outbox),
+            Some(webhook) => self.state.outbox.deliver(webhook),
             None => self.state.outbox.clear(),
         }
         if self.state.outbox.len() < waiting {
             self.state.save(store)?;
         }
-        self.server
-            .set_metrics(self.state.metrics(&self.options.limits));
+        self.metrics
+            .send_replace(self.state.metrics(&self.options.limits));
         Ok(())
     }
 }

@@ -1,11 +1,11 @@
 //! What `traffic watch` serves, in Prometheus's text format.
 
 use std::collections::BTreeMap;
-use std::fmt::Write;
 
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Family, Quantiles};
+use crate::render::prometheus::{Line, labels, write_metric};
 use crate::traffic::alarm::{Alarm, AlarmLimits, AlertKind, BUCKETS_MS};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -18,35 +18,6 @@ pub(crate) struct NodeState {
     pub(crate) failed_captures: u64,
 }
 
-/// One line of a metric.
-struct Line {
-    /// What a histogram adds to the metric's name, such as `_bucket`.
-    suffix: &'static str,
-    labels: String,
-    value: f64,
-}
-
-impl Line {
-    fn new(labels: String, value: f64) -> Self {
-        Self::with_suffix("", labels, value)
-    }
-
-    fn with_suffix(suffix: &'static str, labels: String, value: f64) -> Self {
-        Self {
-            suffix,
-            labels,
-            value,
-        }
-    }
-}
-
-fn escaped(value: &str) -> String {
-    value
-        .replace('\\', "\\\\")
-        .replace('"', "\\\"")
-        .replace('\n', "\\n")
-}
-
 pub(crate) fn render(
     nodes: &BTreeMap<String, NodeState>,
     limits: &AlarmLimits,
@@ -55,19 +26,7 @@ pub(crate) fn render(
     let mut text = String::new();
 
     let mut metric = |name: &str, kind: &str, help: &str, lines: Vec<Line>| {
-        writeln!(
-            text,
-            "# HELP anyscope_{name} {help}\n# TYPE anyscope_{name} {kind}"
-        )
-        .ok();
-        for Line {
-            suffix,
-            labels,
-            value,
-        } in lines
-        {
-            writeln!(text, "anyscope_{name}{suffix}{{{labels}}} {value}").ok();
-        }
+        write_metric(&mut text, name, kind, help, lines)
     };
     let series = || {
         nodes.iter().flat_map(|(name, node)| {
@@ -75,12 +34,7 @@ pub(crate) fn render(
                 .map(Family::key)
                 .into_iter()
                 .zip(&node.alarms)
-                .map(move |(family, alarm)| {
-                    (
-                        format!("node=\"{}\",family=\"{family}\"", escaped(name)),
-                        alarm,
-                    )
-                })
+                .map(move |(family, alarm)| (labels(&[("node", name), ("family", family)]), alarm))
         })
     };
     let each = |value: &dyn Fn(&Alarm) -> Option<f64>| {
@@ -92,7 +46,7 @@ pub(crate) fn render(
         Vec::from_iter(
             nodes
                 .iter()
-                .map(|(name, node)| Line::new(format!("node=\"{}\"", escaped(name)), value(node))),
+                .map(|(name, node)| Line::new(labels(&[("node", name)]), value(node))),
         )
     };
 

@@ -42,13 +42,12 @@ fn client_row(((client, service), one): ((IpAddr, IpAddr), Client)) -> Vec<Cell>
 impl SwitchReport {
     /// The node that was left, the node that was reached and the count, the most frequent first.
     fn moves(&self) -> Vec<(&String, &String, u64)> {
-        let mut moves = Vec::from_iter(self.switches.moves.iter().map(|(&(from, to), &count)| {
-            (
-                &self.nodes[from.0 as usize],
-                &self.nodes[to.0 as usize],
-                count,
-            )
-        }));
+        let mut moves = Vec::from_iter(
+            self.switches
+                .moves
+                .iter()
+                .map(|(&(from, to), &count)| (&self.nodes[from.0], &self.nodes[to.0], count)),
+        );
         moves.sort_by_key(|&(_, _, count)| Reverse(count));
         moves
     }

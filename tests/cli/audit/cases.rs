@@ -7,7 +7,9 @@ use crate::support::*;
 const KNOWN: &str = "--baseline clean.jsonl --truth truth.csv";
 
 fn run(arguments: &str) -> Outcome {
-    Scratch::new().shell(&format!("cd $PROJECT/fixtures/cases/audit; anyscope {arguments} --json"))
+    Scratch::new().shell(&format!(
+        "cd $PROJECT/fixtures/cases/audit; anyscope {arguments} --json"
+    ))
 }
 
 #[test]
@@ -19,11 +21,20 @@ fn each_case_raises_its_kind_of_finding_and_no_other() {
         ("all-silent.csv", &["outage"]),
         ("lame-servfail.jsonl --truth lame-truth.csv", &["lame"]),
         ("lame-refused.jsonl --truth lame-truth.csv", &["lame"]),
-        ("servfail-nameless.jsonl --baseline servfail-baseline.jsonl", &["lame"]),
-        ("hijack-day2.jsonl --baseline hijack-day1.jsonl", &["hijack"]),
+        (
+            "servfail-nameless.jsonl --baseline servfail-baseline.jsonl",
+            &["lame"],
+        ),
+        (
+            "hijack-day2.jsonl --baseline hijack-day1.jsonl",
+            &["hijack"],
+        ),
         ("one-address-stale.jsonl", &["stale"]),
         ("forged-name.jsonl", &["hijack"]),
-        ("leak.csv --truth leak-truth.csv --baseline leak-baseline.csv", &["leak"]),
+        (
+            "leak.csv --truth leak-truth.csv --baseline leak-baseline.csv",
+            &["leak"],
+        ),
         ("own-constant-name.csv", &[]),
         ("wrong-sign.csv --truth wrong-sign-list.json", &[]),
     ] {
@@ -48,19 +59,35 @@ fn a_listed_position_far_from_its_town_is_named() {
 fn every_node_has_a_result_and_a_reason_for_every_check() {
     let report = run(&format!("audit clean.jsonl {KNOWN}")).ok().json();
     let checks = &report["checks"];
-    assert_eq!(list(checks).len() as f64, 11.0 * number(&report["node_count"]));
-    assert_eq!(BTreeSet::from_iter(each(checks, "result")), ["pass", "unchecked"].into());
-    assert!(each(checks, "reason").iter().all(|reason| !reason.is_empty()));
+    assert_eq!(
+        list(checks).len() as f64,
+        11.0 * number(&report["node_count"])
+    );
+    assert_eq!(
+        BTreeSet::from_iter(each(checks, "result")),
+        ["pass", "unchecked"].into()
+    );
+    assert!(
+        each(checks, "reason")
+            .iter()
+            .all(|reason| !reason.is_empty())
+    );
 }
 
 #[test]
 fn fail_on_sets_which_findings_exit_with_1() {
-    let code = |severity| run(&format!("audit one-address-stale.jsonl --fail-on {severity}")).code;
+    let code = |severity| {
+        run(&format!(
+            "audit one-address-stale.jsonl --fail-on {severity}"
+        ))
+        .code
+    };
     assert_eq!(["notice", "warning", "critical"].map(code), [1, 1, 0]);
 }
 
 #[test]
 fn a_finding_keeps_its_id_from_day_to_day() {
-    let id = |day| run(&format!("audit masq-day{day}.jsonl {KNOWN}")).json()["findings"][0]["id"].take();
+    let id =
+        |day| run(&format!("audit masq-day{day}.jsonl {KNOWN}")).json()["findings"][0]["id"].take();
     assert!(id(1).is_string() && id(1) == id(2));
 }

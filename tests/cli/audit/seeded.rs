@@ -9,7 +9,12 @@ use crate::support::generated::Server;
 use crate::support::network::{NOON, Network};
 use crate::support::*;
 
-const STANDARDS: [&str; 4] = ["", "--truth list.csv", "--baseline before", "--truth list.csv --baseline before"];
+const STANDARDS: [&str; 4] = [
+    "",
+    "--truth list.csv",
+    "--baseline before",
+    "--truth list.csv --baseline before",
+];
 
 #[test]
 fn two_hundred_honest_runs_raise_nothing() {
@@ -19,7 +24,10 @@ fn two_hundred_honest_runs_raise_nothing() {
         network.loss = [0.0, 0.002, 0.02][network.random.random_range(0..3)];
         network.limited_traces = [0.0, 0.3, 0.9][network.random.random_range(0..3)];
         if network.random.random_bool(0.2) {
-            network.sites[0].servers.iter_mut().for_each(|server| server.drops_chaos = true);
+            network.sites[0]
+                .servers
+                .iter_mut()
+                .for_each(|server| server.drops_chaos = true);
         }
         let scratch = Scratch::with("list.csv", network.list());
         scratch.write("before", network.run(NOON - 3600, |_, _| {}));
@@ -30,7 +38,10 @@ fn two_hundred_honest_runs_raise_nothing() {
         let has_cache = network.random.random_bool(0.3);
         if network.random.random_bool(0.2) {
             let withdrawn = network.sites.len() - 1;
-            network.routes.iter_mut().for_each(|site| *site %= withdrawn);
+            network
+                .routes
+                .iter_mut()
+                .for_each(|site| *site %= withdrawn);
         }
         let run = network.run(NOON, |site, flow| {
             for server in &mut flow.servers {
@@ -49,7 +60,12 @@ fn two_hundred_honest_runs_raise_nothing() {
         scratch.write("run", run);
         let standards = STANDARDS[seed as usize % STANDARDS.len()];
         let found = findings(&scratch, &format!("run {standards}"));
-        alarms.extend(found.iter().map(|finding| format!("seed {seed} in {:?}, {standards}: {finding}", scratch.path(""))));
+        alarms.extend(found.iter().map(|finding| {
+            format!(
+                "seed {seed} in {:?}, {standards}: {finding}",
+                scratch.path("")
+            )
+        }));
     }
     assert_eq!(alarms, [""; 0]);
 }
@@ -64,11 +80,27 @@ fn one_broken_thing_is_found_at_its_vantage_points() {
         ("lame", |server| server.is_failing = true, false),
         ("stale", |server| server.serial -= 1, false),
         ("hijack", |server| server.www = "203.0.113.66", false),
-        ("hijack", |server| server.name_server = "ns.evil.test.", false),
-        ("hijack", |server| (server.name_server, server.serial) = ("ns.evil.test.", 5000), true),
+        (
+            "hijack",
+            |server| server.name_server = "ns.evil.test.",
+            false,
+        ),
+        (
+            "hijack",
+            |server| (server.name_server, server.serial) = ("ns.evil.test.", 5000),
+            true,
+        ),
         ("masquerade", |server| server.identifier = None, true),
-        ("masquerade", |server| server.identifier = Some("mirror.campus.test".into()), true),
-        ("interception", |server| (server.identifier, server.is_resolver) = (None, true), false),
+        (
+            "masquerade",
+            |server| server.identifier = Some("mirror.campus.test".into()),
+            true,
+        ),
+        (
+            "interception",
+            |server| (server.identifier, server.is_resolver) = (None, true),
+            false,
+        ),
     ];
     let mut wrong = Vec::new();
     for seed in 0..90 {
@@ -84,10 +116,16 @@ fn one_broken_thing_is_found_at_its_vantage_points() {
         }
         scratch.write("run", network.run(NOON, |_, _| {}));
         let found = findings(&scratch, &format!("run {}", STANDARDS[3]));
-        let mut blamed = Vec::from_iter(found.iter().flat_map(|finding| finding.split(' ').skip(1)));
+        let mut blamed =
+            Vec::from_iter(found.iter().flat_map(|finding| finding.split(' ').skip(1)));
         blamed.sort_unstable();
-        if blamed != network.vantage_points_of(0) || !found.iter().all(|finding| finding.starts_with(kind)) {
-            wrong.push(format!("seed {seed} in {:?}: {found:?} for {kind}", scratch.path("")));
+        if blamed != network.vantage_points_of(0)
+            || !found.iter().all(|finding| finding.starts_with(kind))
+        {
+            wrong.push(format!(
+                "seed {seed} in {:?}: {found:?} for {kind}",
+                scratch.path("")
+            ));
         }
     }
     assert_eq!(wrong, [""; 0]);

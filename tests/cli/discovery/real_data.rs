@@ -288,8 +288,14 @@ fn home_routers_make_no_nodes_of_b_root() {
 #[ignore = "needs ../shared/data"]
 fn without_rules_the_bounds_hold_the_true_count_of_most_operators() {
     let operators = sets::operators();
-    let is_outside = |one: &&sets::Operator| !(one.counts[0]..=one.counts[2]).contains(&one.true_nodes);
-    let describe = |one: &sets::Operator| format!("{}: {} {:?} {}", one.name, one.true_nodes, one.counts, one.exact);
+    let is_outside =
+        |one: &&sets::Operator| !(one.counts[0]..=one.counts[2]).contains(&one.true_nodes);
+    let describe = |one: &sets::Operator| {
+        format!(
+            "{}: {} {:?} {}",
+            one.name, one.true_nodes, one.counts, one.exact
+        )
+    };
     let outside = Vec::from_iter(operators.iter().filter(is_outside).map(describe));
     assert!(4 * outside.len() <= operators.len(), "{outside:#?}");
 }

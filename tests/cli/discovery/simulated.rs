@@ -86,9 +86,17 @@ fn more_results_from_the_same_vantage_points_change_no_node() {
 fn the_bounds_hold_the_truth_and_high_confidence_is_earned_in_200_worlds() {
     let result = worlds::calibrate(0..200);
     assert!(result.misses.len() <= 10, "{:#?}", result.misses);
-    assert!(result.widths[result.widths.len() / 2] < 0.1, "{:?}", result.widths);
+    assert!(
+        result.widths[result.widths.len() / 2] < 0.1,
+        "{:?}",
+        result.widths
+    );
     assert!(result.high_nodes > 500, "{}", result.high_nodes);
-    assert!(100 * result.wrong_high_nodes.len() <= result.high_nodes, "{:#?}", result.wrong_high_nodes);
+    assert!(
+        100 * result.wrong_high_nodes.len() <= result.high_nodes,
+        "{:#?}",
+        result.wrong_high_nodes
+    );
 }
 
 /// The count, its bounds, and each node's identifiers.
@@ -107,7 +115,12 @@ fn the_names_of_vantage_points_change_nothing() {
             format!("{},{rest}\n", String::from_iter(name.chars().rev()))
         };
         let renamed = format!("{header}\n{}", String::from_iter(rows.lines().map(rename)));
-        assert_eq!(summary(&renamed), summary(&world.table), "{}", world.description);
+        assert_eq!(
+            summary(&renamed),
+            summary(&world.table),
+            "{}",
+            world.description
+        );
     }
 }
 
@@ -118,6 +131,11 @@ fn one_more_agreeing_observation_changes_nothing() {
         let again = own.map(|row| row.replace(",192.0.2.53,1", ",192.0.2.53,2") + "\n");
         let longer = world.table.clone() + &String::from_iter(again);
         let [before, after] = [&world.table, &longer].map(|table| summary(table));
-        assert_eq!((after.0[1], after.1), (before.0[1], before.1), "{}", world.description);
+        assert_eq!(
+            (after.0[1], after.1),
+            (before.0[1], before.1),
+            "{}",
+            world.description
+        );
     }
 }

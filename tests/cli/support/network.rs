@@ -37,7 +37,10 @@ impl Network {
         let count = random.random_range(3..=SITES.len());
         let site = |(code, number): (&'static str, u8)| Site {
             code,
-            servers: Vec::from_iter((1..=random.random_range(1..=3)).map(|server| Server::honest(&format!("ns{server}.{code}.example.net"), 100))),
+            servers: Vec::from_iter(
+                (1..=random.random_range(1..=3))
+                    .map(|server| Server::honest(&format!("ns{server}.{code}.example.net"), 100)),
+            ),
             router: Some(IpAddr::from([198, 18, number, 1])),
             has_balancer: random.random_bool(0.3),
         };
@@ -45,12 +48,21 @@ impl Network {
         let more = if random.random_bool(0.1) { 150 } else { 15 };
         let mut routes = Vec::from_iter((0..2 * count).map(|point| point % count));
         routes.extend((0..random.random_range(0..more)).map(|_| random.random_range(0..count)));
-        Self { sites, routes, loss: 0.0, limited_traces: 0.0, random }
+        Self {
+            sites,
+            routes,
+            loss: 0.0,
+            limited_traces: 0.0,
+            random,
+        }
     }
 
     pub fn list(&self) -> String {
-        let row = |(site, number): (&Site, u8)| format!("{0},*.{0}.example.net,198.18.{number}.0/24\n", site.code);
-        "node,identifiers,routers\n".to_owned() + &String::from_iter(self.sites.iter().zip(1..).map(row))
+        let row = |(site, number): (&Site, u8)| {
+            format!("{0},*.{0}.example.net,198.18.{number}.0/24\n", site.code)
+        };
+        "node,identifiers,routers\n".to_owned()
+            + &String::from_iter(self.sites.iter().zip(1..).map(row))
     }
 
     /// The names of the vantage points that reach a site, sorted.
@@ -77,7 +89,9 @@ impl Network {
                     time: start,
                     number,
                     servers,
-                    router: site.router.filter(|_| !self.random.random_bool(self.limited_traces)),
+                    router: site
+                        .router
+                        .filter(|_| !self.random.random_bool(self.limited_traces)),
                     rtt_ms: 10.0 + (point % 30) as f64,
                 };
                 change(index, &mut flow);

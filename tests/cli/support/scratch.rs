@@ -209,7 +209,9 @@ pub fn groups(service: &Value) -> Vec<String> {
 
 #[track_caller]
 pub fn number(value: &Value) -> f64 {
-    value.as_f64().unwrap_or_else(|| panic!("not a number: {value}"))
+    value
+        .as_f64()
+        .unwrap_or_else(|| panic!("not a number: {value}"))
 }
 
 /// The harmonic mean of recall and of the share of found nodes that are true positives.

@@ -59,22 +59,43 @@ pub fn google() -> String {
 /// Of the members of Google's nodes, the share whose own ping is too quick to have reached their node.
 pub fn impossible_members_of_google() -> f64 {
     let parse = |path: &str| serde_json::from_str::<Value>(&unzipped(path)).unwrap();
-    let (pings, probes) = (parse("atlas/google-2017/ping.json.gz"), parse("atlas/probes-2018.json.gz"));
-    let rtt = |ping: &Value| Some((ping["prb_id"].to_string(), ping["min"].as_f64().filter(|&rtt| rtt > 0.0)?));
+    let (pings, probes) = (
+        parse("atlas/google-2017/ping.json.gz"),
+        parse("atlas/probes-2018.json.gz"),
+    );
+    let rtt = |ping: &Value| {
+        Some((
+            ping["prb_id"].to_string(),
+            ping["min"].as_f64().filter(|&rtt| rtt > 0.0)?,
+        ))
+    };
     let rtts = BTreeMap::from_iter(list(&pings).iter().filter_map(rtt));
     let position = |place: &Value| place["latitude"].as_f64().zip(place["longitude"].as_f64());
     let probes = list(probes.get("objects").unwrap_or(&probes)).iter();
-    let probes = BTreeMap::from_iter(probes.filter_map(|probe| Some((probe["id"].to_string(), position(probe)?))));
+    let probes = BTreeMap::from_iter(
+        probes.filter_map(|probe| Some((probe["id"].to_string(), position(probe)?))),
+    );
     let service = Scratch::new().nodes(&format!("{} {}", google(), positions()));
     let mut verdicts = Vec::new();
     for node in list(&service["nodes"]) {
-        let Some(place) = position(&node["place"]) else { continue };
+        let Some(place) = position(&node["place"]) else {
+            continue;
+        };
         // Light in fibre goes 100 km there and back in a millisecond, and a town is 100 km wide.
-        let is_impossible = |point| Some(kilometres(*probes.get(point)?, place) > 100.0 * (rtts.get(point)? + 1.0));
-        verdicts.extend(texts(&node["vantage_points"]).into_iter().filter_map(is_impossible));
+        let is_impossible =
+            |point| Some(kilometres(*probes.get(point)?, place) > 100.0 * (rtts.get(point)? + 1.0));
+        verdicts.extend(
+            texts(&node["vantage_points"])
+                .into_iter()
+                .filter_map(is_impossible),
+        );
     }
     assert!(verdicts.len() > 4000, "{}", verdicts.len());
-    verdicts.iter().filter(|&&is_impossible| is_impossible).count() as f64 / verdicts.len() as f64
+    verdicts
+        .iter()
+        .filter(|&&is_impossible| is_impossible)
+        .count() as f64
+        / verdicts.len() as f64
 }
 
 /// One operator's identifiers, grouped by their names alone with the built-in rules off.
@@ -93,21 +114,35 @@ pub fn operators() -> Vec<Operator> {
     let mut all: BTreeMap<&str, BTreeMap<&str, BTreeSet<&str>>> = BTreeMap::new();
     for row in table.lines().skip(1) {
         let cells = Vec::from_iter(row.split('\t'));
-        all.entry(cells[0]).or_default().entry(cells[2]).or_default().insert(cells[1]);
+        all.entry(cells[0])
+            .or_default()
+            .entry(cells[2])
+            .or_default()
+            .insert(cells[1]);
     }
     let count = |(name, nodes): (&str, BTreeMap<&str, BTreeSet<&str>>)| {
         let mut table = String::from("vantage_point\ttarget\tidentifier\n");
-        for (point, identifier) in nodes.values().flatten().flat_map(|name| [name; 2]).enumerate() {
+        for (point, identifier) in nodes
+            .values()
+            .flatten()
+            .flat_map(|name| [name; 2])
+            .enumerate()
+        {
             writeln!(table, "{point}\t192.0.2.53\t{identifier}").unwrap();
         }
         let service = Scratch::with("names.tsv", table).nodes("names.tsv --no-built-in-rules");
-        let found = list(&service["nodes"]).iter().map(|node| BTreeSet::from_iter(texts(&node["identifiers"])));
+        let found = list(&service["nodes"])
+            .iter()
+            .map(|node| BTreeSet::from_iter(texts(&node["identifiers"])));
         let found = BTreeSet::from_iter(found);
         Operator {
             name: name.to_owned(),
             true_nodes: nodes.len(),
             counts: ["at_least", "node_count", "at_most"].map(|key| number(&service[key]) as usize),
-            exact: nodes.values().filter(|names| found.contains(*names)).count(),
+            exact: nodes
+                .values()
+                .filter(|names| found.contains(*names))
+                .count(),
         }
     };
     all.into_iter().map(count).collect()

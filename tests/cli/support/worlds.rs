@@ -16,7 +16,7 @@ use super::{Scratch, list, number, texts};
 type Position = (f64, f64);
 
 #[rustfmt::skip]
-const CITIES: [(&str, Position); 40] = [
+pub const CITIES: [(&str, Position); 40] = [
     ("ams", (52.37, 4.90)), ("fra", (50.11, 8.68)), ("lhr", (51.51, -0.13)), ("cdg", (48.86, 2.35)),
     ("mad", (40.42, -3.70)), ("mxp", (45.46, 9.19)), ("waw", (52.23, 21.01)), ("arn", (59.33, 18.07)),
     ("vie", (48.21, 16.37)), ("sof", (42.70, 23.32)), ("ist", (41.01, 28.98)), ("dub", (53.35, -6.26)),
@@ -66,7 +66,12 @@ pub fn kilometres(a: Position, b: Position) -> f64 {
     6371.0 * cosine.clamp(-1.0, 1.0).acos()
 }
 
-fn node(index: usize, (code, position): (&'static str, Position), style: Style, random: &mut ChaCha8Rng) -> Node {
+fn node(
+    index: usize,
+    (code, position): (&'static str, Position),
+    style: Style,
+    random: &mut ChaCha8Rng,
+) -> Node {
     let has_word = random.random_bool(0.5);
     let count = random.random_range(1..=4);
     let servers = Vec::from_iter((1..=count).map(|server| match style {
@@ -81,16 +86,30 @@ fn node(index: usize, (code, position): (&'static str, Position), style: Style, 
     let routers = match random.random_range(0..10) {
         0 => vec!["*".to_owned()],
         1 => vec![format!("203.0.113.{}", index + 1)],
-        _ => Vec::from_iter((0..random.random_range(1..=3)).map(|link| format!("198.18.{}.1", 4 * index + link))),
+        _ => Vec::from_iter(
+            (0..random.random_range(1..=3)).map(|link| format!("198.18.{}.1", 4 * index + link)),
+        ),
     };
-    Node { code, position, servers, routers }
+    Node {
+        code,
+        position,
+        servers,
+        routers,
+    }
 }
 
 impl World {
     pub fn new(seed: u64) -> Self {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
         let points = random.random_range(3f64.ln()..10_000f64.ln()).exp().round() as usize;
-        let styles = [Style::Dotted, Style::OptionalWord, Style::Glued, Style::Address, Style::Hash, Style::Nameless];
+        let styles = [
+            Style::Dotted,
+            Style::OptionalWord,
+            Style::Glued,
+            Style::Address,
+            Style::Hash,
+            Style::Nameless,
+        ];
         let style = *styles.choose(random).unwrap();
         let has_routers = random.random_bool(0.7);
         let has_positions = random.random_bool(0.7) || style == Style::Nameless && !has_routers;
@@ -98,29 +117,44 @@ impl World {
         let mut cities = CITIES;
         cities.shuffle(random);
         let count = random.random_range(1..=30);
-        let nodes = Vec::from_iter((0..count).map(|index| node(index, cities[index], style, random)));
+        let nodes =
+            Vec::from_iter((0..count).map(|index| node(index, cities[index], style, random)));
         let mut world = Self {
-            table: "vantage_point,target,time,identifier,router,rtt_ms,latitude,longitude\n".to_owned(),
-            description: format!("seed {seed}: {points} vantage points, {style:?}, routers {has_routers}, positions {has_positions}, {queries} queries"),
+            table: "vantage_point,target,time,identifier,router,rtt_ms,latitude,longitude\n"
+                .to_owned(),
+            description: format!(
+                "seed {seed}: {points} vantage points, {style:?}, routers {has_routers}, positions {has_positions}, {queries} queries"
+            ),
             has_routers_or_positions: has_routers || has_positions,
             reached: BTreeMap::new(),
         };
         for point in 0..points {
             let city = CITIES.choose(random).unwrap().1;
             let spread = *[0.2, 3.0].choose(random).unwrap();
-            let position = (city.0 + random.random_range(-spread..spread), city.1 + random.random_range(-spread..spread));
+            let position = (
+                city.0 + random.random_range(-spread..spread),
+                city.1 + random.random_range(-spread..spread),
+            );
             let distance = |node: usize| kilometres(position, nodes[node].position);
             let mut by_distance = Vec::from_iter(0..count);
             by_distance.sort_by(|&a, &b| distance(a).total_cmp(&distance(b)));
-            let index = by_distance[[0, 0, 0, 0, 0, 0, 0, 1, 1, 3].choose(random).copied().unwrap().min(count - 1)];
+            let index = by_distance[[0, 0, 0, 0, 0, 0, 0, 1, 1, 3]
+                .choose(random)
+                .copied()
+                .unwrap()
+                .min(count - 1)];
             let node = &nodes[index];
-            let mut rtt = random.random_range(0.8..8.0) + distance(index) / 100.0 * random.random_range(1.3..2.2);
+            let mut rtt = random.random_range(0.8..8.0)
+                + distance(index) / 100.0 * random.random_range(1.3..2.2);
             let mut claimed = position;
             let mut traced = node;
             let mut false_name = None;
             match (random.random::<f64>() / FAULT_SHARE) as u32 {
                 0 => (false_name, rtt) = (Some(String::new()), 0.7),
-                1 => (false_name, rtt) = (Some(format!("resolver{point}.isp{}.test", point % 7)), 4.0),
+                1 => {
+                    (false_name, rtt) =
+                        (Some(format!("resolver{point}.isp{}.test", point % 7)), 4.0)
+                }
                 2 => false_name = Some(format!("cache.{}.carrier.test", node.code)),
                 3 | 4 => claimed = CITIES.choose(random).unwrap().1,
                 5 => claimed = CENTRE_OF_THE_US,
@@ -128,13 +162,24 @@ impl World {
                 _ => {}
             }
             let is_damaged = random.random_bool(FAULT_SHARE / 5.0);
-            let place = if has_positions { format!("{:.3},{:.3}", claimed.0, claimed.1) } else { ",".to_owned() };
+            let place = if has_positions {
+                format!("{:.3},{:.3}", claimed.0, claimed.1)
+            } else {
+                ",".to_owned()
+            };
             for query in 0..queries {
-                let mut name = false_name.clone().unwrap_or_else(|| node.servers.choose(random).unwrap().clone());
+                let mut name = false_name
+                    .clone()
+                    .unwrap_or_else(|| node.servers.choose(random).unwrap().clone());
                 if is_damaged {
                     name = name.replacen('e', "\u{5}", 1);
                 }
-                writeln!(world.table, "vp{point},192.0.2.53,{},{name},,{rtt:.2},{place}", 1000 + query).unwrap();
+                writeln!(
+                    world.table,
+                    "vp{point},192.0.2.53,{},{name},,{rtt:.2},{place}",
+                    1000 + query
+                )
+                .unwrap();
             }
             if has_routers {
                 let router = traced.routers.choose(random).unwrap();
@@ -165,23 +210,35 @@ pub fn calibrate(seeds: std::ops::Range<u64>) -> Calibration {
     let mut result = Calibration::default();
     for world in seeds.map(World::new) {
         let service = Scratch::with("world.csv", &world.table).nodes("world.csv");
-        let [low, count, high] = ["at_least", "node_count", "at_most"].map(|key| number(&service[key]));
+        let [low, count, high] =
+            ["at_least", "node_count", "at_most"].map(|key| number(&service[key]));
         let truth = BTreeSet::from_iter(world.reached.values()).len() as f64;
         if !(low..=high).contains(&truth) {
-            result.misses.push(format!("{}: {truth} is not in {low}..{count}..{high}", world.description));
+            result.misses.push(format!(
+                "{}: {truth} is not in {low}..{count}..{high}",
+                world.description
+            ));
         }
         if world.has_routers_or_positions {
             result.widths.push((high - low) / count.max(1.0));
         }
         let mut taken = BTreeSet::new();
-        for node in list(&service["nodes"]).iter().filter(|node| node["confidence"] == "high") {
+        for node in list(&service["nodes"])
+            .iter()
+            .filter(|node| node["confidence"] == "high")
+        {
             let points = texts(&node["vantage_points"]);
             let mut reached = Vec::from_iter(points.iter().map(|&point| world.reached.get(point)));
             reached.sort_unstable();
-            let usual = reached.chunk_by(|a, b| a == b).max_by_key(|same| same.len()).unwrap()[0];
+            let usual = reached
+                .chunk_by(|a, b| a == b)
+                .max_by_key(|same| same.len())
+                .unwrap()[0];
             result.high_nodes += 1;
             if !usual.is_some_and(|node| taken.insert(node)) {
-                result.wrong_high_nodes.push(format!("{}: {}", world.description, node["name"]));
+                result
+                    .wrong_high_nodes
+                    .push(format!("{}: {}", world.description, node["name"]));
             }
         }
     }

@@ -1,0 +1,120 @@
+//! `anyscope monitor`.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use anyhow::ensure;
+
+use super::output::OutputFlags;
+use super::{EXIT_ERROR, exit_code, parse_duration, parse_interval, stop_flag, tell};
+use crate::audit::Acceptance;
+use crate::io::cells;
+use crate::io::clock::now;
+use crate::model::Time;
+use crate::monitor::audit::{self, Config, DaemonOptions};
+use crate::render::Format;
+
+/// Audit services again and again, keep their history, and alert when something changes.
+///
+/// It runs until Ctrl-C or SIGTERM, and serves a status page and Prometheus metrics.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  anyscope monitor monitor.toml\n  anyscope monitor monitor.toml --once -o status.html"
+)]
+pub(super) struct Arguments {
+    /// What to watch, in TOML.
+    #[arg(value_name = "FILE")]
+    file: PathBuf,
+
+    /// Take in what there is and end, as from cron. Exits with 1 for a new warning or critical finding.
+    #[arg(long)]
+    once: bool,
+
+    /// Only report what the history holds. A daemon may be running meanwhile.
+    #[arg(long, conflicts_with_all = ["once", "accept"])]
+    status: bool,
+
+    /// Make the open finding with this id normal. Without --once, that is all that is done.
+    #[arg(long, value_name = "ID")]
+    accept: Vec<String>,
+
+    /// Why it is accepted.
+    #[arg(long, value_name = "TEXT", requires = "accept")]
+    note: Option<String>,
+
+    /// Accept it only until this time (UTC), and learn nothing from it.
+    #[arg(long, value_name = "TIME", value_parser = cells::time, requires = "accept")]
+    until: Option<Time>,
+
+    /// Serve the page and /metrics here [default: the file's listen, or 127.0.0.1:9954].
+    #[arg(long, value_name = "ADDR:PORT")]
+    listen: Option<SocketAddr>,
+
+    /// The time that the timeline and the figures cover.
+    #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = parse_interval)]
+    period: u32,
+
+    /// Stop after this long.
+    #[arg(long, value_name = "N", value_parser = parse_duration, conflicts_with = "once")]
+    seconds: Option<Duration>,
+
+    #[command(flatten)]
+    output: OutputFlags,
+}
+
+impl Arguments {
+    pub(super) fn is_daemon(&self) -> bool {
+        !self.once && !self.status && self.accept.is_empty()
+    }
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
+    let config = Config::read(&arguments.file)?;
+    if arguments.is_daemon() {
+        let options = DaemonOptions {
+            listen: arguments.listen.unwrap_or(config.listen),
+            page: arguments.output.file().map(PathBuf::from),
+            period: arguments.period,
+            time_limit: arguments.seconds,
+        };
+        return audit::run(config, &options, stop_flag()?).map(|()| ExitCode::SUCCESS);
+    }
+    ensure!(
+        arguments.until.is_none_or(|until| until.0 > now()),
+        "--until is in the past"
+    );
+    let acceptance = Acceptance {
+        note: arguments.note.clone(),
+        until: arguments.until,
+    };
+    for id in &arguments.accept {
+        for finding in audit::accept(&config, id, &acceptance)? {
+            tell(&finding.sentence());
+        }
+    }
+    let (changes, failures) = match arguments.once {
+        true => audit::run_once(&config, &*stop_flag()?)?,
+        false if arguments.status => Default::default(),
+        false => return Ok(ExitCode::SUCCESS),
+    };
+    // Only a page needs the runs before the last.
+    let output = &arguments.output;
+    let is_page = output.format() == Format::Html || output.file().is_some();
+    let period = if is_page || arguments.status {
+        arguments.period
+    } else {
+        0
+    };
+    let mut status = audit::status(&config, period)?;
+    status.changes = arguments.once.then_some(changes);
+    output.write_with_page(&status)?;
+    failures
+        .iter()
+        .for_each(|error| tell(&format!("error: {error:#}")));
+    Ok(match failures[..] {
+        [] => exit_code(status.has_new_warning()),
+        _ => ExitCode::from(EXIT_ERROR),
+    })
+}

@@ -1,0 +1,122 @@
+//! The monitor's file. `docs/monitor.md` lists its keys.
+
+use std::collections::BTreeSet;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use clap::ValueEnum;
+use reqwest::Url;
+
+use super::references::References;
+use super::source::Source;
+use crate::audit::Severity;
+use crate::io::InputError;
+use crate::io::keys::Keys;
+use crate::io::setting::parse_interval;
+use crate::monitor::webhook::parse_url;
+
+const VERSION: &str = "1";
+
+/// A month, with time to make its report.
+const DEFAULT_KEEP: u32 = 35 * 86_400;
+
+const DEFAULT_PORT: u16 = 9954;
+const MAX_NAME_LENGTH: usize = 64;
+
+pub(crate) struct Config {
+    pub(super) state: PathBuf,
+    pub(crate) listen: SocketAddr,
+    /// For how many seconds runs and their records are kept.
+    pub(super) keep: u32,
+    /// The least severity that is worth an alert.
+    pub(super) notify: Severity,
+    pub(super) webhook: Option<Url>,
+    pub(super) alertmanager: Option<Url>,
+    pub(super) watches: Vec<Watch>,
+}
+
+pub(super) struct Watch {
+    pub(super) name: String,
+    /// In seconds.
+    pub(super) every: Option<u32>,
+    pub(super) source: Source,
+    pub(super) references: References,
+}
+
+impl Config {
+    /// Also reads the files that it names, so that nothing is sent before all of them are known to be good.
+    pub(crate) fn read(path: &Path) -> Result<Self, InputError> {
+        let text = crate::io::source::Source::open(path)?.into_text()?;
+        let mut keys = Keys::parse(path, &text)?;
+        let is_known = |version: &str| {
+            (version == VERSION)
+                .then_some(())
+                .ok_or(format!("this anyscope reads version {VERSION}"))
+        };
+        let version = keys.one("version", is_known)?;
+        let folder = keys.folder();
+        let state = keys.one("state", |text| Ok::<_, String>(folder.join(text)))?;
+        let listen = keys.one("listen", str::parse)?;
+        let keep = keys.one("keep", parse_interval)?;
+        let notify = keys.one("notify", |text| {
+            Severity::from_str(text, true).or(Err("expected notice, warning or critical"))
+        })?;
+        let from_environment = std::env::var("ANYSCOPE_WEBHOOK")
+            .ok()
+            .filter(|url| !url.is_empty());
+        let from_environment = from_environment.as_deref().map(parse_url).transpose();
+        let from_environment =
+            from_environment.map_err(|cause| InputError::new("ANYSCOPE_WEBHOOK", cause))?;
+        let webhook = keys.one("webhook", parse_url)?.or(from_environment);
+        let alertmanager = keys.one("alertmanager", parse_url)?;
+        let tables = keys.tables("watch")?;
+        keys.refuse_others()?;
+        version.ok_or_else(|| keys.missing("version", "start the file with version = 1"))?;
+        let state = state.ok_or_else(|| keys.missing("state", "name a folder for the history"))?;
+        if tables.is_empty() {
+            return Err(keys.missing("watch", "add a [[watch]] for each thing to watch"));
+        }
+        let mut names = BTreeSet::new();
+        let watches = tables
+            .into_iter()
+            .map(|keys| Watch::read(keys, &state, &mut names));
+        Ok(Self {
+            watches: watches.collect::<Result<_, _>>()?,
+            state,
+            listen: listen.unwrap_or(([127, 0, 0, 1], DEFAULT_PORT).into()),
+            keep: keep.unwrap_or(DEFAULT_KEEP),
+            notify: notify.unwrap_or(Severity::Warning),
+            webhook,
+            alertmanager,
+        })
+    }
+}
+
+impl Watch {
+    /// `names` holds those of the earlier watches, in lower case.
+    fn read(
+        mut keys: Keys<'_>,
+        state: &Path,
+        names: &mut BTreeSet<String>,
+    ) -> Result<Self, InputError> {
+        let name = keys.one("name", |name| match name.chars().count() {
+            _ if names.contains(&name.to_lowercase()) => {
+                Err("another watch has this name".to_owned())
+            }
+            1..=MAX_NAME_LENGTH => Ok(name.to_owned()),
+            _ => Err(format!("expected 1 to {MAX_NAME_LENGTH} characters")),
+        })?;
+        let every = keys.one("every", parse_interval)?;
+        let references = References::from_keys(&mut keys)?;
+        let source =
+            Source::from_keys(&mut keys, state, every, references.identity_name.as_deref())?;
+        let name = name.ok_or_else(|| keys.missing("name", "each watch needs one"))?;
+        names.insert(name.to_lowercase());
+        Ok(Self {
+            name,
+            every,
+            source,
+            references,
+        })
+    }
+}

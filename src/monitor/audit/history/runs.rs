@@ -1,0 +1,183 @@
+//! Stores what each run saw, and forgets old runs.
+
+use std::collections::HashMap;
+
+use rusqlite::params;
+
+use super::History;
+use crate::audit::{Audit, ServiceResult};
+use crate::model::Time;
+
+pub(in crate::monitor::audit) struct Run {
+    /// It counts the runs of one watch, from 1.
+    pub(in crate::monitor::audit) number: u32,
+    pub(in crate::monitor::audit) time: Time,
+    pub(in crate::monitor::audit) input: String,
+}
+
+impl History {
+    pub(in crate::monitor::audit) fn last_run(&self, watch: &str) -> anyhow::Result<Option<Run>> {
+        let query =
+            "SELECT number, time, input FROM runs WHERE watch = ? ORDER BY number DESC LIMIT 1";
+        let mut runs = self.rows(query, [watch], |row| {
+            Ok(Run {
+                number: row.get(0)?,
+                time: Time(row.get(1)?),
+                input: row.get(2)?,
+            })
+        })?;
+        Ok(runs.pop())
+    }
+
+    pub(in crate::monitor::audit) fn add_run(
+        &self,
+        watch: &str,
+        run: &Run,
+        audit: &Audit,
+    ) -> anyhow::Result<()> {
+        let (made, checks) = audit.coverage();
+        self.change(
+            "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+            params![
+                watch,
+                run.number,
+                run.time.0,
+                run.input,
+                made as i64,
+                checks as i64
+            ],
+        )?;
+        let id = self.0.last_insert_rowid();
+        let mut visits = Vec::new();
+        for service in &audit.services {
+            self.add_service(id, service)?;
+            let nodes = self.add_nodes(watch, id, run.time, service)?;
+            let reached = service
+                .points
+                .iter()
+                .filter_map(|point| Some((nodes[point.node]?, &*point.vantage_point.0)));
+            visits.extend(reached);
+        }
+        self.update_visits(watch, run.time, visits)
+    }
+
+    fn add_service(&self, run: i64, service: &ServiceResult) -> anyhow::Result<()> {
+        let answers = || service.points.iter().filter_map(|point| point.answered);
+        let answered = answers().filter(|&answered| answered).count();
+        let mut rtts = Vec::from_iter(service.points.iter().filter_map(|point| point.rtt));
+        rtts.sort_unstable();
+        let median = rtts.get(rtts.len() / 2).map(|rtt| rtt.ms());
+        self.change(
+            "INSERT INTO service_runs VALUES (?, ?, ?, ?, ?)",
+            params![
+                run,
+                service.address.to_string(),
+                answers().count() as i64,
+                answered as i64,
+                median
+            ],
+        )
+    }
+
+    /// Returns the id of each of the service's nodes that was seen.
+    fn add_nodes(
+        &self,
+        watch: &str,
+        run: i64,
+        time: Time,
+        service: &ServiceResult,
+    ) -> anyhow::Result<Vec<Option<i64>>> {
+        let mut add_node = self.0.prepare(
+            "INSERT INTO nodes VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT DO UPDATE
+             SET latitude = coalesce(?4, latitude), longitude = coalesce(?5, longitude), last_seen = ?6 RETURNING id",
+        )?;
+        let mut add_result = self
+            .0
+            .prepare("INSERT INTO node_runs VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)")?;
+        let address = service.address.to_string();
+        let mut ids = Vec::new();
+        for node in &service.nodes {
+            if node.vantage_points == 0 {
+                ids.push(None);
+                continue;
+            }
+            let place = node.place.as_ref().filter(|place| place.is_sharp());
+            let (latitude, longitude) = place
+                .map(|place| (place.position.latitude(), place.position.longitude()))
+                .unzip();
+            let name = node.name.as_deref().unwrap_or_default();
+            let id: i64 = add_node.query_row(
+                params![watch, address, name, latitude, longitude, time.0],
+                |row| row.get(0),
+            )?;
+            let (severity, kind) = node
+                .worst
+                .map(|(severity, kind)| (severity.name(), kind.name()))
+                .unzip();
+            add_result.execute(params![
+                run,
+                id,
+                node.vantage_points as i64,
+                node.answered as i64,
+                node.median_rtt.map(|rtt| rtt.ms()),
+                node.serial.map(|serial| serial.0),
+                node.lag,
+                node.signatures_expire.map(|time| time.0),
+                severity,
+                kind,
+            ])?;
+            ids.push(Some(id));
+        }
+        Ok(ids)
+    }
+
+    /// Only changes are stored, since most vantage points stay at their node for weeks.
+    fn update_visits(
+        &self,
+        watch: &str,
+        time: Time,
+        visits: Vec<(i64, &str)>,
+    ) -> anyhow::Result<()> {
+        let query = "SELECT node, vantage_point, rowid FROM visits WHERE until IS NULL AND node IN (SELECT id FROM nodes WHERE watch = ?)";
+        let earlier = self.rows(query, [watch], |row| {
+            Ok(((row.get(0)?, row.get(1)?), row.get(2)?))
+        })?;
+        let mut earlier: HashMap<(i64, String), i64> = earlier.into_iter().collect();
+        let mut start = self
+            .0
+            .prepare("INSERT INTO visits VALUES (?, ?, ?, NULL)")?;
+        for (node, point) in visits {
+            if earlier.remove(&(node, point.to_owned())).is_none() {
+                start.execute(params![node, point, time.0])?;
+            }
+        }
+        let mut end = self
+            .0
+            .prepare("UPDATE visits SET until = ? WHERE rowid = ?")?;
+        for row in earlier.into_values() {
+            end.execute(params![time.0, row])?;
+        }
+        Ok(())
+    }
+
+    /// Forgets what is older than `limit`, but not the run that an open finding began in.
+    /// Returns the numbers of the runs that went.
+    pub(in crate::monitor::audit) fn forget_before(
+        &self,
+        watch: &str,
+        limit: Time,
+    ) -> anyhow::Result<Vec<u32>> {
+        let values = params![watch, limit.0];
+        for statement in [
+            "DELETE FROM findings WHERE watch = ?1 AND until < ?2",
+            "DELETE FROM acceptances WHERE watch = ?1 AND until < ?2",
+            "DELETE FROM visits WHERE until < ?2 AND node IN (SELECT id FROM nodes WHERE watch = ?1)",
+            "DELETE FROM nodes WHERE watch = ?1 AND last_seen < ?2 AND NOT EXISTS (SELECT 1 FROM visits WHERE node = nodes.id)",
+        ] {
+            self.change(statement, values)?;
+        }
+        let runs = "DELETE FROM runs WHERE watch = ?1 AND time < ?2 AND number NOT IN
+            (SELECT first_run FROM findings WHERE watch = ?1 AND until IS NULL AND first_run NOT NULL) RETURNING number";
+        self.rows(runs, values, |row| Ok(row.get(0)?))
+    }
+}

@@ -1,0 +1,89 @@
+//! Reads a watch's history for the status page and the metrics.
+
+use std::collections::BTreeMap;
+
+use rusqlite::{Row, params};
+
+use super::{History, named};
+use crate::model::{Position, Serial, Time};
+use crate::report::monitor::{
+    NodeHistory, NodeRun, RunSummary, ServiceHistory, ServiceRun, WatchStatus,
+};
+
+/// The page shows this many of the findings that have ended.
+const MAX_ENDED_FINDINGS: u32 = 200;
+
+fn node_run(row: &Row<'_>) -> anyhow::Result<NodeRun> {
+    let worst = row
+        .get::<_, Option<String>>(8)?
+        .zip(row.get::<_, Option<String>>(9)?);
+    Ok(NodeRun {
+        run: row.get(0)?,
+        vantage_points: row.get(2)?,
+        answered: row.get(3)?,
+        median_rtt_ms: row.get(4)?,
+        serial: row.get::<_, Option<u32>>(5)?.map(Serial),
+        lag_seconds: row.get(6)?,
+        signatures_expire: row.get::<_, Option<u32>>(7)?.map(Time),
+        worst: worst
+            .map(|(severity, kind)| anyhow::Ok((named(severity)?, named(kind)?)))
+            .transpose()?,
+    })
+}
+
+impl History {
+    /// The last run and those of the `period` seconds before it.
+    pub(in crate::monitor::audit) fn status(
+        &self,
+        watch: &str,
+        period: u32,
+        now: Time,
+    ) -> anyhow::Result<WatchStatus> {
+        self.transaction("BEGIN", || {
+            let last = self.last_run(watch)?;
+            let (number, time) = last.map_or((0, now), |run| (run.number, run.time));
+            let start = Time(time.0.saturating_sub(period));
+            let chosen = "watch = ?1 AND (time > ?2 OR number = ?3)";
+            let values = params![watch, start.0, number];
+            let runs = self.rows(&format!("SELECT number, time, checks_made, checks FROM runs WHERE {chosen} ORDER BY number"), values, |row| {
+                Ok(RunSummary { number: row.get(0)?, time: Time(row.get(1)?), checks_made: row.get(2)?, checks: row.get(3)? })
+            })?;
+            let mut services: BTreeMap<_, ServiceHistory> = BTreeMap::new();
+            let query = format!("SELECT number, address, asked, answered, median_rtt_ms FROM runs JOIN service_runs ON run = id WHERE {chosen} ORDER BY number");
+            self.rows(&query, values, |row| {
+                let run = ServiceRun { asked: row.get(2)?, answered: row.get(3)?, median_rtt_ms: row.get(4)? };
+                services.entry(named(row.get(1)?)?).or_default().runs.push(run);
+                Ok(())
+            })?;
+            let mut node_runs: BTreeMap<i64, Vec<NodeRun>> = BTreeMap::new();
+            let query = format!(
+                "SELECT number, node, vantage_points, answered, median_rtt_ms, serial, lag_seconds, signatures_expire, severity, kind
+                 FROM runs JOIN node_runs ON run = id WHERE {chosen} ORDER BY number"
+            );
+            self.rows(&query, values, |row| {
+                node_runs.entry(row.get(1)?).or_default().push(node_run(row)?);
+                Ok(())
+            })?;
+            self.rows("SELECT id, address, name, latitude, longitude FROM nodes WHERE watch = ? ORDER BY id", [watch], |row| {
+                let degrees = row.get::<_, Option<f64>>(3)?.zip(row.get(4)?);
+                if let Some(service) = services.get_mut(&named(row.get(1)?)?) {
+                    service.nodes.push(NodeHistory {
+                        name: row.get(2)?,
+                        position: degrees.and_then(|(north, east)| Position::new(north, east).ok()),
+                        runs: node_runs.remove(&row.get(0)?).unwrap_or_default(),
+                    });
+                }
+                Ok(())
+            })?;
+            Ok(WatchStatus {
+                name: watch.to_owned(),
+                every: None,
+                runs,
+                services,
+                open: self.open_findings(watch)?,
+                ended: self.ended_findings(watch, start, MAX_ENDED_FINDINGS)?,
+                accepted: self.accepted(watch, now)?,
+            })
+        })
+    }
+}

@@ -1,0 +1,223 @@
+//! The sources that measure: a local probe, and the fleet.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use anyhow::ensure;
+use hickory_proto::rr::RecordType;
+use tokio::sync::mpsc;
+
+use super::references::readable;
+use crate::fleet::{self, BrokerAccess, EstimatedTask, NoProgress, RunOptions, Task, parse_name};
+use crate::formats::observations::record::{Record, TraceMethod};
+use crate::formats::reference::targets;
+use crate::formats::wire::dns::{Question, canonical_name};
+use crate::io::keys::Keys;
+use crate::io::setting::{host_name, parse_duration, parse_position, parse_resolver, read_secret};
+use crate::io::sink::Sink;
+use crate::io::{InputError, runtime};
+use crate::model::{Delegations, Endpoint, Prefixes, Target};
+use crate::probe::{self, Cost, Job, Plan, Settings, delegations};
+
+const RECORD_QUEUE: usize = 1024;
+
+/// What to measure. Names are looked up for each run.
+pub(super) struct Targets {
+    endpoints: Vec<Endpoint>,
+    lists: Vec<PathBuf>,
+    pub(super) zone: Option<String>,
+    resolver: Option<SocketAddr>,
+    exclusions: Vec<PathBuf>,
+    checks: Vec<String>,
+}
+
+impl Targets {
+    pub(super) fn from_keys(keys: &mut Keys<'_>) -> Result<Self, InputError> {
+        Ok(Self {
+            endpoints: keys.all("targets", str::parse)?,
+            lists: readable(keys, "target_list", targets::read)?,
+            zone: keys.one("zone", canonical_name)?,
+            resolver: keys.one("resolver", parse_resolver)?,
+            exclusions: readable(keys, "exclude", targets::read_exclusions)?,
+            checks: keys.all("checks", |text| {
+                Question::parse_check(text).map(|check| check.as_check())
+            })?,
+        })
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.endpoints.is_empty() && self.lists.is_empty() && self.zone.is_none()
+    }
+
+    /// Without targets, the zone's name servers are taken. `gaps` gets a line for each name without an address.
+    pub(super) async fn jobs(&self, gaps: &mut Vec<String>) -> anyhow::Result<Vec<Job>> {
+        let mut all = Vec::from_iter(self.endpoints.iter().cloned().map(Target::from));
+        for path in &self.lists {
+            let (listed, skipped) = targets::read(path)?;
+            gaps.extend(skipped.warnings());
+            all.extend(listed);
+        }
+        if let Some(zone) = self.zone.as_ref().filter(|_| all.is_empty()) {
+            let mut found = Delegations::default();
+            delegations::look_up(self.resolver, &[zone], &mut found).await?;
+            gaps.extend(
+                found
+                    .servers_without_address()
+                    .iter()
+                    .map(|name| format!("{name} has no address")),
+            );
+            all = found.targets();
+        }
+        let mut exclusions = Vec::new();
+        for path in &self.exclusions {
+            exclusions.extend(targets::read_exclusions(path)?);
+        }
+        let mut plan = Plan::new(53, Prefixes::new(exclusions));
+        for mut target in all {
+            target.zones.extend(self.zone.clone());
+            target.checks.extend(self.checks.clone());
+            plan.add(target);
+        }
+        let unresolved = plan.resolve(self.resolver).await?;
+        gaps.extend(
+            unresolved
+                .iter()
+                .map(|failure| format!("{}: {}", failure.name, failure.cause)),
+        );
+        ensure!(
+            !plan.jobs.is_empty(),
+            "no target has an address that may be probed"
+        );
+        let is_within_limit = |job: &Job| job.checks.len() <= probe::MAX_CHECKS;
+        ensure!(
+            plan.jobs.iter().all(is_within_limit),
+            "a target has more than {} checks",
+            probe::MAX_CHECKS
+        );
+        Ok(plan.jobs)
+    }
+}
+
+/// The defaults are those of `probe`.
+pub(super) fn settings(
+    keys: &mut Keys<'_>,
+    identity_name: Option<&str>,
+) -> Result<Settings, InputError> {
+    let flows = |text: &str| {
+        let flows = text
+            .parse()
+            .ok()
+            .filter(|flows| (1..=probe::MAX_FLOWS).contains(flows));
+        flows.ok_or(format!("expected 1 to {}", probe::MAX_FLOWS))
+    };
+    let gentlest = Settings::at(String::new(), None, Vec::new());
+    let timeout = |text: &str| {
+        parse_duration(text)
+            .ok()
+            .filter(|time| time.as_millis() > 0)
+            .ok_or("expected a duration such as 2s")
+    };
+    Ok(Settings {
+        flows: keys.one("flows", flows)?.unwrap_or(probe::DEFAULT_FLOWS),
+        timeout: keys.one("timeout", timeout)?.unwrap_or(gentlest.timeout),
+        attempts: probe::DEFAULT_ATTEMPTS,
+        rate: probe::DEFAULT_RATE,
+        target_rate: probe::DEFAULT_TARGET_RATE,
+        trace: Some(TraceMethod::Dns),
+        identity: identity_name.map(|name| Question::internet(name, RecordType::TXT)),
+        ..gentlest
+    })
+}
+
+pub(super) fn place_here(keys: &mut Keys<'_>, settings: Settings) -> Result<Settings, InputError> {
+    Ok(Settings {
+        vantage_point: keys
+            .one("vantage_point", str::parse)?
+            .unwrap_or_else(host_name),
+        position: keys.one("position", parse_position)?,
+        ..settings
+    })
+}
+
+pub(super) fn probe(
+    targets: &Targets,
+    settings: &Settings,
+    sink: &mut Sink,
+    gaps: &mut Vec<String>,
+) -> anyhow::Result<()> {
+    runtime()?.block_on(async {
+        let jobs = targets.jobs(gaps).await?;
+        let (records, mut queue) = mpsc::channel::<Vec<Record>>(RECORD_QUEUE);
+        let write = async {
+            while let Some(records) = queue.recv().await {
+                for record in records {
+                    sink.write((serde_json::to_string(&record)? + "\n").as_bytes())?;
+                }
+            }
+            anyhow::Ok(())
+        };
+        tokio::try_join!(probe::run(settings.clone(), jobs, records), write).map(drop)
+    })
+}
+
+pub(super) struct Fleet {
+    access: BrokerAccess,
+    agents: Vec<String>,
+}
+
+impl Fleet {
+    /// `None` without a broker.
+    pub(super) fn from_keys(keys: &mut Keys<'_>) -> Result<Option<Self>, InputError> {
+        let url = keys.one("broker", str::parse)?;
+        let user = keys
+            .one("user", parse_name)?
+            .unwrap_or_else(|| "coordinator".to_owned());
+        let password = secret(keys, "password_file", "ANYSCOPE_BROKER_PASSWORD")?;
+        let ca_file = keys.one("ca", keys.existing_path())?;
+        let agents = keys.all("agents", parse_name)?;
+        Ok(url.map(|url| Self {
+            access: BrokerAccess {
+                url,
+                user,
+                password,
+                ca_file,
+            },
+            agents,
+        }))
+    }
+
+    pub(super) fn run(
+        &self,
+        targets: &Targets,
+        settings: &Settings,
+        sink: &mut Sink,
+        gaps: &mut Vec<String>,
+    ) -> anyhow::Result<()> {
+        runtime()?.block_on(async {
+            let jobs = targets.jobs(gaps).await?;
+            let task = EstimatedTask {
+                seconds: Cost::of(&jobs, &[], settings).seconds,
+                task: Task::probe(jobs, settings),
+            };
+            let options = RunOptions {
+                agents: self.agents.clone(),
+                deadline: None,
+            };
+            let broker = fleet::connect(&self.access).await?;
+            fleet::run_tasks(&broker, &[task], &options, sink, &mut NoProgress)
+                .await
+                .map(drop)
+        })
+    }
+}
+
+/// The content of the file that `key` names, or else of the environment variable.
+pub(super) fn secret(
+    keys: &mut Keys<'_>,
+    key: &'static str,
+    variable: &str,
+) -> Result<Option<String>, InputError> {
+    let folder = keys.folder();
+    let from_file = keys.one(key, |text| read_secret(Some(&folder.join(text)), variable))?;
+    Ok(from_file.unwrap_or_else(|| read_secret(None, variable).ok().flatten()))
+}

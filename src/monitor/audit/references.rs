@@ -1,0 +1,113 @@
+//! The files that a watch's runs are compared with. They are read anew for each run, since lists,
+//! routes and keys change while a monitor runs.
+
+use std::path::{Path, PathBuf};
+
+use tracing::debug;
+
+use crate::audit::{self, Audit, DEFAULT_UPDATE_TIME, Reference, Standards, Trust};
+use crate::discovery::{Analysis, Knowledge};
+use crate::formats::reference::gazetteer::GAZETTEER;
+use crate::formats::reference::{routes, rules, truth, vantages, vrps, zone_file};
+use crate::formats::wire::dns::canonical_name;
+use crate::io::InputError;
+use crate::io::keys::Keys;
+use crate::io::setting::parse_interval;
+use crate::model::{Observations, Vantages};
+
+pub(super) struct References {
+    truth: Vec<PathBuf>,
+    trust_anchors: Vec<PathBuf>,
+    routes: Vec<PathBuf>,
+    baseline_routes: Vec<PathBuf>,
+    vrps: Vec<PathBuf>,
+    vantage: Vec<PathBuf>,
+    rules: Vec<PathBuf>,
+    update_time: u32,
+    pub(super) identity_name: Option<String>,
+}
+
+/// The paths under a key, each of which `read` has accepted.
+pub(super) fn readable<T>(
+    keys: &mut Keys<'_>,
+    key: &'static str,
+    read: impl Fn(&Path) -> Result<T, InputError>,
+) -> Result<Vec<PathBuf>, InputError> {
+    let existing = keys.existing_path();
+    keys.all(key, |text| {
+        let path = existing(text)?;
+        read(&path).map(|_| path).map_err(|error| error.to_string())
+    })
+}
+
+impl References {
+    pub(super) fn from_keys(keys: &mut Keys<'_>) -> Result<Self, InputError> {
+        let references = Self {
+            truth: readable(keys, "truth", |path| truth::read(&[path.to_owned()]))?,
+            trust_anchors: readable(keys, "trust_anchor", zone_file::read_anchors)?,
+            routes: keys.all("routes", keys.existing_path())?,
+            baseline_routes: keys.all("baseline_routes", keys.existing_path())?,
+            vrps: readable(keys, "vrps", |path| vrps::read(&[path.to_owned()], &[]))?,
+            vantage: readable(keys, "vantage", |path| {
+                vantages::read(path, &mut Vantages::new())
+            })?,
+            rules: readable(keys, "rules", rules::read)?,
+            update_time: keys
+                .one("update_time", parse_interval)?
+                .unwrap_or(DEFAULT_UPDATE_TIME),
+            identity_name: keys.one("identity_name", canonical_name)?,
+        };
+        if references.routes.is_empty()
+            && !(references.vrps.is_empty() && references.baseline_routes.is_empty())
+        {
+            return Err(keys.missing(
+                "routes",
+                "vrps and baseline_routes judge the routes that it names",
+            ));
+        }
+        Ok(references)
+    }
+
+    /// Audits a run, and learns from what passes.
+    pub(super) fn audit(
+        &self,
+        mut observations: Observations,
+        reference: &Reference,
+    ) -> Result<Audit, InputError> {
+        let mut positions = Vantages::new();
+        for path in &self.vantage {
+            vantages::read(path, &mut positions)?;
+        }
+        observations.locate(&positions);
+        let mut all_rules = Vec::new();
+        for path in &self.rules {
+            all_rules.extend(rules::read(path)?);
+        }
+        all_rules.extend(rules::built_in());
+        let mut anchors = Vec::new();
+        for path in &self.trust_anchors {
+            anchors.extend(zone_file::read_anchors(path)?);
+        }
+        let services = Vec::from_iter(observations.services.keys().copied());
+        let mut truth = truth::read(&self.truth)?;
+        truth.warnings.iter().for_each(|line| debug!("{line}"));
+        if let [service] = services[..] {
+            truth.readdress(service);
+        }
+        let routing =
+            routes::read_routing(&self.routes, &self.baseline_routes, &self.vrps, &services)?;
+        let standards = Standards {
+            truth: &truth,
+            reference,
+            anchors: &anchors,
+            routing: routing.as_ref(),
+            update_time: self.update_time,
+        };
+        let knowledge = Knowledge::new(&all_rules, &GAZETTEER);
+        Ok(audit::audit(
+            &Analysis::new(&observations, &knowledge),
+            &standards,
+            Some(Trust::Passed),
+        ))
+    }
+}

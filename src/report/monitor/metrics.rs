@@ -1,0 +1,192 @@
+//! The last run of each watch, for Prometheus.
+
+use std::collections::BTreeMap;
+
+use super::status::{NodeRun, ServiceRun, WatchStatus};
+use crate::audit::{Kind, Severity};
+use crate::model::{Time, ratio};
+use crate::render::page::clipped;
+use crate::render::prometheus::{Line, labels, write_metric};
+
+/// Names come from the network, so a server that invents them must not fill Prometheus. The nodes that
+/// were seen first keep their series.
+const MAX_NODES_OF_A_SERVICE: usize = 500;
+const MAX_NAME_CHARS: usize = 100;
+
+/// A gauge's name, its help text, and how to read it.
+type Gauge<T> = (&'static str, &'static str, fn(&T, Time) -> Option<f64>);
+
+const OF_A_WATCH: [Gauge<WatchStatus>; 4] = [
+    (
+        "last_run_timestamp_seconds",
+        "When the last run was measured.",
+        |watch, _| Some(watch.runs.last()?.time.0.into()),
+    ),
+    (
+        "last_run_age_seconds",
+        "How long ago that was.",
+        |watch, now| Some(now.0.saturating_sub(watch.runs.last()?.time.0).into()),
+    ),
+    (
+        "run_interval_seconds",
+        "How often a run is due.",
+        |watch, _| watch.every.map(f64::from),
+    ),
+    (
+        "checks_made_ratio",
+        "The share of the last run's checks that could be made.",
+        |watch, _| {
+            let run = watch.runs.last()?;
+            ratio(run.checks_made.into(), run.checks.into())
+        },
+    ),
+];
+
+const OF_A_SERVICE: [Gauge<ServiceRun>; 3] = [
+    (
+        "service_vantage_points",
+        "The vantage points that asked the service.",
+        |run, _| Some(run.asked.into()),
+    ),
+    (
+        "service_reachability_ratio",
+        "The share of them that got an answer.",
+        |run, _| ratio(run.answered.into(), run.asked.into()),
+    ),
+    ("service_rtt_seconds", "Their median RTT.", |run, _| {
+        Some(run.median_rtt_ms? / 1000.0)
+    }),
+];
+
+const OF_A_NODE: [Gauge<NodeRun>; 6] = [
+    (
+        "node_reachability_ratio",
+        "The share of the node's vantage points that got an answer.",
+        |run, _| ratio(run.answered.into(), run.vantage_points.into()),
+    ),
+    ("node_rtt_seconds", "Their median RTT.", |run, _| {
+        Some(run.median_rtt_ms? / 1000.0)
+    }),
+    (
+        "node_serial",
+        "The oldest serial that the node served.",
+        |run, _| Some(run.serial?.0.into()),
+    ),
+    (
+        "node_serial_lag_seconds",
+        "For how long a newer serial is known to have existed.",
+        |run, _| run.serial.map(|_| run.lag_seconds.into()),
+    ),
+    (
+        "node_signatures_left_seconds",
+        "The time until the signatures on the node's SOA expire.",
+        |run, now| Some(f64::from(run.signatures_expire?.0) - f64::from(now.0)),
+    ),
+    (
+        "node_severity",
+        "The node's gravest finding: 0 for none, 1 notice, 2 warning, 3 critical.",
+        |run, _| {
+            Some(
+                run.worst
+                    .map_or(0.0, |(severity, _)| f64::from(severity as u8 + 1)),
+            )
+        },
+    ),
+];
+
+fn write_gauges<T>(
+    text: &mut String,
+    gauges: &[Gauge<T>],
+    series: &[(String, Option<&T>)],
+    now: Time,
+) {
+    for (name, help, read) in gauges {
+        let lines = series
+            .iter()
+            .filter_map(|(labels, item)| Some(Line::new(labels.clone(), read((*item)?, now)?)));
+        write_metric(text, name, "gauge", help, lines.collect());
+    }
+}
+
+pub(super) fn render(watches: &[WatchStatus], undelivered: usize, now: Time) -> String {
+    let mut services = Vec::new();
+    let mut nodes = BTreeMap::new();
+    let mut left_out = Vec::new();
+    let mut findings = Vec::new();
+    for watch in watches {
+        for (address, service) in &watch.services {
+            let own = [
+                ("watch", watch.name.as_str()),
+                ("service", &address.to_string()),
+            ];
+            services.push((labels(&own), service.runs.last()));
+            let mut named = service.nodes.iter().filter(|node| !node.name.is_empty());
+            for node in named.by_ref().take(MAX_NODES_OF_A_SERVICE) {
+                let name = clipped(&node.name, MAX_NAME_CHARS);
+                nodes
+                    .entry(labels(&[own[0], own[1], ("node", &name)]))
+                    .or_insert(watch.latest(node));
+            }
+            left_out.push(Line::new(labels(&own), named.count() as f64));
+        }
+        let mut counts = BTreeMap::new();
+        for finding in watch.open.iter().map(|open| &open.tracked.finding) {
+            *counts.entry((finding.severity, finding.kind)).or_insert(0) += 1;
+        }
+        for kind in Kind::ALL {
+            counts.entry((kind.usual_severity(), kind)).or_insert(0);
+        }
+        let line = |((severity, kind), count): ((Severity, Kind), u32)| {
+            Line::new(
+                labels(&[
+                    ("watch", &watch.name),
+                    ("kind", kind.name()),
+                    ("severity", severity.name()),
+                ]),
+                count.into(),
+            )
+        };
+        findings.extend(counts.into_iter().map(line));
+    }
+    let nodes = Vec::from_iter(nodes);
+    let mut text = String::new();
+    let of_watches = Vec::from_iter(
+        watches
+            .iter()
+            .map(|watch| (labels(&[("watch", &watch.name)]), Some(watch))),
+    );
+    write_gauges(&mut text, &OF_A_WATCH, &of_watches, now);
+    write_gauges(&mut text, &OF_A_SERVICE, &services, now);
+    write_gauges(&mut text, &OF_A_NODE, &nodes, now);
+    let reached = nodes.iter().map(|(labels, run)| {
+        Line::new(
+            labels.clone(),
+            run.map_or(0.0, |run| run.vantage_points.into()),
+        )
+    });
+    for (name, help, lines) in [
+        (
+            "node_vantage_points",
+            "The vantage points that reached the node in the last run.",
+            reached.collect(),
+        ),
+        (
+            "nodes_without_metrics",
+            "The nodes that are beyond the limit on series.",
+            left_out,
+        ),
+        (
+            "open_findings",
+            "The findings that have not ended.",
+            findings,
+        ),
+        (
+            "undelivered_alerts",
+            "Alerts that a receiver has not taken yet.",
+            vec![Line::new(String::new(), undelivered as f64)],
+        ),
+    ] {
+        write_metric(&mut text, name, "gauge", help, lines);
+    }
+    text
+}
