@@ -16,7 +16,7 @@ mod source;
 mod start;
 mod status;
 
-pub(crate) use client::{Client, DEFAULT_API, is_loopback};
+pub(crate) use client::{Client, DEFAULT_API};
 pub(crate) use download::{DownloadEvent, Downloader, Wanted};
 pub(crate) use follow::{FollowOptions, follow};
 pub(crate) use ledger::Ledger;

@@ -8,6 +8,7 @@ mod demo;
 mod diff;
 mod efficiency;
 mod fleet;
+mod globalping;
 mod input;
 #[cfg(target_os = "linux")]
 mod lab;
@@ -73,6 +74,7 @@ enum Command {
     Survey(survey::Arguments),
     Vantage(vantage::Arguments),
     Atlas(atlas::Arguments),
+    Globalping(globalping::Arguments),
     Agent(agent::Arguments),
     Fleet(Box<fleet::Arguments>),
     Catchment(Box<catchment::Arguments>),
@@ -127,6 +129,7 @@ fn dispatch(arguments: Arguments) -> anyhow::Result<ExitCode> {
         Command::Targets(arguments) => targets::run(&arguments),
         Command::Survey(arguments) => survey::run(&arguments),
         Command::Atlas(arguments) => atlas::run(&arguments),
+        Command::Globalping(arguments) => globalping::run(&arguments).map(|()| ExitCode::SUCCESS),
         Command::Agent(arguments) => agent::run(&arguments),
         Command::Fleet(arguments) => fleet::run(&arguments),
         Command::Catchment(arguments) => catchment::run(&arguments),

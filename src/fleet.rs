@@ -18,6 +18,7 @@ mod results;
 mod round;
 mod run;
 mod spool;
+mod store;
 mod task;
 
 pub(crate) use agent::Agent;
@@ -29,4 +30,5 @@ pub(crate) use progress::{NoProgress, Progress};
 pub(crate) use round::{RoundEnd, RoundOptions, run_round};
 pub(crate) use run::{EstimatedTask, RunOptions, fetch_results, run_tasks, select_runs};
 pub(crate) use spool::Spool;
+pub(crate) use store::{limit_results, usage};
 pub(crate) use task::{EfficiencyPing, EfficiencyProbe, Task, Tries};

@@ -131,6 +131,10 @@ fn observations() {
             {"prb_id":1,"type":"dns","proto":"TCP","from":"198.18.0.9","dst_addr":"192.0.2.53","result":{"rt":3,"answers":[{"NAME":"id.server","TYPE":"TXT","RDATA":["ams\\049"]}]}}]"#,
         r#"{"type":"trace","src":"198.18.0.9","dst":"192.0.2.53","method":"udp-paris","stop_reason":"COMPLETED","hops":[{"addr":"198.18.0.1","probe_ttl":1,"rtt":1},{"addr":"192.0.2.53","probe_ttl":2,"rtt":2}]}"#,
         "vantage_point,target,time,identifier,router,rtt_ms,latitude,longitude\n1,192.0.2.53,2026-01-01 10:00,ns1.ams,198.18.0.1,5.5,52,4\n2,192.0.2.53,1767225600,0x00ff,*,9,-33,151\n",
+        "fixtures/cases/input/dig.txt",
+        "fixtures/cases/input/mtr.json",
+        "traceroute to 192.0.2.53 (192.0.2.53), 30 hops max\n 1  gw (198.18.0.1)  1.5 ms * 198.18.0.2  2 ms !H\n 2  192.0.2.53  3 ms\n",
+        r#"{"id":"a","type":"mtr","target":"192.0.2.53","results":[{"probe":{"city":"Oslo","latitude":59.9,"longitude":10.7},"result":{"status":"finished","hops":[{"resolvedAddress":"192.0.2.53","timings":[{"rtt":1}]}]}}]}"#,
     ];
     fuzz("observations", &samples, |path| {
         let loaded = formats::observations::read(&[path.to_owned()], None).ok()?;
@@ -282,7 +286,7 @@ fn routes_and_exchanges() {
         r#"{"data":{"rrcs":[{"peers":[{"prefix":"198.19.0.0/23","peer":"198.18.0.1","as_path":"64500 64496","latest_time":"2026-01-01T00:00:00"}]}]}}"#,
         r#"{"roas":[{"asn":"AS64496","prefix":"198.19.0.0/23","maxLength":24,"expires":1767225600}]}"#,
         "ASN,IP Prefix,Max Length,Trust Anchor\nAS64496,198.19.0.0/23,24,test\n",
-        r#"{"ix":{"data":[{"id":1,"name":"X","city":"Oslo","country":"NO"}]},"ixlan":{"data":[{"id":2,"ix_id":1}]},"ixpfx":{"data":[{"prefix":"198.18.0.0/24","ixlan_id":2}]}}"#,
+        r#"{"ix":{"data":[{"id":1,"name":"X","city":"Oslo","country":"NO"}]},"ixlan":{"data":[{"id":2,"ix_id":1}]},"ixpfx":{"data":[{"id":3,"prefix":"198.18.0.0/24","ixlan_id":2}]}}"#,
     ];
     fuzz("routes, VRPs and exchanges", &samples, |path| {
         let paths = [path.to_owned()];

@@ -6,6 +6,7 @@ pub(crate) mod cells;
 pub(crate) mod clock;
 mod compressor;
 mod error;
+pub(crate) mod http;
 pub(crate) mod json_stream;
 pub(crate) mod keys;
 mod line_ends;

@@ -34,6 +34,7 @@ mod fleet;
 mod formats;
 #[cfg(test)]
 mod fuzz;
+mod globalping;
 mod io;
 #[cfg(target_os = "linux")]
 mod lab;

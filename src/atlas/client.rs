@@ -1,22 +1,24 @@
 //! HTTP: the key, retries, error bodies and paging.
 
 use std::io::Read;
-use std::net::IpAddr;
 use std::thread;
 use std::time::Duration;
 
-use anyhow::{Context, bail};
 use reqwest::blocking::Response;
-use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue, LOCATION, RETRY_AFTER};
+use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue, LOCATION};
 use reqwest::{Method, StatusCode, Url};
 use serde_json::Value;
 use tracing::{debug, warn};
+
+use crate::io::http;
 
 pub(crate) const DEFAULT_API: &str = "https://atlas.ripe.net/api/v2/";
 
 /// With pauses that double from the first, these tries span half a minute.
 const TRIES: u32 = 7;
 const FIRST_PAUSE: Duration = Duration::from_millis(500);
+/// Atlas's manual asks for seconds or minutes of rest after a 429. This one doubles too.
+const PAUSE_WHEN_LIMITED: Duration = Duration::from_secs(60);
 const LONGEST_PAUSE: Duration = Duration::from_secs(600);
 
 /// How long to wait for the first byte, and for each read after it. Atlas can be slow to start a
@@ -38,11 +40,11 @@ pub(crate) enum ApiError {
     #[error("Atlas answered {status}: {detail}")]
     Refused { status: StatusCode, detail: String },
     /// Nothing happened, and it may work later.
-    #[error("{cause}")]
-    Busy {
-        cause: String,
-        retry_after: Option<Duration>,
-    },
+    #[error("{0}")]
+    Unreachable(String),
+    /// Nothing happened, because there were too many requests. It has the pause that Atlas asks for.
+    #[error("Atlas answered 429 Too Many Requests")]
+    Limited(Option<Duration>),
     /// The request may or may not have had its effect.
     #[error("{0}")]
     Unknown(String),
@@ -52,6 +54,11 @@ pub(crate) enum ApiError {
 }
 
 impl ApiError {
+    /// Whether a target has as many measurements as Atlas allows, counting other people's.
+    pub(super) fn is_about_busy_target(&self) -> bool {
+        matches!(self, Self::Refused { detail, .. } if detail.contains("measurements to the same target"))
+    }
+
     pub(super) fn is_not_found(&self) -> bool {
         matches!(
             self,
@@ -69,40 +76,11 @@ pub(crate) struct Client {
     key: Option<String>,
 }
 
-pub(crate) fn is_loopback(url: &Url) -> bool {
-    let host = url.host_str().unwrap_or_default();
-    host == "localhost"
-        || host
-            .trim_matches(['[', ']'])
-            .parse()
-            .is_ok_and(|address: IpAddr| address.is_loopback())
-}
-
 impl Client {
     pub(crate) fn new(api: &str, key: Option<String>) -> anyhow::Result<Self> {
-        let mut base = Url::parse(api)
-            .ok()
-            .filter(|url| matches!(url.scheme(), "http" | "https"))
-            .context("--api is not an http or https URL")?;
-        let path = base.path().trim_end_matches('/');
-        base.set_path(&format!(
-            "{}/",
-            if path.is_empty() { "/api/v2" } else { path }
-        ));
-        if key.is_some() && base.scheme() == "http" && !is_loopback(&base) {
-            bail!("the key would travel in the clear; give --api an https URL");
-        }
-
-        let mut builder = reqwest::blocking::Client::builder()
-            .user_agent(concat!("anyscope/", env!("CARGO_PKG_VERSION")))
-            .redirect(reqwest::redirect::Policy::none())
-            .retry(reqwest::retry::never())
-            .timeout(TIMEOUT);
-        if is_loopback(&base) {
-            builder = builder.no_proxy();
-        }
+        let base = http::api_root(api, "/api/v2", key.is_some())?;
         Ok(Self {
-            http: builder.build()?,
+            http: http::client(&base, TIMEOUT)?,
             base,
             key,
         })
@@ -118,7 +96,12 @@ impl Client {
         mut attempt: impl FnMut() -> Result<T, ApiError>,
     ) -> Result<T, ApiError> {
         self.retry_if(
-            |error| matches!(error, ApiError::Busy { .. } | ApiError::Unknown(_)),
+            |error| {
+                matches!(
+                    error,
+                    ApiError::Unreachable(_) | ApiError::Limited(_) | ApiError::Unknown(_)
+                )
+            },
             &mut attempt,
         )
     }
@@ -131,13 +114,13 @@ impl Client {
         for failures in 0..TRIES - 1 {
             match attempt() {
                 Err(error) if may_repeat(&error) => {
-                    let asked = match error {
-                        ApiError::Busy { retry_after, .. } => retry_after,
-                        _ => None,
-                    };
-                    let pause = asked
-                        .unwrap_or(FIRST_PAUSE * (1 << failures))
-                        .min(LONGEST_PAUSE);
+                    let pause = match error {
+                        ApiError::Limited(asked) => {
+                            asked.unwrap_or(PAUSE_WHEN_LIMITED * (1 << failures))
+                        }
+                        _ => FIRST_PAUSE * (1 << failures),
+                    }
+                    .min(LONGEST_PAUSE);
                     warn!("{error}; trying again in {:.1} s", pause.as_secs_f64());
                     thread::sleep(pause);
                 }
@@ -148,8 +131,30 @@ impl Client {
     }
 
     /// One try. `path` is a path below the API, or a whole URL that Atlas gave.
+    ///
+    /// Atlas refuses even public data to an invalid key, so reading is tried without the key first.
     pub(super) fn send(
         &self,
+        method: &Method,
+        path: &str,
+        body: Option<&Value>,
+    ) -> Result<Response, ApiError> {
+        let key = self.key.as_deref();
+        if method != Method::GET || path.contains("measurements/my/") {
+            return self.send_with(key, method, path, body);
+        }
+        match self.send_with(None, method, path, body) {
+            Err(ApiError::Refused {
+                status: StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN,
+                ..
+            }) if key.is_some() => self.send_with(key, method, path, body),
+            result => result,
+        }
+    }
+
+    fn send_with(
+        &self,
+        key: Option<&str>,
         method: &Method,
         path: &str,
         body: Option<&Value>,
@@ -161,11 +166,7 @@ impl Client {
         for _ in 0..=MAX_REDIRECTS {
             let mut request = self.http.request(method.clone(), url.clone());
             // Links and redirects may lead anywhere, and the key goes only to the API's own origin.
-            if let Some(key) = self
-                .key
-                .as_ref()
-                .filter(|_| url.origin() == self.base.origin())
-            {
+            if let Some(key) = key.filter(|_| url.origin() == self.base.origin()) {
                 let mut value = HeaderValue::from_str(&format!("Key {key}")).map_err(|_| {
                     ApiError::Fatal(anyhow::anyhow!("the key has characters that no key has"))
                 })?;
@@ -184,10 +185,7 @@ impl Client {
                     anyhow::Error::new(error.without_url())
                 ));
                 if was_never_sent {
-                    ApiError::Busy {
-                        cause,
-                        retry_after: None,
-                    }
+                    ApiError::Unreachable(cause)
                 } else {
                     ApiError::Unknown(cause)
                 }
@@ -214,11 +212,7 @@ impl Client {
 
     fn error_of(&self, response: Response) -> ApiError {
         let status = response.status();
-        let retry_after = response
-            .headers()
-            .get(RETRY_AFTER)
-            .and_then(|value| value.to_str().ok()?.parse().ok())
-            .map(Duration::from_secs);
+        let retry_after = http::retry_after(&response);
         let body = read_json(response).unwrap_or_default();
         let error = body.get("error").unwrap_or(&body);
         let inner = error["errors"]
@@ -248,10 +242,7 @@ impl Client {
                 .join("; "),
         );
         match status {
-            StatusCode::TOO_MANY_REQUESTS => ApiError::Busy {
-                cause: format!("Atlas answered {status}"),
-                retry_after,
-            },
+            StatusCode::TOO_MANY_REQUESTS => ApiError::Limited(retry_after),
             _ if status.is_client_error() && status != StatusCode::REQUEST_TIMEOUT => {
                 ApiError::Refused { status, detail }
             }
@@ -272,9 +263,10 @@ impl Client {
 
     /// Repeats only what surely had no effect.
     pub(super) fn post(&self, path: &str, body: &Value) -> Result<Value, ApiError> {
-        self.retry_if(|error| matches!(error, ApiError::Busy { .. }), &mut || {
-            read_json(self.send(&Method::POST, path, Some(body))?)
-        })
+        self.retry_if(
+            |error| matches!(error, ApiError::Unreachable(_) | ApiError::Limited(_)),
+            &mut || read_json(self.send(&Method::POST, path, Some(body))?),
+        )
     }
 
     pub(super) fn delete(&self, path: &str) -> Result<(), ApiError> {

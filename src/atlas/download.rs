@@ -1,7 +1,9 @@
 //! Streams results into a sink, and tells the caller how many bytes have come.
 
+use std::io::{Seek, Write};
 use std::ops::Range;
 
+use anyhow::Context;
 use tracing::warn;
 
 use super::client::Client;
@@ -58,14 +60,19 @@ impl Downloader<'_> {
         fetch: impl FnOnce(&mut Fetcher<'_>) -> anyhow::Result<()>,
     ) -> anyhow::Result<usize> {
         (self.on_event)(DownloadEvent::Started);
+        // A pipe's reader could not tell half a download from a whole one, so it gets nothing before the end.
+        let mut held_back = (!sink.is_file()).then(tempfile::tempfile).transpose()?;
         let mut buffer = Vec::new();
         let mut output = |line: &[u8]| {
             buffer.extend_from_slice(line);
             (self.on_event)(DownloadEvent::Received { bytes: line.len() });
-            if buffer.len() < BUFFER_BYTES {
-                Ok(true)
-            } else {
-                sink.write(&std::mem::take(&mut buffer))
+            match &mut held_back {
+                _ if buffer.len() < BUFFER_BYTES => Ok(true),
+                Some(file) => file
+                    .write_all(&std::mem::take(&mut buffer))
+                    .map(|()| true)
+                    .context("cannot write a temporary file"),
+                None => sink.write(&std::mem::take(&mut buffer)),
             }
         };
         let mut fetcher = Fetcher::new(self.client, &mut output);
@@ -74,6 +81,10 @@ impl Downloader<'_> {
         let damaged = fetcher.damaged;
         (self.on_event)(DownloadEvent::Ended);
         fetched?;
+        if let Some(mut file) = held_back {
+            file.rewind()?;
+            sink.copy_from(file)?;
+        }
         sink.write(&buffer)?;
         if damaged > 0 {
             warn!(

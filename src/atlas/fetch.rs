@@ -7,11 +7,14 @@ use std::ops::Range;
 
 use anyhow::Context;
 use reqwest::Method;
+use serde_json::Value;
 use serde_json::value::RawValue;
-use tracing::{debug, warn};
+use tracing::{debug, info, warn};
 
 use super::client::{ApiError, Client};
+use super::measurement::{Lifetime, details};
 use super::source::BuiltIn;
+use crate::io::clock::now;
 use crate::io::json_stream::{Item, JsonStream};
 use crate::model::{Time, plural};
 
@@ -19,10 +22,16 @@ use crate::model::{Time, plural};
 /// must start again.
 const SECONDS_PER_REQUEST: u32 = 6 * 3600;
 
+/// The seconds between the built-in traces, which is assumed where Atlas gives no interval.
+const USUAL_INTERVAL: u32 = 1800;
+
+/// Probes report within minutes, and Atlas caches its list of the latest results for five.
+const REPORTING_DELAY: u32 = 900;
+
 /// The most that a page of probes holds.
 const PROBES_PER_REQUEST: usize = 500;
 
-const PROBE_FIELDS: &str = "id,geometry,country_code,asn_v4,asn_v6";
+const PROBE_FIELDS: &str = "id,geometry,country_code,asn_v4,asn_v6,tags";
 
 /// Takes a line, and returns false once nobody reads any more.
 pub(super) type Output<'a> = dyn FnMut(&[u8]) -> anyhow::Result<bool> + 'a;
@@ -50,41 +59,116 @@ impl<'a> Fetcher<'a> {
     }
 
     /// Fetches the results in a range of Unix seconds. Without a range, it fetches all results of a
-    /// one-off measurement, or the latest of a periodic one.
+    /// one-off measurement, or the last round of a periodic one.
     pub(super) fn measurement(&mut self, id: u64, range: Option<Range<u32>>) -> anyhow::Result<()> {
+        let details = details(self.client, id)?;
+        let built_in = BuiltIn::with_id(id);
+        if let Some(kind) = built_in {
+            warn_if_other_kind(id, kind, &details);
+        }
         let result = match range {
-            Some(range) => range
-                .clone()
-                .step_by(SECONDS_PER_REQUEST as usize)
-                .try_for_each(|start| {
-                    let end = start.saturating_add(SECONDS_PER_REQUEST).min(range.end);
-                    // Atlas does not document whether it includes the ends of a range, so we ask
-                    // for more and filter the results.
-                    let query = format!(
-                        "results/?format=txt&start={}&stop={end}",
-                        start.saturating_sub(1)
-                    );
-                    self.download(id, &query, Some(start..end))
-                }),
-            None => self.is_periodic(id).and_then(|periodic| {
-                self.download(
-                    id,
-                    if periodic {
-                        "latest/?format=txt"
-                    } else {
-                        "results/?format=txt"
-                    },
-                    None,
-                )
-            }),
+            Some(range) => self.range(
+                id,
+                Lifetime::of(&details).clamp(range),
+                &mut Self::write_result,
+            ),
+            None if built_in.is_some() || details["is_oneoff"] == false => {
+                self.last_round(id, &details)
+            }
+            None => self.download(id, "results/?format=txt", None, &mut Self::write_result),
         };
         result.with_context(|| format!("measurement {id}"))
+    }
+
+    fn range(
+        &mut self,
+        id: u64,
+        range: Range<u32>,
+        take: &mut Taker<'_, 'a>,
+    ) -> Result<(), ApiError> {
+        for start in range.clone().step_by(SECONDS_PER_REQUEST as usize) {
+            let end = start.saturating_add(SECONDS_PER_REQUEST).min(range.end);
+            // Atlas does not document whether it includes the ends of a range, so we ask for more and
+            // filter the results.
+            let query = format!(
+                "results/?format=txt&start={}&stop={end}",
+                start.saturating_sub(1)
+            );
+            self.download(id, &query, Some(start..end), take)?;
+        }
+        Ok(())
+    }
+
+    /// Each probe's latest result, unless it is old. Atlas's own `latest` reaches back a week, so it has
+    /// probes that left days ago, and nothing of a measurement that ended before.
+    fn last_round(&mut self, id: u64, details: &Value) -> Result<(), ApiError> {
+        let interval = details["interval"]
+            .as_u64()
+            .and_then(|seconds| u32::try_from(seconds).ok());
+        let freshness = interval
+            .unwrap_or(USUAL_INTERVAL)
+            .saturating_mul(2)
+            .saturating_add(REPORTING_DELAY);
+        let lifetime = Lifetime::of(details);
+        let mut latest: BTreeMap<u64, (Option<Time>, Vec<u8>)> = BTreeMap::new();
+        let keep = &mut |_: &mut Self, result: ProbeResult<'_>| {
+            if latest
+                .get(&result.probe)
+                .is_none_or(|(time, _)| *time < result.time)
+            {
+                latest.insert(result.probe, (result.time, result.json.to_vec()));
+            }
+            Ok(())
+        };
+        match lifetime.end {
+            Some(end) => self.range(
+                id,
+                lifetime.clamp(end.saturating_sub(freshness)..u32::MAX),
+                keep,
+            )?,
+            None => self.download(id, "latest/?format=txt", None, keep)?,
+        }
+        let newest = latest
+            .values()
+            .filter_map(|(time, _)| *time)
+            .max()
+            .map_or(0, |time| time.0)
+            .min(now());
+        if !latest.is_empty() && now() - newest > freshness {
+            warn!(
+                "the newest result of measurement {id} is from {}, so this shows that time",
+                Time(newest)
+            );
+        }
+        let all = latest.len();
+        latest.retain(|_, (time, _)| {
+            time.is_some_and(|time| time.0.saturating_add(freshness) >= newest)
+        });
+        if latest.len() < all {
+            info!(
+                "measurement {id}: left out the old results of {}",
+                plural(all - latest.len(), "probe")
+            );
+        }
+        latest.iter().try_for_each(|(&probe, (time, json))| {
+            self.write_result(ProbeResult {
+                probe,
+                time: *time,
+                json,
+            })
+        })
+    }
+
+    fn write_result(&mut self, result: ProbeResult<'_>) -> Result<(), ApiError> {
+        self.probes.insert(result.probe);
+        self.results += 1;
+        self.write(result.json).map_err(ApiError::Fatal)
     }
 
     /// Fetches all that a measurement has so far. A 404 is no error, because Atlas may not know a
     /// new measurement yet.
     pub(super) fn all_results(&mut self, id: u64) -> anyhow::Result<()> {
-        match self.download(id, "results/?format=txt", None) {
+        match self.download(id, "results/?format=txt", None, &mut Self::write_result) {
             Err(error) if error.is_not_found() => Ok(()),
             result => result.with_context(|| format!("measurement {id}")),
         }
@@ -95,35 +179,12 @@ impl<'a> Fetcher<'a> {
         self.probes.len()
     }
 
-    /// The ids of the built-in measurements are partly inferred, so this also warns if Atlas
-    /// describes one as something else.
-    fn is_periodic(&self, id: u64) -> Result<bool, ApiError> {
-        let built_in = BuiltIn::with_id(id);
-        let details = match self.client.get(&format!("measurements/{id}/")) {
-            Err(error) if error.is_not_found() => serde_json::Value::Null,
-            result => result?,
-        };
-        if let Some(kind) = built_in {
-            let (key, expected) = match kind {
-                BuiltIn::HostnameBind => ("query_argument", "hostname.bind"),
-                BuiltIn::Soa => ("query_type", "SOA"),
-                BuiltIn::Traceroute => ("type", "traceroute"),
-            };
-            if let Some(found) = details[key]
-                .as_str()
-                .filter(|found| !found.starts_with(expected))
-            {
-                warn!("measurement {id} should be {expected}, but Atlas says {found:?}");
-            }
-        }
-        Ok(built_in.is_some() || details["is_oneoff"] == false)
-    }
-
     fn download(
         &mut self,
         id: u64,
         query: &str,
         range: Option<Range<u32>>,
+        take: &mut Taker<'_, 'a>,
     ) -> Result<(), ApiError> {
         // What an earlier try delivered is not written again.
         let mut written = HashSet::new();
@@ -152,9 +213,7 @@ impl<'a> Fetcher<'a> {
                         .zip(time)
                         .is_none_or(|(range, time)| range.contains(&time.0));
                     if wanted && self.has_reader && written.insert(hasher.hash_one(json)) {
-                        self.probes.insert(probe);
-                        self.results += 1;
-                        self.write(json).map_err(ApiError::Fatal)?;
+                        take(self, ProbeResult { probe, time, json })?;
                     }
                 }
                 if !self.has_reader {
@@ -197,13 +256,40 @@ impl<'a> Fetcher<'a> {
                 "probes/?page_size={PROBES_PER_REQUEST}&fields={PROBE_FIELDS}&id__in={}",
                 batch.join(",")
             );
-            for probe in self.client.list(&query).context("the probes' positions")? {
+            let probes = match self.client.list(&query) {
+                Ok(probes) => probes,
+                Err(error) => {
+                    warn!(
+                        "the probes' positions are missing, but `--vantage` can add them from Atlas's archive: {error}"
+                    );
+                    break;
+                }
+            };
+            for probe in probes {
                 self.write(probe.to_string().as_bytes())?;
             }
         }
         Ok(())
     }
 }
+
+/// The ids of the built-in measurements are partly inferred, so Atlas's own description is checked.
+fn warn_if_other_kind(id: u64, kind: BuiltIn, details: &Value) {
+    let (key, expected) = match kind {
+        BuiltIn::HostnameBind => ("query_argument", "hostname.bind"),
+        BuiltIn::Soa => ("query_type", "SOA"),
+        BuiltIn::Traceroute => ("type", "traceroute"),
+    };
+    if let Some(found) = details[key]
+        .as_str()
+        .filter(|found| !found.starts_with(expected))
+    {
+        warn!("measurement {id} should be {expected}, but Atlas says {found:?}");
+    }
+}
+
+/// What is done with each result of a download.
+type Taker<'t, 'a> = dyn FnMut(&mut Fetcher<'a>, ProbeResult<'_>) -> Result<(), ApiError> + 't;
 
 /// One result, as Atlas sent it.
 struct ProbeResult<'a> {

@@ -8,6 +8,7 @@ use tracing::{debug, info, warn};
 
 use super::archive::Archive;
 use super::download::{Downloader, Wanted};
+use super::measurement::{Lifetime, details};
 use crate::io::clock::now;
 use crate::io::sink::Sink;
 use crate::model::{Time, plural};
@@ -37,12 +38,35 @@ pub(crate) fn follow(
     let archive = Archive::open(&options.folder, &wanted.measurements)?;
     let every = options.every;
     let settled_until = || now().saturating_sub(options.settle.as_secs() as u32);
-    let last_whole_period = (settled_until() / every).saturating_sub(1) * every;
-    let mut start = archive
+    let lifetimes = wanted
+        .measurements
+        .iter()
+        .map(|&id| Ok(Lifetime::of(&details(downloader.client, id)?)));
+    let lifetimes = lifetimes.collect::<anyhow::Result<Vec<_>>>()?;
+    let first_result = lifetimes
+        .iter()
+        .map(|lifetime| lifetime.start)
+        .min()
+        .unwrap_or(0);
+    let last_result = lifetimes
+        .iter()
+        .map(|lifetime| lifetime.end.unwrap_or(u32::MAX))
+        .max()
+        .unwrap_or(u32::MAX);
+    let last_whole_period = (settled_until().min(last_result) / every).saturating_sub(1) * every;
+    let start = archive
         .end()?
         .or(options.start.map(|start| start.0))
         .unwrap_or(last_whole_period);
-    let stop = options.stop.map_or(u32::MAX, |stop| stop.0);
+    let mut start = start.max(first_result - first_result % every);
+    let stop = options.stop.map_or(u32::MAX, |stop| stop.0).min(
+        (last_result / every)
+            .saturating_add(1)
+            .saturating_mul(every),
+    );
+    if last_result < u32::MAX {
+        info!("the measurements ended at {}", Time(last_result));
+    }
     let is_endless = !options.once && options.stop.is_none();
     while start < stop {
         let end = (start / every + 1).saturating_mul(every).min(stop);

@@ -1,5 +1,6 @@
 //! Asks Atlas about measurements: whether one is running, and which have a batch's marker.
 
+use std::ops::Range;
 use std::thread;
 use std::time::Duration;
 
@@ -8,6 +9,7 @@ use serde_json::Value;
 use tracing::{debug, warn};
 
 use super::client::Client;
+use crate::io::cells;
 
 /// Atlas may list a new measurement late, so a search is made after each of these pauses.
 const SEARCH_PAUSE_SECONDS: [u64; 3] = [1, 4, 15];
@@ -39,16 +41,56 @@ pub(super) fn details(client: &Client, id: u64) -> anyhow::Result<Value> {
     }
 }
 
+/// When a measurement has results, as far as Atlas tells.
+#[derive(Clone, Copy)]
+pub(super) struct Lifetime {
+    pub(super) start: u32,
+    /// `None` while it is running.
+    pub(super) end: Option<u32>,
+}
+
+impl Lifetime {
+    /// A slow trace or a slow clock may date a result this many seconds outside it.
+    const SLACK: u32 = 600;
+
+    pub(super) fn of(details: &Value) -> Self {
+        let time = |value: &Value| {
+            cells::time(value.to_string().trim_matches('"'))
+                .ok()
+                .map(|time| time.0)
+        };
+        // A measurement that was forced to stop may still show its planned end.
+        let ends = [&details["stop_time"], &details["status"]["when"]]
+            .into_iter()
+            .filter_map(time);
+        let has_ended = !matches!(Status::of(details), Status::Running);
+        Self {
+            start: time(&details["start_time"]).unwrap_or(0),
+            end: ends.min().filter(|_| has_ended),
+        }
+    }
+
+    pub(super) fn clamp(self, range: Range<u32>) -> Range<u32> {
+        let end = self
+            .end
+            .map_or(u32::MAX, |end| end.saturating_add(Self::SLACK));
+        range.start.max(self.start.saturating_sub(Self::SLACK))..range.end.min(end)
+    }
+}
+
 /// Whether a measurement has yet to end. It warns if the measurement failed.
 pub(super) fn is_running(client: &Client, id: u64) -> anyhow::Result<bool> {
-    let details = details(client, id)?;
-    match Status::of(&details) {
-        Status::Running => Ok(true),
-        Status::Stopped => Ok(false),
+    Ok(says_running(&details(client, id)?, id))
+}
+
+pub(super) fn says_running(details: &Value, id: u64) -> bool {
+    match Status::of(details) {
+        Status::Running => true,
+        Status::Stopped => false,
         Status::Failed => {
             let name = details["status"]["name"].as_str().unwrap_or("failed");
             warn!("measurement {id} ended with the status {name}");
-            Ok(false)
+            false
         }
     }
 }

@@ -32,6 +32,49 @@ pub(crate) struct Selection {
     pub(crate) tags: Option<Value>,
 }
 
+impl Selection {
+    /// Fewer than half of the probes that work over IPv4 do over IPv6, so each family gets its own.
+    fn for_family(&self, is_ipv4: bool) -> Self {
+        if ["probes", "msm"].contains(&self.kind.as_str()) {
+            return self.clone();
+        }
+        let (own, other) = if is_ipv4 {
+            ("system-ipv4-", "system-ipv6-")
+        } else {
+            ("system-ipv6-", "system-ipv4-")
+        };
+        let mut tags = self
+            .tags
+            .clone()
+            .filter(Value::is_object)
+            .unwrap_or_else(|| json!({}));
+        let given = Vec::from_iter(
+            tags["include"]
+                .as_array()
+                .into_iter()
+                .flatten()
+                .filter_map(Value::as_str),
+        );
+        let names_own_family = given.iter().any(|tag| tag.starts_with(own));
+        let adapted = given.iter().map(|&tag| {
+            if names_own_family {
+                tag.to_owned()
+            } else {
+                tag.replace(other, own)
+            }
+        });
+        let mut included = Vec::from_iter(adapted);
+        if !included.iter().any(|tag| tag.starts_with(own)) {
+            included.push(format!("{own}works"));
+        }
+        tags["include"] = json!(included);
+        Self {
+            tags: Some(tags),
+            ..self.clone()
+        }
+    }
+}
+
 /// An account's limits. Atlas raises them on request.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Quota {
@@ -41,7 +84,7 @@ pub(crate) struct Quota {
 }
 
 /// A service to measure. If it has a zone, it is also asked for that zone's SOA.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(from = "TargetArray", into = "TargetArray")]
 pub(crate) struct Target {
     pub(crate) address: IpAddr,
@@ -144,8 +187,34 @@ impl Order {
             .map_or(1, |interval| seconds.div_ceil(interval.into()))
     }
 
-    /// Ranges of targets that each fit the quotas. A periodic order must fit as a whole.
-    pub(crate) fn batches(&self, quota: Quota) -> anyhow::Result<Vec<Range<usize>>> {
+    /// The days that the daily quotas stretch a one-off order over.
+    pub(crate) fn days(&self, quota: Quota) -> u64 {
+        let cost = self.cost(0..self.targets.len());
+        cost.results
+            .div_ceil(quota.daily_results.max(1))
+            .max(cost.credits.div_ceil(quota.daily_credits.max(1)))
+    }
+
+    /// Whether the two ask the same of their targets, from the same probes.
+    pub(super) fn is_like(&self, other: &Self) -> bool {
+        let has_same_checks =
+            |target: &Target| self.checks.get(&target.address) == other.checks.get(&target.address);
+        (&self.probes, self.interval, self.duration, self.over_tcp)
+            == (
+                &other.probes,
+                other.interval,
+                other.duration,
+                other.over_tcp,
+            )
+            && self
+                .targets
+                .iter()
+                .all(|target| has_same_checks(target) || !other.targets.contains(target))
+    }
+
+    /// Ranges of the targets from `first` on, each of one address family and within the quotas. A periodic
+    /// order must fit as a whole.
+    pub(crate) fn batches(&self, first: usize, quota: Quota) -> anyhow::Result<Vec<Range<usize>>> {
         ensure!(
             (1..=MAX_PROBES).contains(&self.probe_count()),
             "Atlas takes 1 to {MAX_PROBES} probes in a measurement, not {}",
@@ -158,13 +227,17 @@ impl Order {
                 && cost.results * repetitions <= quota.daily_results
                 && cost.credits * repetitions <= quota.daily_credits
         };
+        let is_possible = self.interval.is_none() || fits(0..self.targets.len());
         let mut batches = Vec::new();
-        let mut start = 0;
+        let mut start = first;
         while start < self.targets.len() {
+            let has_its_family = |end: usize| {
+                self.targets[end - 1].address.is_ipv4() == self.targets[start].address.is_ipv4()
+            };
             let end = (start + 1..=self.targets.len())
-                .take_while(|&end| fits(start..end))
+                .take_while(|&end| has_its_family(end) && fits(start..end))
                 .last();
-            match end.filter(|&end| self.interval.is_none() || end == self.targets.len()) {
+            match end.filter(|_| is_possible) {
                 Some(end) => {
                     batches.push(start..end);
                     start = end;
@@ -190,6 +263,7 @@ impl Order {
         same_probes_as: Option<u64>,
         now: u32,
     ) -> Value {
+        let is_ipv4 = self.targets[targets.start].address.is_ipv4();
         let mut definitions = Vec::new();
         for target in &self.targets[targets] {
             let address = target.address;
@@ -210,7 +284,11 @@ impl Order {
         }
         let probes = match same_probes_as {
             Some(id) => json!([{"type": "msm", "value": id, "requested": self.probe_count()}]),
-            None => json!(self.probes),
+            None => self
+                .probes
+                .iter()
+                .map(|selection| json!(selection.for_family(is_ipv4)))
+                .collect(),
         };
         let mut request = json!({
             "definitions": definitions,

@@ -90,7 +90,7 @@ fn choose(runs: &[Run], source: &ResultSource) -> anyhow::Result<Choice> {
 }
 
 /// Stops a run's measurements, or only one of them. Returns how many were running.
-fn stop_run(
+pub(super) fn stop_run(
     client: &Client,
     ledger: &Ledger,
     run: &mut Run,

@@ -237,6 +237,11 @@ fn excuse(
         && !answer.question.starts_with('*')
     {
         Some("it gives another answer under another serial, which may be an update")
+    } else if own_serials.is_empty()
+        && both_have_data
+        && serials(audit, &Vec::from_iter(0..audit.service.sightings.len())).len() > 1
+    {
+        Some("it gives another answer with no serial beside it, while an update is under way")
     } else if sources(members).is_subset(&sources(usual))
         && (both_have_data || !answer.rcode.is_answer() || own_serials.len() > 1)
     {

@@ -214,7 +214,7 @@ fn report_suspects(audit: &mut ServiceAudit<'_>, suspects: &[(usize, bool)]) {
             (true, _) => "in no entry of the list",
             (false, true) => "not in the earlier run",
             (false, false) => {
-                "before no named node; with no list, this may be a node of the operator's that is set up differently"
+                "the way to no node with a name. Without a list, this may be a node of the operator's that is set up differently"
             }
         };
         let evidence = vec![

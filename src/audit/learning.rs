@@ -11,6 +11,9 @@ use super::{answers, scope};
 use crate::discovery::content::Part;
 use crate::model::TraceOutcome;
 
+/// What is known as one node, since neither a name nor a router tells its parts apart.
+const UNNAMED: &str = "unnamed";
+
 /// Which sightings teach. Those that look false or broken never do.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Trust {
@@ -34,6 +37,31 @@ pub(super) fn lesson(audit: &ServiceAudit<'_>, trust: Trust) -> KnownService {
         learn_answers(audit, index, &mut lesson);
     }
     lesson.editions = editions(audit, &teachers);
+    // A node with data in doubt does not vouch for its router. But that it had no name is no news later.
+    for (index, sighting) in sightings
+        .iter()
+        .enumerate()
+        .filter(|_| trust == Trust::Baseline)
+    {
+        let point = audit.service.vantage_point(sighting);
+        if audit.claims[index] == Some(Kind::Masquerade)
+            && sighting.is_anonymous()
+            && !lesson.visits.contains_key(point)
+        {
+            lesson
+                .nodes
+                .entry(UNNAMED.to_owned())
+                .or_default()
+                .is_hidden = true;
+            let visit = Visit {
+                node: Some(UNNAMED.to_owned()),
+                is_adjacent: None,
+                is_distant: false,
+                time: lesson.time,
+            };
+            lesson.visits.insert(point.clone(), visit);
+        }
+    }
     for (index, sighting) in sightings.iter().enumerate() {
         let is_silent = audit.claims[index] == Some(Kind::Unreachable)
             || matches!(
@@ -96,7 +124,7 @@ fn learn_path(audit: &ServiceAudit<'_>, index: usize, lesson: &mut KnownService)
         && !matches!(entrance, Some(Entrance::Public(_) | Entrance::Adjacent));
     if let Some(name) = name
         .clone()
-        .or_else(|| is_hidden.then(|| "unnamed".to_owned()))
+        .or_else(|| is_hidden.then(|| UNNAMED.to_owned()))
     {
         let node = lesson.nodes.entry(name).or_default();
         node.time = lesson.time;
@@ -121,7 +149,7 @@ fn learn_path(audit: &ServiceAudit<'_>, index: usize, lesson: &mut KnownService)
         time: lesson.time,
     });
     if visit.node.is_none() {
-        visit.node = name.or_else(|| is_hidden.then(|| "unnamed".to_owned()));
+        visit.node = name.or_else(|| is_hidden.then(|| UNNAMED.to_owned()));
         visit.is_distant = scope::is_distant(audit, index);
     }
     let traced = sighting.trace.filter(|_| entrance.is_some());

@@ -36,7 +36,19 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let input = arguments.input.open()?;
     let runs = match &arguments.new {
         Some(new) => vec![arguments.old.clone(), new.clone()],
-        None => files_of(&arguments.old)?,
+        None => {
+            let mut files = files_of(&arguments.old)?;
+            // `atlas fetch --every` leaves an empty file for a period without results.
+            let is_empty = |file: &PathBuf| file.metadata().is_ok_and(|found| found.len() == 0);
+            if let Some(last) = files.last().filter(|last| is_empty(last)) {
+                super::warn(format!(
+                    "{} is empty, so earlier runs are compared",
+                    last.display()
+                ));
+            }
+            files.retain(|file| !is_empty(file));
+            files
+        }
     };
     let [.., old, new] = &runs[..] else {
         bail!("name two runs, or a folder with a file for each")

@@ -39,6 +39,21 @@ enum Command {
         #[command(flatten)]
         output: OutputFlags,
     },
+    /// Show how much of the broker's store the results take, and which runs nobody has saved.
+    #[command(
+        after_help = "Example:\n  anyscope fleet store --limit 5000 --broker nats://127.0.0.1"
+    )]
+    Store {
+        /// Keep at most this many megabytes of results. The oldest beyond that are dropped at once.
+        #[arg(long, value_name = "MB", value_parser = clap::value_parser!(u32).range(1..))]
+        limit: Option<u32>,
+
+        #[command(flatten)]
+        broker: BrokerFlags,
+
+        #[command(flatten)]
+        output: OutputFlags,
+    },
     Run(run::Run),
     Schedule(schedule::Arguments),
     Results(run::Results),
@@ -48,7 +63,7 @@ enum Command {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Broker")]
 pub(super) struct BrokerFlags {
-    /// The NATS server, such as nats://127.0.0.1 or tls://broker.example:4222.
+    /// The NATS server, such as nats://127.0.0.1 or tls://broker.example:4222. For a cluster, several with commas.
     #[arg(
         long,
         value_name = "URL",
@@ -68,6 +83,10 @@ pub(super) struct BrokerFlags {
     /// Require TLS, with a certificate from this authority.
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
+
+    /// Keep the streams on this many servers of a cluster. An agent ignores it.
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=5))]
+    replicas: Option<u8>,
 }
 
 impl BrokerFlags {
@@ -77,6 +96,7 @@ impl BrokerFlags {
             user: self.user.clone().unwrap_or_else(|| default_user.to_owned()),
             password: read_secret(self.password_file.as_deref(), "ANYSCOPE_BROKER_PASSWORD")?,
             ca_file: self.ca.clone(),
+            replicas: self.replicas,
         })
     }
 
@@ -116,6 +136,11 @@ impl JobFlags {
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     match &arguments.command {
         Command::List { broker, output } => runtime()?.block_on(list(broker, output))?,
+        Command::Store {
+            limit,
+            broker,
+            output,
+        } => runtime()?.block_on(store(*limit, broker, output))?,
         Command::Run(arguments) => run::run(arguments)?,
         Command::Efficiency(arguments) => efficiency::run(arguments)?,
         Command::Schedule(arguments) => schedule::run(arguments)?,
@@ -152,5 +177,36 @@ async fn list(broker: &BrokerFlags, output: &OutputFlags) -> anyhow::Result<()> 
             "tasks",
         ],
         rows: rows.collect(),
+    })
+}
+
+async fn store(
+    limit: Option<u32>,
+    broker: &BrokerFlags,
+    output: &OutputFlags,
+) -> anyhow::Result<()> {
+    let broker = broker.connect().await?;
+    if let Some(megabytes) = limit {
+        fleet::limit_results(&broker, u64::from(megabytes) << 20).await?;
+    }
+    let usage = fleet::usage(&broker).await?;
+    let limit = usage.limit.map_or("no limit".to_owned(), |limit| {
+        format!("a limit of {} MB", limit >> 20)
+    });
+    output.write(&Listing {
+        key: "streams",
+        headline: format!(
+            "The results take {} MB, with {limit}. Nobody has saved {}.",
+            usage.bytes >> 20,
+            plural(usage.unread_runs.len(), "run")
+        ),
+        columns: &["name", "bytes", "limit_bytes", "replicas", "unread_runs"],
+        rows: vec![vec![
+            json!("results"),
+            json!(usage.bytes),
+            json!(usage.limit),
+            json!(usage.replicas),
+            json!(usage.unread_runs),
+        ]],
     })
 }

@@ -42,6 +42,10 @@ pub(super) struct Arguments {
     #[arg(short = '6', long)]
     ipv6: bool,
 
+    /// Keep one address for each block and provider, which makes a survey much cheaper.
+    #[arg(long)]
+    one_per_block: bool,
+
     /// The resolver to ask [default: the system's; with a zone file, none].
     #[arg(long, value_name = "ADDR", value_parser = parse_resolver)]
     resolver: Option<SocketAddr>,
@@ -81,6 +85,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         Some(IpAddr::V4(_)) => !arguments.ipv6,
         _ => !arguments.ipv4,
     });
+    if arguments.one_per_block {
+        let mut seen = std::collections::HashSet::new();
+        list.retain(|target| seen.insert(target.block_and_provider()));
+    }
     ensure!(
         !list.is_empty(),
         "no name server with an address is left to list"

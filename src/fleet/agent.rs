@@ -13,7 +13,7 @@ use serde_json::value::RawValue;
 use tokio::time::{Instant, sleep};
 use tracing::{debug, info, warn};
 
-use super::broker::{AGENTS, Broker, BrokerAccess, ConnectError, JOBS, RESULTS};
+use super::broker::{AGENTS, Broker, BrokerAccess, ConnectError, JOBS, RESULTS, StreamError};
 use super::message::{HEARTBEAT, Job, Outcome, Part, Presence, Status, VERSION, parse_name};
 use super::policy::Policy;
 use super::spool::{Spool, SpooledRun, UnsentPart};
@@ -67,35 +67,57 @@ struct ActiveRun<'a> {
     jobs: &'a Jobs,
 }
 
-impl ActiveRun<'_> {
+impl<'a> ActiveRun<'a> {
     /// Whether the run has neither expired nor been cancelled.
     fn is_wanted(&self) -> bool {
-        let jobs = self.jobs.borrow();
-        now() < self.expires && jobs.get(&self.job_id).is_some_and(|job| job.task.is_some())
+        is_wanted(self.jobs, &self.job_id, self.expires)
     }
 
-    async fn until_unwanted(&self) {
-        while self.is_wanted() {
-            sleep(POLL / 4).await;
+    /// It does not borrow the run, which can go on spooling meanwhile.
+    fn until_unwanted(&self) -> impl Future<Output = ()> + use<'a> {
+        let (jobs, job_id) = (self.jobs, self.job_id.clone());
+        let expires = self.expires;
+        async move {
+            while is_wanted(jobs, &job_id, expires) {
+                sleep(POLL / 4).await;
+            }
         }
     }
 }
 
-/// Logs when contact with the broker is lost and when it is back, and nothing in between.
+fn is_wanted(jobs: &Jobs, job_id: &str, expires: u32) -> bool {
+    now() < expires
+        && jobs
+            .borrow()
+            .get(job_id)
+            .is_some_and(|job| job.task.is_some())
+}
+
+/// Logs when contact with the broker is lost, when the cause changes, and when it is back.
 #[derive(Default)]
 struct OutageLog {
-    is_out: bool,
+    cause: Option<String>,
 }
 
 impl OutageLog {
     fn note(&mut self, result: anyhow::Result<()>) {
-        match &result {
-            Err(error) if !self.is_out => warn!("{error:#}; waiting"),
-            Ok(()) if self.is_out => info!("the broker answers"),
-            _ => {}
+        let cause = result.err().map(|error| format!("{error:#}"));
+        match &cause {
+            _ if cause == self.cause => {}
+            Some(cause) => warn!("{cause}; waiting"),
+            None => info!("the broker answers"),
         }
-        self.is_out = result.is_err();
+        self.cause = cause;
     }
+}
+
+/// How far an agent has read the stream of jobs.
+#[derive(Default)]
+struct JobReader {
+    sequence: u64,
+    /// No job takes effect until the stream is read to its end. Otherwise a schedule could run once more
+    /// before its cancellation is read.
+    unapplied: Vec<Job>,
 }
 
 impl Agent {
@@ -136,22 +158,33 @@ impl Agent {
             anycast_sources: self.policy.anycast_sources.clone(),
         };
         let name = &self.own.vantage_point;
-        let mut last_read = 0;
+        let mut reader = JobReader::default();
+        let mut last_heartbeat = 0;
         let mut next_heartbeat = Instant::now();
         loop {
-            let exchange = async {
-                last_read = self.read_jobs(broker, jobs, last_read).await?;
-                if Instant::now() >= next_heartbeat {
-                    broker.publish_json(&AGENTS, name, &presence).await?;
-                    next_heartbeat = Instant::now() + HEARTBEAT;
-                }
-                self.send_parts(broker).await
-            };
-            let result = exchange.await;
+            let mut announced = Ok(());
+            if Instant::now() >= next_heartbeat {
+                announced = broker
+                    .publish_json(&AGENTS, name, &presence)
+                    .await
+                    .map(|sequence| {
+                        // A broker that has lost its store numbers its messages from the start again.
+                        if sequence <= std::mem::replace(&mut last_heartbeat, sequence) {
+                            reader = JobReader::default();
+                        }
+                        next_heartbeat = Instant::now() + HEARTBEAT;
+                    });
+            }
+            // A full store refuses what is sent, and jobs and their cancellations must still be read.
+            let read = self.read_jobs(broker, jobs, &mut reader).await;
+            if read
+                .as_ref()
+                .is_err_and(|error| matches!(error.downcast_ref(), Some(StreamError::NoStream)))
+            {
+                reader = JobReader::default();
+            }
+            let result = read.and(announced).and(self.send_parts(broker).await);
             if result.is_err() {
-                // A broker that comes back may have lost its store, and then its sequence numbers
-                // start again.
-                last_read = 0;
                 next_heartbeat = Instant::now();
             }
             outages.note(result);
@@ -159,33 +192,36 @@ impl Agent {
         }
     }
 
-    /// Takes in the jobs that follow a sequence number, and returns the last number that it read.
-    async fn read_jobs(&self, broker: &Broker, jobs: &Jobs, after: u64) -> anyhow::Result<u64> {
-        // No job takes effect until the stream is read to its end. Otherwise a schedule could run
-        // once more before its cancellation is read.
-        let mut new_jobs = Vec::new();
-        let mut sequence = after;
-        while let Some(stored) = broker.next(&JOBS, ">", sequence).await? {
-            sequence = stored.sequence;
+    /// After an error it goes on where it was, since the jobs before may have taken minutes to download.
+    async fn read_jobs(
+        &self,
+        broker: &Broker,
+        jobs: &Jobs,
+        reader: &mut JobReader,
+    ) -> anyhow::Result<()> {
+        while let Some(stored) = broker.next(&JOBS, ">", reader.sequence).await? {
+            reader.sequence = stored.sequence;
             match serde_json::from_slice::<Job>(&stored.bytes) {
-                Ok(job) if parse_name(&job.id).is_ok() => new_jobs.push(job),
-                _ => debug!("message {sequence} is not a job, and is ignored"),
+                Ok(job) if parse_name(&job.id).is_err() => {}
+                Ok(job)
+                    if job.agents.is_empty() || job.agents.contains(&self.own.vantage_point) =>
+                {
+                    reader.unapplied.push(job)
+                }
+                // It may replace a job that was for this agent.
+                Ok(job) => reader.unapplied.push(job.cancellation()),
+                Err(_) => debug!("message {} is not a job, and is ignored", stored.sequence),
             }
         }
-        let mut jobs = jobs.borrow_mut();
-        for job in new_jobs {
-            jobs.remove(&job.id);
-            if job.agents.is_empty() || job.agents.contains(&self.own.vantage_point) {
-                jobs.insert(job.id.clone(), job);
-            }
-        }
-        Ok(sequence)
+        jobs.borrow_mut()
+            .extend(reader.unapplied.drain(..).map(|job| (job.id.clone(), job)));
+        Ok(())
     }
 
     async fn send_parts(&self, broker: &Broker) -> anyhow::Result<()> {
         for UnsentPart { run, path } in self.spool.unsent()? {
             let subject = format!("{}.{run}", self.own.vantage_point);
-            let message = std::fs::read(&path)?;
+            let message = Part::to_message(std::fs::read(&path)?)?;
             let size = message.len();
             broker.publish(&RESULTS, &subject, message).await?;
             self.spool.mark_sent(&path)?;
@@ -221,6 +257,7 @@ impl Agent {
                 expires: due.expires,
                 jobs,
             };
+            run.spooled.compress = job.compress;
             if run.spooled.ended {
                 debug!("{}: skipped, because it ended before a restart", run.name);
                 continue;

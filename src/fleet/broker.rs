@@ -1,10 +1,13 @@
 //! The connection to NATS, and the three streams.
 
+use std::cell::Cell;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow, bail, ensure};
-use async_nats::{ConnectErrorKind, ConnectOptions, ServerAddr, jetstream};
+use async_nats::{ConnectErrorKind, ConnectOptions, Event, Request, ServerAddr};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tracing::debug;
@@ -41,9 +44,16 @@ pub(super) const RESULTS: Stream = Stream {
 
 /// How long the broker keeps results and remembers a silent agent, unless its operator changes the
 /// stream.
-const RETENTION: Duration = Duration::from_secs(30 * 86_400);
+pub(super) const RETENTION: Duration = Duration::from_secs(30 * 86_400);
 
-const REQUEST_TIMEOUT: Duration = Duration::from_secs(10);
+/// A request fails after this long without a byte from the broker. The time doubles from the first to the
+/// longest, so that a megabyte can be sent over a slow link.
+const FIRST_TIMEOUT: Duration = Duration::from_secs(10);
+const LONGEST_TIMEOUT: Duration = Duration::from_secs(160);
+
+const NO_ANSWER: &str = "JetStream does not answer; is it enabled, has `anyscope fleet list` made the streams, \
+                         and may this user ask?";
+
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 
 /// The `err_code` in an error reply of JetStream.
@@ -53,8 +63,25 @@ struct ErrorCode(u64);
 const NO_MESSAGE: ErrorCode = ErrorCode(10_037);
 const NO_STREAM: ErrorCode = ErrorCode(10_059);
 
+/// The store is full, or cannot reserve what a stream's limit asks for. A cluster then finds no peers.
+const NO_ROOM: [ErrorCode; 4] = [
+    ErrorCode(10_047),
+    ErrorCode(10_023),
+    ErrorCode(10_002),
+    ErrorCode(10_005),
+];
+
+#[derive(Debug, thiserror::Error)]
+pub(super) enum StreamError {
+    #[error("the broker has no streams yet; `anyscope fleet list` makes them")]
+    NoStream,
+    #[error("the broker has no room ({0}); `anyscope fleet store` shows and limits what it holds")]
+    NoRoom(String),
+}
+
 /// Where the broker is, and how to log in.
 pub(crate) struct BrokerAccess {
+    /// For a cluster, several URLs with commas between them.
     pub(crate) url: String,
     /// The user name, unless the URL has one. It also names the inbox, so that the broker's
     /// permissions can keep replies private.
@@ -62,6 +89,8 @@ pub(crate) struct BrokerAccess {
     pub(crate) password: Option<String>,
     /// The certificate of the authority to trust. With one, TLS is required.
     pub(crate) ca_file: Option<PathBuf>,
+    /// On how many servers of a cluster a coordinator has the streams kept.
+    pub(crate) replicas: Option<u8>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -94,7 +123,9 @@ impl From<async_nats::ConnectError> for ConnectError {
 
 pub(crate) struct Broker {
     client: async_nats::Client,
-    jetstream: jetstream::Context,
+    timeout: Cell<Duration>,
+    /// The broker has refused our password since the last connection.
+    is_refused: Arc<AtomicBool>,
 }
 
 /// A message in a stream.
@@ -110,11 +141,27 @@ pub(super) struct StoredMessage {
 impl Broker {
     pub(crate) async fn connect(access: &BrokerAccess) -> Result<Self, ConnectError> {
         // The parser's error is dropped, because it would quote the URL and any password in it.
-        let address: ServerAddr = access
+        let addresses: Result<Vec<ServerAddr>, _> = access
             .url
-            .parse()
+            .split(',')
+            .map(|url| url.trim().parse())
+            .collect();
+        let addresses = addresses
             .ok()
             .context("--broker is not a URL such as tls://host:4222")?;
+        let address = &addresses[0];
+        let is_refused = Arc::new(AtomicBool::new(false));
+        let noted = Arc::clone(&is_refused);
+        let note_refusal = move |event: Event| {
+            let is_refusal = event
+                .to_string()
+                .to_lowercase()
+                .contains("authorization violation");
+            if is_refusal || matches!(event, Event::Connected) {
+                noted.store(is_refusal, Ordering::Relaxed);
+            }
+            std::future::ready(())
+        };
         let user = address.username().unwrap_or(&access.user).to_owned();
         debug!(
             "connecting to {}:{} as {user}",
@@ -123,6 +170,7 @@ impl Broker {
         );
         let mut options = ConnectOptions::new()
             .custom_inbox_prefix(format!("_INBOX_{user}"))
+            .event_callback(note_refusal)
             .ignore_discovered_servers()
             .reconnect_delay_callback(|attempts| {
                 if attempts > 1 {
@@ -144,22 +192,69 @@ impl Broker {
                 .add_root_certificates(ca_file.clone())
                 .require_tls(true);
         }
-        let client = options.connect(address).await?;
-        let mut jetstream = jetstream::new(client.clone());
-        jetstream.set_timeout(REQUEST_TIMEOUT);
-        Ok(Self { client, jetstream })
+        let client = options.connect(addresses).await?;
+        Ok(Self {
+            client,
+            timeout: Cell::new(FIRST_TIMEOUT),
+            is_refused,
+        })
     }
 
     /// Fails at once while the broker is away, so that nothing piles up in memory.
     fn check_connection(&self) -> anyhow::Result<()> {
+        if self.client.connection_state() == async_nats::connection::State::Connected {
+            return Ok(());
+        }
         ensure!(
-            self.client.connection_state() == async_nats::connection::State::Connected,
-            "the broker is away"
+            !self.is_refused.load(Ordering::Relaxed),
+            "the broker now refuses this user and password; restart with the new one"
         );
-        Ok(())
+        bail!("the broker is away")
     }
 
     /// Returns `None` if JetStream answers with the error that the caller expects.
+    async fn exchange(
+        &self,
+        subject: String,
+        payload: Vec<u8>,
+        expected: Option<ErrorCode>,
+    ) -> anyhow::Result<Option<Value>> {
+        self.check_connection()?;
+        let start = Instant::now();
+        let request = Request::new().payload(payload.into()).timeout(None);
+        let mut reply = std::pin::pin!(self.client.send_request(subject, request));
+        let received = || self.client.statistics().in_bytes.load(Ordering::Relaxed);
+        let mut bytes = received();
+        let mut last_byte = start;
+        let reply = loop {
+            if let Ok(reply) = tokio::time::timeout(RECONNECT_PAUSE, &mut reply).await {
+                break reply.context(NO_ANSWER)?;
+            }
+            // A reply cannot come once the connection is lost.
+            self.check_connection()?;
+            if std::mem::replace(&mut bytes, received()) != bytes {
+                last_byte = Instant::now();
+            } else if last_byte.elapsed() > self.timeout.get() {
+                self.timeout
+                    .set((2 * self.timeout.get()).min(LONGEST_TIMEOUT));
+                bail!(NO_ANSWER);
+            }
+        };
+        self.timeout
+            .set((2 * start.elapsed()).clamp(FIRST_TIMEOUT, LONGEST_TIMEOUT));
+        let reply: Value = serde_json::from_slice(&reply.payload)?;
+        let description = reply["error"]["description"].as_str().unwrap_or_default();
+        match reply["error"]["err_code"].as_u64().map(ErrorCode) {
+            _ if reply["error"].is_null() => Ok(Some(reply)),
+            Some(code) if Some(code) == expected => Ok(None),
+            Some(NO_STREAM) => Err(StreamError::NoStream.into()),
+            Some(code) if NO_ROOM.contains(&code) => {
+                Err(StreamError::NoRoom(description.to_owned()).into())
+            }
+            _ => bail!("JetStream says: {description}"),
+        }
+    }
+
     async fn request(
         &self,
         call: &str,
@@ -167,52 +262,67 @@ impl Broker {
         body: &Value,
         expected: Option<ErrorCode>,
     ) -> anyhow::Result<Option<Value>> {
-        self.check_connection()?;
-        let reply: Value = self
-            .jetstream
-            .request(format!("STREAM.{call}.{}", stream.name), body)
+        self.exchange(
+            format!("$JS.API.STREAM.{call}.{}", stream.name),
+            body.to_string().into(),
+            expected,
+        )
+        .await
+    }
+
+    /// The stream's `config` and `state`, if it exists.
+    pub(super) async fn info(&self, stream: &Stream) -> anyhow::Result<Option<Value>> {
+        self.request("INFO", stream, &json!({}), Some(NO_STREAM))
             .await
-            .context("JetStream does not answer; is it enabled, and may this user ask?")?;
-        match reply["error"]["err_code"].as_u64().map(ErrorCode) {
-            _ if reply["error"].is_null() => Ok(Some(reply)),
-            Some(code) if Some(code) == expected => Ok(None),
-            Some(NO_STREAM) => {
-                bail!("the broker has no streams yet; `anyscope fleet list` makes them")
-            }
-            _ => bail!("JetStream says: {}", reply["error"]["description"]),
-        }
     }
 
-    /// Creates the streams that are missing. Returns whether it created any.
-    pub(super) async fn create_streams(&self) -> anyhow::Result<bool> {
-        let mut created = false;
-        for stream in [&JOBS, &RESULTS, &AGENTS] {
-            let info = self
-                .request("INFO", stream, &json!({}), Some(NO_STREAM))
-                .await?;
-            if info.is_none() {
-                let config = json!({
-                    "name": stream.name,
-                    "subjects": [format!("{}.>", stream.prefix)],
-                    "storage": "file",
-                    "max_age": stream.max_age.as_nanos() as u64,
-                    "max_msgs_per_subject": stream.max_per_subject.unwrap_or(-1),
-                });
-                self.request("CREATE", stream, &config, None).await?;
-                debug!("created the stream {}", stream.name);
-                created = true;
-            }
-        }
-        Ok(created)
+    pub(super) async fn create(&self, stream: &Stream, replicas: u8) -> anyhow::Result<()> {
+        let config = json!({
+            "name": stream.name,
+            "subjects": [format!("{}.>", stream.prefix)],
+            "storage": "file",
+            "max_age": stream.max_age.as_nanos() as u64,
+            "max_msgs_per_subject": stream.max_per_subject.unwrap_or(-1),
+            "num_replicas": replicas,
+        });
+        debug!("creating the stream {}", stream.name);
+        self.request("CREATE", stream, &config, None)
+            .await
+            .map(drop)
     }
 
-    /// Returns once the broker has stored the message.
+    /// Changes one key of a stream's configuration.
+    pub(super) async fn configure(
+        &self,
+        stream: &Stream,
+        key: &str,
+        value: u64,
+    ) -> anyhow::Result<()> {
+        let mut config = self.info(stream).await?.ok_or(StreamError::NoStream)?["config"].take();
+        config[key] = value.into();
+        self.request("UPDATE", stream, &config, None)
+            .await
+            .map(drop)
+    }
+
+    pub(super) async fn delete(&self, stream: &Stream, sequence: u64) -> anyhow::Result<()> {
+        self.request(
+            "MSG.DELETE",
+            stream,
+            &json!({"seq": sequence, "no_erase": true}),
+            None,
+        )
+        .await
+        .map(drop)
+    }
+
+    /// Returns the message's sequence number, once the broker has stored it.
     pub(super) async fn publish(
         &self,
         stream: &Stream,
         tokens: &str,
         bytes: Vec<u8>,
-    ) -> anyhow::Result<()> {
+    ) -> anyhow::Result<u64> {
         self.check_connection()?;
         let limit = self.client.server_info().max_payload;
         ensure!(
@@ -221,13 +331,11 @@ impl Broker {
             bytes.len()
         );
         let receipt = self
-            .jetstream
-            .publish(format!("{}.{tokens}", stream.prefix), bytes.into())
+            .exchange(format!("{}.{tokens}", stream.prefix), bytes, None)
             .await?;
         receipt
-            .await
-            .context("the broker did not store a message; may this user publish it?")?;
-        Ok(())
+            .and_then(|receipt| receipt["seq"].as_u64())
+            .context("the broker did not store a message")
     }
 
     pub(super) async fn publish_json(
@@ -235,7 +343,7 @@ impl Broker {
         stream: &Stream,
         tokens: &str,
         message: &impl Serialize,
-    ) -> anyhow::Result<()> {
+    ) -> anyhow::Result<u64> {
         self.publish(stream, tokens, serde_json::to_vec(message)?)
             .await
     }

@@ -4,11 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
 use anyhow::Context;
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::broker::{AGENTS, Broker, BrokerAccess, JOBS, RESULTS};
 use super::message::{HEARTBEAT, Job, Presence, time_in_name};
 use super::results::ResultReader;
+use super::store;
 use super::task::Task;
 use crate::io::clock::now;
 
@@ -37,7 +38,12 @@ impl KnownAgent {
 /// Connects as a coordinator, and creates the streams if the broker has none yet.
 pub(crate) async fn connect(access: &BrokerAccess) -> anyhow::Result<Broker> {
     let broker = Broker::connect(access).await?;
-    if broker.create_streams().await? {
+    let has_created = store::create_streams(&broker, access.replicas).await?;
+    // Another coordinator may be doing the same, and the command itself does not depend on it.
+    if let Err(error) = store::tend(&broker).await {
+        warn!("the broker's store could not be put in order: {error:#}");
+    }
+    if has_created {
         tokio::time::sleep(FIRST_ANNOUNCEMENTS).await;
     }
     Ok(broker)
@@ -66,9 +72,13 @@ pub(crate) async fn agents(broker: &Broker) -> anyhow::Result<Vec<KnownAgent>> {
 
 /// The recurring jobs that are in force.
 pub(crate) async fn schedules(broker: &Broker) -> anyhow::Result<Vec<Job>> {
+    jobs_in_force(broker, "schedule.*").await
+}
+
+async fn jobs_in_force(broker: &Broker, pattern: &str) -> anyhow::Result<Vec<Job>> {
     let mut jobs = BTreeMap::new();
     let mut sequence = 0;
-    while let Some(stored) = broker.next(&JOBS, "schedule.*", sequence).await? {
+    while let Some(stored) = broker.next(&JOBS, pattern, sequence).await? {
         sequence = stored.sequence;
         if let Ok(job) = serde_json::from_slice::<Job>(&stored.bytes) {
             jobs.insert(job.id.clone(), job);
@@ -99,11 +109,10 @@ pub(crate) async fn add_schedule(
 }
 
 pub(crate) async fn cancel_schedule(broker: &Broker, name: &str) -> anyhow::Result<()> {
-    let schedules = schedules(broker).await?;
-    let job = schedules
-        .iter()
-        .find(|job| job.id == name)
-        .with_context(|| format!("there is no schedule {name}"))?;
+    let jobs = jobs_in_force(broker, &format!("*.{name}")).await?;
+    let job = jobs
+        .first()
+        .with_context(|| format!("there is no schedule or run {name}"))?;
     issue(broker, &job.cancellation()).await?;
     Ok(())
 }

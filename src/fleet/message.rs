@@ -66,6 +66,9 @@ pub(crate) struct Job {
     pub(crate) every: Option<u32>,
     /// Kept as text, so that an agent can refuse a kind that it does not know.
     pub(crate) task: Option<Box<RawValue>>,
+    /// The coordinator reads compressed parts. An older agent ignores this, and sends plain ones.
+    #[serde(default)]
+    pub(super) compress: bool,
 }
 
 /// An agent's clock may be this many seconds behind the coordinator's.
@@ -100,6 +103,7 @@ impl Job {
             lifetime,
             every: None,
             task,
+            compress: true,
         })
     }
 
@@ -226,6 +230,51 @@ pub(super) struct Part {
     pub(super) targets: Vec<SocketAddr>,
     pub(super) records: Vec<Box<RawValue>>,
     pub(super) outcome: Option<Outcome>,
+    /// In the spool, it says that the part is to be sent compressed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(super) compress: bool,
+}
+
+/// A part of version 1 in an envelope.
+#[derive(Serialize, Deserialize)]
+struct CompressedPart {
+    version: u32,
+    /// In base64.
+    zstd: String,
+}
+
+const COMPRESSED_VERSION: u32 = 2;
+
+/// No agent makes a part of more than a megabyte.
+const MAX_PART_BYTES: usize = 16 << 20;
+
+impl Part {
+    /// The message for a part that was read from the spool.
+    pub(super) fn to_message(spooled: Vec<u8>) -> anyhow::Result<Vec<u8>> {
+        if !serde_json::from_slice::<Self>(&spooled).is_ok_and(|part| part.compress) {
+            return Ok(spooled);
+        }
+        let zstd = data_encoding::BASE64.encode(&zstd::bulk::compress(&spooled, 6)?);
+        Ok(serde_json::to_vec(&CompressedPart {
+            version: COMPRESSED_VERSION,
+            zstd,
+        })?)
+    }
+
+    pub(super) fn from_message(message: &[u8]) -> Option<Self> {
+        let part: Self = match serde_json::from_slice::<CompressedPart>(message) {
+            Ok(CompressedPart {
+                version: COMPRESSED_VERSION,
+                zstd,
+            }) => {
+                let packed = data_encoding::BASE64.decode(zstd.as_bytes()).ok()?;
+                serde_json::from_slice(&zstd::bulk::decompress(&packed, MAX_PART_BYTES).ok()?)
+                    .ok()?
+            }
+            _ => serde_json::from_slice(message).ok()?,
+        };
+        Some(part).filter(|part| part.version == VERSION)
+    }
 }
 
 #[cfg(test)]

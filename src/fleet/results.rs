@@ -8,7 +8,7 @@ use serde_json::value::RawValue;
 use tracing::debug;
 
 use super::broker::{Broker, RESULTS};
-use super::message::{Outcome, Part, VERSION};
+use super::message::{Outcome, Part};
 use crate::formats::catchment::collector_file;
 
 /// What one agent has delivered.
@@ -81,10 +81,7 @@ impl ResultReader {
             target: IpAddr,
             port: u16,
         }
-        let Some(part) = serde_json::from_slice::<Part>(message)
-            .ok()
-            .filter(|part| part.version == VERSION)
-        else {
+        let Some(part) = Part::from_message(message) else {
             debug!("{}: a message from {agent} is unreadable", self.run);
             self.rejected += 1;
             return Vec::new();

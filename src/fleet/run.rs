@@ -11,6 +11,7 @@ use super::coordinator::{self, AgentsByRun, issue, new_run_name};
 use super::message::{Job, Status};
 use super::progress::Progress;
 use super::results::ResultReader;
+use super::store::note_as_read;
 use super::task::Task;
 use crate::io::clock::now;
 use crate::io::sink::Sink;
@@ -26,6 +27,9 @@ const DEADLINE_MARGIN: u32 = 90;
 
 /// Agents stop at the deadline, and then get this many seconds to send what they have.
 const GRACE: u32 = 3;
+
+/// A broker that is away at the deadline is waited for this many seconds more.
+const BROKER_GRACE: u32 = 20;
 
 /// A task that fits one message, and about how many seconds an agent needs for it.
 pub(crate) struct EstimatedTask {
@@ -142,8 +146,19 @@ async fn run_job(
     };
     let deadline = job.expires().saturating_add(GRACE);
     let mut broker_is_away = false;
-    while now() < deadline && !all_have_ended(&results) {
+    // What the agents have stored by the deadline is read, however long that takes.
+    let mut is_read_out = false;
+    while !all_have_ended(&results) && !is_read_out {
+        let is_past_deadline = now() >= deadline;
         let next = results.next(broker).await;
+        is_read_out = is_past_deadline && matches!(next, Ok(None));
+        if let Err(error) = &next {
+            ensure!(
+                now() < deadline.saturating_add(BROKER_GRACE),
+                "{error:#}, so the results are not complete; `anyscope fleet results {}` gets them later",
+                job.id
+            );
+        }
         if let Err(error) = &next
             && !broker_is_away
         {
@@ -160,6 +175,7 @@ async fn run_job(
         progress.set_done(results.targets_done());
     }
     progress.finish();
+    note_as_read(broker, &job.id).await;
     Ok(Some(results))
 }
 
@@ -232,6 +248,7 @@ pub(crate) async fn fetch_results(
         }
         warn_of_missing_results(&results, agents);
         records += results.records;
+        note_as_read(broker, run).await;
     }
     Ok(Some(records))
 }

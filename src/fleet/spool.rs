@@ -27,6 +27,8 @@ pub(super) struct SpooledRun {
     pub(super) targets: HashSet<SocketAddr>,
     /// Whether the run's outcome is stored.
     pub(super) ended: bool,
+    /// Whether its job asks for compressed parts.
+    pub(super) compress: bool,
     parts: u64,
 }
 
@@ -121,6 +123,7 @@ impl Spool {
             Some(&path),
             &serde_json::to_vec(&Part {
                 version: VERSION,
+                compress: spooled.compress,
                 ..part
             })?,
         )

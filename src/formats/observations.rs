@@ -1,13 +1,18 @@
 //! Reads any mix of files into observations, finding each one's format from its content.
 
 mod atlas;
+mod dig;
 mod generated;
 pub(crate) mod generated_week;
+mod globalping;
 mod observation_table;
+mod path_tools;
 mod pool;
 pub(crate) mod record;
 pub(crate) mod round_trips;
 mod scamper;
+mod single_reply;
+mod transcript;
 mod varying_parts;
 
 use std::collections::BTreeMap;
@@ -31,8 +36,8 @@ use crate::model::{Observation, Observations, Vantages};
 use atlas::ParsedTraceroute;
 use pool::Pool;
 
-const EXPECTED: &str = "anyscope records, RIPE Atlas results, scamper JSON, \
-                        or a table with the columns vantage_point and target";
+const EXPECTED: &str = "anyscope records, RIPE Atlas or Globalping results, the output of scamper, dig, \
+                        traceroute or mtr, or a table with the columns vantage_point and target";
 
 /// How deep results may stand inside other objects. An Atlas download wraps them once, and
 /// PowerShell may wrap that again.
@@ -55,6 +60,8 @@ pub(crate) struct Loaded {
     pub(crate) repeats: usize,
     /// Files in folders that hold no observations.
     pub(crate) passed_over: Vec<InputError>,
+    /// What else the user should know of the files.
+    remarks: Vec<String>,
 }
 
 impl Loaded {
@@ -63,7 +70,10 @@ impl Loaded {
             .passed_over
             .iter()
             .map(|error| format!("{error}; passed over"));
-        let mut lines: Vec<_> = passed_over.chain(self.skipped.warnings()).collect();
+        let mut lines: Vec<_> = passed_over
+            .chain(self.remarks.iter().cloned())
+            .chain(self.skipped.warnings())
+            .collect();
         for (count, what) in [
             (
                 self.without_address,
@@ -103,7 +113,9 @@ pub(crate) fn read(paths: &[PathBuf], identity_name: Option<&str>) -> Result<Loa
 
 /// Whether the content could be observations, judging by its start.
 pub(crate) fn may_be_one(source: &Source) -> bool {
-    source.is_json() || Layout::find(source, &observation_table::REQUIRED).is_some()
+    source.is_json()
+        || transcript::is_one(source)
+        || Layout::find(source, &observation_table::REQUIRED).is_some()
 }
 
 /// Like [`read`], for inputs that the caller has already opened.
@@ -159,6 +171,8 @@ struct Reader {
     loaded: Loaded,
     pool: Pool,
     vantages: Vantages,
+    /// The name of the file that is being read.
+    file: String,
     /// The number of observations and probe descriptions that were read so far.
     usable_records: usize,
 }
@@ -193,6 +207,12 @@ impl Reader {
         let before = self.usable_records;
         let name = source.name.clone();
         let mut error_if_empty = source.unexpected(EXPECTED);
+        self.file.clone_from(&name);
+        if name.ends_with(".partial") {
+            self.loaded.remarks.push(format!(
+                "{name}: is an unfinished run, so counts may be too low"
+            ));
+        }
         let skipped = if source.is_json() {
             debug!("{name}: JSON");
             self.read_json(source)
@@ -203,6 +223,8 @@ impl Reader {
                 self.add(Some(observation));
                 Ok(())
             })
+        } else if transcript::is_one(&source) {
+            self.read_transcript(source)
         } else {
             return Err(Unusable::OtherKind(error_if_empty));
         };
@@ -223,6 +245,34 @@ impl Reader {
             skipped.count
         );
         self.loaded.skipped.append(skipped);
+        Ok(())
+    }
+
+    fn read_transcript(&mut self, source: Source) -> Result<Skipped, InputError> {
+        let vantage_point = transcript::vantage_point_of(&self.file);
+        let mut skipped = Skipped::default();
+        for (line, result) in transcript::split(&source.into_text()?) {
+            match transcript::read(&result, line, &vantage_point, &mut self.pool) {
+                Ok(one) => self.add(one),
+                Err(cause) => skipped.add(InputError::at(&self.file, line, cause)),
+            }
+        }
+        Ok(skipped)
+    }
+
+    fn read_mtr(&mut self, report: &RawValue) -> Result<(), String> {
+        let (service, trace) = path_tools::read_mtr(&json_stream::parse(report.get().as_bytes())?)?;
+        let vantage_point = self
+            .pool
+            .vantage_point(&transcript::vantage_point_of(&self.file));
+        let trace = Some(self.pool.trace(trace));
+        self.add(Some((
+            service,
+            Observation {
+                trace,
+                ..Observation::new(vantage_point, None)
+            },
+        )));
         Ok(())
     }
 
@@ -325,7 +375,15 @@ impl Reader {
             Err(cause) => return skip(cause),
         };
         let text = |key: &str| serde_json::from_str::<String>(keys.get(key)?.get()).ok();
-        if text("type").is_some_and(|kind| scamper::is_kind(&kind)) {
+        if keys.contains_key("results") && keys.contains_key("target") {
+            for test in
+                globalping::read(object, &mut self.pool).unwrap_or_else(|cause| vec![Err(cause)])
+            {
+                test.map_or_else(&mut *skip, |one| self.add(one));
+            }
+        } else if let Some(report) = keys.get("report") {
+            self.read_mtr(report).unwrap_or_else(skip);
+        } else if text("type").is_some_and(|kind| scamper::is_kind(&kind)) {
             match scamper::read(object, &mut self.pool) {
                 Ok(Some(one)) => self.add(Some(one)),
                 Ok(None) => {}

@@ -156,6 +156,16 @@ impl Sink {
         self.unless_pipe_closed(result)
     }
 
+    pub(crate) fn copy_from(&mut self, mut source: impl io::Read) -> anyhow::Result<()> {
+        let mut buffer = vec![0; 1 << 20];
+        loop {
+            let length = source.read(&mut buffer)?;
+            if length == 0 || !self.write(&buffer[..length])? {
+                return Ok(());
+            }
+        }
+    }
+
     fn unless_pipe_closed(&self, result: io::Result<()>) -> anyhow::Result<bool> {
         match result {
             Ok(()) => Ok(true),

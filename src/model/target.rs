@@ -3,6 +3,8 @@
 use std::net::{IpAddr, Ipv6Addr};
 use std::str::FromStr;
 
+use super::Block;
+
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Host {
     /// An address, with the interface of a link-local one.
@@ -82,6 +84,25 @@ pub(crate) struct Target {
     pub(crate) zones: Vec<String>,
     /// Further questions whose answers an audit compares, as `NAME/TYPE`.
     pub(crate) checks: Vec<String>,
+}
+
+impl Target {
+    /// Addresses with the same value almost always share their nodes. The provider is told by the name
+    /// server's domain, unless that is the served zone's own, as in `a.nic.example`.
+    pub(crate) fn block_and_provider(&self) -> (Option<Block>, Option<String>) {
+        let is_in_own_zone = |name: &&String| {
+            self.zones
+                .iter()
+                .any(|zone| name.ends_with(&format!(".{zone}")))
+        };
+        let domain = |name: &String| Vec::from_iter(name.rsplit('.').take(3)).join(".");
+        let provider = self
+            .names
+            .iter()
+            .find(|name| !is_in_own_zone(name))
+            .map(domain);
+        (self.endpoint.address().map(Block::of), provider)
+    }
 }
 
 impl From<Endpoint> for Target {

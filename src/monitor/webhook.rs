@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use tracing::{debug, warn};
 
-use crate::atlas::is_loopback;
+use crate::io::http;
 
 const TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -56,14 +56,6 @@ impl Outbox {
     }
 }
 
-/// A webhook's URL often holds a secret, so no message quotes it.
-pub(super) fn parse_url(text: &str) -> Result<Url, &'static str> {
-    let url = Url::parse(text)
-        .ok()
-        .filter(|url| matches!(url.scheme(), "http" | "https"));
-    url.ok_or("is not an http or https URL")
-}
-
 /// Whether two alerts are about the same thing, so that the later one says what holds now.
 fn have_one_subject(a: &Value, b: &Value) -> bool {
     let keys = [
@@ -99,16 +91,11 @@ pub(super) struct Webhook {
 
 impl Webhook {
     pub(super) fn new(name: &'static str, url: Url) -> anyhow::Result<Self> {
-        let mut builder = Client::builder()
-            .timeout(TIMEOUT)
-            .redirect(reqwest::redirect::Policy::none());
-        if is_loopback(&url) {
-            builder = builder.no_proxy();
-        }
+        let client = http::client(&url, TIMEOUT)?;
         Ok(Self {
             name,
             url,
-            client: builder.build()?,
+            client,
             is_failing: false,
             next_attempt: Instant::now(),
         })
@@ -194,7 +181,7 @@ mod tests {
             .install_default()
             .ok();
         let server = tiny_http::Server::http("127.0.0.1:0").unwrap();
-        let url = parse_url(&format!("http://{}/", server.server_addr())).unwrap();
+        let url = http::parse_url(&format!("http://{}/", server.server_addr())).unwrap();
         let mut outbox = Outbox(
             alerts
                 .iter()

@@ -1,5 +1,7 @@
 //! `atlas`, against a stand-in on loopback.
 
+mod stress;
+
 use std::process::Stdio;
 use std::thread;
 use std::time::Duration;
@@ -119,19 +121,22 @@ fn an_error_or_an_empty_reply_leaves_the_old_file() {
 }
 
 #[test]
-fn the_key_does_not_follow_a_redirect_to_another_origin() {
+fn the_key_is_sent_only_for_private_data_and_does_not_follow_a_redirect() {
     let (elsewhere, results) = with_results();
     let atlas = Atlas::start();
     let scratch = Scratch::new();
+    let faults = [Fault::Status(403), Fault::Redirect(elsewhere.url.clone())];
     atlas
         .state()
         .faults
-        .push(("results", Fault::Redirect(elsewhere.url.clone())));
+        .extend(faults.map(|fault| ("results", fault)));
     run(&scratch, &atlas, "fetch 7 -o out").ok();
     assert_eq!(scratch.records("out"), results);
-    assert!(
-        atlas.state().log.iter().all(|(_, has_key)| *has_key)
-            && elsewhere.state().log.iter().all(|(_, has_key)| !has_key)
+    let with_key =
+        |atlas: &Atlas| Vec::from_iter(atlas.state().log.iter().map(|(_, has_key)| *has_key));
+    assert_eq!(
+        [with_key(&atlas), with_key(&elsewhere)],
+        [vec![false, false, true], vec![false]]
     );
 }
 
@@ -162,6 +167,7 @@ fn a_followed_folder_has_no_gap_or_duplicate_after_a_restart() {
     follow("4h", 24).ok();
     assert_eq!(scratch.run("diff dir").code, 0);
     follow("4h", 28).ok();
+    assert!(scratch.run("diff dir").ok().err.contains("is empty"));
     scratch.shell("cat dir/* > all").ok();
     assert_eq!(scratch.records("all"), results);
     for command in ["survey", "audit"] {
@@ -299,7 +305,7 @@ fn a_creation_that_cannot_be_checked_is_not_repeated() {
             .contains("so it is not repeated")
     );
     run(&scratch, &atlas, TWO_TARGETS).ok();
-    assert_eq!(atlas.state().posts.len(), 1);
+    assert_eq!(atlas.state().created.len(), 6);
 }
 
 #[test]

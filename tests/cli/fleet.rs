@@ -1,5 +1,7 @@
 //! Agents in separate namespaces, against a real nats-server with the configuration in `vantage/`.
 
+mod stress;
+
 use std::collections::BTreeSet;
 use std::net::TcpListener;
 use std::process::Stdio;

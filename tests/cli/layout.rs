@@ -11,7 +11,7 @@ const ROWS: [&[&str]; 11] = [
     &["monitor"],
     &["fleet"],
     &["report"],
-    &["probe", "atlas", "lab"],
+    &["probe", "atlas", "globalping", "lab"],
     &["audit"],
     &ANALYSES,
     &["render"],

@@ -6,6 +6,7 @@ mod catchment;
 mod discovery;
 mod efficiency;
 mod fleet;
+mod globalping;
 mod io;
 mod layout;
 mod monitor;

@@ -50,6 +50,10 @@ pub(super) struct Arguments {
     #[arg(long = "for", value_name = "DURATION", value_parser = parse_interval, requires = "every")]
     duration: Option<u32>,
 
+    /// If Atlas has stopped this same periodic order, start it anew.
+    #[arg(long, requires = "every")]
+    again: bool,
+
     /// Wait this long for a one-off batch's last probes.
     #[arg(long, value_name = "DURATION", default_value = "20m", value_parser = parse_duration)]
     wait: Duration,
@@ -175,13 +179,25 @@ fn parse_selection(text: &str) -> serde_json::Result<Vec<Selection>> {
     }
 }
 
-fn describe(order: &Order, batches: usize) -> String {
+/// Atlas closes a one-off measurement about this many minutes after its start.
+const MINUTES_FOR_A_BATCH: usize = 10;
+
+fn describe(order: &Order, batches: usize, quota: Quota) -> String {
+    let time = match (order.days(quota), batches * MINUTES_FOR_A_BATCH) {
+        _ if order.interval.is_some() => String::new(),
+        (days @ 2.., minutes) => format!(
+            " Under the daily quotas it takes about {}.",
+            plural((days as usize).max(minutes / 1440), "day")
+        ),
+        (_, minutes @ 120..) => format!(" It takes about {} hours.", minutes / 60),
+        (_, minutes) => format!(" It takes about {minutes} minutes."),
+    };
     let span = match (order.interval, order.duration) {
         (Some(_), None) => "a day, until it is stopped",
         _ => "in all",
     };
     format!(
-        "{} of {} on {}, in {batches} {}: {} {span}.",
+        "{} of {} on {}, in {batches} {}: {} {span}.{time}",
         plural(
             order.cost(0..order.targets.len()).measurements,
             "measurement"
@@ -194,7 +210,8 @@ fn describe(order: &Order, batches: usize) -> String {
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let jobs = arguments.targets.resolved()?;
+    let mut jobs = arguments.targets.resolved()?;
+    jobs.sort_by_key(|job| job.address.is_ipv6());
     for job in &jobs {
         ensure!(
             job.port == 53,
@@ -245,8 +262,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         daily_results: quota_results,
         daily_credits: quota_credits,
     };
-    let batches = order.batches(quota)?;
-    let cost = describe(&order, batches.len());
+    let cost = describe(&order, order.batches(0, quota)?.len(), quota);
     if dry_run {
         return write_whole(None, format!("{cost}\n").as_bytes());
     }
@@ -265,7 +281,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let sink = Sink::open_for_records(arguments.output.as_deref())?;
     let options = StartOptions {
         order,
-        batches,
+        again: arguments.again,
         quota,
         max_wait: arguments.wait.as_secs() as u32,
     };

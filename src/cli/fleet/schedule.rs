@@ -24,7 +24,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "NAME", value_parser = parse_name, requires = "every")]
     name: Option<String>,
 
-    /// End the schedule of this name.
+    /// End the schedule or the run of this name, also where agents are in the middle of it.
     #[arg(long, value_name = "NAME", value_parser = parse_name, conflicts_with = "every")]
     cancel: Option<String>,
 

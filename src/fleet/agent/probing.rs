@@ -1,7 +1,6 @@
 //! An agent's `probe` task.
 
 use std::net::SocketAddr;
-use std::time::Duration;
 
 use tokio::sync::mpsc;
 use tokio::time::{Instant, sleep, timeout};
@@ -61,20 +60,24 @@ impl Agent {
         }
         let (sender, mut receiver) = mpsc::channel(16);
         let mut part = Part::default();
-        let left = Duration::from_secs(run.expires.saturating_sub(now()).into());
+        let unwanted = run.until_unwanted();
         let probing = probe::run(settings, jobs, sender);
         let storing = self.spool_records(run, &mut receiver, &mut part);
-        let result = timeout(left, async { tokio::try_join!(probing, storing) }).await;
+        let result = tokio::select! {
+            result = async { tokio::try_join!(probing, storing) } => Some(result),
+            () = unwanted => None,
+        };
         if !part.targets.is_empty() {
             self.spool.add(&run.name, &mut run.spooled, part)?;
         }
         Ok(match result {
-            Err(_) if self.spool.is_full()? => {
+            None if now() < run.expires => Outcome::failed("the job was cancelled"),
+            None if self.spool.is_full()? => {
                 Outcome::failed("its spool was full until the job expired")
             }
-            Err(_) => Outcome::expired(),
-            Ok(Err(error)) => Outcome::failed(format!("{error:#}")),
-            Ok(Ok(_)) => Outcome::done_without(&refused),
+            None => Outcome::expired(),
+            Some(Err(error)) => Outcome::failed(format!("{error:#}")),
+            Some(Ok(_)) => Outcome::done_without(&refused),
         })
     }
 

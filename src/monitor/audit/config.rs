@@ -11,9 +11,9 @@ use super::references::References;
 use super::source::Source;
 use crate::audit::Severity;
 use crate::io::InputError;
+use crate::io::http::parse_url;
 use crate::io::keys::Keys;
 use crate::io::setting::parse_interval;
-use crate::monitor::webhook::parse_url;
 
 const VERSION: &str = "1";
 

@@ -137,7 +137,7 @@ impl Intake<'_> {
         } = self.watch;
         let mut gaps = Vec::new();
         let mut sink = Sink::open(Some(&files.records))?;
-        source.fetch(input, &mut sink, &mut gaps)?;
+        source.fetch(input, &files.folder, &mut sink, &mut gaps)?;
         sink.finish()?;
         // A folder's own file is read, so that a warning names it.
         let file = input.file.as_ref().unwrap_or(&files.records);

@@ -1,7 +1,8 @@
-//! The sources that measure: a local probe, and the fleet.
+//! The sources that measure: a local probe, the fleet, and Globalping.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
+use std::num::NonZeroU32;
+use std::path::{Path, PathBuf};
 
 use anyhow::ensure;
 use hickory_proto::rr::RecordType;
@@ -12,10 +13,11 @@ use crate::fleet::{self, BrokerAccess, EstimatedTask, NoProgress, RunOptions, Ta
 use crate::formats::observations::record::{Record, TraceMethod};
 use crate::formats::reference::targets;
 use crate::formats::wire::dns::{Question, canonical_name};
+use crate::globalping::{self, Order};
 use crate::io::keys::Keys;
 use crate::io::setting::{host_name, parse_duration, parse_position, parse_resolver, read_secret};
 use crate::io::sink::Sink;
-use crate::io::{InputError, runtime};
+use crate::io::{InputError, runtime, state};
 use crate::model::{Delegations, Endpoint, Prefixes, Target};
 use crate::probe::{self, Cost, Job, Plan, Settings, delegations};
 
@@ -181,6 +183,7 @@ impl Fleet {
                 user,
                 password,
                 ca_file,
+                replicas: None,
             },
             agents,
         }))
@@ -208,6 +211,82 @@ impl Fleet {
                 .await
                 .map(drop)
         })
+    }
+}
+
+pub(super) struct Globalping {
+    client: globalping::Client,
+    probes: u32,
+    from: Vec<String>,
+    max_credits: u64,
+}
+
+impl Globalping {
+    pub(super) fn from_keys(keys: &mut Keys<'_>, targets: &Targets) -> Result<Self, InputError> {
+        let token = secret(keys, "token_file", globalping::TOKEN_VARIABLE)?;
+        let client = keys.one("api", |api| globalping::Client::new(api, token.clone()))?;
+        let client = client.map_or_else(
+            || globalping::Client::new(globalping::DEFAULT_API, token),
+            Ok,
+        );
+        let source = Self {
+            client: client.map_err(|error| InputError::new("Globalping", error))?,
+            probes: keys
+                .one("probes", str::parse::<NonZeroU32>)?
+                .map_or(globalping::DEFAULT_PROBES, NonZeroU32::get),
+            from: keys.all("from", str::parse)?,
+            max_credits: keys.one("max_credits", str::parse)?.unwrap_or(0),
+        };
+        keys.refuse_others()?;
+        if targets.zone.is_none() && targets.lists.is_empty() || !targets.checks.is_empty() {
+            return Err(keys.missing(
+                "zone",
+                "Globalping is asked for a zone's SOA, and for no checks",
+            ));
+        }
+        Ok(source)
+    }
+
+    /// The same probes are used in every run, since a finding ends only when those that saw it measure
+    /// again. `memory` is the file that names their latest measurements.
+    pub(super) fn run(
+        &self,
+        targets: &Targets,
+        memory: &Path,
+        sink: &mut Sink,
+        gaps: &mut Vec<String>,
+    ) -> anyhow::Result<()> {
+        #[derive(Default, serde::Serialize, serde::Deserialize)]
+        struct Chosen {
+            choice: String,
+            measurements: Vec<String>,
+        }
+        let jobs = runtime()?.block_on(targets.jobs(gaps))?;
+        let has_ipv6 = jobs.iter().any(|job| job.address.is_ipv6());
+        let targets = jobs
+            .into_iter()
+            .map(|job| globalping::Target::new(job.address, job.port, job.zone));
+        let order = Order {
+            targets: targets.collect::<anyhow::Result<_>>()?,
+            probes: self.probes,
+            from: self.from.clone(),
+            max_credits: self.max_credits,
+        };
+        let choice = format!(
+            "{} probes from {:?}, IPv6 {has_ipv6}",
+            self.probes, self.from
+        );
+        let earlier = state::read::<Chosen>(memory, 1)?.filter(|earlier| earlier.choice == choice);
+        let mut measurements = earlier.unwrap_or_default().measurements;
+        order.run(&self.client, &mut measurements, sink)?;
+        state::write(
+            memory,
+            1,
+            &Chosen {
+                choice,
+                measurements,
+            },
+        )
     }
 }
 

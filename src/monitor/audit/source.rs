@@ -3,14 +3,13 @@
 //! A source offers inputs by name: a folder its files, and the others the period that is due. The
 //! history knows which names were taken, so a restart neither skips nor repeats one.
 
-use std::io::BufRead;
 use std::ops::Range;
 use std::path::{self, Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
-use super::measuring::{self, Fleet, Targets};
+use super::measuring::{self, Fleet, Globalping, Targets};
 use crate::atlas::{self, Client, DEFAULT_API, Downloader, ResultSource, Wanted};
 use crate::io::InputError;
 use crate::io::keys::Keys;
@@ -33,6 +32,7 @@ pub(super) enum Source {
     },
     Probe(Targets, Settings),
     Fleet(Targets, Settings, Fleet),
+    Globalping(Targets, Globalping),
     Atlas {
         client: Client,
         wanted: Wanted,
@@ -59,7 +59,7 @@ impl Source {
         every: Option<u32>,
         identity_name: Option<&str>,
     ) -> Result<Self, InputError> {
-        const KINDS: [&str; 4] = ["folder", "probe", "fleet", "atlas"];
+        const KINDS: [&str; 5] = ["folder", "probe", "fleet", "atlas", "globalping"];
         let expected = format!("expected one of {}", KINDS.join(", "));
         let kind = keys.one("source", |text| {
             KINDS
@@ -70,6 +70,11 @@ impl Source {
         let source = match kind.ok_or_else(|| keys.missing("source", &expected))? {
             "folder" => Self::folder(keys, state)?,
             "atlas" => Self::atlas(keys)?,
+            "globalping" => {
+                let targets = Targets::from_keys(keys)?;
+                let globalping = Globalping::from_keys(keys, &targets)?;
+                Self::Globalping(targets, globalping)
+            }
             kind => Self::measuring(keys, kind, identity_name)?,
         };
         if every.is_none() && !matches!(source, Self::Folder { .. }) {
@@ -204,13 +209,22 @@ impl Source {
     pub(super) fn fetch(
         &self,
         input: &Input,
+        own_folder: &Path,
         sink: &mut Sink,
         gaps: &mut Vec<String>,
     ) -> anyhow::Result<()> {
         match self {
-            Self::Folder { folder, .. } => copy(&folder.join(&input.name), sink),
+            Self::Folder { folder, .. } => {
+                let file = folder.join(&input.name);
+                sink.copy_from(
+                    std::fs::File::open(&file).with_context(|| file.display().to_string())?,
+                )
+            }
             Self::Probe(targets, settings) => measuring::probe(targets, settings, sink, gaps),
             Self::Fleet(targets, settings, fleet) => fleet.run(targets, settings, sink, gaps),
+            Self::Globalping(targets, globalping) => {
+                globalping.run(targets, &own_folder.join("globalping.json"), sink, gaps)
+            }
             Self::Atlas { client, wanted, .. } => {
                 let mut downloader = Downloader {
                     client,
@@ -227,18 +241,6 @@ impl Source {
             }
         }
     }
-}
-
-fn copy(file: &Path, sink: &mut Sink) -> anyhow::Result<()> {
-    let name = || file.display().to_string();
-    let mut reader =
-        std::io::BufReader::with_capacity(1 << 20, std::fs::File::open(file).with_context(name)?);
-    while let bytes @ [_, ..] = reader.fill_buf().with_context(name)? {
-        let length = bytes.len();
-        sink.write(bytes)?;
-        reader.consume(length);
-    }
-    Ok(())
 }
 
 /// Sorts `day9` before `day10`.

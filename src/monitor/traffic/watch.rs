@@ -16,10 +16,11 @@ use super::state::{FileVersion, WatchState};
 use crate::formats::traffic::captures::{CaptureFile, CaptureInput, UNNAMED_NODE};
 use crate::formats::traffic::store;
 use crate::io::clock::now_micros;
+use crate::io::http::parse_url;
 use crate::io::sink::lock_folder;
 use crate::io::source::{Source, files_of};
 use crate::monitor::server;
-use crate::monitor::webhook::{Webhook, parse_url};
+use crate::monitor::webhook::Webhook;
 use crate::traffic::alarm::AlarmLimits;
 
 /// A wait checks the stop flag this often. It is also the shortest time between two scans.

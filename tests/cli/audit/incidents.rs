@@ -16,7 +16,11 @@ fn each_incident_raises_its_finding_at_the_vantage_points_that_it_hit() {
     };
     assert_eq!(audit("afterwards"), [""; 0]);
     // The injector also answers for the second address, where that is asked through it.
- assert_eq!(findings(&scratch, &format!("i-root --service 198.19.0.53 {flags} --routes i-root.mrt")),
+    assert_eq!(
+        findings(
+            &scratch,
+            &format!("i-root --service 198.19.0.53 {flags} --routes i-root.mrt")
+        ),
         ["hijack beijing chile usa", "leak chile usa"]
     );
     assert_eq!(

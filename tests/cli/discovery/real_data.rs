@@ -245,14 +245,24 @@ fn real_results_pass_through_atlas_fetch_unchanged() {
         .results
         .extend([(10_313, results.clone()), (5013, Vec::new())]);
     atlas.state().faults.extend([
-        ("10313/latest", stand_in::Fault::CutOff),
+        ("10313/results", stand_in::Fault::CutOff),
         ("probes", stand_in::Fault::Status(503)),
     ]);
     let scratch = Scratch::new();
+    let time = |result: &serde_json::Value| result["timestamp"].as_u64().unwrap();
+    let first = results.iter().map(time).min().unwrap();
+    let last = results.iter().map(time).max().unwrap();
     scratch
-        .run(&format!("atlas fetch e --api {} -o e.jsonl", atlas.url))
+        .run(&format!(
+            "atlas fetch e --start {first} --stop {} --api {} -o e.jsonl",
+            last + 1,
+            atlas.url
+        ))
         .ok();
-    assert_eq!(scratch.records("e.jsonl")[..results.len()], results);
+    let lines = |all: &[serde_json::Value]| {
+        std::collections::BTreeSet::from_iter(all.iter().map(ToString::to_string))
+    };
+    assert!(lines(&scratch.records("e.jsonl")[..results.len()]) == lines(&results));
     assert_eq!(scratch.nodes("e.jsonl")["node_count"], 134);
 }
 

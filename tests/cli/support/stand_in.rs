@@ -37,6 +37,10 @@ pub struct State {
     pub stopped: BTreeSet<u64>,
     /// Each strikes once, at the next request whose method and URL hold its text.
     pub faults: Vec<(&'static str, Fault)>,
+    /// Keys that replace those of a measurement's description.
+    pub details: BTreeMap<u64, Value>,
+    /// A request for a measurement to this target is refused.
+    pub busy_target: Option<&'static str>,
     /// Method and URL, and whether the key came with it.
     pub log: Vec<(String, bool)>,
 }
@@ -164,6 +168,18 @@ impl State {
             ("POST" | "DELETE", _) | (_, [_, "my"]) if !has_key => error(403),
             // The filter is ignored, as a real server might do.
             ("GET", [_, "my"]) => page(self.created.clone(), PAGE_SIZE),
+            ("POST", _)
+                if self
+                    .busy_target
+                    .is_some_and(|target| body.to_string().contains(&format!("\"{target}\""))) =>
+            {
+                let detail =
+                    "We do not allow more than 25 concurrent measurements to the same target";
+                (
+                    400,
+                    json!({"error": {"status": 400, "errors": [{"detail": detail}]}}).to_string(),
+                )
+            }
             ("POST", _) => (201, json!({"measurements": self.create(body)}).to_string()),
             _ if !self.results.contains_key(&id) => error(404),
             ("DELETE", _) => {
@@ -180,10 +196,18 @@ impl State {
                 } else {
                     4
                 };
-                (
-                    200,
-                    json!({"id": id, "is_oneoff": !periodic, "status": {"id": status}}).to_string(),
-                )
+                let mut details =
+                    json!({"id": id, "is_oneoff": !periodic, "status": {"id": status}});
+                for (key, value) in self
+                    .details
+                    .get(&id)
+                    .and_then(Value::as_object)
+                    .into_iter()
+                    .flatten()
+                {
+                    details[key] = value.clone();
+                }
+                (200, details.to_string())
             }
             (_, [_, _, "latest"]) => {
                 let keyed = self.results[&id]

@@ -1,16 +1,15 @@
 //! The DNS part of an Atlas result.
 
-use std::sync::Arc;
-
-use hickory_proto::rr::{DNSClass, RecordType};
+use hickory_proto::rr::RecordType;
 use serde::Deserialize;
 use serde_json::Value;
 
 use super::{AtlasResult, number};
 use crate::formats::observations::pool::Pool;
-use crate::formats::wire::dns::{Question, Reply, canonical_name, join_values};
+use crate::formats::observations::single_reply;
+use crate::formats::wire::dns::{Question, canonical_name, join_values};
 use crate::io::json_stream;
-use crate::model::{Answer, Answers, Dns, DnsOutcome, Identifier, Rtt};
+use crate::model::{Dns, DnsOutcome, Identifier, Rtt};
 
 /// Errors that mean that a query left the probe. Any other error means that it was never sent.
 const NETWORK_ERRORS: [&str; 6] = [
@@ -66,16 +65,17 @@ pub(super) fn read(part: &AtlasResult, pool: &mut Pool) -> Result<Dns, String> {
         .find_map(|message| message.as_ref()?.subject())
         .or(summary.as_ref().map(|summary| &summary.question));
     let asked_for_identity = question.is_none_or(|question| question.asks_identity(identity_name));
-    let mut identifiers =
-        (reply.as_ref()).map_or_else(Vec::new, |reply| reply.identifiers(identity_name));
-    if asked_for_identity && reply.as_ref().is_none_or(|reply| reply.answers.is_empty()) {
-        identifiers.extend(summary.and_then(|summary| summary.identifier));
+    let mut dns = match &reply {
+        Some(reply) => single_reply::read(reply, question, pool),
+        None if asked_for_identity => Dns::new(DnsOutcome::Answered),
+        None => Dns::new(DnsOutcome::AnsweredOther),
+    };
+    if let Some(identifier) = summary.and_then(|summary| summary.identifier)
+        && asked_for_identity
+        && reply.as_ref().is_none_or(|reply| reply.answers.is_empty())
+    {
+        dns.identifiers = pool.identifiers([&dns.identifiers[..], &[identifier]].concat());
     }
-    let mut dns = Dns::new(match asked_for_identity || !identifiers.is_empty() {
-        true => DnsOutcome::Answered,
-        false => DnsOutcome::AnsweredOther,
-    });
-    dns.identifiers = pool.identifiers(identifiers);
     // Over TCP `rt` includes the handshake, and `qt` does not.
     let times = [&part.qt, &answer.qt, &answer.rt];
     dns.rtt = times
@@ -89,32 +89,7 @@ pub(super) fn read(part: &AtlasResult, pool: &mut Pool) -> Result<Dns, String> {
     {
         dns.over_tcp = number(&answer.rt).and_then(Rtt::from_ms);
     }
-    if let Some(reply) = reply.as_ref().map(Arc::as_ref) {
-        dns.header = Some(reply.header());
-        dns.zone = reply.zone.clone().map(|zone| pool.zone(zone));
-        let answer = reply.meaning().filter(|_| !asked_for_identity);
-        dns.answers = answer.and_then(|answer| read_answers(reply, answer, pool));
-    }
     Ok(dns)
-}
-
-/// Any question that is neither for the identifier nor about a zone's apex is a check.
-fn read_answers(reply: &Reply, answer: Answer, pool: &mut Pool) -> Option<Arc<Answers>> {
-    let question = reply.subject()?;
-    if let failure @ Some(_) = reply.zone_failure() {
-        return Some(pool.answers(Answers {
-            failure,
-            ..Answers::default()
-        }));
-    }
-    let apex_kinds = [RecordType::SOA, RecordType::NS, RecordType::DNSKEY];
-    let is_about_apex = apex_kinds.contains(&question.kind) && !answer.is_referral;
-    (question.class == DNSClass::IN && !is_about_apex).then(|| {
-        pool.answers(Answers {
-            checks: vec![answer],
-            ..Answers::default()
-        })
-    })
 }
 
 /// The probe's own summary of TXT records, which is all there is when `abuf` was switched off.

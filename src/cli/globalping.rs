@@ -1,0 +1,78 @@
+//! `anyscope globalping`.
+
+use std::path::PathBuf;
+
+use anyhow::ensure;
+
+use super::measure::TargetFlags;
+use super::{read_secret, tell};
+use crate::globalping::{Client, DEFAULT_API, DEFAULT_PROBES, Order, TOKEN_VARIABLE, Target};
+use crate::io::sink::{Sink, write_whole};
+
+/// Query and trace a service from Globalping's probes around the world. It needs no account.
+///
+/// Each target costs two tests for each probe. Without a token, 250 tests an hour are free.
+#[derive(clap::Args)]
+#[command(
+    after_help = "Example:\n  anyscope globalping 192.0.2.53 --zone example | anyscope nodes -"
+)]
+pub(super) struct Arguments {
+    #[command(flatten)]
+    targets: TargetFlags,
+
+    /// How many probes to measure from.
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_PROBES, value_parser = clap::value_parser!(u32).range(1..=100_000))]
+    probes: u32,
+
+    /// Where the probes are to be: a continent, country, town or AS, such as Asia or BR [default: the world].
+    #[arg(long, value_name = "PLACE", value_delimiter = ',')]
+    from: Vec<String>,
+
+    /// Spend up to this many of the token's credits where the free tests are not enough.
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    max_credits: u64,
+
+    /// Show the cost, and measure nothing.
+    #[arg(long)]
+    dry_run: bool,
+
+    /// Write the measurements to this file.
+    #[arg(short, long, value_name = "FILE")]
+    output: Option<PathBuf>,
+
+    /// Where the API is.
+    #[arg(long, value_name = "URL", default_value = DEFAULT_API)]
+    api: String,
+
+    /// A file with a token [default: the variable GLOBALPING_TOKEN, or none].
+    #[arg(long, value_name = "FILE")]
+    token_file: Option<PathBuf>,
+}
+
+pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
+    let jobs = arguments.targets.resolved()?;
+    ensure!(
+        jobs.iter().all(|job| job.checks.is_empty()),
+        "Globalping is asked for the SOA only; leave out the checks"
+    );
+    let targets = jobs
+        .into_iter()
+        .map(|job| Target::new(job.address, job.port, job.zone));
+    let order = Order {
+        targets: targets.collect::<anyhow::Result<_>>()?,
+        probes: arguments.probes,
+        from: arguments.from.clone(),
+        max_credits: arguments.max_credits,
+    };
+    if arguments.dry_run {
+        return write_whole(None, format!("{}\n", order.describe()).as_bytes());
+    }
+    let client = Client::new(
+        &arguments.api,
+        read_secret(arguments.token_file.as_deref(), TOKEN_VARIABLE)?,
+    )?;
+    let mut sink = Sink::open_for_records(arguments.output.as_deref())?;
+    tell(&order.describe());
+    order.run(&client, &mut Vec::new(), &mut sink)?;
+    sink.finish()
+}
