@@ -202,6 +202,7 @@ fn catchment_inputs() {
             formats::catchment::replies::read(
                 Source::open(path).ok()?,
                 None,
+                None,
                 &mut |node, event| mapper.add(node, event),
             )
             .map(|_| mapper.finish())

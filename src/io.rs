@@ -11,6 +11,7 @@ pub(crate) mod json_stream;
 pub(crate) mod keys;
 mod line_ends;
 pub(crate) mod parallel;
+pub(crate) mod parquet;
 pub(crate) mod setting;
 pub(crate) mod sink;
 pub(crate) mod source;

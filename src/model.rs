@@ -48,7 +48,8 @@ pub(crate) use target::{Endpoint, Host, Target};
 pub(crate) use trace::{Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use traffic::{
     ClientPath, CountRow, Counts, DailyVolume, Family, HOUR, Handshake, IndexedCounts,
-    IndexedSample, OpenHandshake, Sample, Segment, ServiceIndex, Tcp, Traffic, client_name,
+    IndexedSample, OpenHandshake, Sample, Segment, ServiceIndex, StoredQuery, Tcp, Traffic,
+    client_name,
 };
 pub(crate) use truth::{Glob, Truth, TruthEntry};
 pub(crate) use units::{Rtt, Time};

@@ -11,6 +11,7 @@ pub(crate) mod coverage;
 pub(crate) mod findings;
 mod framing;
 mod handshake;
+pub(crate) mod histogram;
 pub(crate) mod latency;
 pub(crate) mod load;
 pub(crate) mod share;

@@ -7,7 +7,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "The median round trip at {{ $labels.node }} over {{ $labels.family }} has jumped from its baseline."
+          summary: "The clients of {{ $labels.node }}{{ $labels.scope }} over {{ $labels.family }} are much slower than usual."
           description: "Look for a route leak: `anyscope traffic latency` names the clients that moved."
 
       - alert: AnycastLatencyHigh
@@ -15,7 +15,7 @@ groups:
         labels:
           severity: warning
         annotations:
-          summary: "The median round trip at {{ $labels.node }} over {{ $labels.family }} is above --threshold."
+          summary: "The median RTT of {{ $labels.node }}{{ $labels.scope }} over {{ $labels.family }} is above --threshold."
 
       # Half an hour suits captures that rotate every ten minutes or sooner.
       - alert: AnycastCapturesStale
@@ -31,6 +31,14 @@ groups:
           severity: warning
         annotations:
           summary: "A capture of {{ $labels.node }} could not be read."
+
+      - alert: AnycastCapturesUnreadable
+        expr: anyscope_unreadable_paths > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "A folder of captures cannot be listed. The log of `traffic watch` names it."
 
       - alert: AnycastWebhookFailing
         expr: anyscope_undelivered_alerts > 0

@@ -376,9 +376,17 @@ fn first_replies(
     for replies in kept.chunk_by(|a, b| a.entry.block() == b.entry.block()) {
         let first = &replies[0];
         let block = first.entry.block();
-        blocks.push(Indexed::new(block, node_of(first).0));
-        if replies.iter().any(|reply| reply.entry != first.entry) {
-            let mut nodes = Vec::new();
+        let entry_of = |reply: &KeptReply| Indexed::new(block, node_of(reply).0);
+        if replies.iter().all(|reply| reply.entry == first.entry) {
+            blocks.push(entry_of(first));
+        } else {
+            // Files without times leave open which reply was first.
+            let earliest = replies
+                .iter()
+                .filter(|reply| reply.received == first.received);
+            let chosen = Indexed::most_frequent(earliest.map(entry_of).collect());
+            blocks.push(chosen);
+            let mut nodes = vec![chosen.node()];
             for node in replies.iter().map(node_of) {
                 if !nodes.contains(&node) {
                     nodes.push(node);

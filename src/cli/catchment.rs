@@ -1,5 +1,6 @@
 //! `anyscope catchment`.
 
+mod atlas;
 mod collect;
 mod compare;
 mod input;

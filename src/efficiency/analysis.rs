@@ -53,6 +53,8 @@ pub(crate) struct Analysis {
     alphas: Vec<Option<Alpha>>,
     pub(crate) over_clients: Option<Summary>,
     pub(crate) over_queries: Option<Summary>,
+    /// Without the clients of local nodes, whose α below 1 flatters the routing among global ones.
+    pub(crate) over_global_clients: Option<Summary>,
     /// The benefit of each node alone, with the most valuable first.
     pub(crate) benefits: Vec<Benefit>,
     /// Sets of nodes that are worth far more together than alone.
@@ -93,7 +95,17 @@ impl Analysis {
             .iter()
             .zip(&alphas)
             .filter_map(|(client, alpha)| Some(((*alpha)?, client.weight)));
+        let has_local_nodes = table.nodes.iter().any(|node| node.scope == Scope::Local);
+        let of_global_clients = table
+            .clients
+            .iter()
+            .zip(&alphas)
+            .filter_map(|(client, alpha)| {
+                (table.nodes[client.answered_by?].scope == Scope::Global)
+                    .then_some(((*alpha)?, 1.0))
+            });
         Ok(Self {
+            over_global_clients: alpha::summarise(of_global_clients).filter(|_| has_local_nodes),
             over_clients: alpha::summarise(weighted.clone().map(|(alpha, _)| (alpha, 1.0))),
             over_queries: alpha::summarise(weighted).filter(|_| table.is_weighted),
             groups: benefit::groups(&table, &benefits),

@@ -119,10 +119,14 @@ pub(crate) fn may_be_one(source: &Source) -> bool {
 }
 
 /// Like [`read`], for inputs that the caller has already opened.
-pub(crate) fn read_sources(sources: Vec<Source>) -> Result<Loaded, InputError> {
+pub(crate) fn read_sources(
+    sources: impl IntoIterator<Item = Result<Source, InputError>>,
+) -> Result<Loaded, InputError> {
     let mut reader = Reader::default();
-    let names = Vec::from_iter(sources.iter().map(|source| source.name.clone()));
+    let mut names = Vec::new();
     for source in sources {
+        let source = source?;
+        names.push(source.name.clone());
         reader.read_source(source).map_err(Unusable::into_error)?;
     }
     finish(reader, &names)

@@ -2,6 +2,7 @@
 
 pub(crate) mod captures;
 pub(crate) mod dnsdist;
+pub(crate) mod entrada;
 pub(crate) mod generated;
 pub(crate) mod rssac;
 pub(crate) mod store;

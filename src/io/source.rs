@@ -230,6 +230,26 @@ impl Source {
     }
 }
 
+/// An input that has been looked at, and is to be read later. A file is closed meanwhile, since a process
+/// may open only about a thousand.
+pub(crate) struct Unread {
+    path: PathBuf,
+    pipe: Option<Source>,
+}
+
+impl Unread {
+    pub(crate) fn new(path: PathBuf, source: Source) -> Self {
+        Self {
+            pipe: (!path.is_file()).then_some(source),
+            path,
+        }
+    }
+
+    pub(crate) fn open(self) -> Result<Source, InputError> {
+        self.pipe.map_or_else(|| Source::open(&self.path), Ok)
+    }
+}
+
 /// Gives the same error on every read.
 struct FailingReader(io::Error);
 
@@ -245,6 +265,7 @@ enum Compression {
     Bzip2,
     Xz,
     Zstd,
+    Lz4,
 }
 
 impl Compression {
@@ -254,6 +275,7 @@ impl Compression {
             [b'B', b'Z', b'h', b'1'..=b'9', ..] => Some(Self::Bzip2),
             [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => Some(Self::Xz),
             [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => Some(Self::Zstd),
+            [0x04, 0x22, 0x4d, 0x18, ..] | [0x02, 0x21, 0x4c, 0x18, ..] => Some(Self::Lz4),
             _ => None,
         }
     }
@@ -269,7 +291,22 @@ impl Compression {
                 Box::new(liblzma::bufread::XzDecoder::new_stream(packed, stream))
             }
             Self::Zstd => Box::new(zstd::Decoder::with_buffer(packed)?),
+            Self::Lz4 => Box::new(Lz4Frames(lz4_flex::frame::FrameDecoder::new(packed))),
         })
+    }
+}
+
+/// The decoder reports the end of each frame as the end of the input.
+struct Lz4Frames<R: BufRead>(lz4_flex::frame::FrameDecoder<R>);
+
+impl<R: BufRead> Read for Lz4Frames<R> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            let count = self.0.read(buffer)?;
+            if count > 0 || buffer.is_empty() || self.0.get_mut().fill_buf()?.is_empty() {
+                return Ok(count);
+            }
+        }
     }
 }
 
@@ -291,16 +328,27 @@ pub(crate) fn files_of(path: &Path) -> Result<Vec<PathBuf>, InputError> {
 
 /// The files in a folder and below it, sorted.
 pub(crate) fn visible_files(path: &Path) -> Result<Vec<PathBuf>, InputError> {
-    let fail = |at: &Path, cause: String| InputError::new(&at.display().to_string(), cause);
+    let (files, errors) = walk(path);
+    errors.into_iter().next().map_or(Ok(files), Err)
+}
+
+/// Like [`visible_files`], but it goes on past what cannot be listed, and returns those errors too.
+pub(crate) fn walk(path: &Path) -> (Vec<PathBuf>, Vec<InputError>) {
+    let mut errors = Vec::new();
+    let mut fail =
+        |at: &Path, cause: String| errors.push(InputError::new(&at.display().to_string(), cause));
     let is_visible = |entry: &DirEntry| entry.depth() == 0 || !is_hidden(entry.path());
     let mut files = Vec::new();
-    let walk = WalkDir::new(path).follow_links(true).into_iter();
+    let walk = WalkDir::new(path)
+        .follow_links(true)
+        .max_depth(MAX_FOLDER_DEPTH)
+        .into_iter();
     for entry in walk.filter_entry(is_visible) {
         match entry {
             Ok(entry) if !entry.file_type().is_dir() => files.push(entry.into_path()),
             Ok(folder) if folder.depth() == MAX_FOLDER_DEPTH => {
                 let cause = format!("folders are nested more than {MAX_FOLDER_DEPTH} deep");
-                return Err(fail(folder.path(), cause));
+                fail(folder.path(), cause);
             }
             Ok(_) => {}
             Err(error) => {
@@ -310,14 +358,14 @@ pub(crate) fn visible_files(path: &Path) -> Result<Vec<PathBuf>, InputError> {
                     Some(_) if at.is_symlink() && !at.exists() => {
                         files.extend(Some(at.to_owned()).filter(|link| !is_hidden(link)))
                     }
-                    Some(cause) => return Err(fail(at, cause.to_string())),
-                    None => return Err(fail(at, "links to a folder above it".to_owned())),
+                    Some(cause) => fail(at, cause.to_string()),
+                    None => fail(at, "links to a folder above it".to_owned()),
                 }
             }
         }
     }
     files.sort();
-    Ok(files)
+    (files, errors)
 }
 
 fn is_hidden(path: &Path) -> bool {

@@ -22,7 +22,7 @@ pub(crate) fn write(path: &Path, version: u32, content: &impl Serialize) -> anyh
     )
 }
 
-/// Returns `None` if there is no such file. A file of another version is an error.
+/// Returns `None` if there is no such file. `T` must read every version up to `version`. A later one is an error.
 pub(crate) fn read<T: DeserializeOwned>(path: &Path, version: u32) -> anyhow::Result<Option<T>> {
     #[derive(Deserialize)]
     struct Head {
@@ -37,7 +37,7 @@ pub(crate) fn read<T: DeserializeOwned>(path: &Path, version: u32) -> anyhow::Re
         .with_context(name)?
         .version;
     ensure!(
-        found == version,
+        (1..=version).contains(&found),
         "{}: has version {found}, and this anyscope knows {version}",
         name()
     );

@@ -24,6 +24,11 @@ impl Block {
         self.0 >= IPV6_BIT
     }
 
+    /// A number that is fixed for a block, and has no pattern among blocks.
+    pub(super) fn scrambled(self) -> usize {
+        (self.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as usize
+    }
+
     pub(crate) fn prefix(self) -> IpNet {
         match self.is_ipv6() {
             true => IpNet::new_assert(Ipv6Addr::from_bits(u128::from(self.0) << 80).into(), 48),

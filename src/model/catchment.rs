@@ -88,6 +88,19 @@ impl Indexed {
     pub(crate) fn node(self) -> NodeIndex {
         NodeIndex(self.index())
     }
+
+    /// Chooses among the entries of one block. Ties are dealt out by block, so that no node gains by its name.
+    pub(crate) fn most_frequent(mut entries: Vec<Self>) -> Self {
+        entries.sort_unstable();
+        let runs = || entries.chunk_by(PartialEq::eq);
+        let most = runs().map(<[_]>::len).max();
+        let tied = Vec::from_iter(
+            runs()
+                .filter(|run| Some(run.len()) == most)
+                .map(|run| run[0]),
+        );
+        tied[tied[0].block().scrambled() % tied.len()]
+    }
 }
 
 /// The node that each block reaches.
@@ -100,7 +113,7 @@ pub(crate) struct CatchmentMap {
 }
 
 impl CatchmentMap {
-    /// Also returns how many blocks were given several nodes. Each goes to the first by name.
+    /// Also returns how many blocks were given several nodes. See [`Indexed::most_frequent`].
     pub(crate) fn new(names: &Names, mut blocks: Vec<Indexed>) -> (Self, usize) {
         let SortedNames {
             names: nodes,
@@ -110,11 +123,13 @@ impl CatchmentMap {
             *entry = Indexed::new(entry.block(), new_index[entry.index()]);
         }
         blocks.sort_unstable();
-        blocks.dedup();
-        let contested = blocks
-            .chunk_by(|a, b| a.block() == b.block())
-            .filter(|run| run.len() > 1)
-            .count();
+        let mut contested = 0;
+        for run in blocks.chunk_by_mut(|a, b| a.block() == b.block()) {
+            if run.first() != run.last() {
+                contested += 1;
+                run[0] = Indexed::most_frequent(run.to_vec());
+            }
+        }
         blocks.dedup_by_key(|entry| entry.block());
         (Self { nodes, blocks }, contested)
     }

@@ -12,7 +12,7 @@ use super::{ClientIndex, NodeIndex, Rtt, Time};
 pub(crate) const HOUR: u32 = 3600;
 
 /// An address family. It indexes an array that has one value for each family.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) enum Family {
     Ipv4,
     Ipv6,
@@ -156,6 +156,19 @@ impl Counts {
             .saturating_add(other.truncated_replies);
         self.last_seen = self.last_seen.max(other.last_seen);
     }
+}
+
+/// A query and its reply, as another tool has stored them.
+pub(crate) struct StoredQuery {
+    /// Microseconds since 1970.
+    pub(crate) time: u64,
+    pub(crate) client: IpAddr,
+    pub(crate) service: IpAddr,
+    pub(crate) is_tcp: bool,
+    /// The two bytes of flags and codes in the reply's header.
+    pub(crate) reply_flags: Option<[u8; 2]>,
+    /// Of the handshake, if this was a connection's first query.
+    pub(crate) rtt: Option<Rtt>,
 }
 
 /// What one client and one service exchanged within an hour.

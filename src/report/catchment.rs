@@ -1,7 +1,7 @@
 //! The reports of `catchment`.
 
 pub(crate) mod compare;
-mod coverage;
+pub(crate) mod coverage;
 pub(crate) mod map;
 pub(crate) mod predict;
 mod split;

@@ -104,6 +104,7 @@ impl Report for EfficiencyReport {
             in_browser(drawings::maps),
             sections::efficiency(analysis),
             in_browser(drawings::alphas),
+            in_browser(drawings::rtts_by_node),
             drawings::over_time(analysis),
             sections::findings(analysis),
             sections::benefits(analysis),

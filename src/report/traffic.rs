@@ -1,5 +1,6 @@
 //! The reports of `traffic`.
 
+pub(crate) mod alerts;
 pub(crate) mod extract;
 pub(crate) mod latency;
 pub(crate) mod load;

@@ -1,267 +1,238 @@
-//! Decides when a latency alert starts and ends, for one family at one node.
+//! Decides when a latency alert starts and ends.
+//!
+//! A node's median is a poor guide. It flips when near clients go to sleep and far ones wake up, and one
+//! health check can hold it at zero. So each client is compared with its own past instead: [`usual`]
+//! remembers what RTT each block has, [`pool`] holds a series' recent clients, [`signs`] counts those that
+//! are slower than usual, and [`series`] turns that into alerts.
 
-use std::collections::VecDeque;
+#[cfg(test)]
+mod generated;
+mod pool;
+mod series;
+mod signs;
+mod usual;
+
+use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Quantiles, Rtt, Time};
+use self::pool::Reading;
+pub(crate) use self::series::{AlertChange, AlertKind, Jump, Onset, Series};
+use self::usual::UsualRtts;
+use crate::model::{Asn, Family, NodeIndex, Sample, Time, quantile};
 
-/// The upper ends of the histogram's buckets, in milliseconds.
-pub(crate) const BUCKETS_MS: [f64; 14] = [
-    1.0, 2.0, 5.0, 10.0, 20.0, 35.0, 50.0, 75.0, 100.0, 150.0, 200.0, 300.0, 500.0, 1000.0,
-];
-
-/// The window keeps its newest samples, up to this many.
-const MAX_WINDOW: usize = 5000;
-
-/// The baseline is the median of this many healthy windows: a day's, at five minutes each.
-const BASELINE_WINDOWS: usize = 288;
+pub(crate) const DEFAULT_WINDOW: u32 = 300;
+pub(crate) const DEFAULT_JUMP: f64 = 2.0;
 
 /// A rise of fewer milliseconds is not a jump, however large its factor.
 const MIN_JUMP_MS: f64 = 20.0;
 
-/// An alert ends only below this share of its limit, so that a median at the limit does not flap.
-const RECOVERY: f64 = 0.9;
-
 pub(crate) struct AlarmLimits {
-    /// The time that a median is taken over, in seconds.
+    /// The time between two judgements, in seconds.
     pub(crate) window: u32,
     pub(crate) min_samples: usize,
     pub(crate) threshold_ms: Option<f64>,
-    /// A median of this many times the baseline is a jump.
+    /// An RTT of this many times the usual one is slow.
     pub(crate) jump: f64,
 }
 
-#[derive(Clone, Copy)]
-pub(crate) enum AlertKind {
-    /// The median is above a fixed limit.
-    Threshold,
-    /// The median is far above the baseline.
-    Jump,
+impl AlarmLimits {
+    /// The RTT from which on a client is slow.
+    fn slow_from(&self, usual_ms: f64) -> f64 {
+        (self.jump * usual_ms).max(usual_ms + MIN_JUMP_MS)
+    }
 }
 
-impl AlertKind {
-    pub(crate) const ALL: [Self; 2] = [Self::Threshold, Self::Jump];
+/// Whose latency a series follows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Scope {
+    Node(NodeIndex),
+    /// All nodes together. It speaks only while no node does, so that one event is one alert.
+    Service,
+    As(Asn),
+}
 
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Threshold => "threshold",
-            Self::Jump => "jump",
+pub(crate) struct Alert {
+    pub(crate) scope: Scope,
+    pub(crate) family: Family,
+    pub(crate) change: AlertChange,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+struct WatchedNode {
+    name: String,
+    /// The time of its newest sample, in seconds since 1970.
+    latest: u32,
+    families: [Series; 2],
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub(crate) struct Detector {
+    nodes: Vec<WatchedNode>,
+    service: [Series; 2],
+    /// By AS number.
+    ases: BTreeMap<u32, [Series; 2]>,
+    usual: UsualRtts,
+}
+
+fn seconds(sample: &Sample) -> u32 {
+    (sample.time / 1_000_000) as u32
+}
+
+impl Detector {
+    /// Adds the node if it is new.
+    pub(crate) fn node(&mut self, name: &str) -> NodeIndex {
+        let known = self.nodes.iter().position(|node| node.name == name);
+        NodeIndex(known.unwrap_or_else(|| {
+            self.nodes.push(WatchedNode {
+                name: name.to_owned(),
+                ..WatchedNode::default()
+            });
+            self.nodes.len() - 1
+        }))
+    }
+
+    pub(crate) fn node_name(&self, node: NodeIndex) -> &str {
+        self.nodes.get(node.0).map_or("", |node| &node.name)
+    }
+
+    pub(crate) fn series_mut(&mut self, scope: Scope, family: Family) -> &mut Series {
+        match scope {
+            Scope::Node(node) => &mut self.nodes[node.0].families[family],
+            Scope::Service => &mut self.service[family],
+            Scope::As(asn) => &mut self.ases.entry(asn.0).or_default()[family],
         }
     }
-}
 
-/// The start or the end of an alert.
-pub(crate) struct AlertChange {
-    pub(crate) kind: AlertKind,
-    pub(crate) is_firing: bool,
-    pub(crate) time: Time,
-    pub(crate) median_ms: f64,
-    pub(crate) limit_ms: Option<f64>,
-    pub(crate) baseline_ms: Option<f64>,
-    pub(crate) samples: usize,
-}
-
-/// An RTT at one time. It is stored as a pair.
-#[derive(Clone, Copy, Serialize, Deserialize)]
-#[serde(from = "(u32, f64)", into = "(u32, f64)")]
-struct Point {
-    time: Time,
-    ms: f64,
-}
-
-impl From<(u32, f64)> for Point {
-    fn from((seconds, ms): (u32, f64)) -> Self {
-        Self {
-            time: Time(seconds),
-            ms,
-        }
-    }
-}
-
-impl From<Point> for (u32, f64) {
-    fn from(point: Point) -> Self {
-        (point.time.0, point.ms)
-    }
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub(crate) struct Alarm {
-    /// The samples of the latest window.
-    window: VecDeque<Point>,
-    /// The medians of earlier windows in which no jump was firing.
-    healthy_medians: VecDeque<Point>,
-    /// Whether each [`AlertKind`] is firing.
-    firing: [bool; 2],
-    /// A histogram of all samples so far. The last bucket has no upper end.
-    pub(crate) buckets: [u64; BUCKETS_MS.len() + 1],
-    pub(crate) sum_ms: f64,
-    pub(crate) queries: u64,
-}
-
-impl Alarm {
-    pub(crate) fn is_firing(&self, kind: AlertKind) -> bool {
-        self.firing[kind as usize]
+    pub(crate) fn all_series(&self) -> impl Iterator<Item = (Scope, &[Series; 2])> {
+        let nodes = NodeIndex::enumerate(&self.nodes)
+            .map(|(index, node)| (Scope::Node(index), &node.families));
+        let ases = self
+            .ases
+            .iter()
+            .map(|(&asn, families)| (Scope::As(Asn(asn)), families));
+        nodes.chain([(Scope::Service, &self.service)]).chain(ases)
     }
 
-    pub(crate) fn samples(&self) -> usize {
-        self.window.len()
+    pub(crate) fn keep_only_ases(&mut self, ases: &[Asn]) {
+        self.ases.retain(|&asn, _| ases.contains(&Asn(asn)));
     }
 
-    pub(crate) fn times(&self, limits: &AlarmLimits) -> Option<Quantiles> {
-        Quantiles::of(self.window.iter().map(|sample| sample.ms).collect())
-            .filter(|_| self.samples() >= limits.min_samples)
+    /// After a wrong clock, every later sample of the node would otherwise look late.
+    pub(crate) fn reset_clock(&mut self, node: NodeIndex) {
+        self.nodes[node.0].latest = 0;
     }
 
-    pub(crate) fn baseline_ms(&self) -> Option<f64> {
-        Some(
-            Quantiles::of(
-                self.healthy_medians
-                    .iter()
-                    .map(|window| window.ms)
-                    .collect(),
-            )?
-            .median,
-        )
+    /// Takes the next RTTs for the usual ones. Jumps that are firing end with the next window.
+    pub(crate) fn relearn(&mut self) {
+        self.usual = UsualRtts::default();
+        let nodes = self.nodes.iter_mut().map(|node| &mut node.families);
+        let all = nodes
+            .chain([&mut self.service])
+            .chain(self.ases.values_mut());
+        all.flatten().for_each(Series::forget);
     }
 
-    /// Forgets the times after `latest`, which a wrong clock gave.
-    ///
-    /// Otherwise every later capture would look late, and raise no alert.
-    pub(crate) fn forget_future(&mut self, latest: Time) {
-        self.window.retain(|sample| sample.time <= latest);
-        self.healthy_medians
-            .iter_mut()
-            .filter(|window| window.time > latest)
-            .for_each(|window| window.time = Time(0));
-    }
-
-    /// Takes a capture's samples, in order of time. `end` is the time of its last packet.
+    /// Takes samples in order of time. `watched_as` gives a sample's AS if that has a series of its own.
     pub(crate) fn take(
         &mut self,
-        samples: &[(Time, Rtt)],
-        end: Time,
+        samples: &[(NodeIndex, Sample)],
         limits: &AlarmLimits,
-    ) -> Vec<AlertChange> {
-        let mut changes = Vec::new();
-        for run in samples.chunk_by(|a, b| a.0.floor(limits.window) == b.0.floor(limits.window)) {
-            let (start, _) = run[0];
-            let (last, _) = run[run.len() - 1];
-            // A capture that comes late counts in the totals, but says nothing of the present.
-            let is_current = self
-                .window
-                .back()
-                .is_none_or(|newest| newest.time.0 < start.0.saturating_add(limits.window));
-            for &(time, rtt) in run {
-                self.buckets[BUCKETS_MS.partition_point(|&end| end < rtt.ms())] += 1;
-                self.sum_ms += rtt.ms();
-                self.window
-                    .extend(is_current.then_some(Point { time, ms: rtt.ms() }));
-            }
-            if is_current {
-                changes.extend(self.judge(last, limits));
-            }
-        }
-        self.forget(end, limits);
-        changes
-    }
-
-    fn forget(&mut self, now: Time, limits: &AlarmLimits) {
-        self.window
-            .retain(|sample| sample.time.0.saturating_add(limits.window) > now.0);
-        self.window.drain(
-            ..self
-                .window
-                .len()
-                .saturating_sub(MAX_WINDOW.max(limits.min_samples)),
-        );
-    }
-
-    fn judge(&mut self, time: Time, limits: &AlarmLimits) -> Vec<AlertChange> {
-        self.forget(time, limits);
-        let Some(Quantiles { median, .. }) = self.times(limits) else {
-            return Vec::new();
-        };
-        let baseline_ms = self.baseline_ms();
-        let mut changes = Vec::new();
-        let jump_limit =
-            baseline_ms.map(|baseline| (limits.jump * baseline).max(baseline + MIN_JUMP_MS));
-        for kind in AlertKind::ALL {
-            let limit_ms = match kind {
-                AlertKind::Threshold => limits.threshold_ms,
-                AlertKind::Jump => jump_limit,
+        watched_as: &dyn Fn(ipnet::IpNet) -> Option<Asn>,
+    ) -> Vec<Alert> {
+        let mut alerts = Vec::new();
+        let window_of = |(_, sample): &(NodeIndex, Sample)| seconds(sample) / limits.window;
+        for window in samples.chunk_by(|a, b| window_of(a) == window_of(b)) {
+            let readings = self.readings(window, limits);
+            let series_of = |reading: &Reading| {
+                let scopes = [Scope::Node(reading.node()), Scope::Service];
+                let family = Family::of(reading.service);
+                scopes
+                    .into_iter()
+                    .chain(watched_as(reading.client).map(Scope::As))
+                    .map(move |scope| (scope, family))
             };
-            let was_firing = self.is_firing(kind);
-            let factor = if was_firing { RECOVERY } else { 1.0 };
-            let is_firing = limit_ms.is_some_and(|limit| median > limit * factor);
-            self.firing[kind as usize] = is_firing;
-            if is_firing != was_firing {
-                changes.push(AlertChange {
-                    kind,
-                    is_firing,
-                    time,
-                    median_ms: median,
-                    limit_ms,
-                    baseline_ms,
-                    samples: self.samples(),
-                });
+            let mut by_series = BTreeMap::<_, Vec<Reading>>::new();
+            for reading in &readings {
+                for series in series_of(reading) {
+                    by_series.entry(series).or_default().push(*reading);
+                }
             }
+            let now = Time(seconds(&window[window.len() - 1].1));
+            for ((scope, family), own) in by_series {
+                alerts.extend(self.judge(scope, family, own, now, limits));
+            }
+            for reading in &readings {
+                let is_suspect = series_of(reading).any(|(scope, family)| {
+                    self.series_mut(scope, family).suspects(reading, limits)
+                });
+                self.usual.learn(reading, is_suspect, limits);
+            }
+            self.usual.make_room();
         }
-        if !self.is_firing(AlertKind::Jump)
-            && self
-                .healthy_medians
-                .back()
-                .is_none_or(|last| time.0 >= last.time.0.saturating_add(limits.window / 2))
-        {
-            self.healthy_medians.push_back(Point { time, ms: median });
-            self.healthy_medians
-                .drain(..self.healthy_medians.len().saturating_sub(BASELINE_WINDOWS));
-        }
-        changes
+        alerts
     }
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// A median for each minute, with so many samples. Returns the minutes of the changes.
-    fn changes(medians: &[f64], samples: u32) -> Vec<(u32, &'static str, bool)> {
-        let limits = AlarmLimits {
-            window: 60,
-            min_samples: 30,
-            threshold_ms: Some(100.0),
-            jump: 2.0,
+    /// One for each client at each node. A sample that comes late says nothing of the present, and gives none.
+    fn readings(&mut self, window: &[(NodeIndex, Sample)], limits: &AlarmLimits) -> Vec<Reading> {
+        let is_current = |(node, sample): &&(NodeIndex, Sample)| {
+            seconds(sample).saturating_add(limits.window) > self.nodes[node.0].latest
         };
-        let all: Vec<_> = (0..)
-            .zip(medians)
-            .flat_map(|(minute, &ms)| {
-                (0..samples)
-                    .map(move |second| (Time(60 * minute + second), Rtt::from_ms(ms).unwrap()))
-            })
-            .collect();
-        let changes = Alarm::default().take(&all, all[all.len() - 1].0, &limits);
+        let mut samples = Vec::from_iter(window.iter().filter(is_current));
+        let client_of =
+            |(node, sample): &&(NodeIndex, Sample)| (*node, sample.client, sample.service);
+        samples.sort_by_key(client_of);
+        let mut readings = Vec::new();
+        for own in samples.chunk_by(|a, b| client_of(a) == client_of(b)) {
+            let (node, middle) = own[own.len() / 2];
+            let mut rtts = Vec::from_iter(own.iter().map(|(_, sample)| sample.rtt.ms()));
+            rtts.sort_unstable_by(f64::total_cmp);
+            let latest = &mut self.nodes[node.0].latest;
+            *latest = seconds(&own[own.len() - 1].1).max(*latest);
+            let mut reading = Reading {
+                time: seconds(middle),
+                client: middle.client,
+                service: middle.service,
+                node: node.0,
+                samples: own.len(),
+                ms: quantile(&rtts, 0.5).unwrap_or_default(),
+                usual: None,
+            };
+            reading.usual = self.usual.of(&reading);
+            readings.push(reading);
+        }
+        readings
+    }
+
+    fn judge(
+        &mut self,
+        scope: Scope,
+        family: Family,
+        readings: Vec<Reading>,
+        now: Time,
+        limits: &AlarmLimits,
+    ) -> Vec<Alert> {
+        let of_nodes = || self.nodes.iter().map(|node| &node.families[family]);
+        let surroundings = series::Surroundings {
+            now,
+            latest_by_node: self.nodes.iter().map(|node| node.latest).collect(),
+            weight_by_node: of_nodes().map(Series::weight).collect(),
+            is_muted: AlertKind::ALL.map(|kind| {
+                let has_one_node = of_nodes().filter(|series| series.weight() > 0.0).count() < 2;
+                scope == Scope::Service
+                    && (has_one_node || of_nodes().any(|series| series.is_raised(kind)))
+            }),
+        };
+        let changes = self
+            .series_mut(scope, family)
+            .take(readings, &surroundings, limits);
         changes
-            .iter()
-            .map(|change| (change.time.0 / 60, change.kind.name(), change.is_firing))
+            .into_iter()
+            .map(|change| Alert {
+                scope,
+                family,
+                change,
+            })
             .collect()
-    }
-
-    #[test]
-    fn an_alert_comes_once_and_its_slow_windows_never_become_the_baseline() {
-        assert_eq!(
-            changes(&[20.0, 60.0, 60.0, 60.0, 60.0, 20.0], 60),
-            [(1, "jump", true), (5, "jump", false)]
-        );
-        assert_eq!(
-            changes(&[90.0, 101.0, 99.0, 101.0, 80.0], 60),
-            [(1, "threshold", true), (4, "threshold", false)]
-        );
-    }
-
-    #[test]
-    fn few_samples_and_small_jumps_raise_nothing() {
-        assert_eq!(changes(&[20.0, 300.0], 20), []);
-        assert_eq!(changes(&[2.0, 15.0], 60), []);
     }
 }

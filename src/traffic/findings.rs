@@ -3,7 +3,9 @@
 //! [`shift`] finds the times at which latency stepped up or down. [`detour`] then takes the slow
 //! samples that no step explains, and looks for the cause in each AS.
 
+mod access;
 mod detour;
+mod replay;
 mod shift;
 mod steps;
 
@@ -109,6 +111,7 @@ pub(crate) fn find(located: &LocatedTraffic<'_>) -> Vec<Finding> {
                 .filter(|episode| !episode.is_end_of(&detours))
                 .map(|episode| episode.finding(located, &blocks)),
         );
+        findings.extend(replay::other_shifts(located, samples, &episodes));
         findings.extend(detours);
     }
     findings.sort_by_key(|finding| (finding.kind, std::cmp::Reverse(finding.samples)));

@@ -20,6 +20,10 @@ pub(super) struct Framing {
 }
 
 impl Framing {
+    pub(super) fn is_between_messages(&self) -> bool {
+        self.skip == 0 && self.head_length == 0
+    }
+
     /// Calls `each` for every message that starts in a segment, with its flags if captured.
     ///
     /// After a gap, a segment is taken to start a message if it looks like one.

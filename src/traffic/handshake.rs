@@ -26,6 +26,8 @@ pub(super) enum Outcome {
     Timed(u64),
     /// It is unknown which SYN-ACK the ACK answers (Karn's rule).
     Repeated,
+    /// No time has passed, so the packets were made up by a converter.
+    Untimed,
     /// The timing shows that the capture was taken on the client's side.
     AtClient,
 }
@@ -105,6 +107,8 @@ pub(super) fn step(
             outcome = gap.map(|gap| {
                 if at_client(gap) {
                     Outcome::AtClient
+                } else if gap == 0 {
+                    Outcome::Untimed
                 } else {
                     Outcome::Timed(gap)
                 }

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::clients::LocatedTraffic;
-use crate::model::{Asn, ClientPath, Family, HOUR, NodeIndex, Quantiles, Rtt, Time};
+use crate::model::{Asn, Block, ClientPath, Family, HOUR, NodeIndex, Quantiles, Rtt, Time};
 
 /// The series over time uses the shortest of these steps, in seconds, that keeps it within
 /// [`MAX_POINTS`].
@@ -101,6 +101,10 @@ pub(crate) struct Latency {
     pub(crate) overall: Group,
     pub(crate) nodes: BTreeMap<NodeIndex, Group>,
     pub(crate) ases: BTreeMap<Asn, Group>,
+    /// Those that have a sample.
+    pub(crate) blocks: BTreeMap<Block, Group>,
+    /// Each node's median in each step.
+    pub(crate) series_by_node: BTreeMap<NodeIndex, BTreeMap<Time, f64>>,
     /// Each step's start, and each family's summary.
     pub(crate) series: Vec<(Time, [Summary; 2])>,
     pub(crate) step: u32,
@@ -131,7 +135,26 @@ pub(crate) fn measure(located: &LocatedTraffic<'_>, split: Option<Time>) -> Late
                 Family::ALL.map(|family| summary([&times(family)], 0)),
             )
         });
+    let mut rtts = BTreeMap::<(NodeIndex, Time), Vec<f64>>::new();
+    for sample in samples {
+        rtts.entry((sample.path.node, sample.time.floor(step)))
+            .or_default()
+            .push(sample.rtt.ms());
+    }
+    let mut series_by_node = BTreeMap::<_, BTreeMap<_, _>>::new();
+    for ((node, time), own) in rtts {
+        series_by_node
+            .entry(node)
+            .or_default()
+            .extend(Quantiles::of(own).map(|rtts| (time, rtts.median)));
+    }
+    let block_of = |path| Block::of(located.traffic.client(path).addr());
+    let sampled = foldhash::HashSet::from_iter(samples.iter().map(|sample| block_of(sample.path)));
     Latency {
+        blocks: groups(located, split, |path| {
+            Some(block_of(path)).filter(|block| sampled.contains(block))
+        }),
+        series_by_node,
         overall: groups(located, split, |_| Some(()))
             .remove(&())
             .unwrap_or_default(),

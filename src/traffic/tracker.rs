@@ -11,7 +11,8 @@ use super::framing::Framing;
 pub(crate) use super::handshake::MAX_HANDSHAKE_NS;
 use super::handshake::{self, Outcome};
 use crate::model::{
-    Block, CountRow, Counts, Family, HOUR, Handshake, OpenHandshake, Rtt, Sample, Segment, Tcp,
+    Block, CountRow, Counts, Family, HOUR, Handshake, OpenHandshake, Rtt, Sample, Segment,
+    StoredQuery, Tcp,
 };
 
 /// Connections are kept in a young and an old generation, so that a flood cannot exhaust memory.
@@ -26,6 +27,9 @@ const MAX_ROWS: usize = 200_000;
 
 /// At most this many open handshakes are passed on to the next capture.
 const MAX_OPEN: usize = 10_000;
+
+/// DNS over TLS or QUIC, and over HTTPS. On another port, TLS is known by its records.
+const ENCRYPTED_PORTS: [u16; 2] = [853, 443];
 
 /// Senders choose these keys, so the hasher is seeded at random.
 pub(super) type SeededMap<K, V> = HashMap<K, V, foldhash::fast::RandomState>;
@@ -42,6 +46,7 @@ struct Connection {
     handshake: Handshake,
     to_client: Framing,
     from_client: Framing,
+    is_encrypted: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -64,6 +69,11 @@ pub(crate) struct Totals {
     server_side_handshakes: u64,
     /// Handshakes that were still young when a flood pushed them out.
     pub(crate) forgotten_handshakes: u64,
+    /// Handshakes whose packets all have one timestamp.
+    pub(crate) untimed_handshakes: u64,
+    /// Packets that were captured again on another interface.
+    pub(crate) copies: u64,
+    pub(crate) encrypted_packets: u64,
     /// Replies whose flags the snap length cut off.
     pub(crate) unread_replies: u64,
 }
@@ -82,6 +92,7 @@ impl Totals {
 #[derive(Default)]
 pub(crate) struct Tracker {
     keeps_blocks: bool,
+    is_port_encrypted: bool,
     young: SeededMap<ConnectionKey, Connection>,
     old: SeededMap<ConnectionKey, Connection>,
     generation_start: u64,
@@ -104,12 +115,17 @@ fn last_step(state: Handshake) -> Option<u64> {
 
 impl Tracker {
     /// If `inherited` has two entries for one handshake, the later one counts.
-    pub(crate) fn new(keeps_blocks: bool, inherited: impl Iterator<Item = OpenHandshake>) -> Self {
+    pub(crate) fn new(
+        keeps_blocks: bool,
+        port: u16,
+        inherited: impl Iterator<Item = OpenHandshake>,
+    ) -> Self {
         let inherited = inherited
             .map(|open| ((open.client, open.client_port, open.service), open.state))
             .collect();
         Self {
             keeps_blocks,
+            is_port_encrypted: ENCRYPTED_PORTS.contains(&port),
             inherited,
             ..Self::default()
         }
@@ -131,11 +147,46 @@ impl Tracker {
             self.totals.packets_to_clients += 1;
         }
         match segment.tcp {
+            None if self.is_port_encrypted => self.totals.encrypted_packets += 1,
             None => self.count(
                 segment,
                 segment.data.get(2..4).map(|flags| [flags[0], flags[1]]),
             ),
             Some(tcp) => self.take_tcp(segment, tcp),
+        }
+    }
+
+    pub(crate) fn take_query(&mut self, query: &StoredQuery) {
+        let tcp = Tcp {
+            sequence: 0,
+            acknowledged: None,
+            is_syn: false,
+            is_last: false,
+        };
+        let mut segment = Segment {
+            time: query.time * 1000,
+            client: query.client,
+            client_port: 0,
+            service: query.service,
+            from_client: true,
+            tcp: query.is_tcp.then_some(tcp),
+            data: &[],
+            length: 0,
+        };
+        self.count(&segment, None);
+        if query.reply_flags.is_some() {
+            segment.from_client = false;
+            self.count(&segment, query.reply_flags);
+        }
+        if let Some(rtt) = query.rtt {
+            self.totals.samples += 1;
+            let client = self.stored(query.client);
+            self.samples.push(Sample {
+                time: query.time,
+                client,
+                service: query.service,
+                rtt,
+            });
         }
     }
 
@@ -216,6 +267,7 @@ impl Tracker {
                 });
             }
             Some(Outcome::Repeated) => self.totals.repeated_handshakes += 1,
+            Some(Outcome::Untimed) => self.totals.untimed_handshakes += 1,
             Some(Outcome::AtClient) => self.totals.client_side_handshakes += 1,
             None => {}
         }
@@ -225,6 +277,17 @@ impl Tracker {
         {
             connection.to_client = Framing::default();
             connection.from_client = Framing::default();
+            connection.is_encrypted = false;
+        }
+        // Read as DNS, the head of a TLS record would announce a query of over 5,000 bytes.
+        connection.is_encrypted |= self.is_port_encrypted
+            || segment.from_client
+                && connection.from_client.is_between_messages()
+                && matches!(segment.data, [0x14..=0x17, 3, 0..=4, ..]);
+        if connection.is_encrypted {
+            self.totals.encrypted_packets += u64::from(segment.length > 0);
+            self.young.insert(key, connection);
+            return;
         }
         let stream = if segment.from_client {
             &mut connection.from_client

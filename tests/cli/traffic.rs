@@ -1,5 +1,6 @@
 //! `traffic` on files: what the tests of its commands share.
 
+mod cases;
 mod extract;
 mod findings;
 mod live;

@@ -2,6 +2,7 @@
 
 use anyhow::ensure;
 
+use super::atlas::AtlasFlags;
 use super::input;
 use crate::catchment::compare::Comparison;
 use crate::cli::NamedPath;
@@ -9,6 +10,7 @@ use crate::cli::lookup::AsnFlag;
 use crate::cli::output::OutputFlags;
 use crate::formats::catchment::round_files::{self, LabelledMap};
 use crate::report::catchment::compare::CompareReport;
+use crate::report::catchment::coverage::BesideAtlas;
 
 /// Follow blocks over two rounds or many: stable, flipped, appeared and vanished.
 #[derive(clap::Args)]
@@ -24,18 +26,40 @@ pub(super) struct Arguments {
     asn: AsnFlag,
 
     #[command(flatten)]
+    atlas: AtlasFlags,
+
+    #[command(flatten)]
     output: OutputFlags,
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let maps = round_files::list_maps(&input::inputs(&arguments.maps))?;
     ensure!(maps.len() > 1, "there is only one map; give two or more");
+    let atlas_files = &arguments.atlas.atlas;
+    ensure!(
+        [0, maps.len()].contains(&atlas_files.len()),
+        "give --atlas once for each of the {} maps, in their order",
+        maps.len()
+    );
+    let mut atlas_files = atlas_files.chunks(1);
+    let mut beside_atlas = Vec::new();
     let origins = arguments.asn.read()?;
     let mut comparison = Comparison::default();
-    for LabelledMap { label, path } in maps {
-        let map = input::read_map_at(path)?;
+    for LabelledMap { label, input } in maps {
+        let map = input::read_map(&[input], None)?;
+        if let Some(file) = atlas_files.next() {
+            beside_atlas.push(BesideAtlas::new(
+                &label,
+                &map,
+                &arguments.atlas.compare(file, &map)?,
+            ));
+        }
         comparison.add(label, &map).map_err(anyhow::Error::msg)?;
     }
     let by_as = origins.map(|origins| comparison.by_as(&origins));
-    arguments.output.write(&CompareReport { comparison, by_as })
+    arguments.output.write(&CompareReport {
+        comparison,
+        by_as,
+        beside_atlas,
+    })
 }

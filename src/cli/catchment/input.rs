@@ -11,7 +11,11 @@ use crate::model::{CatchmentMap, some_of};
 use crate::report::catchment::map::faults;
 
 pub(super) fn inputs(arguments: &[NamedPath]) -> Vec<Input> {
-    let input = |NamedPath { name, path }| Input { name, path };
+    let input = |NamedPath { name, path }| Input {
+        name,
+        path,
+        origin: None,
+    };
     arguments.iter().cloned().map(input).collect()
 }
 

@@ -1,11 +1,10 @@
 //! `anyscope catchment map`.
 
-use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use super::atlas::AtlasFlags;
 use super::{KeyFlag, input};
-use crate::catchment::coverage::{self, AtlasResults, Coverage};
 use crate::catchment::map::{DEFAULT_MAX_DELAY, Round, Rules};
 use crate::catchment::split;
 use crate::cli::lookup::{AsnFlag, GeoFlag};
@@ -13,10 +12,8 @@ use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, parse_duration, warn};
 use crate::formats::catchment::hitlist;
 use crate::formats::catchment::round_files::RoundFiles;
-use crate::formats::observations;
-use crate::formats::reference::truth;
 use crate::formats::wire::echo::StampChecker;
-use crate::model::{CatchmentMap, Stamp};
+use crate::model::Stamp;
 use crate::report::catchment::map::{MapReport, faults};
 
 /// Turn a round's replies into a map of blocks to nodes. `-o FILE.csv` saves the map.
@@ -25,7 +22,7 @@ use crate::report::catchment::map::{MapReport, faults};
     after_help = "Example:\n  anyscope catchment map ams.jsonl syd=syd.pcap --hitlist hitlist.txt -o map.csv"
 )]
 pub(super) struct Arguments {
-    /// Collectors' files, captures (with their node), or CSV from Verfploeter or MAnycastR.
+    /// Collectors' files, captures (with their node), or results of Verfploeter or MAnycastR.
     #[arg(value_name = "[NODE=]FILE", required = true)]
     files: Vec<NamedPath>,
 
@@ -36,6 +33,10 @@ pub(super) struct Arguments {
     /// The round to map [default: the one with the most replies].
     #[arg(long, value_name = "N")]
     round: Option<u32>,
+
+    /// The origin to map, where a file of MAnycastR has several.
+    #[arg(long, value_name = "N")]
+    origin_id: Option<u32>,
 
     /// Drop replies that came longer than this after their ping [default: 15m].
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
@@ -54,17 +55,8 @@ pub(super) struct Arguments {
     #[command(flatten)]
     geo: GeoFlag,
 
-    /// Compare coverage and agreement with these Atlas results for the service's identifiers.
-    #[arg(long, value_name = "FILE")]
-    atlas: Vec<PathBuf>,
-
-    /// The service, where those results are of several.
-    #[arg(long, value_name = "ADDR", requires = "atlas")]
-    service: Option<IpAddr>,
-
-    /// A list that gives each node's identifiers, where they do not hold its name.
-    #[arg(long, value_name = "FILE", requires = "atlas")]
-    truth: Vec<PathBuf>,
+    #[command(flatten)]
+    atlas: AtlasFlags,
 
     #[command(flatten)]
     output: OutputFlags,
@@ -83,7 +75,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
             .read()?
             .map(|origins| split::find(blocks, &origins)),
         bins: geo.map(|geo| round.blocks_by_place(&geo)),
-        coverage: compare_with_atlas(arguments, &round.map)?,
+        coverage: match &arguments.atlas.atlas[..] {
+            [] => None,
+            files => Some(arguments.atlas.compare(files, &round.map)?),
+        },
         round,
     };
     arguments.output.write(&report)
@@ -106,22 +101,10 @@ fn read_round(arguments: &Arguments) -> anyhow::Result<Round> {
             .as_ref()
             .map(|check| check as &dyn Fn(&Stamp) -> bool),
     };
-    let files = RoundFiles::list(&input::inputs(&arguments.files))?;
+    let mut inputs = input::inputs(&arguments.files);
+    inputs
+        .iter_mut()
+        .for_each(|input| input.origin = arguments.origin_id);
+    let files = RoundFiles::list(&inputs)?;
     input::read_round(files, rules, &arguments.nodes)
-}
-
-fn compare_with_atlas(
-    arguments: &Arguments,
-    map: &CatchmentMap,
-) -> anyhow::Result<Option<Coverage>> {
-    if arguments.atlas.is_empty() {
-        return Ok(None);
-    }
-    let loaded = observations::read(&arguments.atlas, None)?;
-    loaded.warnings().iter().for_each(warn);
-    let atlas = AtlasResults::select(&loaded.observations, arguments.service)?;
-    let mut truth = truth::read(&arguments.truth)?;
-    truth.readdress(atlas.service);
-    let entries = truth.of(atlas.service);
-    Ok(Some(coverage::compare(map, &atlas, &entries)))
 }

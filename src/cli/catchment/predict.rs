@@ -36,6 +36,10 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "NODE=RATE|FILE", value_delimiter = ',')]
     capacity: Vec<NamedPath>,
 
+    /// The load that the nodes really had, to set beside the prediction: as in ams=9M, or a folder from `traffic extract`.
+    #[arg(long, value_name = "NODE=COUNT|DIR", value_delimiter = ',')]
+    measured: Vec<NamedPath>,
+
     /// The time that a load table without hours covers.
     #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = parse_interval)]
     period: u32,
@@ -47,7 +51,7 @@ pub(super) struct Arguments {
     output: OutputFlags,
 }
 
-fn parse_capacity(text: &str) -> Option<f64> {
+fn parse_amount(text: &str) -> Option<f64> {
     let units = [("k", 1e3), ("K", 1e3), ("M", 1e6), ("", 1.0)];
     let rate = units
         .iter()
@@ -59,7 +63,7 @@ fn read_capacities(items: &[NamedPath]) -> anyhow::Result<Capacities> {
     let mut rates = Vec::new();
     for NamedPath { name, path } in items {
         let text = path.to_string_lossy();
-        match (name, parse_capacity(&text)) {
+        match (name, parse_amount(&text)) {
             (Some(node), rate) => {
                 let rate = rate.with_context(|| {
                     format!("--capacity {node}={text}: expected a rate such as 40000 or 40k")
@@ -75,6 +79,23 @@ fn read_capacities(items: &[NamedPath]) -> anyhow::Result<Capacities> {
     Ok(Capacities::new(rates)?)
 }
 
+fn read_measured(items: &[NamedPath], weight: Weight) -> anyhow::Result<Vec<(String, f64)>> {
+    let mut measured = Vec::new();
+    for NamedPath { name, path } in items {
+        let text = path.to_string_lossy();
+        match name {
+            Some(node) => {
+                let count = parse_amount(&text).with_context(|| {
+                    format!("--measured {node}={text}: expected a number such as 9M")
+                })?;
+                measured.push((node.clone(), count));
+            }
+            None => measured.extend(load::read_by_node(path, weight)?),
+        }
+    }
+    Ok(measured)
+}
+
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let capacities = read_capacities(&arguments.capacity)?;
     let geo = arguments.geo.read()?;
@@ -87,10 +108,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         locator: geo.as_ref().map(|geo| geo as &dyn Locator),
     };
     let mut maps = Vec::new();
-    for LabelledMap { label, path } in round_files::list_maps(&input::inputs(&arguments.maps))? {
+    for LabelledMap { label, input } in round_files::list_maps(&input::inputs(&arguments.maps))? {
         maps.push(Prediction::new(
             label,
-            &input::read_map_at(path)?,
+            &input::read_map(&[input], None)?,
             &conditions,
         ));
     }
@@ -106,6 +127,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         hours: load.hours,
         seconds,
         weight: arguments.weight,
+        measured: read_measured(&arguments.measured, arguments.weight)?,
         has_capacities: !capacities.is_empty(),
     })
 }

@@ -14,6 +14,7 @@ use crate::efficiency::analysis::{Analysis, Options};
 use crate::efficiency::{input, observed};
 use crate::formats::observations::{self, round_trips};
 use crate::formats::reference::vantages;
+use crate::io::source::Unread;
 use crate::model::{Locator, RoundTrips, TruthEntry, Vantages};
 use crate::report::efficiency::{EfficiencyReport, unicast_warnings};
 
@@ -23,7 +24,7 @@ use crate::report::efficiency::{EfficiencyReport, unicast_warnings};
     after_help = "Example:\n  anyscope efficiency report ams.jsonl syd.jsonl --map map.csv -o efficiency.html"
 )]
 pub(super) struct Arguments {
-    /// Records of `efficiency probe` or `ping`, tables of client, node and rtt_ms, or Atlas results.
+    /// Records of `efficiency probe` or `ping`, tables of client, node and rtt_ms, or results of Atlas or MAnycastR.
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
 
@@ -72,7 +73,7 @@ fn read_tries(arguments: &Arguments, unicast: &[TruthEntry]) -> anyhow::Result<R
     let mut tries = RoundTrips::of(arguments.service);
     let observation_files = round_trips::read_files(&arguments.files, &mut tries)?;
     if !observation_files.is_empty() {
-        let loaded = observations::read_sources(observation_files)?;
+        let loaded = observations::read_sources(observation_files.into_iter().map(Unread::open))?;
         loaded.warnings().iter().for_each(warn);
         observed::add(&mut tries, &loaded.observations, arguments.service, unicast)?;
     }

@@ -1,5 +1,6 @@
 //! The flags that the commands which read captures share.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use crate::cli::NamedPath;
@@ -8,10 +9,16 @@ use crate::monitor::traffic::ingest::IngestOptions;
 
 #[derive(clap::Args)]
 pub(super) struct PortFlag {
-    /// The name server's port.
-    #[arg(long, value_name = "N", default_value_t = 53)]
+    /// The name server's port. May be repeated, as for 53 and 853.
+    #[arg(long, value_name = "N", default_value = "53", value_delimiter = ',')]
     #[arg(value_parser = clap::value_parser!(u16).range(1..))]
-    pub(super) port: u16,
+    port: Vec<u16>,
+}
+
+impl PortFlag {
+    pub(super) fn ports(&self) -> BTreeSet<u16> {
+        self.port.iter().copied().collect()
+    }
 }
 
 #[derive(clap::Args)]
@@ -28,7 +35,8 @@ impl IngestFlags {
     pub(super) fn options(&self, store: &Path) -> IngestOptions {
         IngestOptions {
             store: store.to_owned(),
-            port: self.port.port,
+            ports: self.port.ports(),
+            returns_samples: false,
             keeps_blocks: self.blocks,
         }
     }

@@ -21,8 +21,8 @@ use crate::report::traffic::extract::{CaptureOutcome, ExtractReport};
     after_help = "Example:\n  anyscope traffic extract ams=captures/ams syd=syd.pcap.gz -o traffic"
 )]
 pub(super) struct Arguments {
-    /// pcap or pcapng files, folders of them, or - for a pipe. Without NODE=, a name as ENTRADA
-    /// gives it tells the node.
+    /// pcap or pcapng files, ENTRADA's tables, folders of them, or - for a pipe. Without NODE=, a file name
+    /// in ENTRADA's style or a table's server_location tells the node.
     #[arg(value_name = "[NODE=]CAPTURE", required = true)]
     captures: Vec<NamedPath>,
 

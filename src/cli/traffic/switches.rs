@@ -35,13 +35,13 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         nodes[0]
     );
     let mut switches = Switches::default();
-    captures::merge(files, arguments.port.port, |node, segment| {
+    captures::merge(files, &arguments.port.ports(), |node, segment| {
         switches.take(node, segment)
     })?;
     ensure!(
         switches.queries() > 0,
         "the captures have no query over UDP to port {}",
-        arguments.port.port
+        crate::model::some_of(arguments.port.ports(), 4)
     );
     arguments.output.write(&SwitchReport { switches, nodes })
 }

@@ -5,9 +5,12 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::captures::{IngestFlags, inputs};
+use crate::cli::lookup::AsnFlag;
 use crate::cli::{NamedPath, parse_duration, parse_interval, stop_flag};
+use crate::model::Asn;
+use crate::monitor::traffic::ingest::IngestOptions;
 use crate::monitor::traffic::watch::{self, WatchOptions};
-use crate::traffic::alarm::AlarmLimits;
+use crate::traffic::alarm::{AlarmLimits, DEFAULT_JUMP};
 use crate::traffic::findings::MIN_SAMPLES;
 
 /// Follow folders of rotating captures, serve Prometheus metrics, and alert on latency.
@@ -40,19 +43,31 @@ pub(super) struct Arguments {
     )]
     webhook: Option<String>,
 
-    /// Alert when a node's median is above this many milliseconds.
+    /// Alert when the median RTT of a node's clients is above this many milliseconds.
     #[arg(long, value_name = "MS", value_parser = parse_threshold)]
     threshold: Option<f64>,
 
-    /// Alert when it is this many times its baseline.
-    #[arg(long, value_name = "FACTOR", default_value_t = 2.0, value_parser = parse_jump)]
+    /// Alert when many clients have this many times their usual RTT.
+    #[arg(long, value_name = "FACTOR", default_value_t = DEFAULT_JUMP, value_parser = parse_jump)]
     jump: f64,
 
-    /// The time that a median is taken over.
+    /// Also alert on the clients of each of these ASes.
+    #[arg(long = "as", value_name = "ASN", value_delimiter = ',')]
+    #[arg(value_parser = super::parse_asn, requires = "asn")]
+    ases: Vec<Asn>,
+
+    #[command(flatten)]
+    asn: AsnFlag,
+
+    /// Forget the usual RTTs, and so accept the present ones.
+    #[arg(long)]
+    relearn: bool,
+
+    /// The time that is judged at once.
     #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = parse_interval)]
     window: u32,
 
-    /// A window with fewer samples changes no alert.
+    /// A window with fewer samples is pooled with earlier ones.
     #[arg(long, value_name = "N", default_value_t = MIN_SAMPLES)]
     min_samples: usize,
 
@@ -87,7 +102,13 @@ fn parse_above(text: &str, least: f64) -> Result<f64, String> {
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let options = WatchOptions {
         folders: inputs(&arguments.folders),
-        ingest: arguments.ingest.options(&arguments.output),
+        ingest: IngestOptions {
+            returns_samples: true,
+            ..arguments.ingest.options(&arguments.output)
+        },
+        ases: arguments.ases.clone(),
+        origins: arguments.asn.read()?,
+        relearn: arguments.relearn,
         limits: AlarmLimits {
             window: arguments.window,
             min_samples: arguments.min_samples,

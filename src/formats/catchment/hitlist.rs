@@ -1,6 +1,6 @@
 //! Hitlists: an address a line, a table with the column `address`, or ISI's fsdb.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 
 use crate::formats::reference::targets;
@@ -66,6 +66,26 @@ fn read_entry(entry: &str, add: &mut impl FnMut(IpAddr)) -> Result<(), String> {
         .split(['\t', ' ', ',', ';', '"'])
         .filter(|field| !field.is_empty())
         .collect();
+    // MAnycastR's IPv6 variant has the 48 bits of a block, and then the other 80 of each address.
+    if let [block, suffixes @ ..] = &fields[..]
+        && let (12, Ok(block), [_, ..]) = (block.len(), u128::from_str_radix(block, 16), suffixes)
+    {
+        let suffix = |text: &&str| {
+            let bits = u128::from_str_radix(text, 16)
+                .ok()
+                .filter(|bits| bits >> 80 == 0);
+            bits.ok_or_else(|| format!("{text:?} is not the end of an address in hex"))
+        };
+        let suffixes: Vec<u128> = suffixes
+            .iter()
+            .filter(|&&text| text != "-")
+            .map(suffix)
+            .collect::<Result<_, _>>()?;
+        for suffix in suffixes.into_iter().take(MAX_ATTEMPTS.into()) {
+            add(Ipv6Addr::from_bits(block << 80 | suffix).into());
+        }
+        return Ok(());
+    }
     let base = fields
         .first()
         .filter(|first| first.len() == 8)
@@ -116,12 +136,22 @@ mod tests {
             "2001:db8::9",
             "2001:db8::9",
             "2001:db8::1",
+            "20010db80007\t1,2b",
+            "20010db80008\t-",
         ];
         assert_eq!(
             targets(&rows, 0),
-            ["192.0.2.1", "198.51.100.254", "2001:db8::9"]
+            [
+                "192.0.2.1",
+                "198.51.100.254",
+                "2001:db8::9",
+                "2001:db8:7::1"
+            ]
         );
-        assert_eq!(targets(&rows, 1), ["198.51.100.1", "2001:db8::1"]);
+        assert_eq!(
+            targets(&rows, 1),
+            ["198.51.100.1", "2001:db8::1", "2001:db8:7::2b"]
+        );
     }
 
     proptest! {

@@ -9,7 +9,7 @@ use crate::formats::traffic::store;
 use crate::io::source::{self, Source};
 use crate::io::table::{Layout, Row};
 use crate::io::{InputError, Skipped, cells};
-use crate::model::{Block, HOUR, Hour, Load, LoadBuilder, Time, Weight, plural};
+use crate::model::{Block, Counts, HOUR, Hour, Load, LoadBuilder, Time, Traffic, Weight, plural};
 
 /// The names under which a table may give a row's hour, and its day.
 const HOUR_COLUMNS: [&str; 4] = ["hour", "time", "timestamp", "datetime"];
@@ -55,23 +55,40 @@ pub(crate) fn read(
     Ok(skipped)
 }
 
-fn read_store(path: &Path, weight: Weight, load: &mut LoadBuilder) -> Result<(), InputError> {
+fn read_counts(path: &Path) -> Result<Traffic, InputError> {
     let filter = store::read::Filter {
         counts_only: true,
         ..Default::default()
     };
-    let traffic = store::read::read(&store::list::list(&[path.to_owned()])?, &filter)?;
+    store::read::read(&store::list::list(&[path.to_owned()])?, &filter)
+}
+
+fn weigh(counts: &Counts, weight: Weight) -> f64 {
+    f64::from(match weight {
+        Weight::Queries => counts.queries,
+        Weight::Replies => counts.replies,
+        Weight::GoodReplies => counts.good_replies,
+    })
+}
+
+/// Each node's load in a folder from `traffic extract`.
+pub(crate) fn read_by_node(path: &Path, weight: Weight) -> Result<Vec<(String, f64)>, InputError> {
+    let traffic = read_counts(path)?;
+    let mut loads = vec![0.0; traffic.nodes.len()];
+    for row in &traffic.counts {
+        loads[row.path.node] += weigh(&row.counts, weight);
+    }
+    Ok(traffic.nodes.into_iter().zip(loads).collect())
+}
+
+fn read_store(path: &Path, weight: Weight, load: &mut LoadBuilder) -> Result<(), InputError> {
+    let traffic = read_counts(path)?;
     for (&hour, &seconds) in &traffic.captured_seconds {
         load.measured_for(Hour::Starting(hour), seconds.into());
     }
     for row in &traffic.counts {
-        let count = match weight {
-            Weight::Queries => row.counts.queries,
-            Weight::Replies => row.counts.replies,
-            Weight::GoodReplies => row.counts.good_replies,
-        };
         let block = Block::of(traffic.client(row.path).addr());
-        load.add(block, Hour::Starting(row.hour), count.into())
+        load.add(block, Hour::Starting(row.hour), weigh(&row.counts, weight))
             .map_err(|cause| InputError::new(&path.display().to_string(), cause))?;
     }
     Ok(())

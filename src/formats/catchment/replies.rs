@@ -1,6 +1,6 @@
 //! The replies of a catchment round, from collectors' files, captures, Verfploeter or MAnycastR.
 
-use super::collector_file;
+use super::{collector_file, manycastr};
 use crate::formats::wire::capture::Capture;
 use crate::formats::wire::echo::Message;
 use crate::formats::wire::packet::{ICMP, ICMPV6};
@@ -12,7 +12,6 @@ use crate::model::{BarePing, Echo, Mark, NodeEvent};
 const EXPECTED: &str = "a collector's file, a packet capture, or CSV from Verfploeter or MAnycastR";
 
 const VERFPLOETER: [&str; 2] = ["client_id", "source_address"];
-const MANYCASTR: [&str; 2] = ["rx", "addr"];
 
 /// Takes the name of a node, and what the input says about it.
 pub(crate) type OnEvent<'a> = &'a mut dyn FnMut(&str, NodeEvent) -> Result<(), String>;
@@ -24,22 +23,22 @@ pub(crate) fn is_part_of_a_round(source: &Source) -> bool {
 
 pub(crate) fn holds_replies(source: &Source) -> bool {
     is_part_of_a_round(source)
-        || [VERFPLOETER, MANYCASTR]
-            .iter()
-            .any(|columns| Layout::find(source, columns).is_some())
+        || Layout::find(source, &VERFPLOETER).is_some()
+        || manycastr::layout(source).is_some()
 }
 
 /// `node` names where a capture was taken, and renames the node of any other file that has only
-/// one.
+/// one. `origin` chooses among MAnycastR's.
 pub(crate) fn read(
     source: Source,
     node: Option<&str>,
+    origin: Option<u32>,
     on_event: OnEvent<'_>,
 ) -> Result<Skipped, InputError> {
     let name = source.name.clone();
     // The first two nodes that the file itself names.
     let mut own_names = Vec::<String>::new();
-    let skipped = read_named(source, node, &mut |own, event| {
+    let skipped = read_named(source, node, origin, &mut |own, event| {
         if node.is_some() && own_names.len() < 2 && own_names.iter().all(|known| known != own) {
             own_names.push(own.to_owned());
         }
@@ -57,6 +56,7 @@ pub(crate) fn read(
 fn read_named(
     source: Source,
     node: Option<&str>,
+    origin: Option<u32>,
     on_event: OnEvent<'_>,
 ) -> Result<Skipped, InputError> {
     if source.is_capture() {
@@ -80,9 +80,9 @@ fn read_named(
                 NodeEvent::Reply(verfploeter(row)?),
             )
         })
-    } else if let Some(layout) = Layout::find(&source, &MANYCASTR) {
-        layout.read_some(source, |row| {
-            on_event(&row.require("rx")?, NodeEvent::Reply(manycastr(row)?))
+    } else if let Some(layout) = manycastr::layout(&source) {
+        manycastr::read_replies(&layout, source, origin, |node, row| {
+            on_event(node, NodeEvent::Reply(manycastr(row)?))
         })
     } else {
         Err(source.unexpected(EXPECTED))

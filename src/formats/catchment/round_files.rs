@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use anyhow::ensure;
 use tracing::{debug, warn};
 
-use super::catchment_map;
 use super::replies::{self, OnEvent};
+use super::{catchment_map, manycastr};
 use crate::io::InputError;
 use crate::io::source::{self, Source};
 use crate::model::{CatchmentMap, plural};
@@ -14,19 +14,25 @@ use crate::model::{CatchmentMap, plural};
 const EXPECTED_MAP: &str = "a table with the columns block and node, or a round's replies";
 
 /// The extensions that a label leaves out, in the order in which they are stripped.
-const EXTENSIONS: [&str; 8] = [
-    ".gz", ".bz2", ".xz", ".zst", ".csv", ".tsv", ".txt", ".jsonl",
+const EXTENSIONS: [&str; 10] = [
+    ".lz4", ".parquet", ".gz", ".bz2", ".xz", ".zst", ".csv", ".tsv", ".txt", ".jsonl",
 ];
 
 /// A file or folder, with the name that the user gave it: a node for replies, a label for a map.
 pub(crate) struct Input {
     pub(crate) name: Option<String>,
     pub(crate) path: PathBuf,
+    /// Which of MAnycastR's origins to read.
+    pub(crate) origin: Option<u32>,
 }
 
 impl Input {
     pub(crate) fn unnamed(path: PathBuf) -> Self {
-        Self { name: None, path }
+        Self {
+            name: None,
+            path,
+            origin: None,
+        }
     }
 }
 
@@ -44,7 +50,11 @@ impl RoundFiles {
         for input in inputs {
             for path in source::files_of(&input.path)? {
                 let name = input.name.clone();
-                files.push(Input { name, path });
+                files.push(Input {
+                    name,
+                    path,
+                    origin: input.origin,
+                });
             }
         }
         Ok(Self { files, first: None })
@@ -56,11 +66,13 @@ impl RoundFiles {
         for file in &self.files {
             let source = match self.first.take() {
                 Some(source) => source,
-                None => Source::open(&file.path)?,
+                None => manycastr::open(&file.path)?,
             };
             debug!("reading the replies in {}", source.name);
             names.push(source.name.clone());
-            for warning in replies::read(source, file.name.as_deref(), on_event)?.warnings() {
+            for warning in
+                replies::read(source, file.name.as_deref(), file.origin, on_event)?.warnings()
+            {
                 warn!("{warning}");
             }
         }
@@ -79,7 +91,7 @@ pub(crate) enum MapInput {
 pub(crate) fn open_map(inputs: &[Input]) -> anyhow::Result<MapInput> {
     let mut round = RoundFiles::list(inputs)?;
     if let Some(first) = round.files.first() {
-        let source = Source::open(&first.path)?;
+        let source = manycastr::open(&first.path)?;
         if catchment_map::is_one(&source) {
             ensure!(
                 round.files.len() == 1,
@@ -104,7 +116,9 @@ fn read_table(source: Source) -> Result<CatchmentMap, InputError> {
     }
     if table.contested_blocks > 0 {
         let blocks = plural(table.contested_blocks, "block");
-        warn!("{name}: {blocks} with several nodes; each counts for the first by name");
+        warn!(
+            "{name}: {blocks} with several nodes; each counts for the one that it has most rows for, and ties are dealt out evenly"
+        );
     }
     debug!(
         "{name}: a map of {}",
@@ -116,12 +130,12 @@ fn read_table(source: Source) -> Result<CatchmentMap, InputError> {
 /// Where one map is, and what reports call it.
 pub(crate) struct LabelledMap {
     pub(crate) label: String,
-    pub(crate) path: PathBuf,
+    pub(crate) input: Input,
 }
 
 /// The maps that the inputs stand for, in order.
 ///
-/// Each file in a folder is a map of its own, unless the folder holds collectors' files or
+/// Each origin in a file of MAnycastR is a map of its own. So is each file in a folder, unless the folder holds collectors' files or
 /// captures, which together make one. Maps that would share a label are called by their paths
 /// instead.
 pub(crate) fn list_maps(inputs: &[Input]) -> Result<Vec<LabelledMap>, InputError> {
@@ -134,16 +148,42 @@ pub(crate) fn list_maps(inputs: &[Input]) -> Result<Vec<LabelledMap>, InputError
         let given = input.name.as_ref().filter(|_| paths.len() == 1);
         for path in paths {
             let label = given.cloned().unwrap_or_else(|| label_of(&path));
-            maps.push(LabelledMap { label, path });
+            let mut origins = Vec::new();
+            if path.is_file() {
+                origins.extend(
+                    manycastr::origins(manycastr::open(&path)?)?
+                        .into_iter()
+                        .map(Some),
+                );
+            }
+            if origins.len() < 2 {
+                origins = vec![None];
+            }
+            for origin in origins {
+                let input = Input {
+                    origin,
+                    ..Input::unnamed(path.clone())
+                };
+                maps.push(LabelledMap {
+                    label: with_origin(&label, origin),
+                    input,
+                });
+            }
         }
     }
     let labels = Vec::from_iter(maps.iter().map(|map| map.label.clone()));
     for map in &mut maps {
         if labels.iter().filter(|label| **label == map.label).count() > 1 {
-            map.label = map.path.display().to_string();
+            map.label = with_origin(&map.input.path.display().to_string(), map.input.origin);
         }
     }
     Ok(maps)
+}
+
+fn with_origin(label: &str, origin: Option<u32>) -> String {
+    origin.map_or(label.to_owned(), |origin| {
+        format!("{label} origin {origin}")
+    })
 }
 
 /// The label of `maps/prepend-1.csv.gz` is `prepend-1`.

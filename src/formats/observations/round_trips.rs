@@ -8,9 +8,9 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 use tracing::{debug, warn};
 
-use crate::formats::catchment::hitlist;
+use crate::formats::catchment::{hitlist, manycastr};
 use crate::io::json_stream::{self, Item, JsonStream};
-use crate::io::source::{Source, files_of};
+use crate::io::source::{Source, Unread, files_of};
 use crate::io::table::Layout;
 use crate::io::{InputError, Skipped, cells};
 use crate::model::{Position, RoundTrips, Rtt, SERVICE, Scope, Time};
@@ -128,18 +128,22 @@ fn is_one(source: &Source) -> bool {
 pub(crate) fn read_files(
     paths: &[PathBuf],
     round_trips: &mut RoundTrips,
-) -> Result<Vec<Source>, InputError> {
+) -> Result<Vec<Unread>, InputError> {
     let mut observations = Vec::new();
     for path in paths {
         for file in files_of(path)? {
-            let source = Source::open(&file)?;
-            if is_one(&source) {
+            let source = manycastr::open(&file)?;
+            if let Some(layout) = manycastr::layout(&source) {
+                for warning in manycastr::read_rtts(&layout, source, round_trips)?.warnings() {
+                    warn!("{warning}");
+                }
+            } else if is_one(&source) {
                 debug!("reading the RTTs in {}", source.name);
                 for warning in read(source, round_trips)?.warnings() {
                     warn!("{warning}");
                 }
             } else if super::may_be_one(&source) {
-                observations.push(source);
+                observations.push(Unread::new(file, source));
             } else {
                 return Err(source.unexpected(EXPECTED));
             }

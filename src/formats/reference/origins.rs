@@ -78,8 +78,12 @@ impl Table {
             .parse()
             .map_err(|_| format!("{first:?} is not an IP address"))?;
         // Of several origins or an AS set, CAIDA lists the one that is seen most first.
-        let asn = (origin.split('_').next().and_then(|asn| asn.parse().ok()))
-            .ok_or_else(|| format!("{origin:?} is not an AS number"))?;
+        let asn = (origin
+            .trim_matches(['{', '}'])
+            .split('_')
+            .next()
+            .and_then(|asn| asn.parse().ok()))
+        .ok_or_else(|| format!("{origin:?} is not an AS number"))?;
         if let Some(prefix) = second
             .parse()
             .ok()

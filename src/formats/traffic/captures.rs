@@ -9,7 +9,9 @@ use anyhow::ensure;
 use regex::Regex;
 use tracing::{debug, warn};
 
+use super::entrada;
 use crate::formats::wire::capture::Capture;
+use crate::formats::wire::copies::Copies;
 use crate::formats::wire::segment;
 use crate::io::InputError;
 use crate::io::source::{Source, files_of};
@@ -42,17 +44,29 @@ pub(crate) struct CaptureFile {
     pub(crate) path: PathBuf,
     /// The time of its first packet, in nanoseconds since 1970.
     pub(crate) start_ns: u64,
+    /// Whether it is a table of ENTRADA's, which holds queries in place of packets.
+    pub(crate) is_table: bool,
     /// A pipe stays open, because it cannot be opened twice.
     pipe: Option<Capture>,
 }
 
 impl CaptureFile {
     pub(crate) fn new(node: String, path: PathBuf, source: Source) -> Result<Self, InputError> {
+        if path.is_file() && entrada::may_be_one(&source) {
+            return Ok(Self {
+                node,
+                path,
+                start_ns: 0,
+                is_table: true,
+                pipe: None,
+            });
+        }
         let mut capture = Capture::new(source)?;
         let start_ns = capture.peek()?.unwrap_or(0);
         Ok(Self {
             node,
             start_ns,
+            is_table: false,
             pipe: (!path.is_file()).then_some(capture),
             path,
         })
@@ -77,7 +91,7 @@ pub(crate) fn find(
         let is_folder = input.path.is_dir();
         for path in files_of(&input.path)? {
             let source = Source::open_binary(&path)?;
-            if is_folder && !source.is_capture() {
+            if is_folder && !source.is_capture() && !entrada::may_be_one(&source) {
                 warn!("{}; passed over", source.unexpected("a packet capture"));
                 continue;
             }
@@ -111,13 +125,13 @@ struct NextPacket {
     file: usize,
 }
 
-/// Calls `each` with every segment to or from `port`, in order of time across all captures.
+/// Calls `each` with every segment to or from the ports, in order of time across all captures.
 ///
 /// The node is an index into [`nodes`]. A capture is open only from its first packet to its last,
 /// so that thousands of rotated files need few file descriptors.
 pub(crate) fn merge(
     mut files: Vec<CaptureFile>,
-    port: u16,
+    ports: &BTreeSet<u16>,
     mut each: impl FnMut(NodeIndex, &Segment<'_>),
 ) -> Result<(), InputError> {
     let nodes = nodes(&files);
@@ -130,6 +144,7 @@ pub(crate) fn merge(
     };
     let mut queue: BinaryHeap<_> = files.iter().enumerate().map(first_packet).collect();
     let mut open: Vec<Option<Capture>> = files.iter().map(|_| None).collect();
+    let mut copies = Vec::from_iter(nodes.iter().map(|_| Copies::default()));
     while let Some(Reverse(next)) = queue.pop() {
         let capture = match &mut open[next.file] {
             Some(capture) => capture,
@@ -137,7 +152,10 @@ pub(crate) fn merge(
         };
         if let Some(frame) = capture.next()?
             && let Some(packet) = frame.packet()
-            && let Some(segment) = segment::parse(&packet, frame.time, port)
+            && let Some(segment) = ports
+                .iter()
+                .find_map(|&port| segment::parse(&packet, frame.time, port))
+            && !copies[next.node].is_one(&frame, &packet)
         {
             each(next.node, &segment);
         }

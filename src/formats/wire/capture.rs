@@ -27,7 +27,7 @@ const NANOS: u64 = 1_000_000_000;
 pub(crate) struct Frame<'a> {
     /// Nanoseconds since 1970.
     pub(crate) time: u64,
-    link: Link,
+    pub(super) link: Link,
     bytes: &'a [u8],
 }
 

@@ -16,15 +16,24 @@ pub(crate) enum Link {
     Fixed(usize),
 }
 
+const ETHERNET: Link = Link::Typed {
+    ether_type: 12,
+    payload: 14,
+};
+
+/// A mirror may wrap a packet that was already in a tunnel.
+const MAX_TUNNELS: usize = 3;
+
 impl Link {
+    /// Whether it is the header of `tcpdump -i any`.
+    pub(super) fn is_cooked(self) -> bool {
+        matches!(self, Self::Typed { .. }) && self != ETHERNET
+    }
+
     /// By the number in tcpdump.org's list of link types.
     pub(crate) fn of(number: u32) -> Option<Self> {
         Some(match number {
-            // Ethernet.
-            1 => Self::Typed {
-                ether_type: 12,
-                payload: 14,
-            },
+            1 => ETHERNET,
             // Linux cooked capture, versions 1 and 2.
             113 => Self::Typed {
                 ether_type: 14,
@@ -76,8 +85,68 @@ pub(crate) struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    /// Returns `None` for a fragment other than the first, since it has no ports.
+    /// Gives the innermost packet of a tunnel. Returns `None` for a fragment other than the first, since it
+    /// has no ports.
     pub(crate) fn parse(link: Link, frame: &'a [u8]) -> Option<Self> {
+        let mut packet = Self::parse_outer(link, frame)?;
+        for _ in 0..MAX_TUNNELS {
+            match packet.tunnelled() {
+                Some(inner) => packet = inner,
+                None => break,
+            }
+        }
+        Some(packet)
+    }
+
+    fn tunnelled(&self) -> Option<Self> {
+        let by_ether_type = |ether_type: [u8; 2], header: usize| match ether_type {
+            [0x08, 0x00] | [0x86, 0xdd] => Some((Link::Fixed(0), header)),
+            [0x65, 0x58] => Some((ETHERNET, header)),
+            _ => None,
+        };
+        let (link, header) = match (self.protocol, self.payload) {
+            // IPv4 and IPv6 in IP.
+            (4 | 41, _) => (Link::Fixed(0), 0),
+            // GRE. A checksum, a key and a sequence number each take a word.
+            (47, &[flags, _, high, low, ..]) => {
+                let header = 4 + 4 * (flags & 0xb0).count_ones() as usize;
+                match [high, low] {
+                    // ERSPAN. Type I has no sequence number and no header of its own.
+                    [0x88, 0xbe] => (ETHERNET, header + if flags & 0x10 == 0 { 0 } else { 8 }),
+                    [0x22, 0xeb] => (ETHERNET, header + 12),
+                    ether_type => by_ether_type(ether_type, header)?,
+                }
+            }
+            // VXLAN, to UDP port 4789 or Linux's 8472.
+            (
+                17,
+                [_, _, 0x12, 0xb5, _, _, _, _, 0x08, ..] | [_, _, 0x21, 0x18, _, _, _, _, 0x08, ..],
+            ) => (ETHERNET, 16),
+            // Geneve, to UDP port 6081.
+            (
+                17,
+                &[
+                    _,
+                    _,
+                    0x17,
+                    0xc1,
+                    _,
+                    _,
+                    _,
+                    _,
+                    words @ 0..64,
+                    _,
+                    high,
+                    low,
+                    ..,
+                ],
+            ) => by_ether_type([high, low], 16 + 4 * usize::from(words))?,
+            _ => return None,
+        };
+        Self::parse_outer(link, self.payload.get(header..)?)
+    }
+
+    fn parse_outer(link: Link, frame: &'a [u8]) -> Option<Self> {
         let (ip, _) = LaxIpSlice::from_slice(link.strip(frame)?).ok()?;
         let payload = ip.payload();
         let length = match &ip {

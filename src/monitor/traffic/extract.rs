@@ -46,7 +46,7 @@ pub(crate) fn run(
             if stop.load(Ordering::Relaxed) {
                 break;
             }
-            results.push(ingest(&mut file, options, stop, |_| {}).map(|done| done.summary));
+            results.push(ingest(&mut file, options, stop));
             on_progress();
         }
         results
@@ -59,7 +59,9 @@ pub(crate) fn run(
                 .unwrap_or_else(|cause| panic::resume_unwind(cause));
             for result in results {
                 match result {
-                    Ok(summary) => extraction.captures.push(summary),
+                    Ok(parts) => extraction
+                        .captures
+                        .extend(parts.into_iter().map(|part| part.summary)),
                     Err(error) => extraction.failures.push(error),
                 }
             }

@@ -5,21 +5,23 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 
+use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use tracing::{debug, info, warn};
 
 use super::ingest::Ingested;
 use crate::io::clock::now;
 use crate::io::state;
-use crate::model::{Family, Sample, Time};
+use crate::model::{Asn, Family, NodeIndex, Sample, Time};
 use crate::monitor::webhook::Outbox;
+use crate::report::traffic::alerts;
 use crate::report::traffic::extract::{CaptureOutcome, CaptureSummary};
 use crate::report::traffic::metrics::{self, NodeState};
-use crate::traffic::alarm::{AlarmLimits, AlertChange};
+use crate::traffic::alarm::{AlarmLimits, Detector, Scope};
 
 const FILE: &str = "watch.json";
-const VERSION: u32 = 1;
+/// Version 2 added the detector.
+const VERSION: u32 = 2;
 
 /// This many of the latest captures are recognised when they come again, grown or compressed.
 const MAX_CAPTURES: usize = 10_000;
@@ -77,12 +79,26 @@ pub(super) struct WatchState {
     /// The key is a capture's id and its node. An id starts with a time, so the oldest is first.
     captures: BTreeMap<String, Progress>,
     nodes: BTreeMap<String, NodeState>,
+    #[serde(default)]
+    pub(super) detector: Detector,
     pub(super) outbox: Outbox,
+    /// Samples that wait for the other nodes' captures of the same time.
+    #[serde(skip)]
+    unjudged: Vec<(NodeIndex, Sample)>,
 }
 
 impl WatchState {
     pub(super) fn load(folder: &Path) -> anyhow::Result<Self> {
-        let loaded: Self = state::read(&folder.join(FILE), VERSION)?.unwrap_or_default();
+        let mut loaded: Self = state::read(&folder.join(FILE), VERSION)?.unwrap_or_default();
+        for (name, node) in &mut loaded.nodes {
+            for (family, old) in Family::ALL.into_iter().zip(&mut node.histograms) {
+                if !old.healthy_medians.is_empty() || old.firing.contains(&true) {
+                    let index = loaded.detector.node(name);
+                    let series = loaded.detector.series_mut(Scope::Node(index), family);
+                    series.resume(std::mem::take(&mut old.healthy_medians), old.firing, index);
+                }
+            }
+        }
         debug!(
             "starting with {} files read and {} alerts to deliver",
             loaded.files.len(),
@@ -95,8 +111,14 @@ impl WatchState {
         state::write(&folder.join(FILE), VERSION, self)
     }
 
-    pub(super) fn metrics(&self, limits: &AlarmLimits) -> String {
-        metrics::render(&self.nodes, limits, self.outbox.len())
+    pub(super) fn metrics(&self, limits: &AlarmLimits, unreadable: usize) -> String {
+        metrics::render(
+            &self.nodes,
+            &self.detector,
+            limits,
+            self.outbox.len(),
+            unreadable,
+        )
     }
 
     pub(super) fn has_read(&self, file: &Path, version: FileVersion) -> bool {
@@ -120,14 +142,13 @@ impl WatchState {
             .failed_captures += 1;
     }
 
-    /// Counts what is new in a capture, and logs and queues the alerts that it raises or ends.
-    pub(super) fn add_capture(
-        &mut self,
-        ingested: &Ingested,
-        mut samples: Vec<Sample>,
-        limits: &AlarmLimits,
-    ) {
-        let Ingested { summary, ledger } = ingested;
+    /// Counts what is new in a capture. Its samples wait for [`Self::judge`].
+    pub(super) fn add_capture(&mut self, ingested: Ingested, limits: &AlarmLimits) {
+        let Ingested {
+            summary,
+            ledger,
+            mut samples,
+        } = ingested;
         let Some(end) = summary
             .end
             .filter(|_| summary.result != CaptureOutcome::Known)
@@ -150,25 +171,64 @@ impl WatchState {
 
         let node = self.nodes.entry(summary.node.clone()).or_default();
         node.captures += u64::from(earlier.is_none());
-        advance_clock(node, summary, end, limits);
-        for family in Family::ALL {
-            let alarm = &mut node.alarms[family];
-            alarm.queries += progress.queries[family].saturating_sub(counted.queries[family]);
-            let times: Vec<_> = samples
-                .iter()
-                .filter(|sample| Family::of(sample.service) == family)
-                .map(|sample| (Time((sample.time / 1_000_000) as u32), sample.rtt))
-                .collect();
-            for change in alarm.take(&times, end, limits) {
-                announce(&mut self.outbox, &summary.node, family, &change);
-            }
+        let index = self.detector.node(&summary.node);
+        if advance_clock(node, &summary, end, limits) == Clock::Corrected {
+            self.detector.reset_clock(index);
         }
+        for family in Family::ALL {
+            let histogram = &mut node.histograms[family];
+            histogram.queries += progress.queries[family].saturating_sub(counted.queries[family]);
+            let own = samples
+                .iter()
+                .filter(|sample| Family::of(sample.service) == family);
+            histogram.take(own, Time(node.last_packet), limits);
+        }
+        self.unjudged
+            .extend(samples.into_iter().map(|sample| (index, sample)));
+    }
+
+    /// Judges the samples before `until_us`, and logs and queues the alerts that they raise or end.
+    pub(super) fn judge(
+        &mut self,
+        until_us: u64,
+        limits: &AlarmLimits,
+        watched_as: &dyn Fn(IpNet) -> Option<Asn>,
+    ) {
+        self.unjudged.sort_by_key(|(_, sample)| sample.time);
+        let due = self
+            .unjudged
+            .partition_point(|(_, sample)| sample.time < until_us);
+        for alert in self
+            .detector
+            .take(&self.unjudged[..due], limits, watched_as)
+        {
+            let text = alerts::sentence(&alert, &self.detector);
+            match alert.change.is_firing {
+                true => warn!("{text}"),
+                false => info!("{text}"),
+            }
+            self.outbox.push(alerts::json(&alert, &self.detector));
+        }
+        self.unjudged.drain(..due);
     }
 }
 
+#[derive(PartialEq, Eq)]
+enum Clock {
+    Steady,
+    /// It was in the future, and is right again.
+    Corrected,
+}
+
 /// Moves a node's latest time up to `end`, and warns of a capture that is early or late.
-fn advance_clock(node: &mut NodeState, capture: &CaptureSummary, end: Time, limits: &AlarmLimits) {
+fn advance_clock(
+    node: &mut NodeState,
+    capture: &CaptureSummary,
+    end: Time,
+    limits: &AlarmLimits,
+) -> Clock {
     let latest_plausible = Time(now().saturating_add(CLOCK_SKEW));
+    let mut clock = Clock::Steady;
     if end > latest_plausible {
         warn!(
             "{}: is dated {end}, in the future; check the node's clock",
@@ -176,9 +236,7 @@ fn advance_clock(node: &mut NodeState, capture: &CaptureSummary, end: Time, limi
         );
     } else if node.last_packet > latest_plausible.0 {
         debug!("the clock of {} is right again", capture.node);
-        for alarm in &mut node.alarms {
-            alarm.forget_future(latest_plausible);
-        }
+        clock = Clock::Corrected;
         node.last_packet = 0;
     }
     if end.0.saturating_add(limits.window) <= node.last_packet {
@@ -190,40 +248,5 @@ fn advance_clock(node: &mut NodeState, capture: &CaptureSummary, end: Time, limi
         );
     }
     node.last_packet = node.last_packet.max(end.0);
-}
-
-/// Logs the start or end of an alert, and queues it for the webhook.
-fn announce(outbox: &mut Outbox, node: &str, family: Family, change: &AlertChange) {
-    let (status, verb) = if change.is_firing {
-        ("firing", "is up to")
-    } else {
-        ("resolved", "is back at")
-    };
-    let limit = change.limit_ms.map_or(String::new(), |limit| {
-        format!(", against a limit of {limit:.0} ms")
-    });
-    let family = family.key();
-    let kind = change.kind.name();
-    let text = format!(
-        "{status}: at {} the median over {family} at {node} {verb} {:.0} ms{limit} ({kind})",
-        change.time, change.median_ms
-    );
-    if change.is_firing {
-        warn!("{text}");
-    } else {
-        info!("{text}");
-    }
-    outbox.push(json!({
-        "version": 1,
-        "text": text,
-        "status": status,
-        "kind": kind,
-        "node": node,
-        "family": family,
-        "time": change.time,
-        "median_ms": change.median_ms,
-        "limit_ms": change.limit_ms,
-        "baseline_ms": change.baseline_ms,
-        "samples": change.samples,
-    }));
+    clock
 }

@@ -1,6 +1,7 @@
 //! The daemon behind `traffic watch`: it stores new captures, updates metrics and raises alerts.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
 use std::net::SocketAddr;
 use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
@@ -18,7 +19,8 @@ use crate::formats::traffic::store;
 use crate::io::clock::now_micros;
 use crate::io::http::parse_url;
 use crate::io::sink::lock_folder;
-use crate::io::source::{Source, files_of};
+use crate::io::source::{Source, walk};
+use crate::model::{Asn, Origins};
 use crate::monitor::server;
 use crate::monitor::webhook::Webhook;
 use crate::traffic::alarm::AlarmLimits;
@@ -31,6 +33,11 @@ pub(crate) struct WatchOptions {
     pub(crate) folders: Vec<CaptureInput>,
     pub(crate) ingest: IngestOptions,
     pub(crate) limits: AlarmLimits,
+    /// The ASes that get alerts of their own, and the table that tells a client's AS.
+    pub(crate) ases: Vec<Asn>,
+    pub(crate) origins: Option<Origins>,
+    /// Forget the usual RTTs first.
+    pub(crate) relearn: bool,
     /// Where to serve the metrics.
     pub(crate) listen: SocketAddr,
     /// The URL to post alerts to.
@@ -56,8 +63,13 @@ pub(crate) fn run(options: &WatchOptions, stop: &AtomicBool) -> anyhow::Result<(
         .transpose()?;
     let _lock = lock_folder(store)?;
     let start = Instant::now();
-    let state = WatchState::load(store)?;
-    let (metrics, served) = watch::channel(state.metrics(&options.limits));
+    let mut state = WatchState::load(store)?;
+    state.detector.keep_only_ases(&options.ases);
+    if options.relearn {
+        state.detector.relearn();
+        state.save(store)?;
+    }
+    let (metrics, served) = watch::channel(state.metrics(&options.limits, 0));
     let address = server::start(options.listen, Arc::new(served))?;
     info!("metrics are at http://{address}/metrics");
     let mut watcher = Watcher {
@@ -66,6 +78,7 @@ pub(crate) fn run(options: &WatchOptions, stop: &AtomicBool) -> anyhow::Result<(
         metrics,
         webhook,
         stop,
+        unreadable: BTreeSet::new(),
     };
     let is_over = || {
         stop.load(Ordering::Relaxed)
@@ -103,33 +116,44 @@ struct WatchedFile {
     version: FileVersion,
 }
 
-/// The files in the folders, by absolute path.
-fn scan(folders: &[CaptureInput]) -> BTreeMap<PathBuf, WatchedFile> {
+/// The files in the folders, by absolute path, and why some could not be listed.
+fn scan(folders: &[CaptureInput]) -> (BTreeMap<PathBuf, WatchedFile>, BTreeSet<String>) {
     let mut files = BTreeMap::new();
+    let mut errors = BTreeSet::new();
     for folder in folders {
-        let paths = files_of(&folder.path).inspect_err(|error| debug!("{error}"));
-        for path in paths.unwrap_or_default() {
-            if let Some(version) = version_of(&path)
-                && let Ok(absolute) = path::absolute(&path)
-            {
-                let node = folder
-                    .node_of(&path)
-                    .unwrap_or_else(|| UNNAMED_NODE.to_owned());
-                files.insert(absolute, WatchedFile { node, version });
+        let (paths, unlisted) = walk(&folder.path);
+        errors.extend(unlisted.iter().map(ToString::to_string));
+        for path in paths {
+            match version_of(&path).and_then(|version| Ok((path::absolute(&path)?, version))) {
+                Ok((absolute, Some(version))) => {
+                    let node = folder
+                        .node_of(&path)
+                        .unwrap_or_else(|| UNNAMED_NODE.to_owned());
+                    files.insert(absolute, WatchedFile { node, version });
+                }
+                Ok((_, None)) => {}
+                // Rotation removes files at any moment.
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+                Err(error) => drop(errors.insert(format!("{}: {error}", path.display()))),
             }
         }
     }
-    files
+    (files, errors)
 }
 
 /// Returns `None` for anything but a regular file with content.
-fn version_of(path: &Path) -> Option<FileVersion> {
-    let metadata = path.metadata().ok()?;
-    let modified = metadata.modified().ok()?.duration_since(UNIX_EPOCH).ok()?;
-    (metadata.is_file() && metadata.len() > 0).then_some(FileVersion {
-        bytes: metadata.len(),
-        modified_us: modified.as_micros() as u64,
-    })
+fn version_of(path: &Path) -> io::Result<Option<FileVersion>> {
+    let metadata = path.metadata()?;
+    let modified = metadata
+        .modified()?
+        .duration_since(UNIX_EPOCH)
+        .unwrap_or_default();
+    Ok(
+        (metadata.is_file() && metadata.len() > 0).then_some(FileVersion {
+            bytes: metadata.len(),
+            modified_us: modified.as_micros() as u64,
+        }),
+    )
 }
 
 struct Watcher<'a> {
@@ -138,13 +162,21 @@ struct Watcher<'a> {
     metrics: watch::Sender<String>,
     webhook: Option<Webhook>,
     stop: &'a AtomicBool,
+    /// What the last scan could not list.
+    unreadable: BTreeSet<String>,
 }
 
 impl Watcher<'_> {
     fn read_new_files(&mut self) -> anyhow::Result<()> {
-        let files = scan(&self.options.folders);
-        self.state.forget_all_but(files.keys());
-        let mut must_publish = !self.state.outbox.is_empty();
+        let (files, unreadable) = scan(&self.options.folders);
+        for error in unreadable.difference(&self.unreadable) {
+            warn!("{error}; its captures are not read");
+        }
+        if unreadable.is_empty() {
+            self.state.forget_all_but(files.keys());
+        }
+        let mut must_publish = !self.state.outbox.is_empty() || unreadable != self.unreadable;
+        self.unreadable = unreadable;
         let mut new_captures = Vec::new();
         for (path, WatchedFile { node, version }) in files {
             if self.state.has_read(&path, version) {
@@ -167,13 +199,33 @@ impl Watcher<'_> {
             if self.stop.load(Ordering::Relaxed) {
                 break;
             }
+            // All captures that start earlier have been read, so the windows before this one are complete.
+            let window_us = u64::from(self.options.limits.window) * 1_000_000;
+            self.judge(file.start_ns / 1000 / window_us * window_us);
             self.read_capture(file, version)?;
             self.publish()?;
         }
         if must_publish {
+            self.judge(u64::MAX);
             self.publish()?;
         }
         Ok(())
+    }
+
+    fn judge(&mut self, until_us: u64) {
+        let WatchOptions {
+            ases,
+            origins,
+            limits,
+            ..
+        } = self.options;
+        let watched_as = |client| {
+            origins
+                .as_ref()?
+                .asn_of(client)
+                .filter(|asn| ases.contains(asn))
+        };
+        self.state.judge(until_us, limits, &watched_as);
     }
 
     fn has_settled(&self, version: FileVersion) -> bool {
@@ -183,12 +235,11 @@ impl Watcher<'_> {
     }
 
     fn read_capture(&mut self, mut file: CaptureFile, version: FileVersion) -> anyhow::Result<()> {
-        let mut samples = Vec::new();
-        let keep = |batch: &[_]| samples.extend_from_slice(batch);
-        match ingest(&mut file, &self.options.ingest, self.stop, keep) {
-            Ok(ingested) => {
-                self.state
-                    .add_capture(&ingested, samples, &self.options.limits);
+        match ingest(&mut file, &self.options.ingest, self.stop) {
+            Ok(parts) => {
+                for ingested in parts {
+                    self.state.add_capture(ingested, &self.options.limits);
+                }
                 // A capture that the stop cut short is read again after a restart.
                 if !self.stop.load(Ordering::Relaxed) {
                     self.state.mark_read(&file.path, version);
@@ -224,8 +275,10 @@ impl Watcher<'_> {
         if self.state.outbox.len() < waiting {
             self.state.save(store)?;
         }
-        self.metrics
-            .send_replace(self.state.metrics(&self.options.limits));
+        self.metrics.send_replace(
+            self.state
+                .metrics(&self.options.limits, self.unreadable.len()),
+        );
         Ok(())
     }
 }

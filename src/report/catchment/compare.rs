@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 
 use serde_json::{Value, json};
 
+use super::coverage::BesideAtlas;
 use super::split;
 use crate::catchment::compare::{
     ByAs, Comparison, FlippingAs, MissingCollector, RoundSizes, Step, Transition,
@@ -24,6 +25,8 @@ const ROUNDS_AS_COLUMNS: usize = 8;
 pub(crate) struct CompareReport {
     pub(crate) comparison: Comparison,
     pub(crate) by_as: Option<ByAs>,
+    /// Empty, or one for each map.
+    pub(crate) beside_atlas: Vec<BesideAtlas>,
 }
 
 /// The blocks that went from one node to another in one step.
@@ -294,6 +297,7 @@ impl Report for CompareReport {
             "blocks": comparison.blocks_seen(),
             "unstable_blocks": comparison.unstable_blocks(),
             "likely_missing_collectors": Value::from_iter(missing),
+            "atlas": self.beside_atlas,
             "flipping_ases": by_as.map(flipping_json),
             "divided": by_as.map(|by_as| split::json(&by_as.splits, self.names())),
         })
@@ -318,6 +322,7 @@ impl Report for CompareReport {
     fn page(&self, _: Medium) -> Page {
         let mut parts = self.shares_table();
         parts.push(self.shares_chart());
+        parts.extend(BesideAtlas::parts(&self.beside_atlas));
         parts.extend([Part::heading("Steps"), Part::Table(self.rows())]);
         if self.comparison.steps.len() > 1 {
             parts.push(self.changes_chart());

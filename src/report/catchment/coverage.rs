@@ -1,10 +1,13 @@
 //! The section that sets a map beside Atlas results.
 
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::catchment::coverage::{AtlasCount, Coverage};
 use crate::catchment::map::Round;
-use crate::model::{grouped, plural, some_of};
+use crate::model::{CatchmentMap, grouped, plural, some_of};
+use crate::render::chart::Titles;
+use crate::render::chart::series::{self, Palette};
 use crate::render::page::{fine_percent, part_of};
 use crate::render::{Cell, Part, Table};
 
@@ -138,4 +141,94 @@ pub(super) fn parts(coverage: &Coverage, round: &Round) -> Vec<Part> {
         rows,
     ));
     parts
+}
+
+/// Each node's share under one map, by blocks and by vantage points (Verfploeter, Figure 5).
+#[derive(Serialize)]
+pub(crate) struct BesideAtlas {
+    map: String,
+    agreement: Option<f64>,
+    nodes: Vec<NodeShares>,
+}
+
+#[derive(Serialize)]
+struct NodeShares {
+    name: String,
+    share_of_blocks: Option<f64>,
+    share_of_vantage_points: Option<f64>,
+}
+
+impl BesideAtlas {
+    pub(crate) fn new(label: &str, map: &CatchmentMap, coverage: &Coverage) -> Self {
+        let points = &coverage.vantage_points_by_node;
+        let shares = |((name, blocks), &own): ((&String, usize), &usize)| NodeShares {
+            name: name.clone(),
+            share_of_blocks: part_of(blocks, map.blocks.len()),
+            share_of_vantage_points: part_of(own, points.iter().sum()),
+        };
+        Self {
+            map: label.to_owned(),
+            agreement: agreement(coverage),
+            nodes: map
+                .nodes
+                .iter()
+                .zip(map.sizes())
+                .zip(points)
+                .map(shares)
+                .collect(),
+        }
+    }
+
+    pub(super) fn parts(maps: &[Self]) -> Vec<Part> {
+        let all = || {
+            maps.iter()
+                .enumerate()
+                .flat_map(|(index, map)| map.nodes.iter().map(move |node| (index, node)))
+        };
+        let row = |(index, node): (usize, &NodeShares)| {
+            let shares = [
+                node.share_of_blocks,
+                node.share_of_vantage_points,
+                maps[index].agreement,
+            ];
+            let names = [Cell::text(&maps[index].map), Cell::text(&node.name)];
+            names
+                .into_iter()
+                .chain(shares.map(Cell::fine_share))
+                .collect()
+        };
+        let columns = [
+            "map",
+            "node",
+            "blocks",
+            "vantage points",
+            "agreement with the map",
+        ];
+        let mut parts = Part::section("Beside Atlas", &columns, all().map(row));
+        let layer = |(index, node): (usize, &NodeShares)| {
+            let percent = 100.0 * node.share_of_vantage_points.unwrap_or(0.0);
+            (
+                node.name.clone(),
+                [vec![0.0; index], vec![percent]].concat(),
+            )
+        };
+        let weights =
+            all().map(|(_, node)| (node.name.as_str(), node.share_of_blocks.unwrap_or(0.0)));
+        let titles = Titles {
+            caption: "Each node's share of the Atlas probes.",
+            x: "map",
+            y: "% of vantage points",
+        };
+        let labels = Vec::from_iter(maps.iter().map(|map| map.map.clone()));
+        let layers = Vec::from_iter(all().map(layer));
+        if !parts.is_empty() {
+            parts.push(Part::Drawing(series::stacked(
+                &titles,
+                &labels,
+                &layers,
+                &Palette::new(weights, "other nodes"),
+            )));
+        }
+        parts
+    }
 }

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use crate::catchment::predict::{NodeLoad, Prediction};
-use crate::model::{Hour, Weight, grouped, plural, some_of};
+use crate::model::{Hour, Weight, grouped, plural, ratio, some_of};
 use crate::render::chart::Titles;
 use crate::render::chart::series::{self, Palette, Series};
 use crate::render::map::pies;
@@ -23,6 +23,8 @@ pub(crate) struct PredictReport {
     pub(crate) seconds: Vec<f64>,
     pub(crate) weight: Weight,
     pub(crate) has_capacities: bool,
+    /// The load that each node really had, in any unit. It may be empty.
+    pub(crate) measured: Vec<(String, f64)>,
 }
 
 fn ranked(map: &Prediction) -> Vec<&NodeLoad> {
@@ -42,6 +44,40 @@ fn fullest_node(map: &Prediction) -> Option<String> {
     Some(format!("{} at {}", node.name, percent(Some(used))))
 }
 
+fn capacity_chart(map: &Prediction, unit: &str) -> Option<Part> {
+    let nodes = Vec::from_iter(
+        ranked(map)
+            .into_iter()
+            .filter_map(|node| Some((node, node.capacity?))),
+    );
+    let layer = |name: &str, value: fn(f64, f64) -> f64| {
+        (
+            name.to_owned(),
+            nodes
+                .iter()
+                .map(|(node, capacity)| value(node.peak_rate, *capacity))
+                .collect(),
+        )
+    };
+    let layers = [
+        layer("load", f64::min),
+        layer("above capacity", |load, capacity| load - capacity),
+        layer("spare capacity", |load, capacity| capacity - load),
+    ];
+    let titles = Titles {
+        caption: &format!(
+            "Each node's peak load and its capacity under {}.",
+            map.label
+        ),
+        x: "node",
+        y: &format!("{unit} a second"),
+    };
+    // The first and the fifth colour are blue and red.
+    let palette = Palette::in_order(["load", "", "", "", "above capacity"], "spare capacity");
+    let labels = Vec::from_iter(nodes.iter().map(|(node, _)| node.name.clone()));
+    (!nodes.is_empty()).then(|| Part::Drawing(series::stacked(&titles, &labels, &layers, &palette)))
+}
+
 impl PredictReport {
     fn unit(&self) -> String {
         self.weight.column().replace('_', " ")
@@ -53,6 +89,19 @@ impl PredictReport {
 
     fn fits(&self, map: &Prediction) -> Option<bool> {
         map.fits().filter(|_| self.has_capacities)
+    }
+
+    fn measured_share(&self, node: &str) -> Option<f64> {
+        let sum = |is_wanted: &dyn Fn(&str) -> bool| -> f64 {
+            self.measured
+                .iter()
+                .filter(|(name, _)| is_wanted(name))
+                .map(|(_, load)| load)
+                .sum()
+        };
+        let is_node = |name: &str| name.eq_ignore_ascii_case(node);
+        ratio(sum(&is_node), sum(&|_| true))
+            .filter(|_| self.measured.iter().any(|(name, _)| is_node(name)))
     }
 
     fn headline(&self) -> String {
@@ -93,6 +142,14 @@ impl PredictReport {
                 some_of(unknown, 4)
             )
         };
+        let overloaded = self.maps.iter().filter(|map| self.fits(map) == Some(false));
+        let overloads = Vec::from_iter(
+            overloaded
+                .filter_map(|map| Some(format!("{} under {}", fullest_node(map)?, map.label))),
+        );
+        if !overloads.is_empty() {
+            headline += &format!(" Overloaded: {}.", some_of(overloads, 3));
+        }
         if let Some(share) = self
             .maps
             .iter()
@@ -165,6 +222,13 @@ impl PredictReport {
             vec![
                 Cell::text(&node.name),
                 Cell::fine_share(map.share(node)),
+                Cell::fine_share(self.measured_share(&node.name)),
+                Cell::number(
+                    map.share(node)
+                        .zip(self.measured_share(&node.name))
+                        .map(|(predicted, measured)| 100.0 * (predicted - measured)),
+                    1,
+                ),
                 Cell::fine_share(part_of(node.blocks, blocks)),
                 Cell::amount(node.load()),
                 Cell::amount(node.peak_rate),
@@ -181,6 +245,8 @@ impl PredictReport {
         let columns = [
             "node",
             "share of load",
+            "measured",
+            "points off",
             "share of blocks",
             &unit,
             rate,
@@ -193,6 +259,7 @@ impl PredictReport {
             &columns,
             ranked(map).into_iter().map(row),
         );
+        parts.extend(capacity_chart(map, &unit));
         if self.is_hourly() {
             let rates = |hours: &[f64]| {
                 hours
@@ -256,7 +323,8 @@ impl PredictReport {
             json!({
                 "name": node.name,
                 "share": map.share(node),
-                "load": node.load(),
+                "measured_share": self.measured_share(&node.name),
+            "load": node.load(),
                 "blocks": node.blocks,
                 "peak_rate": node.peak_rate,
                 "peak_hour": node.peak_hour.map(|hour| hour.to_string()),

@@ -118,6 +118,7 @@ pub(super) fn json(analysis: &Analysis) -> Value {
         },
         "alpha": analysis.over_clients.as_ref().map(summary),
         "weighted_alpha": analysis.over_queries.as_ref().map(summary),
+        "global_alpha": analysis.over_global_clients.as_ref().map(summary),
         "periods": Value::from_iter(analysis.table.periods.iter().map(period)),
         "nodes": Value::from_iter(analysis.benefits.iter().map(|one| node(analysis, one))),
         "without": analysis.without.as_ref().map(|one| node_set(analysis, one)),

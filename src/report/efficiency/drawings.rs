@@ -1,4 +1,4 @@
-//! The maps and plots of `efficiency report` (RIPE-393, Figures 3, 5 and 9).
+//! The maps and plots of `efficiency report` (RIPE-393, Figures 2, 3, 5 and 9).
 
 use std::collections::BTreeSet;
 
@@ -8,7 +8,7 @@ use crate::efficiency::benefit::{self, Benefit};
 use crate::efficiency::grade::{BAD_MIN_ALPHA, BAD_MIN_LOST_MS};
 use crate::efficiency::periods::Period;
 use crate::formats::reference::gazetteer::GAZETTEER;
-use crate::model::{Bins, NodeIndex, Position, grouped};
+use crate::model::{Bins, NodeIndex, Position, Scope, grouped};
 use crate::render::chart::distributions::{self, Curve};
 use crate::render::chart::series::Palette;
 use crate::render::chart::{self, Titles};
@@ -131,6 +131,38 @@ fn grade_map(analysis: &Analysis) -> Option<Part> {
     )))
 }
 
+/// For the nodes with the most clients, the RTTs of those clients to the service.
+pub(super) fn rtts_by_node(analysis: &Analysis) -> Vec<Part> {
+    let mut rtts = vec![Vec::new(); analysis.table.nodes.len()];
+    for client in &analysis.table.clients {
+        if let Some((node, rtt)) = client.answered_by.zip(client.service.rtt()) {
+            rtts[node].push(rtt.ms());
+        }
+    }
+    let mut nodes = Vec::from_iter(
+        analysis
+            .table
+            .nodes
+            .iter()
+            .zip(rtts)
+            .filter(|(_, own)| !own.is_empty()),
+    );
+    nodes.sort_by_key(|(_, own)| std::cmp::Reverse(own.len()));
+    let curves = nodes
+        .into_iter()
+        .take(MAX_CURVES)
+        .map(|(node, own)| Curve::plain(&node.name, own));
+    let curves = Vec::from_iter(curves);
+    let titles = Titles {
+        caption: "The RTT to the service, for the clients of each of the busiest nodes.",
+        x: "RTT (ms)",
+        y: "% of the node's clients",
+    };
+    Vec::from_iter(
+        (!curves.is_empty()).then(|| Part::Drawing(distributions::draw(&titles, &curves))),
+    )
+}
+
 pub(super) fn alphas(analysis: &Analysis) -> Vec<Part> {
     let plot = |caption, x, value: fn(Alpha) -> f64| {
         let values = analysis
@@ -145,6 +177,16 @@ pub(super) fn alphas(analysis: &Analysis) -> Vec<Part> {
                 .table
                 .is_weighted
                 .then(|| Curve::weighted("their queries", values)),
+        );
+        let of_global_nodes = analysis.clients().filter_map(|(client, alpha)| {
+            (analysis.table.nodes[client.answered_by?].scope == Scope::Global)
+                .then_some(value(alpha?))
+        });
+        curves.extend(
+            analysis
+                .over_global_clients
+                .is_some()
+                .then(|| Curve::plain("clients of global nodes", of_global_nodes)),
         );
         Part::Drawing(distributions::draw(
             &Titles {

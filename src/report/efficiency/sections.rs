@@ -97,6 +97,7 @@ pub(super) fn efficiency(analysis: &Analysis) -> Vec<Part> {
     let summaries = [
         ("clients", &analysis.over_clients),
         ("queries", &analysis.over_queries),
+        ("clients of global nodes", &analysis.over_global_clients),
     ];
     let rows = summaries.into_iter().filter_map(|(over, summary)| {
         let summary = summary.as_ref()?;

@@ -35,6 +35,7 @@ impl CaptureOutcome {
 pub(crate) struct CaptureSummary {
     pub(crate) file: String,
     pub(crate) node: String,
+    pub(crate) port: u16,
     pub(crate) result: CaptureOutcome,
     pub(crate) packets: u64,
     pub(crate) start: Option<Time>,
@@ -68,10 +69,27 @@ impl CaptureSummary {
         }
         if totals.repeated_handshakes > totals.samples.max(10) {
             warn(&format!(
-                "{} had a repeated packet; `tcpdump -i any` may have seen every packet twice, \
+                "{} had a repeated packet; a mirror port may have sent every packet twice, \
                  and then the counts are doubled",
                 plural(totals.repeated_handshakes as usize, "handshake")
             ));
+        }
+        if totals.copies > 0 {
+            warn(&format!(
+                "has {} from several interfaces, and each counts once",
+                plural(totals.copies as usize, "packet")
+            ));
+        }
+        if totals.untimed_handshakes > 0 {
+            warn(&format!(
+                "no time passes within {}, as in a capture that was rebuilt from C-DNS; they give no samples",
+                plural(totals.untimed_handshakes as usize, "handshake")
+            ));
+        }
+        if totals.encrypted_packets > 0 {
+            warn(
+                "has encrypted traffic. Its TCP handshakes give samples, but its queries cannot be counted",
+            );
         }
         let directions = [totals.packets_to_clients, totals.packets_from_clients];
         if directions.contains(&0) && directions.iter().sum::<u64>() >= 20 {

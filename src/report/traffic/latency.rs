@@ -9,7 +9,7 @@ use std::collections::BTreeMap;
 use serde_json::Value;
 
 use super::transport;
-use crate::model::{Family, Quantiles, Time};
+use crate::model::{Asn, Block, Family, Quantiles, Time};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 use crate::traffic::clients::LocatedTraffic;
 use crate::traffic::coverage::CoverageBreakdown;
@@ -57,9 +57,10 @@ pub(crate) struct LatencyReport<'a> {
 enum Subject {
     Nodes,
     Ases,
+    Blocks,
 }
 
-/// A node or an AS in a ranking.
+/// A node, an AS or a block in a ranking.
 struct Entry<'a> {
     /// The node's name, or the AS's number as in `AS64496`.
     label: String,
@@ -109,6 +110,22 @@ impl LatencyReport<'_> {
             .collect()
     }
 
+    fn blocks(&self, family: Family) -> Vec<Entry<'_>> {
+        let entry = |(block, group): (&Block, _)| Entry {
+            label: block.to_string(),
+            as_name: self.asn_of(*block).map(|asn| asn.to_string()),
+            group,
+        };
+        self.ranked(&self.latency.blocks, |group| &group.families[family])
+            .into_iter()
+            .map(entry)
+            .collect()
+    }
+
+    fn asn_of(&self, block: Block) -> Option<Asn> {
+        self.located.origins?.asn_of(block.prefix())
+    }
+
     fn ases(&self, family: Family) -> Vec<Entry<'_>> {
         let ranked = self.ranked(&self.latency.ases, |group| &group.families[family]);
         ranked
@@ -125,6 +142,10 @@ impl LatencyReport<'_> {
 impl Report for LatencyReport<'_> {
     fn json(&self) -> Value {
         data::json(self)
+    }
+
+    fn long_list(&self) -> Option<(&'static str, Box<dyn Iterator<Item = Value> + '_>)> {
+        Some(("blocks", Box::new(data::blocks(self))))
     }
 
     fn rows(&self) -> Table {
@@ -171,17 +192,23 @@ impl Report for LatencyReport<'_> {
         parts.extend(self.findings());
         if let Some(chart) = self.over_time().filter(|_| medium == Medium::Browser) {
             parts.extend([Part::heading("Over time"), chart]);
+            parts.extend(self.nodes_over_time());
         }
         parts.extend(
             self.split
                 .into_iter()
                 .flat_map(|split| self.before_and_after(split)),
         );
-        for subject in [Subject::Nodes, Subject::Ases] {
+        for subject in [Subject::Nodes, Subject::Ases, Subject::Blocks] {
             for family in Family::ALL {
                 parts.extend(self.ranking(subject, family));
             }
         }
+        parts.extend(
+            self.curve_of_ases()
+                .into_iter()
+                .filter(|_| medium == Medium::Browser),
+        );
         parts.extend(transport::parts(&self.transports));
         parts.extend(Part::caveats(self.caveats()));
         Page {

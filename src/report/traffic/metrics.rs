@@ -6,12 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{Family, Quantiles};
 use crate::render::prometheus::{Line, labels, write_metric};
-use crate::traffic::alarm::{Alarm, AlarmLimits, AlertKind, BUCKETS_MS};
+use crate::traffic::alarm::{AlarmLimits, AlertKind, Detector, Scope};
+use crate::traffic::histogram::{BUCKETS_MS, Histogram};
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct NodeState {
     /// For each family.
-    pub(crate) alarms: [Alarm; 2],
+    #[serde(rename = "alarms")]
+    pub(crate) histograms: [Histogram; 2],
     /// The time of the newest packet, in seconds since 1970.
     pub(crate) last_packet: u32,
     pub(crate) captures: u64,
@@ -20,8 +22,10 @@ pub(crate) struct NodeState {
 
 pub(crate) fn render(
     nodes: &BTreeMap<String, NodeState>,
+    detector: &Detector,
     limits: &AlarmLimits,
     undelivered: usize,
+    unreadable: usize,
 ) -> String {
     let mut text = String::new();
 
@@ -33,13 +37,15 @@ pub(crate) fn render(
             Family::ALL
                 .map(Family::key)
                 .into_iter()
-                .zip(&node.alarms)
-                .map(move |(family, alarm)| (labels(&[("node", name), ("family", family)]), alarm))
+                .zip(&node.histograms)
+                .map(move |(family, figures)| {
+                    (labels(&[("node", name), ("family", family)]), figures)
+                })
         })
     };
-    let each = |value: &dyn Fn(&Alarm) -> Option<f64>| {
+    let each = |value: &dyn Fn(&Histogram) -> Option<f64>| {
         Vec::from_iter(
-            series().filter_map(|(labels, alarm)| Some(Line::new(labels, value(alarm)?))),
+            series().filter_map(|(labels, figures)| Some(Line::new(labels, value(figures)?))),
         )
     };
     let per_node = |value: fn(&NodeState) -> f64| {
@@ -51,13 +57,13 @@ pub(crate) fn render(
     };
 
     let mut histogram = Vec::new();
-    for (labels, alarm) in series() {
+    for (labels, figures) in series() {
         let mut count = 0.0;
         for (end, samples) in BUCKETS_MS
             .iter()
             .map(|ms| (ms / 1000.0).to_string())
             .chain(["+Inf".to_owned()])
-            .zip(alarm.buckets)
+            .zip(figures.buckets)
         {
             count += samples as f64;
             histogram.push(Line::with_suffix(
@@ -67,7 +73,7 @@ pub(crate) fn render(
             ));
         }
         histogram.extend([
-            Line::with_suffix("_sum", labels.clone(), alarm.sum_ms / 1000.0),
+            Line::with_suffix("_sum", labels.clone(), figures.sum_ms / 1000.0),
             Line::with_suffix("_count", labels, count),
         ]);
     }
@@ -84,38 +90,59 @@ pub(crate) fn render(
             &format!("rtt_{name}_seconds"),
             "gauge",
             "Of the latest window, if it has enough samples.",
-            each(&|alarm| Some(part(alarm.times(limits)?) / 1000.0)),
+            each(&|figures| Some(part(figures.window_quantiles(limits)?) / 1000.0)),
         );
     }
-    metric(
-        "rtt_baseline_seconds",
-        "gauge",
-        "The median of earlier, healthy windows.",
-        each(&|alarm| Some(alarm.baseline_ms()? / 1000.0)),
-    );
     metric(
         "window_samples",
         "gauge",
         "Handshakes in the latest window.",
-        each(&|alarm| Some(alarm.samples() as f64)),
+        each(&|figures| Some(figures.window_samples() as f64)),
     );
     metric(
         "queries_total",
         "counter",
         "Queries over UDP and TCP.",
-        each(&|alarm| Some(alarm.queries as f64)),
+        each(&|figures| Some(figures.queries as f64)),
     );
-    let alerts = series().flat_map(|(labels, alarm)| {
-        AlertKind::ALL.map(|kind| {
-            let labels = format!("{labels},kind=\"{}\"", kind.name());
-            Line::new(labels, f64::from(u8::from(alarm.is_firing(kind))))
-        })
-    });
+    let mut medians = Vec::new();
+    let mut baselines = Vec::new();
+    let mut alerts = Vec::new();
+    for (scope, families) in detector.all_series() {
+        let (label, whose) = match scope {
+            Scope::Node(node) => ("node", detector.node_name(node).to_owned()),
+            Scope::Service => ("scope", "service".to_owned()),
+            Scope::As(asn) => ("scope", asn.to_string()),
+        };
+        for (family, series) in Family::ALL.iter().zip(families) {
+            let labels = labels(&[(label, &whose), ("family", family.key())]);
+            let seconds = |ms: f64| Line::new(labels.clone(), ms / 1000.0);
+            medians.extend(series.median_ms.map(seconds));
+            baselines.extend(series.baseline_ms().map(seconds));
+            alerts.extend(AlertKind::ALL.map(|kind| {
+                let labels = format!("{labels},kind=\"{}\"", kind.name());
+                Line::new(labels, f64::from(u8::from(series.is_firing(kind))))
+            }));
+        }
+    }
     metric(
-        "alert",
+        "rtt_clients_median_seconds",
         "gauge",
-        "1 while an alert is firing.",
-        alerts.collect(),
+        "The median that alerts use, in which each host has one vote.",
+        medians,
+    );
+    metric(
+        "rtt_baseline_seconds",
+        "gauge",
+        "That median in earlier, healthy windows.",
+        baselines,
+    );
+    metric("alert", "gauge", "1 while an alert is firing.", alerts);
+    metric(
+        "unreadable_paths",
+        "gauge",
+        "Folders and files that cannot be listed now.",
+        vec![Line::new(String::new(), unreadable as f64)],
     );
     metric(
         "last_packet_timestamp_seconds",

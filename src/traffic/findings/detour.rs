@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::access::{self, CONTINENT_KM, Distance, MIN_NEAR_SAMPLES, NEAR_MS, NodePlaces};
 use super::shift::Episode;
 use super::{Finding, Kind, MIN_SAMPLES, grouped_by, quantiles};
 use crate::model::{
@@ -14,12 +15,6 @@ const FAR_MS: f64 = 70.0;
 
 /// The paper calls an AS a distant land from this median on.
 const DISTANT_MS: f64 = 100.0;
-
-/// A client within this time of a node is in its region.
-const NEAR_MS: f64 = 30.0;
-
-/// It takes this many samples to show that a node is near.
-const MIN_WITNESSES: usize = 10;
 
 /// A finding must concern at least this share of a service's queries.
 const MIN_QUERY_SHARE: f64 = 0.005;
@@ -36,12 +31,10 @@ const PINNED_SHARE: f64 = 0.95;
 /// This share of an AS's samples or blocks counts as most of them.
 const MOSTLY: f64 = 0.75;
 
-/// Clients further apart than this are on different continents.
-const CONTINENT_KM: f64 = 5000.0;
-
 /// What is known of all services, since an AS's IPv4 shows which nodes are near its IPv6.
 pub(super) struct DetourFinder<'a> {
     located: &'a LocatedTraffic<'a>,
+    node_places: NodePlaces,
     by_as: BTreeMap<Asn, Vec<IndexedSample>>,
     by_country: BTreeMap<([u8; 2], NodeIndex), CountryTimes>,
     /// The queries of each AS to each service.
@@ -59,6 +52,13 @@ struct Cause {
     kind: Kind,
     is_sure: bool,
     reason: String,
+}
+
+/// What the slow clients have in common with those that reach a nearer node.
+enum SharedWith {
+    Blocks,
+    As,
+    Country,
 }
 
 /// An AS that is slow at a node.
@@ -82,6 +82,14 @@ struct NearNode {
     median: f64,
 }
 
+fn samples_of_slow_hosts(slow: &SlowAs) -> Vec<IndexedSample> {
+    let hosts = grouped_by(&slow.samples, |sample| Some(sample.path.client)).into_values();
+    hosts
+        .filter(|own| quantiles(own).is_some_and(|rtts| rtts.median >= FAR_MS))
+        .flatten()
+        .collect()
+}
+
 impl<'a> DetourFinder<'a> {
     pub(super) fn new(located: &'a LocatedTraffic<'a>) -> Self {
         let samples = &located.traffic.samples;
@@ -96,6 +104,7 @@ impl<'a> DetourFinder<'a> {
         });
         Self {
             located,
+            node_places: NodePlaces::new(located),
             by_as: grouped_by(samples, |sample| located.asn(sample.path)),
             by_country: by_country
                 .into_iter()
@@ -147,7 +156,7 @@ impl<'a> DetourFinder<'a> {
             for (node, there) in grouped_by(&own, |sample| Some(sample.path.node)) {
                 let node_share = there.len() as f64 / own.len() as f64;
                 if let Some(times) = quantiles(&there)
-                    && times.median >= FAR_MS
+                    && (times.median >= FAR_MS || times.p75 >= DISTANT_MS)
                     && there.len() >= MIN_SAMPLES
                     && query_share * node_share >= MIN_QUERY_SHARE
                 {
@@ -198,7 +207,7 @@ impl<'a> DetourFinder<'a> {
         });
         let mut near: Vec<NearNode> = near
             .filter(|near| {
-                near.samples.len() >= MIN_WITNESSES && 2.0 * near.median <= slow.times.median
+                near.samples.len() >= MIN_NEAR_SAMPLES && 2.0 * near.median <= slow.times.median
             })
             .collect();
         near.sort_by_key(|near| std::cmp::Reverse(near.samples.len()));
@@ -213,28 +222,6 @@ impl<'a> DetourFinder<'a> {
         )
     }
 
-    /// The share of samples from another continent than the sample with the median longitude.
-    ///
-    /// Returns `None` unless at least half of the samples have a place.
-    fn share_far_apart(&self, slow: &SlowAs) -> Option<f64> {
-        let mut positions = Vec::from_iter(
-            slow.samples
-                .iter()
-                .filter_map(|sample| self.located.location(sample.path).position),
-        );
-        positions.sort_by(|a, b| a.longitude().total_cmp(&b.longitude()));
-        let middle = *positions
-            .get(positions.len() / 2)
-            .filter(|_| 2 * positions.len() >= slow.samples.len())?;
-        Some(
-            positions
-                .iter()
-                .filter(|position| position.km_to(middle) > CONTINENT_KM)
-                .count() as f64
-                / positions.len() as f64,
-        )
-    }
-
     /// Evidence that the AS's clients are so far apart that no single node can suit them all.
     fn dispersion(&self, slow: &SlowAs) -> Option<String> {
         let node = self.located.node(slow.node);
@@ -246,15 +233,14 @@ impl<'a> DetourFinder<'a> {
             slow.until.is_some_and(|until| sample.time >= until)
         });
 
-        if let Some(share) = self
-            .share_far_apart(slow)
+        if let Some(share) = access::share_far_apart(self.located, &slow.samples)
             .filter(|&share| share >= 1.0 - MOSTLY)
         {
             Some(format!(
                 "{:.0}% of its samples come from more than {CONTINENT_KM} km away from the rest.",
                 100.0 * share
             ))
-        } else if close >= MIN_WITNESSES.max(slow.samples.len() / 20) {
+        } else if close >= MIN_NEAR_SAMPLES.max(slow.samples.len() / 20) {
             Some(format!(
                 "{node} is within {NEAR_MS} ms of some of its clients, and far from the others."
             ))
@@ -278,8 +264,8 @@ impl<'a> DetourFinder<'a> {
                 .is_none_or(|within| 2.0 * within.median < slow.times.iqr())
     }
 
-    /// Evidence that a nearer node exists for the slow clients.
-    fn nearer_node(&self, slow: &SlowAs) -> Option<String> {
+    /// Evidence that a nearer node exists for the slow clients, and whether it is of those very clients.
+    fn nearer_node(&self, slow: &SlowAs) -> Option<(String, SharedWith)> {
         let blocks: BTreeSet<Block> = slow
             .samples
             .iter()
@@ -288,15 +274,15 @@ impl<'a> DetourFinder<'a> {
         let same = self.near_nodes(slow, |sample| blocks.contains(&self.block(sample)));
         let any = self.near_nodes(slow, |_| true);
         if !same.is_empty() {
-            return Some(format!(
-                "The same blocks also reach {}.",
-                self.describe(&same)
+            return Some((
+                format!("The same blocks also reach {}.", self.describe(&same)),
+                SharedWith::Blocks,
             ));
         }
         if !any.is_empty() && slow.node_share >= MOSTLY {
-            return Some(format!(
-                "Other clients of the AS reach {}.",
-                self.describe(&any)
+            return Some((
+                format!("Other clients of the AS reach {}.", self.describe(&any)),
+                SharedWith::As,
             ));
         }
         let country = self.country(slow)?;
@@ -310,10 +296,13 @@ impl<'a> DetourFinder<'a> {
                     && 2.0 * times.median <= slow.times.median
             })
             .max_by_key(|(_, times)| times.samples)?;
-        Some(format!(
-            "Other clients in {} reach {} in {median:.0} ms.",
-            String::from_utf8_lossy(&country),
-            self.located.node(node)
+        let country = String::from_utf8_lossy(&country);
+        Some((
+            format!(
+                "Other clients in {country} reach {} in {median:.0} ms.",
+                self.located.node(node)
+            ),
+            SharedWith::Country,
         ))
     }
 
@@ -337,31 +326,45 @@ impl<'a> DetourFinder<'a> {
         let is_pinned = slow.node_share >= PINNED_SHARE
             && slow.query_share >= LARGE_AS_SHARE
             && has_other_nodes;
-        let sure = |kind, reason| {
+        let cause = |kind, is_sure, reason| {
             Some(Cause {
                 kind,
-                is_sure: true,
+                is_sure,
                 reason,
             })
         };
-        let unsure = |kind, reason: &str| {
-            Some(Cause {
-                kind,
-                is_sure: false,
-                reason: reason.to_owned(),
-            })
-        };
+        let unsure = |kind, reason: &str| cause(kind, false, reason.to_owned());
+        let far_samples = samples_of_slow_hosts(slow);
+        let distance = self
+            .node_places
+            .distance(self.located, slow.node, &far_samples);
+        let is_far = distance == Distance::Far;
+        let may_be_access = access::looks_slow(&far_samples);
+        let nearer_node = self.nearer_node(slow).filter(|_| times.median >= FAR_MS);
+        let is_proven = matches!(nearer_node, Some((_, SharedWith::Blocks)));
+        if distance == Distance::Near && !is_proven {
+            return None;
+        }
         let dispersion = self.dispersion(slow);
         let is_dispersed = dispersion.is_some();
-        if is_pinned && let Some(reason) = dispersion {
-            return sure(Kind::Polarization, reason);
+        if is_pinned
+            && let Some(reason) =
+                dispersion.filter(|_| times.median >= FAR_MS || is_far || !may_be_access)
+        {
+            // A slow minority may also be the AS's customers on worse lines.
+            let is_sure = is_far || times.median >= FAR_MS && !may_be_access;
+            return cause(Kind::Polarization, is_sure, reason);
         }
-        if let Some(reason) = self.nearer_node(slow) {
-            return Some(Cause {
-                kind: Kind::PreferCustomer,
-                is_sure: !is_dispersed,
-                reason,
-            });
+        if times.median < FAR_MS {
+            return None;
+        }
+        if let Some((reason, evidence)) = nearer_node {
+            let is_sure = match evidence {
+                SharedWith::Blocks => true,
+                SharedWith::As => !may_be_access,
+                SharedWith::Country => is_far && !may_be_access,
+            };
+            return cause(Kind::PreferCustomer, is_sure && !is_dispersed, reason);
         }
         let some_are_near = times.p10 < FAR_MS && 2.0 * times.p10 <= times.median;
         if is_pinned && some_are_near && self.varies_by_client(slow) {
@@ -376,7 +379,7 @@ impl<'a> DetourFinder<'a> {
             && slow.query_share >= GIANT_AS_SHARE
             && blocks > 1
             && times.median < 1.5 * DISTANT_MS
-            && self.share_far_apart(slow).is_none()
+            && access::share_far_apart(self.located, &slow.samples).is_none()
         {
             return unsure(
                 Kind::Polarization,
@@ -392,7 +395,7 @@ impl<'a> DetourFinder<'a> {
                 "Its clients are in {}, and no node serves that country in half the time.",
                 String::from_utf8_lossy(&country)
             );
-            return sure(Kind::DistantLand, reason);
+            return cause(Kind::DistantLand, is_far, reason);
         }
         unsure(
             Kind::DistantLand,
@@ -420,8 +423,17 @@ impl<'a> DetourFinder<'a> {
                 .filter(|sample| sample.path.client != *busiest),
         );
         let is_one_host = own.len() > rest.len();
-        let rest_is_near = rest.len() >= MIN_WITNESSES && quantiles(rest)?.median < FAR_MS;
-        if (slow_blocks as f64) < (1.0 - MOSTLY) * blocks as f64 || (is_one_host && rest_is_near) {
+        let rest_is_near = rest.len() >= MIN_NEAR_SAMPLES && quantiles(rest)?.median < FAR_MS;
+        let slow_hosts = by_client
+            .values()
+            .filter_map(quantiles)
+            .filter(|rtts| rtts.median >= FAR_MS)
+            .count();
+        let is_lone_minority = times.median < FAR_MS && slow_hosts < 3;
+        if (slow_blocks as f64) < (1.0 - MOSTLY) * blocks as f64
+            || (is_one_host && rest_is_near)
+            || is_lone_minority
+        {
             return None;
         }
         let cause = self.cause(slow, blocks, is_alone)?;

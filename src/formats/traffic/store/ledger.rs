@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::{DAY, VERSION, node_folder};
 use crate::formats::wire::packet::Packet;
 use crate::io::state;
-use crate::model::{Block, OpenHandshake};
+use crate::model::{Block, OpenHandshake, StoredQuery};
 
 pub(super) const FOLDER: &str = "captures";
 
@@ -90,13 +90,25 @@ impl Ledger {
     }
 
     pub(crate) fn note(&mut self, packet: &Packet<'_>, time_ns: u64) {
-        let time = time_ns / 1000;
-        let fingerprint = Fingerprint {
-            time_us: time,
+        self.add(Fingerprint {
+            time_us: time_ns / 1000,
             from: Block::of(packet.from),
             to: Block::of(packet.to),
             length: packet.length,
-        };
+        });
+    }
+
+    pub(crate) fn note_query(&mut self, query: &StoredQuery) {
+        self.add(Fingerprint {
+            time_us: query.time,
+            from: Block::of(query.client),
+            to: Block::of(query.service),
+            length: 0,
+        });
+    }
+
+    fn add(&mut self, fingerprint: Fingerprint) {
+        let time = fingerprint.time_us;
         if (self.packets < FIRST_PACKETS || time / 1_000_000 > self.last_us / 1_000_000)
             && self.marks.len() < MAX_MARKS
         {

@@ -2,7 +2,6 @@
 
 use std::fs::File;
 use std::io::Write;
-use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
 use parquet::basic::{Compression, ZstdLevel};
@@ -16,6 +15,7 @@ use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 
 use super::{TableKind, VERSION};
+use crate::io::parquet::without_panic;
 
 const SAMPLES: &str = "message samples {
     required int64 time (TIMESTAMP(MICROS, true));
@@ -121,12 +121,7 @@ pub(super) fn read(
     kind: TableKind,
     each: impl FnMut(&[Column]) -> Result<()>,
 ) -> Result<()> {
-    // The library panics on some damaged files, which is an error in the input like any other.
-    let hook = panic::take_hook();
-    panic::set_hook(Box::new(|_| {}));
-    let result = panic::catch_unwind(AssertUnwindSafe(|| read_groups(file, kind, each)));
-    panic::set_hook(hook);
-    result.unwrap_or_else(|_| Err(fault("is damaged")))
+    without_panic(|| read_groups(file, kind, each))
 }
 
 fn read_groups(

@@ -43,6 +43,19 @@ fn group(report: &LatencyReport<'_>, mut head: Value, group: &Group) -> Value {
     head
 }
 
+pub(super) fn blocks<'a>(report: &'a LatencyReport<'_>) -> impl Iterator<Item = Value> + 'a {
+    let ranked = report
+        .ranked(&report.latency.blocks, |one| &one.all)
+        .into_iter();
+    ranked.map(|(&block, one)| {
+        group(
+            report,
+            json!({"block": block, "asn": report.asn_of(block)}),
+            one,
+        )
+    })
+}
+
 pub(super) fn json(report: &LatencyReport<'_>) -> Value {
     let latency = &report.latency;
     let located = report.located;

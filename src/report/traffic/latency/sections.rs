@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use super::{Entry, LatencyReport, Subject, time_cells};
 use crate::model::{Family, Quantiles, Time, grouped, plural, ratio, some_of};
+use crate::render::chart::distributions::{self, Curve};
 use crate::render::chart::series::{self, Palette};
 use crate::render::chart::{self, Titles};
 use crate::render::page::percent;
@@ -72,12 +73,13 @@ impl LatencyReport<'_> {
     }
 
     pub(super) fn ranking(&self, subject: Subject, family: Family) -> Vec<Part> {
-        let (first_column, entries) = match subject {
-            Subject::Nodes => ("node", self.nodes(family)),
-            Subject::Ases => ("AS", self.ases(family)),
+        let (title, first_column, entries) = match subject {
+            Subject::Nodes => ("Nodes", "node", self.nodes(family)),
+            Subject::Ases => ("ASes", "AS", self.ases(family)),
+            Subject::Blocks => ("Blocks", "block", self.blocks(family)),
         };
         let total = self.latency.overall.families[family].queries as f64;
-        let is_as = subject == Subject::Ases;
+        let is_of_clients = subject != Subject::Nodes;
         let row = |Entry {
                        label,
                        as_name,
@@ -85,7 +87,7 @@ impl LatencyReport<'_> {
                    }: &Entry<'_>| {
             let summary = &group.families[family];
             let top = group.top_node[family]
-                .filter(|_| is_as)
+                .filter(|_| is_of_clients)
                 .map(|(node, queries)| {
                     format!(
                         "{} {}",
@@ -93,7 +95,7 @@ impl LatencyReport<'_> {
                         percent(ratio(queries as f64, summary.queries as f64))
                     )
                 });
-            let ases = if is_as || self.located.origins.is_none() {
+            let ases = if is_of_clients || self.located.origins.is_none() {
                 Cell::Empty
             } else {
                 Cell::count(group.ases[family])
@@ -123,11 +125,7 @@ impl LatencyReport<'_> {
             "top node",
             "name",
         ];
-        let heading = format!(
-            "{} over {}",
-            if is_as { "ASes" } else { "Nodes" },
-            family.name()
-        );
+        let heading = format!("{title} over {}", family.name());
         let mut parts = Part::section(&heading, &columns, entries.iter().map(row));
         let range = |Entry { label, group, .. }: &Entry<'_>| {
             Some((
@@ -232,6 +230,56 @@ impl LatencyReport<'_> {
         })
     }
 
+    pub(super) fn nodes_over_time(&self) -> Option<Part> {
+        let steps = steps(
+            self.latency.series.iter().map(|&(time, _)| time),
+            self.latency.step,
+        );
+        let by_node = &self.latency.series_by_node;
+        let line = |(&node, medians)| {
+            (
+                self.located.node(node).to_owned(),
+                along(&steps, medians, |&ms| Some(ms)),
+            )
+        };
+        let weights = self
+            .latency
+            .nodes
+            .iter()
+            .map(|(&node, group)| (self.located.node(node), group.all.samples as f64));
+        let titles = Titles {
+            caption: "The median at each node.",
+            x: "time (UTC)",
+            y: "round-trip time (ms)",
+        };
+        let lines = Vec::from_iter(by_node.iter().map(line));
+        let palette = Palette::new(weights, "other nodes");
+        (lines.len() > 1)
+            .then(|| Part::Drawing(series::lines(&titles, &labels(&steps), &lines, &palette)))
+    }
+
+    pub(super) fn curve_of_ases(&self) -> Vec<Part> {
+        let mut ases = Vec::from_iter(self.latency.ases.values().map(|group| group.all));
+        ases.sort_by_key(|one| std::cmp::Reverse(one.queries));
+        let by_rank = |value: fn(&Summary) -> f64| (1..).map(f64::from).zip(ases.iter().map(value));
+        let curves = [
+            Curve::weighted("queries", by_rank(|one| one.queries as f64)),
+            Curve::weighted("handshakes", by_rank(|one| one.samples as f64)),
+        ];
+        let titles = Titles {
+            caption: "The share of the queries and of the handshakes that the busiest ASes send.",
+            x: "ASes, the busiest first",
+            y: "cumulative %",
+        };
+        match ases.len() {
+            0 | 1 => Vec::new(),
+            _ => vec![
+                Part::heading("The busiest ASes"),
+                Part::Drawing(distributions::draw(&titles, &curves)),
+            ],
+        }
+    }
+
     pub(super) fn caveats(&self) -> Vec<String> {
         let services = &self.located.traffic.services;
         let mixes_services = Family::ALL.into_iter().any(|family| {
@@ -244,10 +292,7 @@ impl LatencyReport<'_> {
         )];
         let mut add = |caveat: &str| caveats.push(caveat.to_owned());
         if self.located.origins.is_none() {
-            add(
-                "Without --asn there are no ASes, and the only finding is shift. \
-                 One that hits less than half of a node's samples may go unseen.",
-            );
+            add("Without --asn there are no ASes, and the only finding is shift.");
         } else if !self.located.has_places {
             add("Without --geo, a nearer node is known only where the same AS reaches it.");
         }

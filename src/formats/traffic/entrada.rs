@@ -1,0 +1,129 @@
+//! The tables of ENTRADA 1 and 2, in Parquet or exported as CSV. A row is a query with its reply.
+
+use std::path::Path;
+
+use crate::io::source::Source;
+use crate::io::table::{Layout, Row};
+use crate::io::{InputError, Skipped, cells, parquet};
+use crate::model::{Rtt, StoredQuery};
+
+const EXPECTED: &str =
+    "a table of ENTRADA, with time, ip_src, ip_dst and tcp_rtt, or time, src, dst and tcp_hs_rtt";
+
+/// What each version calls the columns.
+#[derive(Clone, Copy)]
+struct Names {
+    client: &'static str,
+    service: &'static str,
+    rtt: &'static str,
+    rcode: &'static str,
+    truncated: &'static str,
+}
+
+const VERSIONS: [Names; 2] = [
+    Names {
+        client: "src",
+        service: "dst",
+        rtt: "tcp_hs_rtt",
+        rcode: "rcode",
+        truncated: "tc",
+    },
+    Names {
+        client: "ip_src",
+        service: "ip_dst",
+        rtt: "tcp_rtt",
+        rcode: "dns_rcode",
+        truncated: "dns_tc",
+    },
+];
+const COMMON: [&str; 3] = ["time", "prot", "server_location"];
+
+/// No handshake takes longer. DNS Probe writes the same columns with microseconds, and then many do.
+const MAX_MS: f64 = 10_000.0;
+
+fn layout(source: &Source) -> Option<(Layout, Names)> {
+    VERSIONS.into_iter().find_map(|names| {
+        Some((
+            Layout::find(source, &["time", names.client, names.service, names.rtt])?,
+            names,
+        ))
+    })
+}
+
+pub(crate) fn may_be_one(source: &Source) -> bool {
+    parquet::is_one(source) || !source.is_capture() && layout(source).is_some()
+}
+
+/// In microseconds. ENTRADA 1 counts milliseconds, and ENTRADA 2 microseconds.
+fn time(cell: &str) -> Result<u64, String> {
+    let seconds = u64::from(cells::time(cell)?.0);
+    let ticks = cell.parse::<u64>().ok();
+    let exact = [1_000, 1_000_000, 1_000_000_000]
+        .into_iter()
+        .find_map(|per_second: u64| {
+            let ticks = ticks.filter(|ticks| ticks / per_second == seconds)?;
+            Some(ticks % per_second * 1_000_000 / per_second)
+        });
+    Ok(seconds * 1_000_000 + exact.unwrap_or(0))
+}
+
+fn query(row: &Row<'_>, names: Names) -> Result<StoredQuery, String> {
+    // -1 stands for no handshake and for no reply.
+    let number = |column| {
+        Ok::<_, String>(
+            row.parse(column, cells::number)?
+                .filter(|&value| value >= 0.0),
+        )
+    };
+    // A time that was rounded down to zero was under a millisecond.
+    let rtt = number(names.rtt)?.and_then(|ms| Rtt::from_ms(if ms == 0.0 { 0.5 } else { ms }));
+    let is_truncated = row
+        .parse(names.truncated, cells::yes_or_no)?
+        .unwrap_or(false);
+    Ok(StoredQuery {
+        time: row.parse_required("time", time)?,
+        client: row.parse_required(names.client, cells::address)?,
+        service: row.parse_required(names.service, cells::address)?,
+        is_tcp: rtt.is_some() || number("prot")? == Some(6.0),
+        reply_flags: number(names.rcode)?
+            .map(|rcode| [u8::from(is_truncated) << 1, rcode.min(15.0) as u8]),
+        rtt,
+    })
+}
+
+/// Calls `each` with every row's `server_location` and query.
+pub(crate) fn read(
+    path: &Path,
+    mut each: impl FnMut(Option<&str>, &StoredQuery),
+) -> Result<Skipped, InputError> {
+    let own = VERSIONS.iter().flat_map(|names| {
+        [
+            names.client,
+            names.service,
+            names.rtt,
+            names.rcode,
+            names.truncated,
+        ]
+    });
+    let source = parquet::as_text(Source::open(path)?, &Vec::from_iter(own.chain(COMMON)))?;
+    let name = source.name.clone();
+    let (layout, names) =
+        layout(&source).ok_or_else(|| InputError::new(&name, format!("is not {EXPECTED}")))?;
+    let mut handshakes = 0;
+    let mut too_long = 0;
+    let skipped = layout.read_some(source, |row| {
+        let mut query = query(row, names)?;
+        handshakes += usize::from(query.rtt.is_some());
+        too_long += usize::from(query.rtt.take_if(|rtt| rtt.ms() > MAX_MS).is_some());
+        each(row.get("server_location").as_deref(), &query);
+        Ok(())
+    })?;
+    if 10 * too_long > handshakes {
+        let cause = format!(
+            "{too_long} of {handshakes} values of {} are over 10,000; expected milliseconds",
+            names.rtt
+        );
+        return Err(InputError::new(&name, cause));
+    }
+    Ok(skipped)
+}
