@@ -1,28 +1,95 @@
-//! The library's public face: read observations, find nodes, score them.
+//! The library's public face: read observations, find nodes, score and audit them.
 
+use std::fmt;
+use std::io::Read;
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::path::Path;
-use std::sync::LazyLock;
 
 use crate::Score;
-use crate::discovery::{self, Analysis, Knowledge, Method};
+use crate::audit::{self, DEFAULT_UPDATE_TIME, Reference, Standards};
+use crate::discovery::{self, Analysis, Confidence, Knowledge, Method};
 use crate::formats::observations::{self, Loaded};
 use crate::formats::reference::gazetteer::GAZETTEER;
-use crate::formats::reference::{rules, truth};
+use crate::formats::reference::{rules, truth, vantages};
 use crate::formats::wire::dns::canonical_name;
 use crate::io::InputError;
-use crate::model::{Rule, Truth};
-
-static RULES: LazyLock<Vec<Rule>> = LazyLock::new(rules::built_in);
+use crate::io::source::Source;
+use crate::model::{Position, Rule, Truth, VantagePoint, Vantages};
 
 /// The observations in a set of files.
-pub struct Measurements(Loaded);
+pub struct Measurements {
+    loaded: Loaded,
+    /// The user's go before the built-in ones.
+    rules: Vec<Rule>,
+}
 
 /// An operator's list of its nodes.
 pub struct OperatorList(Truth);
 
 /// One anycast address and the nodes found behind it.
-pub struct Service(discovery::Discovery);
+pub struct Service {
+    discovery: discovery::Discovery,
+    rules: std::sync::Arc<[Rule]>,
+}
+
+/// Where a node is.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Place {
+    /// In degrees north.
+    pub latitude: f64,
+    /// In degrees east.
+    pub longitude: f64,
+    /// The node is within this distance of the position.
+    pub uncertainty_km: f64,
+    /// With its country.
+    pub town: Option<String>,
+}
+
+/// An answer that is taken not to be the service's.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct SetAside {
+    /// The vantage point that got it.
+    pub vantage_point: String,
+    /// What the server called itself.
+    pub identifier: Option<Vec<u8>>,
+    /// As in the JSON of `anyscope nodes`, such as `recursion`.
+    pub reason: &'static str,
+}
+
+/// The result of an audit. No finding is good news only as far as checks could be made.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Audit {
+    /// The gravest first.
+    pub findings: Vec<Finding>,
+    /// How many checks passed or failed.
+    pub checks_made: usize,
+    /// How many there are for the nodes that were seen.
+    pub checks: usize,
+}
+
+/// One cause of failed checks. The words are those in the JSON of `anyscope audit`.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Finding {
+    /// It stays the same from run to run.
+    pub id: String,
+    /// Such as `hijack` or `stale`.
+    pub kind: &'static str,
+    /// `critical`, `warning` or `notice`.
+    pub severity: &'static str,
+    /// The services that show it.
+    pub addresses: Vec<IpAddr>,
+    /// The names of the nodes that show it.
+    pub nodes: Vec<String>,
+    /// The names of the vantage points that saw it.
+    pub vantage_points: Vec<String>,
+    /// In sentences.
+    pub evidence: Vec<String>,
+}
 
 /// One place that answers for a service.
 #[derive(Clone, Debug)]
@@ -36,33 +103,156 @@ pub struct Node {
     pub routers: Vec<IpAddr>,
     /// The names of the vantage points that reached it.
     pub vantage_points: Vec<String>,
+    /// `None` if neither its name nor RTTs place it.
+    pub place: Option<Place>,
+    /// Only [`Method::Auto`] judges its own result.
+    pub confidence: Option<Confidence>,
+}
+
+fn canonical(identity_name: Option<&str>) -> Result<Option<String>, InputError> {
+    let name = identity_name.map(canonical_name).transpose();
+    name.map_err(|cause| InputError::new("the identity name", cause))
 }
 
 impl Measurements {
+    fn new(loaded: Loaded) -> Self {
+        Self {
+            loaded,
+            rules: rules::built_in(),
+        }
+    }
+
     /// Reads files and folders as `anyscope nodes` does, with its `--identity-name`.
     pub fn read(
         paths: &[impl AsRef<Path>],
         identity_name: Option<&str>,
     ) -> Result<Self, InputError> {
         let paths: Vec<_> = paths.iter().map(|path| path.as_ref().to_owned()).collect();
-        let name = identity_name.map(canonical_name).transpose();
-        let name = name.map_err(|cause| InputError::new("the identity name", cause))?;
-        observations::read(&paths, name.as_deref()).map(Self)
+        observations::read(&paths, canonical(identity_name)?.as_deref()).map(Self::new)
+    }
+
+    /// Reads any format that [`Self::read`] does. `name` stands for the reader in errors.
+    pub fn from_reader(
+        name: &str,
+        reader: impl Read + Send + 'static,
+        identity_name: Option<&str>,
+    ) -> Result<Self, InputError> {
+        observations::read_sources(
+            [Source::new(name, reader)],
+            canonical(identity_name)?.as_deref(),
+        )
+        .map(Self::new)
+    }
+
+    /// Adds the naming rules in a file, as `--rules` does. They go before all earlier ones.
+    pub fn add_rules(&mut self, path: impl AsRef<Path>) -> Result<(), InputError> {
+        self.rules.splice(..0, rules::read(path.as_ref())?);
+        Ok(())
+    }
+
+    /// Adds the vantage points' positions in a file, as `--vantage` does.
+    pub fn add_positions(&mut self, path: impl AsRef<Path>) -> Result<(), InputError> {
+        let mut positions = Vantages::new();
+        self.loaded
+            .skipped
+            .append(vantages::read(path.as_ref(), &mut positions)?);
+        self.loaded.observations.locate(&positions);
+        Ok(())
+    }
+
+    /// Gives one vantage point a position in degrees, unless its observations have one.
+    pub fn add_position(
+        &mut self,
+        vantage_point: &str,
+        latitude: f64,
+        longitude: f64,
+    ) -> Result<(), InputError> {
+        let position = Position::new(latitude, longitude)
+            .map_err(|cause| InputError::new(vantage_point, cause))?;
+        self.loaded.observations.locate(&Vantages::from([(
+            VantagePoint(vantage_point.into()),
+            position,
+        )]));
+        Ok(())
     }
 
     /// What had to be skipped while reading, in words.
     pub fn warnings(&self) -> Vec<String> {
-        self.0.warnings()
+        self.loaded.warnings()
     }
 
     /// The nodes of each service, in the order of the addresses.
     pub fn find_nodes(&self, method: Method) -> Vec<Service> {
-        let knowledge = Knowledge::new(&RULES, &GAZETTEER);
-        let analysis = Analysis::new(&self.0.observations, &knowledge);
-        analysis
-            .services()
-            .map(|service| Service(analysis.discover(&service, method)))
-            .collect()
+        let knowledge = Knowledge::new(&self.rules, &GAZETTEER);
+        let analysis = Analysis::new(&self.loaded.observations, &knowledge);
+        let rules = std::sync::Arc::<[Rule]>::from(self.rules.clone());
+        let find = |service| Service {
+            discovery: analysis.discover(&service, method),
+            rules: rules.clone(),
+        };
+        analysis.services().map(find).collect()
+    }
+
+    /// Audits as `anyscope audit` does, with or without its `--truth`.
+    pub fn audit(&self, list: Option<&OperatorList>) -> Audit {
+        let knowledge = Knowledge::new(&self.rules, &GAZETTEER);
+        let no_list = Truth::default();
+        let standards = Standards {
+            truth: list.map_or(&no_list, |list| &list.0),
+            reference: &Reference::default(),
+            anchors: &[],
+            routing: None,
+            update_time: DEFAULT_UPDATE_TIME,
+        };
+        let result = audit::audit(
+            &Analysis::new(&self.loaded.observations, &knowledge),
+            &standards,
+            None,
+        );
+        let (checks_made, checks) = result.coverage();
+        let public = |finding: audit::Finding| Finding {
+            id: finding.id,
+            kind: finding.kind.name(),
+            severity: finding.severity.name(),
+            addresses: finding.addresses.into_iter().collect(),
+            nodes: finding.nodes.into_iter().collect(),
+            vantage_points: finding
+                .vantage_points
+                .iter()
+                .map(ToString::to_string)
+                .collect(),
+            evidence: finding.evidence,
+        };
+        Audit {
+            findings: result.findings.into_iter().map(public).collect(),
+            checks_made,
+            checks,
+        }
+    }
+}
+
+impl fmt::Debug for Measurements {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Measurements")
+            .field("services", &self.loaded.observations.services.keys())
+            .finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for OperatorList {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list()
+            .entries(self.0.entries.iter().map(|entry| &entry.name))
+            .finish()
+    }
+}
+
+impl fmt::Debug for Service {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Service")
+            .field("address", &self.address())
+            .field("nodes", &self.nodes())
+            .finish_non_exhaustive()
     }
 }
 
@@ -76,7 +266,30 @@ impl OperatorList {
 impl Service {
     /// The anycast address.
     pub fn address(&self) -> IpAddr {
-        self.0.address
+        self.discovery.address
+    }
+
+    /// The count of nodes if every doubtful pair is one node, and if each is two.
+    pub fn bounds(&self) -> RangeInclusive<usize> {
+        let bounds = self.discovery.bounds();
+        bounds.at_least..=bounds.at_most
+    }
+
+    /// The answers that count for no node, such as those of interceptors.
+    pub fn set_aside(&self) -> Vec<SetAside> {
+        let public = |aside: &discovery::SetAside| SetAside {
+            vantage_point: aside.vantage_point.to_string(),
+            identifier: aside
+                .identifier
+                .as_ref()
+                .map(|identifier| identifier.bytes().to_vec()),
+            reason: aside.reason.describe().0,
+        };
+        self.discovery
+            .distinct_set_aside()
+            .into_iter()
+            .map(public)
+            .collect()
     }
 
     /// The nodes, the most seen first.
@@ -89,18 +302,30 @@ impl Service {
                 .map(|identifier| identifier.bytes().to_vec())
                 .collect(),
             routers: node.routers.clone(),
+            place: node.place.as_ref().map(|place| Place {
+                latitude: place.position.latitude(),
+                longitude: place.position.longitude(),
+                uncertainty_km: place.uncertainty_km,
+                town: place.town.clone(),
+            }),
+            confidence: node.confidence,
             vantage_points: node
                 .seen_from
                 .iter()
                 .map(|point| point.vantage_point.to_string())
                 .collect(),
         };
-        self.0.nodes.iter().map(public).collect()
+        self.discovery.nodes.iter().map(public).collect()
     }
 
     /// Scores the nodes against the list's entries for this address.
     pub fn score(&self, list: &OperatorList) -> Score {
-        discovery::score::score(&self.0.nodes, &list.0.of(self.0.address), &RULES).figures
+        discovery::score::score(
+            &self.discovery.nodes,
+            &list.0.of(self.address()),
+            &self.rules,
+        )
+        .figures
     }
 }
 
@@ -108,7 +333,6 @@ impl Service {
 mod tests {
     use super::*;
     use crate::discovery::thresholds::{ALL, MOVED};
-    use crate::formats::reference::vantages;
 
     #[test]
     #[ignore = "needs ../shared/data"]
@@ -129,11 +353,14 @@ mod tests {
         ] {
             let mut measurements = Measurements::read(&[data.join(set)], identity_name).unwrap();
             if !set.contains("rtt") {
-                measurements.0.observations.locate(&positions);
+                measurements.loaded.observations.locate(&positions);
             }
             let count = || -> usize {
                 let services = measurements.find_nodes(Method::Auto);
-                services.iter().map(|service| service.0.nodes.len()).sum()
+                services
+                    .iter()
+                    .map(|service| service.discovery.nodes.len())
+                    .sum()
             };
             let usual = count();
             for (&threshold, factor) in ALL.iter().flat_map(|one| [(one, 0.75), (one, 1.25)]) {

@@ -32,6 +32,7 @@ mod validator;
 mod zones;
 
 use std::net::IpAddr;
+use std::sync::{Mutex, PoisonError};
 
 pub(crate) use self::check::{Check, Outcome};
 use self::context::ServiceAudit;
@@ -108,12 +109,15 @@ pub(crate) fn audit(
     learning: Option<Trust>,
 ) -> Audit {
     let mut result = Audit::default();
-    let mut validator = Validator::new(standards.anchors, analysis.observations);
+    // Its cache is shared, so that each signature is verified once.
+    let validator = Mutex::new(Validator::new(standards.anchors, analysis.observations));
     let reach = Reach::of(analysis.observations);
     let zones = Zones::of(analysis.observations);
-    for service in analysis.services() {
+    let parts = analysis.map_services(|_, service| {
         let discovery = analysis.discover(&service, Method::Auto);
+        let mut validator = validator.lock().unwrap_or_else(PoisonError::into_inner);
         let prepared = prepared::prepare(service, &discovery, analysis.knowledge, &mut validator);
+        drop(validator);
         let mut audit = ServiceAudit::new(&prepared, &discovery, analysis.knowledge, standards);
         audit.strangers = strangers::find(&audit);
 
@@ -129,15 +133,27 @@ pub(crate) fn audit(
         listing::check(&mut audit);
         freshness::check(&mut audit, &zones);
         scope::check(&mut audit);
-        result.routes.extend(routes::check(&mut audit));
+        let routes = routes::check(&mut audit);
 
-        result.services.push(grid::sum_up(&audit));
-        if let Some(trust) = learning {
-            let lesson = learning::lesson(&audit, trust);
-            result.learned.services.insert(discovery.address, lesson);
-        }
-        result.findings.append(&mut audit.findings);
-        result.accepted.append(&mut audit.accepted);
+        let mut part = Audit::default();
+        part.routes.extend(routes);
+        part.services.push(grid::sum_up(
+            &audit,
+            analysis.observations.title(discovery.address),
+        ));
+        part.learned
+            .services
+            .extend(learning.map(|trust| (discovery.address, learning::lesson(&audit, trust))));
+        part.findings.append(&mut audit.findings);
+        part.accepted.append(&mut audit.accepted);
+        part
+    });
+    for part in parts {
+        result.routes.extend(part.routes);
+        result.services.extend(part.services);
+        result.learned.services.extend(part.learned.services);
+        result.findings.extend(part.findings);
+        result.accepted.extend(part.accepted);
     }
     result.findings = causes::join(result.findings);
     result.accepted = causes::join(result.accepted);

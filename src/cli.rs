@@ -35,6 +35,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::Context;
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
+use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::io::runtime;
 use crate::io::setting::{parse_duration, parse_interval, parse_resolver, read_secret};
@@ -150,6 +151,12 @@ fn tell(message: &str) {
 
 fn warn(message: impl AsRef<str>) {
     tell(&format!("warning: {}", message.as_ref()));
+}
+
+/// It is drawn only on a terminal.
+fn progress_bar(unit: &str, length: usize) -> ProgressBar {
+    let style = ProgressStyle::with_template(&format!("{{wide_bar}} {{pos}}/{{len}} {unit}"));
+    ProgressBar::new(length as u64).with_style(style.expect("the template is valid"))
 }
 
 /// A file, perhaps with a name before it, as in `ams=capture.pcap`.

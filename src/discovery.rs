@@ -25,7 +25,8 @@ use std::net::IpAddr;
 
 use rayon::prelude::*;
 
-pub(crate) use node::{Basis, Bounds, Confidence, Discovery, Node, Reason, SetAside};
+pub use node::Confidence;
+pub(crate) use node::{Basis, Bounds, Discovery, Node, Reason, SetAside};
 pub(crate) use sighting::{DEFAULT_PAIRING_WINDOW, Service, Sighting};
 
 use crate::model::{Exchanges, Gazetteer, Observations, Rule};

@@ -7,3 +7,23 @@ pub(crate) mod observations;
 pub(crate) mod reference;
 pub(crate) mod traffic;
 pub(crate) mod wire;
+
+use std::path::Path;
+
+use crate::io::table::Layout;
+
+/// Whether some command would read the file as measurements. A report is none, although it may be JSON.
+pub(crate) fn holds_measurements(path: &Path) -> bool {
+    let Ok(source) = catchment::manycastr::open(path) else {
+        return true;
+    };
+    let is_report =
+        source.head().starts_with(b"{\n  \"version\"") || source.head().starts_with(b"<!DOCTYPE");
+    let has = |columns: &[&str]| Layout::find(&source, columns).is_some();
+    !is_report
+        && (observations::may_be_one(&source)
+            || catchment::replies::holds_replies(&source)
+            || [&["client", "node", "rtt_ms"][..], &["block"]]
+                .into_iter()
+                .any(has))
+}

@@ -166,8 +166,12 @@ fn lists() {
             let read = [
                 formats::reference::truth::read(&paths).is_ok(),
                 formats::reference::rules::read(path).is_ok(),
-                formats::reference::zone_file::read_delegations(path, &mut Default::default())
-                    .is_ok(),
+                formats::reference::zone_file::read_delegations(
+                    path,
+                    None,
+                    &mut Default::default(),
+                )
+                .is_ok(),
                 formats::reference::zone_file::read_anchors(path).is_ok(),
                 formats::reference::targets::read(path).is_ok(),
                 formats::traffic::rssac::read(&paths)

@@ -1,6 +1,6 @@
 //! Shows what stands behind an anycast DNS address.
 //!
-//! The library reads observations, finds nodes and scores them:
+//! The library reads observations, finds nodes, and scores and audits them:
 //!
 //! ```
 //! use anyscope::{Measurements, Method, OperatorList};
@@ -11,6 +11,7 @@
 //!     assert_eq!(service.nodes().len(), 7);
 //!     assert_eq!(service.score(&list).overcounts, 0);
 //! }
+//! assert!(measurements.audit(Some(&list)).checks_made > 0);
 //! # Ok::<(), anyscope::InputError>(())
 //! ```
 //!
@@ -47,9 +48,9 @@ mod report;
 mod testing;
 mod traffic;
 
-pub use api::{Measurements, Node, OperatorList, Service};
+pub use api::{Audit, Finding, Measurements, Node, OperatorList, Place, Service, SetAside};
 #[doc(hidden)]
 pub use cli::run;
-pub use discovery::Method;
 pub use discovery::score::Figures as Score;
+pub use discovery::{Confidence, Method};
 pub use io::InputError;

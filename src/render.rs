@@ -83,7 +83,13 @@ pub(crate) fn render(
         }
         Format::Json => json::render(report)?,
         Format::Csv => csv::render(report.rows(), report.more_rows())?,
-        Format::Html => html::render(&report.page(Medium::Browser)),
+        Format::Html => {
+            let mut page = report.page(Medium::Browser);
+            if !style.in_full {
+                page.cut_tables(html::MAX_ROWS);
+            }
+            html::render(&page)
+        }
         Format::Dot => report.graph().ok_or(RenderError::NoGraph)?,
     })
 }

@@ -7,6 +7,7 @@ pub(crate) mod efficiency;
 pub(crate) mod listing;
 pub(crate) mod monitor;
 pub(crate) mod nodes;
+pub(crate) mod provenance;
 pub(crate) mod survey;
 pub(crate) mod targets;
 pub(crate) mod traffic;

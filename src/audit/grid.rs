@@ -46,6 +46,8 @@ pub(crate) struct PointResult {
 
 pub(crate) struct ServiceResult {
     pub(crate) address: IpAddr,
+    /// Its address, with its name if it has one.
+    pub(crate) title: String,
     pub(crate) was_reached: bool,
     /// The nodes that the merger counted.
     pub(crate) node_count: usize,
@@ -57,7 +59,7 @@ pub(crate) struct ServiceResult {
 
 const NOT_REACHED: &str = "no vantage point reached it";
 
-pub(super) fn sum_up(audit: &ServiceAudit<'_>) -> ServiceResult {
+pub(super) fn sum_up(audit: &ServiceAudit<'_>, title: String) -> ServiceResult {
     let sightings = &audit.service.sightings;
     let row_of = Vec::from_iter((0..sightings.len()).map(|index| row_name(audit, index)));
     let mut rows: BTreeMap<Option<&str>, Vec<usize>> = BTreeMap::new();
@@ -101,6 +103,7 @@ pub(super) fn sum_up(audit: &ServiceAudit<'_>) -> ServiceResult {
     }
     ServiceResult {
         address: audit.service.address,
+        title,
         was_reached: (0..sightings.len()).any(|index| has_reached(audit, index)),
         node_count: audit.discovery.nodes.len(),
         nodes,

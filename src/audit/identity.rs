@@ -65,7 +65,7 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
             )
         } else if sighting.is_anonymous() || !sighting.identifiers.is_empty() {
             Mark::Unchecked(
-                "no node gives a name that tells it from a stranger, and the list has no routers",
+                "no node gives a name that tells it from a foreign server, and the list has no routers",
             )
         } else {
             Mark::Unchecked("no answer to a question for its name was recorded")

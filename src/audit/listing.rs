@@ -93,7 +93,7 @@ fn judge(
     }
     if node.seen_from.len() == 1 && !names.contains(char::is_alphabetic) {
         return Ok(Mark::Doubt(
-            "its name has only digits and one vantage point, so any stranger's would look the same",
+            "its name has only digits and one vantage point, so a foreign server's would look the same",
         ));
     }
     let lead = format!("{names} fits the operator's naming, but");

@@ -14,7 +14,7 @@ use crate::discovery::Analysis;
 use crate::formats::reference::{routes, zone_file};
 use crate::monitor::audit::read_reference;
 
-/// Check every node for outages, false or stale data, strangers, leaks and false routes.
+/// Check every node for outages, false or stale data, foreign servers, leaks and false routes.
 ///
 /// Exits with 1 if there is a finding, and with 2 if nothing could be checked.
 #[derive(clap::Args)]
@@ -117,7 +117,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         ..standards
     };
     let report = audit(&analysis, &standards, None);
-    arguments.output.write(&report)?;
+    let provenance = input
+        .provenance(&arguments.files, &[&loaded])
+        .snapshot_if(true);
+    arguments.output.write_from(&report, &provenance)?;
     ensure!(
         !report.is_blind(),
         "nothing could be checked, since no probe reached a service"

@@ -53,6 +53,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let [.., old, new] = &runs[..] else {
         bail!("name two runs, or a folder with a file for each")
     };
+    let files = [old.clone(), new.clone()];
     let old = input.read(slice::from_ref(old))?;
     let new = input.read(slice::from_ref(new))?;
     let knowledge = input.knowledge();
@@ -64,6 +65,8 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         !report.services.is_empty(),
         "the two runs have no service in common"
     );
-    arguments.output.write(&report)?;
+    arguments
+        .output
+        .write_from(&report, &input.provenance(&files, &[&old, &new]))?;
     Ok(exit_code(report.found_something()))
 }

@@ -14,7 +14,7 @@ use crate::model::{SERVICE, TruthEntry};
 
 /// How well routing serves clients, and what each node is worth.
 #[derive(clap::Args)]
-#[command(after_help = "Example:\n  anyscope efficiency report times.csv --without ams,lhr")]
+#[command(after_help = "Example:\n  anyscope efficiency report rtts.csv --without ams,lhr")]
 pub(super) struct Arguments {
     #[command(subcommand)]
     command: Command,

@@ -6,15 +6,19 @@ use std::time::Duration;
 
 use anyhow::bail;
 
-use super::{parse_duration, warn};
+use super::{parse_duration, progress_bar, warn};
 use crate::discovery::Knowledge;
 use crate::formats::observations::{self, Loaded};
 use crate::formats::reference::gazetteer::GAZETTEER;
 use crate::formats::reference::{exchanges, rules, truth, vantages};
 use crate::formats::wire::dns::canonical_name;
 use crate::model::{Exchanges, Observations, Rule, Truth, Vantages, plural};
+use crate::report::provenance::Provenance;
 
 const MAX_LIST_WARNINGS: usize = 10;
+
+/// Fewer files are not worth a progress bar.
+const MANY: usize = 10;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Input")]
@@ -105,7 +109,20 @@ impl Input<'_> {
         if files.iter().filter(|file| *file == Path::new("-")).count() > 1 {
             bail!("standard input (-) can be read only once");
         }
-        let mut loaded = observations::read(files, self.flags.identity_name.as_deref())?;
+        let bar = progress_bar("files", 0);
+        let on_progress = |done: usize, all: usize| {
+            if all >= MANY {
+                bar.set_length(all as u64);
+                bar.set_position(done as u64);
+            }
+        };
+        let loaded = observations::read_with_progress(
+            files,
+            self.flags.identity_name.as_deref(),
+            &on_progress,
+        );
+        bar.finish_and_clear();
+        let mut loaded = loaded?;
         loaded.warnings().iter().for_each(warn);
         let services = &loaded.observations.services;
         if let Some(missing) = self
@@ -132,6 +149,12 @@ impl Input<'_> {
         }
         loaded.observations.locate(&self.vantages);
         Ok(loaded)
+    }
+
+    pub(super) fn provenance(&self, files: &[PathBuf], runs: &[&Loaded]) -> Provenance {
+        let services = runs.iter().flat_map(|run| &run.observations.services);
+        let chosen = services.filter(|(address, _)| self.knowledge().includes(address));
+        Provenance::of_observations(files, chosen.map(|(_, observations)| &observations[..]))
     }
 
     /// Reads the lists, and fits them to the services that were measured.

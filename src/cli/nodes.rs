@@ -14,7 +14,7 @@ use crate::report::nodes::NodesReport;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope nodes results/ --truth sites.yml -o report.html")]
 pub(super) struct Arguments {
-    /// Records from `probe`, RIPE Atlas results, scamper JSON or observation tables; a folder; or -.
+    /// Records of `probe`, results of Atlas, Globalping, scamper, dig, traceroute or mtr, or tables; a folder; or -.
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
 
@@ -75,6 +75,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     if let Some(name) = &arguments.explain {
         report.explain = inventory::find_nodes(&report.services, name)?;
     }
-    arguments.output.write(&report)?;
+    report.shows_all = arguments.output.shows_all();
+    let provenance = input
+        .provenance(&arguments.files, &[&loaded])
+        .snapshot_if(arguments.by.is_none());
+    arguments.output.write_from(&report, &provenance)?;
     Ok(ExitCode::SUCCESS)
 }

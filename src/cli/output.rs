@@ -6,9 +6,11 @@ use std::path::{Path, PathBuf};
 use anyhow::bail;
 
 use super::NamedPath;
+use crate::formats::holds_measurements;
 use crate::io::sink::write_whole;
 use crate::render::terminal::Style;
 use crate::render::{self, Format, RenderError, Report};
+use crate::report::provenance::{Provenance, Sourced};
 
 /// The width of a table in a pipe or a file, unless `COLUMNS` gives one.
 const DEFAULT_WIDTH: usize = 132;
@@ -39,29 +41,32 @@ pub(super) fn refuse_own_input(matches: &clap::ArgMatches) -> anyhow::Result<()>
     if let Some((_, below)) = matches.subcommand() {
         return refuse_own_input(below);
     }
-    let files = |id: &str| existing_files(matches, id);
-    let mut inputs = matches
+    let Some(output) = existing_paths(matches, "output")
+        .pop()
+        .filter(|path| path.is_file())
+    else {
+        return Ok(());
+    };
+    let ids = matches
         .ids()
-        .filter(|id| *id != "output")
-        .flat_map(|id| files(id.as_str()));
-    if let Some(output) = files("output").pop()
-        && inputs.any(|input| input == output)
+        .filter(|id| !["output", "state", "spool"].contains(&id.as_str()));
+    let mut inputs = ids.flat_map(|id| existing_paths(matches, id.as_str()));
+    // An earlier report in an input folder may be replaced.
+    if inputs
+        .any(|input| input == output || output.starts_with(input) && holds_measurements(&output))
     {
         bail!("{} is an input too; give -o another name", output.display());
     }
     Ok(())
 }
 
-/// The canonical paths of the files that an argument names and that exist.
-fn existing_files(matches: &clap::ArgMatches, id: &str) -> Vec<PathBuf> {
+/// The canonical paths that an argument names and that exist.
+fn existing_paths(matches: &clap::ArgMatches, id: &str) -> Vec<PathBuf> {
     let plain = matches.try_get_many::<PathBuf>(id).ok().flatten();
     let named = matches.try_get_many::<NamedPath>(id).ok().flatten();
     let named = named.into_iter().flatten().map(|named| &named.path);
     let paths = plain.into_iter().flatten().chain(named);
-    paths
-        .filter(|path| path.is_file())
-        .filter_map(|path| path.canonicalize().ok())
-        .collect()
+    paths.filter_map(|path| path.canonicalize().ok()).collect()
 }
 
 impl OutputFlags {
@@ -114,6 +119,23 @@ impl OutputFlags {
 
     pub(super) fn write(&self, report: &dyn Report) -> anyhow::Result<()> {
         self.write_as(report, self.format())
+    }
+
+    pub(super) fn write_from(
+        &self,
+        report: &dyn Report,
+        provenance: &Provenance,
+    ) -> anyhow::Result<()> {
+        provenance
+            .warning()
+            .filter(|_| self.hides_page())
+            .into_iter()
+            .for_each(super::warn);
+        self.write(&Sourced(report, provenance))
+    }
+
+    pub(super) fn shows_all(&self) -> bool {
+        self.all
     }
 
     /// For a command whose `-o` names a page. The report then goes to standard output as well.

@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use super::input::InputFlags;
 use super::output::OutputFlags;
-use super::warn;
+use super::{progress_bar, warn};
 use crate::discovery::Analysis;
 use crate::discovery::survey::survey;
 use crate::formats::reference::targets;
@@ -55,13 +55,19 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     }
     let loaded = input.read(&arguments.files)?;
     let knowledge = input.knowledge();
-    arguments.output.write(&SurveyReport {
-        judgements: survey(
-            &Analysis::new(&loaded.observations, &knowledge),
-            &listed,
-            &|| (),
-        ),
+    let analysis = Analysis::new(&loaded.observations, &knowledge);
+    let bar = progress_bar("services", analysis.addresses().count());
+    let judgements = survey(&analysis, &listed, &|| bar.inc(1));
+    bar.finish_and_clear();
+    let report = SurveyReport {
+        judgements,
         zone_rows: arguments.per_zone,
-    })?;
+    };
+    arguments.output.write_from(
+        &report,
+        &input
+            .provenance(&arguments.files, &[&loaded])
+            .snapshot_if(true),
+    )?;
     Ok(ExitCode::SUCCESS)
 }

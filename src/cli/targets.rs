@@ -30,6 +30,10 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "FILE")]
     zone_file: Vec<PathBuf>,
 
+    /// The zone's name, for a zone file that has no $ORIGIN.
+    #[arg(long, value_name = "NAME", value_parser = canonical_name, requires = "zone_file")]
+    origin: Option<String>,
+
     /// Keep only top-level domains of these kinds.
     #[arg(long, value_enum, value_name = "KIND", value_delimiter = ',')]
     tlds: Vec<Kind>,
@@ -100,7 +104,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
 fn from_delegations(arguments: &Arguments) -> anyhow::Result<Vec<Target>> {
     let mut delegations = Delegations::default();
     for path in &arguments.zone_file {
-        zone_file::read_all_delegations(path, &mut delegations)?;
+        zone_file::read_all_delegations(path, arguments.origin.as_deref(), &mut delegations)?;
     }
     let filter = ZoneFilter {
         names: arguments.zones.clone(),

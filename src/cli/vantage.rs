@@ -60,7 +60,7 @@ struct ChoiceFlags {
     #[arg(long, value_name = "N")]
     budget: Option<NonZeroUsize>,
 
-    /// Give each node this many witnesses, where it has them.
+    /// Choose this many vantage points for each node, where so many reach it.
     #[arg(long, value_name = "N", default_value = "1")]
     witnesses: NonZeroUsize,
 
@@ -109,6 +109,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         trials: common.trials as usize,
         seed: common.seed,
     };
+    let provenance = input.provenance(&common.files, &[&loaded]);
     match &arguments.command {
         Command::Recall { truth, sizes, .. } => {
             let truth = input.truth(truth, &loaded.observations)?;
@@ -119,7 +120,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
             };
             common
                 .output
-                .write(&recall::measure(&analysis, &truth, &options))?;
+                .write_from(&recall::measure(&analysis, &truth, &options), &provenance)?;
         }
         Command::Choose { flags, .. } => {
             let options = choice::Options {
@@ -136,7 +137,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
                 )?;
                 write_whole(Some(path), format!("{selection}\n").as_bytes())?;
             }
-            common.output.write(&choice)?;
+            common.output.write_from(&choice, &provenance)?;
         }
     }
     Ok(ExitCode::SUCCESS)

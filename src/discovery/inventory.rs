@@ -28,6 +28,8 @@ pub(crate) struct Options {
 
 /// All that was found out about one service.
 pub(crate) struct Inventory<'a> {
+    /// The service's address, with its name if it has one.
+    pub(crate) title: String,
     pub(crate) discovery: Discovery,
     /// It is `None` if the operator's list has no entry for the service.
     pub(crate) score: Option<Score<'a>>,
@@ -104,6 +106,7 @@ fn of_service<'a>(
         }
     }
     Inventory {
+        title: analysis.observations.title(service.address),
         hints: hints(service, &discovery, entries),
         score,
         methods,

@@ -26,9 +26,13 @@ pub(crate) enum Basis {
 /// How sure it is that a node is real, and is not part of another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Confidence {
+#[non_exhaustive]
+pub enum Confidence {
+    /// Its evidence is thin, or it may be part of another node.
     Low,
+    /// It is likely a node of its own.
     Medium,
+    /// Its evidence tells it from every other node.
     High,
 }
 
@@ -187,12 +191,12 @@ impl Node {
         rtts
     }
 
-    /// For a node that no rule names: an identifier, else its town or its router's block.
+    /// For a node that no rule names: an identifier, else its town, its router's block or its nearest
+    /// vantage point.
     fn plain_name(&self, by_town: bool) -> String {
-        let place = self
-            .place
-            .as_ref()
-            .filter(|place| self.routers.is_empty() || (by_town && place.is_sharp()));
+        let place = self.place.as_ref().filter(|place| {
+            place.town.is_some() && place.is_sharp() && (by_town || self.routers.is_empty())
+        });
         let router = self
             .routers
             .iter()
@@ -201,7 +205,15 @@ impl Node {
             (Some(identifier), _, _) => identifier.to_string(),
             (None, Some(place), _) => format!("near {}", place.label()),
             (None, None, Some(&router)) => format!("behind {}", Block::of(router)),
-            (None, None, None) => "unnamed".to_owned(),
+            (None, None, None) => {
+                let nearest = self
+                    .seen_from
+                    .iter()
+                    .min_by_key(|point| (point.rtt.is_none(), point.rtt));
+                nearest.map_or("unnamed".to_owned(), |point| {
+                    format!("seen by {}", point.vantage_point)
+                })
+            }
         }
     }
 }

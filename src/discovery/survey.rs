@@ -1,5 +1,6 @@
 //! Judges which addresses are anycast, and who runs them (ACE paper, sections 4.2 and 4.3).
 
+pub(crate) mod sharing;
 mod verdict;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -7,7 +8,7 @@ use std::net::IpAddr;
 
 use super::naming::signature;
 use super::{Analysis, Discovery, Method, Node, Service};
-use crate::model::{Block, Glob, Target, is_public};
+use crate::model::{Block, Glob, Identifier, Target, is_public};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Verdict {
@@ -32,6 +33,7 @@ impl Verdict {
 
 pub(crate) struct Judgement {
     pub(crate) address: IpAddr,
+    pub(crate) is_measured: bool,
     pub(crate) verdict: Verdict,
     pub(crate) reason: String,
     pub(crate) node_count: usize,
@@ -43,12 +45,18 @@ pub(crate) struct Judgement {
     pub(crate) provider: Option<String>,
     pub(crate) names: BTreeSet<String>,
     pub(crate) zones: BTreeSet<String>,
+    /// One name for each of its servers, and its public routers. Both are sorted.
+    server_names: Vec<Identifier>,
+    router_addresses: Vec<IpAddr>,
 }
 
 impl Judgement {
     fn unmeasured(address: IpAddr) -> Self {
         Self {
             address,
+            is_measured: false,
+            server_names: Vec::new(),
+            router_addresses: Vec::new(),
             verdict: Verdict::Unknown,
             reason: "it is in the target list, but was not measured".to_owned(),
             node_count: 0,
@@ -74,7 +82,16 @@ pub(crate) fn survey(
     on_progress: &(dyn Fn() + Sync),
 ) -> Vec<Judgement> {
     let judged = analysis.map_services(|_, service| {
-        let judgement = judge(&service, &analysis.discover(&service, Method::Auto));
+        let mut judgement = judge(&service, &analysis.discover(&service, Method::Auto));
+        // The target list knows all names of an address, and a record only one.
+        judgement.names.extend(
+            analysis
+                .observations
+                .names
+                .get(&service.address)
+                .filter(|_| targets.is_empty())
+                .cloned(),
+        );
         on_progress();
         (service.address, judgement)
     });
@@ -128,19 +145,14 @@ fn judge(service: &Service<'_>, discovery: &Discovery) -> Judgement {
         .iter()
         .filter(|node| !node.foreign)
         .collect();
-    let blocks = nodes
+    let public_routers = nodes
         .iter()
         .flat_map(|node| &node.routers)
         .filter(|&&router| is_public(router));
-    let routers = blocks
-        .map(|&router| Block::of(router))
-        .collect::<BTreeSet<_>>()
-        .len();
-    let identifiers = nodes
-        .iter()
-        .flat_map(|node| &node.servers)
-        .collect::<BTreeSet<_>>()
-        .len();
+    let public_routers = BTreeSet::from_iter(public_routers.copied());
+    let routers = BTreeSet::from_iter(public_routers.iter().map(|&router| Block::of(router))).len();
+    let servers = BTreeSet::from_iter(nodes.iter().flat_map(|node| &node.servers));
+    let identifiers = servers.len();
     let verdict::Outcome {
         verdict,
         reason,
@@ -154,6 +166,9 @@ fn judge(service: &Service<'_>, discovery: &Discovery) -> Judgement {
         routers,
     });
     Judgement {
+        is_measured: true,
+        server_names: servers.into_iter().cloned().collect(),
+        router_addresses: public_routers.into_iter().collect(),
         verdict,
         reason,
         node_count: nodes.len(),
@@ -243,6 +258,7 @@ pub(crate) struct ZoneSummary<'a> {
     /// The sum over its addresses, so a node that serves two of them counts twice.
     pub(crate) nodes_seen: usize,
     pub(crate) providers: BTreeSet<&'a str>,
+    pub(crate) services: Vec<&'a Judgement>,
     unattributed: usize,
 }
 
@@ -263,6 +279,7 @@ pub(crate) fn by_zone(judgements: &[Judgement]) -> BTreeMap<&str, ZoneSummary<'_
         for zone in &judgement.zones {
             let summary = zones.entry(zone).or_default();
             summary.verdicts[judgement.verdict as usize] += 1;
+            summary.services.push(judgement);
             summary.nodes_seen += judgement.node_count;
             summary.providers.extend(judgement.provider.as_deref());
             summary.unattributed += usize::from(judgement.provider.is_none());

@@ -15,19 +15,20 @@ mod single_reply;
 mod transcript;
 mod varying_parts;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{BufRead, BufReader};
 use std::net::IpAddr;
 use std::ops::ControlFlow;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::LazyLock;
 
 use memchr::memmem::Finder;
+use rayon::prelude::*;
 use serde_json::value::RawValue;
 use tracing::debug;
 
-use super::reference::vantages;
-use crate::io::json_stream::{self, Item, JsonStream, has_key};
+use super::reference::{targets, vantages};
+use crate::io::json_stream::{self, Item, JsonStream, MAX_RESULT_BYTES, has_key};
 use crate::io::parallel::parse_in_order;
 use crate::io::source::{self, Source};
 use crate::io::table::Layout;
@@ -94,19 +95,60 @@ impl Loaded {
 
 /// Reads files and folders. `identity_name` must be in the form of `dns::canonical_name`.
 pub(crate) fn read(paths: &[PathBuf], identity_name: Option<&str>) -> Result<Loaded, InputError> {
-    let mut reader = Reader::default();
-    reader.pool.identity_name = identity_name.map(str::to_owned);
+    read_with_progress(paths, identity_name, &|_, _| ())
+}
+
+/// `on_progress` is told how many files have been read, and how many there are.
+pub(crate) fn read_with_progress(
+    paths: &[PathBuf],
+    identity_name: Option<&str>,
+    on_progress: &dyn Fn(usize, usize),
+) -> Result<Loaded, InputError> {
+    let mut files = Vec::new();
     for path in paths {
-        if path.is_dir() {
-            reader.read_folder(path)?;
-        } else {
-            reader
-                .read_source(Source::open(path)?)
-                .map_err(Unusable::into_error)?;
-        }
+        files.extend(source::files_of(path)?.into_iter().map(|file| (path, file)));
     }
+    let mut whole = Reader::new(identity_name);
+    let mut readers =
+        Vec::from_iter((0..rayon::current_num_threads()).map(|_| Reader::new(identity_name)));
+    let mut usable_paths = BTreeSet::<&PathBuf>::new();
+    let mut reasons = BTreeMap::new();
+    let mut done = 0;
+    // Each core reads a file. The results are joined in order, so that warnings do not depend on the cores.
+    for batch in files.chunks(readers.len()) {
+        let read_one = |(reader, (path, file)): (&mut Reader, &(&PathBuf, PathBuf))| {
+            let source = Source::open(file).map_err(Unusable::Unreadable)?;
+            // `atlas fetch --every` leaves an empty file for a period without results.
+            match *path != file && source.head().is_empty() {
+                true => Ok(false),
+                false => reader.read_source(source).map(|()| true),
+            }
+        };
+        let results: Vec<_> = readers.par_iter_mut().zip(batch).map(read_one).collect();
+        for ((result, reader), (path, file)) in results.into_iter().zip(&mut readers).zip(batch) {
+            whole.absorb(reader);
+            match result {
+                Ok(is_usable) => usable_paths.extend(is_usable.then_some(*path)),
+                Err(Unusable::OtherKind(error)) if *path != file => {
+                    reasons.insert(*path, whole.loaded.passed_over.len());
+                    whole.loaded.passed_over.push(error);
+                }
+                Err(error) => return Err(error.into_error()),
+            }
+        }
+        done += batch.len();
+        on_progress(done, files.len());
+    }
+    // If a folder had nothing usable, the last file that was passed over gives the error.
+    if let Some((_, &index)) = reasons
+        .iter()
+        .find(|(path, _)| !usable_paths.contains(*path))
+    {
+        return Err(whole.loaded.passed_over.swap_remove(index));
+    }
+    drop(readers);
     finish(
-        reader,
+        whole,
         &Vec::from_iter(paths.iter().map(|path| path.display().to_string())),
     )
 }
@@ -121,8 +163,9 @@ pub(crate) fn may_be_one(source: &Source) -> bool {
 /// Like [`read`], for inputs that the caller has already opened.
 pub(crate) fn read_sources(
     sources: impl IntoIterator<Item = Result<Source, InputError>>,
+    identity_name: Option<&str>,
 ) -> Result<Loaded, InputError> {
-    let mut reader = Reader::default();
+    let mut reader = Reader::new(identity_name);
     let mut names = Vec::new();
     for source in sources {
         let source = source?;
@@ -142,11 +185,19 @@ fn finish(reader: Reader, names: &[String]) -> Result<Loaded, InputError> {
         return Err(InputError::new(&names.join(", "), cause));
     }
     loaded.observations.sources.extend(reader.pool.addresses);
+    let names = reader
+        .pool
+        .service_names
+        .into_iter()
+        .chain(targets::root_letters());
+    loaded.observations.names.extend(names);
     loaded.observations.locate(&reader.vantages);
     loaded.repeats = loaded.observations.settle();
-    for observations in loaded.observations.services.values_mut() {
-        varying_parts::remove(observations);
-    }
+    loaded
+        .observations
+        .services
+        .par_iter_mut()
+        .for_each(|(_, observations)| varying_parts::remove(observations));
     let services = &loaded.observations.services;
     debug!(
         "in all, {} observations of {} services",
@@ -182,28 +233,23 @@ struct Reader {
 }
 
 impl Reader {
-    fn read_folder(&mut self, folder: &Path) -> Result<(), InputError> {
-        let before = self.usable_records;
-        for file in source::files_of(folder)? {
-            let source = Source::open(&file)?;
-            // `atlas fetch --every` leaves an empty file for a period without results.
-            if source.head().is_empty() {
-                continue;
-            }
-            match self.read_source(source) {
-                Ok(()) => {}
-                Err(Unusable::OtherKind(error)) => self.loaded.passed_over.push(error),
-                Err(Unusable::Unreadable(error)) => return Err(error),
-            }
-        }
-        // If the folder had nothing usable, the last file that was passed over gives the error.
-        match self
-            .loaded
-            .passed_over
-            .pop_if(|_| self.usable_records == before)
-        {
-            Some(error) => Err(error),
-            None => Ok(()),
+    fn new(identity_name: Option<&str>) -> Self {
+        let mut reader = Self::default();
+        reader.pool.identity_name = identity_name.map(str::to_owned);
+        reader
+    }
+
+    /// Takes over what another has read. That one keeps its pool, to go on with.
+    fn absorb(&mut self, other: &mut Self) {
+        let part = std::mem::take(&mut other.loaded);
+        self.loaded.observations.append(part.observations);
+        self.loaded.skipped.append(part.skipped);
+        self.loaded.without_address += part.without_address;
+        self.loaded.remarks.extend(part.remarks);
+        self.vantages.extend(other.vantages.drain());
+        self.pool.addresses.extend(other.pool.addresses.drain());
+        for (service, name) in other.pool.service_names.drain() {
+            self.pool.name_service(service, &name);
         }
     }
 
@@ -220,7 +266,8 @@ impl Reader {
         let skipped = if source.is_json() {
             debug!("{name}: JSON");
             self.read_json(source)
-        } else if let Some(layout) = Layout::find(&source, &observation_table::REQUIRED) {
+        } else if let Some((layout, warning)) = observation_table::layout(&source) {
+            self.loaded.remarks.extend(warning);
             error_if_empty.cause = "the table has no usable row".to_owned();
             layout.read(source, |row| {
                 let observation = observation_table::read(&layout, row, &mut self.pool)?;
@@ -360,7 +407,16 @@ impl Reader {
     fn read_object(&mut self, object: &[u8], wrappers: usize, skip: &mut dyn FnMut(String)) {
         // A search for a telling key is quick, but also finds it in the results inside a wrapper.
         // So after a failure, the object's own keys decide what it is.
-        let attempt = if has_key(object, &RECORD_KEY) {
+        let is_too_large = object.len() > MAX_RESULT_BYTES;
+        let too_large = || {
+            format!(
+                "a result is larger than the limit of {} MiB",
+                MAX_RESULT_BYTES >> 20
+            )
+        };
+        let attempt = if is_too_large {
+            Some(Err(too_large()))
+        } else if has_key(object, &RECORD_KEY) {
             Some(record::read(object, &mut self.pool).map(|one| self.add(one)))
         } else if has_key(object, &ATLAS_KEY) {
             let results = atlas::read(object, &mut self.pool);
@@ -373,13 +429,22 @@ impl Reader {
             Some(Err(cause)) => Some(cause),
             None => None,
         };
+        if is_too_large && wrappers == MAX_WRAPPERS {
+            return skip(too_large());
+        }
         let keys = match json_stream::parse::<BTreeMap<String, Box<RawValue>>>(object) {
             Ok(keys) if !keys.contains_key("prb_id") && !keys.contains_key("anyscope") => keys,
             Ok(_) => return skip(failure.unwrap_or_default()),
             Err(cause) => return skip(cause),
         };
         let text = |key: &str| serde_json::from_str::<String>(keys.get(key)?.get()).ok();
-        if keys.contains_key("results") && keys.contains_key("target") {
+        if is_too_large
+            && ["target", "report", "type", "error"]
+                .iter()
+                .any(|&key| keys.contains_key(key))
+        {
+            skip(too_large());
+        } else if keys.contains_key("results") && keys.contains_key("target") {
             for test in
                 globalping::read(object, &mut self.pool).unwrap_or_else(|cause| vec![Err(cause)])
             {

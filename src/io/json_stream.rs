@@ -7,8 +7,14 @@ use std::io::{self, BufRead};
 use super::InputError;
 use super::error::cut_off;
 
-/// A whole probe archive is one object of about 30 MB. Results are a few kilobytes.
-const MAX_RECORD_BYTES: usize = 128 << 20;
+/// A whole probe archive is one object of about 30 MB.
+const MAX_RECORD_BYTES: usize = 80 << 20;
+
+/// It lists some 60,000 probes. Each key or item takes a hundred bytes to parse, however short it is.
+const MAX_MEMBERS: usize = 1_000_000;
+
+/// A single result is a few kilobytes, and Globalping's from 500 probes about two megabytes.
+pub(crate) const MAX_RESULT_BYTES: usize = 8 << 20;
 
 /// Real results nest four objects deep.
 const MAX_DEPTH: usize = 64;
@@ -62,6 +68,7 @@ impl<R: BufRead> JsonStream<R> {
             start = self.line;
             match first {
                 Some(b'{') => self.scan_object().map(Some),
+                Some(b'"') if self.open_arrays > 0 => self.scan_event().map(Some),
                 Some(_) => self.skip_junk().map(Some),
                 None if self.open_arrays > 0 => Err(io::ErrorKind::UnexpectedEof.into()),
                 None => Ok(None),
@@ -133,6 +140,34 @@ impl<R: BufRead> JsonStream<R> {
         }
     }
 
+    /// Atlas's stream has lines such as `["atlas_result", {…}]`. Of its other events, the object is no result.
+    fn scan_event(&mut self) -> io::Result<Scan> {
+        const RESULT: &[u8] = b"\"atlas_result\"";
+        let mut label = Vec::new();
+        while label.len() < RESULT.len()
+            && let Some(&byte) = self
+                .reader
+                .fill_buf()?
+                .first()
+                .filter(|&&byte| byte == RESULT[label.len()])
+        {
+            label.push(byte);
+            self.reader.consume(1);
+        }
+        if label == RESULT && self.skip_to_content()? == Some(b'{') {
+            return self.scan_object();
+        }
+        if !label.starts_with(b"\"atlas_") {
+            return self.skip_junk();
+        }
+        self.open_arrays = self.open_arrays.saturating_sub(1);
+        self.reader.skip_until(b'\n')?;
+        self.line += 1;
+        Ok(Scan::Damaged(
+            "an event of the Atlas stream that is no result",
+        ))
+    }
+
     /// Skips the rest of a line, or inside an array only as far as the next object.
     fn skip_junk(&mut self) -> io::Result<Scan> {
         let stop = if self.open_arrays > 0 { b'{' } else { b'\n' };
@@ -192,6 +227,8 @@ enum Scan {
 #[derive(Default)]
 struct Scanner {
     depth: usize,
+    /// The commas outside inner objects.
+    members: usize,
     in_string: bool,
     escaped: bool,
     /// Whether a key stood on the first line. If so, the object is not pretty-printed.
@@ -247,6 +284,13 @@ impl Scanner {
                     let cause = format!("objects are nested more than {MAX_DEPTH} deep");
                     return (index, Some(Scan::Refused(cause)));
                 }
+                b',' if self.depth == 1 => {
+                    self.members += 1;
+                    if self.members > MAX_MEMBERS {
+                        let cause = "a record has more than the limit of a million keys and items";
+                        return (index, Some(Scan::Refused(cause.to_owned())));
+                    }
+                }
                 b'{' => self.depth += 1,
                 b'}' => {
                     self.depth -= 1;
@@ -273,7 +317,10 @@ pub(crate) fn has_key(object: &[u8], quoted_key: &memchr::memmem::Finder<'_>) ->
 /// Parses an object. Some Atlas firmware repeats keys, which serde rejects; then the last one
 /// counts.
 pub(crate) fn parse<T: serde::de::DeserializeOwned>(object: &[u8]) -> Result<T, String> {
-    serde_json::from_slice(object).or_else(|_| {
+    serde_json::from_slice(object).or_else(|error| {
+        if object.len() > MAX_RESULT_BYTES {
+            return Err(format!("damaged JSON: {error}"));
+        }
         serde_json::from_str::<serde_json::Value>(&super::text::decode(object))
             .and_then(serde_json::from_value)
             .map_err(|error| {

@@ -48,7 +48,7 @@ pub(crate) fn parse_position(text: &str) -> Result<Position, String> {
 /// A secret is never an argument, since other users can read those.
 pub(crate) fn read_secret(file: Option<&Path>, variable: &str) -> anyhow::Result<Option<String>> {
     let text = match file {
-        Some(file) => Some(Source::open(file)?.into_text()?),
+        Some(file) => Some(Source::open(file)?.into_short_text()?),
         None => std::env::var(variable).ok(),
     };
     Ok(text

@@ -17,8 +17,11 @@ use super::{InputError, Skipped};
 /// Enough of a file to find its header, even below a long title.
 const HEAD_BYTES: u64 = 64 << 10;
 
-/// The limit for files that are read whole: lists, rules and zones. The root zone is 2 MB.
+/// The limit for files that are read whole: lists and zones. The root zone is 2 MB.
 const MAX_DOCUMENT_BYTES: u64 = 256 << 20;
+
+/// A tree of YAML or TOML can take a hundred times its file's size. The largest site list is 200 kB.
+const MAX_TREE_BYTES: u64 = 2 << 20;
 
 /// A download may be compressed again in transit or in an archive; more layers suggest a
 /// decompression bomb.
@@ -137,7 +140,12 @@ impl Source {
     pub(crate) fn is_json(&self) -> bool {
         let mut lines = self.head.trim_ascii_start().split(|&byte| byte == b'\n');
         let first = lines.next().unwrap_or_default().trim_ascii();
-        let array = |rest: &[u8]| matches!(rest.trim_ascii_start(), [] | [b'{' | b'[' | b']', ..]);
+        let array = |rest: &[u8]| {
+            matches!(
+                rest.trim_ascii_start(),
+                [] | [b'{' | b'[' | b']' | b'"', ..]
+            )
+        };
         first.starts_with(b"{")
             || first.strip_prefix(b"[").is_some_and(array)
             || lines.take(3).any(|line| line.starts_with(b"{\""))
@@ -187,14 +195,23 @@ impl Source {
         BufReader::with_capacity(1 << 16, Cursor::new(self.head).chain(self.rest))
     }
 
-    /// Reads all of a small file.
+    /// Reads all of a file that is parsed line by line.
     pub(crate) fn into_text(self) -> Result<String, InputError> {
+        self.into_text_within(MAX_DOCUMENT_BYTES)
+    }
+
+    /// Reads all of a file that is parsed into a tree.
+    pub(crate) fn into_short_text(self) -> Result<String, InputError> {
+        self.into_text_within(MAX_TREE_BYTES)
+    }
+
+    fn into_text_within(self, limit: u64) -> Result<String, InputError> {
         let name = self.name.clone();
         let mut bytes = Vec::new();
-        let mut limited = self.into_reader().take(MAX_DOCUMENT_BYTES + 1);
+        let mut limited = self.into_reader().take(limit + 1);
         (limited.read_to_end(&mut bytes)).map_err(|error| InputError::new(&name, error))?;
-        if bytes.len() as u64 > MAX_DOCUMENT_BYTES {
-            let cause = format!("larger than the limit of {} MiB", MAX_DOCUMENT_BYTES >> 20);
+        if bytes.len() as u64 > limit {
+            let cause = format!("larger than the limit of {} MiB", limit >> 20);
             return Err(InputError::new(&name, cause));
         }
         Ok(decode(&bytes).replace("\r\n", "\n").replace('\r', "\n"))

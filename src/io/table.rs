@@ -12,6 +12,7 @@ use super::line_ends::{LineEnds, line_too_long};
 use super::source::Source;
 use super::text::decode;
 use super::{InputError, Skipped};
+use crate::model::some_of;
 use batch::{Batches, End};
 pub(crate) use row::Row;
 use row::RowError;
@@ -28,6 +29,8 @@ pub(crate) struct Layout {
     title_bytes: u64,
     title_lines: u64,
     columns: Vec<String>,
+    /// The columns as the file names them, before [`Self::with_aliases`].
+    header: Vec<String>,
 }
 
 impl Layout {
@@ -49,6 +52,7 @@ impl Layout {
                     title_bytes,
                     title_lines,
                     columns: column_names(line, separator),
+                    header: column_names(line, separator),
                 })
                 .filter(|layout| required.iter().all(|name| layout.has(name)))
                 .max_by_key(|layout| layout.columns.len());
@@ -63,6 +67,46 @@ impl Layout {
 
     pub(crate) fn has(&self, column: &str) -> bool {
         self.columns.iter().any(|name| name == column)
+    }
+
+    /// Takes the first of each pair for the second, unless the table has that too.
+    pub(crate) fn with_aliases(mut self, aliases: &[(&str, &str)]) -> Self {
+        for &(alias, name) in aliases {
+            if let Some(index) = self
+                .columns
+                .iter()
+                .position(|column| column == alias)
+                .filter(|_| !self.has(name))
+            {
+                self.columns[index] = name.to_owned();
+            }
+        }
+        self
+    }
+
+    /// A warning if the table has columns that are not `known`, and one of them may be meant as one of the
+    /// `wanted` columns that it lacks.
+    pub(crate) fn unread_columns(
+        &self,
+        file: &str,
+        known: &[&str],
+        wanted: &[&str],
+    ) -> Option<String> {
+        const REMARKS: [&str; 5] = ["", "note", "notes", "comment", "comments"];
+        let is_unread = |column: &&str| {
+            ![known, wanted, &REMARKS]
+                .iter()
+                .any(|names| names.contains(column))
+        };
+        let unread = Vec::from_iter(self.columns.iter().map(String::as_str).filter(is_unread));
+        let missing = Vec::from_iter(wanted.iter().copied().filter(|name| !self.has(name)));
+        (!unread.is_empty() && !missing.is_empty()).then(|| {
+            format!(
+                "{file}: these columns are not read: {}. If one of them is {}, rename it",
+                some_of(unread, 6),
+                missing.join(" or ")
+            )
+        })
     }
 
     /// Hands each row to `each`. Returns the rows that it refused and any that could not be read.

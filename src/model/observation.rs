@@ -5,6 +5,7 @@ use std::fmt;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{Answers, Block, Identifier, Position, Rcode, Rtt, Time, Trace, ZoneView};
@@ -33,7 +34,7 @@ pub(crate) struct Observation {
     pub(crate) origin: u32,
     pub(crate) dns: Option<Dns>,
     pub(crate) trace: Option<Trace>,
-    /// A time that came with no DNS answer and no trace.
+    /// An RTT that came with no DNS answer and no trace.
     pub(crate) ping: Option<Rtt>,
     pub(crate) position: Option<Position>,
 }
@@ -131,6 +132,8 @@ pub(crate) struct Observations {
     pub(crate) services: BTreeMap<IpAddr, Vec<Observation>>,
     /// The blocks that vantage points sent from, where the input tells.
     pub(crate) sources: BTreeSet<(VantagePoint, Block)>,
+    /// What services are called, where that is known.
+    pub(crate) names: BTreeMap<IpAddr, String>,
     repeats: usize,
 }
 
@@ -156,13 +159,35 @@ impl Observations {
         observations.push(observation);
     }
 
+    pub(crate) fn append(&mut self, other: Self) {
+        self.repeats += other.repeats;
+        for (service, observations) in other.services {
+            match self.services.contains_key(&service) {
+                true => observations
+                    .into_iter()
+                    .for_each(|one| self.push(service, one)),
+                false => drop(self.services.insert(service, observations)),
+            }
+        }
+    }
+
+    /// The service as a report calls it, such as `E-root (192.203.230.10)`.
+    pub(crate) fn title(&self, service: IpAddr) -> String {
+        let name = self
+            .names
+            .get(&service)
+            .map(|name| name.trim_end_matches('.'));
+        name.map_or(service.to_string(), |name| format!("{name} ({service})"))
+    }
+
     /// Sorts, and removes exact repeats. Returns how many there were.
     pub(crate) fn settle(&mut self) -> usize {
-        for observations in self.services.values_mut() {
-            self.repeats += remove_repeats(observations);
+        let settle = |(_, observations): (_, &mut Vec<Observation>)| {
+            let repeats = remove_repeats(observations);
             observations.shrink_to_fit();
-        }
-        std::mem::take(&mut self.repeats)
+            repeats
+        };
+        std::mem::take(&mut self.repeats) + self.services.par_iter_mut().map(settle).sum::<usize>()
     }
 
     /// Gives observations their vantage point's position, unless they brought their own.

@@ -8,30 +8,34 @@ use wildmatch::WildMatch;
 use super::{Asn, Position};
 
 /// A pattern over identifiers as reports show them: `*` is any run of characters and `?` is one.
-/// Letter case does not matter.
+/// Letter case and a final dot do not matter.
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Glob {
     pattern: String,
     matcher: WildMatch,
 }
 
+fn without_final_dot(name: &str) -> &str {
+    name.strip_suffix('.').unwrap_or(name)
+}
+
 impl Glob {
     pub(crate) fn new(pattern: &str) -> Self {
         let pattern = pattern.to_lowercase();
         Self {
-            matcher: WildMatch::new(&pattern),
+            matcher: WildMatch::new(without_final_dot(&pattern)),
             pattern,
         }
     }
 
     /// The identifier itself, if the pattern has no wildcard.
     pub(crate) fn literal(&self) -> Option<&str> {
-        (!self.pattern.contains(['*', '?'])).then_some(&self.pattern)
+        (!self.pattern.contains(['*', '?'])).then_some(without_final_dot(&self.pattern))
     }
 
     /// `text` must be in lower case.
     pub(crate) fn matches(&self, text: &str) -> bool {
-        self.matcher.matches(text)
+        self.matcher.matches(without_final_dot(text))
     }
 
     pub(crate) fn as_str(&self) -> &str {

@@ -199,27 +199,6 @@ pub(crate) fn box_plot(titles: &Titles<'_>, boxes: &[(String, Spread)], most: f6
     )
 }
 
-/// A bar for each value. The axis shows their ranks, and pointing at a bar shows its label.
-pub(crate) fn bars(titles: &Titles<'_>, bars: &[(String, f64)]) -> Markup {
-    let scale = Scale::up_to(bars.iter().map(|&(_, value)| value).fold(0.0, f64::max));
-    let half = half_column(bars.len());
-    let marks = html! {
-        @for (index, (label, value)) in bars.iter().enumerate() {
-            @let x = x_at(column(index, bars.len())) - half;
-            @let y = y_at(scale.share(*value));
-            path.bar.c0 d=(format!("M{x:.1} {y}h{:.1}V{BOTTOM}H{x:.1}Z", 2.0 * half)) {
-                title { (visible(label)) ": " (value) }
-            }
-        }
-    };
-    frame(
-        titles,
-        &column_ticks((1..=bars.len()).map(|rank| rank.to_string()).collect()),
-        &scale,
-        &marks,
-    )
-}
-
 /// The SVG path through points that are given as shares of the two axes.
 fn line(points: impl Iterator<Item = (f64, f64)>) -> String {
     let points: Vec<String> = points

@@ -9,6 +9,9 @@ use crate::model::some_of;
 const STYLE: &str = include_str!("html/page.css");
 const SCRIPT: &str = include_str!("html/page.js");
 
+/// A page with more rows in a table is slow to open.
+pub(crate) const MAX_ROWS: usize = 1000;
+
 /// A shorter table is read at a glance, and needs no search box.
 const SEARCHABLE_ROWS: usize = 8;
 

@@ -14,7 +14,7 @@ use maud::{Markup, html};
 use self::layout::Layout;
 use self::projection::{Point, REGIONS, Region, WORLD, WORLD_WIDTH, distance, point_of, project};
 use self::shapes::{cross, dots, marker, spokes};
-use super::page::{clipped, visible};
+use super::page::visible;
 use crate::formats::reference::gazetteer::OUTLINES;
 use crate::model::Position;
 
@@ -38,7 +38,6 @@ const DOTS_WITH_LINES: usize = 100;
 
 const INSET_WIDTH: f64 = 520.0;
 const WIDE_INSET_WIDTH: f64 = 960.0;
-const LABEL_CHARS: usize = 16;
 
 /// The outlines, once for all the maps of a page.
 pub(crate) fn land() -> Markup {
@@ -63,7 +62,17 @@ pub(crate) struct Site {
     pub(crate) position: Option<Position>,
     /// Whether the position is only an estimate. The marker is then a diamond.
     pub(crate) is_vague: bool,
+    pub(crate) standing: Standing,
     pub(crate) dots: Vec<Position>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Standing {
+    Plain,
+    /// It may not be a node of its own. Its marker is hollow.
+    Doubtful,
+    /// Its marker has a red ring, which [`Map::flagged`] explains.
+    Flagged,
 }
 
 #[derive(Default)]
@@ -76,6 +85,7 @@ pub(crate) struct Map {
     pub(crate) crosses: Vec<(String, Position)>,
     /// The legend's words for a site, a vague site, a dot, a grey dot and a cross.
     pub(crate) legend: [&'static str; 5],
+    pub(crate) flagged: &'static str,
 }
 
 /// A site's marker in one panel.
@@ -215,6 +225,12 @@ impl Map {
                 @if placed().any(|site| site.is_vague) {
                     (key(html! { path.site.c0 d=(marker((0.0, 0.0), 4.5, true)) {} }, vague_site))
                 }
+                @if placed().any(|site| site.standing == Standing::Doubtful) {
+                    (key(html! { circle.site.c0.doubtful r="5" {} }, "node of low confidence"))
+                }
+                @if placed().any(|site| site.standing == Standing::Flagged) {
+                    (key(html! { circle.flag r="5.5" {} }, self.flagged))
+                }
                 @if self.dot_count() > self.grey_dots.len() {
                     (key(html! { circle.dot.c0 r="2.5" {} }, dot))
                 }
@@ -290,7 +306,10 @@ impl PlacedSite<'_> {
         html! {
             // The table's rows can be reached by keyboard, so hundreds of markers need no tab stop.
             a href={ "#" (self.site.anchor) } tabindex="-1" {
-                path class={ "site c" (self.colour) } d=(outline) {
+                @if self.site.standing == Standing::Flagged {
+                    path.flag d=(marker(self.point, self.radius + 2.5, false)) {}
+                }
+                path class={ "site c" (self.colour) @if self.site.standing == Standing::Doubtful { " doubtful" } } d=(outline) {
                     title { (visible(&self.site.description)) }
                 }
             }
@@ -299,8 +318,13 @@ impl PlacedSite<'_> {
 
     /// Draws nothing if the label has no room.
     fn draw_label(&self, layout: &mut Layout) -> Markup {
-        let label = clipped(&self.site.label, LABEL_CHARS);
-        let start = layout.place_label(self.point, self.radius, label.chars().count());
+        let label = visible(&self.site.label);
+        let ring = if self.site.standing == Standing::Flagged {
+            2.5
+        } else {
+            0.0
+        };
+        let start = layout.place_label(self.point, self.radius + ring, &label);
         html! {
             @if let Some((x, y)) = start {
                 text x=(format!("{x:.0}")) y=(format!("{y:.0}")) { (label) }

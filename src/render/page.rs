@@ -6,14 +6,30 @@ use maud::Markup;
 
 use crate::model::{grouped, is_printable};
 
-/// A page with more rows in a table is slow to open, and nobody reads them.
-const MAX_SECTION_ROWS: usize = 1000;
-
 pub(crate) struct Page {
     pub(crate) title: String,
     /// The answer, in one sentence.
     pub(crate) headline: String,
     pub(crate) parts: Vec<Part>,
+}
+
+impl Page {
+    /// Cuts each table that has more rows, and says so below it.
+    pub(crate) fn cut_tables(&mut self, most: usize) {
+        for mut part in std::mem::take(&mut self.parts) {
+            let mut note = None;
+            if let Part::Table(table) = &mut part
+                && table.rows.len() > most
+            {
+                let [shown, all] = [most, table.rows.len()].map(grouped);
+                note = Some(Part::Text(format!(
+                    "These are the first {shown} of {all} rows; --all shows them all."
+                )));
+                table.rows.truncate(most);
+            }
+            self.parts.extend([part].into_iter().chain(note));
+        }
+    }
 }
 
 pub(crate) enum Part {
@@ -45,27 +61,17 @@ impl Part {
         )
     }
 
-    /// A table under a heading, unless it has no rows. A very long table is cut, with a note.
+    /// A table under a heading, unless it has no rows.
     pub(crate) fn section(
         heading: &str,
         columns: &[&str],
         rows: impl IntoIterator<Item = Vec<Cell>>,
     ) -> Vec<Self> {
-        let mut rows = rows.into_iter();
-        let table = Table::new(columns, rows.by_ref().take(MAX_SECTION_ROWS));
-        if table.rows.is_empty() {
-            return Vec::new();
+        let table = Table::new(columns, rows);
+        match table.rows.is_empty() {
+            true => Vec::new(),
+            false => vec![Self::heading(heading), Self::Table(table)],
         }
-        let more = rows.next().map(|_| {
-            Self::Text(format!(
-                "Only the first {} rows are here.",
-                grouped(MAX_SECTION_ROWS)
-            ))
-        });
-        [Self::heading(heading), Self::Table(table)]
-            .into_iter()
-            .chain(more)
-            .collect()
     }
 
     /// The last section of a report, unless there is nothing to say.

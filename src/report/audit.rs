@@ -14,6 +14,8 @@ use crate::audit::{Audit, Check, NodeResult, Outcome, ServiceResult, Severity};
 use crate::model::{grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
+const NAMES_IN_A_FINDING: usize = 30;
+
 impl Audit {
     /// Every row of the grid, with its service.
     fn all_rows(&self) -> impl Iterator<Item = (&ServiceResult, &NodeResult)> {
@@ -36,7 +38,7 @@ impl Audit {
             [service] => format!(
                 "{} of {}",
                 plural(service.node_count, "node"),
-                service.address
+                service.title
             ),
             services => format!(
                 "{} of {}",
@@ -172,9 +174,19 @@ impl Report for Audit {
     }
 
     fn page(&self, medium: Medium) -> Page {
-        let mut parts = findings_section("Findings", &self.findings, medium);
+        let mut parts = Vec::new();
         if medium == Medium::Browser {
+            // The gravest finding needs no click, also on a phone.
+            parts.extend(
+                self.findings
+                    .iter()
+                    .take(1)
+                    .flat_map(|first| finding_parts(first, NAMES_IN_A_FINDING)),
+            );
             parts.extend(health_map(&self.services));
+        }
+        if medium != Medium::Browser || self.findings.len() > 1 {
+            parts.extend(findings_section("All findings", &self.findings, medium));
         }
         parts.extend(grid::summary(self));
         if medium != Medium::Terminal {

@@ -113,6 +113,7 @@ impl Status {
             let links = html! { nav { "Show" @for (period, words) in periods { a href={ "?period=" (period) } { (words) } " " } } };
             page.parts.insert(1, Part::Drawing(links));
         }
+        page.cut_tables(html::MAX_ROWS);
         html::render(&page)
     }
 

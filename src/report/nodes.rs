@@ -31,6 +31,8 @@ const SERVICES_IN_BROWSER: usize = 30;
 pub(crate) struct NodesReport<'a> {
     pub(crate) services: Vec<Inventory<'a>>,
     pub(crate) damaged_records: usize,
+    /// Whether a page has every service in full, however many there are.
+    pub(crate) shows_all: bool,
     /// The nodes to explain, in place of the usual page.
     pub(crate) explain: Vec<NodeRef>,
     /// Paragraphs that follow the headline.
@@ -40,8 +42,8 @@ pub(crate) struct NodesReport<'a> {
 }
 
 fn service_headline(service: &Inventory<'_>) -> String {
+    let address = &service.title;
     let Discovery {
-        address,
         nodes,
         tally,
         method,
@@ -91,7 +93,7 @@ fn service_parts(service: &Inventory<'_>, number: usize, medium: Medium) -> Vec<
         service
             .score
             .as_ref()
-            .map(|score| sections::score(&score.figures)),
+            .map(|score| sections::against_the_list(&score.figures)),
     );
     if medium == Medium::Browser {
         if service.score.is_none() {
@@ -106,8 +108,14 @@ fn service_parts(service: &Inventory<'_>, number: usize, medium: Medium) -> Vec<
             .iter()
             .flat_map(|history| charts::history(history, &service.discovery, medium)),
     );
-    parts.extend(sections::methods(service));
     parts.extend(sections::missed(service, medium));
+    parts.extend(
+        service
+            .score
+            .iter()
+            .flat_map(|score| sections::score(&score.figures)),
+    );
+    parts.extend(sections::methods(service));
     parts.extend(doubts::set_aside(&service.discovery, medium));
     if medium == Medium::Browser {
         parts.extend(charts::times(&service.discovery));
@@ -123,6 +131,7 @@ impl<'a> NodesReport<'a> {
         Self {
             services,
             damaged_records: 0,
+            shows_all: false,
             explain: Vec::new(),
             preface: Vec::new(),
             findings: Vec::new(),
@@ -141,7 +150,6 @@ impl<'a> NodesReport<'a> {
     fn overview(&self) -> Table {
         let row = |service: &Inventory<'_>| {
             let Discovery {
-                address,
                 nodes,
                 tally,
                 provider,
@@ -149,14 +157,16 @@ impl<'a> NodesReport<'a> {
             } = &service.discovery;
             let figures = service.score.as_ref().map(|score| &score.figures);
             vec![
-                Cell::text(address),
+                Cell::text(&service.title),
                 Cell::count(nodes.len()),
                 Cell::count(service.discovery.bounds().at_least),
                 Cell::count(service.discovery.bounds().at_most),
                 Cell::count(tally.vantage_points),
                 Cell::count(service.discovery.distinct_set_aside().len()),
-                Cell::share(figures.and_then(|figures| figures.precision_authority)),
-                Cell::share(figures.and_then(|figures| figures.recall)),
+                figures.map_or(Cell::Empty, |figures| Cell::count(figures.false_negatives)),
+                figures.map_or(Cell::Empty, |figures| {
+                    Cell::count(figures.extra + figures.missing_authority)
+                }),
                 Cell::maybe(provider.as_ref()),
                 Cell::text(some_of(nodes.iter().map(|node| &node.name), 6)),
             ]
@@ -168,8 +178,8 @@ impl<'a> NodesReport<'a> {
             "at most",
             "vantage points",
             "set aside",
-            "precision",
-            "recall",
+            "not seen",
+            "not listed",
             "provider",
             "most seen",
         ];
@@ -222,13 +232,13 @@ impl Report for NodesReport<'_> {
         let headline;
         if let [service] = &self.services[..] {
             parts.extend(service_parts(service, 0, medium));
-            title = format!("nodes of {}", service.discovery.address);
+            title = format!("nodes of {}", service.title);
             headline = service_headline(service);
         } else {
             parts.push(Part::Table(self.overview()));
             let shown = match medium {
                 Medium::Terminal if self.services.len() > SERVICES_IN_TERMINAL => 0,
-                Medium::Browser => SERVICES_IN_BROWSER,
+                Medium::Browser if !self.shows_all => SERVICES_IN_BROWSER,
                 _ => usize::MAX,
             };
             for (number, service) in self.services.iter().enumerate().take(shown) {

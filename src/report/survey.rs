@@ -5,14 +5,16 @@ use std::collections::BTreeSet;
 use serde_json::{Value, json};
 
 use crate::discovery::score::ratio;
-use crate::discovery::survey::{Judgement, Verdict, ZoneSummary, by_provider, by_zone};
-use crate::model::{TldKind, grouped, plural};
+use crate::discovery::survey::{Judgement, Verdict, ZoneSummary, by_provider, by_zone, sharing};
+use crate::model::{TldKind, grouped, plural, some_of};
 use crate::render::chart::{self, Titles};
 use crate::render::page::percent;
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// The rows and columns of the paper's Table 8: more than one, one, or none.
 const CLASSES: [(usize, &str); 3] = [(2, ">1"), (1, "1"), (0, "0")];
+
+const PROVIDERS_CHARTED: usize = 20;
 
 pub(crate) struct SurveyReport {
     pub(crate) judgements: Vec<Judgement>,
@@ -90,29 +92,29 @@ impl SurveyReport {
     }
 
     fn zone_table(&self, columns: &[&str; 8]) -> Table {
-        let rows = by_zone(&self.judgements)
-            .into_iter()
-            .map(|(zone, summary)| {
-                let counts = summary
-                    .verdicts
-                    .into_iter()
-                    .chain([summary.nodes_seen])
-                    .map(Cell::count);
-                let providers = [
-                    Cell::text(one_provider(&summary)),
-                    Cell::list(&summary.providers),
-                ];
-                [Cell::text(zone)]
-                    .into_iter()
-                    .chain(counts)
-                    .chain(providers)
-                    .collect()
-            });
+        let mut zones = Vec::from_iter(by_zone(&self.judgements));
+        zones.sort_by_key(|(_, summary)| !summary.services.iter().any(|one| one.is_measured));
+        let rows = zones.into_iter().map(|(zone, summary)| {
+            let counts = summary
+                .verdicts
+                .into_iter()
+                .chain([summary.nodes_seen])
+                .map(Cell::count);
+            let providers = [
+                Cell::text(one_provider(&summary)),
+                Cell::list(&summary.providers),
+            ];
+            [Cell::text(zone)]
+                .into_iter()
+                .chain(counts)
+                .chain(providers)
+                .collect()
+        });
         Table::new(columns, rows)
     }
 
     fn tables_8(&self) -> Vec<Part> {
-        let all: Vec<&Judgement> = self.judgements.iter().collect();
+        let all = Vec::from_iter(self.judgements.iter().filter(|one| one.is_measured));
         let mut parts = vec![
             Part::heading("Services by identifiers and router blocks"),
             table_8(&all),
@@ -129,7 +131,12 @@ impl SurveyReport {
                     .iter()
                     .any(|zone| TldKind::of(zone) == Some(kind))
             };
-            let own: Vec<&Judgement> = self.judgements.iter().filter(serves).collect();
+            let own: Vec<&Judgement> = self
+                .judgements
+                .iter()
+                .filter(|one| one.is_measured)
+                .filter(serves)
+                .collect();
             if !own.is_empty() && own.len() < all.len() {
                 parts.extend([
                     Part::Heading(format!(
@@ -144,6 +151,30 @@ impl SurveyReport {
         parts
     }
 
+    fn shared_fates(&self) -> Vec<Part> {
+        let mut rows = Vec::new();
+        for (zone, summary) in by_zone(&self.judgements) {
+            for group in sharing::find(&summary.services) {
+                let share = ratio(group.addresses.len(), summary.services.len());
+                let cells = vec![
+                    Cell::text(zone),
+                    Cell::text(group.what.name()),
+                    Cell::share(share),
+                    Cell::text(some_of(&group.addresses, 4)),
+                    Cell::text(some_of(&group.common, 3)),
+                ];
+                rows.push((share, cells));
+            }
+        }
+        rows.sort_by(|a, b| b.0.partial_cmp(&a.0).unwrap_or(std::cmp::Ordering::Equal));
+        let columns = ["zone", "shared", "of its addresses", "addresses", "which"];
+        Part::section(
+            "Addresses that would fail together",
+            &columns,
+            rows.into_iter().map(|row| row.1),
+        )
+    }
+
     fn providers(&self) -> Vec<Part> {
         let providers = by_provider(&self.judgements);
         if providers.is_empty() {
@@ -155,8 +186,8 @@ impl SurveyReport {
             .collect();
         let titles = Titles {
             caption: "The anycast and likely anycast services of each provider, as told by their naming schemes.",
-            x: "providers, by rank",
-            y: "services",
+            x: "services",
+            y: "",
         };
         let rows = providers.iter().map(|(name, services)| {
             let zones: std::collections::BTreeSet<_> =
@@ -169,7 +200,10 @@ impl SurveyReport {
         });
         vec![
             Part::heading("Providers"),
-            Part::Drawing(chart::bars(&titles, &bars)),
+            Part::Drawing(chart::ranges::bars(
+                &titles,
+                &bars[..bars.len().min(PROVIDERS_CHARTED)],
+            )),
             Part::Table(Table::new(&["provider", "services", "zones"], rows)),
         ]
     }
@@ -180,7 +214,8 @@ impl Report for SurveyReport {
         let service = |one: &Judgement| {
             json!({
                 "address": one.address,
-                "verdict": one.verdict.name(),
+                "measured": one.is_measured,
+            "verdict": one.verdict.name(),
                 "reason": one.reason,
                 "node_count": one.node_count,
                 "identifier_count": one.identifiers,
@@ -203,6 +238,7 @@ impl Report for SurveyReport {
             json!({
                 "zone": zone, "anycast": anycast, "likely_anycast": likely_anycast, "unicast": unicast, "unknown": unknown,
                 "nodes_seen": summary.nodes_seen, "one_provider": summary.rests_on_one_provider(), "providers": summary.providers,
+                "shared": sharing::find(&summary.services),
             })
         });
         json!({
@@ -245,34 +281,36 @@ impl Report for SurveyReport {
     }
 
     fn page(&self, _: Medium) -> Page {
-        let with = |verdict: Verdict| self.count(|one| one.verdict == verdict);
-        let share = |count: usize| {
-            format!(
-                "{} ({})",
-                grouped(count),
-                percent(ratio(count, self.judgements.len()))
-            )
-        };
-        let headline = format!(
+        let measured = self.count(|one| one.is_measured);
+        let with = |verdict: Verdict| self.count(|one| one.is_measured && one.verdict == verdict);
+        let share =
+            |count: usize| format!("{} ({})", grouped(count), percent(ratio(count, measured)));
+        let mut headline = format!(
             "Among {}, anycast is certain for {} and likely for {} more.",
-            plural(self.judgements.len(), "service"),
+            plural(measured, "service"),
             share(with(Verdict::Anycast)),
             share(with(Verdict::LikelyAnycast)),
         );
-        let mut parts = vec![
-            Part::Figures(
-                Verdict::ALL
-                    .map(|verdict| (verdict.name().to_owned(), grouped(with(verdict))))
-                    .into(),
-            ),
-            Part::Text(format!(
-                "By the ACE paper's count, the lower bound is {} and the upper bound {}. Naming rules settle {} above the lower bound.",
-                share(self.count(|one| one.in_lower_bound)),
-                share(self.count(|one| one.in_upper_bound)),
-                grouped(self.count(Judgement::is_settled_by_names)),
-            )),
-        ];
-        parts.extend(self.tables_8());
+        if let others @ 1.. = self.judgements.len() - measured {
+            headline += &format!(
+                " The target list has {} more that were not measured.",
+                grouped(others)
+            );
+        }
+        let mut services = Vec::from_iter(&self.judgements);
+        services.sort_by_key(|one| !one.is_measured);
+        let mut parts = vec![Part::Figures(
+            Verdict::ALL
+                .map(|verdict| (verdict.name().to_owned(), grouped(with(verdict))))
+                .into(),
+        )];
+        parts.extend(Part::section(
+            "Services",
+            &["service", "verdict", "nodes", "provider", "name", "reason"],
+            services
+                .into_iter()
+                .map(|one| service_row(one, &[&one.names])),
+        ));
         parts.extend(self.providers());
         let zones = self.zone_table(&[
             "zone",
@@ -290,20 +328,19 @@ impl Report for SurveyReport {
                 Part::Table(zones),
             ]);
         }
-        let row = |one: &Judgement| service_row(one, &[]);
+        parts.extend(self.shared_fates());
+        parts.extend(self.tables_8());
+        parts.push(Part::Text(format!(
+            "By the ACE paper's count, the lower bound is {} and the upper bound {}. Another {} are anycast because their servers' names show several cities.",
+            share(self.count(|one| one.in_lower_bound)),
+            share(self.count(|one| one.in_upper_bound)),
+            grouped(self.count(Judgement::is_settled_by_names)),
+        )));
         let limits = [
             "Unicast means that these vantage points saw one node. Others elsewhere might see more.",
             "Providers are told by their names alone: two may share a style, and one may have several.",
         ];
-        parts.extend([
-            Part::heading("Services"),
-            Part::Table(Table::new(
-                &["service", "verdict", "nodes", "provider", "reason"],
-                self.judgements.iter().map(row),
-            )),
-            Part::heading("What this cannot tell"),
-            Part::Points(limits.map(String::from).into()),
-        ]);
+        parts.extend(Part::caveats(limits.map(String::from).into()));
         Page {
             title: "survey".to_owned(),
             headline,

@@ -244,7 +244,7 @@ impl Report for Choice {
         }));
         if self.witnesses > 1 && self.short_of_witnesses > 0 {
             points.push(format!(
-                "{} cannot get {} witnesses from this choice.",
+                "{} cannot be seen from {} vantage points with this choice.",
                 plural(self.short_of_witnesses, "node"),
                 self.witnesses
             ));

@@ -1,4 +1,5 @@
 //! Reading files as people save them, and refusing those that cannot be read.
 
+mod cases;
 mod hostile;
 mod inputs;

@@ -102,12 +102,14 @@ fn the_json_keys_are_their_snapshot() {
     let (scratch, mut paths) = (stored(), BTreeSet::new());
     scratch.write("times.csv", "client,node,rtt_ms,queries,time,answered_by\nx,service,200,1,1767225600,c\nx,a,10,1,1767225600,\nx,b,10,1,1767225600,\nx,c,200,1,1767225600,\nx,d,5,1,,\n");
     scratch
+        .write("monitor.toml", "version = 1\nstate = 'monitor'\n[[watch]]\nname = 'w'\nsource = 'folder'\nfolder = 'runs'\n")
         .write("as", "198.19.0.0 17 64496\n198.19.128.0 17 64497\n")
-        .shell("anyscope demo traffic -o d; zcat f/recording.jsonl.gz | sed -n 1,40p > few")
+        .shell("anyscope demo traffic -o d; zcat f/recording.jsonl.gz | sed -n 1,40p > few; mkdir runs; cp f/recording.jsonl.gz runs")
         .ok();
     for command in [
         "nodes f/recording.jsonl.gz --truth f/truth.csv --by hour",
         "audit f/recording.jsonl.gz --truth f/truth.csv",
+        "monitor monitor.toml --once",
         "diff few f/recording.jsonl.gz",
         "targets --zone-file $PROJECT/fixtures/lab/survey/survey.zone",
         "survey f/recording.jsonl.gz",

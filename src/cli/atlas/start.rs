@@ -150,8 +150,8 @@ impl ProbeFlags {
                     path.display()
                 )
             };
-            let listed =
-                parse_selection(&Source::open(path)?.into_text()?).with_context(unexpected)?;
+            let listed = parse_selection(&Source::open(path)?.into_short_text()?)
+                .with_context(unexpected)?;
             ensure!(!listed.is_empty(), "{}: selects no probe", path.display());
             all.extend(listed);
         }

@@ -11,6 +11,7 @@ use crate::cli::output::OutputFlags;
 use crate::formats::catchment::round_files::{self, LabelledMap};
 use crate::report::catchment::compare::CompareReport;
 use crate::report::catchment::coverage::BesideAtlas;
+use crate::report::provenance::Provenance;
 
 /// Follow blocks over two rounds or many: stable, flipped, appeared and vanished.
 #[derive(clap::Args)]
@@ -57,9 +58,12 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         comparison.add(label, &map).map_err(anyhow::Error::msg)?;
     }
     let by_as = origins.map(|origins| comparison.by_as(&origins));
-    arguments.output.write(&CompareReport {
-        comparison,
-        by_as,
-        beside_atlas,
-    })
+    arguments.output.write_from(
+        &CompareReport {
+            comparison,
+            by_as,
+            beside_atlas,
+        },
+        &Provenance::of_files(arguments.maps.iter().map(|named| &named.path)),
+    )
 }

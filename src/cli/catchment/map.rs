@@ -15,6 +15,7 @@ use crate::formats::catchment::round_files::RoundFiles;
 use crate::formats::wire::echo::StampChecker;
 use crate::model::Stamp;
 use crate::report::catchment::map::{MapReport, faults};
+use crate::report::provenance::Provenance;
 
 /// Turn a round's replies into a map of blocks to nodes. `-o FILE.csv` saves the map.
 #[derive(clap::Args)]
@@ -81,7 +82,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         },
         round,
     };
-    arguments.output.write(&report)
+    arguments.output.write_from(
+        &report,
+        &Provenance::of_files(arguments.files.iter().map(|named| &named.path)),
+    )
 }
 
 fn read_round(arguments: &Arguments) -> anyhow::Result<Round> {

@@ -13,6 +13,7 @@ use crate::formats::catchment::load;
 use crate::formats::catchment::round_files::{self, LabelledMap};
 use crate::model::{Locator, Weight, some_of};
 use crate::report::catchment::predict::PredictReport;
+use crate::report::provenance::Provenance;
 
 /// Weigh maps by load, and say which of them keeps every node within its capacity.
 #[derive(clap::Args)]
@@ -122,12 +123,21 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
             some_of(unused, 10)
         ));
     }
-    arguments.output.write(&PredictReport {
-        maps,
-        hours: load.hours,
-        seconds,
-        weight: arguments.weight,
-        measured: read_measured(&arguments.measured, arguments.weight)?,
-        has_capacities: !capacities.is_empty(),
-    })
+    arguments.output.write_from(
+        &PredictReport {
+            maps,
+            hours: load.hours,
+            seconds,
+            weight: arguments.weight,
+            measured: read_measured(&arguments.measured, arguments.weight)?,
+            has_capacities: !capacities.is_empty(),
+        },
+        &Provenance::of_files(
+            arguments
+                .maps
+                .iter()
+                .map(|named| &named.path)
+                .chain(&arguments.load),
+        ),
+    )
 }

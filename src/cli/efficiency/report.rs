@@ -17,6 +17,7 @@ use crate::formats::reference::vantages;
 use crate::io::source::Unread;
 use crate::model::{Locator, RoundTrips, TruthEntry, Vantages};
 use crate::report::efficiency::{EfficiencyReport, unicast_warnings};
+use crate::report::provenance::Provenance;
 
 /// Each client's efficiency, each node's benefit, routing problems, and where to put the next node.
 #[derive(clap::Args)]
@@ -73,7 +74,8 @@ fn read_tries(arguments: &Arguments, unicast: &[TruthEntry]) -> anyhow::Result<R
     let mut tries = RoundTrips::of(arguments.service);
     let observation_files = round_trips::read_files(&arguments.files, &mut tries)?;
     if !observation_files.is_empty() {
-        let loaded = observations::read_sources(observation_files.into_iter().map(Unread::open))?;
+        let loaded =
+            observations::read_sources(observation_files.into_iter().map(Unread::open), None)?;
         loaded.warnings().iter().for_each(warn);
         observed::add(&mut tries, &loaded.observations, arguments.service, unicast)?;
     }
@@ -117,5 +119,8 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     if arguments.output.hides_page() {
         unicast_warnings(&analysis).iter().for_each(warn);
     }
-    arguments.output.write(&EfficiencyReport { analysis })
+    arguments.output.write_from(
+        &EfficiencyReport { analysis },
+        &Provenance::of_files(&arguments.files),
+    )
 }

@@ -10,7 +10,7 @@ const CLIENTS_PER_JOB: usize = 15_000;
 /// Run `efficiency probe` or `efficiency ping` on the agents.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  anyscope fleet efficiency probe 192.0.2.53 --unicast nodes.csv --broker nats://127.0.0.1 -o times.jsonl"
+    after_help = "Example:\n  anyscope fleet efficiency probe 192.0.2.53 --unicast nodes.csv --broker nats://127.0.0.1 -o rtts.jsonl"
 )]
 pub(super) struct Arguments {
     #[command(subcommand)]
@@ -31,7 +31,7 @@ pub(super) struct Arguments {
 enum Command {
     /// Time the service and each node's own address from every agent.
     #[command(
-        after_help = "Example:\n  anyscope fleet efficiency probe 192.0.2.53 --unicast nodes.csv --broker nats://127.0.0.1 -o times.jsonl"
+        after_help = "Example:\n  anyscope fleet efficiency probe 192.0.2.53 --unicast nodes.csv --broker nats://127.0.0.1 -o rtts.jsonl"
     )]
     Probe {
         #[command(flatten)]
@@ -42,7 +42,7 @@ enum Command {
     },
     /// Ping a list of clients from agents that stand at the nodes, and are named after them.
     #[command(
-        after_help = "Example:\n  anyscope fleet efficiency ping load.csv --agents ams,syd --broker nats://127.0.0.1 -o times.jsonl"
+        after_help = "Example:\n  anyscope fleet efficiency ping load.csv --agents ams,syd --broker nats://127.0.0.1 -o rtts.jsonl"
     )]
     Ping {
         #[command(flatten)]

@@ -5,17 +5,16 @@ use std::process::ExitCode;
 use std::sync::atomic::Ordering;
 
 use anyhow::ensure;
-use indicatif::{ProgressBar, ProgressStyle};
 
 use super::captures::{IngestFlags, inputs};
 use crate::cli::output::OutputFlags;
-use crate::cli::{EXIT_ERROR, EXIT_INTERRUPTED, NamedPath, stop_flag, tell};
+use crate::cli::{EXIT_ERROR, EXIT_INTERRUPTED, NamedPath, progress_bar, stop_flag, tell};
 use crate::formats::traffic::captures::{self, UNNAMED_NODE};
 use crate::monitor::traffic::extract::{self, Extraction};
 use crate::render::Format;
 use crate::report::traffic::extract::{CaptureOutcome, ExtractReport};
 
-/// Turn captures into handshake times and counts of queries, as Parquet.
+/// Turn captures into handshake RTTs and counts of queries, as Parquet.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope traffic extract ams=captures/ams syd=syd.pcap.gz -o traffic"
@@ -46,8 +45,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let files = captures::find(&inputs(&arguments.captures), |_| UNNAMED_NODE.to_owned())?;
     let options = arguments.ingest.options(&arguments.output);
     let stop = stop_flag()?;
-    let style = ProgressStyle::with_template("{wide_bar} {pos}/{len} captures")?;
-    let progress = ProgressBar::new(files.len() as u64).with_style(style);
+    let progress = progress_bar("captures", files.len());
     let Extraction { captures, failures } =
         extract::run(files, &options, &stop, || progress.inc(1))?;
     progress.finish_and_clear();

@@ -9,6 +9,7 @@ use crate::cli::output::OutputFlags;
 use crate::cli::warn;
 use crate::formats::observations;
 use crate::model::Time;
+use crate::report::provenance::Provenance;
 use crate::report::traffic::latency::{LatencyReport, Rank};
 use crate::report::traffic::transport::TransportReport;
 use crate::traffic::{coverage, findings, latency, transport};
@@ -27,11 +28,11 @@ pub(super) struct Arguments {
     #[arg(long, value_enum, default_value = "queries")]
     rank: Rank,
 
-    /// Compare the times before and after this moment.
+    /// Compare the RTTs before and after this moment.
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     split_at: Option<Time>,
 
-    /// Compare times over UDP and over TCP in these Atlas results.
+    /// Compare RTTs over UDP and over TCP in these Atlas results.
     #[arg(long, value_name = "FILE")]
     atlas: Vec<PathBuf>,
 
@@ -50,7 +51,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         transports = transport::compare(&loaded.observations);
         ensure!(
             !transports.is_empty(),
-            "in the results of --atlas, no probe has times over both UDP and TCP to one address"
+            "in the results of --atlas, no probe has RTTs over both UDP and TCP to one address"
         );
     }
     if arguments.folders.is_empty() {
@@ -59,14 +60,17 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     arguments
         .selection
         .with_traffic(&arguments.folders, Tables::SamplesAndCounts, |located| {
-            arguments.output.write(&LatencyReport {
-                located,
-                coverage: coverage::measure(located),
-                latency: latency::measure(located, arguments.split_at),
-                findings: findings::find(located),
-                transports,
-                split: arguments.split_at,
-                rank: arguments.rank,
-            })
+            arguments.output.write_from(
+                &LatencyReport {
+                    located,
+                    coverage: coverage::measure(located),
+                    latency: latency::measure(located, arguments.split_at),
+                    findings: findings::find(located),
+                    transports,
+                    split: arguments.split_at,
+                    rank: arguments.rank,
+                },
+                &Provenance::of_traffic(&arguments.folders, &located.traffic),
+            )
         })
 }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use super::{SelectionFlags, Tables};
 use crate::cli::lookup::ScopeFlags;
 use crate::cli::output::OutputFlags;
+use crate::report::provenance::Provenance;
 use crate::report::traffic::load::LoadReport;
 use crate::traffic::load;
 
@@ -40,11 +41,14 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
                 .iter()
                 .map(|entry| entry.is_local())
                 .collect();
-            arguments.output.write(&LoadReport {
-                located,
-                nodes: load::by_node(located),
-                is_local,
-                lists_clients: arguments.clients,
-            })
+            arguments.output.write_from(
+                &LoadReport {
+                    located,
+                    nodes: load::by_node(located),
+                    is_local,
+                    lists_clients: arguments.clients,
+                },
+                &Provenance::of_traffic(&arguments.folders, &located.traffic),
+            )
         })
 }

@@ -6,6 +6,7 @@ use crate::cli::output::OutputFlags;
 use crate::cli::{tell, warn};
 use crate::formats::traffic::rssac;
 use crate::model::plural;
+use crate::report::provenance::Provenance;
 use crate::traffic::share::Shares;
 
 /// Each service's share of the queries over time, and its share of TCP, from RSSAC002 files.
@@ -40,5 +41,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
             day.date()
         ));
     }
-    arguments.output.write(&shares)
+    arguments
+        .output
+        .write_from(&shares, &Provenance::of_files(&arguments.files))
 }

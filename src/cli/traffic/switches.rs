@@ -6,6 +6,7 @@ use super::captures::{PortFlag, inputs};
 use crate::cli::NamedPath;
 use crate::cli::output::OutputFlags;
 use crate::formats::traffic::captures;
+use crate::report::provenance::Provenance;
 use crate::report::traffic::switches::SwitchReport;
 use crate::traffic::switches::Switches;
 
@@ -43,5 +44,8 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         "the captures have no query over UDP to port {}",
         crate::model::some_of(arguments.port.ports(), 4)
     );
-    arguments.output.write(&SwitchReport { switches, nodes })
+    arguments.output.write_from(
+        &SwitchReport { switches, nodes },
+        &Provenance::of_files(arguments.captures.iter().map(|named| &named.path)),
+    )
 }

@@ -26,8 +26,10 @@ struct AtlasResult {
     timestamp: Option<Value>,
     #[serde(rename = "type")]
     kind: Option<String>,
-    #[serde(alias = "addr", alias = "address")]
     dst_addr: Option<String>,
+    /// Old firmware has one of these instead, and firmware 4500 has both.
+    addr: Option<String>,
+    address: Option<String>,
     dst_name: Option<String>,
     name: Option<String>,
     result: Option<Box<RawValue>>,
@@ -52,7 +54,13 @@ fn number(value: &Option<Value>) -> Option<f64> {
 
 impl AtlasResult {
     fn service(&self) -> Option<IpAddr> {
-        let spellings = [&self.dst_addr, &self.dst_name, &self.name];
+        let spellings = [
+            &self.dst_addr,
+            &self.addr,
+            &self.address,
+            &self.dst_name,
+            &self.name,
+        ];
         spellings
             .into_iter()
             .flatten()

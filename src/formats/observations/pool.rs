@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::formats::wire::dns::Reply;
+use crate::formats::wire::dns::{Reply, canonical_name};
 use crate::model::{Answers, Block, Identifier, Trace, VantagePoint, ZoneView};
 
 /// Bounds the cache of parsed messages where every message is different.
@@ -19,7 +19,10 @@ pub(super) struct Pool {
     pub(super) identity_name: Option<String>,
     /// The blocks that vantage points sent from.
     pub(super) addresses: HashSet<(VantagePoint, Block)>,
+    /// The names under which services were asked.
+    pub(super) service_names: HashMap<IpAddr, String>,
     names: HashSet<Arc<str>>,
+    bare_zones: HashMap<Box<str>, Arc<ZoneView>>,
     identifiers: HashSet<Arc<[Identifier]>>,
     hops: HashSet<Arc<[IpAddr]>>,
     answers: HashSet<Arc<Answers>>,
@@ -60,6 +63,31 @@ impl Pool {
 
     pub(super) fn zone(&mut self, zone: ZoneView) -> Arc<ZoneView> {
         share(&mut self.zones, zone)
+    }
+
+    /// A zone of which only the name is known. It is `None` if the text is no domain name.
+    pub(super) fn bare_zone(&mut self, text: &str) -> Option<Arc<ZoneView>> {
+        if let Some(known) = self.bare_zones.get(text) {
+            return Some(Arc::clone(known));
+        }
+        let zone = self.zone(ZoneView {
+            name: canonical_name(text).ok()?.into(),
+            ..ZoneView::default()
+        });
+        self.bare_zones.insert(text.into(), Arc::clone(&zone));
+        Some(zone)
+    }
+
+    /// Of several names the first in the alphabet is kept, so that the order of the input leaves no mark.
+    pub(super) fn name_service(&mut self, service: IpAddr, name: &str) {
+        if self
+            .service_names
+            .get(&service)
+            .is_none_or(|known| name < known.as_str())
+            && name.parse::<IpAddr>().is_err()
+        {
+            self.service_names.insert(service, name.to_owned());
+        }
     }
 
     pub(super) fn answers(&mut self, answers: Answers) -> Arc<Answers> {

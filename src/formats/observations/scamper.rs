@@ -45,7 +45,7 @@ struct Response {
     rtt: Option<f64>,
 }
 
-/// A hop of a `tracelb`. Each of its `links` is one step onward; `*` is a silent one.
+/// A hop of a `tracelb`. Each of its `links` has the hops one step further on; `*` is a silent one.
 #[derive(Deserialize)]
 struct Branch {
     addr: String,
@@ -133,7 +133,15 @@ fn balanced_trace(service: IpAddr, branches: &[Branch]) -> Trace {
         for (step, ends) in branch.links.iter().enumerate() {
             for end in ends.iter().filter(|end| end.addr.parse() == Ok(service)) {
                 arrivals.push(end);
-                routers.extend(branch.addr.parse::<IpAddr>().ok().filter(|_| step == 0));
+                let before = step
+                    .checked_sub(1)
+                    .map_or(std::slice::from_ref(branch), |step| &branch.links[step]);
+                routers.extend(
+                    before
+                        .iter()
+                        .filter_map(|hop| hop.addr.parse::<IpAddr>().ok())
+                        .filter(|&hop| hop != service),
+                );
             }
         }
     }

@@ -46,7 +46,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<Rule>, InputError> {
     for file in source::files_of(path)? {
         let source = Source::open(&file)?;
         let name = source.name.clone();
-        let parsed = parse(&name, &source.into_text()?, true)?;
+        let parsed = parse(&name, &source.into_short_text()?, true)?;
         debug!("{name}: {} naming rules", parsed.len());
         rules.extend(parsed);
     }

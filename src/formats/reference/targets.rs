@@ -1,8 +1,10 @@
 //! Target lists and exclusion lists.
 
+use std::net::IpAddr;
 use std::path::Path;
 
 use ipnet::IpNet;
+use tracing::warn;
 
 use crate::formats::wire::dns::{Question, canonical_name};
 use crate::io::source::{self, Source};
@@ -62,6 +64,14 @@ pub(crate) fn root_servers() -> Vec<Target> {
     targets
 }
 
+/// Each root server's address with a name such as `E-root`.
+pub(crate) fn root_letters() -> impl Iterator<Item = (IpAddr, String)> {
+    root_servers().into_iter().filter_map(|target| {
+        let letter = target.names.first()?.chars().next()?.to_ascii_uppercase();
+        Some((target.endpoint.address()?, format!("{letter}-root")))
+    })
+}
+
 fn read_row(row: &Row<'_>) -> Result<Target, String> {
     let names = row.get("name").unwrap_or_default();
     let zones = row.get("zone").unwrap_or_default();
@@ -99,6 +109,7 @@ pub(crate) fn read_exclusions(path: &Path) -> Result<Vec<IpNet>, InputError> {
     for file in source::files_of(path)? {
         let source = Source::open(&file)?;
         let name = source.name.clone();
+        let before = prefixes.len();
         for (line, text) in entries(&source.into_text()?) {
             if !["address", "prefix"]
                 .iter()
@@ -107,6 +118,9 @@ pub(crate) fn read_exclusions(path: &Path) -> Result<Vec<IpNet>, InputError> {
                 let fail = |cause| InputError::at(&name, line, format!("{text:?} {cause}"));
                 prefixes.push(cells::prefix(text).map_err(fail)?);
             }
+        }
+        if prefixes.len() == before {
+            warn!("{name}: the exclusion list is empty, so it leaves nobody out");
         }
     }
     Ok(prefixes)

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::gazetteer::GAZETTEER;
 use super::site_list;
@@ -16,6 +16,49 @@ use crate::model::{Glob, Position, Truth, TruthEntry, grouped};
 const FAR_FROM_TOWN_KM: f64 = 300.0;
 
 const EXPECTED: &str = "a table with the column node, or a site list of root-servers.org";
+
+const ALIASES: [(&str, &str); 5] = [
+    ("nsid", "identifier"),
+    ("hostname_bind", "identifier"),
+    ("id_server", "identifier"),
+    ("last_hop", "router"),
+    ("target", "address"),
+];
+const KNOWN: [&str; 12] = [
+    "node",
+    "address",
+    "routers",
+    "router",
+    "origins",
+    "origin",
+    "prefixes",
+    "prefix",
+    "latitude",
+    "longitude",
+    "scope",
+    "listed",
+];
+
+/// A comma or semicolon may separate names too. Without a space after it, it may also be part of one.
+fn patterns(cell: &str) -> Vec<Glob> {
+    let mut patterns = Vec::new();
+    for item in cells::items(cell) {
+        let parts = Vec::from_iter(
+            item.split([',', ';', '\n'])
+                .map(str::trim)
+                .filter(|part| !part.is_empty()),
+        );
+        let is_list = parts.len() > 1 && !parts.iter().any(|part| part.contains(' '));
+        if !is_list || !item.contains([' ', '\n']) {
+            patterns.push(item);
+        }
+        patterns.extend(parts.into_iter().filter(|_| is_list));
+    }
+    patterns
+        .into_iter()
+        .map(|pattern| Glob::new(pattern.trim_matches('"')))
+        .collect()
+}
 
 /// A bad row is an error here: a score against part of a list would be wrong.
 pub(crate) fn read(paths: &[PathBuf]) -> Result<Truth, InputError> {
@@ -79,6 +122,13 @@ fn read_source(source: Source) -> Result<Vec<TruthEntry>, InputError> {
     let unexpected = source.unexpected(EXPECTED);
     let layout = Layout::find(&source, &["node"]).filter(|_| !source.is_json());
     let entries = if let Some(layout) = layout {
+        let layout = layout.with_aliases(&ALIASES);
+        if let Some(warning) = layout
+            .unread_columns(&name, &KNOWN, &["identifiers"])
+            .filter(|_| !layout.has("identifier"))
+        {
+            warn!("{warning}");
+        }
         let mut entries = Vec::new();
         let skipped = layout.read(source, |row| read_row(row).map(|entry| entries.push(entry)))?;
         if let Some(first) = skipped.examples.into_iter().next() {
@@ -86,7 +136,7 @@ fn read_source(source: Source) -> Result<Vec<TruthEntry>, InputError> {
         }
         entries
     } else {
-        site_list::read(&name, &source.into_text()?)?.ok_or(unexpected)?
+        site_list::read(&name, &source.into_short_text()?)?.ok_or(unexpected)?
     };
     if entries.is_empty() {
         return Err(InputError::new(&name, "lists no node"));
@@ -120,7 +170,7 @@ fn read_row(row: &Row<'_>) -> Result<TruthEntry, String> {
         .unwrap_or_default();
     Ok(TruthEntry {
         addresses: addresses.unwrap_or_default(),
-        identifiers: cells::items(&identifiers).map(Glob::new).collect(),
+        identifiers: patterns(&identifiers),
         routers: routers.unwrap_or_default(),
         origins: origins.unwrap_or_default(),
         prefixes: prefixes.unwrap_or_default(),

@@ -18,6 +18,8 @@ use crate::model::{Anchor, Delegations};
 struct Entry<'a> {
     owner: &'a str,
     origin: &'a str,
+    /// Its owner is the zone's apex, and nothing has named that.
+    needs_origin: bool,
     /// In upper case.
     kind: String,
     data: &'a [&'a str],
@@ -59,11 +61,16 @@ fn split_words<'a>(line: &'a str, words: &mut Vec<&'a str>) -> i32 {
 
 /// The state that one record leaves for the next.
 struct Context {
-    origin: String,
+    /// `None` until the file or the user has given one. Names are then taken to be below the root.
+    origin: Option<String>,
     owner: Option<String>,
 }
 
 impl Context {
+    fn origin(&self) -> &str {
+        self.origin.as_deref().unwrap_or(".")
+    }
+
     fn read(
         &mut self,
         words: &[&str],
@@ -80,7 +87,7 @@ impl Context {
         let has_owner = !indented || words[0].ends_with('.');
         match (words[0].to_ascii_uppercase().as_str(), words.get(1)) {
             ("$ORIGIN", Some(name)) => {
-                return absolute(name, &self.origin).map(|origin| self.origin = origin);
+                return absolute(name, self.origin()).map(|origin| self.origin = Some(origin));
             }
             ("$TTL" | "$DATE", _) => return Ok(()),
             (directive, _) if directive.starts_with('$') => {
@@ -91,7 +98,7 @@ impl Context {
             _ if has_owner => {
                 // If this name is damaged, the records below must not go to the owner above.
                 self.owner = None;
-                self.owner = Some(absolute(words[0], &self.origin)?);
+                self.owner = Some(absolute(words[0], self.origin())?);
             }
             _ => {}
         }
@@ -102,9 +109,15 @@ impl Context {
         if data.is_empty() || !kind.bytes().all(|byte| byte.is_ascii_alphanumeric()) {
             return Err("not a record".to_owned());
         }
+        let is_soa = kind.eq_ignore_ascii_case("SOA");
+        if self.origin.is_none() && is_soa && words[0].ends_with('.') {
+            self.origin.clone_from(&self.owner);
+        }
+        let needs_origin = self.origin.is_none() && (is_soa || words[0] == "@");
         each(Entry {
             owner: self.owner.as_deref().ok_or("a record without an owner")?,
-            origin: &self.origin,
+            origin: self.origin(),
+            needs_origin,
             kind: kind.to_ascii_uppercase(),
             data,
         })
@@ -114,10 +127,11 @@ impl Context {
 fn read(
     name: &str,
     text: &str,
+    origin: Option<&str>,
     each: &mut dyn FnMut(Entry<'_>) -> Result<(), String>,
 ) -> Result<Skipped, InputError> {
     let mut context = Context {
-        origin: ".".to_owned(),
+        origin: origin.map(str::to_owned),
         owner: None,
     };
     let mut skipped = Skipped::default();
@@ -152,10 +166,11 @@ fn read(
 /// Like [`read_delegations`], for a file or a folder. Damaged records are logged as warnings.
 pub(crate) fn read_all_delegations(
     path: &Path,
+    origin: Option<&str>,
     delegations: &mut Delegations,
 ) -> Result<(), InputError> {
     for file in source::files_of(path)? {
-        for warning in read_delegations(&file, delegations)?.warnings() {
+        for warning in read_delegations(&file, origin, delegations)?.warnings() {
             warn!("{warning}");
         }
     }
@@ -165,13 +180,16 @@ pub(crate) fn read_all_delegations(
 /// Adds a zone file's NS records, including those at its apex, and its A and AAAA records.
 pub(crate) fn read_delegations(
     path: &Path,
+    origin: Option<&str>,
     delegations: &mut Delegations,
 ) -> Result<Skipped, InputError> {
     let source = Source::open(path)?;
     let name = source.name.clone();
     let unexpected = source.unexpected("a zone file with NS records");
     let mut ns_records = 0;
-    let skipped = read(&name, &source.into_text()?, &mut |entry| {
+    let mut needs_origin = false;
+    let skipped = read(&name, &source.into_text()?, origin, &mut |entry| {
+        needs_origin |= entry.needs_origin;
         match entry.kind.as_str() {
             "NS" => {
                 delegations.add_server(entry.owner, absolute(entry.data[0], entry.origin)?);
@@ -186,6 +204,12 @@ pub(crate) fn read_delegations(
         }
         Ok(())
     })?;
+    if needs_origin {
+        return Err(InputError::new(
+            &name,
+            "has no $ORIGIN, so its zone is unknown; give it with --origin",
+        ));
+    }
     if ns_records == 0 {
         return Err(unexpected);
     }
@@ -201,7 +225,7 @@ pub(crate) fn read_anchors(path: &Path) -> Result<Vec<(String, Anchor)>, InputEr
     let unexpected = source.unexpected("DS or DNSKEY records, as in a zone file");
     let mut anchors = Vec::new();
     let mut attempted = false;
-    let skipped = read(&name, &source.into_text()?, &mut |entry| {
+    let skipped = read(&name, &source.into_text()?, None, &mut |entry| {
         let parse = match entry.kind.as_str() {
             "DS" => parse_ds,
             "DNSKEY" => parse_dnskey,
@@ -257,7 +281,7 @@ mod tests {
 
     fn records(text: &str) -> Result<(Vec<String>, usize), InputError> {
         let mut records = Vec::new();
-        let skipped = read("z", text, &mut |entry| {
+        let skipped = read("z", text, None, &mut |entry| {
             records.push(format!(
                 "{} {} {}",
                 entry.owner,

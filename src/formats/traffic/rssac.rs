@@ -27,7 +27,7 @@ pub(crate) fn read(paths: &[PathBuf]) -> Result<VolumeFiles, InputError> {
             let source = Source::open(&file)?;
             let name = source.name.clone();
             let unexpected = source.unexpected(EXPECTED);
-            let text = source.into_text()?;
+            let text = source.into_short_text()?;
             // Most files of an archive are of other metrics, and some of those are large.
             if text.contains("start-period") && !text.contains("queries-received") {
                 other_metrics += 1;

@@ -25,11 +25,27 @@ pub(crate) const ID_SERVER: &str = "id.server.";
 
 /// A name in the form used throughout: ASCII, lower case, with the final dot.
 pub(crate) fn canonical_name(text: &str) -> Result<String, String> {
-    let parsed = Name::from_ascii(text).or_else(|_| Name::from_str(text));
-    let mut name = (parsed.ok().filter(|_| !text.is_empty()))
-        .ok_or_else(|| format!("{text:?} is not a domain name"))?;
+    let mut name = parse_name(text)?;
     name.set_fqdn(true);
     Ok(name.to_lowercase().to_ascii())
+}
+
+fn parse_name(text: &str) -> Result<Name, String> {
+    // The zones of RFC 2317 have a slash in a label, which no host name may.
+    let classless = || {
+        let plain = text.replace("\\/", "/");
+        Name::from_ascii(plain.replace('/', "x"))
+            .ok()
+            .filter(|_| !plain.contains('\\'))?;
+        Name::from_labels(plain.trim_end_matches('.').split('.').map(str::as_bytes)).ok()
+    };
+    let parsed = Name::from_ascii(text)
+        .or_else(|_| Name::from_str(text))
+        .ok()
+        .or_else(classless);
+    parsed
+        .filter(|_| !text.is_empty())
+        .ok_or_else(|| format!("{text:?} is not a domain name"))
 }
 
 /// A type's mnemonic, or its number as RFC 3597 writes it.
@@ -120,7 +136,7 @@ impl Question {
 
     /// The query. With EDNS it asks for NSID, and in class IN for signatures.
     pub(crate) fn encode(&self, id: u16, edns: bool, recursion: bool) -> Result<Vec<u8>, String> {
-        let name = Name::from_ascii(&self.name).map_err(|error| error.to_string())?;
+        let name = parse_name(&self.name)?;
         let mut query = Query::query(name, self.kind);
         query.query_class = self.class;
         let mut message = Message::new(id, MessageType::Query, OpCode::Query);

@@ -52,8 +52,9 @@ impl<'a> Row<'a> {
     pub(crate) fn get(&self, column: &str) -> Option<Cow<'a, str>> {
         let index = self.layout.columns.iter().position(|name| name == column)?;
         let cell = match decode(self.record.get(index)?) {
-            Cow::Borrowed(text) => Cow::Borrowed(trim(text)),
-            Cow::Owned(text) => Cow::Owned(trim(&text).to_owned()),
+            Cow::Borrowed(text) if text.is_ascii() => Cow::Borrowed(trim(text)),
+            // Text that was pasted from a page has no-break spaces, which look like any other.
+            text => Cow::Owned(trim(&text).replace(['\u{a0}', '\u{202f}'], " ")),
         };
         (!cell.is_empty()).then_some(cell)
     }
@@ -153,7 +154,7 @@ impl<'a> Row<'a> {
         comment
             || (matches!(first, [] | [0x1a]) && empty_rest)
             || (!first.iter().any(u8::is_ascii_digit)
-                && names.zip(&self.layout.columns).all(|(a, b)| a == *b))
+                && names.zip(&self.layout.header).all(|(a, b)| a == *b))
     }
 
     /// Whether a quoted cell holds what look like whole rows, as after an unclosed quotation mark.

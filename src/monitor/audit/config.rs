@@ -46,7 +46,7 @@ pub(super) struct Watch {
 impl Config {
     /// Also reads the files that it names, so that nothing is sent before all of them are known to be good.
     pub(crate) fn read(path: &Path) -> Result<Self, InputError> {
-        let text = crate::io::source::Source::open(path)?.into_text()?;
+        let text = crate::io::source::Source::open(path)?.into_short_text()?;
         let mut keys = Keys::parse(path, &text)?;
         let is_known = |version: &str| {
             (version == VERSION)

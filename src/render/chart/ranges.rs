@@ -58,3 +58,21 @@ pub(crate) fn draw(titles: &Titles<'_>, rows: &[(String, Quantiles, Option<f64>)
         }
     }
 }
+
+/// A bar for each value, with its label above it.
+pub(crate) fn bars(titles: &Titles<'_>, bars: &[(String, f64)]) -> Markup {
+    const HEIGHT: f64 = 30.0;
+    let most = bars.iter().map(|&(_, value)| value).fold(1.0, f64::max);
+    html! {
+        figure.chart {
+            svg viewBox={ "0 0 " (WIDTH) " " (HEIGHT * bars.len() as f64 + 4.0) } role="img" aria-label=(visible(titles.caption)) {
+                @for (index, (label, value)) in bars.iter().enumerate() {
+                    @let top = HEIGHT * index as f64;
+                    text x="0" y=(top + 14.0) { (clipped(label, 60)) ": " (value) }
+                    path.bar.c0 d=(format!("M0 {}h{:.1}v10H0Z", top + 18.0, WIDTH * value / most)) {}
+                }
+            }
+            figcaption { (visible(titles.caption)) }
+        }
+    }
+}

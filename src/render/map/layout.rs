@@ -2,8 +2,18 @@
 
 use super::projection::{Point, distance};
 
-const LABEL_HEIGHT: f64 = 10.0;
-const LABEL_CHAR_WIDTH: f64 = 5.9;
+const LABEL_HEIGHT: f64 = 11.0;
+
+/// At least as wide as the character is in the common sans-serif fonts, at 10 pixels.
+fn width_of(c: char) -> f64 {
+    match c {
+        'i' | 'j' | 'l' | 'f' | 't' | 'r' | '.' | ',' | ':' | '-' | ' ' => 4.2,
+        'm' | 'w' | 'M' | 'W' => 10.0,
+        'A'..='Z' => 8.0,
+        '\0'..='\u{24f}' => 6.5,
+        _ => 10.0,
+    }
+}
 
 #[derive(Clone, Copy)]
 struct Rectangle {
@@ -96,13 +106,8 @@ impl Layout {
     }
 
     /// Returns the start of the label's baseline, if any side of the marker has room.
-    pub(super) fn place_label(
-        &mut self,
-        (x, y): Point,
-        radius: f64,
-        chars: usize,
-    ) -> Option<Point> {
-        let width = LABEL_CHAR_WIDTH * chars as f64;
+    pub(super) fn place_label(&mut self, (x, y): Point, radius: f64, text: &str) -> Option<Point> {
+        let width = text.chars().map(width_of).sum::<f64>();
         let gap = radius + 2.0;
         // To the right of the marker, to its left, above it and below it.
         let corners = [

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 
 use crate::audit::{Audit, Check, NodeResult, Outcome, ServiceResult};
-use crate::render::map::{Map, Site};
+use crate::render::map::{Map, Site, Standing};
 use crate::render::{Cell, Part, Table};
 
-/// A page with more rows is slow to open. The JSON has them all.
-const MAX_ROWS: usize = 1000;
+/// A map with more nodes shows nothing.
+const MAX_ON_MAP: usize = 1000;
 
 /// For each check, how many nodes passed and failed, and why the others could not be checked.
 pub(super) fn summary(audit: &Audit) -> Vec<Part> {
@@ -58,8 +58,6 @@ fn label(node: &NodeResult) -> &str {
 pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
     let mut rows = Vec::from_iter(audit.seen_rows());
     rows.sort_by_key(|(_, node)| std::cmp::Reverse(node.worst.map(|(severity, _)| severity)));
-    let is_cut = rows.len() > MAX_ROWS;
-    rows.truncate(MAX_ROWS);
     // A check that could be made for no node would only fill a column with question marks.
     let was_made = |check: &Check| {
         rows.iter()
@@ -102,11 +100,6 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
         .iter()
         .map(|check| format!("{}: {}", check.name(), check.describe().1));
     let mut parts = vec![Part::heading("Every node and check"), Part::Table(table)];
-    parts.extend(is_cut.then(|| {
-        Part::Text(format!(
-            "Only the {MAX_ROWS} gravest rows are here; --json has them all."
-        ))
-    }));
     parts.push(Part::Text(format!(
         "A question mark means unchecked. A pass means, for {}.",
         Vec::from_iter(meanings).join("; ")
@@ -114,19 +107,20 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
     parts
 }
 
-/// The nodes that have a place, with a cross for each that has a finding.
+/// The nodes that have a place, with a ring around each that has a finding.
 pub(crate) fn health_map<'a>(
     services: impl IntoIterator<Item = &'a ServiceResult>,
 ) -> Option<Part> {
     let mut map = Map {
         id: "health".to_owned(),
         legend: [
-            "node with no finding",
+            "node",
             "placed roughly",
             "its vantage points",
             "vantage point with no answer",
-            "node with a finding",
+            "",
         ],
+        flagged: "node with a finding",
         ..Map::default()
     };
     for service in services {
@@ -146,20 +140,25 @@ pub(crate) fn health_map<'a>(
             let Some(place) = node.place.as_ref().filter(|place| place.is_sharp()) else {
                 continue;
             };
-            match node.worst {
-                Some((_, kind)) => map
-                    .crosses
-                    .push((format!("{}: {}", label(node), kind.name()), place.position)),
-                None => map.sites.push(Site {
-                    label: label(node).to_owned(),
-                    description: format!("{} of {}", label(node), service.address),
-                    anchor: String::new(),
-                    position: Some(place.position),
-                    is_vague: place.uncertainty_km > crate::model::METRO_KM,
-                    dots,
-                }),
-            }
+            let kind = node
+                .worst
+                .map_or(String::new(), |(_, kind)| format!(": {}", kind.name()));
+            map.sites.push(Site {
+                label: format!("{}{kind}", label(node)),
+                description: format!("{} of {}{kind}", label(node), service.title),
+                anchor: String::new(),
+                position: Some(place.position),
+                is_vague: place.uncertainty_km > crate::model::METRO_KM,
+                standing: if node.worst.is_some() {
+                    Standing::Flagged
+                } else {
+                    Standing::Plain
+                },
+                dots,
+            });
         }
     }
-    (!map.is_empty() && map.sites.len() <= MAX_ROWS).then(|| Part::Drawing(map.draw()))
+    map.sites
+        .sort_by_key(|site| site.standing != Standing::Flagged);
+    (!map.is_empty() && map.sites.len() <= MAX_ON_MAP).then(|| Part::Drawing(map.draw()))
 }

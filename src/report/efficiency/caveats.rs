@@ -9,8 +9,8 @@ use crate::efficiency::rtts::ServiceRtt;
 use crate::model::{NodeIndex, plural, some_of};
 
 const NO_SERVICE: &str =
-    "α needs times to the service, or --map to tell which node each client uses.";
-const NO_UNICAST_CHECK: &str = "Whether the nodes' unicast addresses are routed like the service was not checked. That takes a time to both, and the node that answered.";
+    "α needs RTTs to the service, or --map to tell which node each client uses.";
+const NO_UNICAST_CHECK: &str = "Whether the nodes' unicast addresses are routed like the service was not checked. That takes an RTT to both, and the node that answered.";
 const NO_QUERIES: &str =
     "No queries are known, so every client weighs the same. --load gives them.";
 const IDEAL_ROUTING: &str = "A benefit is how many times as long a query would take without the node, if every client went to its quickest one. Real routing is worse.";
@@ -90,7 +90,7 @@ fn incomplete_alphas(analysis: &Analysis) -> Option<String> {
     let incomplete = analysis.count(|_, alpha| alpha.is_some_and(|alpha| !alpha.is_complete));
     let clients = some_clients(incomplete.clients)?;
     Some(format!(
-        "α may be too low for {clients} without a time to every global node."
+        "α may be too low for {clients} without an RTT to every global node."
     ))
 }
 

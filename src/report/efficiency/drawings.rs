@@ -12,7 +12,7 @@ use crate::model::{Bins, NodeIndex, Position, Scope, grouped};
 use crate::render::chart::distributions::{self, Curve};
 use crate::render::chart::series::Palette;
 use crate::render::chart::{self, Titles};
-use crate::render::map::{Map, Site, pies};
+use crate::render::map::{Map, Site, Standing, pies};
 use crate::render::{Cell, Part};
 
 /// The label of each grade, in the order of the enum `Grade`.
@@ -72,6 +72,7 @@ fn catchment_map(analysis: &Analysis) -> Part {
             anchor: anchor(index),
             position: node.position.or_else(|| place_of(&node.name)),
             is_vague: node.position.is_none(),
+            standing: Standing::Plain,
             dots: dots[index].iter().copied().step_by(step).collect(),
         }
     };

@@ -13,7 +13,7 @@ use crate::model::{grouped, plural, some_of};
 use crate::render::page::{fine_percent, percent};
 use crate::render::{Cell, Part};
 
-const QUESTION_MARK: &str = "A question mark means that only the times suggest the node, or that loss, or a try that the input lacks, may be the cause.";
+const QUESTION_MARK: &str = "A question mark means that only the RTTs suggest the node, or that loss, or a try that the input lacks, may be the cause.";
 
 /// The columns that [`benefit_cells`] fills.
 const BENEFIT_COLUMNS: [&str; 4] = [
@@ -70,11 +70,11 @@ fn main_result(analysis: &Analysis) -> String {
         && let Some(value) = best.value
     {
         return format!(
-            "{} is worth the most, with a benefit of {value:.2}. No client has the times for α.",
+            "{} is worth the most, with a benefit of {value:.2}. No client has the RTTs for α.",
             analysis.node_name(best.nodes[0])
         );
     }
-    "No client has the times for α or for a benefit.".to_owned()
+    "No client has the RTTs for α or for a benefit.".to_owned()
 }
 
 pub(super) fn coverage(analysis: &Analysis) -> Part {
@@ -125,7 +125,7 @@ pub(super) fn efficiency(analysis: &Analysis) -> Vec<Part> {
     let mut parts = Part::section("Efficiency", &columns, rows);
     if !parts.is_empty() {
         parts.push(Part::Text(format!(
-            "α is the time to the service over the time to the best global node. Well served means an α up to {GOOD_MAX_ALPHA}, or at most {GOOD_MAX_LOST_MS} ms lost."
+            "α is the RTT to the service, divided by the RTT to the best global node. Well served means an α up to {GOOD_MAX_ALPHA}, or at most {GOOD_MAX_LOST_MS} ms lost."
         )));
     }
     parts

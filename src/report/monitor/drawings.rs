@@ -7,7 +7,7 @@ use crate::audit::Severity;
 use crate::model::{Time, grouped};
 use crate::render::Part;
 use crate::render::chart::lanes::{self, Lane, Span, State};
-use crate::render::map::{Map, Site};
+use crate::render::map::{Map, Site, Standing};
 
 /// A page with more is slow to open. The nodes that had trouble come first.
 const MAX_NODES: usize = 400;
@@ -199,6 +199,7 @@ pub(super) fn map(watches: &[WatchStatus]) -> Vec<Part> {
                     description: format!("{} of {address}", node.name),
                     anchor: String::new(),
                     position: Some(position),
+                    standing: Standing::Plain,
                     is_vague: false,
                     dots: Vec::new(),
                 }),

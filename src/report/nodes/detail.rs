@@ -33,9 +33,13 @@ pub(super) fn headline(inventory: &Inventory<'_>, index: usize) -> String {
 }
 
 /// The town. If only RTTs placed the node, the distance that it may be off by follows.
+/// A place that is less sure than this does not even tell the continent.
+const MAX_UNCERTAINTY_KM: f64 = 3000.0;
+
 pub(super) fn short_place(place: &Place) -> String {
     let town = place.label();
     match place.source {
+        _ if place.uncertainty_km > MAX_UNCERTAINTY_KM => "unknown".to_owned(),
         PlaceSource::Times => format!(
             "{town} ±{} km",
             grouped(place.uncertainty_km.ceil() as usize)
@@ -53,7 +57,7 @@ pub(super) fn short_match(found: &Match<'_>) -> String {
             format!("{} (unpublished), by {}", entry.name, how.name())
         }
         (_, Some((entry, how))) => format!("{}, by {}", entry.name, how.name()),
-        (_, None) => "extra".to_owned(),
+        (_, None) => "not listed".to_owned(),
     }
 }
 
@@ -77,22 +81,22 @@ pub(super) fn parts(
         );
     }
     points.push(match &node.place {
-        None => "it has no place: no code in its name, and no position with its times".to_owned(),
+        None => "it has no place: no code in its name, and no position with its RTTs".to_owned(),
         Some(place) => {
             let how = match place.source {
                 PlaceSource::Name => "from its name; no time is short enough to confirm it",
-                PlaceSource::NameAndTimes => "from its name, confirmed by the times",
+                PlaceSource::NameAndTimes => "from its name, confirmed by the RTTs",
                 PlaceSource::Exchange => "from the exchange that its router is on",
                 PlaceSource::List => "from the operator's list",
-                PlaceSource::Times => "from the times of its nearest vantage point",
+                PlaceSource::Times => "from the RTT of its nearest vantage point",
             };
             format!("place: {}, {how}", short_place(place))
         }
     });
     points.extend(data::times(node).map(|times| match node.seen_from.len() {
-        1 => format!("round trip: {:.1} ms", times.min),
+        1 => format!("RTT: {:.1} ms", times.min),
         _ => format!(
-            "round trip: median {:.1} ms, quartiles {:.1} and {:.1} ms, from {:.1} to {:.1} ms",
+            "RTT: median {:.1} ms, quartiles {:.1} and {:.1} ms, from {:.1} to {:.1} ms",
             times.median, times.p25, times.p75, times.min, times.max
         ),
     }));

@@ -164,7 +164,7 @@ pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
     let found = discovery.nodes.len();
     let mut points = Vec::new();
     if found == 0 {
-        let advice = "Telling nodes takes identifiers, public routers, or times with positions \
+        let advice = "Telling nodes apart takes identifiers, public routers, or RTTs with positions \
                       (--vantage). If an ordinary query names the server, give it with \
                       --identity-name.";
         points.push(advice.to_owned());

@@ -1,13 +1,14 @@
 //! The map of one service's nodes and vantage points.
 
 use super::detail::short_place;
-use crate::discovery::Node;
 use crate::discovery::inventory::Inventory;
 use crate::discovery::locate::PlaceSource;
+use crate::discovery::score::Outcome;
 use crate::discovery::thresholds::REGION_KM;
+use crate::discovery::{Confidence, Node};
 use crate::model::{Position, grouped, plural, some_of};
 use crate::render::Part;
-use crate::render::map::{Map, Site};
+use crate::render::map::{Map, Site, Standing};
 
 /// Where the node's marker goes. A place that is less sure than [`REGION_KM`] gets no marker.
 fn mapped_position(node: &Node) -> Option<Position> {
@@ -29,6 +30,15 @@ pub(super) fn map(inventory: &Inventory<'_>, number: usize) -> Map {
             anchor: format!("node-{number}-{index}"),
             position: mapped_position(node),
             is_vague: place.is_some_and(|place| place.source == PlaceSource::Times),
+            standing: match inventory
+                .score
+                .as_ref()
+                .map(|score| score.matches[index].outcome)
+            {
+                Some(Outcome::Extra) => Standing::Flagged,
+                _ if node.confidence == Some(Confidence::Low) => Standing::Doubtful,
+                _ => Standing::Plain,
+            },
             dots: node
                 .seen_from
                 .iter()
@@ -50,9 +60,10 @@ pub(super) fn map(inventory: &Inventory<'_>, number: usize) -> Map {
         crosses: missed
             .filter_map(|missed| Some((missed.entry.name.clone(), missed.entry.position?)))
             .collect(),
+        flagged: "node that is not in the list",
         legend: [
             "node, placed by its name",
-            "node, placed by times",
+            "node, placed by RTTs",
             "vantage point, in its node's colour",
             "vantage point in no node",
             "listed, but not seen",

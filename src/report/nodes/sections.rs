@@ -10,24 +10,77 @@ use crate::discovery::{Confidence, Discovery, Method, Node};
 use crate::formats::reference::rules::to_toml;
 use crate::model::{grouped, some_of};
 use crate::render::map::Map;
-use crate::render::page::percent;
 use crate::render::{Cell, Medium, Part, Table};
 
 /// A sentence lists this many names, and then says how many more there are.
 const NAMES_IN_PROSE: usize = 12;
 
-pub(super) fn score(score: &Figures) -> Part {
-    Part::figures([
-        ("precision", percent(score.precision_authority)),
-        ("oracle precision", percent(score.precision_oracle)),
-        ("recall", percent(score.recall)),
-        ("true positives", grouped(score.true_positives)),
-        ("overcounts", grouped(score.overcounts)),
-        ("missing authority", grouped(score.missing_authority)),
-        ("extra", grouped(score.extra)),
-        ("false negatives", grouped(score.false_negatives)),
-        ("false merges", grouped(score.false_merges)),
-    ])
+pub(super) fn against_the_list(score: &Figures) -> Part {
+    let figures = [
+        ("listed and seen", score.listed - score.false_negatives),
+        ("listed, but not seen", score.false_negatives),
+        (
+            "seen, but not listed",
+            score.extra + score.missing_authority,
+        ),
+    ];
+    Part::figures(figures.map(|(label, count)| (label, grouped(count))))
+}
+
+pub(super) fn score(score: &Figures) -> Vec<Part> {
+    let rows = [
+        (
+            "true positives",
+            Cell::count(score.true_positives),
+            "found nodes that match a listed entry",
+        ),
+        (
+            "overcounts",
+            Cell::count(score.overcounts),
+            "further nodes on an entry that is already matched",
+        ),
+        (
+            "missing authority",
+            Cell::count(score.missing_authority),
+            "nodes that the operator confirms, but has not published",
+        ),
+        (
+            "extra",
+            Cell::count(score.extra),
+            "nodes that match no entry",
+        ),
+        (
+            "false negatives",
+            Cell::count(score.false_negatives),
+            "entries that no node matches",
+        ),
+        (
+            "false merges",
+            Cell::count(score.false_merges),
+            "entries that were taken for part of another node",
+        ),
+        (
+            "precision",
+            Cell::share(score.precision_authority),
+            "matched nodes that are no overcount; it ignores unlisted nodes",
+        ),
+        (
+            "oracle precision",
+            Cell::share(score.precision_oracle),
+            "the same, if every unlisted node is real",
+        ),
+        (
+            "recall",
+            Cell::share(score.recall),
+            "entries that were seen",
+        ),
+    ];
+    let rows =
+        rows.map(|(term, value, meaning)| vec![Cell::text(term), value, Cell::text(meaning)]);
+    vec![
+        Part::heading("The score, in the ACE paper's terms"),
+        short_table(&["term", "value", "counts"], rows),
+    ]
 }
 
 pub(super) fn counts(discovery: &Discovery) -> Part {
@@ -119,7 +172,7 @@ pub(super) fn methods(inventory: &Inventory<'_>) -> Vec<Part> {
                 Method::Ace => "identifiers and routers",
                 Method::Chaos => "identifiers",
                 Method::Traceroute => "router blocks",
-                Method::Latency => "times and positions",
+                Method::Latency => "RTTs and positions",
             };
             vec![
                 Cell::text(other.method.name()),
@@ -192,7 +245,7 @@ pub(super) fn inferred_rules(discovery: &Discovery) -> Vec<Part> {
         .iter()
         .map(|(rule, example)| to_toml(rule, example))
         .collect();
-    let advice = "This was inferred from the names, routers and times at hand. \
+    let advice = "This was inferred from the names, routers and RTTs at hand. \
                   Check it; to keep it, save it to a file for --rules.";
     vec![
         Part::heading("Inferred naming scheme"),

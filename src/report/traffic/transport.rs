@@ -85,7 +85,7 @@ pub(super) fn parts(all: &[TransportComparison]) -> Vec<Part> {
                 .map(|(name, values)| Curve::plain(name, values)),
         );
         let titles = Titles {
-            caption: &format!("The vantage points' times to {}.", one.service),
+            caption: &format!("The vantage points' RTTs to {}.", one.service),
             x: "round-trip time (ms)",
             y: "vantage points (%)",
         };

@@ -406,7 +406,9 @@ fn real_captures_give_their_known_values_and_agree_with_tshark() {
     assert_eq!(
         (
             overall(&scratch, "entrada-tcp-handshake.pcap")[1],
-            overall(&scratch, "entrada-tcp-syn-retransmission.pcap")[0]
+            number(
+                &report(&scratch, "latency entrada-tcp-syn-retransmission.pcap")["overall"]["samples"]
+            )
         ),
         (5.688, 0.0)
     );

@@ -35,6 +35,9 @@ pub(in crate::formats::observations) fn read(
     let Some(service) = record.target else {
         return Ok(None);
     };
+    if let Some(name) = &record.name {
+        pool.name_service(service, name);
+    }
     let exchanges = exchanges(&record, pool)?;
     let time = Time::from_seconds(record.time);
     let mut observation = Observation::new(pool.vantage_point(&record.vantage_point), time);

@@ -29,7 +29,7 @@ impl LatencyReport<'_> {
         let mut kinds = Vec::from_iter(self.findings.iter().map(|finding| finding.kind.name()));
         kinds.dedup();
         format!(
-            "The median round trip is {:.1} ms, by {} from blocks that send {} of the queries. {}",
+            "The median RTT is {:.1} ms, by {} from blocks that send {} of the queries. {}",
             times.median,
             plural(all.samples, "handshake"),
             percent(coverage.of_queries(coverage.blocks.queries)),
@@ -287,7 +287,7 @@ impl LatencyReport<'_> {
             services.iter().filter(is_of_family).count() > 1
         });
         let mut caveats = vec![format!(
-            "Times are of the clients that use TCP, and each handshake counts once. \
+            "The RTTs are those of the clients that use TCP, and each handshake counts once. \
              Fewer than {MIN_SAMPLES} samples give no finding."
         )];
         let mut add = |caveat: &str| caveats.push(caveat.to_owned());
