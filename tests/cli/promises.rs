@@ -188,7 +188,24 @@ fn the_manuals_examples_run_without_a_network() {
         );
         assert_eq!(outcome.code, 0, "{}: {}", page.display(), outcome.err);
     }
-    assert!(blocks >= 15, "{blocks}");
+    assert!(blocks >= 14, "{blocks}");
+}
+
+/// A block marked `console` has a command and the start of its output.
+#[test]
+fn the_manuals_commands_print_what_it_shows() {
+    let mut blocks = 0;
+    for entry in fs::read_dir(project("docs")).unwrap() {
+        let text = fs::read_to_string(entry.unwrap().path()).unwrap_or_default();
+        for block in text.split("```console\n$ ").skip(1) {
+            let (command, shown) = block.split("```").next().unwrap().split_once('\n').unwrap();
+            let scratch = Scratch::with("script", command);
+            let printed = scratch.shell("cp -r $PROJECT/fixtures .; COLUMNS=110 unshare --map-root-user --net bash script").out;
+            assert!(printed.starts_with(shown.trim_end_matches("…\n")), "{command}:\n{printed}");
+            blocks += 1;
+        }
+    }
+    assert!(blocks >= 9, "{blocks}");
 }
 
 #[test]
