@@ -10,8 +10,12 @@ use super::context::{FalseData, ServiceAudit};
 use super::credibility::{Standing, quoted, suspicion};
 use super::finding::Kind;
 use super::prepared::serves_zone;
+use super::reference::KnownAnswer;
 use crate::discovery::Sighting;
 use crate::model::{Answer, Rcode, Serial, plural};
+
+/// Loss does not take every try of one question on this many flows, and spare the other questions.
+const FLOWS_BEYOND_LOSS: usize = 4;
 
 /// The sightings of each answer to one question.
 type Versions<'a> = BTreeMap<&'a Answer, Vec<usize>>;
@@ -45,7 +49,10 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
         audit.mark(
             Check::Answers,
             index,
-            Mark::Unchecked("no name below the apex was asked (probe --check)"),
+            Mark::Unchecked(match of(sighting) {
+                [] => "no answer about a name below the apex was recorded (probe --check)",
+                _ => "nothing confirms or contradicts its answers to other names",
+            }),
         );
         let Some(answers) = sighting.dns.and_then(|dns| dns.answers.as_deref()) else {
             continue;
@@ -78,6 +85,49 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
     }
     for versions in questions.values() {
         compare(audit, versions);
+    }
+    check_unanswered(audit);
+}
+
+/// A node that answers other questions, and leaves a check name unanswered on all its flows, is lame.
+fn check_unanswered(audit: &mut ServiceAudit<'_>) {
+    let mut silent = BTreeMap::<_, Vec<usize>>::new();
+    for (index, sighting) in audit.open() {
+        let answers = sighting
+            .dns
+            .and_then(|dns| dns.answers.as_deref())
+            .filter(|answers| answers.failure.is_none());
+        for question in answers.iter().flat_map(|answers| &answers.unanswered) {
+            silent
+                .entry((audit.node_of[index], question))
+                .or_default()
+                .push(index);
+        }
+    }
+    for ((node, question), members) in silent {
+        let is_whole_node = node.is_some_and(|node| {
+            let flows = audit.sightings(&audit.discovery.nodes[node].members);
+            flows
+                .filter(|sighting| sighting.zone().is_some() || !of(sighting).is_empty())
+                .count()
+                <= members.len()
+        });
+        if is_whole_node && members.len() >= FLOWS_BEYOND_LOSS {
+            let line = format!("it gives no reply for {question}, and answers other questions");
+            audit.report(
+                Kind::Lame,
+                Check::Answers,
+                &audit.subject_of(&members),
+                &members,
+                vec![line],
+            );
+        } else {
+            audit.mark_all(
+                Check::Answers,
+                &members,
+                Mark::Doubt("some queries for a check name got no reply"),
+            );
+        }
     }
 }
 
@@ -167,9 +217,14 @@ fn compare(audit: &mut ServiceAudit<'_>, versions: &Versions<'_>) {
         }
         return;
     }
-    let mark = if !usual.rcode.is_answer() {
-        Mark::Unchecked("every node refuses or fails a check name")
-    } else if best.in_baseline
+    if !usual.rcode.is_answer() {
+        return judge_error_everywhere(
+            audit,
+            usual,
+            &Vec::from_iter(versions.values().flatten().copied()),
+        );
+    }
+    let mark = if best.in_baseline
         || best.operators_nodes > 1
         || !odd.is_empty()
         || denies_absent_name(usual)
@@ -209,6 +264,36 @@ fn compare(audit: &mut ServiceAudit<'_>, versions: &Versions<'_>) {
             blame(audit, &members, question, line);
         }
     }
+}
+
+/// A name outside the service's zones is rightly refused. One that fails, or was answered before, is a fault.
+fn judge_error_everywhere(audit: &mut ServiceAudit<'_>, error: &Answer, members: &[usize]) {
+    let is_answer =
+        |known: &&KnownAnswer| known.question == error.question && known.answer != describe(error);
+    let earlier = audit.known.answers.iter().rfind(is_answer);
+    let line = format!(
+        "for {} every node gives {}",
+        error.question,
+        describe(error)
+    );
+    let line = match earlier {
+        Some(earlier) => format!("{line}, where the earlier run got {}", earlier.answer),
+        None if error.rcode == Rcode::SERVFAIL => line,
+        None => {
+            return audit.mark_all(
+                Check::Answers,
+                members,
+                Mark::Doubt("every node refuses a check name"),
+            );
+        }
+    };
+    audit.report(
+        Kind::Lame,
+        Check::Answers,
+        &error.question,
+        members,
+        vec![line],
+    );
 }
 
 /// An honest reason for an odd answer. Each side is an answer and its sightings.

@@ -377,6 +377,11 @@ fn case_against(
     }
     if standing(audit, usual_content, usual).validly_signed {
         Some("only theirs is validly signed")
+    } else if part == Part::Ns
+        && overlap(content, usual_content)
+        && is_nameless_and_behind(audit, members, usual[0])
+    {
+        None
     } else if let Some(why) = suspicion(audit, members, &[]) {
         Some(why)
     } else if leaps(audit, members[0], usual[0]) {
@@ -390,6 +395,17 @@ fn case_against(
     } else {
         None
     }
+}
+
+/// An honest node without an identifier is suspect too, and may be the last to take an update.
+fn is_nameless_and_behind(audit: &ServiceAudit<'_>, odd: &[usize], usual: usize) -> bool {
+    let serial = |member| audit.sighting(member).zone()?.serial;
+    odd.iter().all(|&member| {
+        let is_behind = serial(member)
+            .zip(serial(usual))
+            .is_some_and(|(own, theirs)| theirs.0.wrapping_sub(own.0) <= MAX_SERIAL_STEP);
+        is_behind && audit.sighting(member).identifiers.is_empty()
+    })
 }
 
 fn serial_and_time(audit: &ServiceAudit<'_>, member: usize) -> Option<(Serial, Time)> {

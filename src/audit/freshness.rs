@@ -11,6 +11,7 @@ use super::context::ServiceAudit;
 use super::finding::Kind;
 use super::validator::Signed;
 use super::zones::{Lineage, Zones, lineage_of};
+use crate::discovery::content::Part;
 use crate::model::{Serial, Time};
 
 /// Even a busy zone's nodes are not this many updates apart.
@@ -257,11 +258,17 @@ fn versions<'a>(
     let mut versions =
         BTreeMap::from_iter(seen.into_iter().map(|(key, (version, _))| (key, version)));
     let current = Vec::from_iter(versions.keys().copied());
-    // A serial that only an earlier run saw counts if some node has reached it since.
+    // A serial that only an earlier run saw counts if some node has reached it since, or if that run's
+    // honest nodes served it. The whole service has then been rolled back.
     for known in &audit.known.serials {
-        if current
+        let is_reached = current
             .iter()
-            .any(|&(zone, serial)| zone == known.zone && !serial.precedes(known.serial))
+            .any(|&(zone, serial)| zone == known.zone && !serial.precedes(known.serial));
+        if is_reached
+            || audit
+                .known
+                .edition((&known.zone, known.serial, Part::Soa))
+                .is_some()
         {
             let earlier = Version {
                 serial: known.serial,

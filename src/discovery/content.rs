@@ -34,9 +34,12 @@ pub(crate) type Edition<'a> = (&'a str, Serial, Part);
 /// For each sighting, the record sets that are known to belong to a serial, with their content.
 pub(crate) fn dated_parts<'a>(service: &Service<'a>) -> Vec<Vec<(Edition<'a>, &'a str)>> {
     let zones = service.sightings.iter().filter_map(Sighting::zone);
-    let serials: BTreeSet<_> = zones
-        .filter_map(|zone| Some((&*zone.name, zone.serial?)))
-        .collect();
+    // `None` stands for a second serial that came within a flow.
+    let serials = zones.filter(|zone| zone.serial.is_some()).flat_map(|zone| {
+        [zone.serial, zone.serial.filter(|_| !zone.serial_changed)]
+            .map(|serial| (&*zone.name, serial))
+    });
+    let serials = BTreeSet::from_iter(serials);
     let no_update = |name: &str| serials.iter().filter(|(other, _)| *other == name).count() == 1;
     let mut all = Vec::with_capacity(service.sightings.len());
     for own in service.sightings.chunk_by(|a, b| a.point == b.point) {

@@ -54,6 +54,8 @@ pub(crate) struct Answer {
 pub(crate) struct Answers {
     /// To check names, and to the name that cannot exist. Sorted.
     pub(crate) checks: Vec<Answer>,
+    /// The questions about check names that got no reply, although others did. Sorted.
+    pub(crate) unanswered: Vec<String>,
     /// The first and the second reply, where one query got two that say different things.
     pub(crate) conflicts: Vec<[Answer; 2]>,
     /// The zone whose SOA the server did not give, and what it did instead.

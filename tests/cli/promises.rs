@@ -201,7 +201,10 @@ fn the_manuals_commands_print_what_it_shows() {
             let (command, shown) = block.split("```").next().unwrap().split_once('\n').unwrap();
             let scratch = Scratch::with("script", command);
             let printed = scratch.shell("cp -r $PROJECT/fixtures .; COLUMNS=110 unshare --map-root-user --net bash script").out;
-            assert!(printed.starts_with(shown.trim_end_matches("…\n")), "{command}:\n{printed}");
+            assert!(
+                printed.starts_with(shown.trim_end_matches("…\n")),
+                "{command}:\n{printed}"
+            );
             blocks += 1;
         }
     }

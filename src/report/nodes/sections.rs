@@ -18,11 +18,8 @@ const NAMES_IN_PROSE: usize = 12;
 pub(super) fn against_the_list(score: &Figures) -> Part {
     let figures = [
         ("listed and seen", score.listed - score.false_negatives),
-        ("listed, but not seen", score.false_negatives),
-        (
-            "seen, but not listed",
-            score.extra + score.missing_authority,
-        ),
+        ("listed but not seen", score.false_negatives),
+        ("seen but not listed", score.extra + score.missing_authority),
     ];
     Part::figures(figures.map(|(label, count)| (label, grouped(count))))
 }

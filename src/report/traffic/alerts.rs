@@ -16,11 +16,14 @@ fn status(alert: &Alert) -> &'static str {
 
 pub(crate) fn sentence(alert: &Alert, detector: &Detector) -> String {
     let change = &alert.change;
-    let family = alert.family.name();
+    let clients = match change.jump.and_then(|jump| jump.service) {
+        Some(service) => format!("the clients of {service}"),
+        None => format!("the {} clients", alert.family.name()),
+    };
     let clients = match alert.scope {
-        Scope::Node(node) => format!("the {family} clients at {}", detector.node_name(node)),
-        Scope::Service => format!("the {family} clients of all nodes"),
-        Scope::As(asn) => format!("the {family} clients in {asn}"),
+        Scope::Node(node) => format!("{clients} at {}", detector.node_name(node)),
+        Scope::Service => format!("{clients} at all nodes"),
+        Scope::As(asn) => format!("{clients} in {asn}"),
     };
     let mut kind = change.kind.name();
     let what = match change.jump {
@@ -78,6 +81,7 @@ pub(crate) fn json(alert: &Alert, detector: &Detector) -> Value {
         "limit_ms": change.limit_ms,
         "baseline_ms": change.baseline_ms,
         "samples": change.samples,
+        "service": change.jump.and_then(|jump| jump.service),
         "onset": change.jump.map(|jump| jump.onset),
         "slow_share": change.jump.map(|jump| jump.share),
         "slow_ms": change.jump.map(|jump| jump.slow_ms),

@@ -437,3 +437,31 @@ fn a_leak_to_a_quiet_node_is_caught_where_only_that_node_is_watched() {
         starts(&alerts)
     );
 }
+
+#[test]
+fn one_slow_address_of_four_alerts_and_a_scanner_in_one_ipv6_network_does_not() {
+    let (_, samples) = generate(5, 4 * HOUR, &|_, _, _| {});
+    let alerts = |change: &dyn Fn(usize, bool, &mut Sample)| {
+        let mut own = Vec::from_iter(samples.iter().copied().filter(|(node, _)| node.0 == 0));
+        for (index, (_, sample)) in own.iter_mut().enumerate() {
+            change(index, seconds(sample) > START + 3 * HOUR, sample);
+        }
+        let mut detector = Detector::default();
+        detector.node("0");
+        starts(&detector.take(&own, &LIMITS, &|_| None))
+    };
+    let slow_address = alerts(&|index, is_late, sample| {
+        sample.service = [192, 0, index as u8 % 4, 53].into();
+        if is_late && index % 4 == 0 {
+            sample.rtt = Rtt::from_ms(sample.rtt.ms() + 150.0).unwrap();
+        }
+    });
+    assert_eq!(slow_address[0].2.service, Some([192, 0, 0, 53].into()));
+    let scan = alerts(&|index, is_late, sample| {
+        if is_late && index % 3 > 0 {
+            sample.client = IpAddr::from([0x2001, 0xdb8, index as u16, 0, 0, 0, 0, 1]).into();
+            sample.rtt = Rtt::from_ms(400.0).unwrap();
+        }
+    });
+    assert!(scan.is_empty(), "{scan:?}");
+}

@@ -1,6 +1,7 @@
 //! The alerts of one node, service or AS over one address family.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
@@ -25,6 +26,9 @@ const PLAIN_SHARE: f64 = 0.5;
 
 /// A fainter one ends only after this many calm windows. A rise that takes longer than this many is a ramp.
 const FEW_WINDOWS: u32 = 3;
+
+/// With fewer hosts in a pool, an address is not judged by itself.
+const MIN_HOSTS_OF_AN_ADDRESS: usize = 10;
 
 /// Some blocks use two nodes in turn. It takes this many judgements to learn which.
 const WARM_UP: u32 = 6;
@@ -82,6 +86,8 @@ pub(crate) struct Jump {
     /// The node that has most of them, and the one that most of them came from if that is another.
     pub(crate) node: usize,
     pub(crate) from: Option<usize>,
+    /// The address whose clients were judged, if it was only one.
+    pub(crate) service: Option<IpAddr>,
 }
 
 /// The start or the end of an alert.
@@ -165,6 +171,7 @@ impl Series {
                 usual_ms: None,
                 node: node.0,
                 from: None,
+                service: None,
             });
         }
     }
@@ -305,7 +312,26 @@ impl Series {
         let movers = self.movers.votes();
         let drained =
             Evidence::of_drained_node(&movers, all, &around.weight_by_node).filter(|_| is_faint);
-        let Some(evidence) = evidence.iter().find(is_enough).or(drained.as_ref()) else {
+        // A route leaks for one prefix, which may be that of only one of a zone's addresses.
+        let mut by_service = BTreeMap::<IpAddr, Vec<Vote>>::new();
+        for vote in all {
+            by_service
+                .entry(vote.reading.service)
+                .or_default()
+                .push(*vote);
+        }
+        let parts = by_service
+            .values()
+            .filter(|own| (MIN_HOSTS_OF_AN_ADDRESS..all.len()).contains(&own.len()));
+        let parts = Vec::from_iter(
+            parts.map(|own| Evidence::new(Sign::Slower, own, f64::INFINITY, limits)),
+        );
+        let Some(evidence) = evidence
+            .iter()
+            .chain(&parts)
+            .find(is_enough)
+            .or(drained.as_ref())
+        else {
             let has_ended = |jump: &mut Jump| {
                 jump.share >= PLAIN_SHARE || now.abs_diff(jump.last_seen) >= few_windows
             };
@@ -327,6 +353,7 @@ impl Series {
             onset: if is_ramp { Onset::Ramp } else { Onset::Step },
             rising_since: if is_ramp { self.calm_at } else { now },
             share: 0.0,
+            service: evidence.service(),
             slow_ms: 0.0,
             usual_ms: weighted_quantile(votes(), 0.5, |reading| Some(reading.usual?.ms)),
             node: heaviest(votes(), |reading| Some(reading.node)).unwrap_or_default(),

@@ -1,10 +1,11 @@
 //! The three signs that clients have become slower, and when a pool shows one beyond doubt.
 
 use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv6Addr};
 
 use super::AlarmLimits;
 use super::pool::{Reading, Vote};
-use crate::model::HOUR;
+use crate::model::{Block, HOUR};
 
 /// Chance gives such a count less than once in e to this power, or about a million, windows.
 const SURPRISE: f64 = 14.0;
@@ -136,6 +137,15 @@ impl<'a> Evidence<'a> {
         })
     }
 
+    /// The address that all of the pool's votes are for, if there is only one.
+    pub(super) fn service(&self) -> Option<IpAddr> {
+        let first = self.all.first()?.reading.service;
+        self.all
+            .iter()
+            .all(|vote| vote.reading.service == first)
+            .then_some(first)
+    }
+
     /// 1 means just enough for an alert.
     pub(super) fn strength(&self, background: f64) -> f64 {
         (self.share - background.min(MAX_BACKGROUND)) / self.sign.share_needed()
@@ -146,8 +156,21 @@ impl<'a> Evidence<'a> {
         let chance = background.clamp(self.sign.least_background(), MAX_BACKGROUND);
         let blocks_needed = MIN_BLOCKS.min(count_blocks(self.all).div_ceil(2));
         let is_unanimous = self.sign == Sign::Slower && self.votes.len() == self.all.len();
+        // One IPv6 network has 65,536 blocks, and a scanner may use a new one for each query.
+        let mut networks =
+            Vec::from_iter(
+                self.votes
+                    .iter()
+                    .map(|vote| match vote.reading.client.addr() {
+                        IpAddr::V6(address) if self.sign == Sign::FarNewcomer => {
+                            Block::of(Ipv6Addr::from_bits(address.to_bits() >> 96 << 96).into())
+                        }
+                        _ => vote.reading.block(),
+                    }),
+            );
+        networks.dedup();
         is_unanimous
-            || count_blocks(self.votes.iter().copied()) >= blocks_needed
+            || networks.len() >= blocks_needed
                 && surprise(self.votes.len(), self.all.len(), chance) >= SURPRISE
     }
 }

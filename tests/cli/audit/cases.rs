@@ -91,3 +91,22 @@ fn a_finding_keeps_its_id_from_day_to_day() {
         |day| run(&format!("audit masq-day{day}.jsonl {KNOWN}")).json()["findings"][0]["id"].take();
     assert!(id(1).is_string() && id(1) == id(2));
 }
+
+#[test]
+fn a_check_name_that_fails_and_a_zone_that_is_rolled_back_are_not_clean() {
+    for (case, kind) in [
+        ("name-fails-everywhere", "lame"),
+        ("name-dropped-at-one-node", "lame"),
+        ("rolled-back", "stale"),
+    ] {
+        let report = Scratch::new()
+            .shell(&format!("cd $PROJECT/fixtures/audit; anyscope audit {case}.jsonl.zst --baseline before.jsonl.zst --json"))
+            .json();
+        assert_eq!(each(&report["findings"], "kind"), [kind], "{case}");
+    }
+}
+
+#[test]
+fn an_update_that_shows_only_within_flows_is_no_hijack() {
+    Scratch::new().run("audit $PROJECT/fixtures/audit/update-within-a-flow.jsonl.zst --truth $PROJECT/fixtures/lab/audit/audit-truth.csv").ok();
+}

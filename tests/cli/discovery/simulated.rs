@@ -54,6 +54,7 @@ fn order_files_and_repeated_rows_change_nothing() {
                     ))
                     .ok()
                     .out
+                    .replace("Read from a.csv, b.csv", "Read from observations.csv")
             };
             assert!(
                 report("observations.csv") == report("b.csv a.csv"),

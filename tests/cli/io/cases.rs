@@ -220,14 +220,22 @@ fn the_library_takes_a_reader_and_positions_and_gives_places_bounds_and_findings
     assert!(place.town.unwrap().starts_with("Amsterdam") && place.uncertainty_km < 400.0);
     assert!(measurements.add_position("a", 95.0, 0.0).is_err());
 
+    let intercepted = Measurements::read(
+        &[project("fixtures/cases/counts/interceptor-seen-by-a.csv")],
+        None,
+    )
+    .unwrap();
+    assert!(
+        !intercepted.find_nodes(Method::Auto)[0]
+            .set_aside()
+            .is_empty()
+    );
+
     let mut demo =
         Measurements::read(&[project("fixtures/demo/recording.jsonl.gz")], None).unwrap();
     demo.add_rules(project("targets/rules.toml")).unwrap();
     let service = demo.find_nodes(Method::Auto).remove(0);
-    assert!(
-        service.bounds().contains(&7) && !service.set_aside().is_empty(),
-        "{service:?}"
-    );
+    assert!(service.bounds().contains(&7), "{service:?}");
     assert!(
         service
             .nodes()
@@ -241,7 +249,7 @@ fn the_library_takes_a_reader_and_positions_and_gives_places_bounds_and_findings
         audit
             .findings
             .iter()
-            .any(|finding| finding.kind == "interception"),
+            .any(|finding| finding.kind == "masquerade"),
         "{audit:?}"
     );
 }

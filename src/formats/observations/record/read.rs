@@ -1,6 +1,6 @@
 //! Turns a record into an observation, from its messages and hops alone.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
@@ -13,8 +13,8 @@ use crate::formats::observations::pool::Pool;
 use crate::formats::wire::dns::{HOSTNAME_BIND, ID_SERVER, Question, Reply};
 use crate::io::json_stream;
 use crate::model::{
-    Answers, Dns, DnsOutcome, Header, Observation, Pairing, Position, Rcode, Rtt, ServerReplies,
-    Time, Trace, ZoneFailure, ZoneView,
+    ABSENT_LABEL_PREFIX, Answers, Dns, DnsOutcome, Header, Observation, Pairing, Position, Rcode,
+    Rtt, ServerReplies, Time, Trace, ZoneFailure, ZoneView,
 };
 
 /// A query that got a reply.
@@ -277,8 +277,36 @@ impl ServerReader<'_> {
         }
         answers.checks.sort_unstable();
         answers.checks.dedup();
+        answers.unanswered = self.unanswered_checks();
         answers.failure = self.zone_failure(exchanges);
         (answers != Answers::default()).then(|| self.pool.answers(answers))
+    }
+
+    fn unanswered_checks(&self) -> Vec<String> {
+        let queries = &self.record.queries;
+        let is_check = |query: &&QueryRecord| match Vec::from_iter(query.question.split(' '))[..] {
+            [name, "IN", kind] => {
+                let is_apex = name == self.record.zone.as_deref().unwrap_or(".")
+                    && ["SOA", "NS", "DNSKEY"].contains(&kind);
+                !is_apex
+                    && !name.starts_with(ABSENT_LABEL_PREFIX)
+                    && query.question != queries[0].question
+            }
+            _ => false,
+        };
+        let was_answered = |question: &str| {
+            queries
+                .iter()
+                .any(|other| other.question == question && other.message.is_some())
+        };
+        let lost = queries
+            .iter()
+            .filter(|query| query.failure == Some(Failure::Timeout))
+            .filter(is_check);
+        let questions = lost
+            .filter(|query| !was_answered(&query.question))
+            .map(|query| query.question.replace(" IN ", " "));
+        BTreeSet::from_iter(questions).into_iter().collect()
     }
 
     fn zone_failure(&self, exchanges: &[&Exchange<'_>]) -> Option<(String, ZoneFailure)> {
