@@ -1,6 +1,7 @@
 //! How `nodes` grows with its input, and surveys of 900 and 9,000 addresses from 250 vantage points.
 //!
-//! The peers are the paper's union, and `sort` on the same file.
+//! The peers are the paper's union, and `sort` on the same file. `ANYSCOPE_ADDRESSES` sets the size of the
+//! survey from records.
 
 #[allow(dead_code)]
 #[path = "../tests/cli"]
@@ -14,6 +15,9 @@ use std::io::{BufWriter, Write};
 
 use rand::rngs::ChaCha8Rng;
 use rand::{RngExt, SeedableRng};
+use rayon::prelude::*;
+use tests::support::generated::{Flow, Server};
+use tests::support::worlds::CITIES;
 use tests::support::{Scratch, simulation};
 
 const VANTAGE_POINTS: usize = 250;
@@ -53,6 +57,41 @@ fn write_survey(scratch: &Scratch, services: usize) {
     }
 }
 
+/// The records of `probe`, in a compressed file for each vantage point, with four flows to each address.
+fn write_records(scratch: &Scratch, services: u16) {
+    std::fs::create_dir_all(scratch.path("records")).unwrap();
+    (0..VANTAGE_POINTS).into_par_iter().for_each(|point| {
+        let file = File::create(scratch.path(&format!("records/{point}.jsonl.zst"))).unwrap();
+        let mut file = zstd::Encoder::new(file, 1).unwrap().auto_finish();
+        for (service, number) in
+            (0..services).flat_map(|service| (0..4).map(move |number| (service, number)))
+        {
+            let provider = service % 90;
+            let node = if provider < 60 {
+                point as u16 % (provider / 2 + 2)
+            } else {
+                0
+            };
+            let name = format!(
+                "ns{}.{}.provider{provider}.net",
+                number % 3,
+                CITIES[usize::from(node)].0
+            );
+            let flow = Flow {
+                vantage_point: point.to_string(),
+                position: None,
+                service: [0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, service].into(),
+                time: 1_780_000_000,
+                number,
+                servers: vec![Server::honest(&name, 100 + u32::from(service))],
+                router: Some([0x2001, 0xdb8, 100 * provider + node, 0, 0, 0, 0, 1].into()),
+                rtt_ms: 5.0 + (point % 90) as f64,
+            };
+            writeln!(file, "{}", flow.record(|| false)).unwrap();
+        }
+    });
+}
+
 fn main() {
     let scratch = Scratch::new();
     println!(
@@ -80,6 +119,14 @@ fn main() {
                 scratch.measure(command)
             );
         }
+    }
+    let services = std::env::var("ANYSCOPE_ADDRESSES").map_or(900, |count| count.parse().unwrap());
+    write_records(&scratch, services);
+    for command in ["zstd -qt -r records", "anyscope survey records"] {
+        println!(
+            "| {services} | `{command}` | {} |",
+            scratch.measure(command)
+        );
     }
     println!("\n{}", scratch.read("out").lines().next().unwrap());
 }

@@ -6,13 +6,18 @@ use super::check::{Check, Mark};
 use super::context::ServiceAudit;
 use super::finding::Kind;
 use crate::discovery::sighting::got_no_reply;
-use crate::model::{DnsOutcome, Observations, VantagePoint, plural};
+use crate::model::{Dns, DnsOutcome, Observations, VantagePoint, plural};
 
 /// A healthy service leaves a few percent of RIPE Atlas's probes unanswered, and up to a tenth over IPv6.
 const SILENT_SHARE_OF_AN_OUTAGE: f64 = 0.2;
 
 /// At one loss in a hundred, this many lost queries in one place are no chance, even among thousands.
 const LOST_QUERIES_OF_AN_OUTAGE: usize = 4;
+
+/// Most resolvers give up on a server that is silent over UDP, so an answer over TCP alone does not count.
+fn is_answered(dns: &Dns) -> bool {
+    dns.answered() && dns.lost_before_tcp == 0
+}
 
 /// For each vantage point and address family, how many services it asked and how many answered.
 pub(super) struct Reach<'a>(HashMap<(&'a VantagePoint, bool), (usize, usize)>);
@@ -27,7 +32,7 @@ impl<'a> Reach<'a> {
                     .entry((&own[0].vantage_point, service.is_ipv4()))
                     .or_default();
                 *asked += usize::from(results.peek().is_some());
-                *answered += usize::from(results.any(|dns| dns.answered()));
+                *answered += usize::from(results.any(is_answered));
             }
         }
         Self(counts)
@@ -156,9 +161,15 @@ fn report(
     kind: Kind,
     subject: &str,
     silent: &[&Asker<'_>],
-    evidence: Vec<String>,
+    mut evidence: Vec<String>,
 ) {
     let members = Vec::from_iter(silent.iter().flat_map(|asker| &asker.members).copied());
+    if audit
+        .sightings(&members)
+        .any(|sighting| sighting.dns.is_some_and(Dns::answered))
+    {
+        evidence.push("that is over UDP; queries over TCP were answered".to_owned());
+    }
     let before = audit.findings.len();
     audit.report(kind, Check::Reachability, subject, &members, evidence);
     if let Some(finding) = audit.findings.get_mut(before) {
@@ -182,8 +193,13 @@ fn askers<'a>(audit: &mut ServiceAudit<'a>, reach: &Reach<'_>) -> Vec<Asker<'a>>
         let lost = results
             .clone()
             .filter(|dns| dns.outcome == DnsOutcome::NoReply);
-        let lost_queries = lost.map(|dns| usize::from(dns.tries.max(1))).sum();
-        let is_silent = !results.clone().any(|dns| dns.answered());
+        let lost_before_tcp: usize = results
+            .clone()
+            .map(|dns| usize::from(dns.lost_before_tcp))
+            .sum();
+        let lost_queries =
+            lost_before_tcp + lost.map(|dns| usize::from(dns.tries.max(1))).sum::<usize>();
+        let is_silent = !results.clone().any(is_answered);
         let mark = match (is_silent, lost_queries) {
             (false, _) => Mark::Pass("it answered"),
             (true, 0) => Mark::Unchecked("no DNS query was sent"),
@@ -202,7 +218,8 @@ fn askers<'a>(audit: &mut ServiceAudit<'a>, reach: &Reach<'_>) -> Vec<Asker<'a>>
             members,
             is_silent,
             lost_queries,
-            is_surely_silent: got_no_reply(results, service.vantage_points.len()),
+            is_surely_silent: got_no_reply(results, service.vantage_points.len())
+                || is_silent && lost_before_tcp >= LOST_QUERIES_OF_AN_OUTAGE,
             reaches_others: (asked > 1).then_some(answered > 0),
             earlier_node: visit.and_then(|visit| visit.node.as_deref()),
             was_answered_before: visit.is_some(),

@@ -163,26 +163,51 @@ pub(super) fn only_linked(disc: Disc, seeds: &[Disc], routes: Routes) -> Option<
 }
 
 /// Every vantage point of a service that has a disc. They are the neighbours that can contradict a place.
-pub(super) struct Neighbours(Vec<Range>);
+pub(super) struct Neighbours {
+    ranges: Vec<Range>,
+    /// The same, from south to north.
+    by_latitude: Vec<Range>,
+}
 
 impl Neighbours {
     pub(super) fn of(service: &Service<'_>) -> Self {
-        Self(smallest_discs(service, 0..service.sightings.len()))
+        let ranges = smallest_discs(service, 0..service.sightings.len());
+        let mut by_latitude = ranges.clone();
+        by_latitude.sort_unstable_by(|a, b| {
+            a.disc
+                .centre
+                .latitude()
+                .total_cmp(&b.disc.centre.latitude())
+        });
+        Self {
+            ranges,
+            by_latitude,
+        }
     }
 
     pub(super) fn are_few(&self) -> bool {
-        self.0.len() <= FEW_POSITIONS.count()
+        self.ranges.len() <= FEW_POSITIONS.count()
     }
 
     fn within(&self, km: f64, of: Position) -> impl Iterator<Item = &Range> {
-        self.0
+        // A degree of latitude is longer than 110 km everywhere.
+        let [south, north] = [-1.0, 1.0].map(|side| {
+            let edge = of.latitude() + side * km / 110.0;
+            self.by_latitude
+                .partition_point(|range| range.disc.centre.latitude() < edge)
+        });
+        self.by_latitude[south..north]
             .iter()
             .filter(move |range| range.disc.centre.is_within(km, of))
     }
 
-    /// Twice the number of wrong positions that is to be expected around a place.
-    fn misplaced_within(&self, km: f64, of: Position) -> f64 {
-        2.0 * WRONG_POSITION_SHARE.get() * self.within(km.max(METRO_KM), of).count() as f64
+    /// Whether `supporters` are at least twice the wrong positions that are to be expected around a place,
+    /// among this `share` of the vantage points.
+    fn outnumber_misplaced(&self, supporters: usize, share: f64, km: f64, of: Position) -> bool {
+        let most = supporters as f64 / (2.0 * WRONG_POSITION_SHARE.get() * share);
+        self.within(km.max(METRO_KM), of)
+            .nth(most as usize)
+            .is_none()
     }
 
     /// Whether, out to some distance, more vantage points support a place than wrong positions explain.
@@ -212,7 +237,7 @@ impl Neighbours {
             count >= CORROBORATED && {
                 let km = least_km.max(distances[count - 1] + METRO_KM);
                 let inside = distances.partition_point(|&distance| distance <= km);
-                (inside - 1) as f64 >= self.misplaced_within(km, centre)
+                self.outnumber_misplaced(inside - 1, 1.0, km, centre)
             }
         })
     }
@@ -227,12 +252,11 @@ impl Neighbours {
             .within(km, seed.disc.centre)
             .filter(|range| range.sighting != seed.sighting);
         let as_quick = self
-            .0
+            .ranges
             .partition_point(|range| range.disc.rtt.ms() <= longest);
-        let expected =
-            self.misplaced_within(km, seed.disc.centre) * as_quick as f64 / self.0.len() as f64;
+        let share = as_quick as f64 / self.ranges.len() as f64;
         others.any(|range| range.disc.rtt.ms() <= longest)
-            && spot.supporters().count() as f64 >= expected
+            && self.outnumber_misplaced(spot.supporters().count(), share, km, seed.disc.centre)
     }
 }
 
@@ -332,7 +356,7 @@ pub(super) fn nodes(service: &Service<'_>) -> Vec<Node> {
         links: Vec::new(),
         ..Node::gather(service, spot.members(), Basis::Times)
     };
-    spots(&Neighbours::of(service).0, Routes::Straight, |_| false)
+    spots(&Neighbours::of(service).ranges, Routes::Straight, |_| false)
         .iter()
         .map(node)
         .collect()

@@ -85,6 +85,8 @@ pub(crate) struct Dns {
     pub(crate) by_server: Box<[ServerReplies]>,
     /// The queries that were sent, as far as the input tells.
     pub(crate) tries: u8,
+    /// Where only the fallback to TCP got a reply, the queries that were lost over UDP. Otherwise zero.
+    pub(crate) lost_before_tcp: u8,
     /// Tables do not have it.
     pub(crate) header: Option<Header>,
     pub(crate) rtt: Option<Rtt>,
@@ -110,6 +112,7 @@ impl Dns {
             identifiers: Arc::default(),
             by_server: Box::default(),
             tries: 1,
+            lost_before_tcp: 0,
             header: None,
             rtt: None,
             over_tcp: None,

@@ -23,6 +23,8 @@ const BOTTOM: f64 = 252.0;
 /// More labels than this would run into each other.
 const MAX_LABELS: usize = 12;
 
+const MAX_TICK_CHARS: usize = 22;
+
 /// A distribution is drawn through at most this many of its values.
 const MAX_STEPS: usize = 100;
 
@@ -125,7 +127,7 @@ fn frame_with_legend(
                 }
                 @for tick in x_ticks {
                     text.tick x=(x_at(tick.share)) y=(BOTTOM + 17.0) text-anchor=(anchor(tick)) {
-                        (clipped(&tick.label, 16))
+                        (clipped(&tick.label, MAX_TICK_CHARS))
                     }
                 }
                 text x=(x_at(0.5)) y=(HEIGHT - 8.0) text-anchor="middle" { (titles.x) }

@@ -327,8 +327,10 @@ impl Report for Status {
         let mut parts = Vec::new();
         let (new, continuing) = self.new_and_continuing();
         if medium == Medium::Browser {
-            let period =
-                humantime::format_duration(std::time::Duration::from_secs(self.period.into()));
+            let period = match self.period as usize {
+                seconds if seconds.is_multiple_of(86_400) => plural(seconds / 86_400, "day"),
+                seconds => plural(seconds.div_ceil(3600), "hour"),
+            };
             parts.push(Part::Text(format!(
                 "Made at {}. The history covers up to {period} before each watch's last run.",
                 self.now

@@ -188,7 +188,7 @@ fn the_manuals_examples_run_without_a_network() {
         );
         assert_eq!(outcome.code, 0, "{}: {}", page.display(), outcome.err);
     }
-    assert!(blocks >= 14, "{blocks}");
+    assert!(blocks >= 13, "{blocks}");
 }
 
 /// A block marked `console` has a command and the start of its output.

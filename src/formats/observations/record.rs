@@ -97,7 +97,7 @@ pub(crate) struct QueryRecord {
     pub(crate) rcode: Option<u16>,
     #[serde(skip_deserializing, skip_serializing_if = "Vec::is_empty")]
     pub(crate) flags: Vec<&'static str>,
-    #[serde(skip_deserializing, skip_serializing_if = "Vec::is_empty")]
+    #[serde(skip_deserializing)]
     pub(crate) answers: Vec<String>,
     #[serde(skip_deserializing, skip_serializing_if = "Option::is_none")]
     pub(crate) nsid: Option<Identifier>,

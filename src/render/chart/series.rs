@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use maud::{Markup, html};
 
 use super::{
-    LEFT, RIGHT, Scale, Tick, Titles, column, compact, frame_with_legend, line, x_at, y_at,
+    LEFT, MAX_TICK_CHARS, RIGHT, Scale, Tick, Titles, column, compact, frame_with_legend, line,
+    x_at, y_at,
 };
 use crate::render::visible;
 
@@ -90,7 +91,7 @@ pub(crate) type Series = (String, Vec<f64>);
 fn ticks(labels: &[String]) -> Vec<Tick> {
     let longest = labels
         .iter()
-        .map(|label| label.chars().count().min(16))
+        .map(|label| label.chars().count().min(MAX_TICK_CHARS))
         .max()
         .unwrap_or(0);
     let stride = (labels.len() * (longest + 1)).div_ceil(LETTERS).max(1);

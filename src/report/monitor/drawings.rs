@@ -178,7 +178,8 @@ pub(super) fn timeline(watches: &[WatchStatus], now: Time) -> Vec<Part> {
 pub(super) fn map(watches: &[WatchStatus]) -> Vec<Part> {
     let mut map = Map {
         id: "health".to_owned(),
-        legend: ["node with no finding", "", "", "", "node with a finding"],
+        legend: ["node", "", "", "", ""],
+        flagged: "node with a finding",
         ..Map::default()
     };
     for watch in watches {
@@ -190,23 +191,27 @@ pub(super) fn map(watches: &[WatchStatus]) -> Vec<Part> {
             let Some((run, position)) = watch.latest(node).zip(node.position) else {
                 continue;
             };
-            match run.worst {
-                Some((_, kind)) => map
-                    .crosses
-                    .push((format!("{}: {}", node.name, kind.name()), position)),
-                None if map.sites.len() < MAX_NODES => map.sites.push(Site {
-                    label: node.name.clone(),
-                    description: format!("{} of {address}", node.name),
-                    anchor: String::new(),
-                    position: Some(position),
-                    standing: Standing::Plain,
-                    is_vague: false,
-                    dots: Vec::new(),
-                }),
-                None => {}
-            }
+            let kind = run
+                .worst
+                .map_or(String::new(), |(_, kind)| format!(": {}", kind.name()));
+            map.sites.push(Site {
+                label: format!("{}{kind}", node.name),
+                description: format!("{} of {address}{kind}", node.name),
+                anchor: String::new(),
+                position: Some(position),
+                standing: if run.worst.is_some() {
+                    Standing::Flagged
+                } else {
+                    Standing::Plain
+                },
+                is_vague: false,
+                dots: Vec::new(),
+            });
         }
     }
+    map.sites
+        .sort_by_key(|site| site.standing != Standing::Flagged);
+    map.sites.truncate(MAX_NODES);
     match map.is_empty() {
         true => Vec::new(),
         false => vec![

@@ -94,16 +94,30 @@ fn a_finding_keeps_its_id_from_day_to_day() {
 
 #[test]
 fn a_check_name_that_fails_and_a_zone_that_is_rolled_back_are_not_clean() {
-    for (case, kind) in [
-        ("name-fails-everywhere", "lame"),
-        ("name-dropped-at-one-node", "lame"),
-        ("rolled-back", "stale"),
+    for (case, baseline, kind) in [
+        ("name-fails-everywhere", "before", "lame"),
+        ("name-dropped-at-one-node", "before", "lame"),
+        ("rolled-back", "before-rollback", "stale"),
     ] {
         let report = Scratch::new()
-            .shell(&format!("cd $PROJECT/fixtures/audit; anyscope audit {case}.jsonl.zst --baseline before.jsonl.zst --json"))
+            .shell(&format!("cd $PROJECT/fixtures/audit; anyscope audit {case}.jsonl.zst --baseline {baseline}.jsonl.zst --json"))
             .json();
         assert_eq!(each(&report["findings"], "kind"), [kind], "{case}");
     }
+}
+
+#[test]
+fn a_service_that_answers_only_over_tcp_has_an_outage() {
+    let report = Scratch::new()
+        .run("audit $PROJECT/fixtures/audit/only-over-tcp.jsonl.zst --json")
+        .json();
+    assert_eq!(each(&report["findings"], "kind"), ["outage"]);
+    assert!(
+        report["findings"]
+            .to_string()
+            .contains("over TCP were answered"),
+        "{report}"
+    );
 }
 
 #[test]

@@ -221,6 +221,16 @@ impl ServerReader<'_> {
             DnsOutcome::AnsweredOther
         });
         dns.identifiers = self.pool.identifiers(identifiers);
+        let over_udp = || {
+            self.record
+                .queries
+                .iter()
+                .filter(|query| query.transport == Transport::Udp)
+        };
+        if over_udp().all(|query| query.message.is_none()) {
+            let lost = over_udp().filter(|query| query.failure != Some(Failure::NotSent));
+            dns.lost_before_tcp = lost.fold(0, |sum, query| sum.saturating_add(query.attempts));
+        }
         dns.header = Some(Header {
             recursion_available: on_flow().any(|one| one.reply.header().recursion_available),
             ..exchanges[0].reply.header()
