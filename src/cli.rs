@@ -58,7 +58,7 @@ struct Arguments {
     #[command(subcommand)]
     command: Command,
 
-    /// Say on standard error what is being done; twice for more. RUST_LOG chooses by module.
+    /// Log each step to standard error; -vv logs more. RUST_LOG sets the level for each module.
     #[arg(short, long, global = true, action = clap::ArgAction::Count, help_heading = "Logging")]
     verbose: u8,
 }

@@ -14,7 +14,7 @@ use crate::io::cells;
 use crate::model::Prefixes;
 use crate::probe::Settings;
 
-/// Connect to a broker, and run the fleet's jobs from this vantage point.
+/// Connect to a NATS broker, and run the fleet's jobs from this vantage point.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope agent --broker tls://broker.example --vp oslo --position 59.9,10.7"
@@ -31,23 +31,25 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "PREFIX", value_delimiter = ',', value_parser = cells::prefix)]
     allow: Vec<IpNet>,
 
-    /// Take part in catchment rounds on this measurement address, as the node of this agent's name.
+    /// Take part in catchment rounds on this measurement address. The agent's name is then the
+    /// node's name.
     #[arg(long, value_name = "ADDR")]
     anycast_source: Vec<IpAddr>,
 
-    /// The most packets a second, whatever a job asks for.
+    /// The maximum packets per second in total, even if a job asks for more.
     #[arg(long, value_name = "PPS", default_value_t = 1000.0, value_parser = parse_rate)]
     rate: f64,
 
-    /// The most packets a second to one address.
+    /// The maximum packets per second to any one address.
     #[arg(long, value_name = "PPS", default_value_t = 20.0, value_parser = parse_rate)]
     target_rate: f64,
 
-    /// Where results wait for the broker [default: ~/.local/state/anyscope/agent-NAME].
+    /// The folder that holds results until the broker has them [default:
+    /// ~/.local/state/anyscope/agent-NAME].
     #[arg(long, value_name = "DIR")]
     spool: Option<PathBuf>,
 
-    /// Probing pauses while this many megabytes are waiting.
+    /// Pause probing while this many megabytes of results are waiting to be sent.
     #[arg(
         long,
         value_name = "MB",

@@ -34,15 +34,16 @@ enum Command {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Atlas")]
 struct AtlasFlags {
-    /// Where the API is.
+    /// The base URL of the Atlas API.
     #[arg(long, value_name = "URL", default_value = DEFAULT_API)]
     api: String,
 
-    /// A file with the API key [default: the variable ATLAS_API_KEY].
+    /// A file that holds the API key [default: the environment variable ATLAS_API_KEY].
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
 
-    /// The folder that remembers what was started [default: ~/.local/state/anyscope/atlas].
+    /// The folder that records which measurements were started [default:
+    /// ~/.local/state/anyscope/atlas].
     #[arg(long, value_name = "DIR")]
     state: Option<PathBuf>,
 }

@@ -14,7 +14,8 @@ use crate::discovery::Analysis;
 use crate::formats::reference::{routes, zone_file};
 use crate::monitor::audit::read_reference;
 
-/// Check every node for outages, false or stale data, foreign servers, leaks and false routes.
+/// Check every node for outages, false or stale data, servers that are not the operator's, route
+/// leaks and hijacks.
 ///
 /// Exits with 1 if there is a finding, and with 2 if nothing could be checked.
 #[derive(clap::Args)]
@@ -22,19 +23,20 @@ use crate::monitor::audit::read_reference;
     after_help = "Example:\n  anyscope audit today/ --truth sites.csv --baseline yesterday/ --trust-anchor root.ds"
 )]
 pub(super) struct Arguments {
-    /// Observations, as for `nodes`.
+    /// Files or folders of observations, in any format that `nodes` reads.
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
 
-    /// The operator's list: a table, or a site list of root-servers.org.
+    /// The operator's list of nodes: a table, or a site list from root-servers.org.
     #[arg(long, value_name = "FILE")]
     truth: Vec<PathBuf>,
 
-    /// The observations of an earlier run.
+    /// The observations of an earlier run, to compare this run with.
     #[arg(long, value_name = "FILE")]
     baseline: Vec<PathBuf>,
 
-    /// What `monitor` knew to be normal before a run, from the file beside the run's records.
+    /// Compare with the reference that `monitor` had learned before this run. The monitor stores
+    /// that file beside the run's records.
     #[arg(long, value_name = "FILE", conflicts_with = "baseline")]
     reference: Option<PathBuf>,
 
@@ -50,11 +52,11 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "FILE", num_args = 1..)]
     routes: Vec<PathBuf>,
 
-    /// Earlier routes, whose prefixes and origins are normal.
+    /// BGP routes from an earlier time, whose prefixes and origin ASes are treated as legitimate.
     #[arg(long, value_name = "FILE", num_args = 1.., requires = "routes")]
     baseline_routes: Vec<PathBuf>,
 
-    /// An RPKI export, as JSON or CSV.
+    /// Validated ROA payloads from an RPKI validator, as JSON or CSV.
     #[arg(long, value_name = "FILE", requires = "routes")]
     vrps: Vec<PathBuf>,
 

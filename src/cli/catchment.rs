@@ -16,7 +16,8 @@ pub(super) use input::read_map_at;
 
 use super::read_secret;
 
-/// Map which blocks reach which node, by pinging from the anycast prefix, and predict load.
+/// Map which /24 and /48 blocks reach which node by pinging from the anycast prefix, and predict
+/// each node's load.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope demo catchment")]
 pub(super) struct Arguments {
@@ -36,8 +37,8 @@ enum Command {
 
 #[derive(Default, clap::Args)]
 struct KeyFlag {
-    /// A file with a secret for the keyed check, which tells forged replies from real ones
-    /// [default: the variable ANYSCOPE_CATCHMENT_KEY].
+    /// A file with a secret that authenticates each ping, so that forged replies can be dropped
+    /// [default: the environment variable ANYSCOPE_CATCHMENT_KEY].
     #[arg(long, value_name = "FILE")]
     key_file: Option<PathBuf>,
 }

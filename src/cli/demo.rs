@@ -16,7 +16,7 @@ use clap::Parser;
 use crate::io::sink::write_whole;
 use crate::io::source::Source;
 
-/// Show what anyscope does, on a small Internet in namespaces. Needs no root and no network.
+/// Show what anyscope does on a simulated network. It needs no root and no Internet access.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope demo -o demo")]
 pub(super) struct Arguments {
@@ -32,11 +32,11 @@ pub(super) struct Arguments {
 enum Topic {
     /// Probe a service, and count its nodes.
     Nodes,
-    /// Map catchments under two routings, and predict the load.
+    /// Map catchments under two routing policies, and predict the load.
     Catchment,
     /// Find latency problems in generated captures.
     Traffic,
-    /// Watch a generated week with an outage, a stale node and a hijack.
+    /// Monitor a generated week with an outage, a stale node and a hijack.
     Monitor,
 }
 

@@ -15,14 +15,15 @@ use crate::io::source::files_of;
 
 /// Show the nodes that appeared or vanished between two runs, and the vantage points that moved.
 ///
-/// Exits with 1 if there are any.
+/// Exits with 1 if a node appeared or vanished, or a vantage point moved.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope diff yesterday/ today/")]
 pub(super) struct Arguments {
     /// The earlier observations: a file or a folder.
     old: PathBuf,
 
-    /// The later ones. Without them, the last two files in the folder OLD are compared.
+    /// The later observations. If they are omitted, the last two files in the folder OLD are
+    /// compared.
     new: Option<PathBuf>,
 
     #[command(flatten)]

@@ -12,7 +12,7 @@ use super::NamedPath;
 use crate::formats::reference::truth;
 use crate::model::{SERVICE, TruthEntry};
 
-/// How well routing serves clients, and what each node is worth.
+/// Measure whether routing takes clients to their lowest-RTT node, and how much each node helps.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope efficiency report rtts.csv --without ams,lhr")]
 pub(super) struct Arguments {
@@ -38,7 +38,8 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
 
 #[derive(clap::Args)]
 struct UnicastFlag {
-    /// A node's own address, as in ams=192.0.2.10; or a table of node, address and perhaps scope.
+    /// A node's unicast address, as in ams=192.0.2.10, or a table with the columns node, address
+    /// and optionally scope.
     #[arg(long, value_name = "NODE=ADDR|FILE", value_delimiter = ',')]
     unicast: Vec<NamedPath>,
 }

@@ -30,7 +30,7 @@ pub(super) struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Show the agents.
+    /// List the agents, and show which are online.
     #[command(after_help = "Example:\n  anyscope fleet list --broker nats://127.0.0.1")]
     List {
         #[command(flatten)]
@@ -44,7 +44,8 @@ enum Command {
         after_help = "Example:\n  anyscope fleet store --limit 5000 --broker nats://127.0.0.1"
     )]
     Store {
-        /// Keep at most this many megabytes of results. The oldest beyond that are dropped at once.
+        /// Keep at most this many megabytes of results. Older results beyond the limit are deleted
+        /// immediately.
         #[arg(long, value_name = "MB", value_parser = clap::value_parser!(u32).range(1..))]
         limit: Option<u32>,
 
@@ -63,7 +64,8 @@ enum Command {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Broker")]
 pub(super) struct BrokerFlags {
-    /// The NATS server, such as nats://127.0.0.1 or tls://broker.example:4222. For a cluster, several with commas.
+    /// The NATS server, such as nats://127.0.0.1 or tls://broker.example:4222. For a cluster,
+    /// separate several URLs with commas.
     #[arg(
         long,
         value_name = "URL",
@@ -72,19 +74,20 @@ pub(super) struct BrokerFlags {
     )]
     broker: String,
 
-    /// The user name there [default: an agent's own name, or coordinator].
+    /// The user name at the broker [default: the agent's name for an agent, and otherwise
+    /// coordinator].
     #[arg(long, value_name = "NAME", value_parser = parse_name)]
     user: Option<String>,
 
-    /// A file with the password [default: the variable ANYSCOPE_BROKER_PASSWORD].
+    /// A file that holds the password [default: the environment variable ANYSCOPE_BROKER_PASSWORD].
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
 
-    /// Require TLS, with a certificate from this authority.
+    /// Require TLS, and verify the broker's certificate against this CA certificate.
     #[arg(long, value_name = "FILE")]
     ca: Option<PathBuf>,
 
-    /// Keep the streams on this many servers of a cluster. An agent ignores it.
+    /// Replicate the streams on this many servers of a cluster. Agents ignore this flag.
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=5))]
     replicas: Option<u8>,
 }
@@ -111,7 +114,7 @@ struct JobFlags {
     #[command(flatten)]
     targets: TargetFlags,
 
-    /// Only these agents [default: all].
+    /// Run the job only on these agents [default: all].
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = parse_name)]
     agents: Vec<String>,
 

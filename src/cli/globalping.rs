@@ -11,7 +11,7 @@ use crate::io::sink::{Sink, write_whole};
 
 /// Query and trace a service from Globalping's probes around the world. It needs no account.
 ///
-/// Each target costs two tests for each probe. Without a token, 250 tests an hour are free.
+/// Each target costs two Globalping tests per probe. Without a token, 250 tests per hour are free.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope globalping 192.0.2.53 --zone example | anyscope nodes -"
@@ -24,11 +24,11 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "N", default_value_t = DEFAULT_PROBES, value_parser = clap::value_parser!(u32).range(1..=100_000))]
     probes: u32,
 
-    /// Where the probes are to be: a continent, country, town or AS, such as Asia or BR [default: the world].
+    /// Use probes in this continent, country, city or AS, such as Asia or BR [default: worldwide].
     #[arg(long, value_name = "PLACE", value_delimiter = ',')]
     from: Vec<String>,
 
-    /// Spend up to this many of the token's credits where the free tests are not enough.
+    /// Spend up to this many of the token's credits if the free tests are not enough.
     #[arg(long, value_name = "N", default_value_t = 0)]
     max_credits: u64,
 
@@ -40,11 +40,11 @@ pub(super) struct Arguments {
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
 
-    /// Where the API is.
+    /// The base URL of the Globalping API.
     #[arg(long, value_name = "URL", default_value = DEFAULT_API)]
     api: String,
 
-    /// A file with a token [default: the variable GLOBALPING_TOKEN, or none].
+    /// A file that holds an API token [default: the environment variable GLOBALPING_TOKEN, if set].
     #[arg(long, value_name = "FILE")]
     token_file: Option<PathBuf>,
 }
@@ -53,7 +53,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let jobs = arguments.targets.resolved()?;
     ensure!(
         jobs.iter().all(|job| job.checks.is_empty()),
-        "Globalping is asked for the SOA only; leave out the checks"
+        "Globalping can query only the SOA; remove the checks"
     );
     let targets = jobs
         .into_iter()

@@ -9,7 +9,7 @@ use crate::model::{Origins, TruthEntry, some_of};
 
 #[derive(Default, clap::Args)]
 pub(super) struct AsnFlag {
-    /// Addresses to ASes: CAIDA's prefix2as, iptoasn, or MaxMind's ASN database. May be repeated.
+    /// An IP-to-AS table: CAIDA's prefix2as, iptoasn, or MaxMind's ASN database. May be repeated.
     #[arg(long, value_name = "FILE")]
     asn: Vec<PathBuf>,
 }
@@ -27,7 +27,7 @@ impl AsnFlag {
 
 #[derive(Default, clap::Args)]
 pub(super) struct GeoFlag {
-    /// Addresses to places: MaxMind's City database.
+    /// A geolocation database in the format of MaxMind's City database.
     #[arg(long, value_name = "FILE")]
     geo: Option<PathBuf>,
 }
@@ -40,7 +40,7 @@ impl GeoFlag {
 
 #[derive(clap::Args)]
 pub(super) struct ScopeFlags {
-    /// The nodes that are local. The others are global.
+    /// The local nodes, whose routes are announced only nearby. All other nodes count as global.
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     pub(super) local: Vec<String>,
 
@@ -76,7 +76,9 @@ impl ScopeFlags {
         let unknown = Vec::from_iter(self.local.iter().filter(|name| !is_among(nodes, name)));
         if !unknown.is_empty() {
             let names = some_of(unknown, 10);
-            warn(format!("--local names what is no node here: {names}"));
+            warn(format!(
+                "--local names nodes that are not in the input: {names}"
+            ));
         }
         let describe = |node: &String| {
             let listed = truth.entry_for(node).cloned();

@@ -8,7 +8,7 @@ use clap::CommandFactory;
 
 use crate::io::sink::write_whole;
 
-/// Print a shell's completions.
+/// Print the completion script for a shell.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope completions bash > ~/.local/share/bash-completion/completions/anyscope"
@@ -21,7 +21,7 @@ pub(super) struct Completions {
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope manual -o ~/.local/share/man/man1")]
 pub(super) struct Manual {
-    /// The folder for the pages.
+    /// Write a manual page for each command into this folder.
     #[arg(short, long, value_name = "DIR")]
     output: Option<PathBuf>,
 }

@@ -18,27 +18,30 @@ use crate::probe::{self, Job, Plan, Settings, Unresolved};
 
 #[derive(clap::Args)]
 pub(super) struct TargetFlags {
-    /// An address or name, perhaps with a port: 192.0.2.53, [2001:db8::53]:5353, ns1.example.
+    /// An address or host name, optionally with a port, such as 192.0.2.53, [2001:db8::53]:5353 or
+    /// ns1.example.
     #[arg(value_name = "TARGET")]
     endpoints: Vec<Endpoint>,
 
-    /// A table with the column address (and name, zone, checks), or one address or name a line.
+    /// A target list: one address or name per line, or a table with the column address (optionally
+    /// name, zone and checks).
     #[arg(long, value_name = "FILE")]
     targets: Vec<PathBuf>,
 
-    /// Also ask about this zone, where the target list names none.
+    /// Also query this zone at each target that has no zone in the target list.
     #[arg(long, value_name = "NAME", value_parser = canonical_name)]
     zone: Option<String>,
 
-    /// Also ask every target this question, for `audit` to compare. The type is A unless named.
+    /// Also send this query to every target, so that `audit` can compare the answers. The default
+    /// type is A.
     #[arg(long, value_name = "NAME[/TYPE]", value_parser = Question::parse_check)]
     check: Vec<Question>,
 
-    /// The port of targets that name none.
+    /// The port for targets that are given without one.
     #[arg(long, value_name = "N", default_value_t = 53, value_parser = clap::value_parser!(u16).range(1..))]
     port: u16,
 
-    /// The resolver for names among the targets [default: the system's].
+    /// The resolver that looks up targets given by name [default: the system's resolver].
     #[arg(long, value_name = "ADDR", value_parser = parse_resolver)]
     resolver: Option<SocketAddr>,
 
@@ -48,7 +51,7 @@ pub(super) struct TargetFlags {
 
 #[derive(clap::Args)]
 pub(super) struct ExcludeFlag {
-    /// Never probe this address or prefix, or those in this file (one a line).
+    /// Never probe this address or prefix, or those listed in this file (one per line).
     #[arg(long, value_name = "PREFIX|FILE")]
     exclude: Vec<PathBuf>,
 }
@@ -125,11 +128,11 @@ impl TargetFlags {
 
 #[derive(clap::Args)]
 pub(super) struct PlaceFlags {
-    /// This vantage point's position, in degrees.
+    /// This vantage point's latitude and longitude, in degrees.
     #[arg(long, value_name = "LAT,LON", value_parser = parse_position, allow_hyphen_values = true)]
     position: Option<Position>,
 
-    /// Send from this address. Give it twice for IPv4 and IPv6.
+    /// Send from this address. Give the flag twice to set both an IPv4 and an IPv6 address.
     #[arg(long, value_name = "ADDR")]
     source: Vec<IpAddr>,
 }
@@ -174,15 +177,17 @@ impl HereFlags {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Probing")]
 pub(super) struct MethodFlags {
-    /// Flows to each target. Load balancers may send each to another server.
+    /// How many flows (source ports) to use for each target. A load balancer may send each flow to
+    /// a different server.
     #[arg(long, value_name = "N", default_value_t = probe::DEFAULT_FLOWS, value_parser = clap::value_parser!(u16).range(1..=i64::from(probe::MAX_FLOWS)))]
     flows: u16,
 
-    /// How to trace. udp and icmp need CAP_NET_RAW, and take a flow of their own.
+    /// The kind of traceroute. dns sends the DNS query itself with low TTLs. udp and icmp need
+    /// CAP_NET_RAW, and may take a different path from the query.
     #[arg(long, value_enum, default_value = "dns")]
     trace: Trace,
 
-    /// Use only this transport [default: UDP, and TCP where that fails].
+    /// Use only this transport [default: UDP, with fallback to TCP].
     #[arg(long, value_enum)]
     transport: Option<TransportChoice>,
 
@@ -190,11 +195,11 @@ pub(super) struct MethodFlags {
     #[arg(long)]
     whole_path: bool,
 
-    /// Also ask this ordinary query, whose answer names the server.
+    /// Also query this name in class IN, for services whose answer to it identifies the server.
     #[arg(long, value_name = "NAME", value_parser = canonical_name)]
     identity_name: Option<String>,
 
-    /// The type of that query.
+    /// The record type to query for --identity-name.
     #[arg(
         long,
         value_enum,
@@ -205,11 +210,11 @@ pub(super) struct MethodFlags {
     )]
     identity_type: IdentityType,
 
-    /// Packets a second, in all.
+    /// Packets per second in total.
     #[arg(long, value_name = "PPS", default_value_t = probe::DEFAULT_RATE, value_parser = parse_rate)]
     rate: f64,
 
-    /// Packets a second to one address.
+    /// Packets per second to any one address.
     #[arg(long, value_name = "PPS", default_value_t = probe::DEFAULT_TARGET_RATE, value_parser = parse_rate)]
     target_rate: f64,
 
@@ -217,7 +222,7 @@ pub(super) struct MethodFlags {
     #[arg(long, value_name = "DURATION", default_value = "2s", value_parser = parse_timeout)]
     timeout: Duration,
 
-    /// Tries for each query.
+    /// How many times to send a query that gets no reply.
     #[arg(long, value_name = "N", default_value_t = probe::DEFAULT_ATTEMPTS, value_parser = clap::value_parser!(u8).range(1..=i64::from(probe::MAX_ATTEMPTS)))]
     attempts: u8,
 }
@@ -280,7 +285,7 @@ pub(super) fn parse_rate(text: &str) -> Result<f64, String> {
     let rate = text.parse().ok().filter(|rate| probe::RATES.contains(rate));
     rate.ok_or_else(|| {
         format!(
-            "expected packets a second, from {} to {}",
+            "expected packets per second, from {} to {}",
             probe::RATES.start(),
             probe::RATES.end()
         )

@@ -16,7 +16,7 @@ use crate::model::Time;
 use crate::monitor::audit::{self, Config, DaemonOptions};
 use crate::render::Format;
 
-/// Audit services again and again, keep their history, and alert when something changes.
+/// Audit services on a schedule, keep their history, and alert when something changes.
 ///
 /// It runs until Ctrl-C or SIGTERM, and serves a status page and Prometheus metrics.
 #[derive(clap::Args)]
@@ -24,35 +24,37 @@ use crate::render::Format;
     after_help = "Examples:\n  anyscope monitor monitor.toml\n  anyscope monitor monitor.toml --once -o status.html"
 )]
 pub(super) struct Arguments {
-    /// What to watch, in TOML.
+    /// The configuration file, in TOML.
     #[arg(value_name = "FILE")]
     file: PathBuf,
 
-    /// Take in what there is and end, as from cron. Exits with 1 for a new warning or critical finding.
+    /// Process the available runs and exit, for use from cron. Exits with 1 if there is a new
+    /// warning or critical finding.
     #[arg(long)]
     once: bool,
 
-    /// Only report what the history holds. A daemon may be running meanwhile.
+    /// Only report the stored history. This is safe while the daemon is running.
     #[arg(long, conflicts_with_all = ["once", "accept"])]
     status: bool,
 
-    /// Make the open finding with this id normal. Without --once, that is all that is done.
+    /// Accept the open finding with this id as normal. Without --once, the command then exits.
     #[arg(long, value_name = "ID")]
     accept: Vec<String>,
 
-    /// Why it is accepted.
+    /// A note that records why the finding was accepted.
     #[arg(long, value_name = "TEXT", requires = "accept")]
     note: Option<String>,
 
-    /// Accept it only until this time (UTC), and learn nothing from it.
+    /// Silence the finding only until this time (UTC), and do not learn it as normal.
     #[arg(long, value_name = "TIME", value_parser = cells::time, requires = "accept")]
     until: Option<Time>,
 
-    /// Serve the page and /metrics here [default: the file's listen, or 127.0.0.1:9954].
+    /// Serve the status page and /metrics on this address [default: `listen` in the configuration
+    /// file, or 127.0.0.1:9954].
     #[arg(long, value_name = "ADDR:PORT")]
     listen: Option<SocketAddr>,
 
-    /// The time that the timeline and the figures cover.
+    /// How far back the timeline and the statistics go.
     #[arg(long, value_name = "DURATION", default_value = "7d", value_parser = parse_interval)]
     period: u32,
 

@@ -10,15 +10,17 @@ use crate::model::HOUR;
 use crate::render::Format;
 use crate::report::nodes::NodesReport;
 
-/// Count and place the nodes behind each service.
+/// Count and locate the nodes (anycast sites) behind each service address.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope nodes results/ --truth sites.yml -o report.html")]
 pub(super) struct Arguments {
-    /// Records of `probe`, results of Atlas, Globalping, scamper, dig, traceroute or mtr, or tables; a folder; or -.
+    /// Files or folders of observations, or - for standard input. They may be records of `probe`,
+    /// tables, or results of Atlas, Globalping, scamper, dig, traceroute or mtr.
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
 
-    /// Score against the operator's list: a table, or a site list of root-servers.org.
+    /// Score the result against the operator's list of nodes: a table, or a site list from
+    /// root-servers.org.
     #[arg(long, value_name = "FILE")]
     truth: Vec<PathBuf>,
 
@@ -26,11 +28,11 @@ pub(super) struct Arguments {
     #[arg(long, value_enum, default_value = "auto")]
     method: Method,
 
-    /// Say why the node with this name, identifier or router is one node.
+    /// Show the evidence for the node that has this name, identifier or router.
     #[arg(long, value_name = "NAME")]
     explain: Option<String>,
 
-    /// Add the history of a longer run.
+    /// Also show the nodes that were seen in each hour or day.
     #[arg(long, value_enum, value_name = "PERIOD")]
     by: Option<Period>,
 

@@ -19,7 +19,7 @@ const MIN_WIDTH: usize = 20;
 #[derive(Default, clap::Args)]
 #[command(next_help_heading = "Output")]
 pub(super) struct OutputFlags {
-    /// The report's format [default: by the extension of -o, or table].
+    /// The report's format [default: chosen by the file extension of -o, or else table].
     #[arg(long, value_enum)]
     format: Option<Format>,
 
@@ -31,7 +31,7 @@ pub(super) struct OutputFlags {
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
 
-    /// Show every row of a table, and all of each cell.
+    /// Show every row of each table, and do not shorten cells.
     #[arg(long)]
     all: bool,
 }

@@ -18,7 +18,8 @@ use crate::probe::{self, Cost, Plan, Settings, Unresolved};
 /// Targets whose records may wait for a slow reader before probing pauses.
 const RECORD_QUEUE: usize = 1024;
 
-/// Ask each target who it is and trace the way there, writing a line of JSON for each flow.
+/// Query each target for its server identifier and trace the path to it. It writes one line of JSON
+/// per flow.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope probe 192.0.2.53 --zone example --vp office -o office.jsonl"

@@ -16,13 +16,14 @@ use crate::report::targets::TargetsReport;
 
 /// Make a target list from a zone file or from zone names. With neither, list the root servers.
 ///
-/// Into a pipe or a file it writes CSV, which `probe --targets` reads.
+/// When the output is a pipe or a file, it writes CSV, which `probe --targets` reads.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope targets --zone-file root.zone --tlds country-code -o cctlds.csv"
 )]
 pub(super) struct Arguments {
-    /// A zone whose name servers to list. They are looked up, unless there is a zone file.
+    /// A zone whose name servers to list. They are looked up in the DNS, unless --zone-file is
+    /// given.
     #[arg(value_name = "ZONE", value_parser = canonical_name)]
     zones: Vec<String>,
 
@@ -46,11 +47,11 @@ pub(super) struct Arguments {
     #[arg(short = '6', long)]
     ipv6: bool,
 
-    /// Keep one address for each block and provider, which makes a survey much cheaper.
+    /// Keep one address for each provider in each /24 or /48, which makes a survey much cheaper.
     #[arg(long)]
     one_per_block: bool,
 
-    /// The resolver to ask [default: the system's; with a zone file, none].
+    /// The resolver for lookups [default: the system's resolver, or no lookups with --zone-file].
     #[arg(long, value_name = "ADDR", value_parser = parse_resolver)]
     resolver: Option<SocketAddr>,
 
@@ -123,7 +124,7 @@ fn from_delegations(arguments: &Arguments) -> anyhow::Result<Vec<Target>> {
     let unknown = delegations.servers_without_address();
     if !unknown.is_empty() {
         warn(format!(
-            "left out, for having no known address: {} ({})",
+            "left out because no address is known: {} ({})",
             plural(unknown.len(), "name server"),
             some_of(unknown, 5)
         ));

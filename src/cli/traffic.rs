@@ -23,7 +23,7 @@ use crate::io::cells;
 use crate::model::{Asn, HOUR, Locator, Time};
 use crate::traffic::clients::LocatedTraffic;
 
-/// Latency and load from captures of a name server's own traffic.
+/// Measure client RTTs and load from packet captures of a name server's own traffic.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope demo traffic")]
 pub(super) struct Arguments {
@@ -71,24 +71,24 @@ struct SelectionFlags {
     #[command(flatten)]
     geo: GeoFlag,
 
-    /// Only from this time on, such as "2026-01-02 15:00", in UTC. Queries are counted by
-    /// whole hours.
+    /// Include only traffic from this UTC time on, such as "2026-01-02 15:00". Queries are counted
+    /// in whole hours.
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     start: Option<Time>,
 
-    /// Only before this time.
+    /// Include only traffic before this time.
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     stop: Option<Time>,
 
-    /// Only these nodes.
+    /// Include only traffic at these nodes.
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     node: Vec<String>,
 
-    /// Only this service.
+    /// Include only traffic to this service address.
     #[arg(long, value_name = "ADDR")]
     service: Vec<IpAddr>,
 
-    /// Only the clients in these ASes.
+    /// Include only clients in these ASes.
     #[arg(long = "as", value_name = "ASN", value_delimiter = ',')]
     #[arg(value_parser = parse_asn, requires = "asn")]
     ases: Vec<Asn>,

@@ -14,7 +14,7 @@ use crate::discovery::{Analysis, Method};
 use crate::io::sink::write_whole;
 use crate::report::vantage::atlas_selection;
 
-/// Study how many vantage points it takes, and choose them.
+/// Estimate how many vantage points are needed to see every node, and choose them.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope vantage choose results/ --budget 50")]
 pub(super) struct Arguments {
@@ -24,12 +24,14 @@ pub(super) struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Show recall against the number of vantage points, over random subsets.
+    /// Show the share of nodes (recall) that random subsets of the vantage points see, by subset
+    /// size.
     #[command(
         after_help = "Example:\n  anyscope vantage recall results/ --truth sites.yml -o recall.html"
     )]
     Recall {
-        /// Measure recall against the operator's list, not the nodes that all vantage points see.
+        /// Measure recall against the operator's list of nodes, instead of the nodes that all
+        /// vantage points see together.
         #[arg(long, value_name = "FILE")]
         truth: Vec<PathBuf>,
 
@@ -41,7 +43,7 @@ enum Command {
         common: CommonFlags,
     },
 
-    /// Choose the fewest vantage points that see every known node, or the best for a budget.
+    /// Choose the fewest vantage points that see every known node, or the best set of a given size.
     #[command(
         after_help = "Example:\n  anyscope vantage choose results/ --witnesses 2 --selection probes.json"
     )]
@@ -60,11 +62,12 @@ struct ChoiceFlags {
     #[arg(long, value_name = "N")]
     budget: Option<NonZeroUsize>,
 
-    /// Choose this many vantage points for each node, where so many reach it.
+    /// Choose this many vantage points for each node, if that many reach it.
     #[arg(long, value_name = "N", default_value = "1")]
     witnesses: NonZeroUsize,
 
-    /// Choose without this service, and show how the choice does on it.
+    /// Leave this service out when choosing, and then show how well the chosen vantage points cover
+    /// it.
     #[arg(long, value_name = "ADDR", value_delimiter = ',')]
     hold_out: Vec<IpAddr>,
 
@@ -75,7 +78,7 @@ struct ChoiceFlags {
 
 #[derive(clap::Args)]
 struct CommonFlags {
-    /// Observations, as for `nodes`.
+    /// Files or folders of observations, in any format that `nodes` reads.
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
 

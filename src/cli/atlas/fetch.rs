@@ -13,39 +13,41 @@ use crate::io::clock::now;
 use crate::io::sink::Sink;
 use crate::model::{Time, plural};
 
-/// Download results, a line each, as Atlas sent them. Public data needs no key.
+/// Download Atlas results unchanged, one per line. Public data needs no API key.
 ///
-/// Without a time range it takes all of a one-off measurement, and the latest of a periodic one.
+/// Without a time range, it fetches all results of a one-off measurement, and the latest round of a
+/// periodic one.
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  anyscope atlas fetch k | anyscope nodes -\n  anyscope atlas fetch k --every 1h -o k-root/"
 )]
 pub(super) struct Arguments {
-    /// A measurement id, a run's name, or a root letter: its hostname.bind and traceroute results.
+    /// A measurement id, the name of a run from `atlas start`, or a root letter (a to m). A letter
+    /// stands for that root server's built-in hostname.bind and traceroute measurements.
     #[arg(required = true, value_name = "ID|ROOT-LETTER")]
     sources: Vec<ResultSource>,
 
-    /// Take a root letter's IPv6 measurements.
+    /// For a root letter, fetch the IPv6 measurements.
     #[arg(short = '6', long)]
     ipv6: bool,
 
-    /// Add the probes' positions, as a root letter and a run always do.
+    /// Also fetch the probes' positions. For a root letter or a run, they are always fetched.
     #[arg(long)]
     positions: bool,
 
-    /// From this time on (UTC), as a date or Unix seconds.
+    /// Fetch results from this time on, given as a UTC date or in Unix seconds.
     #[arg(long, value_name = "TIME", value_parser = cells::time)]
     start: Option<Time>,
 
-    /// Up to this time, which is not included [default: now].
+    /// Fetch results up to, but not including, this time [default: now].
     #[arg(long, value_name = "TIME", value_parser = cells::time)]
     stop: Option<Time>,
 
-    /// Keep the folder of -o up to date, with a file for each period of this length.
+    /// Keep fetching into the folder that -o names, with one file for each period of this length.
     #[arg(long, value_name = "DURATION", value_parser = parse_interval, requires = "output")]
     every: Option<u32>,
 
-    /// Fetch a period this long after its end, so that late results are in.
+    /// Wait this long after a period ends before fetching it, so that late results are included.
     #[arg(
         long,
         value_name = "DURATION",
@@ -55,7 +57,7 @@ pub(super) struct Arguments {
     )]
     settle: Duration,
 
-    /// End once the folder is up to date, as from cron.
+    /// Exit as soon as the folder is up to date, for use from cron.
     #[arg(long, requires = "every")]
     once: bool,
 

@@ -29,7 +29,8 @@ const AREAS: [&str; 6] = [
 
 /// Create identity, SOA and traceroute measurements on the same probes. This spends credits.
 ///
-/// A one-off run waits, and writes the results. If it is killed, the same command goes on where it was.
+/// For a one-off run, it waits for the results and writes them. If it is interrupted, run the same
+/// command again to resume.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope atlas start 192.0.2.53 --zone example --area WW --probes 200 -o results.jsonl"
@@ -38,23 +39,24 @@ pub(super) struct Arguments {
     #[command(flatten)]
     targets: TargetFlags,
 
-    /// Ask over this transport. Atlas does not fall back, and TCP costs twice as much.
+    /// Send the DNS queries over this transport. Atlas does not fall back from UDP to TCP, and TCP
+    /// costs twice as much.
     #[arg(long, value_enum, default_value = "udp")]
     transport: TransportChoice,
 
-    /// Measure again and again at this interval, until stopped.
+    /// Repeat the measurements at this interval until they are stopped.
     #[arg(long, value_name = "DURATION", value_parser = parse_interval)]
     every: Option<u32>,
 
-    /// Stop by itself after this long.
+    /// Stop the periodic measurements after this long.
     #[arg(long = "for", value_name = "DURATION", value_parser = parse_interval, requires = "every")]
     duration: Option<u32>,
 
-    /// If Atlas has stopped this same periodic order, start it anew.
+    /// Start the periodic measurements again if Atlas has stopped an identical earlier run.
     #[arg(long, requires = "every")]
     again: bool,
 
-    /// Wait this long for a one-off batch's last probes.
+    /// How long to wait for the last probes of a one-off batch to report.
     #[arg(long, value_name = "DURATION", default_value = "20m", value_parser = parse_duration)]
     wait: Duration,
 
@@ -79,23 +81,23 @@ struct ProbeFlags {
     #[arg(long, value_name = "N", default_value_t = 50)]
     probes: u64,
 
-    /// An area [default: WW, the world].
+    /// Select probes in this Atlas area [default: WW, worldwide].
     #[arg(long, value_delimiter = ',', value_parser = AREAS)]
     area: Vec<String>,
 
-    /// A country, by its two-letter code.
+    /// Select probes in this country, given by its two-letter code.
     #[arg(long, value_name = "CODE", value_delimiter = ',')]
     country: Vec<String>,
 
-    /// An autonomous system, by its number.
+    /// Select probes in this autonomous system.
     #[arg(long, visible_alias = "as", value_name = "ASN", value_delimiter = ',')]
     asn: Vec<u32>,
 
-    /// Only probes with these tags, such as system-ipv6-works.
+    /// Select only probes with these tags, such as system-ipv6-works.
     #[arg(long, value_name = "TAG", value_delimiter = ',')]
     tags: Vec<String>,
 
-    /// A probe selection, as `vantage choose --selection` writes it.
+    /// Select the probes in this file, as written by `vantage choose --selection`.
     #[arg(long, value_name = "FILE")]
     selection: Vec<PathBuf>,
 }
@@ -107,19 +109,19 @@ struct CostFlags {
     #[arg(long)]
     dry_run: bool,
 
-    /// Refuse to spend more than this: in all, or for a run with no end, in a day.
+    /// Refuse to spend more credits than this in total, or per day if the run has no end.
     #[arg(long, value_name = "N", default_value_t = 100_000)]
     max_credits: u64,
 
-    /// Your account's limit on measurements at once.
+    /// Your account's limit on concurrent measurements.
     #[arg(long, value_name = "N", default_value_t = 100)]
     quota_measurements: usize,
 
-    /// Your account's limit on results a day.
+    /// Your account's limit on results per day.
     #[arg(long, value_name = "N", default_value_t = 100_000)]
     quota_results: u64,
 
-    /// Your account's limit on credits a day.
+    /// Your account's limit on credits per day.
     #[arg(long, value_name = "N", default_value_t = 1_000_000)]
     quota_credits: u64,
 }
@@ -215,7 +217,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     for job in &jobs {
         ensure!(
             job.port == 53,
-            "Atlas is asked for port 53 only, not {}",
+            "Atlas can query only port 53, not {}",
             job.port
         );
         ensure!(

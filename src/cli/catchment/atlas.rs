@@ -11,15 +11,17 @@ use crate::model::CatchmentMap;
 
 #[derive(clap::Args)]
 pub(super) struct AtlasFlags {
-    /// Atlas results for the service's identifiers, to set beside the map. `compare` takes one for each map.
+    /// Atlas results with the service's identifiers, to check the map against. `compare` takes one
+    /// file for each map.
     #[arg(long, value_name = "FILE")]
     pub(super) atlas: Vec<PathBuf>,
 
-    /// The service, where those results are of several.
+    /// The service address to use, if the Atlas results cover several.
     #[arg(long, value_name = "ADDR", requires = "atlas")]
     service: Option<IpAddr>,
 
-    /// A list that gives each node's identifiers, where they do not hold its name.
+    /// The operator's list of nodes with their identifiers, for identifiers that do not contain
+    /// their node's name.
     #[arg(long, value_name = "FILE", requires = "atlas")]
     truth: Vec<PathBuf>,
 }

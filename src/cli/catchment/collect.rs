@@ -11,13 +11,14 @@ use crate::cli::{interrupted, parse_duration, runtime, tell, warn};
 use crate::model::{grouped, plural};
 use crate::probe::collect;
 
-/// Record the replies that come to this node. Run it at every node. Needs CAP_NET_RAW.
+/// Record the ping replies that arrive at this node. Run it at every node. It needs CAP_NET_RAW.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope catchment collect --source 192.0.2.9 --node ams --seconds 900 -o ams.jsonl"
 )]
 pub(super) struct Arguments {
-    /// The measurement address. Give it twice for IPv4 and IPv6.
+    /// The measurement address that the pings are sent from. Give the flag twice to use both IPv4
+    /// and IPv6.
     #[arg(long, value_name = "ADDR", required = true)]
     source: Vec<IpAddr>,
 

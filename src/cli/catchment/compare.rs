@@ -13,13 +13,15 @@ use crate::report::catchment::compare::CompareReport;
 use crate::report::catchment::coverage::BesideAtlas;
 use crate::report::provenance::Provenance;
 
-/// Follow blocks over two rounds or many: stable, flipped, appeared and vanished.
+/// Compare the maps of two or more rounds, and count the blocks that stayed, changed node, appeared
+/// or vanished.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope catchment compare baseline.csv prepended.csv --asn routeviews.pfx2as.gz"
 )]
 pub(super) struct Arguments {
-    /// Maps, in order: tables of block and node, or each round's replies in one file or folder.
+    /// The maps, in order. Each is a table of block and node, or a file or folder with one round's
+    /// replies.
     #[arg(value_name = "[LABEL=]MAP", required = true)]
     maps: Vec<NamedPath>,
 

@@ -39,7 +39,8 @@ pub(super) fn read_round(
     {
         let others = some_of(&round.other_rounds, 5);
         warn(format!(
-            "{names}: took round {number}, which has the most replies, and not {others}; --round of `catchment map` picks another"
+            "{names}: took round {number}, which has the most replies, and not {others}; use \
+             `catchment map --round` to choose another"
         ));
     }
     Ok(round)

@@ -23,11 +23,13 @@ use crate::report::provenance::Provenance;
     after_help = "Example:\n  anyscope catchment map ams.jsonl syd=syd.pcap --hitlist hitlist.txt -o map.csv"
 )]
 pub(super) struct Arguments {
-    /// Collectors' files, captures (with their node), or results of Verfploeter or MAnycastR.
+    /// Files from `catchment collect`, packet captures given as NODE=FILE, or results of
+    /// Verfploeter or MAnycastR.
     #[arg(value_name = "[NODE=]FILE", required = true)]
     files: Vec<NamedPath>,
 
-    /// The list that was pinged. It gives the response rate, and replies from other addresses are dropped.
+    /// The hitlist that was pinged. With it, the report gives the response rate and drops replies
+    /// from other addresses.
     #[arg(long, value_name = "FILE")]
     hitlist: Option<PathBuf>,
 
@@ -35,15 +37,15 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "N")]
     round: Option<u32>,
 
-    /// The origin to map, where a file of MAnycastR has several.
+    /// The origin_id to map, if a MAnycastR file has several.
     #[arg(long, value_name = "N")]
     origin_id: Option<u32>,
 
-    /// Drop replies that came longer than this after their ping [default: 15m].
+    /// Drop replies that arrived more than this long after their ping [default: 15m].
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     late: Option<Duration>,
 
-    /// The nodes that should have a collector.
+    /// The nodes that should have a collector, so that a missing one is reported.
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     nodes: Vec<String>,
 

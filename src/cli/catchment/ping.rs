@@ -17,7 +17,7 @@ use crate::io::sink::write_whole;
 use crate::model::{Block, Hitlist, grouped, plural};
 use crate::probe::{Pings, Sweeper, recipients};
 
-/// Send one ping to each block of a hitlist, from inside the anycast prefix. Needs CAP_NET_RAW.
+/// Send one ping to each block of a hitlist, from inside the anycast prefix. It needs CAP_NET_RAW.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope catchment ping --source 192.0.2.9 --hitlist hitlist.txt --round 1"
@@ -26,11 +26,11 @@ pub(super) struct Arguments {
     #[command(flatten)]
     pings: PingFlags,
 
-    /// Ping only the blocks that are silent in this map, or in these replies.
+    /// Ping only the blocks that are missing from this map, or from these replies.
     #[arg(long, value_name = "[NODE=]FILE", num_args = 1..)]
     retry: Vec<NamedPath>,
 
-    /// Which of each block's addresses to ping [default: 1, or 2 with --retry].
+    /// Ping the Nth address that the hitlist has for each block [default: 1, or 2 with --retry].
     #[arg(long, value_name = "N", value_parser = parse_attempt())]
     attempt: Option<u8>,
 
@@ -41,33 +41,34 @@ pub(super) struct Arguments {
 
 #[derive(clap::Args)]
 pub(super) struct PingFlags {
-    /// The measurement address: inside the anycast prefix, but not the service's own. Give it twice for IPv4 and IPv6.
+    /// The measurement address to send from. It must be inside the anycast prefix, and should not
+    /// be the service's own address. Give the flag twice to use both IPv4 and IPv6.
     #[arg(long, value_name = "ADDR", required = true)]
     pub(super) source: Vec<IpAddr>,
 
-    /// One address a line, or ISI's fsdb.
+    /// The addresses to ping: one per line, or a hitlist in ISI's fsdb format.
     #[arg(long, value_name = "FILE")]
     hitlist: PathBuf,
 
-    /// A number that tells this round's replies from those of others.
+    /// The number of this round, which separates its replies from those of other rounds.
     #[arg(long, value_name = "N")]
     pub(super) round: u32,
 
-    /// Packets a second.
+    /// Packets per second.
     #[arg(long, value_name = "PPS", default_value_t = 1000.0, value_parser = parse_rate)]
     pub(super) rate: f64,
 
     #[command(flatten)]
     exclude: ExcludeFlag,
 
-    /// A page that says who is pinging and how to opt out. Every ping carries it.
+    /// The URL of a page that says who is pinging and how to opt out. Every ping carries it.
     #[arg(long, value_name = "URL", value_parser = parse_url)]
     url: Option<String>,
 
     #[command(flatten)]
     key: KeyFlag,
 
-    /// The seed of the order [default: the round].
+    /// The seed for shuffling the order of the pings [default: the round number].
     #[arg(long, value_name = "N")]
     seed: Option<u64>,
 }

@@ -15,17 +15,19 @@ use crate::model::{Locator, Weight, some_of};
 use crate::report::catchment::predict::PredictReport;
 use crate::report::provenance::Provenance;
 
-/// Weigh maps by load, and say which of them keeps every node within its capacity.
+/// Predict each node's load under each catchment map, and say which maps keep every node within its
+/// capacity.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope catchment predict baseline.csv prepended.csv --load load.csv --capacity ams=40k,syd=15k"
 )]
 pub(super) struct Arguments {
-    /// Maps: tables of block and node, or each round's replies in one file or folder.
+    /// The maps. Each is a table of block and node, or a file or folder with one round's replies.
     #[arg(value_name = "[LABEL=]MAP", required = true)]
     maps: Vec<NamedPath>,
 
-    /// A table of block and queries (and hour, replies, good_replies), or a folder from `traffic extract`.
+    /// The load from each block: a folder from `traffic extract`, or a table with the columns block
+    /// and queries (optionally hour, replies and good_replies).
     #[arg(long, value_name = "FILE|DIR", required = true)]
     load: Vec<PathBuf>,
 
@@ -33,15 +35,17 @@ pub(super) struct Arguments {
     #[arg(long, value_enum, default_value = "queries")]
     weight: Weight,
 
-    /// What a node can take in a second, as in ams=40k; or a table of node and capacity.
+    /// Each node's capacity per second, as in ams=40k, or a table with the columns node and
+    /// capacity.
     #[arg(long, value_name = "NODE=RATE|FILE", value_delimiter = ',')]
     capacity: Vec<NamedPath>,
 
-    /// The load that the nodes really had, to set beside the prediction: as in ams=9M, or a folder from `traffic extract`.
+    /// The nodes' measured load, to compare with the prediction: values such as ams=9M, or a folder
+    /// from `traffic extract`.
     #[arg(long, value_name = "NODE=COUNT|DIR", value_delimiter = ',')]
     measured: Vec<NamedPath>,
 
-    /// The time that a load table without hours covers.
+    /// The length of time that the load table covers, if it has no hour column.
     #[arg(long, value_name = "DURATION", default_value = "1d", value_parser = parse_interval)]
     period: u32,
 

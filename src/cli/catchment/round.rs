@@ -12,7 +12,7 @@ use crate::fleet::{self, RoundEnd, RoundOptions, parse_name};
 use crate::io::sink::Sink;
 use crate::model::plural;
 
-/// Run a whole round on a fleet whose agents stand at the nodes.
+/// Run a whole round of pinging and collecting on a fleet that has an agent at each node.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope catchment round --source 192.0.2.9 --hitlist hitlist.txt --round 1 --broker tls://broker.example -o round-1.jsonl"
@@ -21,15 +21,16 @@ pub(super) struct Arguments {
     #[command(flatten)]
     pings: PingFlags,
 
-    /// The agents that collect [default: all that were started with this --anycast-source].
+    /// The agents that collect replies [default: all that were started with this address as
+    /// --anycast-source].
     #[arg(long, value_name = "NAME", value_delimiter = ',', value_parser = parse_name)]
     agents: Vec<String>,
 
-    /// The agent that pings [default: the first of them].
+    /// The agent that sends the pings [default: the first collecting agent].
     #[arg(long, value_name = "NAME", value_parser = parse_name)]
     from: Option<String>,
 
-    /// Try up to this many of a silent block's addresses.
+    /// Try up to this many addresses in a block that does not reply.
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = parse_attempt())]
     attempts: u8,
 

@@ -17,7 +17,7 @@ use crate::model::{Destination, grouped, plural, some_of};
 use crate::probe::timing::{ClientPinger, ClientWithQueries, ask_all};
 use crate::probe::{MAX_ATTEMPTS, Settings, recipients};
 
-/// Time the service and each node's own address from this vantage point.
+/// Measure the RTT from this vantage point to the service and to each node's unicast address.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope efficiency probe 192.0.2.53 --unicast ams=198.51.100.1,syd=203.0.113.1 -o here.jsonl"
@@ -34,7 +34,7 @@ pub(super) struct Probe {
     output: Option<PathBuf>,
 }
 
-/// Ping a list of clients from this node's own address.
+/// Ping a list of clients from this node's unicast address.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope efficiency ping load.csv --node ams --source 198.51.100.1 -o ams.jsonl"
@@ -47,7 +47,8 @@ pub(super) struct Ping {
     #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new())]
     node: String,
 
-    /// Its unicast address, which must be routed like the service. Give it twice for IPv4 and IPv6.
+    /// This node's unicast address, which must be announced like the service. Give the flag twice
+    /// to use both IPv4 and IPv6.
     #[arg(long, value_name = "ADDR")]
     source: Vec<IpAddr>,
 
@@ -62,7 +63,7 @@ pub(super) struct Ping {
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct TryFlags {
-    /// Tries at each address, a second apart. Reports use the quickest.
+    /// How many probes to send to each address, one second apart. Reports use the lowest RTT.
     #[arg(
         long,
         value_name = "N",
@@ -71,7 +72,7 @@ pub(in crate::cli) struct TryFlags {
     )]
     count: u8,
 
-    /// Packets a second, in all.
+    /// Packets per second in total.
     #[arg(long, value_name = "PPS", default_value_t = 1000.0, value_parser = parse_rate)]
     rate: f64,
 
@@ -135,14 +136,15 @@ impl ProbeFlags {
 
 #[derive(clap::Args)]
 pub(in crate::cli) struct PingFlags {
-    /// A table with the columns client and perhaps queries, as `traffic load` writes it; or one address a line.
+    /// The clients to ping: one address per line, or a table with the columns client and optionally
+    /// queries, as `traffic load` writes it.
     #[arg(value_name = "CLIENTS")]
     clients: PathBuf,
 
     #[command(flatten)]
     exclude: ExcludeFlag,
 
-    /// The seed of the order.
+    /// The seed for shuffling the order of the clients.
     #[arg(long, value_name = "N", default_value_t = 0)]
     seed: u64,
 

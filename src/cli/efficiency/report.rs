@@ -19,37 +19,41 @@ use crate::model::{Locator, RoundTrips, TruthEntry, Vantages};
 use crate::report::efficiency::{EfficiencyReport, unicast_warnings};
 use crate::report::provenance::Provenance;
 
-/// Each client's efficiency, each node's benefit, routing problems, and where to put the next node.
+/// Report each client's routing efficiency, each node's benefit, routing problems, and the best
+/// place for a new node.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope efficiency report ams.jsonl syd.jsonl --map map.csv -o efficiency.html"
 )]
 pub(super) struct Arguments {
-    /// Records of `efficiency probe` or `ping`, tables of client, node and rtt_ms, or results of Atlas or MAnycastR.
+    /// Records of `efficiency probe` or `efficiency ping`, tables with the columns client, node and
+    /// rtt_ms, or results of Atlas or MAnycastR.
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
 
-    /// Also give the benefit of these nodes together.
+    /// Also report how much RTTs would rise if these nodes were all removed.
     #[arg(long, value_name = "NODE", value_delimiter = ',')]
     without: Vec<String>,
 
-    /// These are places without a node yet. Rank them.
+    /// Treat these names in the input as candidate locations for a new node, and rank them.
     #[arg(long, value_name = "NODE", value_delimiter = ',')]
     candidates: Vec<String>,
 
-    /// A catchment map, which tells the node that each client uses.
+    /// A catchment map, which gives the node that each client reaches.
     #[arg(long, value_name = "MAP")]
     map: Option<PathBuf>,
 
-    /// The clients' queries: a table of client (an address) or block, and queries.
+    /// Weight clients by their queries, from a table with the columns queries and either client (an
+    /// address) or block.
     #[arg(long, value_name = "FILE")]
     load: Option<PathBuf>,
 
-    /// The length of a period, for α over time.
+    /// Report the efficiency factor α separately for each period of this length.
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_interval)]
     period: u32,
 
-    /// The anycast address, where the input has several. In Atlas results, the others are the nodes' own.
+    /// The anycast address, if the input has several addresses. In Atlas results, the others are
+    /// taken to be the nodes' unicast addresses.
     #[arg(long, value_name = "ADDR")]
     service: Option<IpAddr>,
 

@@ -16,7 +16,7 @@ pub(super) struct Arguments {
     #[command(subcommand)]
     command: Command,
 
-    /// Only these agents [default: all].
+    /// Run the job only on these agents [default: all].
     #[arg(
         long,
         global = true,
@@ -29,7 +29,7 @@ pub(super) struct Arguments {
 
 #[derive(clap::Subcommand)]
 enum Command {
-    /// Time the service and each node's own address from every agent.
+    /// Measure the RTT from every agent to the service and to each node's unicast address.
     #[command(
         after_help = "Example:\n  anyscope fleet efficiency probe 192.0.2.53 --unicast nodes.csv --broker nats://127.0.0.1 -o rtts.jsonl"
     )]
@@ -40,7 +40,8 @@ enum Command {
         #[command(flatten)]
         run: RunFlags,
     },
-    /// Ping a list of clients from agents that stand at the nodes, and are named after them.
+    /// Ping a list of clients from agents that run at the nodes. Each agent must have its node's
+    /// name.
     #[command(
         after_help = "Example:\n  anyscope fleet efficiency ping load.csv --agents ams,syd --broker nats://127.0.0.1 -o rtts.jsonl"
     )]

@@ -30,7 +30,8 @@ pub(super) struct Run {
 #[derive(clap::Args)]
 #[command(next_help_heading = "Run")]
 pub(super) struct RunFlags {
-    /// End after this long, with what has come [default: by the size of the job].
+    /// Stop after this long, and keep the records that have arrived [default: estimated from the
+    /// size of the job].
     #[arg(long, value_name = "DURATION", value_parser = parse_interval)]
     deadline: Option<u32>,
 
@@ -48,7 +49,7 @@ pub(super) struct RunFlags {
     after_help = "Example:\n  anyscope fleet results hourly --broker nats://127.0.0.1 -o hourly.jsonl"
 )]
 pub(super) struct Results {
-    /// A run's name, or a schedule's for all its runs.
+    /// The name of a run, or the name of a schedule to fetch all of its runs.
     #[arg(value_name = "RUN", value_parser = parse_name)]
     runs: Vec<String>,
 

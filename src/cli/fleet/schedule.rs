@@ -10,21 +10,21 @@ use crate::fleet::{self, EstimatedTask, parse_name};
 use crate::model::{Time, plural};
 use crate::report::listing::Listing;
 
-/// Keep a recurring job in the broker, where agents find it. With no target, list the schedules.
+/// Store a recurring job in the broker for the agents to run. With no target, list the schedules.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope fleet schedule 192.0.2.53 --name hourly --every 1h --broker nats://127.0.0.1"
 )]
 pub(super) struct Arguments {
-    /// The time between runs. A run that is not done by the next one expires.
+    /// The interval between runs. A run expires if it has not finished when the next is due.
     #[arg(long, value_name = "DURATION", value_parser = parse_interval)]
     every: Option<u32>,
 
-    /// The schedule's name. One of the same name is replaced.
+    /// The schedule's name. An existing schedule with this name is replaced.
     #[arg(long, value_name = "NAME", value_parser = parse_name, requires = "every")]
     name: Option<String>,
 
-    /// End the schedule or the run of this name, also where agents are in the middle of it.
+    /// Cancel the schedule or run with this name, even if agents are running it now.
     #[arg(long, value_name = "NAME", value_parser = parse_name, conflicts_with = "every")]
     cancel: Option<String>,
 

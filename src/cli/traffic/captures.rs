@@ -26,7 +26,7 @@ pub(super) struct IngestFlags {
     #[command(flatten)]
     port: PortFlag,
 
-    /// Keep each client's block (/24 or /48), and not its address.
+    /// Store each client's block (/24 or /48) instead of its address.
     #[arg(long)]
     blocks: bool,
 }

@@ -14,18 +14,20 @@ use crate::monitor::traffic::extract::{self, Extraction};
 use crate::render::Format;
 use crate::report::traffic::extract::{CaptureOutcome, ExtractReport};
 
-/// Turn captures into handshake RTTs and counts of queries, as Parquet.
+/// Extract TCP handshake RTTs and query counts from packet captures, and store them as Parquet
+/// tables.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope traffic extract ams=captures/ams syd=syd.pcap.gz -o traffic"
 )]
 pub(super) struct Arguments {
-    /// pcap or pcapng files, ENTRADA's tables, folders of them, or - for a pipe. Without NODE=, a file name
-    /// in ENTRADA's style or a table's server_location tells the node.
+    /// pcap or pcapng files, ENTRADA tables, folders of either, or - for standard input. Without
+    /// NODE=, the node comes from an ENTRADA-style file name or from a table's server_location
+    /// column.
     #[arg(value_name = "[NODE=]CAPTURE", required = true)]
     captures: Vec<NamedPath>,
 
-    /// The folder for the tables. What it holds already stays.
+    /// The folder for the tables. New data is added to what it already holds.
     #[arg(short, long, value_name = "DIR")]
     output: PathBuf,
 

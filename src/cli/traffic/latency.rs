@@ -14,7 +14,7 @@ use crate::report::traffic::latency::{LatencyReport, Rank};
 use crate::report::traffic::transport::TransportReport;
 use crate::traffic::{coverage, findings, latency, transport};
 
-/// Rank nodes and client ASes by round-trip time, and name the routing problems.
+/// Rank nodes and client ASes by RTT, and report routing problems.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope traffic latency traffic --asn routeviews.pfx2as.gz -o latency.html"
@@ -28,7 +28,7 @@ pub(super) struct Arguments {
     #[arg(long, value_enum, default_value = "queries")]
     rank: Rank,
 
-    /// Compare the RTTs before and after this moment.
+    /// Compare the RTTs before and after this time.
     #[arg(long, value_name = "TIME", value_parser = parse_time)]
     split_at: Option<Time>,
 

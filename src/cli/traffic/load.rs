@@ -9,7 +9,8 @@ use crate::report::provenance::Provenance;
 use crate::report::traffic::load::LoadReport;
 use crate::traffic::load;
 
-/// Load by node, block and hour. `-o FILE.csv` saves the table that `catchment predict` reads.
+/// Report the query load by node, block and hour. `-o FILE.csv` saves the table that `catchment
+/// predict` reads.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope traffic load traffic -o load.csv")]
 pub(super) struct Arguments {
@@ -17,7 +18,7 @@ pub(super) struct Arguments {
     #[arg(value_name = "DIR", required = true)]
     folders: Vec<PathBuf>,
 
-    /// Give CSV a row for each client, and not for each block and hour.
+    /// In CSV, write one row per client instead of one per block and hour.
     #[arg(long)]
     clients: bool,
 

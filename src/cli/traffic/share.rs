@@ -9,11 +9,11 @@ use crate::model::plural;
 use crate::report::provenance::Provenance;
 use crate::traffic::share::Shares;
 
-/// Each service's share of the queries over time, and its share of TCP, from RSSAC002 files.
+/// Report each service's share of the queries over time, and its share of TCP, from RSSAC002 files.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope traffic share RSSAC002-data/2020 -o share.html")]
 pub(super) struct Arguments {
-    /// traffic-volume files, or folders that hold them.
+    /// RSSAC002 traffic-volume files, or folders that hold them.
     #[arg(value_name = "FILE", required = true)]
     files: Vec<PathBuf>,
 
@@ -30,14 +30,14 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     skipped.warnings().iter().for_each(warn);
     if other_metrics > 0 {
         tell(&format!(
-            "passed over {} of other metrics",
+            "skipped {} of other metrics",
             plural(other_metrics, "file")
         ));
     }
     let shares = Shares::new(volumes);
     for (service, day) in &shares.conflicts {
         warn(format!(
-            "{service} has two reports for {} that differ; the larger counts",
+            "{service} has two reports for {} that differ; the larger one is used",
             day.date()
         ));
     }

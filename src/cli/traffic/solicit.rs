@@ -22,7 +22,8 @@ const MAX_SHARE: f64 = 0.1;
 /// Rules that outlive this would go on truncating long after anyone looks.
 const MAX_LIFETIME: u32 = 24 * HOUR;
 
-/// List the networks that lack samples, and write dnsdist rules that ask them back over TCP.
+/// List the client networks with too few RTT samples, and write dnsdist rules that make them retry
+/// over TCP.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope traffic solicit traffic --dnsdist solicit.lua")]
 pub(super) struct Arguments {
@@ -30,15 +31,15 @@ pub(super) struct Arguments {
     #[arg(value_name = "DIR")]
     folder: PathBuf,
 
-    /// Write the rules to this file.
+    /// Write the dnsdist rules to this file.
     #[arg(long, value_name = "FILE")]
     dnsdist: Option<PathBuf>,
 
-    /// Only the traffic of these nodes.
+    /// Include only traffic at these nodes.
     #[arg(long, value_name = "NAME", value_delimiter = ',')]
     node: Vec<String>,
 
-    /// List a /24 or /56 with fewer samples than this in the last hour.
+    /// List a /24 or /56 if it has fewer RTT samples than this in the last hour.
     #[arg(long, value_name = "N", default_value_t = 3)]
     min_samples: usize,
 
@@ -46,7 +47,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "SHARE", default_value_t = 0.01, value_parser = parse_share)]
     share: f64,
 
-    /// The most truncations a second, in all.
+    /// The maximum number of truncated replies per second, over all networks.
     #[arg(long, value_name = "N", default_value_t = 100)]
     #[arg(value_parser = clap::value_parser!(u32).range(1..))]
     rate: u32,
@@ -55,7 +56,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "N", default_value_t = 10_000)]
     max_blocks: usize,
 
-    /// The rules stop by themselves after this long, up to a day.
+    /// The rules expire after this long, which may be at most one day.
     #[arg(long, value_name = "DURATION", default_value = "1h", value_parser = parse_lifetime)]
     expires: u32,
 
@@ -94,7 +95,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         .context("these nodes have no traffic in the folder's last week")?;
     if now().saturating_sub(end.0) > HOUR {
         warn(format!(
-            "the newest packet is of {end}, so the list is for the hour before that"
+            "the newest packet is from {end}, so the list is for the hour before that"
         ));
     }
     let history = SolicitHistory::load(&arguments.folder, &arguments.node)?;

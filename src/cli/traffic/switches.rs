@@ -14,7 +14,8 @@ use crate::traffic::switches::Switches;
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope traffic switches ams=ams.pcap syd=captures/syd")]
 pub(super) struct Arguments {
-    /// Captures or folders of them, of two nodes or more. Without NODE=, each argument is a node.
+    /// Captures from two or more nodes, as files or folders. Without NODE=, each argument counts as
+    /// a separate node.
     #[arg(value_name = "[NODE=]CAPTURE", required = true)]
     captures: Vec<NamedPath>,
 

@@ -30,11 +30,11 @@ pub(super) struct Arguments {
     #[command(flatten)]
     ingest: IngestFlags,
 
-    /// Serve /metrics here.
+    /// Serve /metrics on this address.
     #[arg(long, value_name = "ADDR:PORT", default_value = "127.0.0.1:9953")]
     listen: SocketAddr,
 
-    /// POST each alert and each recovery here, as JSON.
+    /// POST each alert and each recovery to this URL, as JSON.
     #[arg(
         long,
         value_name = "URL",
@@ -47,7 +47,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "MS", value_parser = parse_threshold)]
     threshold: Option<f64>,
 
-    /// Alert when many clients have this many times their usual RTT.
+    /// Alert when the RTT of many clients rises to this multiple of their usual RTT.
     #[arg(long, value_name = "FACTOR", default_value_t = DEFAULT_JUMP, value_parser = parse_jump)]
     jump: f64,
 
@@ -59,19 +59,19 @@ pub(super) struct Arguments {
     #[command(flatten)]
     asn: AsnFlag,
 
-    /// Forget the usual RTTs, and so accept the present ones.
+    /// Discard the learned RTTs, so that the current RTTs become the usual ones.
     #[arg(long)]
     relearn: bool,
 
-    /// The time that is judged at once.
+    /// The length of each window of traffic that is checked for alerts.
     #[arg(long, value_name = "DURATION", default_value = "5m", value_parser = parse_interval)]
     window: u32,
 
-    /// A window with fewer samples is pooled with earlier ones.
+    /// Pool a window with earlier ones if it has fewer RTT samples than this.
     #[arg(long, value_name = "N", default_value_t = MIN_SAMPLES)]
     min_samples: usize,
 
-    /// How often to look for captures.
+    /// How often to look for new captures.
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_duration)]
     every: Duration,
 
@@ -79,7 +79,8 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "DURATION", default_value = "10s", value_parser = parse_duration)]
     settle: Duration,
 
-    /// Stop after this long; 0 reads what is there [default: at Ctrl-C or SIGTERM].
+    /// Stop after this long. With 0, read the existing captures and exit [default: at Ctrl-C or
+    /// SIGTERM].
     #[arg(long, value_name = "N", value_parser = parse_duration)]
     seconds: Option<Duration>,
 }
