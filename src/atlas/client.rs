@@ -160,7 +160,9 @@ impl Client {
         body: Option<&Value>,
     ) -> Result<Response, ApiError> {
         let local = |error| {
-            ApiError::Fatal(anyhow::Error::new(error).context("Atlas gave a link that is no URL"))
+            ApiError::Fatal(
+                anyhow::Error::new(error).context("Atlas gave a link that is not a URL"),
+            )
         };
         let mut url = self.base.join(path).map_err(local)?;
         for _ in 0..=MAX_REDIRECTS {
@@ -168,7 +170,7 @@ impl Client {
             // Links and redirects may lead anywhere, and the key goes only to the API's own origin.
             if let Some(key) = key.filter(|_| url.origin() == self.base.origin()) {
                 let mut value = HeaderValue::from_str(&format!("Key {key}")).map_err(|_| {
-                    ApiError::Fatal(anyhow::anyhow!("the key has characters that no key has"))
+                    ApiError::Fatal(anyhow::anyhow!("the API key contains invalid characters"))
                 })?;
                 value.set_sensitive(true);
                 request = request.header(AUTHORIZATION, value);
@@ -206,7 +208,7 @@ impl Client {
             }
         }
         Err(ApiError::Fatal(anyhow::anyhow!(
-            "Atlas redirects without end"
+            "Atlas sent too many redirects"
         )))
     }
 
@@ -294,7 +296,7 @@ impl Client {
             }
         }
         Err(ApiError::Fatal(anyhow::anyhow!(
-            "Atlas gave pages without end"
+            "Atlas sent too many pages"
         )))
     }
 }

@@ -73,7 +73,7 @@ pub(crate) fn start(
     let mut run = match earlier {
         Some(run) => {
             info!(
-                "going on with {}, and paying for none of its measurements again",
+                "resuming {}; its existing measurements are not paid for again",
                 run.name
             );
             run
@@ -189,8 +189,8 @@ impl Starter<'_> {
             }
             if creation == MAX_CREATIONS {
                 bail!(
-                    "Atlas keeps failing to create the measurements; \
-                     the same command will go on from here"
+                    "Atlas keeps failing to create the measurements; the same command will resume \
+                     from here"
                 );
             }
             self.wait_for_quota(run, batch_id);

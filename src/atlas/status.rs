@@ -85,7 +85,9 @@ fn choose(runs: &[Run], source: &ResultSource) -> anyhow::Result<Choice> {
                 only: Some(id),
             })
             .ok_or_else(|| anyhow!("not started from here: {id}")),
-        ResultSource::RootLetter(_) => bail!("the built-in measurements are not ours to stop"),
+        ResultSource::RootLetter(_) => {
+            bail!("the built-in measurements belong to RIPE Atlas, and cannot be stopped")
+        }
     }
 }
 

@@ -51,7 +51,7 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
             index,
             Mark::Unchecked(match of(sighting) {
                 [] => "no answer about a name below the apex was recorded (probe --check)",
-                _ => "nothing confirms or contradicts its answers to other names",
+                _ => "nothing confirms or contradicts its answers for names below the apex",
             }),
         );
         let Some(answers) = sighting.dns.and_then(|dns| dns.answers.as_deref()) else {
@@ -229,7 +229,7 @@ fn compare(audit: &mut ServiceAudit<'_>, versions: &Versions<'_>) {
         || !odd.is_empty()
         || denies_absent_name(usual)
     {
-        Mark::Pass("its answers to other names are the usual ones")
+        Mark::Pass("its answers for names below the apex are the usual ones")
     } else {
         Mark::Unchecked("only one node answered a check name, and no earlier run confirms it")
     };
@@ -253,7 +253,7 @@ fn compare(audit: &mut ServiceAudit<'_>, versions: &Versions<'_>) {
         } else if !answer.rcode.is_answer() && !suspect {
             report_errors(audit, &members, &usual_members, line);
         } else if standing(audit, answer, &members) == best && has_data(answer) == has_data(usual) {
-            let line = format!("{line}, and nothing tells which is honest");
+            let line = format!("{line}, and nothing shows which is genuine");
             blame(
                 audit,
                 &[&members[..], &usual_members].concat(),
@@ -321,12 +321,12 @@ fn excuse(
         && own_serials.is_disjoint(&serials(audit, usual))
         && !answer.question.starts_with('*')
     {
-        Some("it gives another answer under another serial, which may be an update")
+        Some("it gives a different answer under a different serial, which may be a zone update")
     } else if own_serials.is_empty()
         && both_have_data
         && serials(audit, &Vec::from_iter(0..audit.service.sightings.len())).len() > 1
     {
-        Some("it gives another answer with no serial beside it, while an update is under way")
+        Some("it gives a different answer during a zone update, and its serial is not known")
     } else if sources(members).is_subset(&sources(usual))
         && (both_have_data || !answer.rcode.is_answer() || own_serials.len() > 1)
     {

@@ -42,7 +42,7 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
         let fault = fault(audit, sighting, root_is_served);
         let mark = match &fault {
             Some(_) => Mark::Doubt("some queries for the zone failed, which may be loss"),
-            None if serves_zone(sighting) => Mark::Pass("it answered for the zone with authority"),
+            None if serves_zone(sighting) => Mark::Pass("it answered authoritatively for the zone"),
             None if audit.is_resolver => Mark::Unchecked("the service is a resolver"),
             None => Mark::Unchecked("no answer about a zone was recorded (probe --zone)"),
         };
@@ -128,7 +128,7 @@ fn fault(
         .is_some_and(|visit| visit.node.is_some());
     (fails && had_a_node).then(|| {
         (
-            "it answers SERVFAIL where a node gave its name before".to_owned(),
+            "it answers SERVFAIL where a node gave its identifier before".to_owned(),
             true,
         )
     })
@@ -187,7 +187,11 @@ fn report_lame(audit: &mut ServiceAudit<'_>, node: Option<&str>, asked: Asked) {
 
 fn report_interceptions(audit: &mut ServiceAudit<'_>, asked: Asked) {
     let mut evidence = Vec::from_iter(asked.evidence);
-    evidence.push("other vantage points are served, so something on this path answers".to_owned());
+    evidence.push(
+        "other vantage points get answers for the zone, so something on this path answers in \
+         the service's place"
+            .to_owned(),
+    );
     let sightings = &audit.service.sightings;
     for own in asked
         .failed

@@ -43,15 +43,30 @@ impl Check {
     pub(crate) fn describe(self) -> (&'static str, &'static str) {
         match self {
             Self::Reachability => ("reachability", "it answers"),
-            Self::Authority => ("authority", "it serves the zone with authority"),
-            Self::Identity => ("identity", "its name and router are the operator's"),
-            Self::Content => ("content", "its SOA and NS are those of the others"),
-            Self::Answers => ("answers", "so are its answers to other names"),
-            Self::Signatures => ("signatures", "they lead to the trust anchor"),
-            Self::Path => ("path", "nothing near the vantage point answers for it"),
+            Self::Authority => ("authority", "it is authoritative for the zone"),
+            Self::Identity => ("identity", "its identifier and router are the operator's"),
+            Self::Content => (
+                "content",
+                "its SOA and NS records match those of the other nodes",
+            ),
+            Self::Answers => (
+                "answers",
+                "its answers for other names match those of the other nodes",
+            ),
+            Self::Signatures => (
+                "signatures",
+                "its DNSSEC signatures lead to the trust anchor",
+            ),
+            Self::Path => (
+                "path",
+                "nothing near the vantage point answers in its place",
+            ),
             Self::Freshness => ("freshness", "its serial is current"),
-            Self::Listing => ("listing", "the operator's list has it"),
-            Self::Scope => ("scope", "if it is local, it stays local"),
+            Self::Listing => ("listing", "it is in the operator's list"),
+            Self::Scope => (
+                "scope",
+                "if it is a local node, it attracts no distant vantage points",
+            ),
             Self::Route => ("route", "the service's BGP routes are the operator's"),
         }
     }

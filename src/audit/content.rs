@@ -16,7 +16,8 @@ use crate::model::{RecordSet, Serial, Time, plural};
 /// Servers that share a name may take an update this many seconds apart.
 const SHARED_NAME_LAG: u32 = 600;
 
-const CACHED: Mark = Mark::Doubt("its NS data is that of another serial, as from a cache");
+const CACHED: Mark =
+    Mark::Doubt("its NS records belong to a different serial, as if they came from a cache");
 
 /// The sightings of each version of one record set.
 type Versions<'a> = BTreeMap<&'a str, Vec<usize>>;
@@ -175,7 +176,7 @@ fn compare_under_serial(
         let own = standing(audit, content, members);
         if own == best {
             let line = format!(
-                "{} at some nodes and {} at others, and nothing tells which is honest",
+                "{} at some nodes and {} at others, and nothing shows which is genuine",
                 lead(content),
                 quoted(honest)
             );
@@ -254,7 +255,7 @@ fn compare_with_other_addresses(
         audit.mark_all(
             Check::Content,
             members,
-            Mark::Doubt("another address has other NS data under the same serial"),
+            Mark::Doubt("another address serves different NS records under the same serial"),
         );
     }
 }
@@ -312,7 +313,7 @@ fn compare_across_serials(
             case_against(audit, part, (content, members), (usual, &versions[usual]))
         {
             let line = format!(
-                "its {} data is {}, which no honest node serves (they serve {}), and {why}",
+                "its {} data is {}, which no genuine node serves (they serve {}), and {why}",
                 part.name(),
                 quoted(content),
                 quoted(usual)
@@ -322,14 +323,14 @@ fn compare_across_serials(
             audit.mark_all(
                 Check::Content,
                 members,
-                Mark::Pass("its data is that of an update, or from before one"),
+                Mark::Pass("its data differs only because of a zone update"),
             );
         } else {
             audit.mark_all(
                 Check::Content,
                 members,
                 Mark::Doubt(
-                    "only it has this data, under a serial of its own, which may be an update",
+                    "no other node has this data or this serial, so it may be a zone update",
                 ),
             );
         }
@@ -358,7 +359,7 @@ fn case_against(
     let namesakes = namesakes(audit, members, usual);
     let is_copy = has_copied_name(audit, members, usual) && router_is_known != Some(true);
     if is_withheld_from_others(audit, members, &namesakes, is_copy) {
-        return Some("the server of that name gives this serial to nobody else");
+        return Some("the server with that identifier gives this serial to no other vantage point");
     }
     let source = |member: usize| {
         (
@@ -376,7 +377,7 @@ fn case_against(
         return None;
     }
     if standing(audit, usual_content, usual).validly_signed {
-        Some("only theirs is validly signed")
+        Some("only their data is validly signed")
     } else if part == Part::Ns
         && overlap(content, usual_content)
         && is_nameless_and_behind(audit, members, usual[0])
@@ -385,13 +386,16 @@ fn case_against(
     } else if let Some(why) = suspicion(audit, members, &[]) {
         Some(why)
     } else if leaps(audit, members[0], usual[0]) {
-        Some("its serial leaps further ahead than an update would")
+        Some("its serial is further ahead than an update would explain")
     } else if part == Part::Ns
         && !overlap(content, usual_content)
         && !namesakes.is_empty()
         && router_is_known.is_none()
     {
-        Some("it has no name server in common with another server of its name")
+        Some(
+            "its NS records have nothing in common with those of another server with the same \
+             identifier",
+        )
     } else {
         None
     }

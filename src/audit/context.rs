@@ -321,7 +321,8 @@ impl<'a> ServiceAudit<'a> {
         }
         if matches!(kind, Kind::Hijack | Kind::Masquerade) && self.is_scattered(members) {
             finding.severity = Severity::Notice;
-            let reason = "so few of so many vantage points see it that it is more likely near them than a node";
+            let reason = "so few of the vantage points see it that it is more likely an \
+                interceptor near them than a node";
             finding.evidence.push(reason.to_owned());
         }
         finding

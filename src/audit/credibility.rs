@@ -110,7 +110,7 @@ pub(super) fn suspicion(
     } else if router_is_known == Some(false) {
         Some("it lies behind a router that is not known to be the operator's")
     } else if router_is_known.is_none() && has_copied_name(audit, odd, usual) {
-        Some("the server of that name gives the usual data behind another router")
+        Some("the server with that identifier gives the usual data behind another router")
     } else {
         None
     }

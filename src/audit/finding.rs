@@ -116,7 +116,8 @@ impl Kind {
                 "Check that the name server runs, and withdraw the node's route until it does."
             }
             Self::Masquerade => {
-                "Ask the operator whether this node is theirs, and add its router to the list if so. Probe it with --check to see whether it lies."
+                "Ask the operator whether this node is theirs, and add its router to the list if \
+                 so. Probe it with --check to see whether its answers are false."
             }
             Self::Lame => {
                 "Load the zone on this node, or withdraw its route: its clients get no answers."
@@ -128,7 +129,8 @@ impl Kind {
                 "Ask the node's host to stop exporting its route, which is meant to stay local."
             }
             Self::Blind => {
-                "Repair the source. Until it delivers again, nothing is known of the service."
+                "Repair the source of measurements. Until it delivers again, the state of the \
+                 service is unknown."
             }
             Self::Interception => {
                 "Leave these vantage points out of measurements, or ask their networks what answers on port 53."

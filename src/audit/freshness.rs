@@ -223,7 +223,7 @@ fn describe_lag(own: Version, lag: u32, newer: Version) -> String {
         _ => format!("{:.1} h", f64::from(lag) / 3600.0),
     };
     format!(
-        "at {} it served serial {}, at least {lag} after {} existed{place}",
+        "at {} it served serial {}, at least {lag} after serial {} existed{place}",
         own.first_seen, own.serial.0, newer.serial.0
     )
 }

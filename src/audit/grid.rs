@@ -268,7 +268,7 @@ fn remainder(audit: &ServiceAudit<'_>) -> BTreeMap<&'static str, usize> {
             }
             (_, Some(DnsOutcome::NotSent)) => "the query was never sent",
             _ if has_reached(audit, index) => {
-                "it reached the service, but nothing tells at which node"
+                "it reached the service, but the node could not be identified"
             }
             _ => "it got no reply",
         };

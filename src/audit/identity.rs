@@ -48,7 +48,7 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
         let is_nameless =
             sighting.is_anonymous() || is_stranger && !is_foreign(index) && sighting.dns.is_some();
         let mark = if is_own(index) {
-            Mark::Pass("its name is the operator's")
+            Mark::Pass("its identifier is the operator's")
         } else if has_names && (is_foreign(index) || is_nameless) || is_stranger && is_nameless {
             match excuse(audit, index, &own_entrances) {
                 Some(mark) if !is_foreign(index) => mark,
@@ -58,17 +58,19 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
                 }
             }
         } else if audit.is_behind_listed_router(sighting) {
-            Mark::Pass("its router is in the list")
+            Mark::Pass("its router is in the operator's list")
         } else if set_aside.contains_key(&index) && has_names {
             Mark::Doubt(
-                "some names are rare or damaged, and may be interceptors; `nodes` lists them as set aside",
+                "some identifiers are rare or damaged, and may be interceptors; `nodes` lists \
+                 them as set aside",
             )
         } else if sighting.is_anonymous() || !sighting.identifiers.is_empty() {
             Mark::Unchecked(
-                "no node gives a name that tells it from a foreign server, and the list has no routers",
+                "no node gives an identifier that distinguishes it from another party's server, \
+                 and the operator's list has no routers",
             )
         } else {
-            Mark::Unchecked("no answer to a question for its name was recorded")
+            Mark::Unchecked("no answer to an identifier query was recorded")
         };
         marks.push((index, mark));
     }
@@ -110,7 +112,7 @@ fn excuse(
     let Some(entrance) = Entrance::of(sighting).filter(|&entrance| entrance != Entrance::Adjacent)
     else {
         return Some(Mark::Doubt(
-            "some answers have no identifier, and no trace tells whose they are",
+            "some answers have no identifier, and no traceroute shows which node sent them",
         ));
     };
     let known_nodes = || audit.known.nodes.values();
@@ -159,7 +161,8 @@ fn excuse(
         }
         (None, Entrance::Public(_)) if !sighting.identifiers.is_empty() => None,
         _ => Some(Mark::Doubt(
-            "some answers have no identifier, and a separate trace cannot tell whose they are",
+            "some answers have no identifier, and a traceroute on a different flow cannot show \
+             which node sent them",
         )),
     }
 }
@@ -206,7 +209,7 @@ fn report_suspects(audit: &mut ServiceAudit<'_>, suspects: &[(usize, bool)]) {
             "it answers without an identifier".to_owned()
         } else {
             format!(
-                "its name {} is foreign to the operator's scheme",
+                "its identifier {} is foreign to the operator's naming scheme",
                 some_of(names, 3)
             )
         };
@@ -214,7 +217,8 @@ fn report_suspects(audit: &mut ServiceAudit<'_>, suspects: &[(usize, bool)]) {
             (true, _) => "in no entry of the list",
             (false, true) => "not in the earlier run",
             (false, false) => {
-                "the way to no node with a name. Without a list, this may be a node of the operator's that is set up differently"
+                "not in front of any node with an identifier. Without the operator's list, this \
+                 may be a node of the operator's that is set up differently"
             }
         };
         let evidence = vec![
@@ -229,11 +233,14 @@ fn report_suspects(audit: &mut ServiceAudit<'_>, suspects: &[(usize, bool)]) {
     for (point, members) in interceptions {
         let sighting = audit.sighting(members[0]);
         let path = match sighting.routers() {
-            [] => "no trace tells whether it is near the vantage point or a masquerading node",
-            _ => "the trace shows no node of its own",
+            [] => {
+                "no traceroute shows whether it is an interceptor near the vantage point or a \
+                 masquerading node"
+            }
+            _ => "the traceroute shows no separate node for it",
         };
         let line = format!(
-            "the name {} is foreign to the service, and {path}",
+            "the identifier {} is foreign to the service, and {path}",
             some_of(sighting.identifiers, 3)
         );
         audit.report(
@@ -325,13 +332,14 @@ fn check_copied_names(audit: &mut ServiceAudit<'_>) {
         if others.is_empty() {
             continue;
         } else if is_renumbered || is_balanced || !is_sure {
-            let doubt = "it is behind a router that the list lacks, as after renumbering or with a new link";
+            let doubt = "it is behind a router that is not in the operator's list, perhaps after \
+                renumbering or a new link";
             audit.mark_all(Check::Identity, &others, Mark::Doubt(doubt));
             continue;
         }
         let names = some_of(audit.sighting(others[0]).identifiers, 3);
         let line = format!(
-            "{names} answers behind {}, and the list gives {entry} another",
+            "{names} answers behind {}, but the operator's list has a different router for {entry}",
             ways_in(audit, &others)
         );
         if listed.is_empty() {
@@ -346,7 +354,8 @@ fn check_copied_names(audit: &mut ServiceAudit<'_>) {
             let evidence = vec![
                 line,
                 format!(
-                    "{entry} still answers behind its listed router, so the name may be copied"
+                    "{entry} still answers behind its listed router, so its identifier may be \
+                     copied"
                 ),
             ];
             report_masquerade(audit, &format!("copy of {entry}"), &others, evidence);

@@ -17,7 +17,7 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
     let mut by_node: BTreeMap<usize, Vec<usize>> = BTreeMap::new();
     for (index, _) in audit.open() {
         let reason = if audit.score.is_some() {
-            "nothing tells at which node it answered"
+            "the node that answered could not be identified"
         } else {
             "there is no list (--truth)"
         };
@@ -81,19 +81,21 @@ fn judge(
             ));
         }
         return Ok(Mark::Pass(if how == How::Place {
-            "the list has an entry at its place"
+            "the operator's list has an entry at its location"
         } else {
-            "the list has its name or its router"
+            "the operator's list has its identifier or its router"
         }));
     }
     if !is_named(node) {
         return Ok(Mark::Doubt(
-            "it has no name, and no entry of the list has its router or its place",
+            "it has no identifier, and no entry in the operator's list has its router or its \
+             location",
         ));
     }
     if node.seen_from.len() == 1 && !names.contains(char::is_alphabetic) {
         return Ok(Mark::Doubt(
-            "its name has only digits and one vantage point, so a foreign server's would look the same",
+            "its identifier has only digits and only one vantage point saw it, so it could be \
+             another party's server",
         ));
     }
     let lead = format!("{names} fits the operator's naming, but");
@@ -110,7 +112,8 @@ fn judge(
         if misplaced.any(|town| town.is_within(place.uncertainty_km + NEAR_TOWN_KM, place.position))
         {
             return Ok(Mark::Doubt(
-                "the list has an entry for its town, at a position that is not that town's",
+                "the operator's list has an entry for its city, but with coordinates that are not \
+                 in that city",
             ));
         }
         return Err(format!(
@@ -126,6 +129,6 @@ fn judge(
         return Err(format!("{lead} no entry of the list has its router"));
     }
     Ok(Mark::Unchecked(
-        "the list has no identifier, router or place to compare it by",
+        "the operator's list has no identifier, router or location to compare it with",
     ))
 }

@@ -91,7 +91,7 @@ fn signs(
         .find(|name| is_in_doubt && analysis.ubiquitous.contains(name))
     {
         lines.push(format!(
-            "the name {name} answers for several unrelated services"
+            "the identifier {name} answers for several unrelated services"
         ));
     }
     if Entrance::of(sighting) == Some(Entrance::Adjacent) && sighting.dns.is_some() {

@@ -73,7 +73,8 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>, reach: &Reach<'_>) {
             .all(|asker| asker.reaches_others == Some(false))
         {
             evidence.push(
-                "no other service of this address family answered them, so the fault may be theirs"
+                "no other service of this address family answered them, so the fault may be in \
+                 their own networks"
                     .to_owned(),
             );
         }
@@ -168,7 +169,7 @@ fn report(
         .sightings(&members)
         .any(|sighting| sighting.dns.is_some_and(Dns::answered))
     {
-        evidence.push("that is over UDP; queries over TCP were answered".to_owned());
+        evidence.push("these failures are over UDP; queries over TCP were answered".to_owned());
     }
     let before = audit.findings.len();
     audit.report(kind, Check::Reachability, subject, &members, evidence);
@@ -204,7 +205,8 @@ fn askers<'a>(audit: &mut ServiceAudit<'a>, reach: &Reach<'_>) -> Vec<Asker<'a>>
             (false, _) => Mark::Pass("it answered"),
             (true, 0) => Mark::Unchecked("no DNS query was sent"),
             (true, _) => Mark::Doubt(
-                "some vantage points got no answer, which may be loss or their own networks",
+                "some vantage points got no answer, which may be packet loss or a fault in their \
+                 own networks",
             ),
         };
         audit.mark_all(Check::Reachability, &members, mark);

@@ -64,7 +64,9 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) -> Vec<RouteRow> {
     for route in &routes {
         let fault = expected.fault(route, &routes);
         let own = match &fault {
-            Some(_) => Mark::Doubt("one peer has an unexpected route, which may be its own"),
+            Some(_) => {
+                Mark::Doubt("one peer has an unexpected route, which may be local to that peer")
+            }
             None if route.validity == Some(Validity::Valid)
                 || expected.origins.contains(&route.origin) =>
             {
@@ -189,7 +191,7 @@ fn origin_name(origin: Option<Asn>) -> String {
 
 fn reach(seen: &Announcement) -> String {
     let mut line = format!(
-        "{} in {} had it",
+        "{} in {} saw the route",
         plural(seen.peers.len(), "peer"),
         plural(seen.peer_networks(), "network")
     );

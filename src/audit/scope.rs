@@ -58,7 +58,7 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
             }
             Some((_, node)) => {
                 local.entry(node).or_default().push(index);
-                Mark::Pass("it draws no more distant vantage points than before")
+                Mark::Pass("it attracts no more distant vantage points than before")
             }
         };
         audit.mark(Check::Scope, index, mark);
@@ -79,7 +79,8 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
         // Routes come and go, so a node with many distant vantage points must gain more of them.
         if drawn > 1 && 2 * drawn > before {
             let line = format!(
-                "{name} is listed as local, and now draws {} from afar that reached other nodes before; it had {before}",
+                "{name} is listed as local, and now attracts {} from far away that reached other \
+                 nodes before; it had {before} from far away in the earlier run",
                 plural(drawn, "vantage point")
             );
             audit.report(Kind::Leak, Check::Scope, &name, &members, vec![line]);

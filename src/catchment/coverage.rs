@@ -42,7 +42,7 @@ pub(crate) struct Coverage {
 /// Why Atlas results cannot be set beside a map.
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum UnusableResults {
-    #[error("the Atlas results are of {}; choose one with --service", some_of(.0, 4))]
+    #[error("the Atlas results cover {}; choose one with --service", some_of(.0, 4))]
     SeveralServices(Vec<IpAddr>),
     #[error("the input has no observation of {0}")]
     UnknownService(IpAddr),

@@ -36,7 +36,7 @@ pub(crate) struct Options<'a> {
 pub(crate) enum WrongNode {
     #[error("there is no node {name}, only {}", some_of(.known, 20))]
     Unknown { name: String, known: Vec<String> },
-    #[error("{0} answers for the service, so it is no candidate")]
+    #[error("{0} answers for the service, so it cannot be a candidate")]
     CandidateAnswers(String),
 }
 

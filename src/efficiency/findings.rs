@@ -41,13 +41,15 @@ impl Kind {
     pub(crate) fn remedy(self) -> &'static str {
         match self {
             Self::ServiceUnreachable => {
-                "An upstream that prefers a no-export route passes on none. Announce a covering prefix without no-export."
+                "An upstream that prefers a no-export route passes no route on to its customers. \
+                 Announce a covering prefix without no-export."
             }
             Self::FarNode => {
                 "Often the near node's AS path is the longer one. Prepend less there, or equally everywhere."
             }
             Self::LocalNodeWorse => {
-                "The local node's route has leaked, or beats the prepended global ones. Check its no-export, and prepend less on the global nodes."
+                "The local node's route has leaked, or is preferred over the prepended routes of \
+                 the global nodes. Check its no-export, and prepend less on the global nodes."
             }
         }
     }

@@ -11,11 +11,11 @@ use crate::model::{Block, Locator, RoundTrips, VantagePoint, Vantages, plural, s
 
 #[derive(Debug, thiserror::Error)]
 pub(crate) enum UnusableInput {
-    #[error("the input is of the services {}; choose one with --service", some_of(.0, 4))]
+    #[error("the input covers the services {}; choose one with --service", some_of(.0, 4))]
     SeveralServices(Vec<IpAddr>),
     #[error("the input has no result for --service")]
     ChosenServiceIsMissing,
-    #[error("the input has no round-trip time above zero")]
+    #[error("the input has no RTT above zero")]
     NoRtt,
 }
 
@@ -37,7 +37,7 @@ pub(crate) fn check(
     }
     if round_trips.left_out > 0 {
         let records = plural(round_trips.left_out, "record");
-        warn!("left out, being of another service or family: {records}");
+        warn!("left out {records} for another service or address family");
     }
     if round_trips.tries.iter().all(|one| one.rtt.is_none()) {
         return Err(UnusableInput::NoRtt);

@@ -98,7 +98,8 @@ pub(crate) fn add(
             }
             Some(service) if service.is_ipv4() != address.is_ipv4() => {
                 warn!(
-                    "left out the results for {address}, which is of another family than the service"
+                    "left out the results for {address}, which is not in the service's address \
+                     family"
                 );
                 continue;
             }

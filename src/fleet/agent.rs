@@ -105,7 +105,7 @@ impl OutageLog {
         match &cause {
             _ if cause == self.cause => {}
             Some(cause) => warn!("{cause}; waiting"),
-            None => info!("the broker answers"),
+            None => info!("the broker answers again"),
         }
         self.cause = cause;
     }

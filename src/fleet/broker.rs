@@ -51,8 +51,8 @@ pub(super) const RETENTION: Duration = Duration::from_secs(30 * 86_400);
 const FIRST_TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_TIMEOUT: Duration = Duration::from_secs(160);
 
-const NO_ANSWER: &str = "JetStream does not answer; is it enabled, has `anyscope fleet list` made the streams, \
-                         and may this user ask?";
+const NO_ANSWER: &str = "JetStream does not answer; check that it is enabled, that `anyscope fleet \
+    list` has created the streams, and that this user has permission";
 
 const RECONNECT_PAUSE: Duration = Duration::from_secs(1);
 
@@ -209,7 +209,7 @@ impl Broker {
             !self.is_refused.load(Ordering::Relaxed),
             "the broker now refuses this user and password; restart with the new one"
         );
-        bail!("the broker is away")
+        bail!("the broker is unreachable")
     }
 
     /// Returns `None` if JetStream answers with the error that the caller expects.

@@ -41,7 +41,7 @@ pub(crate) async fn connect(access: &BrokerAccess) -> anyhow::Result<Broker> {
     let has_created = store::create_streams(&broker, access.replicas).await?;
     // Another coordinator may be doing the same, and the command itself does not depend on it.
     if let Err(error) = store::tend(&broker).await {
-        warn!("the broker's store could not be put in order: {error:#}");
+        warn!("the broker's store could not be cleaned up: {error:#}");
     }
     if has_created {
         tokio::time::sleep(FIRST_ANNOUNCEMENTS).await;

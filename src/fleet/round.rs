@@ -135,8 +135,8 @@ fn choose_collectors(
             .find(|agent| agent.name == *name && agent.is_online());
         let agent = agent.with_context(|| {
             format!(
-                "the agent {name} is away, and nothing was sent; \
-                 if its node is out of service, name the others with --agents"
+                "the agent {name} is away, and nothing was sent; if its node is out of \
+                 service, name the others with --agents"
             )
         })?;
         ensure!(
@@ -415,7 +415,7 @@ impl<'a> Round<'a> {
             }
             if records_before == Some(self.replies.records) {
                 warn!(
-                    "{} did not hand in all replies; `fleet results {}` gets any that come later",
+                    "{} did not deliver all replies; `fleet results {}` gets any that come later",
                     some_of(running, 10),
                     self.collect_job.id
                 );

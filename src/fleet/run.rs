@@ -110,7 +110,7 @@ async fn online_agents(broker: &Broker) -> anyhow::Result<Vec<String>> {
         .partition(|agent| agent.is_online());
     if !away.is_empty() {
         let names = away.iter().map(|agent| &agent.name);
-        warn!("left out, being away: {}", some_of(names, 10));
+        warn!("left out the agents that are away: {}", some_of(names, 10));
     }
     ensure!(
         !online.is_empty(),
@@ -187,7 +187,7 @@ fn shortfall(results: &ResultReader, agent: &str) -> Option<String> {
             Status::Refused => Some(format!("refused: {}", outcome.reason())),
             Status::Failed => Some(format!("failed: {}", outcome.reason())),
         },
-        None if results.has_heard_from(agent) => Some("delivered only a part".to_owned()),
+        None if results.has_heard_from(agent) => Some("delivered only some records".to_owned()),
         None => Some("stayed silent".to_owned()),
     }
 }
@@ -208,7 +208,7 @@ fn warn_of_missing_results<'a>(
     }
     if results.rejected > 0 {
         warn!(
-            "left out, being unreadable or in another agent's name: {}",
+            "left out {} (unreadable, or sent in another agent's name)",
             plural(results.rejected, "item")
         );
     }

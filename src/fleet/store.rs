@@ -155,7 +155,8 @@ pub(super) async fn tend(broker: &Broker) -> anyhow::Result<()> {
     });
     if is_nearly_full || is_about_to_expire {
         warn!(
-            "the broker will soon drop its oldest results, and nobody has saved {}: {}. `anyscope fleet results` does",
+            "the broker will soon drop its oldest results, and nobody has saved {}: {}. `anyscope \
+             fleet results` saves them",
             plural(usage.unread_runs.len(), "run"),
             some_of(&usage.unread_runs, 3)
         );

@@ -89,7 +89,7 @@ impl Client {
         let is_usable = token
             .as_deref()
             .is_none_or(|token| HeaderValue::from_str(token).is_ok());
-        anyhow::ensure!(is_usable, "the token has characters that no token has");
+        anyhow::ensure!(is_usable, "the token contains invalid characters");
         Ok(Self {
             http: http::client(&root, TIMEOUT)?,
             root,
@@ -220,7 +220,7 @@ impl Client {
                 return Ok(body);
             }
         }
-        warn!("measurement {id} does not end, so it is stored as it stands");
+        warn!("measurement {id} did not finish, so its partial results are stored");
         Ok(body)
     }
 }

@@ -113,7 +113,7 @@ impl Order {
                 );
                 if is_forgotten && std::ptr::eq(*target, targets[0]) && run.latest.take().is_some()
                 {
-                    warn!("the earlier probes are gone, so new ones are drawn");
+                    warn!("the earlier probes are no longer available, so new ones are chosen");
                     run.measure(query, count, &self.from)?;
                 } else {
                     result?;
@@ -182,7 +182,7 @@ impl Run<'_> {
             self.client.create(&request)
         })?;
         if self.latest.is_none() && probes < count.into() {
-            warn!("only {probes} of the {count} probes that were asked for are there");
+            warn!("only {probes} of the {count} requested probes are available");
         }
         info!(
             "{} measurement {id}, on {}",

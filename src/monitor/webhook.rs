@@ -127,7 +127,7 @@ impl Webhook {
             };
             for (earlier, status) in rejected.extract_if(.., is_final) {
                 warn!(
-                    "{} answered {status} to one alert and takes others, so that one is dropped",
+                    "{} answered {status} to one alert and accepts others, so that one is dropped",
                     self.name
                 );
                 settle(earlier);

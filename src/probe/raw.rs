@@ -29,7 +29,8 @@ pub(super) fn open(source: IpAddr) -> anyhow::Result<Socket> {
     };
     let socket = match Socket::new(Domain::for_address(local), Type::RAW, Some(protocol)) {
         Err(error) if error.kind() == ErrorKind::PermissionDenied => bail!(
-            "a raw socket needs the capability CAP_NET_RAW; run as root, or once `setcap cap_net_raw+ep` on the program"
+            "a raw socket needs the capability CAP_NET_RAW; run as root, or grant it with `setcap \
+             cap_net_raw+ep` on this program"
         ),
         opened => opened.context("cannot open a raw socket")?,
     };

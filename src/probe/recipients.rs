@@ -50,14 +50,18 @@ pub(crate) fn read_hitlist(
     let (mut hitlist, skipped) = hitlist::read(path)?;
     refuse_bad_lines(&skipped, "hitlist")?;
     let excluded = hitlist.remove(|address| exclusions.contains(address));
-    log_left_out(excluded, "address", "being excluded");
+    log_left_out(excluded, "address", "because of --exclude");
     let not_unicast = hitlist.remove(|address| !is_unicast(address));
-    log_left_out(not_unicast, "address", "being no unicast address");
+    log_left_out(
+        not_unicast,
+        "address",
+        "because they are not unicast addresses",
+    );
     let without_source = hitlist.remove(|address| !has_source_for(address, sources));
     log_left_out(
         without_source,
         "address",
-        "having no --source of their family",
+        "because there is no --source of their address family",
     );
     ensure!(
         hitlist.addresses() > 0,
@@ -104,7 +108,8 @@ pub(crate) fn read_clients(
         .find(|client| client.prefix_len() < client.max_prefix_len())
     {
         bail!(
-            "{}: {block} is no address; pings need traffic that was extracted without --blocks",
+            "{}: {block} is a block and not an address; pings need traffic that was extracted \
+             without --blocks",
             path.display()
         );
     }
@@ -114,7 +119,11 @@ pub(crate) fn read_clients(
         .filter(|&(address, _)| is_unicast(address) && !exclusions.contains(address))
         .collect();
     let left_out = listed.len() - clients.len();
-    log_left_out(left_out, "client", "being excluded or no unicast address");
+    log_left_out(
+        left_out,
+        "client",
+        "because they are excluded or not unicast addresses",
+    );
     ensure!(
         !clients.is_empty(),
         "{}: no client is left to ping",
@@ -133,7 +142,11 @@ pub(crate) fn keep_clients_with_source(
     let before = clients.len();
     clients.retain(|&(address, _)| sources.is_empty() || has_source_for(address, sources));
     let left_out = before - clients.len();
-    log_left_out(left_out, "client", "having no --source of their family");
+    log_left_out(
+        left_out,
+        "client",
+        "because there is no --source of their address family",
+    );
     ensure!(!clients.is_empty(), "no client is left to ping");
     Ok(())
 }
@@ -172,7 +185,8 @@ pub(crate) fn destinations(
     }
     ensure!(
         destinations.len() > 1,
-        "name the nodes' own addresses, of the service's family, with --unicast"
+        "give the nodes' unicast addresses with --unicast, in the same address family as the \
+         service"
     );
     Ok(destinations)
 }

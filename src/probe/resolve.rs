@@ -47,7 +47,7 @@ impl Resolver {
             .0
             .lookup(zone, RecordType::NS)
             .await
-            .map_err(|error| describe(&error, "the name is no zone"))?;
+            .map_err(|error| describe(&error, "the name is not a zone"))?;
         let servers = found
             .answers()
             .iter()

@@ -66,7 +66,7 @@ impl Audit {
             }
             None => format!("No finding among {scope}; {coverage}."),
             Some(first) => format!(
-                "{} among {scope} ({}), the gravest {}; {coverage}.",
+                "{} among {scope} ({}); the most severe is {}. In all, {coverage}.",
                 plural(self.findings.len(), "finding"),
                 some_of(counts, usize::MAX),
                 first.kind.name()
@@ -96,7 +96,7 @@ impl Audit {
         }
         let line = |(reason, count)| {
             format!(
-                "{} in no node and no finding: {reason}.",
+                "The audit could not assign {} to a node or a finding: {reason}.",
                 plural(count, "observation")
             )
         };
@@ -108,7 +108,7 @@ impl Audit {
         );
         if !unseen.is_empty() {
             points.push(format!(
-                "No vantage point reached {} that the list or the earlier run has: {}.",
+                "No vantage point reached {} that the operator's list or the baseline has: {}.",
                 plural(unseen.len(), "node"),
                 some_of(unseen, 5)
             ));

@@ -48,10 +48,12 @@ fn why(node: &NodeChange) -> String {
     let all = plural(node.vantage_points.len(), "vantage point");
     match node.change {
         Change::Appeared => format!("{some} of {all} did not reach it before"),
-        Change::Vanished => format!("{some} of {all} measured again and missed it"),
-        Change::NewlyObserved => "its vantage points are new; it may have been there".to_owned(),
+        Change::Vanished => format!("{some} of {all} measured again and did not reach it"),
+        Change::NewlyObserved => {
+            "its vantage points are new, so it may have existed before".to_owned()
+        }
         Change::Unobserved => {
-            "its vantage points are absent or tell nothing; it may still be there".to_owned()
+            "its vantage points are absent or inconclusive, so it may still exist".to_owned()
         }
     }
 }
@@ -173,7 +175,7 @@ impl Report for Diff {
             .filter(|(_, addresses)| !addresses.is_empty())
         {
             parts.push(Part::Text(format!(
-                "Not compared, being only in the {run} run: {}.",
+                "These services are only in the {run} run, and were not compared: {}.",
                 some_of(addresses, 8)
             )));
         }

@@ -26,9 +26,9 @@ pub(crate) fn unicast_warnings(analysis: &Analysis) -> Vec<String> {
         let gaps = || check.differing.iter().map(|one| one.gap_ms);
         let gap = Quantiles::of(gaps().map(f64::abs).collect())?.median;
         let side = match (gaps().any(|gap| gap > 0.0), gaps().any(|gap| gap < 0.0)) {
-            (true, true) => "slower or quicker",
+            (true, true) => "slower or faster",
             (true, false) => "slower",
-            _ => "quicker",
+            _ => "faster",
         };
         let clients = check
             .differing

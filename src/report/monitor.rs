@@ -130,7 +130,7 @@ impl Status {
         let services = self.watches.iter().map(|watch| watch.services.len()).sum();
         let mut sentence = match grave {
             [] if services == 0 => {
-                return "Nothing is known yet, since no run has come.".to_owned();
+                return "Nothing is known yet, because no run has been recorded.".to_owned();
             }
             [] => format!(
                 "No warning or critical finding is open at {}",
@@ -142,7 +142,7 @@ impl Status {
                 only.place()
             ),
             [first, ..] => format!(
-                "{} findings need attention, the gravest {} at {}",
+                "{} findings need attention, and the most severe is {} at {}",
                 grave.len(),
                 first.tracked.finding.kind.name(),
                 first.place()
@@ -260,7 +260,9 @@ fn findings_table(heading: &str, findings: &[&StoredFinding]) -> Vec<Part> {
             let [_, points] = finding_parts(&stored.tracked.finding, 20);
             let run = stored
                 .first_run
-                .map(|run| format!(" It began in run {run}, whose records the state folder keeps."))
+                .map(|run| {
+                    format!(" It began in run {run}, whose records are kept in the state folder.")
+                })
                 .unwrap_or_default();
             row.detail = vec![
                 points,
@@ -332,7 +334,8 @@ impl Report for Status {
                 seconds => plural(seconds.div_ceil(3600), "hour"),
             };
             parts.push(Part::Text(format!(
-                "Made at {}. The history covers up to {period} before each watch's last run.",
+                "This report was made at {}. The history covers up to {period} before each \
+                 watch's last run.",
                 self.now
             )));
             let open = self.open();

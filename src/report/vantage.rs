@@ -163,8 +163,8 @@ fn evaluation_json(evaluation: &Evaluation) -> Value {
 
 fn evaluation_sentence(evaluation: &Evaluation, services: &str) -> String {
     format!(
-        "On {services} they see {} of {} ({}). \
-         As many random ones see {} on average, and {} at best.",
+        "On {services} they see {} of {} ({}). The same number of random vantage points see {} on \
+         average, and {} at best.",
         grouped(evaluation.nodes_seen),
         plural(evaluation.node_count, "node"),
         percent(ratio(evaluation.nodes_seen, evaluation.node_count)),
@@ -238,7 +238,7 @@ impl Report for Choice {
         );
         points.extend(self.lower_bound.map(|bound| {
             format!(
-                "No choice sees every node with fewer than {}.",
+                "The lower bound on the number of vantage points that see every node is {}.",
                 grouped(bound)
             )
         }));
@@ -252,7 +252,7 @@ impl Report for Choice {
         let probes = probe_ids(self).len();
         if probes > 0 && probes < self.picks.len() {
             points.push(format!(
-                "The Atlas selection leaves out the {} whose names are no probe ids.",
+                "The Atlas selection leaves out the {} whose names are not Atlas probe ids.",
                 grouped(self.picks.len() - probes)
             ));
         }

@@ -386,7 +386,7 @@ fn a_candidate_saves_nothing_where_a_local_node_is_quicker_already() {
         scratch
             .run("efficiency report t.csv --candidates nbo")
             .err
-            .contains("no candidate")
+            .contains("cannot be a candidate")
     );
 }
 

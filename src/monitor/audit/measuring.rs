@@ -241,7 +241,7 @@ impl Globalping {
         if targets.zone.is_none() && targets.lists.is_empty() || !targets.checks.is_empty() {
             return Err(keys.missing(
                 "zone",
-                "Globalping is asked for a zone's SOA, and for no checks",
+                "Globalping can query only a zone's SOA; remove the checks",
             ));
         }
         Ok(source)

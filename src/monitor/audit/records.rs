@@ -78,7 +78,7 @@ pub(crate) fn read_reference(path: &Path) -> anyhow::Result<Reference> {
         .filter(|head: &Head| head.anyscope == "reference");
     let name = path.display();
     let version = head
-        .with_context(|| format!("{name}: is no reference that `monitor` wrote"))?
+        .with_context(|| format!("{name}: is not a reference file that `monitor` wrote"))?
         .version;
     anyhow::ensure!(
         version == VERSION,

@@ -62,7 +62,8 @@ impl References {
         {
             return Err(keys.missing(
                 "routes",
-                "vrps and baseline_routes judge the routes that it names",
+                "vrps and baseline_routes are used to check routes, so name the files with the \
+                 routes",
             ));
         }
         Ok(references)

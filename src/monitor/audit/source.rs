@@ -91,7 +91,7 @@ impl Source {
             match both {
                 _ if !folder.is_dir() => Err("is not a folder".to_owned()),
                 Some((state, folder)) if state.starts_with(&folder) => {
-                    Err("must not hold the state".to_owned())
+                    Err("must not contain the state folder".to_owned())
                 }
                 _ => Ok(folder),
             }
@@ -120,7 +120,9 @@ impl Source {
         }
         let fail = |error| InputError::new("Atlas", error);
         let mut measurements = atlas::measurement_ids(&named, ipv6, || {
-            anyhow::bail!("a watch takes no run by name")
+            anyhow::bail!(
+                "a watch takes measurement ids or root letters, and not the name of a run"
+            )
         })
         .map_err(fail)?;
         measurements.extend(named.iter().filter_map(|source| match source {

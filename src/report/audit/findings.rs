@@ -104,7 +104,7 @@ fn summary(like: &[Finding]) -> Finding {
     whole.id = some_of(ids, LIKE_FINDINGS);
     whole.evidence = vec![format!(
         "{}, such as: {}",
-        plural(like.len(), "like finding"),
+        plural(like.len(), "similar finding"),
         like[0].evidence.join("; ")
     )];
     whole

@@ -41,12 +41,12 @@ pub(super) fn summary(audit: &Audit) -> Vec<Part> {
         ]
     };
     let mut table = Table::new(
-        &["check", "pass", "fail", "unchecked", "mostly because"],
+        &["check", "pass", "fail", "unchecked", "main reason"],
         Check::ALL.map(row),
     );
     table.is_short = true;
     vec![
-        Part::heading("What was checked, in nodes"),
+        Part::heading("How many nodes passed each check"),
         Part::Table(table),
     ]
 }
@@ -101,7 +101,8 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
         .map(|check| format!("{}: {}", check.name(), check.describe().1));
     let mut parts = vec![Part::heading("Every node and check"), Part::Table(table)];
     parts.push(Part::Text(format!(
-        "A question mark means unchecked. A pass means, for {}.",
+        "A question mark means that the check could not be made. A pass means the following, for \
+         {}.",
         Vec::from_iter(meanings).join("; ")
     )));
     parts
@@ -115,7 +116,7 @@ pub(crate) fn health_map<'a>(
         id: "health".to_owned(),
         legend: [
             "node",
-            "placed roughly",
+            "approximate position",
             "its vantage points",
             "vantage point with no answer",
             "",

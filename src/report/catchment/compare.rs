@@ -17,7 +17,8 @@ use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 const CHANGES: [&str; 3] = ["flipped", "appeared", "vanished"];
 
-const FLIPS_CAVEAT: &str = "A flip may be a change that you made, or unstable routing. Only rounds under the same routing measure stability.";
+const FLIPS_CAVEAT: &str = "A block that flips to another node may reflect a routing change that \
+    you made, or unstable routing. To measure stability, compare rounds with the same routing.";
 
 /// Up to this many rounds stand side by side in a table's columns.
 const ROUNDS_AS_COLUMNS: usize = 8;
@@ -222,7 +223,7 @@ impl CompareReport {
             by_as.flipping.iter().map(row),
         );
         let unstable = plural(self.comparison.unstable_blocks(), "block");
-        let remark = format!("Left out, having been at two nodes: {unstable}.");
+        let remark = format!("Blocks that were ever seen at two nodes are left out ({unstable}).");
         parts.extend(split::parts(&by_as.splits, self.names(), &remark));
         parts
     }
@@ -231,7 +232,8 @@ impl CompareReport {
         let mut caveats = Vec::new();
         for MissingCollector { round, node } in self.comparison.likely_missing_collectors() {
             caveats.push(format!(
-                "In {round}, the blocks of {node} are silent and have not moved. Its collector was probably missing, and that round's shares are off."
+                "In {round}, the blocks of {node} did not reply, and did not move to another \
+                 node. Its collector was probably missing, so that round's shares are wrong."
             ));
         }
         caveats.push(FLIPS_CAVEAT.to_owned());

@@ -123,7 +123,7 @@ pub(super) fn parts(coverage: &Coverage, round: &Round) -> Vec<Part> {
         );
     }
     let mut parts = vec![
-        Part::heading("Beside Atlas"),
+        Part::heading("Comparison with Atlas"),
         Part::Text(text),
         Part::Table(counts_table(coverage, round)),
     ];
@@ -204,7 +204,7 @@ impl BesideAtlas {
             "vantage points",
             "agreement with the map",
         ];
-        let mut parts = Part::section("Beside Atlas", &columns, all().map(row));
+        let mut parts = Part::section("Comparison with Atlas", &columns, all().map(row));
         let layer = |(index, node): (usize, &NodeShares)| {
             let percent = 100.0 * node.share_of_vantage_points.unwrap_or(0.0);
             (

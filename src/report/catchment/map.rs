@@ -36,7 +36,8 @@ fn collector_fault(name: &str, status: CollectorStatus) -> Option<String> {
             "the collector of {name} is missing, so its blocks look silent and the other nodes' shares are too high"
         ),
         CollectorStatus::Partial => format!(
-            "the collector of {name} missed a part of the round, or its clock is off; its share is too low if it did"
+            "the collector of {name} missed a part of the round, so its share is too low, unless \
+             its clock is wrong"
         ),
         CollectorStatus::Unfinished => format!(
             "the collector of {name} was killed or is still running, and may have missed the last replies"
@@ -134,7 +135,7 @@ impl MapReport {
             points.push(UNLISTED_NODES_CAVEAT.to_owned());
         }
         if round.pinged_blocks.is_none() {
-            points.push("The response rate needs --hitlist.".to_owned());
+            points.push("To see the response rate, give --hitlist.".to_owned());
         }
         if round.unknown_delay > 0 {
             points.push(format!(
@@ -143,7 +144,9 @@ impl MapReport {
             ));
         }
         points.push(
-            "A share of blocks is not a share of load. `catchment predict` gives that.".to_owned(),
+            "A share of blocks is not a share of load. Use `catchment predict` to estimate the \
+             load."
+                .to_owned(),
         );
         points
     }
@@ -165,13 +168,14 @@ impl MapReport {
         let map = &self.round.map;
         if medium == Medium::Browser && bins.placed > 0 {
             let caption = format!(
-                "Blocks by place and node, in bins of two degrees. Without a place: {}.",
+                "Blocks by location and node, in bins of two degrees. The location is unknown for \
+                 {}.",
                 plural(bins.unplaced, "block")
             );
             return Part::Drawing(pies::draw(bins, &map.nodes, palette, "blocks", &caption));
         }
         Part::Text(format!(
-            "{} of {} have a place. The map of them is in the HTML report.",
+            "{} of {} have a known location. The HTML report shows them on a map.",
             grouped(bins.placed),
             plural(map.blocks.len(), "block")
         ))
@@ -360,8 +364,8 @@ impl Report for MapReport {
         parts.extend(self.dropped_table());
         parts.extend(self.multi_node_table());
         if let Some(splits) = &self.splits {
-            let remark =
-                "One round cannot tell a division from unstable routing; `catchment compare` can.";
+            let remark = "One round cannot show whether a network is divided or its routing is \
+                unstable; use `catchment compare` on several rounds.";
             parts.extend(split::parts(splits, names, remark));
         }
         if let Some(found) = &self.coverage {

@@ -14,7 +14,9 @@ use crate::render::{Cell, Medium, Page, Part, Report, Table};
 /// so.
 const MUCH_UNMAPPED: f64 = 0.25;
 
-const DRIFT_CAVEAT: &str = "Routing and load drift. In the paper, a map of the same day was right to 0.2 points, and one a month old was off by 5.";
+const DRIFT_CAVEAT: &str = "Routing and load change over time. In the Verfploeter paper, a map of \
+    the same day predicted the shares to within 0.2 percentage points, and a month-old map was off \
+    by 5.";
 
 pub(crate) struct PredictReport {
     pub(crate) maps: Vec<Prediction>,
@@ -138,7 +140,8 @@ impl PredictReport {
             "No map keeps every node within its capacity.".to_owned()
         } else {
             format!(
-                "No map is known to keep every node within its capacity: a capacity or mapped load is lacking for {}.",
+                "No map is known to keep every node within its capacity: a capacity or mapped \
+                 load is missing for {}.",
                 some_of(unknown, 4)
             )
         };
@@ -291,7 +294,7 @@ impl PredictReport {
         {
             let names: Vec<_> = map.nodes.iter().map(|node| node.name.clone()).collect();
             let caption = format!(
-                "The load by place under {}. Without a place: {}.",
+                "The load by location under {}. The location is unknown for {}.",
                 map.label,
                 plural(bins.unplaced, "block")
             );
@@ -305,14 +308,17 @@ impl PredictReport {
     fn caveats(&self) -> Vec<String> {
         let first = &self.maps[0];
         let unmapped = format!(
-            "Shares are of the mapped load. Under {}, {} of the {} with load are in no catchment. Rates assume that their load divides like the rest; \"at worst\", it all goes to one node.",
+            "Shares are of the load from mapped blocks. Under {}, {} of the {} with load are in \
+             no catchment. The rates assume that their load divides like the rest; \"at worst\" \
+             assumes that it all goes to one node.",
             first.label,
             grouped(first.unmapped_blocks),
             plural(first.blocks, "block")
         );
         let longest = self.seconds.iter().copied().fold(0.0, f64::max);
         let peaks = format!(
-            "A rate is a mean over up to {} seconds. Peaks within that time, or outside the table's, are higher.",
+            "Each rate is a mean over up to {} seconds. Shorter peaks, or peaks outside the \
+             period of the load table, may be higher.",
             grouped(longest as usize)
         );
         vec![unmapped, DRIFT_CAVEAT.to_owned(), peaks]

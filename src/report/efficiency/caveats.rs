@@ -10,10 +10,13 @@ use crate::model::{NodeIndex, plural, some_of};
 
 const NO_SERVICE: &str =
     "α needs RTTs to the service, or --map to tell which node each client uses.";
-const NO_UNICAST_CHECK: &str = "Whether the nodes' unicast addresses are routed like the service was not checked. That takes an RTT to both, and the node that answered.";
-const NO_QUERIES: &str =
-    "No queries are known, so every client weighs the same. --load gives them.";
-const IDEAL_ROUTING: &str = "A benefit is how many times as long a query would take without the node, if every client went to its quickest one. Real routing is worse.";
+const NO_UNICAST_CHECK: &str = "Whether the nodes' unicast addresses are routed like the service \
+    was not checked. That check needs an RTT to both addresses, and the name of the node that \
+    answered.";
+const NO_QUERIES: &str = "The input has no query counts, so every client has the same weight. Give \
+    the counts with --load.";
+const IDEAL_ROUTING: &str = "A node's benefit is the factor by which RTTs would rise without it, \
+    if every client reached its lowest-RTT node. Real routing is worse than that.";
 
 pub(super) fn list(analysis: &Analysis) -> Vec<String> {
     // A warning starts with "the", so this makes a sentence of it.
@@ -25,7 +28,7 @@ pub(super) fn list(analysis: &Analysis) -> Vec<String> {
     if !unmeasured_nodes.is_empty() {
         let names = BTreeSet::from_iter(analysis.node_names(&unmeasured_nodes));
         caveats.push(format!(
-            "There is no α for {}, for want of a time at the node that is reached: {}.",
+            "There is no α for {}, because the input has no RTT to the node that is reached: {}.",
             plural(unmeasured_nodes.len(), "client"),
             some_of(names, 5)
         ));
@@ -71,7 +74,8 @@ fn silence_within_loss(analysis: &Analysis) -> Option<String> {
     });
     let clients = some_clients(silent.clients)?;
     Some(format!(
-        "{clients} had no reply from the service. The nodes' own addresses lose about as many, so that is no finding."
+        "{clients} had no reply from the service. The nodes' unicast addresses show about as much \
+         loss, so this is not a finding."
     ))
 }
 
@@ -82,7 +86,8 @@ fn quickest_node_unmeasured(analysis: &Analysis) -> Option<String> {
     });
     let clients = some_clients(affected.clients)?;
     Some(format!(
-        "For {clients}, the node that answered is the quickest, but has no time at its own address. Benefits leave it out there, and so are too high."
+        "For {clients}, the node that answered is the fastest, but there is no RTT to its unicast \
+         address. The benefits ignore that node for those clients, and so are too high."
     ))
 }
 
@@ -101,6 +106,6 @@ fn unknown_queries(analysis: &Analysis) -> Option<String> {
     let unknown = analysis.count(|client, _| client.about.queries.is_none());
     let clients = some_clients(unknown.clients)?;
     Some(format!(
-        "No queries are known for {clients}, which weigh nothing."
+        "There are no query counts for {clients}, so they have no weight."
     ))
 }

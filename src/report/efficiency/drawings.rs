@@ -122,7 +122,8 @@ fn grade_map(analysis: &Analysis) -> Option<Part> {
         "clients"
     };
     let caption = format!(
-        "How routing serves each place. Badly means an α from {BAD_MIN_ALPHA} on, and {BAD_MIN_LOST_MS} ms lost."
+        "How well routing serves each location. Badly served means an α of at least \
+         {BAD_MIN_ALPHA} and at least {BAD_MIN_LOST_MS} ms lost."
     );
     // The first, second and fifth colour are blue, orange and red.
     let palette = Palette::in_order([GRADES[0], GRADES[1], "", "", GRADES[2]], "");
@@ -202,12 +203,13 @@ pub(super) fn alphas(analysis: &Analysis) -> Vec<Part> {
         None => Vec::new(),
         Some(_) => vec![
             plot(
-                "The efficiency factor. Below 1, a local node beats every global one.",
+                "The efficiency factor α. Below 1, a local node is faster than every global one.",
                 "α",
                 Alpha::value,
             ),
             plot(
-                "The time lost against the best global node. Less than 1 ms is drawn as 1.",
+                "The extra RTT, compared with the best global node. Less than 1 ms is drawn as 1 \
+                 ms.",
                 "milliseconds lost",
                 |alpha| alpha.lost_ms().max(LEAST_LOSS_MS),
             ),
@@ -251,7 +253,8 @@ pub(super) fn over_time(analysis: &Analysis) -> Vec<Part> {
     let course = [
         Part::heading("Over time"),
         Part::Text(format!(
-            "In {} periods from {}, the mean α ranges from {least:.2} to {most:.2}. Elsewhere each time is the least of all periods.",
+            "In {} periods from {}, the mean α ranges from {least:.2} to {most:.2}. The rest of \
+             this report uses the lowest RTT over all periods.",
             grouped(periods.len()),
             periods[0].start
         )),
@@ -283,7 +286,8 @@ pub(super) fn loss_factors(analysis: &Analysis) -> Vec<Part> {
     let mut drawn = BTreeSet::new();
     let curves = Vec::from_iter(sets.filter(|one| drawn.insert(&one.nodes)).map(curve));
     let titles = Titles {
-        caption: "The loss factor of the most valuable nodes: how many times as long a client would wait without them.",
+        caption: "The loss factor of the most valuable nodes: the factor by which a client's RTT \
+            would rise without each node.",
         x: "β",
         y: "clients at or below (%)",
     };

@@ -13,7 +13,9 @@ use crate::model::{grouped, plural, some_of};
 use crate::render::page::{fine_percent, percent};
 use crate::render::{Cell, Part};
 
-const QUESTION_MARK: &str = "A question mark means that only the RTTs suggest the node, or that loss, or a try that the input lacks, may be the cause.";
+const QUESTION_MARK: &str = "A question mark means that the finding is uncertain: the node is \
+    inferred only from RTTs, or the cause may be packet loss or a measurement that is missing from \
+    the input.";
 
 /// The columns that [`benefit_cells`] fills.
 const BENEFIT_COLUMNS: [&str; 4] = [
@@ -39,7 +41,7 @@ pub(super) fn headline(analysis: &Analysis) -> String {
     let bad_periods = analysis.bad_periods().len();
     if bad_periods > 0 {
         headline += &format!(
-            " That is at its best: it was much worse in {} of {}.",
+            " That is the best case: routing was much worse in {} of {}.",
             grouped(bad_periods),
             plural(analysis.table.periods.len(), "period")
         );
@@ -70,11 +72,12 @@ fn main_result(analysis: &Analysis) -> String {
         && let Some(value) = best.value
     {
         return format!(
-            "{} is worth the most, with a benefit of {value:.2}. No client has the RTTs for α.",
+            "{} is worth the most, with a benefit of {value:.2}. No client has the RTTs that α \
+             needs.",
             analysis.node_name(best.nodes[0])
         );
     }
-    "No client has the RTTs for α or for a benefit.".to_owned()
+    "No client has the RTTs that are needed to compute α or a benefit.".to_owned()
 }
 
 pub(super) fn coverage(analysis: &Analysis) -> Part {
@@ -205,7 +208,12 @@ pub(super) fn benefits(analysis: &Analysis) -> Vec<Part> {
     };
     let mut parts = Part::section(
         "What each node is worth",
-        &[&["node", "scope"][..], &BENEFIT_COLUMNS, &["clients timed"]].concat(),
+        &[
+            &["node", "scope"][..],
+            &BENEFIT_COLUMNS,
+            &["clients measured"],
+        ]
+        .concat(),
         analysis.benefits.iter().map(node_row),
     );
     // The table follows the heading. Its rows get the anchors that the map's nodes link to.
@@ -243,7 +251,7 @@ pub(super) fn candidates(analysis: &Analysis) -> Vec<Part> {
         "place",
         "mean ms saved",
         "benefit",
-        "clients quicker",
+        "clients faster",
         "their queries",
     ];
     let rows = analysis.gains.iter().map(row);

@@ -159,9 +159,11 @@ pub(super) fn timeline(watches: &[WatchStatus], now: Time) -> Vec<Part> {
     } else {
         end
     };
-    let mut caption = "A row for each node. Its height is its number of vantage points, against its own most, and the \
-        number at the right is that of the last run. Where a row is empty, nobody reached the node. Times are UTC."
-        .to_owned();
+    let mut caption =
+        "Each row is a node. Its height shows how many vantage points reached the node, \
+         relative to that node's maximum. The number at the right is the count in the last \
+         run. A gap means that no vantage point reached the node. Times are UTC."
+            .to_owned();
     if left_out > 0 {
         caption += &format!(
             " {} smaller or healthier nodes are not shown.",

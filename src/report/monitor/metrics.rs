@@ -24,7 +24,7 @@ const OF_A_WATCH: [Gauge<WatchStatus>; 4] = [
     ),
     (
         "last_run_age_seconds",
-        "How long ago that was.",
+        "The time since the last run was measured.",
         |watch, now| Some(now.0.saturating_sub(watch.runs.last()?.time.0).into()),
     ),
     (
@@ -45,17 +45,19 @@ const OF_A_WATCH: [Gauge<WatchStatus>; 4] = [
 const OF_A_SERVICE: [Gauge<ServiceRun>; 3] = [
     (
         "service_vantage_points",
-        "The vantage points that asked the service.",
+        "The number of vantage points that queried the service.",
         |run, _| Some(run.asked.into()),
     ),
     (
         "service_reachability_ratio",
-        "The share of them that got an answer.",
+        "The share of the service's vantage points that got an answer.",
         |run, _| ratio(run.answered.into(), run.asked.into()),
     ),
-    ("service_rtt_seconds", "Their median RTT.", |run, _| {
-        Some(run.median_rtt_ms? / 1000.0)
-    }),
+    (
+        "service_rtt_seconds",
+        "The median RTT of the service's vantage points.",
+        |run, _| Some(run.median_rtt_ms? / 1000.0),
+    ),
 ];
 
 const OF_A_NODE: [Gauge<NodeRun>; 6] = [
@@ -64,9 +66,11 @@ const OF_A_NODE: [Gauge<NodeRun>; 6] = [
         "The share of the node's vantage points that got an answer.",
         |run, _| ratio(run.answered.into(), run.vantage_points.into()),
     ),
-    ("node_rtt_seconds", "Their median RTT.", |run, _| {
-        Some(run.median_rtt_ms? / 1000.0)
-    }),
+    (
+        "node_rtt_seconds",
+        "The median RTT of the node's vantage points.",
+        |run, _| Some(run.median_rtt_ms? / 1000.0),
+    ),
     (
         "node_serial",
         "The oldest serial that the node served.",
@@ -74,7 +78,7 @@ const OF_A_NODE: [Gauge<NodeRun>; 6] = [
     ),
     (
         "node_serial_lag_seconds",
-        "For how long a newer serial is known to have existed.",
+        "How long a serial newer than the node's is known to have existed.",
         |run, _| run.serial.map(|_| run.lag_seconds.into()),
     ),
     (
@@ -84,7 +88,7 @@ const OF_A_NODE: [Gauge<NodeRun>; 6] = [
     ),
     (
         "node_severity",
-        "The node's gravest finding: 0 for none, 1 notice, 2 warning, 3 critical.",
+        "The node's most severe finding: 0 for none, 1 notice, 2 warning, 3 critical.",
         |run, _| {
             Some(
                 run.worst
@@ -167,22 +171,18 @@ pub(super) fn render(watches: &[WatchStatus], undelivered: usize, now: Time) -> 
     for (name, help, lines) in [
         (
             "node_vantage_points",
-            "The vantage points that reached the node in the last run.",
+            "The number of vantage points that reached the node in the last run.",
             reached.collect(),
         ),
         (
             "nodes_without_metrics",
-            "The nodes that are beyond the limit on series.",
+            "The number of nodes that have no metrics, because of the limit on time series.",
             left_out,
         ),
-        (
-            "open_findings",
-            "The findings that have not ended.",
-            findings,
-        ),
+        ("open_findings", "The number of open findings.", findings),
         (
             "undelivered_alerts",
-            "Alerts that a receiver has not taken yet.",
+            "The number of alerts that have not been delivered yet.",
             vec![Line::new(String::new(), undelivered as f64)],
         ),
     ] {

@@ -13,11 +13,12 @@ const AVAILABILITY: f64 = 0.96;
 const RTT_MS: f64 = 250.0;
 const PUBLICATION_SECONDS: f64 = 65.0 * 60.0;
 
-const DIFFERENCES: &str = "RSSAC047 asks each root letter for 96% availability, a median RTT of 250 ms over UDP, and a \
-    median publication delay of 65 minutes. These figures are not its measurement. It sends single queries every five \
-    minutes with a time-out of 4 s, and judges UDP and TCP apart. Here a vantage point \
-    counts as answered if any try of a run was, the RTT is the median of the runs' medians, and a delay is known only \
-    to the time between two runs.";
+const DIFFERENCES: &str = "RSSAC047 asks each root letter for 96% availability, a median RTT of \
+    250 ms over UDP, and a median publication delay of 65 minutes. These figures are not an \
+    RSSAC047 measurement. RSSAC047 sends single queries every five minutes with a timeout of 4 s, \
+    and assesses UDP and TCP separately. Here a vantage point counts as answered if any query of a \
+    run was answered, the RTT is the median of the runs' medians, and a delay is only as precise \
+    as the interval between runs.";
 
 #[derive(Serialize)]
 pub(super) struct ServiceLevels<'a> {
@@ -165,7 +166,7 @@ pub(super) fn section(levels: &[ServiceLevels<'_>]) -> Vec<Part> {
         "thresholds",
     ];
     let mut parts = Part::section(
-        "Service levels, beside RSSAC047's thresholds",
+        "Service levels, compared with RSSAC047's thresholds",
         &columns,
         levels.iter().map(row),
     );

@@ -43,7 +43,7 @@ pub(crate) fn sentence(alert: &Alert, detector: &Detector) -> String {
                 jump.slow_ms
             );
             what += &match jump.usual_ms {
-                Some(usual) => format!(", and usually {usual:.0} ms"),
+                Some(usual) => format!(", compared with the usual {usual:.0} ms"),
                 None => ", and were not seen before".to_owned(),
             };
             if let Some(from) = jump.from {

@@ -59,7 +59,7 @@ impl CaptureSummary {
         let mut warnings = Vec::new();
         let mut warn = |text: &str| warnings.push(format!("{}: {text}", self.file));
         if self.result == CaptureOutcome::Empty {
-            warn("has no DNS packet; --port names another port than 53");
+            warn("has no DNS packet; if the server does not use port 53, give --port");
         }
         if self.taken_at_client {
             warn(
@@ -82,7 +82,8 @@ impl CaptureSummary {
         }
         if totals.untimed_handshakes > 0 {
             warn(&format!(
-                "no time passes within {}, as in a capture that was rebuilt from C-DNS; they give no samples",
+                "the RTT is zero in {}, as in a capture that was rebuilt from C-DNS; they give no \
+                 samples",
                 plural(totals.untimed_handshakes as usize, "handshake")
             ));
         }
@@ -103,14 +104,15 @@ impl CaptureSummary {
         }
         if totals.forgotten_handshakes > 0 {
             warn(&format!(
-                "a flood pushed out {} within a second, so slow clients may lack samples",
+                "a SYN flood evicted {} within a second, so clients with a high RTT may lack \
+                 samples",
                 plural(totals.forgotten_handshakes as usize, "handshake")
             ));
         }
         if totals.unread_replies > 0 {
             warn(&format!(
-                "the snap length hides the code of {}, which do not count as good; \
-                 128 bytes are enough for UDP, and TCP needs whole packets",
+                "the snap length cuts off the response code of {}, which do not count as good \
+                 replies; 128 bytes are enough for UDP, and TCP needs whole packets",
                 plural(totals.unread_replies as usize, "reply")
             ));
         }

@@ -348,12 +348,13 @@ impl Report for LoadReport<'_> {
             rows,
         ));
         let mut caveats = vec![
-            "Only what was captured counts. \
-             Shares compare nodes only if all were captured for the same time."
+            "Only captured queries are counted. The nodes' shares are comparable only if all \
+             nodes were captured for the same period."
                 .to_owned(),
         ];
         caveats.extend((!has_local).then(|| {
-            "Every node is taken for global. --local or --truth names the local ones.".to_owned()
+            "Every node is treated as global. Name the local ones with --local or --truth."
+                .to_owned()
         }));
         parts.extend(Part::caveats(caveats));
         Page {

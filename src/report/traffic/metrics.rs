@@ -80,7 +80,7 @@ pub(crate) fn render(
     metric(
         "rtt_seconds",
         "histogram",
-        "Round-trip times of TCP handshakes.",
+        "The RTTs of TCP handshakes.",
         histogram,
     );
     let parts: [fn(Quantiles) -> f64; 3] =
@@ -89,7 +89,7 @@ pub(crate) fn render(
         metric(
             &format!("rtt_{name}_seconds"),
             "gauge",
-            "Of the latest window, if it has enough samples.",
+            "The RTT in the latest window, if that window has enough samples.",
             each(&|figures| Some(part(figures.window_quantiles(limits)?) / 1000.0)),
         );
     }
@@ -128,13 +128,13 @@ pub(crate) fn render(
     metric(
         "rtt_clients_median_seconds",
         "gauge",
-        "The median that alerts use, in which each host has one vote.",
+        "The median RTT that alerts use, in which each host counts once.",
         medians,
     );
     metric(
         "rtt_baseline_seconds",
         "gauge",
-        "That median in earlier, healthy windows.",
+        "The median RTT that alerts use, in earlier windows that were healthy.",
         baselines,
     );
     metric("alert", "gauge", "1 while an alert is firing.", alerts);
@@ -165,7 +165,7 @@ pub(crate) fn render(
     metric(
         "undelivered_alerts",
         "gauge",
-        "Alerts that the webhook has not taken yet.",
+        "Alerts that have not been delivered to the webhook yet.",
         vec![Line::new(String::new(), undelivered as f64)],
     );
     text

@@ -97,7 +97,7 @@ impl Report for Shares {
             self.services.values().map(ServiceVolume::queries).sum(),
         );
         let headline = format!(
-            "Of {} over {}, {name} has the most queries: {}. TCP carries {} of all.",
+            "Of {} over {}, {name} has the most queries: {}. TCP carries {} of all queries.",
             plural(ranked.len(), "service"),
             plural(self.days.len(), "day"),
             fine_percent(self.share(largest)),
@@ -176,14 +176,15 @@ impl Report for Shares {
             )));
         }
         let mut caveats = vec![
-            "Shares are among the services in these files. A TCP share is of all queries; \
-             the paper's Table 3 divides by those over UDP, as `tcp_per_udp` in JSON does."
+            "Shares are among the services in these files. The TCP share is TCP queries divided \
+             by all queries. Table 3 of the paper \"Old but Gold\" divides by UDP queries \
+             instead, as `tcp_per_udp` in the JSON does."
                 .to_owned(),
         ];
         if incomplete > 0 {
             caveats.push(format!(
                 "On {} of the days a service did not report, and the others' shares for that day \
-                 are too high. The table goes by each service's mean day.",
+                 are too high. The table uses each service's daily mean.",
                 grouped(incomplete)
             ));
         }

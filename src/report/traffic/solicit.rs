@@ -100,7 +100,7 @@ impl Report for SolicitReport {
             choice.listed.iter().map(row),
         ));
         parts.extend(Part::section(
-            "Dropped, since they do not come back over TCP",
+            "Dropped, because they do not retry over TCP",
             &COLUMNS,
             choice.dropped.iter().map(row),
         ));

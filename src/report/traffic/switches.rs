@@ -104,7 +104,8 @@ impl Report for SwitchReport {
         let all = &self.switches;
         let switching = self.switches.switching();
         let headline = format!(
-            "{} of {} ({}) went to another node than the client's last. {} of {} ({}) switched.",
+            "{} of {} ({}) went to a different node from the client's previous query. {} of {} \
+             ({}) switched.",
             grouped(all.count() as usize),
             plural(all.queries() as usize, "query"),
             small_percent(self.share()),

@@ -64,15 +64,15 @@ fn rows(all: &[TransportComparison]) -> impl Iterator<Item = Vec<Cell>> {
 
 pub(super) fn parts(all: &[TransportComparison]) -> Vec<Part> {
     let mut parts = Part::section(
-        "UDP beside TCP, from Atlas",
+        "RTTs over UDP and TCP, from Atlas",
         &[&["service", "vantage points", "agree"][..], &NAMES].concat(),
         rows(all),
     );
     if !all.is_empty() {
         parts.push(Part::Text(format!(
-            "Each time is the median over the vantage points, in milliseconds. \
-             Times over TCP are halved, since they hold the handshake too. \
-             A vantage point agrees if its two medians are within {} ms or {}.",
+            "Each RTT is the median over the vantage points, in milliseconds. Response times over \
+             TCP are halved, because they include the handshake. A vantage point agrees if its \
+             two medians are within {} ms or {}.",
             AGREEMENT_MS,
             percent(Some(AGREEMENT_SHARE))
         )));
@@ -86,7 +86,7 @@ pub(super) fn parts(all: &[TransportComparison]) -> Vec<Part> {
         );
         let titles = Titles {
             caption: &format!("The vantage points' RTTs to {}.", one.service),
-            x: "round-trip time (ms)",
+            x: "RTT (ms)",
             y: "vantage points (%)",
         };
         parts.push(Part::Drawing(distributions::draw(&titles, &curves)));
@@ -112,13 +112,13 @@ impl Report for TransportReport {
     fn page(&self, _: Medium) -> Page {
         let first = &self.0[0];
         let headline = format!(
-            "For {} of {}, TCP gives the same round-trip time to {} as UDP.",
+            "For {} of {}, TCP gives the same RTT to {} as UDP.",
             percent(Some(first.agreement())),
             plural(first.vantage_points.len(), "vantage point"),
             first.service
         );
         Page {
-            title: "UDP beside TCP".to_owned(),
+            title: "RTTs over UDP and TCP".to_owned(),
             headline,
             parts: parts(&self.0),
         }

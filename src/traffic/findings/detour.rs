@@ -370,8 +370,8 @@ impl<'a> DetourFinder<'a> {
         if is_pinned && some_are_near && self.varies_by_client(slow) {
             return unsure(
                 Kind::Polarization,
-                "Its clients are at very different distances from that node. \
-                 They may still be in one distant country; --geo can tell.",
+                "Its clients are at very different distances from that node. They may still be in \
+                 one distant country; use --geo to check.",
             );
         }
         if is_pinned
@@ -383,8 +383,8 @@ impl<'a> DetourFinder<'a> {
         {
             return unsure(
                 Kind::Polarization,
-                "No other AS is slow there. But nothing shows where its clients are, \
-                 so they may all be far from every node; --geo can tell.",
+                "No other AS is slow there. But nothing shows where its clients are, so they may \
+                 all be far from every node; use --geo to check.",
             );
         }
         if times.median < DISTANT_MS {
@@ -399,8 +399,8 @@ impl<'a> DetourFinder<'a> {
         }
         unsure(
             Kind::DistantLand,
-            "No sample shows a nearer node. \
-             One may exist all the same; all nodes' captures and --geo can tell.",
+            "No sample shows a nearer node. One may still exist; to check, add the captures of \
+             all nodes and --geo.",
         )
     }
 
@@ -443,8 +443,8 @@ impl<'a> DetourFinder<'a> {
         let node = located.node(slow.node);
         let mut evidence = vec![
             format!(
-                "{}{name} sends {:.1}% of the queries, and {:.0}% of its samples are at {node}: \
-                 a median of {:.0} ms, with quartiles of {:.0} and {:.0}, by {} from {}.",
+                "{}{name} sends {:.1}% of the queries, and {:.0}% of its samples are at {node}: a \
+                 median RTT of {:.0} ms, with quartiles of {:.0} and {:.0}, based on {} from {}.",
                 slow.asn,
                 100.0 * slow.query_share,
                 (100.0 * slow.node_share).floor(),

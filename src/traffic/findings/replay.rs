@@ -33,7 +33,7 @@ fn evidence(located: &LocatedTraffic<'_>, jump: &Jump, since: Time) -> String {
     text += &jump
         .usual_ms
         .map_or(", and were not seen before".to_owned(), |ms| {
-            format!(", and usually {ms:.0} ms")
+            format!(", compared with the usual {ms:.0} ms")
         });
     text += &jump.from.map_or(String::new(), |node| {
         format!(" at {}", located.node(NodeIndex(node)))

@@ -319,7 +319,7 @@ fn a_syn_flood_pushes_out_old_handshakes_and_says_so() {
     assert!(
         outcome
             .err
-            .contains("a flood pushed out 200,000 handshakes"),
+            .contains("a SYN flood evicted 200,000 handshakes"),
         "{}",
         outcome.err
     );

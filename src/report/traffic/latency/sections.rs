@@ -22,14 +22,14 @@ impl LatencyReport<'_> {
         let coverage = &self.coverage.overall;
         let Some(times) = all.times else {
             return format!(
-                "There is no handshake to time among {}.",
+                "There is no TCP handshake to take an RTT from among {}.",
                 plural(all.queries as usize, "query")
             );
         };
         let mut kinds = Vec::from_iter(self.findings.iter().map(|finding| finding.kind.name()));
         kinds.dedup();
         format!(
-            "The median RTT is {:.1} ms, by {} from blocks that send {} of the queries. {}",
+            "The median RTT is {:.1} ms, based on {} from blocks that send {} of the queries. {}",
             times.median,
             plural(all.samples, "handshake"),
             percent(coverage.of_queries(coverage.blocks.queries)),
@@ -140,7 +140,7 @@ impl LatencyReport<'_> {
                 "{heading}: median, quartiles, and whiskers to the 10th and 90th percentile. \
                  On the right, the share of the queries."
             ),
-            x: "round-trip time (ms)",
+            x: "RTT (ms)",
             y: "",
         };
         parts.extend(
@@ -214,11 +214,11 @@ impl LatencyReport<'_> {
         );
         let titles = Titles {
             caption: &format!(
-                "The median in steps of {} minutes.",
+                "The median RTT in steps of {} minutes.",
                 grouped(self.latency.step as usize / 60)
             ),
             x: "time (UTC)",
-            y: "round-trip time (ms)",
+            y: "RTT (ms)",
         };
         (series.len() > 2).then(|| {
             Part::Drawing(series::lines(
@@ -248,9 +248,9 @@ impl LatencyReport<'_> {
             .iter()
             .map(|(&node, group)| (self.located.node(node), group.all.samples as f64));
         let titles = Titles {
-            caption: "The median at each node.",
+            caption: "The median RTT at each node.",
             x: "time (UTC)",
-            y: "round-trip time (ms)",
+            y: "RTT (ms)",
         };
         let lines = Vec::from_iter(by_node.iter().map(line));
         let palette = Palette::new(weights, "other nodes");
@@ -287,12 +287,15 @@ impl LatencyReport<'_> {
             services.iter().filter(is_of_family).count() > 1
         });
         let mut caveats = vec![format!(
-            "The RTTs are those of the clients that use TCP, and each handshake counts once. \
-             Fewer than {MIN_SAMPLES} samples give no finding."
+            "The RTTs are those of the clients that use TCP, and each handshake counts once. A \
+             finding needs at least {MIN_SAMPLES} samples."
         )];
         let mut add = |caveat: &str| caveats.push(caveat.to_owned());
         if self.located.origins.is_none() {
-            add("Without --asn there are no ASes, and the only finding is shift.");
+            add(
+                "Without --asn, clients are not grouped by AS, and `shift` is the only kind \
+                 of finding that can be detected.",
+            );
         } else if !self.located.has_places {
             add("Without --geo, a nearer node is known only where the same AS reaches it.");
         }

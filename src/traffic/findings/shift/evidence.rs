@@ -36,7 +36,8 @@ impl Episode {
         let verb = if step.is_rise { "rose" } else { "fell" };
         let (from, to) = self.before_and_after(view.fast_ms, view.slow_ms);
         let mut evidence = vec![format!(
-            "At {} the median {whose} {verb} from {from:.0} ms to {to:.0} ms, by {} around then.",
+            "At {} the median RTT {whose} {verb} from {from:.0} ms to {to:.0} ms, based on {} \
+             around that time.",
             step.time,
             plural(view.samples, "sample")
         )];
