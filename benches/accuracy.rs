@@ -62,6 +62,8 @@ fn main() {
             &sets::data(&format!("tables/{letter}-root-2015-rtt.csv.gz")),
         );
     }
+    let (k_root, sites) = sets::k_root_with_routers(&scratch);
+    row(&format!("K root's names, {sites} made-up routers"), &k_root);
     for (name, opaque) in [("simulation, named", false), ("simulation, hashed", true)] {
         simulation::write(&scratch, 1000, 100_000, opaque, 1);
         row(name, "observations.csv --truth truth.csv");
@@ -76,11 +78,12 @@ fn main() {
         );
     }
 
-    println!(
-        "\nNodes counted twice by times: F {}, K {}",
-        sets::by_times("f").1,
-        sets::by_times("k").1
-    );
+    println!();
+    for letter in ["f", "k"] {
+        let sets::ByRtts { found, repeats, well_placed } = sets::by_rtts(letter);
+        println!("{letter} root by RTTs: {found} nodes, {repeats} twice, {well_placed} within 100 km");
+    }
+    println!("Their nodes as unicast addresses: {:?}", sets::verdicts_on_single_nodes());
 
     println!(
         "Impossible members of Google's nodes: {:.1}%",

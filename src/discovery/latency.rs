@@ -5,8 +5,8 @@
 //! So every conclusion here needs several vantage points, and a fair share of their neighbours.
 
 use super::thresholds::{
-    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, POOR_DETOUR, SAME_TOWN_MS,
-    USUAL_DETOUR, WRONG_POSITION_SHARE,
+    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, POOR_DETOUR, REGION_KM, SAME_TOWN_MS,
+    THIN_FACTOR, USUAL_DETOUR, WRONG_POSITION_SHARE,
 };
 use super::{Basis, Node, Service};
 use crate::model::{Disc, METRO_KM, Position};
@@ -156,6 +156,16 @@ fn spots(ranges: &[Range], routes: Routes, is_banned: impl Fn(&Range) -> bool) -
     spots
 }
 
+/// The places that sorted discs show if their routes are poor, and every position is right.
+pub(super) fn places_on_poor_routes(ranges: &[Range]) -> usize {
+    spots(ranges, Routes::Poor, |_| false).len()
+}
+
+/// The most wrong positions that are to be expected among so many.
+pub(super) fn misplaced_among(positions: usize) -> f64 {
+    2.0 * WRONG_POSITION_SHARE.get() * positions as f64
+}
+
 /// The index of the only seed that a disc may have reached.
 pub(super) fn only_linked(disc: Disc, seeds: &[Disc], routes: Routes) -> Option<usize> {
     let mut linked = (0..seeds.len()).filter(|&seed| routes.link(disc, seeds[seed]));
@@ -185,8 +195,35 @@ impl Neighbours {
         }
     }
 
+    pub(super) fn are_none(&self) -> bool {
+        self.ranges.is_empty()
+    }
+
+    /// Whether these vantage points are more than a thin share of those in the town of the first.
+    /// In a large set, some town always has a few that are misplaced or intercepted alike.
+    pub(super) fn are_common_in_their_town(&self, discs: &[Disc]) -> bool {
+        let Some(town) = anchor(discs.iter().copied()) else {
+            return false;
+        };
+        let own = discs.iter().filter(|disc| disc.centre.is_within(METRO_KM, town.centre));
+        let most = own.count() as f64 * THIN_FACTOR.get();
+        self.within(METRO_KM, town.centre).nth(most as usize).is_none()
+    }
+
     pub(super) fn are_few(&self) -> bool {
         self.ranges.len() <= FEW_POSITIONS.count()
+    }
+
+    /// The small disc that holds the whole service, if RTTs from several regions all fit it.
+    pub(super) fn one_place(&self) -> Option<Disc> {
+        let discs = || self.ranges.iter().map(|range| range.disc);
+        let place = anchor(discs()).filter(|&disc| disc.rtt.ms() <= LOCAL_DELAY_MS.get())?;
+        let (fitting, objecting): (Vec<Disc>, Vec<Disc>) =
+            discs().partition(|disc| disc.meets(place));
+        let is_far = |disc: &&Disc| !disc.centre.is_within(2.0 * REGION_KM.get(), place.centre);
+        let allowed = misplaced_among(self.ranges.len()) + f64::from(!self.are_few());
+        (fitting.iter().filter(is_far).count() >= CORROBORATED && objecting.len() as f64 <= allowed)
+            .then_some(place)
     }
 
     fn within(&self, km: f64, of: Position) -> impl Iterator<Item = &Range> {
@@ -311,8 +348,8 @@ pub(super) fn find_spots(
 
 /// The nodes that RTTs alone show.
 pub(super) struct RttNodes {
-    /// The sightings of each node.
-    pub(super) members: Vec<Vec<usize>>,
+    /// The sightings of each node, and whether a few wrong positions could have shown it.
+    pub(super) members: Vec<(Vec<usize>, bool)>,
     /// How many more nodes these RTTs may hide.
     pub(super) possible_others: usize,
 }
@@ -339,11 +376,11 @@ pub(super) fn nodes_among(
     let count = found.supported.len();
     let mut possible_others = found.doubtful;
     if count > 1 {
-        let most = spots(ranges, Routes::Poor, |_| false).len();
-        possible_others = possible_others.max(most.saturating_sub(count));
+        possible_others = possible_others.max(places_on_poor_routes(ranges).saturating_sub(count));
     }
+    let is_thin = |spot: &Spot| spot.supporters().count() <= CORROBORATED || !is_confirmed(spot);
     RttNodes {
-        members: found.supported.iter().map(Spot::members).collect(),
+        members: Vec::from_iter(found.supported.iter().map(|spot| (spot.members(), is_thin(spot)))),
         possible_others,
     }
 }

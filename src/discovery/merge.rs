@@ -6,6 +6,7 @@
 mod bounds;
 mod cluster;
 mod explain;
+mod hidden;
 mod mix;
 mod nameless;
 mod physics;
@@ -26,10 +27,13 @@ use super::content::{self, Variant};
 use super::latency::Neighbours;
 use super::naming::{self, Example, Fit, Label, Names, Scheme};
 use super::{Discovery, Knowledge, Reason, Service, SetAside, Sighting};
-use crate::model::{Rule, some_of};
+use crate::model::{Disc, Rule, some_of};
 
 /// A log line names this many servers or nodes.
 const NAMES_IN_LOG: usize = 6;
+
+/// A name in two places may be a masquerader's copy. In this many, the operator gives it to every node.
+const PLACES_OF_A_COMMON_NAME: usize = 3;
 
 /// What every step knows about the service.
 struct ServiceEvidence<'a> {
@@ -43,6 +47,8 @@ struct ServiceEvidence<'a> {
     /// For each sighting.
     variants: Vec<Variant>,
     neighbours: Neighbours,
+    /// Where the whole service is, if RTTs from several regions all fit one place.
+    one_place: Option<Disc>,
 }
 
 impl<'a> ServiceEvidence<'a> {
@@ -68,8 +74,12 @@ struct Draft {
     members: Vec<usize>,
     /// The further nodes that it would be, if each of its doubtful joins were wrong.
     doubtful_joins: usize,
+    /// The further nodes that may give the same answers as this one.
+    hidden_nodes: usize,
     split_by_rtts: bool,
     by_rtts_alone: bool,
+    /// No router confirms it, and a few wrong positions could have shown it.
+    rests_on_positions: bool,
     /// Router blocks that were added because their RTTs fit this node.
     blocks_joined_by_rtts: usize,
 }
@@ -80,7 +90,7 @@ struct Drafts {
     all: Vec<Draft>,
     /// Router blocks that could be neither counted nor explained.
     unresolved_blocks: usize,
-    /// Places that too few vantage points show.
+    /// Places that too few vantage points show, and nodes that may hide behind silent routers.
     doubtful_places: usize,
 }
 
@@ -96,6 +106,7 @@ pub(super) fn run<'a>(
     let _span = tracing::debug_span!("merge", service = %service.address).entered();
     let names = Names::of(service, knowledge);
     let scheme = Scheme::of(service, &names, knowledge.gazetteer);
+    let neighbours = Neighbours::of(service);
     let evidence = ServiceEvidence {
         service,
         knowledge,
@@ -103,7 +114,8 @@ pub(super) fn run<'a>(
         fits: scheme.fits,
         shared_words: scheme.shared_words,
         variants: content::variants(service),
-        neighbours: Neighbours::of(service),
+        one_place: neighbours.one_place(),
+        neighbours,
     };
 
     // 1. Set aside the answers that flags, RTTs or a foreign name show not to be the service's.
@@ -144,6 +156,10 @@ pub(super) fn run<'a>(
 
     // 6. Split a group whose RTTs cannot come from one place.
     let mut drafts = physics::split_groups(&evidence, &servers, &clustering);
+    if drafts.all.len() >= PLACES_OF_A_COMMON_NAME && drafts.all.iter().all(|draft| draft.split_by_rtts) {
+        debug!("every name is given in several places, so the names tell no node");
+        (servers, drafts) = Default::default();
+    }
 
     // 7. Sightings without an identifier join the node behind their router, or make one.
     nameless::add(&evidence, &servers, &verdicts, &mut drafts);
@@ -163,7 +179,7 @@ pub(super) fn run<'a>(
     let unconfirmed = rare
         .iter()
         .filter(|reason| **reason == Some(Reason::Unconfirmed));
-    discovery.bounds = Some(bounds::judge(&mut described, &drafts, unconfirmed.count()));
+    discovery.bounds = Some(bounds::judge(&mut described, &drafts, &evidence.neighbours, unconfirmed.count()));
     discovery.nodes = explain::finish(described, &drafts.all, &servers);
     discovery.unresolved_blocks = drafts.unresolved_blocks;
     discovery.set_aside = set_aside(service, &verdicts);

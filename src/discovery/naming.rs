@@ -71,6 +71,18 @@ impl Name<'_> {
         self.shown.parse().ok()
     }
 
+    /// The address that the name is or holds, as in a cloud's `ip-10-1-0-17`, and the rest of the name.
+    pub(crate) fn address_within(&self) -> Option<(std::net::IpAddr, String)> {
+        if let Some(address) = self.address() {
+            return Some((address, String::new()));
+        }
+        let (host, domain) = self.shown.split_once('.').unwrap_or((&self.shown, ""));
+        let (dash, _) = host.rmatch_indices('-').nth(2)?;
+        let start = host[..dash].rfind('-').map_or(0, |before| before + 1);
+        let address = host[start..].replace('-', ".").parse().ok()?;
+        Some((address, format!("{}.{domain}", &host[..start])))
+    }
+
     pub(crate) fn is_constant(&self) -> bool {
         CONSTANTS
             .iter()

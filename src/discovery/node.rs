@@ -293,6 +293,8 @@ pub(crate) struct Completeness {
 pub(crate) struct Bounds {
     pub(crate) at_least: usize,
     pub(crate) at_most: usize,
+    /// Routers or RTTs suggest that several nodes give the answers of one.
+    pub(crate) has_hidden_nodes: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -390,6 +392,7 @@ impl Discovery {
         self.bounds.unwrap_or(Bounds {
             at_least: count,
             at_most: count,
+            has_hidden_nodes: false,
         })
     }
 

@@ -34,6 +34,13 @@ pub(crate) struct Reading {
 }
 
 impl Rule {
+    /// The provider of a rule that was learned from the names themselves.
+    pub(crate) const INFERRED: &str = "inferred";
+
+    pub(crate) fn is_inferred(&self) -> bool {
+        self.provider == Self::INFERRED && !self.from_user
+    }
+
     /// Compiles a pattern so that it must match a whole identifier, in any letter case.
     pub(crate) fn compile(pattern: &str) -> Result<Regex, regex::Error> {
         RegexBuilder::new(&format!("^(?:{pattern})$"))

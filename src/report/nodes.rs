@@ -63,8 +63,8 @@ fn service_headline(service: &Inventory<'_>) -> String {
         };
     }
     let range = match service.discovery.bounds() {
-        Bounds { at_least, at_most } if at_least == at_most => String::new(),
-        Bounds { at_least, at_most } => {
+        Bounds { at_least, at_most, .. } if at_least == at_most => String::new(),
+        Bounds { at_least, at_most, .. } => {
             format!(" (between {} and {})", grouped(at_least), grouped(at_most))
         }
     };

@@ -7,7 +7,7 @@ use super::Drafts;
 use super::explain::Described;
 use super::mix::Shared;
 use super::servers::contradict;
-use crate::discovery::latency::anchor;
+use crate::discovery::latency::{Neighbours, anchor};
 use crate::discovery::locate::PlaceSource;
 use crate::discovery::thresholds::{
     CORROBORATED, HIGH_ODDS, ODDS_OF_STRONG_TIE, SURE_ODDS, WRONG_POSITION_SHARE,
@@ -24,7 +24,7 @@ struct Marks<'a> {
 }
 
 /// Sets the confidence of each node. `unconfirmed` counts the rare names that were set aside on a guess.
-pub(super) fn judge(nodes: &mut [Described<'_>], drafts: &Drafts, unconfirmed: usize) -> Bounds {
+pub(super) fn judge(nodes: &mut [Described<'_>], drafts: &Drafts, neighbours: &Neighbours, unconfirmed: usize) -> Bounds {
     let marks = Vec::from_iter(nodes.iter().map(Marks::of));
     let mut order = Vec::from_iter(0..nodes.len());
     order.sort_by_key(|&index| {
@@ -40,7 +40,7 @@ pub(super) fn judge(nodes: &mut [Described<'_>], drafts: &Drafts, unconfirmed: u
     let mut confidences = vec![Confidence::Low; nodes.len()];
     for index in order
         .into_iter()
-        .filter(|&index| is_real(&nodes[index]) || nodes.len() == 1)
+        .filter(|&index| is_real(&nodes[index], neighbours) || nodes.len() == 1)
     {
         let mut worst = f64::NEG_INFINITY;
         for &other in &proven {
@@ -63,20 +63,26 @@ pub(super) fn judge(nodes: &mut [Described<'_>], drafts: &Drafts, unconfirmed: u
     let doubtful_joins = drafts
         .all
         .iter()
-        .map(|draft| draft.doubtful_joins + draft.blocks_joined_by_rtts);
+        .map(|draft| draft.doubtful_joins + draft.hidden_nodes + draft.blocks_joined_by_rtts);
     let besides = drafts.unresolved_blocks + drafts.doubtful_places + unconfirmed;
     Bounds {
+        has_hidden_nodes: drafts.all.iter().any(|draft| draft.hidden_nodes > 0),
         at_least: proven.len().max(nodes.len().min(1)),
         at_most: nodes.len() + doubtful_joins.sum::<usize>() + besides,
     }
 }
 
 /// One vantage point can show a node that is not there: by an interceptor, or by a wrong position.
-fn is_real(described: &Described<'_>) -> bool {
+/// Two that one owner moved together can too, so a node that rests on positions alone takes more.
+fn is_real(described: &Described<'_>, neighbours: &Neighbours) -> bool {
     let node = &described.node;
+    if described.rests_on_positions && !neighbours.are_few() {
+        return node.seen_from.len() > CORROBORATED && neighbours.are_common_in_their_town(&node.discs());
+    }
     let is_traced = node.routers.iter().any(|&router| is_public(router));
     node.seen_from.len() >= CORROBORATED
         || described.is_vouched
+        || node.basis == Basis::Times && !neighbours.are_few()
         || is_traced && node.basis != Basis::Router
 }
 
@@ -125,11 +131,18 @@ impl<'a> Marks<'a> {
         {
             return WRONG_POSITION_SHARE.ln();
         }
+        let are_named_apart = contradict(&ours.labels, &theirs.labels);
+        let are_ruled = our_node.basis == Basis::Rule && their_node.basis == Basis::Rule;
+        if ours.variant != theirs.variant || are_named_apart && are_ruled {
+            return f64::NEG_INFINITY;
+        }
+        // Each server of one node may have a router of its own, and a node may be given a new name.
+        let are_named_alike = !are_ruled && ours.labels.iter().any(|a| theirs.labels.iter().any(|b| a.key() == b.key()));
+        if are_named_alike || ours.shares_its_catchment_with(theirs) {
+            return 0.0;
+        }
         let mut log_odds = 0.0;
-        if contradict(&ours.labels, &theirs.labels) {
-            if our_node.basis == Basis::Rule && their_node.basis == Basis::Rule {
-                return f64::NEG_INFINITY;
-            }
+        if are_named_apart {
             // A word that was taken for a site may name a kind of server instead.
             log_odds -= ODDS_OF_STRONG_TIE.ln();
         } else if ours.labels.iter().any(|a| {
@@ -140,15 +153,12 @@ impl<'a> Marks<'a> {
         }) {
             log_odds += ODDS_OF_STRONG_TIE.ln();
         }
-        if ours.variant != theirs.variant {
-            return f64::NEG_INFINITY;
-        }
         // One node can have many routers (T2), so routers tell nodes apart only beside identifiers.
         if self.described.tells_its_server
             && other.described.tells_its_server
-            && !(our_node.identifiers.is_empty() && their_node.identifiers.is_empty())
+            && (self.described.has_servers || other.described.has_servers)
         {
-            log_odds += ours.routers.log_odds(&theirs.routers, &Shared::default());
+            log_odds += ours.log_odds_by_routers(theirs, &Shared::default());
             log_odds += ours.log_odds_by_mixing(theirs);
         }
         log_odds

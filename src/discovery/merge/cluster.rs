@@ -29,7 +29,7 @@ pub(super) struct GroupId(pub(super) usize);
 pub(super) struct Clustering {
     /// After the joins that are beyond doubt.
     sure: Vec<GroupId>,
-    /// After those by routers and strong ties.
+    /// After those by routers and ties.
     direct: Vec<GroupId>,
     all: Vec<GroupId>,
     /// By group, without labels. A number that is no group's has an empty profile.
@@ -76,12 +76,17 @@ impl Clustering {
     pub(super) fn compare(&self, a: ServerId, b: ServerId) -> Verdict {
         let [ours, theirs] = [a, b].map(|server| &self.profiles[self.all[server.0].0]);
         let traced = ours.routers.total().min(theirs.routers.total());
+        let unknown = match ours.has_discs() && theirs.has_discs() {
+            true => Verdict::MayBeOnePlace,
+            false => Verdict::Unknown,
+        };
         match ours.distance_to(theirs) {
             _ if self.direct[a.0] == self.direct[b.0] => Verdict::Together,
-            _ if self.all[a.0] == self.all[b.0] => Verdict::Unknown,
+            _ if self.all[a.0] == self.all[b.0] => unknown,
             Distance::Apart => Verdict::Apart,
+            _ if ours.shares_its_catchment_with(theirs) => Verdict::Together,
             _ if traced > CORROBORATED => Verdict::Apart,
-            Distance::MayBeOnePlace if traced == 0 => Verdict::Unknown,
+            Distance::MayBeOnePlace if traced == 0 => unknown,
             _ => Verdict::ProbablyApart,
         }
     }

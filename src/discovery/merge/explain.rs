@@ -19,6 +19,10 @@ pub(super) struct Described<'a> {
     pub(super) profile: Profile<'a>,
     /// Its name alone shows that the service gave it.
     pub(super) is_vouched: bool,
+    /// No router confirms it, and a few wrong positions could have shown it.
+    pub(super) rests_on_positions: bool,
+    /// It gave an identifier that tells it from other nodes.
+    pub(super) has_servers: bool,
     /// It gave an identifier, or refused to on the traced flow.
     pub(super) tells_its_server: bool,
 }
@@ -124,13 +128,19 @@ pub(super) fn describe<'a>(
             .iter()
             .any(|&name| evidence.fits[name].vouches())
     };
+    let mut profile = Profile::of(evidence, &draft.members, labels);
+    profile.repeats = profile.repeats.saturating_sub(draft.servers.len().saturating_sub(1));
+    // Where the service's names follow a scheme, the operator's words alone may be a resolver's too.
+    let is_outside_the_scheme = basis == Basis::Identifier && servers.iter().any(|server| server.inferred);
     Described {
-        is_vouched: own().any(vouches),
+        is_vouched: own().any(vouches) && !is_outside_the_scheme,
+        rests_on_positions: draft.rests_on_positions,
+        has_servers: !draft.servers.is_empty(),
         tells_its_server: !draft.servers.is_empty()
             || evidence
                 .sightings(&draft.members)
                 .any(Sighting::tells_its_server),
-        profile: Profile::of(evidence, &draft.members, labels),
+        profile,
         node,
     }
 }
@@ -229,6 +239,13 @@ fn reasons(
         format!(
             "its servers may be up to {} nodes; traces from more vantage points would tell",
             draft.doubtful_joins + 1
+        ),
+    );
+    add(
+        draft.hidden_nodes > 0,
+        format!(
+            "it may be up to {} nodes that answer alike; RTTs from vantage points near them would tell",
+            draft.hidden_nodes + 1
         ),
     );
     add(

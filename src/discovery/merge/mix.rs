@@ -127,6 +127,17 @@ impl Mix {
             .any(|element| other.uses.contains_key(element) && !shared.contains(element))
     }
 
+    /// How many vantage points of the one can be paired with one of the other that took the same element.
+    pub(super) fn crossings(&self, other: &Self) -> usize {
+        if other.uses.len() < self.uses.len() {
+            return other.crossings(self);
+        }
+        let paired = |(element, ours): (_, &Use)| {
+            Some(ours.points.len().min(other.uses.get(element)?.points.len()))
+        };
+        self.uses.iter().filter_map(paired).sum()
+    }
+
     /// Whether several vantage points came through one element that leads to no other node.
     pub(super) fn is_steady(&self, shared: &Shared) -> bool {
         self.counts()

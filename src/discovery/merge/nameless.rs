@@ -4,11 +4,12 @@ use std::cmp::Reverse;
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
+use rustc_hash::FxHashSet;
 use tracing::debug;
 
 use super::mix::{Destinations, Mix, PathElement, blocks_of, routers_of, upstream_of};
 use super::servers::Server;
-use super::{Draft, Drafts, ServiceEvidence, Verdicts, physics};
+use super::{Draft, Drafts, ServiceEvidence, Verdicts, hidden, physics};
 use crate::discovery::Sighting;
 use crate::discovery::content::Variant;
 use crate::discovery::latency::{self, Routes, anchor, is_in_town, plausibly_at, smallest_discs};
@@ -25,6 +26,7 @@ struct Unknown {
     anchor: Option<Disc>,
     /// Asked on the traced flow, the server gave no name or other content. That is no known node.
     distinct: bool,
+    rests_on_positions: bool,
 }
 
 pub(super) fn add(
@@ -56,10 +58,12 @@ pub(super) fn add(
         let may_be_odd_path = unknown.vantage_points <= CORROBORATED
             && (rare_blocks_mislead
                 || !drafts.all.is_empty() && ends_in_long_link(evidence, &unknown.members));
-        match known_nodes_for(&unknown, &anchors)[..] {
+        match known_nodes_for(&unknown, &anchors, evidence.one_place)[..] {
             [] if unknown.distinct || !may_be_odd_path => {
                 anchors.push(unknown.anchor);
                 drafts.all.push(Draft {
+                    hidden_nodes: hidden::behind_one_block(evidence, &unknown.members),
+                    rests_on_positions: unknown.rests_on_positions,
                     members: unknown.members,
                     ..Draft::default()
                 });
@@ -73,6 +77,9 @@ pub(super) fn add(
     }
     // Where the nodes give their names, what answers at once without one is a box near the vantage point.
     bare.retain(|&index| !(has_names && evidence.service.sightings[index].is_anonymous()));
+    if !has_names {
+        drafts.doubtful_places += behind_silent_routers(evidence, &bare, &anchors, drafts);
+    }
     // RTTs can show a further node only where nearly all the known ones have a place.
     let placed = Vec::from_iter(anchors.iter().flatten().copied());
     if (anchors.len() - placed.len()) as f64 <= EXCEPTION_SHARE.get() / 2.0 * anchors.len() as f64 {
@@ -83,6 +90,28 @@ pub(super) fn add(
         drafts.all.len() - mixes.len(),
         drafts.unresolved_blocks
     );
+}
+
+/// How many more nodes may have answered the vantage points that have no router, and whose RTT fits no
+/// known node. They are taken to reach as many nodes for their number as the others do.
+fn behind_silent_routers(evidence: &ServiceEvidence<'_>, bare: &[usize], anchors: &[Option<Disc>], drafts: &Drafts) -> usize {
+    let members = drafts.all.iter().flat_map(|draft| evidence.sightings(&draft.members));
+    let told = FxHashSet::from_iter(members.map(|sighting| sighting.point));
+    let is_untold = |sighting: &&Sighting<'_>| match sighting.disc() {
+        // Without any router, RTTs alone give the count and its bounds.
+        Some(_) if anchors.is_empty() => false,
+        Some(disc) => !anchors.iter().flatten().any(|&known| {
+            known.radius_km() <= REGION_KM.get() && Routes::Best.link(disc, known)
+        }),
+        None => sighting.rtt.is_some() || sighting.is_anonymous(),
+    };
+    let untold = evidence.sightings(bare).filter(is_untold).map(|sighting| sighting.point);
+    let untold = count_vantage_points(untold.filter(|point| !told.contains(point)));
+    match anchors.len() {
+        0 if evidence.neighbours.are_none() => untold,
+        0 | 1 => 0,
+        nodes => (nodes * untold).div_ceil(told.len()),
+    }
 }
 
 /// The sightings that no server holds, from vantage points that have more to tell.
@@ -118,10 +147,19 @@ fn all_elements<'a>(sighting: &'a Sighting<'_>) -> impl Iterator<Item = PathElem
 
 /// What the routers of one unknown node have in common.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Entrance {
+pub(super) enum Entrance {
     Block(Block),
     /// The block is shared with unrelated networks, so only the router itself counts.
     OnExchange(IpAddr),
+}
+
+impl Entrance {
+    pub(super) fn of(evidence: &ServiceEvidence<'_>, router: IpAddr) -> Self {
+        match evidence.knowledge.exchanges.of(router) {
+            Some(_) => Self::OnExchange(router),
+            None => Self::Block(Block::of(router)),
+        }
+    }
 }
 
 /// Adds sightings to the nodes that their routers lead to. Returns the groups behind other routers,
@@ -142,10 +180,7 @@ fn follow_routers(
             .routers()
             .iter()
             .find(|&&router| is_public(router))
-            .map(|&router| match evidence.knowledge.exchanges.of(router) {
-                Some(_) => Entrance::OnExchange(router),
-                None => Entrance::Block(Block::of(router)),
-            });
+            .map(|&router| Entrance::of(evidence, router));
         let on_exchange = matches!(entrance, Some(Entrance::OnExchange(_)));
         let mut elements = all_elements(sighting)
             .filter(|element| !(on_exchange && matches!(element, PathElement::Block(_))));
@@ -168,13 +203,16 @@ fn follow_routers(
     let mut unknowns = Vec::new();
     for ((entrance, variant), members) in entrances {
         // Large networks number routers on several continents from one block.
-        for members in physics::split(evidence, members, &mut drafts.doubtful_places) {
+        let parts = physics::split(evidence, members, &mut drafts.doubtful_places);
+        let is_minor = physics::minor_parts(evidence, &parts);
+        for (members, rests_on_positions) in parts.into_iter().zip(is_minor) {
             let sightings = || evidence.sightings(&members);
             let by_rtts = anchor_of(evidence, &members);
             unknowns.push(Unknown {
                 vantage_points: count_vantage_points(sightings().map(|sighting| sighting.point)),
                 anchor: exchange_anchor(evidence, &entrance, by_rtts).or(by_rtts),
                 distinct: variant != 0 || has_names && sightings().any(Sighting::tells_its_server),
+                rests_on_positions,
                 members,
             });
         }
@@ -216,16 +254,19 @@ fn exchange_anchor(
         .then_some(disc)
 }
 
-fn anchor_of(evidence: &ServiceEvidence<'_>, members: &[usize]) -> Option<Disc> {
+pub(super) fn anchor_of(evidence: &ServiceEvidence<'_>, members: &[usize]) -> Option<Disc> {
     let ranges = smallest_discs(evidence.service, members.iter().copied());
     anchor(ranges.iter().map(|range| range.disc))
 }
 
 /// The placed nodes that a block's RTTs fit, so that it need not be a node of its own.
-fn known_nodes_for(unknown: &Unknown, anchors: &[Option<Disc>]) -> Vec<usize> {
+fn known_nodes_for(unknown: &Unknown, anchors: &[Option<Disc>], one_place: Option<Disc>) -> Vec<usize> {
     let Some(own) = unknown.anchor.filter(|_| !unknown.distinct) else {
         return Vec::new();
     };
+    if one_place.is_some_and(|place| Routes::Best.link(own, place) || !is_in_town(own) && own.meets(place)) && anchors.len() == 1 {
+        return vec![0];
+    }
     let same_town = |known: Disc| known.centre.is_within(METRO_KM, own.centre);
     let fits = |known: Disc| match is_in_town(own) {
         true => is_in_town(known) && same_town(known),
@@ -285,8 +326,9 @@ fn add_by_rtts(
     let beside_other_evidence = !drafts.all.is_empty();
     let found = latency::nodes_among(&ranges, &evidence.neighbours, beside_other_evidence);
     drafts.doubtful_places += found.possible_others;
-    let draft = |members| Draft {
+    let draft = |(members, rests_on_positions)| Draft {
         members,
+        rests_on_positions,
         by_rtts_alone: true,
         ..Draft::default()
     };

@@ -10,8 +10,8 @@ use super::cluster::Clustering;
 use super::explain::{self, Described};
 use super::mix::{Destinations, Mix, Shared, routers_of};
 use super::servers::Server;
-use super::{Draft, Drafts, ServiceEvidence};
-use crate::discovery::latency::{Routes, Spot, find_spots, only_linked, smallest_discs};
+use super::{Draft, Drafts, ServiceEvidence, hidden};
+use crate::discovery::latency::{Routes, Spot, find_spots, misplaced_among, only_linked, smallest_discs};
 use crate::discovery::locate;
 use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE};
 
@@ -21,7 +21,10 @@ pub(super) fn split_groups(
     clustering: &Clustering,
 ) -> Drafts {
     let mut drafts = Drafts::default();
-    for group in clustering.groups().into_values() {
+    let groups = clustering.groups();
+    // With one group, nothing shows that names tell nodes apart.
+    let is_only_group = groups.len() == 1;
+    for group in groups.into_values() {
         let own = || group.iter().map(|&server| &servers[server]);
         let mut members = Vec::from_iter(own().flat_map(|server| &server.members).copied());
         members.sort_unstable();
@@ -36,7 +39,13 @@ pub(super) fn split_groups(
             );
         }
         let mut doubtful_joins = clustering.doubtful_joins(&group);
-        for members in parts {
+        let may_be_common = is_split || is_only_group && own().all(|server| server.labels.is_empty());
+        let is_minor = minor_parts(evidence, &parts);
+        for (members, rests_on_positions) in parts.into_iter().zip(is_minor) {
+            let hidden_nodes = match may_be_common {
+                true => hidden::behind_one_name(evidence, &members, is_split),
+                false => 0,
+            };
             let mut servers_here = group.clone();
             servers_here.retain(|&server| {
                 servers[server]
@@ -48,12 +57,27 @@ pub(super) fn split_groups(
                 servers: servers_here,
                 members,
                 doubtful_joins: std::mem::take(&mut doubtful_joins),
+                hidden_nodes,
+                rests_on_positions,
                 split_by_rtts: is_split,
                 ..Draft::default()
             });
         }
     }
     drafts
+}
+
+/// For each part of a split, whether it is not the first, and has no steady router of its own.
+pub(super) fn minor_parts(evidence: &ServiceEvidence<'_>, parts: &[Vec<usize>]) -> Vec<bool> {
+    if parts.len() == 1 {
+        return vec![false];
+    }
+    let mixes = Vec::from_iter(parts.iter().map(|part| Mix::of(evidence.sightings(part), routers_of)));
+    let destinations = Destinations::of(mixes.iter().map(Mix::counts));
+    let has_own_router = |part: usize| {
+        mixes[part].counts().any(|(router, count)| count >= CORROBORATED && destinations.owner(router) == Some(part))
+    };
+    Vec::from_iter((0..parts.len()).map(|part| part > 0 && !has_own_router(part)))
 }
 
 /// Divides sorted sightings by place. Those that fit several places are left out.
@@ -66,6 +90,9 @@ pub(super) fn split(
     let found = find_spots(&ranges, Routes::Straight, |spot| {
         evidence.neighbours.confirm_throughout(spot)
     });
+    if found.doubtful as f64 > misplaced_among(evidence.service.vantage_points.len()).max(1.0) {
+        *doubtful_places += found.doubtful;
+    }
     let mut spots = found.supported;
     spots.sort_by_key(|spot| std::cmp::Reverse(spot.ranges.len()));
     let mut accepted: Vec<(Spot, Mix)> = Vec::new();

@@ -4,6 +4,8 @@
 //! that a rule ties (12 to 1) and that three vantage points each reach through a router of their own
 //! (1 to 20) are two nodes, but the odds are too near to even to be sure.
 
+use std::f64::consts::LN_2;
+
 use rustc_hash::FxHashSet;
 
 use super::ServiceEvidence;
@@ -14,7 +16,7 @@ use crate::discovery::content::Variant;
 use crate::discovery::latency::smallest_discs;
 use crate::discovery::naming::Label;
 use crate::discovery::thresholds::{
-    MAX_ODDS_OF_UPSTREAM, ODDS_OF_STRONG_TIE, ODDS_OF_WEAK_TIE, SOURCE_HASH_SHARE,
+    CORROBORATED, EXCEPTION_SHARE, MAX_ODDS_OF_UPSTREAM, ODDS_OF_STRONG_TIE, ODDS_OF_WEAK_TIE, SOURCE_HASH_SHARE,
     WRONG_POSITION_SHARE,
 };
 use crate::model::Disc;
@@ -32,6 +34,8 @@ pub(super) struct Profile<'a> {
     points: FxHashSet<u32>,
     /// The flows after each vantage point's first. Each was a chance to meet another server of the node.
     further_flows: usize,
+    /// The vantage points after each server's first.
+    pub(super) repeats: usize,
 }
 
 /// What RTTs say of two groups.
@@ -46,9 +50,9 @@ pub(super) enum Distance {
 /// Which evidence may join two groups.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Admitted {
-    /// Routers and strong ties.
+    /// Routers and ties.
     Direct,
-    /// Also blocks, the hops before silent routers, and weak ties.
+    /// Also blocks, and the hops before silent routers. A weak tie is enough by itself.
     All,
 }
 
@@ -81,6 +85,7 @@ impl<'a> Profile<'a> {
             blocks: Mix::of(sightings(), blocks_of),
             upstream: Mix::of(sightings(), upstream_of),
             further_flows: results.len().saturating_sub(points.len()),
+            repeats: points.len() - 1,
             points,
         }
     }
@@ -100,6 +105,7 @@ impl<'a> Profile<'a> {
         }
         self.points.extend(other.points);
         self.further_flows += other.further_flows;
+        self.repeats += other.repeats;
     }
 
     pub(super) fn without_labels(self) -> Profile<'static> {
@@ -113,6 +119,7 @@ impl<'a> Profile<'a> {
             upstream: self.upstream,
             points: self.points,
             further_flows: self.further_flows,
+            repeats: self.repeats,
         }
     }
 
@@ -121,6 +128,10 @@ impl<'a> Profile<'a> {
             .counts()
             .chain(self.blocks.counts())
             .chain(self.upstream.counts())
+    }
+
+    pub(super) fn has_discs(&self) -> bool {
+        !self.discs.is_empty()
     }
 
     pub(super) fn distance_to(&self, other: &Self) -> Distance {
@@ -154,6 +165,27 @@ impl<'a> Profile<'a> {
         (by_address + (1.0 - by_address) * 0.5f64.powf(flows as f64)).ln()
     }
 
+    /// Whether many vantage points of either saw the other too. Routers that the same vantage points
+    /// take in turn, or one after the other, do not show two catchments.
+    pub(super) fn shares_its_catchment_with(&self, other: &Self) -> bool {
+        let larger = self.points.len().max(other.points.len());
+        let is_many = |count: usize| count > CORROBORATED && count as f64 > EXCEPTION_SHARE.get() * larger as f64;
+        is_many(self.points.len().min(other.points.len())) && is_many(self.points.intersection(&other.points).count())
+    }
+
+    /// Servers that were each seen once fall into groups by their routers, also at a single node with
+    /// many servers. So only a server that came again behind its group's routers speaks for two nodes,
+    /// and one that came behind the other group's takes several of those back.
+    pub(super) fn log_odds_by_routers(&self, other: &Self, shared: &Shared) -> f64 {
+        let log_odds = self.routers.log_odds(&other.routers, shared);
+        if log_odds >= 0.0 {
+            return log_odds;
+        }
+        let crossings = self.routers.crossings(&other.routers) as f64;
+        let repeats = (self.repeats + other.repeats + 1) as f64 - crossings / EXCEPTION_SHARE.get();
+        log_odds.max(-LN_2 * repeats.max(0.0))
+    }
+
     /// The logarithm of the odds that two groups are one node. `None` means that they cannot be.
     pub(super) fn log_odds(
         &self,
@@ -168,14 +200,18 @@ impl<'a> Profile<'a> {
         {
             return None;
         }
-        let mut by_path = self.routers.log_odds(&other.routers, shared);
+        let mut by_path = self.log_odds_by_routers(other, shared);
         let share_a_router = self.routers.overlaps(&other.routers, shared);
         if admitted == Admitted::All {
             by_path = self.log_odds_by_wider_path(other, shared, by_path);
         }
         let tie = match self.strongest_tie(other) {
+            // Servers that never take turns cast doubt on a learned name, but do not overrule it.
+            Some(Strength::Strong) if !share_a_router && self.labels.iter().any(|label| label.rule.is_inferred()) => {
+                ODDS_OF_STRONG_TIE.ln() + self.log_odds_by_mixing(other)
+            }
             Some(Strength::Strong) => ODDS_OF_STRONG_TIE.ln(),
-            Some(Strength::Weak) if admitted == Admitted::All => ODDS_OF_WEAK_TIE.ln(),
+            Some(Strength::Weak) if admitted == Admitted::All || share_a_router => ODDS_OF_WEAK_TIE.ln(),
             _ => {
                 let by_mixing = if share_a_router {
                     0.0
@@ -192,7 +228,7 @@ impl<'a> Profile<'a> {
         };
         // Neither one vantage point nor an unfair balancer may split what a tie joins.
         let may_split =
-            !share_a_router && self.routers.is_steady(shared) && other.routers.is_steady(shared);
+            !share_a_router && self.routers.is_steady(shared) && other.routers.is_steady(shared) && !self.shares_its_catchment_with(other);
         Some(tie + if may_split { by_path } else { by_path.max(0.0) })
     }
 

@@ -4,11 +4,13 @@
 //! |---|---|---|
 //! | a naming rule | it is sure of the node | the number that it ignores may name the node |
 //! | addresses as identifiers | they are in one block | |
+//! | RTTs | | they put the whole service in one place, and the server has no router of its own |
 //! | taking turns | within one flow, or for nearly all vantage points of both | for half of those of one |
 //!
 //! A tie is evidence and no law: steady routers and RTTs can outweigh it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use petgraph::unionfind::UnionFind;
 use rustc_hash::FxHashMap;
@@ -17,7 +19,7 @@ use super::ServiceEvidence;
 use super::servers::Server;
 use crate::discovery::Sighting;
 use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE};
-use crate::model::Block;
+use crate::model::{Block, is_public};
 
 /// Results this many seconds apart were taken at one moment, so no change of route lies between them.
 const SAME_MOMENT: u32 = 60;
@@ -44,7 +46,9 @@ pub(super) struct Tie {
 #[derive(PartialEq, Eq, Hash)]
 enum Cause<'a> {
     Name(&'a str, &'a str),
-    AddressBlock(Block),
+    /// With the rest of the name, since every cloud region has the same private blocks.
+    AddressBlock(Block, String),
+    OnePlace,
     /// With the first server of the set that takes turns.
     Balancer(usize),
     Pair(usize, usize),
@@ -72,14 +76,17 @@ pub(super) fn find(evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) -> Ve
         let addresses = server
             .names
             .iter()
-            .filter_map(|&name| evidence.names.all[name].address());
-        for address in addresses {
+            .filter_map(|&name| evidence.names.all[name].address_within());
+        for (address, rest) in addresses {
             add(
                 index,
-                Cause::AddressBlock(Block::of(address)),
+                Cause::AddressBlock(Block::of(address), rest),
                 Strength::Strong,
             );
         }
+    }
+    for server in in_one_place(evidence, servers) {
+        add(server, Cause::OnePlace, Strength::Weak);
     }
     let mut server_of = vec![None; evidence.service.sightings.len()];
     for (index, server) in servers.iter().enumerate() {
@@ -114,6 +121,28 @@ pub(super) fn find(evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) -> Ve
         }
     }
     ties
+}
+
+/// The servers that nothing but their names sets apart, in a service that RTTs put in one place.
+fn in_one_place(evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) -> Vec<usize> {
+    if evidence.one_place.is_none() {
+        return Vec::new();
+    }
+    let routers = |server: &Server<'_>| {
+        let all = evidence.sightings(&server.members).flat_map(Sighting::routers);
+        BTreeSet::from_iter(all.copied().filter(|&router| is_public(router)))
+    };
+    let mut users = FxHashMap::<IpAddr, usize>::default();
+    for router in servers.iter().flat_map(routers) {
+        *users.entry(router).or_default() += 1;
+    }
+    let is_plain = |server: &Server<'_>| {
+        let routers = routers(server);
+        server.labels.is_empty()
+            && server.names.iter().all(|&name| !evidence.fits[name].is_alien())
+            && (routers.is_empty() || routers.iter().any(|router| users[router] > 1))
+    };
+    Vec::from_iter((0..servers.len()).filter(|&server| is_plain(&servers[server])))
 }
 
 /// The servers that took turns on one flow along one route.

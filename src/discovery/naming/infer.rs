@@ -6,28 +6,44 @@
 //! |---|---|---|
 //! | the word with the most values | node | `ams` in `ns1.ams` |
 //! | a word that goes with that one | node | `nl` in `nl-ams` |
+//! | a number after `pop`, `site` or the like | node, in doubt | `07` in `ns1.pop07.eu` |
 //! | any other word | server, in doubt | `knot` in `ams.knot` beside `ams.bind` |
 //! | a number after the node's word | node, in doubt | `2` in `ns1.ams2` |
 //! | the same, if nothing else numbers the servers | server, in doubt | `03` in `dnssyd03` |
-//! | other numbers, single letters, optional words | server | `1` and `srv` in `ams-srv1` beside `fra-1` |
+//! | other numbers, single letters, hashes | server, in doubt | `1` in `ns1.ams` |
+//! | optional words | server | `srv` in `ams-srv1` beside `fra-1` |
 //!
 //! Routers and RTTs then settle a role where they speak. A role that stays in doubt widens the bounds.
+//! Even `1` in `ns1.ams` is in doubt without them: about one operator in six numbers its sites that
+//! way, and a scheme is right or wrong as a whole, so its errors do not average out.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::family::{Example, Family, Kind, Slot, families};
 use crate::discovery::thresholds::{
-    CORROBORATED, NON_PLACE_SHARE, NUMBERS_PER_SITE, PATTERN_MAJORITY,
+    CORROBORATED, NON_PLACE_SHARE, NUMBERS_PER_SITE, PATTERN_MAJORITY, THIN_FACTOR,
 };
 use crate::model::{Gazetteer, Rule};
 
 /// With no server part to show a scheme, it takes this many place codes to rule out chance.
 const PLACE_CODES_FOR_A_SCHEME: usize = 4;
 
+/// A number after one of these words counts sites, not servers.
+const WORDS_FOR_A_SITE: [&str; 9] = [
+    "pop", "site", "dc", "colo", "loc", "anycast", "instance", "cluster", "region",
+];
+
+/// Operators run several of these side by side, so they name no site.
+const SOFTWARE: [&str; 8] = [
+    "bind", "named", "nsd", "knot", "pdns", "powerdns", "unbound", "yadifa",
+];
+
 /// What routers and RTTs say of two servers.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Together,
+    /// Routers say nothing, but there are RTTs, and they fit one place.
+    MayBeOnePlace,
     Unknown,
     /// Each has routers, but too few vantage points to be sure.
     ProbablyApart,
@@ -40,6 +56,8 @@ enum Role {
     Node,
     ProbablyNode,
     ProbablyServer,
+    /// A number or letter that counts servers by habit. The evidence turns it into another role.
+    Counter,
     Server,
 }
 
@@ -112,10 +130,14 @@ impl<'a> Reading<'a> {
                     == 1
         };
         let words = (0..slots.len())
-            .filter(|&index| slots[index].has_words() && !is_optional(&slots[index]));
+            .filter(|&index| slots[index].has_words() && !is_optional(&slots[index]) && !names_software(&slots[index]));
+        let has_site_number = (0..slots.len()).any(|index| numbers_the_sites(slots, index));
         let site = words.max_by_key(|&index| (slots[index].distinct().len(), is_place(index)));
         let role = |(index, slot): (usize, &Slot)| match site {
             _ if slot.distinct().len() == 1 => Role::Constant,
+            _ if numbers_the_sites(slots, index) => Role::ProbablyNode,
+            _ if names_software(slot) => Role::ProbablyServer,
+            None if has_site_number => Role::ProbablyServer,
             // Without a word, habit says nothing, and only routers can show a server's part.
             None => Role::ProbablyNode,
             Some(site) if index == site || is_place(index) => Role::Node,
@@ -126,8 +148,10 @@ impl<'a> Reading<'a> {
             {
                 role_of_site_number(slots, site)
             }
-            Some(_) if slot.kind == Kind::Mixed => Role::ProbablyNode,
-            Some(_) if !slot.has_words() || is_optional(slot) => Role::Server,
+            // No two servers share it, so if it named the node, each node would have one server.
+            Some(_) if slot.kind == Kind::Mixed && slot.distinct().len() < slot.values.len() => Role::ProbablyNode,
+            Some(_) if is_optional(slot) => Role::Server,
+            Some(_) if !slot.has_words() => Role::Counter,
             Some(site) if combinations([&slots[site], slot]) == slots[site].distinct().len() => {
                 Role::Node
             }
@@ -146,6 +170,7 @@ impl<'a> Reading<'a> {
     }
 
     fn correct_by_evidence(&mut self, judge: &dyn Fn(usize, usize) -> Verdict) {
+        let counters = self.roles.iter().filter(|&&role| role == Role::Counter).count();
         // Names go from the general to the particular more often than not, so the last slot is first.
         for index in (0..self.roles.len()).rev() {
             let verdicts = self.compare(index, judge);
@@ -161,11 +186,19 @@ impl<'a> Reading<'a> {
             let are_together = together >= CORROBORATED
                 && together as f64 > PATTERN_MAJORITY.get() * apart as f64
                 && together > apart + count(Verdict::ProbablyApart);
+            let rtts_agree = counters == 1 && count(Verdict::MayBeOnePlace) > 0;
+            let is_undisputed = apart as f64 * THIN_FACTOR.get() <= together as f64;
+            let is_confirmed = verdicts.is_empty() || is_undisputed && (together > 0 || rtts_agree);
             self.roles[index] = match self.roles[index] {
                 Role::Constant => Role::Constant,
-                _ if are_together => Role::Server,
+                _ if are_together && is_undisputed => Role::Server,
                 // Where a few servers have routers of their own, the joining splits those alone.
-                Role::Server | Role::ProbablyServer if apart > together => Role::ProbablyNode,
+                _ if are_together => Role::ProbablyServer,
+                Role::Counter if is_confirmed => Role::Server,
+                // If nothing else counts the servers, they may be one node with a router for each.
+                Role::Counter if counters == 1 || apart <= together => Role::ProbablyServer,
+                Role::ProbablyServer if counters == 0 && self.family.slots[index].kind == Kind::Number => Role::ProbablyServer,
+                Role::Counter | Role::Server | Role::ProbablyServer if apart > together => Role::ProbablyNode,
                 role => role,
             };
         }
@@ -327,7 +360,7 @@ impl<'a> Reading<'a> {
             String::from_iter(slots.iter().map(|index| format!("${{{}}}", groups[index])))
         });
         Some(Rule {
-            provider: "inferred".to_owned(),
+            provider: Rule::INFERRED.to_owned(),
             pattern: Rule::compile(&pattern).ok()?,
             scheme: pattern,
             distinctive: false,
@@ -360,6 +393,15 @@ impl<'a> Reading<'a> {
         }
         template
     }
+}
+
+fn names_software(slot: &Slot) -> bool {
+    slot.values.iter().all(|value| SOFTWARE.contains(&value.as_str()))
+}
+
+fn numbers_the_sites(slots: &[Slot], index: usize) -> bool {
+    let follows_the_word = |before: &Slot| before.values.iter().all(|value| WORDS_FOR_A_SITE.contains(&value.as_str()));
+    slots[index].kind == Kind::Number && slots[..index].last().is_some_and(follows_the_word)
 }
 
 /// `ns1.ams2` numbers its servers elsewhere, so 2 is a second site in the town. `london2` to `london5` are servers.

@@ -87,6 +87,8 @@ enum Trait {
     Shape(String),
     RoughShape(String),
     Word(String),
+    /// The last two labels of a host name.
+    Domain(String),
 }
 
 fn traits(name: &Name<'_>) -> Vec<Trait> {
@@ -102,7 +104,9 @@ fn traits(name: &Name<'_>) -> Vec<Trait> {
         Trait::Shape(shape(&lower)),
         Trait::RoughShape(rough_shape(&lower)),
     ];
-    words.chain(shapes).chain(provider).collect()
+    let domain = lower.rmatch_indices('.').nth(1);
+    let domain = domain.map(|(dot, _)| Trait::Domain(lower[dot + 1..].to_owned()));
+    words.chain(shapes).chain(provider).chain(domain).collect()
 }
 
 /// The vantage points and the names that show a trait.
@@ -126,6 +130,8 @@ struct Census {
     spreads: Vec<Spread>,
     /// Common words that name a site. Anyone in that town may have them in a name.
     site_words: BTreeSet<String>,
+    /// Nearly all vantage points see names in one domain, and it has no site in it.
+    has_one_domain: bool,
     /// The vantage points that got an answer, and those of them that got a name.
     answered: usize,
     named: usize,
@@ -136,6 +142,12 @@ impl Scheme {
         let own_traits: Vec<Vec<Trait>> = names.all.iter().map(traits).collect();
         let mut census = Census::take(service, names, &own_traits);
         census.site_words = site_words(&own_traits, &census, gazetteer);
+        census.has_one_domain = census.traits.keys().any(|found| match found {
+            Trait::Domain(domain) => {
+                census.is_seen_by_nearly_all(found) && words(domain).iter().all(|&word| !census.site_words.contains(word))
+            }
+            _ => false,
+        });
         let shared_words = census.shared_words();
         let mut fits: Vec<Fit> = (names.all.iter().zip(&own_traits))
             .map(|(name, traits)| census.fit(name, traits, &shared_words))
@@ -264,6 +276,7 @@ impl Census {
             traits,
             spreads,
             site_words: BTreeSet::new(),
+            has_one_domain: false,
             answered: answered.count,
             named: named.count,
         }
@@ -282,26 +295,19 @@ impl Census {
         let spread = self.spread(found);
         let several = spread.names > 1 || matches!(found, Trait::Provider(_));
         self.is_enough(spread.vantage_points.count)
-            && (several || self.is_too_many_for_a_stranger(spread.vantage_points.count))
+            && (several || self.is_too_many_to_be_intercepted(spread.vantage_points.count))
     }
 
     /// One provider's resolver, or one masquerader, may well have a tenth of the vantage points.
-    fn is_too_many_for_a_stranger(&self, vantage_points: usize) -> bool {
+    fn is_too_many_to_be_intercepted(&self, vantage_points: usize) -> bool {
         vantage_points as f64 > EXCEPTION_SHARE.get() * self.answered as f64
     }
 
     /// The words that nearly every vantage point saw.
     fn shared_words(&self) -> Vec<&str> {
-        let shared = self.traits.keys().filter_map(|found| {
-            let vantage_points = self.spread(found).vantage_points.count;
-            let nearly_all = self.is_enough(vantage_points)
-                && vantage_points as f64 >= (1.0 - EXCEPTION_SHARE.get()) * self.named as f64;
-            match found {
-                Trait::Word(word) if nearly_all && !self.site_words.contains(word) => {
-                    Some(word.as_str())
-                }
-                _ => None,
-            }
+        let shared = self.traits.keys().filter_map(|found| match found {
+            Trait::Word(word) if self.is_seen_by_nearly_all(found) && !self.site_words.contains(word) => Some(word.as_str()),
+            _ => None,
         });
         shared.collect()
     }
@@ -312,6 +318,7 @@ impl Census {
         for found in traits.iter().filter(|found| self.is_common(found)) {
             match found {
                 Trait::Provider(_) => return Fit::Rule,
+                Trait::Domain(_) => {}
                 Trait::Shape(_) => usual_shape = true,
                 Trait::RoughShape(_) => usual_rough_shape = true,
                 Trait::Word(word) => {
@@ -328,7 +335,8 @@ impl Census {
             }
         }
         let all_letters: usize = shared_words.iter().map(|word| word.len()).sum();
-        let by_words = telling_word || (all_letters >= 3 && 2 * shared_letters > all_letters);
+        let has_the_words = telling_word || (all_letters >= 3 && 2 * shared_letters > all_letters);
+        let by_words = has_the_words && !self.belies_the_words(traits);
         // A name of one word has nothing to share, so another word is as good as any.
         let no_wording =
             shared_words.is_empty() || shared_words.len() == 1 && !name.shown.contains(['.', '-']);
@@ -340,7 +348,7 @@ impl Census {
         match &name.label {
             Some(label) if label.rule.from_user => Fit::Rule,
             Some(label) if label.rule.distinctive => Fit::OtherProvider,
-            _ if self.is_enough(name.support) && self.is_too_many_for_a_stranger(name.support) => {
+            _ if self.is_enough(name.support) && self.is_too_many_to_be_intercepted(name.support) => {
                 if by_words {
                     Fit::Words
                 } else {
@@ -354,6 +362,23 @@ impl Census {
             _ if usual_shape || (usual_rough_shape && no_wording && !ruled) => Fit::Shape,
             _ => Fit::Foreign,
         }
+    }
+
+    /// Whether a name is another's although it has the service's words: it is in a rare domain where nearly
+    /// all names have one domain, or it alone calls itself a resolver.
+    fn belies_the_words(&self, traits: &[Trait]) -> bool {
+        let is_rare = |found: &&Trait| !self.is_common(found);
+        traits.iter().filter(is_rare).any(|found| match found {
+            Trait::Domain(_) => self.has_one_domain,
+            Trait::Word(word) => RESOLVER_WORDS.contains(&word.as_str()),
+            _ => false,
+        })
+    }
+
+    fn is_seen_by_nearly_all(&self, found: &Trait) -> bool {
+        let vantage_points = self.spread(found).vantage_points.count;
+        self.is_enough(vantage_points)
+            && vantage_points as f64 >= (1.0 - EXCEPTION_SHARE.get()) * self.named as f64
     }
 
     /// The provider whose rules read what most vantage points saw.

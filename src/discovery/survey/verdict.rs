@@ -1,10 +1,10 @@
 //! Whether one address is anycast. Each verdict needs evidence for it, and without any it is unknown.
 
 use super::Verdict;
-use crate::discovery::latency::{anchor, smallest_discs};
+use crate::discovery::latency::{anchor, misplaced_among, smallest_discs};
 use crate::discovery::locate::PlaceSource;
 use crate::discovery::sighting::count_vantage_points;
-use crate::discovery::thresholds::{CORROBORATED, FEW_POSITIONS, REGION_KM, WRONG_POSITION_SHARE};
+use crate::discovery::thresholds::{CORROBORATED, FEW_POSITIONS, REGION_KM};
 use crate::discovery::{Basis, Discovery, Node, Service};
 use crate::model::{METRO_KM, is_public, plural};
 
@@ -51,7 +51,8 @@ pub(super) fn decide(counts: &Counts<'_>) -> Outcome {
     };
     let solid = Vec::from_iter(counts.nodes.iter().copied().filter(is_solid));
     let by_rtts = are_apart_by_rtts(&solid);
-    let in_lower_bound = by_rtts || solid.len() > 1 && counts.identifiers > 1 && counts.routers > 1;
+    let are_proven = counts.discovery.bounds().at_least > 1 || vantage_points <= FEW_POSITIONS.count();
+    let in_lower_bound = by_rtts || are_proven && solid.len() > 1 && counts.identifiers > 1 && counts.routers > 1;
     let seen = counts.describe();
     let (verdict, reason) = match counts.nodes.len() {
         _ if by_rtts => (
@@ -128,12 +129,15 @@ impl Counts<'_> {
             .filter(|range| place.is_some_and(|place| !place.is_reached_by(range.disc)))
             .count();
         if objecting as f64
-            > 2.0 * WRONG_POSITION_SHARE.get() * ranges.len() as f64
+            > misplaced_among(ranges.len())
                 + f64::from(ranges.len() > FEW_POSITIONS.count())
         {
             return unknown(
                 "some RTTs are too short for its one known place; it is anycast, or their positions are wrong",
             );
+        }
+        if place.is_some_and(|place| place.is_sharp()) && self.discovery.bounds().has_hidden_nodes {
+            return unknown("its routers or RTTs suggest several places, but do not prove them");
         }
         if let Some(place) = place.filter(|place| place.is_sharp()) {
             let is_far = |km: f64| km > 2.0 * REGION_KM.get();
@@ -169,7 +173,7 @@ impl Counts<'_> {
             self.identifiers > 1 && self.discovery.bounds().at_most == self.discovery.nodes.len();
         match node.seen_from.len() {
             ..CORROBORATED => unknown("one vantage point cannot tell anycast from unicast"),
-            _ if has_sure_servers || self.identifiers > 1 && traced >= CORROBORATED => (
+            _ if has_sure_servers || self.identifiers > 1 && traced >= CORROBORATED && self.routers <= most_blocks => (
                 Verdict::Unicast,
                 format!("{seen} belong to one node with several servers (T3, T4)"),
             ),

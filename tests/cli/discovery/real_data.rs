@@ -77,14 +77,29 @@ fn times_halve_the_overcounts_of_f_roots_router_blocks() {
 
 #[test]
 #[ignore = "needs ../shared/data"]
-fn times_alone_count_no_node_twice() {
+fn rtts_alone_count_no_node_twice_and_place_them_well() {
+    let (mut near, mut all) = (0, 0);
     for (letter, least) in [("f", 36), ("k", 15)] {
-        let (found, repeats) = sets::by_times(letter);
-        assert!(
-            found >= least && repeats == 0,
-            "{letter}: {found}, {repeats}"
-        );
+        let result = sets::by_rtts(letter);
+        assert!(result.found >= least && result.repeats == 0, "{letter}: {}, {}", result.found, result.repeats);
+        (near, all) = (near + result.well_placed, all + result.found);
     }
+    assert!(100 * near >= 95 * all, "{near} of {all}");
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn the_pings_to_one_node_never_make_it_anycast() {
+    let verdicts = sets::verdicts_on_single_nodes();
+    assert!(verdicts.keys().eq(["unicast", "unknown"]), "{verdicts:?}");
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn routers_split_the_towns_of_k_root_into_its_sites() {
+    let scratch = Scratch::new();
+    let (arguments, sites) = sets::k_root_with_routers(&scratch);
+    assert_eq!(scratch.nodes(&arguments)["node_count"], sites);
 }
 
 #[test]

@@ -101,8 +101,8 @@ fn the_bounds_hold_the_truth_and_high_confidence_is_earned_in_200_worlds() {
 }
 
 /// The count, its bounds, and each node's identifiers.
-fn summary(table: &str) -> ([f64; 3], Vec<String>) {
-    let service = Scratch::with("world.csv", table).nodes("world.csv");
+fn summary(world: &worlds::World, table: &str) -> ([f64; 3], Vec<String>) {
+    let service = world.count(table);
     let counts = ["at_least", "node_count", "at_most"].map(|key| number(&service[key]));
     (counts, groups(&service))
 }
@@ -113,12 +113,12 @@ fn the_names_of_vantage_points_change_nothing() {
         let (header, rows) = world.table.split_once('\n').unwrap();
         let rename = |row: &str| {
             let (name, rest) = row.split_once(',').unwrap();
-            format!("{},{rest}\n", String::from_iter(name.chars().rev()))
+            format!("vp{},{rest}\n", String::from_iter(name.chars().rev()))
         };
         let renamed = format!("{header}\n{}", String::from_iter(rows.lines().map(rename)));
         assert_eq!(
-            summary(&renamed),
-            summary(&world.table),
+            summary(&world, &renamed),
+            summary(&world, &world.table),
             "{}",
             world.description
         );
@@ -128,10 +128,10 @@ fn the_names_of_vantage_points_change_nothing() {
 #[test]
 fn one_more_agreeing_observation_changes_nothing() {
     for world in (240..280).map(worlds::World::new) {
-        let own = world.table.lines().filter(|row| row.starts_with("vp2,"));
+        let own = world.table.lines().filter(|row| row.starts_with("2,"));
         let again = own.map(|row| row.replace(",192.0.2.53,1", ",192.0.2.53,2") + "\n");
         let longer = world.table.clone() + &String::from_iter(again);
-        let [before, after] = [&world.table, &longer].map(|table| summary(table));
+        let [before, after] = [&world.table, &longer].map(|table| summary(&world, table));
         assert_eq!(
             (after.0[1], after.1),
             (before.0[1], before.1),

@@ -1,17 +1,25 @@
 //! Seeded worlds of every size and style, to test the bounds and the confidence of a count.
 //!
-//! A world may have any of these: names of five styles or none, balancers, silent routers, a router
-//! block on several continents, route changes between query and trace, home routers, interceptors with
-//! or without a site code, damaged names, and wrong positions, some at a country's centre.
+//! Besides its [style of names](styles), a world may have any of these: balancers, silent routers, a
+//! router block on several continents, routers on exchanges, two nodes in one town, route changes between
+//! query and trace, home routers, interceptors with or without a site code, damaged names, and wrong
+//! positions. Some of those are a country's centre, some are tagged by Atlas, and some come in pairs.
 
-use std::collections::{BTreeMap, BTreeSet};
+mod calibration;
+mod styles;
+
+use std::collections::BTreeMap;
 use std::fmt::Write;
 
 use rand::rngs::ChaCha8Rng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
+use serde_json::{Value, json};
 
-use super::{Scratch, list, number, texts};
+use super::Scratch;
+#[allow(unused_imports)]
+pub use calibration::calibrate;
+use styles::{STYLES, Style};
 
 type Position = (f64, f64);
 
@@ -29,21 +37,20 @@ pub const CITIES: [(&str, Position); 40] = [
     ("cgk", (-6.21, 106.85)), ("syd", (-33.87, 151.21)), ("per", (-31.95, 115.86)), ("akl", (-36.85, 174.76)),
 ];
 
+/// The first of the cities, as PeeringDB writes them.
+const EXCHANGE_TOWNS: [(&str, &str); 5] = [
+    ("Amsterdam", "NL"),
+    ("Frankfurt", "DE"),
+    ("London", "GB"),
+    ("Paris", "FR"),
+    ("Madrid", "ES"),
+];
+
 /// Where GeoIP puts an address of which it knows only the country.
 const CENTRE_OF_THE_US: Position = (37.751, -97.822);
 
 /// The share of the vantage points that each fault befalls.
 const FAULT_SHARE: f64 = 0.005;
-
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Style {
-    Dotted,
-    OptionalWord,
-    Glued,
-    Address,
-    Hash,
-    Nameless,
-}
 
 struct Node {
     code: &'static str,
@@ -55,9 +62,23 @@ struct Node {
 pub struct World {
     pub table: String,
     pub description: String,
+    /// Atlas's descriptions of the probes that it tags as misplaced.
+    tagged_probes: Vec<Value>,
     has_routers_or_positions: bool,
     /// The node that answered each vantage point that was not intercepted.
     reached: BTreeMap<String, usize>,
+}
+
+/// What a world's seed decides for all of its vantage points.
+#[derive(Debug)]
+struct Conditions {
+    vantage_points: usize,
+    style: Style,
+    has_routers: bool,
+    has_positions: bool,
+    queries: u32,
+    /// Then a vantage point gets the same server on every flow.
+    balancers_hash_the_source: bool,
 }
 
 pub fn kilometres(a: Position, b: Position) -> f64 {
@@ -66,182 +87,170 @@ pub fn kilometres(a: Position, b: Position) -> f64 {
     6371.0 * cosine.clamp(-1.0, 1.0).acos()
 }
 
-fn node(
-    index: usize,
-    (code, position): (&'static str, Position),
-    style: Style,
-    random: &mut ChaCha8Rng,
-) -> Node {
-    let has_word = random.random_bool(0.5);
-    let count = random.random_range(1..=4);
-    let servers = Vec::from_iter((1..=count).map(|server| match style {
-        Style::Dotted => format!("ns{server}.{code}.example.net"),
-        Style::OptionalWord if has_word => format!("auth-{code}-srv-{server}"),
-        Style::OptionalWord => format!("auth-{code}-{server}"),
-        Style::Glued => format!("dns{code}{server:02}.example.net"),
-        Style::Address => format!("198.19.{index}.{server}"),
-        Style::Hash => format!("{:012x}", random.random::<u64>() >> 16),
-        Style::Nameless => String::new(),
-    }));
-    let routers = match random.random_range(0..10) {
+fn routers(index: usize, code: &str, random: &mut ChaCha8Rng) -> Vec<String> {
+    let town = CITIES.iter().position(|city| city.0 == code).unwrap();
+    match random.random_range(0..10) {
+        _ if town < EXCHANGE_TOWNS.len() && random.random_bool(0.5) => {
+            vec![format!("198.19.{}.{}", 200 + town, index + 1)]
+        }
         0 => vec!["*".to_owned()],
         1 => vec![format!("203.0.113.{}", index + 1)],
         _ => Vec::from_iter(
             (0..random.random_range(1..=3)).map(|link| format!("198.18.{}.1", 4 * index + link)),
         ),
-    };
-    Node {
-        code,
-        position,
-        servers,
-        routers,
     }
+}
+
+fn nodes(style: Style, random: &mut ChaCha8Rng) -> Vec<Node> {
+    let mut cities = CITIES;
+    cities.shuffle(random);
+    let mut nodes = Vec::new();
+    for &(code, position) in &cities[..random.random_range(1..=30)] {
+        let servers = style.servers(nodes.len(), code, random);
+        let are_sites = style == Style::NumberedSites && random.random_bool(0.2);
+        for servers in servers.chunks(if are_sites { 1 } else { servers.len() }) {
+            nodes.push(Node {
+                code,
+                position,
+                servers: servers.to_vec(),
+                routers: routers(nodes.len(), code, random),
+            });
+        }
+    }
+    nodes
+}
+
+/// Mostly the nearest node. Of several in one town, each is as likely.
+fn route(from: Position, nodes: &[Node], random: &mut ChaCha8Rng) -> usize {
+    let distance = |node: usize| kilometres(from, nodes[node].position);
+    let mut by_distance = Vec::from_iter(0..nodes.len());
+    by_distance.shuffle(random);
+    by_distance.sort_by(|&a, &b| distance(a).total_cmp(&distance(b)));
+    let rank = *[0, 0, 0, 0, 0, 0, 0, 1, 1, 3].choose(random).unwrap();
+    by_distance[rank.min(nodes.len() - 1)]
 }
 
 impl World {
     pub fn new(seed: u64) -> Self {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
-        let points = random.random_range(3f64.ln()..10_000f64.ln()).exp().round() as usize;
-        let styles = [
-            Style::Dotted,
-            Style::OptionalWord,
-            Style::Glued,
-            Style::Address,
-            Style::Hash,
-            Style::Nameless,
-        ];
-        let style = *styles.choose(random).unwrap();
+        let style = STYLES[seed as usize % STYLES.len()];
         let has_routers = random.random_bool(0.7);
-        let has_positions = random.random_bool(0.7) || style == Style::Nameless && !has_routers;
-        let queries = *[1, 1, 4].choose(random).unwrap();
-        let mut cities = CITIES;
-        cities.shuffle(random);
-        let count = random.random_range(1..=30);
-        let nodes =
-            Vec::from_iter((0..count).map(|index| node(index, cities[index], style, random)));
+        let conditions = Conditions {
+            vantage_points: random.random_range(3f64.ln()..10_000f64.ln()).exp().round() as usize,
+            style,
+            has_routers,
+            has_positions: random.random_bool(0.7) || style.names_nothing() && !has_routers,
+            balancers_hash_the_source: random.random_bool(0.25),
+            queries: match style {
+                Style::TwoSpellings => 2,
+                _ => *[1, 1, 4].choose(random).unwrap(),
+            },
+        };
+        let nodes = nodes(style, random);
         let mut world = Self {
             table: "vantage_point,target,time,identifier,router,rtt_ms,latitude,longitude\n"
                 .to_owned(),
-            description: format!(
-                "seed {seed}: {points} vantage points, {style:?}, routers {has_routers}, positions {has_positions}, {queries} queries"
-            ),
-            has_routers_or_positions: has_routers || has_positions,
+            description: format!("seed {seed}, {conditions:?}"),
+            tagged_probes: Vec::new(),
+            has_routers_or_positions: conditions.has_routers || conditions.has_positions,
             reached: BTreeMap::new(),
         };
-        for point in 0..points {
-            let city = CITIES.choose(random).unwrap().1;
-            let spread = *[0.2, 3.0].choose(random).unwrap();
-            let position = (
-                city.0 + random.random_range(-spread..spread),
-                city.1 + random.random_range(-spread..spread),
-            );
-            let distance = |node: usize| kilometres(position, nodes[node].position);
-            let mut by_distance = Vec::from_iter(0..count);
-            by_distance.sort_by(|&a, &b| distance(a).total_cmp(&distance(b)));
-            let index = by_distance[[0, 0, 0, 0, 0, 0, 0, 1, 1, 3]
-                .choose(random)
-                .copied()
-                .unwrap()
-                .min(count - 1)];
-            let node = &nodes[index];
-            let mut rtt = random.random_range(0.8..8.0)
-                + distance(index) / 100.0 * random.random_range(1.3..2.2);
-            let mut claimed = position;
-            let mut traced = node;
-            let mut false_name = None;
-            match (random.random::<f64>() / FAULT_SHARE) as u32 {
-                0 => (false_name, rtt) = (Some(String::new()), 0.7),
-                1 => {
-                    (false_name, rtt) =
-                        (Some(format!("resolver{point}.isp{}.test", point % 7)), 4.0)
-                }
-                2 => false_name = Some(format!("cache.{}.carrier.test", node.code)),
-                3 | 4 => claimed = CITIES.choose(random).unwrap().1,
-                5 => claimed = CENTRE_OF_THE_US,
-                6 | 7 => traced = nodes.choose(random).unwrap(),
-                _ => {}
-            }
-            let is_damaged = random.random_bool(FAULT_SHARE / 5.0);
-            let place = if has_positions {
-                format!("{:.3},{:.3}", claimed.0, claimed.1)
-            } else {
-                ",".to_owned()
-            };
-            for query in 0..queries {
-                let mut name = false_name
-                    .clone()
-                    .unwrap_or_else(|| node.servers.choose(random).unwrap().clone());
-                if is_damaged {
-                    name = name.replacen('e', "\u{5}", 1);
-                }
-                writeln!(
-                    world.table,
-                    "vp{point},192.0.2.53,{},{name},,{rtt:.2},{place}",
-                    1000 + query
-                )
-                .unwrap();
-            }
-            if has_routers {
-                let router = traced.routers.choose(random).unwrap();
-                let router = if random.random_bool(0.1) { "*" } else { router };
-                writeln!(world.table, "vp{point},192.0.2.53,1100,,{router},,,").unwrap();
-            }
-            if false_name.is_none() {
-                world.reached.insert(format!("vp{point}"), index);
-            }
+        let mut owners_office = None;
+        for point in 1..=conditions.vantage_points {
+            world.add_vantage_point(point, &conditions, &nodes, &mut owners_office, random);
         }
         world
     }
-}
 
-/// How the bounds and the confidence fared.
-#[derive(Default)]
-pub struct Calibration {
-    /// A line for each world whose true count is outside the bounds.
-    pub misses: Vec<String>,
-    /// As shares of the count, for the worlds with routers or positions. Sorted.
-    pub widths: Vec<f64>,
-    pub high_nodes: usize,
-    /// A line for each node of high confidence that is not real, or repeats another.
-    pub wrong_high_nodes: Vec<String>,
-}
-
-pub fn calibrate(seeds: std::ops::Range<u64>) -> Calibration {
-    let mut result = Calibration::default();
-    for world in seeds.map(World::new) {
-        let service = Scratch::with("world.csv", &world.table).nodes("world.csv");
-        let [low, count, high] =
-            ["at_least", "node_count", "at_most"].map(|key| number(&service[key]));
-        let truth = BTreeSet::from_iter(world.reached.values()).len() as f64;
-        if !(low..=high).contains(&truth) {
-            result.misses.push(format!(
-                "{}: {truth} is not in {low}..{count}..{high}",
-                world.description
-            ));
-        }
-        if world.has_routers_or_positions {
-            result.widths.push((high - low) / count.max(1.0));
-        }
-        let mut taken = BTreeSet::new();
-        for node in list(&service["nodes"])
-            .iter()
-            .filter(|node| node["confidence"] == "high")
-        {
-            let points = texts(&node["vantage_points"]);
-            let mut reached = Vec::from_iter(points.iter().map(|&point| world.reached.get(point)));
-            reached.sort_unstable();
-            let usual = reached
-                .chunk_by(|a, b| a == b)
-                .max_by_key(|same| same.len())
-                .unwrap()[0];
-            result.high_nodes += 1;
-            if !usual.is_some_and(|node| taken.insert(node)) {
-                result
-                    .wrong_high_nodes
-                    .push(format!("{}: {}", world.description, node["name"]));
+    /// `owners_office` holds the true and the claimed position of a moved probe whose twin is next.
+    fn add_vantage_point(
+        &mut self,
+        point: usize,
+        conditions: &Conditions,
+        nodes: &[Node],
+        owners_office: &mut Option<(Position, Position)>,
+        random: &mut ChaCha8Rng,
+    ) {
+        let city = CITIES.choose(random).unwrap().1;
+        let spread = *[0.2, 3.0].choose(random).unwrap();
+        let near_city = (
+            city.0 + random.random_range(-spread..spread),
+            city.1 + random.random_range(-spread..spread),
+        );
+        let (position, mut claimed) = owners_office.take().unwrap_or((near_city, near_city));
+        let index = route(position, nodes, random);
+        let node = &nodes[index];
+        let mut rtt = random.random_range(0.8..8.0)
+            + kilometres(position, node.position) / 100.0 * random.random_range(1.3..2.2);
+        let elsewhere = CITIES.choose(random).unwrap().1;
+        let mut traced = node;
+        let mut false_name = None;
+        let mut is_in_table = conditions.has_positions;
+        match (random.random::<f64>() / FAULT_SHARE) as u32 {
+            0 => (false_name, rtt) = (Some(String::new()), 0.7),
+            1 => (false_name, rtt) = (Some(format!("resolver{point}.isp{}.test", point % 7)), 4.0),
+            2 => false_name = Some(format!("cache.{}.carrier.test", node.code)),
+            3 => claimed = elsewhere,
+            4 if random.random_bool(0.5) => {
+                claimed = elsewhere;
+                *owners_office = Some((position, claimed));
             }
+            5 => claimed = CENTRE_OF_THE_US,
+            6 | 7 => traced = nodes.choose(random).unwrap(),
+            8 => {
+                is_in_table = false;
+                self.tagged_probes.push(json!({
+                    "id": point, "latitude": elsewhere.0, "longitude": elsewhere.1,
+                    "tags": ["system-geoloc-disputed"],
+                }));
+            }
+            _ => {}
+        }
+        let is_damaged = random.random_bool(FAULT_SHARE / 5.0);
+        let place = match is_in_table {
+            true => format!("{:.3},{:.3}", claimed.0, claimed.1),
+            false => ",".to_owned(),
+        };
+        let mut server = node.servers.choose(random).unwrap();
+        for query in 0..conditions.queries {
+            if !conditions.balancers_hash_the_source {
+                server = node.servers.choose(random).unwrap();
+            }
+            let own_name = conditions.style.answer(server, point, query, random);
+            let mut name = false_name.clone().unwrap_or(own_name);
+            if is_damaged && !name.starts_with("0x") {
+                name = name.replacen('e', "\u{5}", 1);
+            }
+            let time = 1000 + query;
+            writeln!(self.table, "{point},192.0.2.53,{time},{name},,{rtt:.2},{place}").unwrap();
+        }
+        if conditions.has_routers {
+            let router = traced.routers.choose(random).unwrap();
+            let router = if random.random_bool(0.1) { "*" } else { router };
+            writeln!(self.table, "{point},192.0.2.53,1100,,{router},,,").unwrap();
+        }
+        if false_name.is_none() {
+            self.reached.insert(point.to_string(), index);
         }
     }
-    result.widths.sort_by(f64::total_cmp);
-    result
+
+    /// The service that `anyscope nodes` finds in this world's table, or in a changed copy of it.
+    pub fn count(&self, table: &str) -> Value {
+        let exchange = |(town, (city, country)): (usize, &(&str, &str))| {
+            let prefix = format!("198.19.{}.0/24", 200 + town);
+            [
+                json!({"id": town, "name": format!("{city} IX"), "city": city, "country": country}),
+                json!({"id": town, "ixlan_id": town, "prefix": prefix}),
+            ]
+        };
+        let exchanges = Vec::from_iter(EXCHANGE_TOWNS.iter().enumerate().flat_map(exchange));
+        let scratch = Scratch::with("world.csv", table);
+        scratch.write("ixp.json", json!({"data": exchanges}).to_string());
+        let mut arguments = "world.csv --ixp ixp.json".to_owned();
+        if !self.tagged_probes.is_empty() {
+            scratch.write("probes.json", json!({"objects": self.tagged_probes}).to_string());
+            arguments += " --vantage probes.json";
+        }
+        scratch.nodes(&arguments)
+    }
 }
