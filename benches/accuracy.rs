@@ -80,10 +80,19 @@ fn main() {
 
     println!();
     for letter in ["f", "k"] {
-        let sets::ByRtts { found, repeats, well_placed } = sets::by_rtts(letter);
-        println!("{letter} root by RTTs: {found} nodes, {repeats} twice, {well_placed} within 100 km");
+        let sets::ByRtts {
+            found,
+            repeats,
+            well_placed,
+        } = sets::by_rtts(letter);
+        println!(
+            "{letter} root by RTTs: {found} nodes, {repeats} twice, {well_placed} within 100 km"
+        );
     }
-    println!("Their nodes as unicast addresses: {:?}", sets::verdicts_on_single_nodes());
+    println!(
+        "Their nodes as unicast addresses: {:?}",
+        sets::verdicts_on_single_nodes()
+    );
 
     println!(
         "Impossible members of Google's nodes: {:.1}%",

@@ -111,6 +111,7 @@ pub fn run() -> ExitCode {
     let matches = Arguments::command().get_matches();
     let arguments = Arguments::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     logging::start(arguments.verbose, arguments.command.is_daemon());
+    output::note_files_of_flags(&matches);
     output::refuse_own_input(&matches)
         .and_then(|()| dispatch(arguments))
         .unwrap_or_else(|error| {

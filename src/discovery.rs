@@ -29,7 +29,7 @@ pub use node::Confidence;
 pub(crate) use node::{Basis, Bounds, Discovery, Node, Reason, SetAside};
 pub(crate) use sighting::{DEFAULT_PAIRING_WINDOW, Service, Sighting};
 
-use crate::model::{Exchanges, Gazetteer, Observations, Rule};
+use crate::model::{Exchanges, Gazetteer, Identifier, Observations, Rule};
 
 /// How observations are grouped into nodes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -77,6 +77,7 @@ pub(crate) struct Knowledge<'a> {
     pub(crate) pairing_window: u32,
     /// The services to report on. Empty means all.
     pub(crate) only: &'a [IpAddr],
+    pub(crate) labels: naming::KnownLabels,
 }
 
 impl<'a> Knowledge<'a> {
@@ -87,7 +88,13 @@ impl<'a> Knowledge<'a> {
             exchanges: Exchanges::NONE,
             pairing_window: DEFAULT_PAIRING_WINDOW,
             only: &[],
+            labels: naming::KnownLabels::default(),
         }
+    }
+
+    /// What the first rule that fits reads in an identifier.
+    fn label(&self, identifier: &Identifier) -> Option<naming::Label<'a>> {
+        self.labels.find(self.rules, identifier)
     }
 
     pub(crate) fn includes(&self, service: &IpAddr) -> bool {
@@ -146,20 +153,27 @@ impl<'a> Analysis<'a> {
     }
 
     pub(crate) fn discover(&self, service: &Service<'a>, method: Method) -> Discovery {
-        let mut discovery = Discovery::new(service, method);
-        match method {
-            Method::Auto => merge::run(service, self.knowledge, &self.ubiquitous, &mut discovery),
-            Method::Latency => discovery.nodes = latency::nodes(service),
-            _ => discovery.nodes = baseline::nodes(service, method),
-        }
-        for node in discovery
-            .nodes
-            .iter_mut()
-            .filter(|_| method != Method::Auto)
-        {
-            locate::place(node, self.knowledge);
-        }
-        discovery.finish(service);
-        discovery
+        discover(service, method, self.knowledge, &self.ubiquitous)
     }
+}
+
+fn discover(
+    service: &Service<'_>,
+    method: Method,
+    knowledge: &Knowledge<'_>,
+    ubiquitous: &merge::Ubiquitous<'_>,
+) -> Discovery {
+    let mut discovery = Discovery::new(service, method);
+    match method {
+        Method::Auto => merge::run(service, knowledge, ubiquitous, &mut discovery),
+        Method::Latency => discovery.nodes = latency::nodes(service),
+        _ => discovery.nodes = baseline::nodes(service, method),
+    }
+    if method != Method::Auto {
+        for node in &mut discovery.nodes {
+            locate::place(node, knowledge);
+        }
+    }
+    discovery.finish(service);
+    discovery
 }

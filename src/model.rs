@@ -11,6 +11,7 @@ mod load;
 mod names;
 mod observation;
 mod origin;
+mod packed;
 mod place;
 mod round_trips;
 mod routing;
@@ -21,6 +22,7 @@ mod trace;
 mod traffic;
 mod truth;
 mod units;
+mod varying_parts;
 mod words;
 mod zone;
 
@@ -34,9 +36,11 @@ pub(crate) use identifier::{Identifier, is_printable};
 pub(crate) use load::{Hour, Load, LoadBuilder, Weight};
 pub(crate) use names::{Names, NodeIndex, SortedNames, node_named};
 pub(crate) use observation::{
-    Dns, DnsOutcome, Header, Observation, Observations, ServerReplies, VantagePoint, Vantages,
+    Dns, DnsOutcome, Extent, Header, Observation, Observations, ServerReplies, VantagePoint,
+    Vantages,
 };
 pub(crate) use origin::{Asn, Location, Locator, Origins, Route};
+pub(crate) use packed::{PackedObservations, Packer};
 pub(crate) use place::{Disc, Exchange, Exchanges, Gazetteer, Landmark, METRO_KM, Position};
 pub(crate) use round_trips::{
     Client, ClientIndex, Destination, RoundTrip, RoundTrips, SERVICE, Scope,

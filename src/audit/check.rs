@@ -44,7 +44,10 @@ impl Check {
         match self {
             Self::Reachability => ("reachability", "it answers"),
             Self::Authority => ("authority", "it is authoritative for the zone"),
-            Self::Identity => ("identity", "its identifier and router are the operator's"),
+            Self::Identity => (
+                "identity",
+                "its identifier is the operator's, and is no copy",
+            ),
             Self::Content => (
                 "content",
                 "its SOA and NS records match those of the other nodes",

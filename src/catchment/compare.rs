@@ -293,6 +293,7 @@ mod tests {
         let entry =
             |(&net, &node): (&u8, &usize)| Indexed::new(Block::of([198, 18, net, 0].into()), node);
         CatchmentMap {
+            span: None,
             nodes: ["a", "b", "c"].map(String::from).into(),
             blocks: round.iter().map(entry).collect(),
         }

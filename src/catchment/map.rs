@@ -13,7 +13,7 @@ pub(crate) use self::round::{CollectorSummary, Dropped, MultiNodeBlock, Round};
 use super::collectors::{Arrival, CollectorLog, CollectorStatus, Span, judge_capture};
 use crate::model::{
     BarePing, Block, CatchmentMap, Echo, Hitlist, Indexed, Mark, Names, NodeEvent, NodeIndex,
-    SortedNames, Stamp,
+    SortedNames, Stamp, Time,
 };
 
 /// The paper drops replies that come later than this after their ping.
@@ -279,6 +279,11 @@ impl<'a> Mapper<'a> {
             new_index,
         } = self.nodes.sorted();
         let (blocks, multi_node_blocks) = first_replies(&mut replies.kept, &new_index);
+        let arrivals = replies.kept.iter().map(|reply| reply.received);
+        let arrivals = arrivals.filter(|&time| time != Arrival::UNKNOWN_TIME);
+        let span = arrivals.clone().min().zip(arrivals.max());
+        let span =
+            span.map(|(first, last)| [first, last].map(|micros| Time((micros / 1_000_000) as u32)));
         let of_other_rounds: usize = self.rounds.values().map(RoundReplies::len).sum();
         let dropped = Dropped {
             duplicate: replies.kept.len() - blocks.len(),
@@ -294,7 +299,11 @@ impl<'a> Mapper<'a> {
             .map(|(node, log)| (new_index[node], self.judge_collector(node, log, &replies)))
             .collect();
         Round {
-            map: CatchmentMap { nodes, blocks },
+            map: CatchmentMap {
+                nodes,
+                blocks,
+                span,
+            },
             number,
             other_rounds: self.rounds.into_keys().flatten().collect(),
             collectors: collectors.into_values().collect(),

@@ -66,8 +66,9 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         !report.services.is_empty(),
         "the two runs have no service in common"
     );
-    arguments
-        .output
-        .write_from(&report, &input.provenance(&files, &[&old, &new]))?;
+    arguments.output.write_from(
+        &report,
+        &input.provenance_with_services(&files, &[&old, &new]),
+    )?;
     Ok(exit_code(report.found_something()))
 }

@@ -199,7 +199,7 @@ async fn store(
     output.write(&Listing {
         key: "streams",
         headline: format!(
-            "The results take {} MB, with {limit}. Nobody has saved {}.",
+            "The results take {} MB, with {limit}. Not yet saved: {}.",
             usage.bytes >> 20,
             plural(usage.unread_runs.len(), "run")
         ),

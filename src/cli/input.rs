@@ -1,5 +1,7 @@
 //! The flags that say how observations are read, shared by every command that analyses them.
 
+use std::cell::LazyCell;
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -8,11 +10,14 @@ use anyhow::bail;
 
 use super::{parse_duration, progress_bar, warn};
 use crate::discovery::Knowledge;
-use crate::formats::observations::{self, Loaded};
+use crate::formats::observations::{self, Loaded, OnProgress};
 use crate::formats::reference::gazetteer::GAZETTEER;
 use crate::formats::reference::{exchanges, rules, truth, vantages};
 use crate::formats::wire::dns::canonical_name;
-use crate::model::{Exchanges, Observations, Rule, Truth, Vantages, plural};
+use crate::io::InputError;
+use crate::model::{
+    Exchanges, Extent, Observations, PackedObservations, Rule, Truth, Vantages, plural, some_of,
+};
 use crate::report::provenance::Provenance;
 
 const MAX_LIST_WARNINGS: usize = 10;
@@ -47,7 +52,7 @@ pub(super) struct InputFlags {
     #[arg(long, value_name = "ADDR")]
     service: Vec<IpAddr>,
 
-    /// Pair a DNS result and a trace that are at most this far apart [default: 6h].
+    /// Pair a DNS result with a traceroute that was measured within this time of it [default: 6h].
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     pair_within: Option<Duration>,
 }
@@ -67,7 +72,7 @@ impl InputFlags {
         let (exchanges, unusable) = exchanges::read(&self.ixp)?;
         if unusable > 0 {
             warn(format!(
-                "--ixp: left out, for being no prefix or having no exchange: {}",
+                "--ixp: left out {}, which are invalid or belong to no exchange",
                 plural(unusable, "prefix")
             ));
         }
@@ -97,15 +102,42 @@ impl Input<'_> {
     pub(super) fn knowledge(&self) -> Knowledge<'_> {
         let window = self.flags.pair_within.map(|window| window.as_secs() as u32);
         Knowledge {
-            rules: &self.rules,
-            gazetteer: &GAZETTEER,
             exchanges: &self.exchanges,
             pairing_window: window.unwrap_or(crate::discovery::DEFAULT_PAIRING_WINDOW),
             only: &self.flags.service,
+            ..Knowledge::new(&self.rules, &GAZETTEER)
         }
     }
 
     pub(super) fn read(&self, files: &[PathBuf]) -> anyhow::Result<Loaded> {
+        let mut loaded = self.read_with(files, observations::read_with_progress)?;
+        loaded.warnings().iter().for_each(warn);
+        let services = &loaded.observations.services;
+        let extent = || Extent::of(services.values().flatten());
+        self.check_flags(|service| services.contains_key(service), extent)?;
+        loaded.observations.locate(&self.vantages);
+        Ok(loaded)
+    }
+
+    pub(super) fn read_packed(
+        &self,
+        files: &[PathBuf],
+    ) -> anyhow::Result<(Loaded, PackedObservations)> {
+        let (loaded, mut packed) = self.read_with(files, observations::read_packed)?;
+        loaded.warnings().iter().for_each(warn);
+        self.check_flags(
+            |service| packed.services.contains(service),
+            || packed.extent(|_| true),
+        )?;
+        packed.locate(&self.vantages);
+        Ok((loaded, packed))
+    }
+
+    fn read_with<T>(
+        &self,
+        files: &[PathBuf],
+        read: impl FnOnce(&[PathBuf], Option<&str>, OnProgress<'_>) -> Result<T, InputError>,
+    ) -> anyhow::Result<T> {
         if files.iter().filter(|file| *file == Path::new("-")).count() > 1 {
             bail!("standard input (-) can be read only once");
         }
@@ -116,45 +148,66 @@ impl Input<'_> {
                 bar.set_position(done as u64);
             }
         };
-        let loaded = observations::read_with_progress(
-            files,
-            self.flags.identity_name.as_deref(),
-            &on_progress,
-        );
+        let result = read(files, self.flags.identity_name.as_deref(), &on_progress);
         bar.finish_and_clear();
-        let mut loaded = loaded?;
-        loaded.warnings().iter().for_each(warn);
-        let services = &loaded.observations.services;
+        Ok(result?)
+    }
+
+    /// Objects to the flags that apply to nothing in the input.
+    fn check_flags(
+        &self,
+        has_service: impl Fn(&IpAddr) -> bool,
+        extent: impl FnOnce() -> Extent,
+    ) -> anyhow::Result<()> {
         if let Some(missing) = self
             .flags
             .service
             .iter()
-            .find(|service| !services.contains_key(service))
+            .find(|service| !has_service(service))
         {
             bail!("the input has no observation of {missing}");
         }
-        let all = || services.values().flatten();
-        if let Some(name) = self
-            .flags
-            .identity_name
-            .as_ref()
-            .filter(|_| all().all(|one| one.identifiers().is_empty()))
+        let extent = LazyCell::new(extent);
+        if let Some(name) = &self.flags.identity_name
+            && !extent.has_identifiers
         {
             warn(format!("no result answers --identity-name {name}"));
         }
-        if !self.flags.vantage.is_empty()
-            && all().all(|one| !self.vantages.contains_key(&one.vantage_point))
-        {
+        let is_placed = |point| self.vantages.contains_key(point);
+        if !self.flags.vantage.is_empty() && !extent.vantage_points.iter().any(is_placed) {
             warn("--vantage gives no position for any vantage point in the input");
         }
-        loaded.observations.locate(&self.vantages);
-        Ok(loaded)
+        Ok(())
     }
 
     pub(super) fn provenance(&self, files: &[PathBuf], runs: &[&Loaded]) -> Provenance {
+        let knowledge = self.knowledge();
         let services = runs.iter().flat_map(|run| &run.observations.services);
-        let chosen = services.filter(|(address, _)| self.knowledge().includes(address));
-        Provenance::of_observations(files, chosen.map(|(_, observations)| &observations[..]))
+        let chosen = services.filter(|(address, _)| knowledge.includes(address));
+        Provenance::of_observations(
+            files,
+            &Extent::of(chosen.flat_map(|(_, observations)| observations)),
+        )
+    }
+
+    /// For a report whose headline does not name the services.
+    pub(super) fn provenance_with_services(
+        &self,
+        files: &[PathBuf],
+        runs: &[&Loaded],
+    ) -> Provenance {
+        let knowledge = self.knowledge();
+        let titles = runs.iter().flat_map(|run| {
+            let chosen = run
+                .observations
+                .services
+                .keys()
+                .filter(|service| knowledge.includes(service));
+            chosen.map(|&service| run.observations.title(service))
+        });
+        let services = some_of(BTreeSet::from_iter(titles), 3);
+        self.provenance(files, runs)
+            .qualified(&format!(" to {services}"))
     }
 
     /// Reads the lists, and fits them to the services that were measured.
@@ -169,7 +222,7 @@ impl Input<'_> {
         }
         if let more @ 1.. = truth.warnings.len().saturating_sub(MAX_LIST_WARNINGS) {
             warn(format!(
-                "the list has {} far from their towns",
+                "the operator's list has {} far from the towns that it names",
                 plural(more, "more position")
             ));
         }

@@ -2,6 +2,7 @@
 
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
+use std::sync::OnceLock;
 
 use anyhow::bail;
 
@@ -60,13 +61,37 @@ pub(super) fn refuse_own_input(matches: &clap::ArgMatches) -> anyhow::Result<()>
     Ok(())
 }
 
+/// The files that the command's flags name, such as the operator's list, each with its flag.
+static FILES_OF_FLAGS: OnceLock<Vec<(String, PathBuf)>> = OnceLock::new();
+
+/// Notes the files that shape a result, so that no report can forget to name one.
+pub(super) fn note_files_of_flags(matches: &clap::ArgMatches) {
+    if let Some((_, below)) = matches.subcommand() {
+        return note_files_of_flags(below);
+    }
+    let ids = matches.ids().map(clap::Id::as_str);
+    let inputs = ids.filter(|id| !["output", "selection", "key"].contains(id));
+    let files = inputs.flat_map(|id| {
+        let existing = paths(matches, id).filter(|path| path.exists());
+        existing.map(|path| (id.replace('_', "-"), path.clone()))
+    });
+    FILES_OF_FLAGS.get_or_init(|| files.collect());
+}
+
 /// The canonical paths that an argument names and that exist.
 fn existing_paths(matches: &clap::ArgMatches, id: &str) -> Vec<PathBuf> {
+    let canonical = paths(matches, id).filter_map(|path| path.canonicalize().ok());
+    canonical.collect()
+}
+
+fn paths<'a>(
+    matches: &'a clap::ArgMatches,
+    id: &str,
+) -> impl Iterator<Item = &'a PathBuf> + use<'a> {
     let plain = matches.try_get_many::<PathBuf>(id).ok().flatten();
     let named = matches.try_get_many::<NamedPath>(id).ok().flatten();
     let named = named.into_iter().flatten().map(|named| &named.path);
-    let paths = plain.into_iter().flatten().chain(named);
-    paths.filter_map(|path| path.canonicalize().ok()).collect()
+    plain.into_iter().flatten().chain(named)
 }
 
 impl OutputFlags {
@@ -131,7 +156,11 @@ impl OutputFlags {
             .filter(|_| self.hides_page())
             .into_iter()
             .for_each(super::warn);
-        self.write(&Sourced(report, provenance))
+        self.write(&Sourced {
+            report,
+            provenance,
+            files_of_flags: FILES_OF_FLAGS.get().map_or(&[], Vec::as_slice),
+        })
     }
 
     pub(super) fn shows_all(&self) -> bool {

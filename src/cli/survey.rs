@@ -6,21 +6,22 @@ use std::process::ExitCode;
 use super::input::InputFlags;
 use super::output::OutputFlags;
 use super::{progress_bar, warn};
-use crate::discovery::Analysis;
 use crate::discovery::survey::survey;
+use crate::formats::observations::REPEATS;
 use crate::formats::reference::targets;
 use crate::model::plural;
+use crate::report::provenance::Provenance;
 use crate::report::survey::SurveyReport;
 
-/// Judge which addresses are anycast, and group them by provider and zone.
+/// Decide which addresses are anycast, and group them by provider and zone.
 #[derive(clap::Args)]
 #[command(after_help = "Example:\n  anyscope survey results/ --targets tlds.csv -o survey.html")]
 pub(super) struct Arguments {
-    /// Observations, as for `nodes`.
+    /// Files or folders of observations, in any format that `nodes` reads.
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
 
-    /// The target list, which tells every zone of each address.
+    /// The target list, which gives all the zones that each address serves.
     #[arg(long, value_name = "FILE")]
     targets: Vec<PathBuf>,
 
@@ -53,21 +54,30 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
             plural(names, "name")
         ));
     }
-    let loaded = input.read(&arguments.files)?;
+    let (loaded, packed) = input.read_packed(&arguments.files)?;
     let knowledge = input.knowledge();
-    let analysis = Analysis::new(&loaded.observations, &knowledge);
-    let bar = progress_bar("services", analysis.addresses().count());
-    let judgements = survey(&analysis, &listed, &|| bar.inc(1));
+    let is_chosen = |service: &_| knowledge.includes(service);
+    let bar = progress_bar(
+        "services",
+        packed
+            .services
+            .iter()
+            .filter(|service| is_chosen(service))
+            .count(),
+    );
+    let names = &loaded.observations.names;
+    let judgements = survey(&packed, names, &knowledge, &listed, &|| bar.inc(1));
     bar.finish_and_clear();
+    if packed.repeats() > 0 {
+        warn(format!("{REPEATS}: {}", packed.repeats()));
+    }
     let report = SurveyReport {
         judgements,
         zone_rows: arguments.per_zone,
     };
     arguments.output.write_from(
         &report,
-        &input
-            .provenance(&arguments.files, &[&loaded])
-            .snapshot_if(true),
+        &Provenance::of_observations(&arguments.files, &packed.extent(is_chosen)).snapshot_if(true),
     )?;
     Ok(ExitCode::SUCCESS)
 }

@@ -20,7 +20,8 @@ use super::lookup::{AsnFlag, GeoFlag};
 use crate::formats::traffic::store::list::list;
 use crate::formats::traffic::store::read::{self, Filter};
 use crate::io::cells;
-use crate::model::{Asn, HOUR, Locator, Time};
+use crate::model::{Asn, HOUR, Locator, Time, some_of};
+use crate::report::provenance::Provenance;
 use crate::traffic::clients::LocatedTraffic;
 
 /// Measure client RTTs and load from packet captures of a name server's own traffic.
@@ -119,6 +120,17 @@ enum Tables {
 }
 
 impl SelectionFlags {
+    fn provenance(&self, folders: &[PathBuf], located: &LocatedTraffic<'_>) -> Provenance {
+        let provenance = Provenance::of_traffic(folders, &located.traffic);
+        match &self.ases[..] {
+            [] => provenance,
+            ases => provenance.qualified(&format!(
+                " from {} alone (every share is of that traffic)",
+                some_of(ases, usize::MAX)
+            )),
+        }
+    }
+
     /// Reads the chosen traffic and passes it to `report`, with the lookup tables that it borrows.
     fn with_traffic<T>(
         &self,

@@ -112,7 +112,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         trials: common.trials as usize,
         seed: common.seed,
     };
-    let provenance = input.provenance(&common.files, &[&loaded]);
+    let provenance = input.provenance_with_services(&common.files, &[&loaded]);
     match &arguments.command {
         Command::Recall { truth, sizes, .. } => {
             let truth = input.truth(truth, &loaded.observations)?;

@@ -5,8 +5,8 @@
 //! So every conclusion here needs several vantage points, and a fair share of their neighbours.
 
 use super::thresholds::{
-    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, POOR_DETOUR, REGION_KM, SAME_TOWN_MS,
-    THIN_FACTOR, USUAL_DETOUR, WRONG_POSITION_SHARE,
+    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, POOR_DETOUR, REGION_KM,
+    SAME_TOWN_MS, THIN_FACTOR, USUAL_DETOUR, WRONG_POSITION_SHARE,
 };
 use super::{Basis, Node, Service};
 use crate::model::{Disc, METRO_KM, Position};
@@ -205,9 +205,13 @@ impl Neighbours {
         let Some(town) = anchor(discs.iter().copied()) else {
             return false;
         };
-        let own = discs.iter().filter(|disc| disc.centre.is_within(METRO_KM, town.centre));
+        let own = discs
+            .iter()
+            .filter(|disc| disc.centre.is_within(METRO_KM, town.centre));
         let most = own.count() as f64 * THIN_FACTOR.get();
-        self.within(METRO_KM, town.centre).nth(most as usize).is_none()
+        self.within(METRO_KM, town.centre)
+            .nth(most as usize)
+            .is_none()
     }
 
     pub(super) fn are_few(&self) -> bool {
@@ -363,6 +367,12 @@ pub(super) fn nodes_among(
     let is_confirmed =
         |spot: &Spot| neighbours.are_few() && !beside_others || neighbours.confirm(spot);
     let mut found = find_spots(ranges, Routes::Best, is_confirmed);
+    if found.supported.len() > 1 && neighbours.one_place().is_some() {
+        // Long routes can be straighter than is usual, so that guess must not undo what all RTTs allow.
+        let guessed = found.supported.len() + found.doubtful;
+        found = find_spots(ranges, Routes::Straight, is_confirmed);
+        found.doubtful = guessed.saturating_sub(found.supported.len());
+    }
     if beside_others {
         found.doubtful += found
             .supported
@@ -380,7 +390,12 @@ pub(super) fn nodes_among(
     }
     let is_thin = |spot: &Spot| spot.supporters().count() <= CORROBORATED || !is_confirmed(spot);
     RttNodes {
-        members: Vec::from_iter(found.supported.iter().map(|spot| (spot.members(), is_thin(spot)))),
+        members: Vec::from_iter(
+            found
+                .supported
+                .iter()
+                .map(|spot| (spot.members(), is_thin(spot))),
+        ),
         possible_others,
     }
 }

@@ -5,7 +5,6 @@
 use serde::Serialize;
 
 use super::latency::{is_in_town, jury};
-use super::naming::Label;
 use super::thresholds::{CORROBORATED, JURY, REGION_KM};
 use super::{Basis, Knowledge, Node};
 use crate::model::{Disc, Landmark, METRO_KM, Position, TruthEntry};
@@ -106,9 +105,9 @@ pub(super) fn place(node: &mut Node, knowledge: &Knowledge<'_>) {
 
 fn by_name(node: &mut Node, discs: &[Disc], knowledge: &Knowledge<'_>) -> Option<Place> {
     let by_rule = node.identifiers.iter().find_map(|identifier| {
-        let label = Label::find(knowledge.rules, &identifier.to_string())?;
+        let label = knowledge.label(identifier)?;
         Some((
-            label.reading.place?,
+            label.reading.place.clone()?,
             label.rule.distinctive || node.basis == Basis::Rule,
         ))
     });

@@ -156,7 +156,9 @@ pub(super) fn run<'a>(
 
     // 6. Split a group whose RTTs cannot come from one place.
     let mut drafts = physics::split_groups(&evidence, &servers, &clustering);
-    if drafts.all.len() >= PLACES_OF_A_COMMON_NAME && drafts.all.iter().all(|draft| draft.split_by_rtts) {
+    if drafts.all.len() >= PLACES_OF_A_COMMON_NAME
+        && drafts.all.iter().all(|draft| draft.split_by_rtts)
+    {
         debug!("every name is given in several places, so the names tell no node");
         (servers, drafts) = Default::default();
     }
@@ -179,7 +181,12 @@ pub(super) fn run<'a>(
     let unconfirmed = rare
         .iter()
         .filter(|reason| **reason == Some(Reason::Unconfirmed));
-    discovery.bounds = Some(bounds::judge(&mut described, &drafts, &evidence.neighbours, unconfirmed.count()));
+    discovery.bounds = Some(bounds::judge(
+        &mut described,
+        &drafts,
+        &evidence.neighbours,
+        unconfirmed.count(),
+    ));
     discovery.nodes = explain::finish(described, &drafts.all, &servers);
     discovery.unresolved_blocks = drafts.unresolved_blocks;
     discovery.set_aside = set_aside(service, &verdicts);

@@ -3,14 +3,19 @@
 mod family;
 mod infer;
 mod likeness;
+mod memory;
 mod scheme;
 mod shape;
+mod traits;
+
+use std::sync::Arc;
 
 use rustc_hash::FxHashMap;
 
 pub(super) use family::Example;
 pub(super) use infer::{Verdict, infer};
 pub(crate) use likeness::Likeness;
+pub(crate) use memory::KnownLabels;
 pub(crate) use scheme::{Fit, Scheme};
 pub(crate) use shape::signature;
 
@@ -35,7 +40,7 @@ const CONSTANTS: [&str; 9] = [
 #[derive(Clone, Debug)]
 pub(crate) struct Label<'a> {
     pub(crate) rule: &'a Rule,
-    pub(crate) reading: Reading,
+    pub(crate) reading: Arc<Reading>,
 }
 
 impl<'a> Label<'a> {
@@ -44,7 +49,7 @@ impl<'a> Label<'a> {
         rules.iter().find_map(|rule| {
             Some(Self {
                 rule,
-                reading: rule.read(shown)?,
+                reading: Arc::new(rule.read(shown)?),
             })
         })
     }
@@ -68,7 +73,9 @@ pub(crate) struct Name<'a> {
 impl Name<'_> {
     /// Some resolvers are known only by the address that they ask from.
     pub(crate) fn address(&self) -> Option<std::net::IpAddr> {
-        self.shown.parse().ok()
+        let ends_like_one =
+            self.shown.ends_with(|c: char| c.is_ascii_digit()) || self.shown.contains(':');
+        ends_like_one.then(|| self.shown.parse().ok())?
     }
 
     /// The address that the name is or holds, as in a cloud's `ip-10-1-0-17`, and the rest of the name.
@@ -94,6 +101,9 @@ impl Name<'_> {
 pub(crate) struct Names<'a> {
     pub(crate) all: Vec<Name<'a>>,
     numbers: FxHashMap<&'a Identifier, usize>,
+    /// The numbers of each sighting's names in turn, and where those of each sighting start.
+    said: Vec<usize>,
+    starts: Vec<usize>,
 }
 
 impl<'a> Names<'a> {
@@ -106,27 +116,45 @@ impl<'a> Names<'a> {
         }
         let mut all: Vec<Name<'a>> = (support.into_iter())
             .map(|(identifier, support)| {
-                let shown = identifier.to_string();
+                let shown = identifier
+                    .text()
+                    .map_or_else(|| identifier.to_string(), str::to_owned);
                 Name {
                     identifier,
                     support: support.count,
-                    label: Label::find(knowledge.rules, &shown),
+                    label: knowledge.label(identifier),
                     shown,
                 }
             })
             .collect();
         all.sort_unstable_by_key(|name| name.identifier);
         drop_chance_matches(&mut all, knowledge.gazetteer);
-        let numbers = all
+        let numbers: FxHashMap<_, _> = all
             .iter()
             .enumerate()
             .map(|(number, name)| (name.identifier, number))
             .collect();
-        Self { all, numbers }
+        let (mut said, mut starts) = (Vec::new(), vec![0]);
+        for sighting in &service.sightings {
+            said.extend(
+                sighting
+                    .identifiers
+                    .iter()
+                    .map(|identifier| numbers[identifier]),
+            );
+            starts.push(said.len());
+        }
+        Self {
+            all,
+            numbers,
+            said,
+            starts,
+        }
     }
 
-    pub(crate) fn number(&self, identifier: &Identifier) -> usize {
-        self.numbers[identifier]
+    /// The numbers of a sighting's identifiers.
+    pub(crate) fn said_in(&self, sighting: usize) -> &[usize] {
+        &self.said[self.starts[sighting]..self.starts[sighting + 1]]
     }
 
     pub(crate) fn get(&self, identifier: &Identifier) -> Option<&Name<'a>> {

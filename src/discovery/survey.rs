@@ -6,9 +6,12 @@ mod verdict;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
+use rayon::prelude::*;
+
+use super::merge::Ubiquitous;
 use super::naming::signature;
-use super::{Analysis, Discovery, Method, Node, Service};
-use crate::model::{Block, Glob, Identifier, Target, is_public};
+use super::{Discovery, Knowledge, Method, Node, Service, discover};
+use crate::model::{Block, Glob, Identifier, PackedObservations, Target, is_public};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Verdict {
@@ -76,32 +79,42 @@ impl Judgement {
 }
 
 /// A judgement for each service that was measured or listed, in the order of the addresses.
+/// `names` are what the observations call the services.
 pub(crate) fn survey(
-    analysis: &Analysis<'_>,
+    observations: &PackedObservations,
+    names: &BTreeMap<IpAddr, String>,
+    knowledge: &Knowledge<'_>,
     targets: &[Target],
     on_progress: &(dyn Fn() + Sync),
 ) -> Vec<Judgement> {
-    let judged = analysis.map_services(|_, service| {
-        let mut judgement = judge(&service, &analysis.discover(&service, Method::Auto));
-        // The target list knows all names of an address, and a record only one.
-        judgement.names.extend(
-            analysis
-                .observations
-                .names
-                .get(&service.address)
-                .filter(|_| targets.is_empty())
-                .cloned(),
-        );
-        on_progress();
-        (service.address, judgement)
+    let ubiquitous = Ubiquitous::among(&observations.services, |service| {
+        observations.identifiers(service)
     });
-    let mut all = BTreeMap::from_iter(judged);
+    let judge_one = |&address: &IpAddr| {
+        let own = observations.unpack(address);
+        let service = Service::new(address, &own, knowledge.pairing_window, knowledge.gazetteer);
+        let mut judgement = judge(
+            &service,
+            &discover(&service, Method::Auto, knowledge, &ubiquitous),
+        );
+        // The target list knows all names of an address, and a record only one.
+        judgement
+            .names
+            .extend(names.get(&address).filter(|_| targets.is_empty()).cloned());
+        on_progress();
+        (address, judgement)
+    };
+    let chosen = observations
+        .services
+        .par_iter()
+        .filter(|address| knowledge.includes(address));
+    let mut all: BTreeMap<_, _> = chosen.map(judge_one).collect();
     widen_patterns(&mut all);
     for target in targets {
         if let Some(address) = target
             .endpoint
             .address()
-            .filter(|address| analysis.knowledge.includes(address))
+            .filter(|address| knowledge.includes(address))
         {
             let judgement = all
                 .entry(address)

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::{Block, Indexed, Names, NodeIndex, SortedNames};
+use super::{Block, Indexed, Names, NodeIndex, SortedNames, Time};
 
 /// What a ping carries, and its reply brings back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -110,6 +110,8 @@ pub(crate) struct CatchmentMap {
     pub(crate) nodes: Vec<String>,
     /// Each block once, with the index of its node, sorted by block.
     pub(crate) blocks: Vec<Indexed>,
+    /// When the first and the last reply came. A saved map does not tell.
+    pub(crate) span: Option<[Time; 2]>,
 }
 
 impl CatchmentMap {
@@ -131,7 +133,14 @@ impl CatchmentMap {
             }
         }
         blocks.dedup_by_key(|entry| entry.block());
-        (Self { nodes, blocks }, contested)
+        (
+            Self {
+                nodes,
+                blocks,
+                span: None,
+            },
+            contested,
+        )
     }
 
     pub(crate) fn node_of(&self, block: Block) -> Option<NodeIndex> {

@@ -31,6 +31,9 @@ impl Identifier {
     /// The identifier as text, if all of it is printable.
     pub(crate) fn text(&self) -> Option<&str> {
         let text = std::str::from_utf8(&self.0).ok()?;
+        if self.0.iter().all(|byte| matches!(byte, b' '..=b'~')) {
+            return Some(text);
+        }
         // Two or three random bytes are often valid UTF-8: 0xdead is a Thaana vowel.
         let is_chance = !text.is_ascii() && text.len() <= 4;
         (text.chars().all(is_printable) && !is_chance).then_some(text)

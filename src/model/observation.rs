@@ -8,7 +8,9 @@ use std::sync::Arc;
 use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
-use super::{Answers, Block, Identifier, Position, Rcode, Rtt, Time, Trace, ZoneView};
+use super::{
+    Answers, Block, Identifier, Position, Rcode, Rtt, Time, Trace, ZoneView, varying_parts,
+};
 
 /// The name of a place that probes are sent from.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -140,10 +142,48 @@ pub(crate) struct Observations {
     repeats: usize,
 }
 
+/// How much some observations cover.
+#[derive(Default)]
+pub(crate) struct Extent {
+    pub(crate) observations: usize,
+    pub(crate) vantage_points: foldhash::HashSet<VantagePoint>,
+    /// Whether there are DNS results, traces and pings.
+    pub(crate) kinds: [bool; 3],
+    pub(crate) has_identifiers: bool,
+    /// The first and the last time.
+    pub(crate) span: Option<(Time, Time)>,
+}
+
+impl Extent {
+    pub(crate) fn of<'a>(observations: impl IntoIterator<Item = &'a Observation>) -> Self {
+        let mut extent = Self::default();
+        for one in observations {
+            extent.add(
+                one.time,
+                [one.dns.is_some(), one.trace.is_some(), one.ping.is_some()],
+            );
+            extent.has_identifiers |= !one.identifiers().is_empty();
+            if !extent.vantage_points.contains(&one.vantage_point) {
+                extent.vantage_points.insert(one.vantage_point.clone());
+            }
+        }
+        extent
+    }
+
+    pub(super) fn add(&mut self, time: Option<Time>, kinds: [bool; 3]) {
+        self.observations += 1;
+        self.kinds = std::array::from_fn(|kind| self.kinds[kind] || kinds[kind]);
+        if let Some(time) = time {
+            let (first, last) = self.span.unwrap_or((time, time));
+            self.span = Some((first.min(time), last.max(time)));
+        }
+    }
+}
+
 /// A shorter list is not worth sorting before its end.
 const SETTLE_FROM: usize = 1 << 14;
 
-fn remove_repeats(observations: &mut Vec<Observation>) -> usize {
+pub(super) fn remove_repeats(observations: &mut Vec<Observation>) -> usize {
     let before = observations.len();
     observations.sort_unstable();
     observations.dedup();
@@ -183,11 +223,13 @@ impl Observations {
         name.map_or(service.to_string(), |name| format!("{name} ({service})"))
     }
 
-    /// Sorts, and removes exact repeats. Returns how many there were.
+    /// Sorts, and removes exact repeats and the parts of identifiers that vary. Returns how many
+    /// repeats there were.
     pub(crate) fn settle(&mut self) -> usize {
         let settle = |(_, observations): (_, &mut Vec<Observation>)| {
             let repeats = remove_repeats(observations);
             observations.shrink_to_fit();
+            varying_parts::remove(observations);
             repeats
         };
         std::mem::take(&mut self.repeats) + self.services.par_iter_mut().map(settle).sum::<usize>()

@@ -1,6 +1,7 @@
 //! Positions on the globe, and how far light gets in a round trip.
 
 use std::net::IpAddr;
+use std::sync::OnceLock;
 
 use ipnet::IpNet;
 use rustc_hash::FxHashMap;
@@ -52,7 +53,20 @@ impl Position {
 
     /// The same as comparing [`Self::km_to`], but quick for most positions that are too far.
     pub(crate) fn is_within(self, km: f64, other: Self) -> bool {
-        (self.latitude() - other.latitude()).abs() * KM_PER_DEGREE <= km && self.km_to(other) <= km
+        if (self.latitude() - other.latitude()).abs() * KM_PER_DEGREE > km {
+            return false;
+        }
+        // The chord along the parallel nearer to a pole is no longer than the distance. The first
+        // terms of the series for the cosine and the sine make it shorter still.
+        let north = self
+            .latitude()
+            .abs()
+            .max(other.latitude().abs())
+            .to_radians();
+        let degrees = (self.longitude() - other.longitude()).abs();
+        let across = degrees.min(360.0 - degrees).to_radians();
+        let chord = (1.0 - north * north / 2.0) * across * (1.0 - across * across / 24.0);
+        EARTH_RADIUS_KM * chord <= km && self.km_to(other) <= km
     }
 
     /// The great-circle distance, by the haversine formula.
@@ -93,6 +107,8 @@ pub(crate) struct Landmark {
     pub(crate) town: String,
     pub(crate) country: String,
     pub(crate) position: Position,
+    /// See [`Gazetteer::serves_a_city`].
+    pub(crate) serves_a_city: OnceLock<bool>,
 }
 
 /// Turns the codes in identifiers into places, and positions into town names.
@@ -102,7 +118,7 @@ pub(crate) struct Gazetteer {
     pub(crate) codes: FxHashMap<String, Landmark>,
     /// Large cities, the most populous first.
     pub(crate) cities: Vec<Landmark>,
-    /// Where databases put an address of which they know only the country.
+    /// Where databases put an address of which they know only the country. Sorted.
     pub(crate) country_centres: Vec<Position>,
 }
 
@@ -155,18 +171,27 @@ impl Gazetteer {
 
     /// Nearly half of all three-letter words are some airport, but few of those serve a large city.
     pub(crate) fn serves_a_city(&self, airport: &Landmark) -> bool {
-        self.cities.iter().any(|city| {
+        let is_served = |city: &Landmark| {
             let is_its_own =
                 || airport.town.starts_with(&city.town) || city.town.starts_with(&airport.town);
             city.position.is_within(METRO_KM, airport.position)
                 && (city.position.is_within(CITY_RADIUS_KM, airport.position) || is_its_own())
-        })
+        };
+        *airport
+            .serves_a_city
+            .get_or_init(|| self.cities.iter().any(is_served))
     }
 
     /// Whether a position only stands for a country. Atlas blurs positions by a kilometre or so.
     pub(crate) fn is_country_centre(&self, position: Position) -> bool {
         const BLUR_KM: f64 = 2.0;
-        let mut centres = self.country_centres.iter();
+        let degrees_north = |centre: &Position| centre.latitude() - position.latitude();
+        let first = self
+            .country_centres
+            .partition_point(|centre| degrees_north(centre) < -BLUR_KM / KM_PER_DEGREE);
+        let mut centres = self.country_centres[first..]
+            .iter()
+            .take_while(|centre| degrees_north(centre) <= BLUR_KM / KM_PER_DEGREE);
         centres.any(|centre| centre.is_within(BLUR_KM, position))
     }
 
@@ -273,7 +298,26 @@ impl Exchanges {
 
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
+
+    proptest! {
+        #![proptest_config(crate::testing::seeded(2048))]
+
+        #[test]
+        fn the_quick_test_of_a_distance_agrees_with_the_distance(
+            north in [-90.0..90.0, -90.0..90.0],
+            east in [-180.0..180.0, -180.0..180.0],
+            nearness in prop::sample::select(vec![1.0, 0.1, 0.001]),
+        ) {
+            let near = |[first, second]: [f64; 2]| first + nearness * (second - first);
+            let a = Position::new(north[0], east[0]).unwrap();
+            let b = Position::new(near(north), near(east)).unwrap();
+            prop_assert!(a.is_within(a.km_to(b) + 0.001, b));
+            prop_assert!(!a.is_within(a.km_to(b) - 0.001, b));
+        }
+    }
 
     #[test]
     fn discs_meet_across_the_date_line() {

@@ -1,5 +1,7 @@
 //! Naming rules: which part of an identifier names the node.
 
+use std::sync::Arc;
+
 use regex::{Regex, RegexBuilder};
 
 #[derive(Clone, Debug)]
@@ -11,7 +13,7 @@ pub(crate) struct Rule {
     pub(crate) distinctive: bool,
     /// The user's own rules go first, and apply to every service.
     pub(crate) from_user: bool,
-    pub(crate) pattern: Regex,
+    pub(crate) pattern: Arc<Regex>,
     /// The node's name, with `${group}` for the pattern's groups.
     pub(crate) node: String,
     /// An airport code or UN/LOCODE, written like `node`.
@@ -42,10 +44,11 @@ impl Rule {
     }
 
     /// Compiles a pattern so that it must match a whole identifier, in any letter case.
-    pub(crate) fn compile(pattern: &str) -> Result<Regex, regex::Error> {
+    pub(crate) fn compile(pattern: &str) -> Result<Arc<Regex>, regex::Error> {
         RegexBuilder::new(&format!("^(?:{pattern})$"))
             .case_insensitive(true)
             .build()
+            .map(Arc::new)
     }
 
     /// The pattern as it was given to [`Self::compile`].
@@ -62,7 +65,12 @@ impl Rule {
         let expand = |template: &str| {
             let mut text = String::new();
             groups.expand(template, &mut text);
-            Some(text.to_lowercase()).filter(|text| !text.is_empty())
+            if text.is_ascii() {
+                text.make_ascii_lowercase();
+            } else {
+                text = text.to_lowercase();
+            }
+            Some(text).filter(|text| !text.is_empty())
         };
         let node = expand(&self.node)?;
         let or_node = |template: &Option<String>| {

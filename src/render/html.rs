@@ -101,7 +101,7 @@ fn table(table: &Table) -> Markup {
     let interactive = !table.is_short && (opens || table.rows.len() >= SEARCHABLE_ROWS);
     let is_long = !opens && !table.is_short;
     html! {
-        div.scroll.searchable[interactive].long[is_long] tabindex="0" role="group"
+        div.scroll.searchable[interactive].long[is_long].short[table.is_short] tabindex="0" role="group"
             aria-label={ "Table by " (table.columns[0]) } {
             table {
                 thead {

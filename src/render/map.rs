@@ -16,7 +16,7 @@ use self::projection::{Point, REGIONS, Region, WORLD, WORLD_WIDTH, distance, poi
 use self::shapes::{cross, dots, marker, spokes};
 use super::page::visible;
 use crate::formats::reference::gazetteer::OUTLINES;
-use crate::model::Position;
+use crate::model::{Position, some_of};
 
 /// The markup by which a map refers to the outlines. A page that contains it needs [`land`] too.
 pub(crate) const USES_LAND: &str = "href=\"#land\"";
@@ -35,6 +35,8 @@ const SITES_IN_AN_INSET: usize = 40;
 
 /// Up to this many dots, a line ties each to its site. More would hide the map.
 const DOTS_WITH_LINES: usize = 100;
+
+const FLAGGED_SITES_NAMED: usize = 12;
 
 const INSET_WIDTH: f64 = 520.0;
 const WIDE_INSET_WIDTH: f64 = 960.0;
@@ -169,11 +171,20 @@ impl Map {
             };
             html! { div.wide[is_wide] { (self.panel(region, width, &colours, &[])) } }
         };
+        let flagged = self
+            .sites
+            .iter()
+            .filter(|site| site.standing == Standing::Flagged && site.position.is_some());
+        let flagged = Vec::from_iter(flagged.map(|site| &site.label));
         html! {
             figure.map style={ "--dot:" (dot_size) } {
                 svg.definitions aria-hidden="true" { defs { (self.dot_layer(&colours)) } }
                 (self.panel(WORLD, WORLD_WIDTH, &colours, &insets))
                 (self.draw_legend())
+                @if !flagged.is_empty() {
+                    // A phone shows the world without labels.
+                    p.narrow { "With a ring: " (visible(&some_of(&flagged, FLAGGED_SITES_NAMED))) "." }
+                }
                 @if !insets.is_empty() {
                     div.insets { @for &region in &insets { (inset(region)) } }
                 }
@@ -277,6 +288,9 @@ impl Map {
             .iter()
             .filter_map(|(name, position)| Some((name, local(visible_at(*position)?))));
         let cross_arm = if is_world { 2.5 } else { 3.2 };
+        for (_, point) in crosses.clone() {
+            layout.place_cross(point, cross_arm);
+        }
         let view_box = format!("0 0 {width} {height:.0}");
         let transform = format!("scale({scale:.4}) translate({:.2} {:.2})", -from.0, -from.1);
         html! {

@@ -89,7 +89,7 @@ impl Audit {
         gaps
     }
 
-    fn caveats(&self) -> Vec<String> {
+    fn caveats(&self, medium: Medium) -> Vec<String> {
         let mut remainder: BTreeMap<&str, usize> = BTreeMap::new();
         for (reason, count) in self.services.iter().flat_map(|service| &service.remainder) {
             *remainder.entry(reason).or_default() += count;
@@ -110,7 +110,14 @@ impl Audit {
             points.push(format!(
                 "No vantage point reached {} that the operator's list or the baseline has: {}.",
                 plural(unseen.len(), "node"),
-                some_of(unseen, 5)
+                some_of(
+                    unseen,
+                    if medium == Medium::Terminal {
+                        5
+                    } else {
+                        usize::MAX
+                    }
+                )
             ));
         }
         points
@@ -193,7 +200,7 @@ impl Report for Audit {
             parts.extend(grid::by_node(self));
         }
         parts.extend(self.route_section());
-        parts.extend(Part::caveats(self.caveats()));
+        parts.extend(Part::caveats(self.caveats(medium)));
         Page {
             title: "audit".to_owned(),
             headline: self.headline(),

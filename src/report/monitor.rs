@@ -333,8 +333,27 @@ impl Report for Status {
                 seconds if seconds.is_multiple_of(86_400) => plural(seconds / 86_400, "day"),
                 seconds => plural(seconds.div_ceil(3600), "hour"),
             };
+            let last_runs = self.watches.iter().filter_map(|watch| watch.runs.last());
+            let services = self
+                .watches
+                .iter()
+                .flat_map(|watch| watch.services.values());
+            let asked = services
+                .filter_map(|service| Some(service.runs.last()?.asked))
+                .max();
+            let latest = last_runs
+                .map(|run| run.time)
+                .max()
+                .zip(asked)
+                .map(|(time, asked)| {
+                    format!(
+                        "The latest run is of {time}, from up to {}. ",
+                        plural(asked as usize, "vantage point")
+                    )
+                });
+            let latest = latest.unwrap_or_default();
             parts.push(Part::Text(format!(
-                "This report was made at {}. The history covers up to {period} before each \
+                "{latest}This report was made at {}. The history covers up to {period} before each \
                  watch's last run.",
                 self.now
             )));

@@ -58,13 +58,19 @@ fn service_headline(service: &Inventory<'_>) -> String {
     if nodes.is_empty() {
         let answered = tally.dns.identifier + tally.dns.no_identifier + tally.dns.other_query > 0;
         return match answered || !service.discovery.undecided.is_empty() {
-            true => format!("{address} answers, but what {points} saw tells no node{by}."),
+            true => {
+                format!("{address} answers, but the results from {points} identify no node{by}.")
+            }
             false => format!("{address} gave no answer to {points}."),
         };
     }
     let range = match service.discovery.bounds() {
-        Bounds { at_least, at_most, .. } if at_least == at_most => String::new(),
-        Bounds { at_least, at_most, .. } => {
+        Bounds {
+            at_least, at_most, ..
+        } if at_least == at_most => String::new(),
+        Bounds {
+            at_least, at_most, ..
+        } => {
             format!(" (between {} and {})", grouped(at_least), grouped(at_most))
         }
     };
@@ -263,10 +269,7 @@ impl Report for NodesReport<'_> {
             let [Part::Heading(heading), points] = finding_parts(finding, usize::MAX) else {
                 continue;
             };
-            parts.extend([
-                Part::Heading(format!("The audit finds, as {heading}")),
-                points,
-            ]);
+            parts.extend([Part::Heading(format!("Audit finding: {heading}")), points]);
         }
         if self.damaged_records > 0 {
             parts.push(Part::Text(format!(

@@ -1,11 +1,10 @@
 //! What a report was made from, so that its page can be handed on.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use foldhash::HashSet;
 use serde_json::Value;
 
-use crate::model::{HOUR, Observation, Time, Traffic, plural, some_of};
+use crate::model::{Extent, HOUR, Time, Traffic, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 /// Routes and nodes change within a longer time, so its observations are no longer of one state.
@@ -44,32 +43,23 @@ impl Provenance {
         }
     }
 
-    /// Takes each service's observations.
-    pub(crate) fn of_observations<'a>(
-        files: &[impl AsRef<Path>],
-        services: impl Iterator<Item = &'a [Observation]> + Clone,
-    ) -> Self {
-        let all = || services.clone().flatten();
-        let points = HashSet::from_iter(all().map(|one| &one.vantage_point));
-        let kinds = [
-            ("DNS queries", all().any(|one| one.dns.is_some())),
-            ("traceroutes", all().any(|one| one.trace.is_some())),
-            ("pings", all().any(|one| one.ping.is_some())),
-        ];
-        let kinds = Vec::from_iter(kinds.into_iter().filter(|kind| kind.1).map(|kind| kind.0));
+    pub(crate) fn of_observations(files: &[impl AsRef<Path>], extent: &Extent) -> Self {
+        let kinds = ["DNS queries", "traceroutes", "pings"]
+            .into_iter()
+            .zip(extent.kinds);
+        let kinds = Vec::from_iter(kinds.filter(|kind| kind.1).map(|kind| kind.0));
         let kinds = if kinds.is_empty() {
             String::new()
         } else {
             format!(" ({})", kinds.join(", "))
         };
-        let count = services.clone().map(<[_]>::len).sum();
         Self {
             content: Some(format!(
                 "{}{kinds} from {}",
-                plural(count, "observation"),
-                plural(points.len(), "vantage point")
+                plural(extent.observations, "observation"),
+                plural(extent.vantage_points.len(), "vantage point")
             )),
-            span: span_of(all().filter_map(|one| one.time)),
+            span: extent.span,
             ..Self::of_files(files)
         }
     }
@@ -99,6 +89,23 @@ impl Provenance {
         }
     }
 
+    /// `content` is the start of a sentence, such as `Replies to pings`.
+    pub(crate) fn holding(self, content: String, times: impl IntoIterator<Item = Time>) -> Self {
+        Self {
+            content: Some(content),
+            span: span_of(times.into_iter()),
+            ..self
+        }
+    }
+
+    /// Adds words after the content, such as the service that it is about.
+    pub(crate) fn qualified(self, words: &str) -> Self {
+        Self {
+            content: self.content.map(|content| content + words),
+            ..self
+        }
+    }
+
     pub(crate) fn snapshot_if(self, is_snapshot: bool) -> Self {
         Self {
             is_snapshot,
@@ -111,16 +118,16 @@ impl Provenance {
         let seconds = self.span.map(|(first, last)| last.seconds_from(first))?;
         (self.is_snapshot && seconds > ONE_STATE).then(|| {
             format!(
-                "the data spans {}, so it may mix states that never held together; `nodes --by day` shows each day",
+                "the data spans {}, so it may mix nodes that never existed at the same time; `nodes --by day` shows each day",
                 if seconds < 2 * ONE_STATE { plural((seconds / HOUR) as usize, "hour") } else { plural((seconds / ONE_STATE) as usize, "day") }
             )
         })
     }
 
-    fn sentence(&self, medium: Medium) -> String {
+    fn sentence(&self, files_of_flags: &[(String, PathBuf)], medium: Medium) -> String {
         let minute = |time: Time| time.to_string()[..16].replace('T', " ");
         let when = match self.span.map(|(first, last)| (minute(first), minute(last))) {
-            None => ", with no times".to_owned(),
+            None => ", with no timestamps".to_owned(),
             Some((first, last)) if first == last => format!(", measured at {first} UTC"),
             Some((first, last)) => format!(", measured from {first} to {last} UTC"),
         };
@@ -136,38 +143,65 @@ impl Provenance {
         let warning = self
             .warning()
             .map_or(String::new(), |warning| format!(" Note that {warning}."));
-        format!("{what}Read from {}.{warning}", some_of(&self.files, most))
+        let is_other = |(_, path): &&(String, PathBuf)| {
+            !self
+                .files
+                .iter()
+                .any(|file| Path::new(file).starts_with(path))
+        };
+        let others = files_of_flags.iter().filter(is_other);
+        let others = some_of(
+            others.map(|(flag, path)| format!("--{flag} {}", path.display())),
+            usize::MAX,
+        );
+        let others = if others.is_empty() {
+            others
+        } else {
+            format!(", with {others}")
+        };
+        format!(
+            "{what}Read from {}{others}.{warning}",
+            some_of(&self.files, most)
+        )
     }
 }
 
 /// A report whose page opens with its provenance. Its JSON and CSV are unchanged, and so do not depend on
 /// how the files are named.
-pub(crate) struct Sourced<'a>(pub(crate) &'a dyn Report, pub(crate) &'a Provenance);
+pub(crate) struct Sourced<'a> {
+    pub(crate) report: &'a dyn Report,
+    pub(crate) provenance: &'a Provenance,
+    /// All files that the command line names, each with its flag.
+    pub(crate) files_of_flags: &'a [(String, PathBuf)],
+}
 
 impl Report for Sourced<'_> {
     fn json(&self) -> Value {
-        self.0.json()
+        self.report.json()
     }
 
     fn long_list(&self) -> Option<(&'static str, Box<dyn Iterator<Item = Value> + '_>)> {
-        self.0.long_list()
+        self.report.long_list()
     }
 
     fn rows(&self) -> Table {
-        self.0.rows()
+        self.report.rows()
     }
 
     fn more_rows(&self) -> Box<dyn Iterator<Item = Vec<Cell>> + '_> {
-        self.0.more_rows()
+        self.report.more_rows()
     }
 
     fn page(&self, medium: Medium) -> Page {
-        let mut page = self.0.page(medium);
-        page.parts.insert(0, Part::Text(self.1.sentence(medium)));
+        let mut page = self.report.page(medium);
+        page.parts.insert(
+            0,
+            Part::Text(self.provenance.sentence(self.files_of_flags, medium)),
+        );
         page
     }
 
     fn graph(&self) -> Option<String> {
-        self.0.graph()
+        self.report.graph()
     }
 }

@@ -14,6 +14,8 @@ use crate::render::{Cell, Medium, Page, Part, Report, Table};
 /// The rows and columns of the paper's Table 8: more than one, one, or none.
 const CLASSES: [(usize, &str); 3] = [(2, ">1"), (1, "1"), (0, "0")];
 
+const NOT_MEASURED: &str = "not measured";
+
 const PROVIDERS_CHARTED: usize = 20;
 
 pub(crate) struct SurveyReport {
@@ -91,13 +93,22 @@ impl SurveyReport {
             .count()
     }
 
-    fn zone_table(&self, columns: &[&str; 8]) -> Table {
+    /// Addresses that were not measured count as unknown, unless there is a column for them.
+    fn zone_table(&self, columns: &[&str]) -> Table {
         let mut zones = Vec::from_iter(by_zone(&self.judgements));
         zones.sort_by_key(|(_, summary)| !summary.services.iter().any(|one| one.is_measured));
         let rows = zones.into_iter().map(|(zone, summary)| {
-            let counts = summary
-                .verdicts
+            let unmeasured = summary
+                .services
+                .iter()
+                .filter(|one| !one.is_measured)
+                .count();
+            let unmeasured = columns.contains(&NOT_MEASURED).then_some(unmeasured);
+            let mut verdicts = summary.verdicts;
+            verdicts[Verdict::Unknown as usize] -= unmeasured.unwrap_or(0);
+            let counts = verdicts
                 .into_iter()
+                .chain(unmeasured)
                 .chain([summary.nodes_seen])
                 .map(Cell::count);
             let providers = [
@@ -155,11 +166,19 @@ impl SurveyReport {
         let mut rows = Vec::new();
         for (zone, summary) in by_zone(&self.judgements) {
             for group in sharing::find(&summary.services) {
-                let share = ratio(group.addresses.len(), summary.services.len());
+                let measured = summary
+                    .services
+                    .iter()
+                    .filter(|one| one.is_measured)
+                    .count();
+                let share = ratio(group.addresses.len(), measured);
                 let cells = vec![
                     Cell::text(zone),
                     Cell::text(group.what.name()),
-                    Cell::share(share),
+                    Cell::Number(
+                        share.unwrap_or(0.0),
+                        format!("{} of {measured}", group.addresses.len()),
+                    ),
                     Cell::text(some_of(&group.addresses, 4)),
                     Cell::text(some_of(&group.common, 3)),
                 ];
@@ -167,7 +186,7 @@ impl SurveyReport {
             }
         }
         rows.sort_by(|a, b| b.0.partial_cmp(&a.0).unwrap_or(std::cmp::Ordering::Equal));
-        let columns = ["zone", "shared", "of its addresses", "addresses", "which"];
+        let columns = ["zone", "shared", "of those measured", "addresses", "which"];
         Part::section(
             "Addresses that would fail together",
             &columns,
@@ -185,7 +204,7 @@ impl SurveyReport {
             .map(|(name, services)| ((*name).to_owned(), services.len() as f64))
             .collect();
         let titles = Titles {
-            caption: "The anycast and likely anycast services of each provider, as told by their naming schemes.",
+            caption: "The anycast and likely anycast services of each provider, inferred from their naming schemes.",
             x: "services",
             y: "",
         };
@@ -215,7 +234,7 @@ impl Report for SurveyReport {
             json!({
                 "address": one.address,
                 "measured": one.is_measured,
-            "verdict": one.verdict.name(),
+                "verdict": one.verdict.name(),
                 "reason": one.reason,
                 "node_count": one.node_count,
                 "identifier_count": one.identifiers,
@@ -318,6 +337,7 @@ impl Report for SurveyReport {
             "likely",
             "unicast",
             "unknown",
+            NOT_MEASURED,
             "nodes seen",
             "one provider",
             "providers",
@@ -338,7 +358,7 @@ impl Report for SurveyReport {
         )));
         let limits = [
             "Unicast means that these vantage points saw one node. Others elsewhere might see more.",
-            "Providers are told by their names alone: two may share a style, and one may have several.",
+            "Providers are inferred from server names alone: two may share a style, and one may have several.",
         ];
         parts.extend(Part::caveats(limits.map(String::from).into()));
         Page {

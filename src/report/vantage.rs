@@ -238,7 +238,7 @@ impl Report for Choice {
         );
         points.extend(self.lower_bound.map(|bound| {
             format!(
-                "The lower bound on the number of vantage points that see every node is {}.",
+                "The lower bound on the number of vantage points that see every node at least once is {}.",
                 grouped(bound)
             )
         }));

@@ -3,6 +3,7 @@
 mod baseline;
 mod cases;
 mod diff;
+mod doubt;
 mod merger;
 mod real_data;
 mod simulated;

@@ -9,6 +9,7 @@ use crate::cli::NamedPath;
 use crate::cli::lookup::AsnFlag;
 use crate::cli::output::OutputFlags;
 use crate::formats::catchment::round_files::{self, LabelledMap};
+use crate::model::plural;
 use crate::report::catchment::compare::CompareReport;
 use crate::report::catchment::coverage::BesideAtlas;
 use crate::report::provenance::Provenance;
@@ -48,8 +49,11 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let mut beside_atlas = Vec::new();
     let origins = arguments.asn.read()?;
     let mut comparison = Comparison::default();
+    let content = plural(maps.len(), "catchment map");
+    let mut times = Vec::new();
     for LabelledMap { label, input } in maps {
         let map = input::read_map(&[input], None)?;
+        times.extend(map.span.into_iter().flatten());
         if let Some(file) = atlas_files.next() {
             beside_atlas.push(BesideAtlas::new(
                 &label,
@@ -66,6 +70,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
             by_as,
             beside_atlas,
         },
-        &Provenance::of_files(arguments.maps.iter().map(|named| &named.path)),
+        &Provenance::of_files(arguments.maps.iter().map(|named| &named.path))
+            .holding(content, times),
     )
 }

@@ -13,7 +13,7 @@ use crate::cli::{NamedPath, parse_duration, warn};
 use crate::formats::catchment::hitlist;
 use crate::formats::catchment::round_files::RoundFiles;
 use crate::formats::wire::echo::StampChecker;
-use crate::model::Stamp;
+use crate::model::{Stamp, plural};
 use crate::report::catchment::map::{MapReport, faults};
 use crate::report::provenance::Provenance;
 
@@ -71,6 +71,12 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     if arguments.output.hides_page() {
         faults(&round).iter().for_each(warn);
     }
+    let content = format!(
+        "Replies to pings from {}",
+        plural(round.map.blocks.len(), "block")
+    );
+    let provenance = Provenance::of_files(arguments.files.iter().map(|named| &named.path))
+        .holding(content, round.map.span.into_iter().flatten());
     let blocks = round.map.blocks.iter().copied();
     let report = MapReport {
         splits: arguments
@@ -84,10 +90,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         },
         round,
     };
-    arguments.output.write_from(
-        &report,
-        &Provenance::of_files(arguments.files.iter().map(|named| &named.path)),
-    )
+    arguments.output.write_from(&report, &provenance)
 }
 
 fn read_round(arguments: &Arguments) -> anyhow::Result<Round> {

@@ -15,7 +15,7 @@ use crate::efficiency::{input, observed};
 use crate::formats::observations::{self, round_trips};
 use crate::formats::reference::vantages;
 use crate::io::source::Unread;
-use crate::model::{Locator, RoundTrips, TruthEntry, Vantages};
+use crate::model::{Locator, RoundTrip, RoundTrips, TruthEntry, Vantages, plural, some_of};
 use crate::report::efficiency::{EfficiencyReport, unicast_warnings};
 use crate::report::provenance::Provenance;
 
@@ -109,6 +109,22 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let mut entries = arguments.unicast.read()?;
     let mut tries = read_tries(arguments, &entries)?;
     describe_clients(arguments, &mut tries)?;
+    let service = some_of(arguments.service.iter().chain(&tries.services).take(1), 1);
+    let content = format!(
+        "RTTs from {}{}{service}",
+        plural(tries.clients.len(), "client"),
+        if service.is_empty() {
+            ""
+        } else {
+            " to the nodes of "
+        }
+    );
+    let times = tries
+        .tries
+        .iter()
+        .map(|one| one.time)
+        .filter(|&time| time != RoundTrip::UNDATED);
+    let provenance = Provenance::of_files(&arguments.files).holding(content, times);
     entries.extend(arguments.scopes.entries()?);
     let map = arguments.map.clone().map(read_map_at).transpose()?;
     let options = Options {
@@ -123,8 +139,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     if arguments.output.hides_page() {
         unicast_warnings(&analysis).iter().for_each(warn);
     }
-    arguments.output.write_from(
-        &EfficiencyReport { analysis },
-        &Provenance::of_files(&arguments.files),
-    )
+    arguments
+        .output
+        .write_from(&EfficiencyReport { analysis }, &provenance)
 }

@@ -9,7 +9,6 @@ use crate::cli::output::OutputFlags;
 use crate::cli::warn;
 use crate::formats::observations;
 use crate::model::Time;
-use crate::report::provenance::Provenance;
 use crate::report::traffic::latency::{LatencyReport, Rank};
 use crate::report::traffic::transport::TransportReport;
 use crate::traffic::{coverage, findings, latency, transport};
@@ -70,7 +69,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
                     split: arguments.split_at,
                     rank: arguments.rank,
                 },
-                &Provenance::of_traffic(&arguments.folders, &located.traffic),
+                &arguments.selection.provenance(&arguments.folders, located),
             )
         })
 }

@@ -5,7 +5,6 @@ use std::path::PathBuf;
 use super::{SelectionFlags, Tables};
 use crate::cli::lookup::ScopeFlags;
 use crate::cli::output::OutputFlags;
-use crate::report::provenance::Provenance;
 use crate::report::traffic::load::LoadReport;
 use crate::traffic::load;
 
@@ -48,8 +47,9 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
                     nodes: load::by_node(located),
                     is_local,
                     lists_clients: arguments.clients,
+                    shows_all: arguments.output.shows_all(),
                 },
-                &Provenance::of_traffic(&arguments.folders, &located.traffic),
+                &arguments.selection.provenance(&arguments.folders, located),
             )
         })
 }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use crate::cli::output::OutputFlags;
 use crate::cli::{tell, warn};
 use crate::formats::traffic::rssac;
-use crate::model::plural;
+use crate::model::{plural, some_of};
 use crate::report::provenance::Provenance;
 use crate::traffic::share::Shares;
 
@@ -41,7 +41,11 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
             day.date()
         ));
     }
-    arguments
-        .output
-        .write_from(&shares, &Provenance::of_files(&arguments.files))
+    let content = format!(
+        "The daily volumes of {}",
+        some_of(shares.services.keys(), 3)
+    );
+    let provenance =
+        Provenance::of_files(&arguments.files).holding(content, shares.days.keys().copied());
+    arguments.output.write_from(&shares, &provenance)
 }

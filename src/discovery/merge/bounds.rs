@@ -24,7 +24,12 @@ struct Marks<'a> {
 }
 
 /// Sets the confidence of each node. `unconfirmed` counts the rare names that were set aside on a guess.
-pub(super) fn judge(nodes: &mut [Described<'_>], drafts: &Drafts, neighbours: &Neighbours, unconfirmed: usize) -> Bounds {
+pub(super) fn judge(
+    nodes: &mut [Described<'_>],
+    drafts: &Drafts,
+    neighbours: &Neighbours,
+    unconfirmed: usize,
+) -> Bounds {
     let marks = Vec::from_iter(nodes.iter().map(Marks::of));
     let mut order = Vec::from_iter(0..nodes.len());
     order.sort_by_key(|&index| {
@@ -77,7 +82,8 @@ pub(super) fn judge(nodes: &mut [Described<'_>], drafts: &Drafts, neighbours: &N
 fn is_real(described: &Described<'_>, neighbours: &Neighbours) -> bool {
     let node = &described.node;
     if described.rests_on_positions && !neighbours.are_few() {
-        return node.seen_from.len() > CORROBORATED && neighbours.are_common_in_their_town(&node.discs());
+        return node.seen_from.len() > CORROBORATED
+            && neighbours.are_common_in_their_town(&node.discs());
     }
     let is_traced = node.routers.iter().any(|&router| is_public(router));
     node.seen_from.len() >= CORROBORATED
@@ -137,7 +143,11 @@ impl<'a> Marks<'a> {
             return f64::NEG_INFINITY;
         }
         // Each server of one node may have a router of its own, and a node may be given a new name.
-        let are_named_alike = !are_ruled && ours.labels.iter().any(|a| theirs.labels.iter().any(|b| a.key() == b.key()));
+        let are_named_alike = !are_ruled
+            && ours
+                .labels
+                .iter()
+                .any(|a| theirs.labels.iter().any(|b| a.key() == b.key()));
         if are_named_alike || ours.shares_its_catchment_with(theirs) {
             return 0.0;
         }

@@ -38,16 +38,15 @@ pub(super) struct Clustering {
 
 impl Clustering {
     pub(super) fn of(evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) -> Self {
-        let start = Groups::of(evidence, servers);
         let mut shared = exchange_blocks(evidence);
         // A trial run shows which routers and blocks lead to several nodes. Those then join nothing.
-        let trial = start.clone().join_in_stages(&shared);
+        let trial = Groups::of(evidence, servers).join_in_stages(&shared);
         let known = shared.len();
         shared.extend(trial.destinations().shared());
         if shared.len() == known {
             trial
         } else {
-            start.join_in_stages(&shared)
+            Groups::of(evidence, servers).join_in_stages(&shared)
         }
     }
 
@@ -118,7 +117,6 @@ fn exchange_blocks(evidence: &ServiceEvidence<'_>) -> Shared {
         .collect()
 }
 
-#[derive(Clone)]
 struct Groups<'a> {
     sets: UnionFind<usize>,
     /// Valid at the root of each set.
@@ -156,10 +154,11 @@ impl<'a> Groups<'a> {
     }
 
     fn join_in_stages(mut self, shared: &Shared) -> Clustering {
+        let candidates = &mut self.candidates();
         Clustering {
-            sure: self.join_all(shared, Admitted::Direct, SURE_ODDS.ln()),
-            direct: self.join_all(shared, Admitted::Direct, MIN_LOG_ODDS),
-            all: self.join_all(shared, Admitted::All, MIN_LOG_ODDS),
+            sure: self.join_all(candidates, shared, Admitted::Direct, SURE_ODDS.ln()),
+            direct: self.join_all(candidates, shared, Admitted::Direct, MIN_LOG_ODDS),
+            all: self.join_all(candidates, shared, Admitted::All, MIN_LOG_ODDS),
             profiles: self
                 .profiles
                 .into_iter()
@@ -169,17 +168,23 @@ impl<'a> Groups<'a> {
     }
 
     /// In each round every group proposes its best partner, and the best proposals go first.
-    fn join_all(&mut self, shared: &Shared, admitted: Admitted, needed: f64) -> Vec<GroupId> {
+    fn join_all(
+        &mut self,
+        candidates: &mut Candidates,
+        shared: &Shared,
+        admitted: Admitted,
+        needed: f64,
+    ) -> Vec<GroupId> {
         let log_odds = |groups: &Self, a: usize, b: usize| {
             let log_odds = groups.profiles[a].log_odds(&groups.profiles[b], shared, admitted);
             log_odds.filter(|&log_odds| log_odds > needed)
         };
         loop {
             let mut proposals = Vec::new();
-            for (a, candidates) in self.candidates().into_iter().enumerate() {
+            for (a, candidates) in candidates.lists.iter().enumerate() {
                 let scored = candidates
-                    .into_iter()
-                    .filter_map(|b| Some((log_odds(self, a, b)?, a, b)));
+                    .iter()
+                    .filter_map(|&b| Some((log_odds(self, a, b)?, a, b)));
                 proposals.extend(scored.max_by(|x, y| x.0.total_cmp(&y.0)));
             }
             if proposals.is_empty() {
@@ -198,11 +203,14 @@ impl<'a> Groups<'a> {
                     self.profiles[root].absorb(other);
                 }
             }
+            match candidates.is_complete {
+                true => candidates.follow_joins(&mut self.sets),
+                false => *candidates = self.candidates(),
+            }
         }
     }
 
-    /// For each group, the others that it has a path element or a tie in common with.
-    fn candidates(&self) -> Vec<Vec<usize>> {
+    fn candidates(&self) -> Candidates {
         let destinations = Destinations::of(self.profiles.iter().map(Profile::elements));
         let mut holders = FxHashMap::<Tie, Vec<usize>>::default();
         for (group, profile) in self.profiles.iter().enumerate() {
@@ -224,7 +232,37 @@ impl<'a> Groups<'a> {
             candidates.retain(|&other| other != group);
             candidates
         };
-        self.profiles.iter().enumerate().map(of_group).collect()
+        let most_holders = holders.values().map(Vec::len).max().unwrap_or(0);
+        Candidates {
+            lists: self.profiles.iter().enumerate().map(of_group).collect(),
+            is_complete: most_holders.max(destinations.most_groups()) <= CANDIDATES,
+        }
+    }
+}
+
+/// For each group, the others that it has a path element or a tie in common with.
+struct Candidates {
+    lists: Vec<Vec<usize>>,
+    /// None was left out for the limit of [`CANDIDATES`], so no join can bring up a new one.
+    is_complete: bool,
+}
+
+impl Candidates {
+    fn follow_joins(&mut self, sets: &mut UnionFind<usize>) {
+        for group in 0..self.lists.len() {
+            let root = sets.find_mut(group);
+            if root != group {
+                let list = std::mem::take(&mut self.lists[group]);
+                self.lists[root].extend(list);
+            }
+        }
+        for (group, list) in self.lists.iter_mut().enumerate() {
+            list.iter_mut()
+                .for_each(|other| *other = sets.find_mut(*other));
+            list.sort_unstable();
+            list.dedup();
+            list.retain(|&other| other != group);
+        }
     }
 }
 

@@ -128,10 +128,13 @@ pub(super) fn describe<'a>(
             .iter()
             .any(|&name| evidence.fits[name].vouches())
     };
-    let mut profile = Profile::of(evidence, &draft.members, labels);
-    profile.repeats = profile.repeats.saturating_sub(draft.servers.len().saturating_sub(1));
+    let mut profile = Profile::without_wider_paths(evidence, &draft.members, labels);
+    profile.repeats = profile
+        .repeats
+        .saturating_sub(draft.servers.len().saturating_sub(1));
     // Where the service's names follow a scheme, the operator's words alone may be a resolver's too.
-    let is_outside_the_scheme = basis == Basis::Identifier && servers.iter().any(|server| server.inferred);
+    let is_outside_the_scheme =
+        basis == Basis::Identifier && servers.iter().any(|server| server.inferred);
     Described {
         is_vouched: own().any(vouches) && !is_outside_the_scheme,
         rests_on_positions: draft.rests_on_positions,

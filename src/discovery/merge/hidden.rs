@@ -48,9 +48,17 @@ fn unplaced_ways_in<Way: Ord>(
     let mut numbers = BTreeMap::new();
     let mut taken = Vec::new();
     for (&member, sighting) in members.iter().zip(evidence.sightings(members)) {
-        for &router in sighting.routers().iter().filter(|&&router| is_public(router)) {
+        for &router in sighting
+            .routers()
+            .iter()
+            .filter(|&&router| is_public(router))
+        {
             let next = numbers.len();
-            taken.push((sighting.point, *numbers.entry(way(router)).or_insert(next), member));
+            taken.push((
+                sighting.point,
+                *numbers.entry(way(router)).or_insert(next),
+                member,
+            ));
         }
     }
     taken.sort_unstable();
@@ -67,6 +75,8 @@ fn unplaced_ways_in<Way: Ord>(
         Some((town, own)) => town.centre.is_within(2.0 * METRO_KM, own.centre),
         None => evidence.one_place.is_some(),
     };
-    let elsewhere = ways.values().filter(|own| !is_here(anchor_of(evidence, own)));
+    let elsewhere = ways
+        .values()
+        .filter(|own| !is_here(anchor_of(evidence, own)));
     elsewhere.count().min(ways.len().saturating_sub(1))
 }

@@ -14,8 +14,8 @@
 //! that a router seen at one node turns up at another.
 
 use std::net::IpAddr;
+use std::sync::LazyLock;
 
-use libm::lgamma;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::discovery::Sighting;
@@ -76,8 +76,19 @@ pub(super) fn upstream_of<'a>(
 
 #[derive(Clone, Debug)]
 struct Use {
-    points: FxHashSet<u32>,
+    /// Sorted.
+    points: Vec<u32>,
     pairing: Pairing,
+}
+
+/// The logarithm of the gamma function. It is mostly asked for small counts.
+fn lgamma(value: f64) -> f64 {
+    static OF_COUNTS: LazyLock<[f64; 128]> =
+        LazyLock::new(|| std::array::from_fn(|count| libm::lgamma(count as f64)));
+    match OF_COUNTS.get(value as usize) {
+        Some(&known) if value as usize as f64 == value => known,
+        _ => libm::lgamma(value),
+    }
 }
 
 /// The distinct vantage points that came by each path element.
@@ -146,11 +157,12 @@ impl Mix {
 
     pub(super) fn add(&mut self, element: PathElement, point: u32, pairing: Pairing) {
         let known = self.uses.entry(element).or_insert_with(|| Use {
-            points: FxHashSet::default(),
+            points: Vec::new(),
             pairing,
         });
         known.pairing = known.pairing.max(pairing);
-        if known.points.insert(point) {
+        if let Err(index) = known.points.binary_search(&point) {
+            known.points.insert(index, point);
             self.total += 1;
             self.rare = self.rare + usize::from(known.points.len() == 1)
                 - usize::from(known.points.len() == 2);
@@ -161,10 +173,19 @@ impl Mix {
         if other.total > self.total {
             std::mem::swap(self, &mut other);
         }
-        for (element, used) in other.uses {
-            for point in used.points {
-                self.add(element, point, used.pairing);
+        for (element, mut used) in other.uses {
+            if let Some(known) = self.uses.remove(&element) {
+                self.total -= known.points.len();
+                self.rare -= usize::from(known.points.len() == 1);
+                used.pairing = used.pairing.max(known.pairing);
+                used.points.extend(known.points);
+                // A stable sort only merges the two sorted halves.
+                used.points.sort();
+                used.points.dedup();
             }
+            self.total += used.points.len();
+            self.rare += usize::from(used.points.len() == 1);
+            self.uses.insert(element, used);
         }
     }
 
@@ -256,6 +277,11 @@ impl Destinations {
 
     pub(super) fn groups(&self, element: PathElement) -> &[(usize, usize)] {
         self.elements.get(&element).map_or(&[], Vec::as_slice)
+    }
+
+    /// The most groups that any element leads to.
+    pub(super) fn most_groups(&self) -> usize {
+        self.elements.values().map(Vec::len).max().unwrap_or(0)
     }
 
     /// The group that an element leads to, unless it leads to several.

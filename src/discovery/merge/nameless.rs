@@ -94,18 +94,30 @@ pub(super) fn add(
 
 /// How many more nodes may have answered the vantage points that have no router, and whose RTT fits no
 /// known node. They are taken to reach as many nodes for their number as the others do.
-fn behind_silent_routers(evidence: &ServiceEvidence<'_>, bare: &[usize], anchors: &[Option<Disc>], drafts: &Drafts) -> usize {
-    let members = drafts.all.iter().flat_map(|draft| evidence.sightings(&draft.members));
+fn behind_silent_routers(
+    evidence: &ServiceEvidence<'_>,
+    bare: &[usize],
+    anchors: &[Option<Disc>],
+    drafts: &Drafts,
+) -> usize {
+    let members = drafts
+        .all
+        .iter()
+        .flat_map(|draft| evidence.sightings(&draft.members));
     let told = FxHashSet::from_iter(members.map(|sighting| sighting.point));
     let is_untold = |sighting: &&Sighting<'_>| match sighting.disc() {
         // Without any router, RTTs alone give the count and its bounds.
         Some(_) if anchors.is_empty() => false,
-        Some(disc) => !anchors.iter().flatten().any(|&known| {
-            known.radius_km() <= REGION_KM.get() && Routes::Best.link(disc, known)
-        }),
+        Some(disc) => !anchors
+            .iter()
+            .flatten()
+            .any(|&known| known.radius_km() <= REGION_KM.get() && Routes::Best.link(disc, known)),
         None => sighting.rtt.is_some() || sighting.is_anonymous(),
     };
-    let untold = evidence.sightings(bare).filter(is_untold).map(|sighting| sighting.point);
+    let untold = evidence
+        .sightings(bare)
+        .filter(is_untold)
+        .map(|sighting| sighting.point);
     let untold = count_vantage_points(untold.filter(|point| !told.contains(point)));
     match anchors.len() {
         0 if evidence.neighbours.are_none() => untold,
@@ -260,11 +272,18 @@ pub(super) fn anchor_of(evidence: &ServiceEvidence<'_>, members: &[usize]) -> Op
 }
 
 /// The placed nodes that a block's RTTs fit, so that it need not be a node of its own.
-fn known_nodes_for(unknown: &Unknown, anchors: &[Option<Disc>], one_place: Option<Disc>) -> Vec<usize> {
+fn known_nodes_for(
+    unknown: &Unknown,
+    anchors: &[Option<Disc>],
+    one_place: Option<Disc>,
+) -> Vec<usize> {
     let Some(own) = unknown.anchor.filter(|_| !unknown.distinct) else {
         return Vec::new();
     };
-    if one_place.is_some_and(|place| Routes::Best.link(own, place) || !is_in_town(own) && own.meets(place)) && anchors.len() == 1 {
+    if one_place
+        .is_some_and(|place| Routes::Best.link(own, place) || !is_in_town(own) && own.meets(place))
+        && anchors.len() == 1
+    {
         return vec![0];
     }
     let same_town = |known: Disc| known.centre.is_within(METRO_KM, own.centre);

@@ -11,7 +11,9 @@ use super::explain::{self, Described};
 use super::mix::{Destinations, Mix, Shared, routers_of};
 use super::servers::Server;
 use super::{Draft, Drafts, ServiceEvidence, hidden};
-use crate::discovery::latency::{Routes, Spot, find_spots, misplaced_among, only_linked, smallest_discs};
+use crate::discovery::latency::{
+    Routes, Spot, find_spots, misplaced_among, only_linked, smallest_discs,
+};
 use crate::discovery::locate;
 use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE};
 
@@ -39,7 +41,8 @@ pub(super) fn split_groups(
             );
         }
         let mut doubtful_joins = clustering.doubtful_joins(&group);
-        let may_be_common = is_split || is_only_group && own().all(|server| server.labels.is_empty());
+        let may_be_common =
+            is_split || is_only_group && own().all(|server| server.labels.is_empty());
         let is_minor = minor_parts(evidence, &parts);
         for (members, rests_on_positions) in parts.into_iter().zip(is_minor) {
             let hidden_nodes = match may_be_common {
@@ -72,10 +75,16 @@ pub(super) fn minor_parts(evidence: &ServiceEvidence<'_>, parts: &[Vec<usize>]) 
     if parts.len() == 1 {
         return vec![false];
     }
-    let mixes = Vec::from_iter(parts.iter().map(|part| Mix::of(evidence.sightings(part), routers_of)));
+    let mixes = Vec::from_iter(
+        parts
+            .iter()
+            .map(|part| Mix::of(evidence.sightings(part), routers_of)),
+    );
     let destinations = Destinations::of(mixes.iter().map(Mix::counts));
     let has_own_router = |part: usize| {
-        mixes[part].counts().any(|(router, count)| count >= CORROBORATED && destinations.owner(router) == Some(part))
+        mixes[part].counts().any(|(router, count)| {
+            count >= CORROBORATED && destinations.owner(router) == Some(part)
+        })
     };
     Vec::from_iter((0..parts.len()).map(|part| part > 0 && !has_own_router(part)))
 }

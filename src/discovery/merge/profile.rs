@@ -16,8 +16,8 @@ use crate::discovery::content::Variant;
 use crate::discovery::latency::smallest_discs;
 use crate::discovery::naming::Label;
 use crate::discovery::thresholds::{
-    CORROBORATED, EXCEPTION_SHARE, MAX_ODDS_OF_UPSTREAM, ODDS_OF_STRONG_TIE, ODDS_OF_WEAK_TIE, SOURCE_HASH_SHARE,
-    WRONG_POSITION_SHARE,
+    CORROBORATED, EXCEPTION_SHARE, MAX_ODDS_OF_UPSTREAM, ODDS_OF_STRONG_TIE, ODDS_OF_WEAK_TIE,
+    SOURCE_HASH_SHARE, WRONG_POSITION_SHARE,
 };
 use crate::model::Disc;
 
@@ -31,7 +31,8 @@ pub(super) struct Profile<'a> {
     pub(super) routers: Mix,
     pub(super) blocks: Mix,
     pub(super) upstream: Mix,
-    points: FxHashSet<u32>,
+    /// Sorted.
+    points: Vec<u32>,
     /// The flows after each vantage point's first. Each was a chance to meet another server of the node.
     further_flows: usize,
     /// The vantage points after each server's first.
@@ -64,12 +65,31 @@ impl<'a> Profile<'a> {
         labels: Vec<Label<'a>>,
     ) -> Self {
         let sightings = || evidence.sightings(members);
-        let points = FxHashSet::from_iter(sightings().map(|sighting| sighting.point));
-        // One result may have been paired with several traces.
-        let results = sightings().filter(|sighting| !sighting.identifiers.is_empty());
-        let results = FxHashSet::from_iter(
-            results.filter_map(|sighting| sighting.dns.map(std::ptr::from_ref)),
-        );
+        Self {
+            blocks: Mix::of(sightings(), blocks_of),
+            upstream: Mix::of(sightings(), upstream_of),
+            ..Self::without_wider_paths(evidence, members, labels)
+        }
+    }
+
+    /// For a finished node, which is compared by its routers alone.
+    pub(super) fn without_wider_paths(
+        evidence: &ServiceEvidence<'_>,
+        members: &[usize],
+        labels: Vec<Label<'a>>,
+    ) -> Self {
+        let sightings = || evidence.sightings(members);
+        let mut points = Vec::from_iter(sightings().map(|sighting| sighting.point));
+        points.dedup();
+        let mut further_flows = 0;
+        if points.len() < members.len() {
+            // One result may have been paired with several traces.
+            let named = sightings().filter(|sighting| !sighting.identifiers.is_empty());
+            let results = FxHashSet::from_iter(
+                named.filter_map(|sighting| sighting.dns.map(std::ptr::from_ref)),
+            );
+            further_flows = results.len().saturating_sub(points.len());
+        }
         let ranges = smallest_discs(evidence.service, members.iter().copied());
         let point = |sighting: usize| evidence.service.sightings[sighting].point;
         Self {
@@ -82,15 +102,15 @@ impl<'a> Profile<'a> {
                 .map(|range| (range.disc, point(range.sighting)))
                 .collect(),
             routers: Mix::of(sightings(), routers_of),
-            blocks: Mix::of(sightings(), blocks_of),
-            upstream: Mix::of(sightings(), upstream_of),
-            further_flows: results.len().saturating_sub(points.len()),
+            blocks: Mix::default(),
+            upstream: Mix::default(),
+            further_flows,
             repeats: points.len() - 1,
             points,
         }
     }
 
-    pub(super) fn absorb(&mut self, mut other: Self) {
+    pub(super) fn absorb(&mut self, other: Self) {
         add_labels(&mut self.labels, &other.labels);
         self.ties.extend(other.ties);
         self.discs.extend(other.discs);
@@ -100,10 +120,9 @@ impl<'a> Profile<'a> {
         self.routers.absorb(other.routers);
         self.blocks.absorb(other.blocks);
         self.upstream.absorb(other.upstream);
-        if other.points.len() > self.points.len() {
-            std::mem::swap(&mut self.points, &mut other.points);
-        }
         self.points.extend(other.points);
+        self.points.sort();
+        self.points.dedup();
         self.further_flows += other.further_flows;
         self.repeats += other.repeats;
     }
@@ -147,6 +166,15 @@ impl<'a> Profile<'a> {
         }
     }
 
+    fn common_points<'s>(&'s self, other: &'s Self) -> impl Iterator<Item = &'s u32> {
+        let mut both = [&self.points, &other.points];
+        both.sort_by_key(|points| points.len());
+        let [fewer, more] = both;
+        fewer
+            .iter()
+            .filter(|point| more.binary_search(point).is_ok())
+    }
+
     pub(super) fn strongest_tie(&self, other: &Self) -> Option<Strength> {
         self.ties
             .intersection(&other.ties)
@@ -158,7 +186,7 @@ impl<'a> Profile<'a> {
     /// So groups that no vantage point saw both of are less likely one node with every further flow.
     pub(super) fn log_odds_by_mixing(&self, other: &Self) -> f64 {
         let flows = self.further_flows + other.further_flows;
-        if flows == 0 || !self.points.is_disjoint(&other.points) {
+        if flows == 0 || self.common_points(other).next().is_some() {
             return 0.0;
         }
         let by_address = SOURCE_HASH_SHARE.get();
@@ -169,8 +197,11 @@ impl<'a> Profile<'a> {
     /// take in turn, or one after the other, do not show two catchments.
     pub(super) fn shares_its_catchment_with(&self, other: &Self) -> bool {
         let larger = self.points.len().max(other.points.len());
-        let is_many = |count: usize| count > CORROBORATED && count as f64 > EXCEPTION_SHARE.get() * larger as f64;
-        is_many(self.points.len().min(other.points.len())) && is_many(self.points.intersection(&other.points).count())
+        let is_many = |count: usize| {
+            count > CORROBORATED && count as f64 > EXCEPTION_SHARE.get() * larger as f64
+        };
+        is_many(self.points.len().min(other.points.len()))
+            && is_many(self.common_points(other).count())
     }
 
     /// Servers that were each seen once fall into groups by their routers, also at a single node with
@@ -207,11 +238,15 @@ impl<'a> Profile<'a> {
         }
         let tie = match self.strongest_tie(other) {
             // Servers that never take turns cast doubt on a learned name, but do not overrule it.
-            Some(Strength::Strong) if !share_a_router && self.labels.iter().any(|label| label.rule.is_inferred()) => {
+            Some(Strength::Strong)
+                if !share_a_router && self.labels.iter().any(|label| label.rule.is_inferred()) =>
+            {
                 ODDS_OF_STRONG_TIE.ln() + self.log_odds_by_mixing(other)
             }
             Some(Strength::Strong) => ODDS_OF_STRONG_TIE.ln(),
-            Some(Strength::Weak) if admitted == Admitted::All || share_a_router => ODDS_OF_WEAK_TIE.ln(),
+            Some(Strength::Weak) if admitted == Admitted::All || share_a_router => {
+                ODDS_OF_WEAK_TIE.ln()
+            }
             _ => {
                 let by_mixing = if share_a_router {
                     0.0
@@ -227,8 +262,10 @@ impl<'a> Profile<'a> {
             }
         };
         // Neither one vantage point nor an unfair balancer may split what a tie joins.
-        let may_split =
-            !share_a_router && self.routers.is_steady(shared) && other.routers.is_steady(shared) && !self.shares_its_catchment_with(other);
+        let may_split = !share_a_router
+            && self.routers.is_steady(shared)
+            && other.routers.is_steady(shared)
+            && !self.shares_its_catchment_with(other);
         Some(tie + if may_split { by_path } else { by_path.max(0.0) })
     }
 

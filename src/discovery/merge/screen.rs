@@ -32,6 +32,8 @@ struct Screen<'a> {
     service_routers: FxHashSet<IpAddr>,
     /// For each alien name, the vantage points that saw it behind other public routers, and those routers.
     own_router: FxHashMap<usize, (Support, FxHashSet<IpAddr>)>,
+    /// For each name.
+    is_corrupted: Vec<bool>,
     has_rules: bool,
     /// The names that several vantage points saw.
     by_sorted_bytes: FxHashMap<Vec<u8>, &'a Name<'a>>,
@@ -69,6 +71,7 @@ pub(super) fn screen(evidence: &ServiceEvidence<'_>, ubiquitous: &Ubiquitous<'_>
         acts_as_a_server: vec![false; evidence.names.all.len()],
         service_routers: FxHashSet::default(),
         own_router: FxHashMap::default(),
+        is_corrupted: Vec::new(),
         by_sorted_bytes: (evidence.names.all.iter())
             .filter(|name| name.support > CORROBORATED)
             .map(|name| (sorted_bytes(name), name))
@@ -77,12 +80,8 @@ pub(super) fn screen(evidence: &ServiceEvidence<'_>, ubiquitous: &Ubiquitous<'_>
         has_rules: evidence.fits.contains(&Fit::Rule),
         mostly_text: support_of(true) > support_of(false),
     };
-    for sighting in sightings {
-        for name in sighting
-            .identifiers
-            .iter()
-            .map(|identifier| evidence.names.number(identifier))
-        {
+    for (index, sighting) in sightings.iter().enumerate() {
+        for &name in evidence.names.said_in(index) {
             screen.usual_flags[name] |= !screen.has_other_flags(sighting);
             let traced_on_flow = sighting.pairing == Pairing::Strong
                 && sighting.recursion_available() == Some(false);
@@ -93,24 +92,29 @@ pub(super) fn screen(evidence: &ServiceEvidence<'_>, ubiquitous: &Ubiquitous<'_>
             }
         }
     }
-    for sighting in sightings
-        .iter()
-        .filter(|sighting| screen.is_behind_own_router(sighting))
-        .collect::<Vec<_>>()
-    {
-        for identifier in sighting.identifiers {
-            let (support, routers) = screen
-                .own_router
-                .entry(evidence.names.number(identifier))
-                .or_default();
-            support.add(sighting.point);
-            routers.extend(sighting.routers());
+    for (index, sighting) in sightings.iter().enumerate() {
+        let aliens = evidence
+            .names
+            .said_in(index)
+            .iter()
+            .filter(|&&name| evidence.fits[name].is_alien());
+        for &name in aliens {
+            if screen.is_behind_own_router(sighting) {
+                let (support, routers) = screen.own_router.entry(name).or_default();
+                support.add(sighting.point);
+                routers.extend(sighting.routers());
+            }
         }
     }
-    sightings
-        .iter()
-        .map(|sighting| screen.judge(sighting))
-        .collect()
+    screen.is_corrupted = Vec::from_iter(
+        evidence
+            .names
+            .all
+            .iter()
+            .zip(&evidence.fits)
+            .map(|(name, &fit)| fit != Fit::Rule && screen.is_damaged(name)),
+    );
+    Vec::from_iter((0..sightings.len()).map(|index| screen.judge(index)))
 }
 
 impl Screen<'_> {
@@ -125,7 +129,8 @@ impl Screen<'_> {
     }
 
     /// A sighting stays if any one of its identifiers passes.
-    fn judge(&self, sighting: &Sighting<'_>) -> Option<Reason> {
+    fn judge(&self, index: usize) -> Option<Reason> {
+        let sighting = &self.evidence.service.sightings[index];
         let by_flags = self
             .has_other_flags(sighting)
             .then_some(match self.recursion {
@@ -136,25 +141,26 @@ impl Screen<'_> {
             // A resolver's refusal may well lack the flag, so its absence alone shows nothing.
             return by_flags.filter(|&reason| reason == Reason::Recursion);
         }
-        let reasons = sighting
-            .identifiers
+        let reasons = self
+            .evidence
+            .names
+            .said_in(index)
             .iter()
-            .map(|identifier| self.judge_name(sighting, identifier, by_flags));
+            .map(|&name| self.judge_name(sighting, name, by_flags));
         reasons.min().flatten()
     }
 
     fn judge_name(
         &self,
         sighting: &Sighting<'_>,
-        identifier: &Identifier,
+        number: usize,
         by_flags: Option<Reason>,
     ) -> Option<Reason> {
-        let number = self.evidence.names.number(identifier);
         let (name, fit) = (&self.evidence.names.all[number], self.evidence.fits[number]);
         if fit == Fit::Rule {
             return None;
         }
-        if self.is_corrupted(name) {
+        if self.is_corrupted[number] {
             return Some(Reason::Corrupted);
         }
         if fit.vouches() {
@@ -164,7 +170,7 @@ impl Screen<'_> {
         if by_flags.is_some() && !self.usual_flags[number] {
             return by_flags;
         }
-        if self.ubiquitous.contains(identifier) {
+        if self.ubiquitous.contains(name.identifier) {
             return Some(Reason::Ubiquitous);
         }
         let path = self.evidence.service.path_rtts[sighting.point as usize];
@@ -198,7 +204,7 @@ impl Screen<'_> {
     }
 
     /// A better-known name with swapped bytes or one flipped bit, or text with a stray control code.
-    fn is_corrupted(&self, name: &Name<'_>) -> bool {
+    fn is_damaged(&self, name: &Name<'_>) -> bool {
         // Damage on the way is chance, so it does not give many vantage points the same bytes.
         if name.support > CORROBORATED {
             return false;

@@ -6,7 +6,7 @@ use petgraph::unionfind::UnionFind;
 
 use super::{ServiceEvidence, Verdicts};
 use crate::discovery::content::Variant;
-use crate::discovery::naming::{Fit, Label};
+use crate::discovery::naming::{Fit, Label, Name};
 use crate::discovery::sighting::count_vantage_points;
 use crate::discovery::thresholds::EXCEPTION_SHARE;
 
@@ -56,13 +56,13 @@ pub(super) fn add_labels<'a>(into: &mut Vec<Label<'a>>, labels: &[Label<'a>]) {
 
 pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> Vec<Server<'a>> {
     let names = &evidence.names.all;
-    let mut said: Vec<Vec<usize>> = (evidence.service.sightings.iter().zip(verdicts))
-        .map(|(sighting, verdict)| {
-            let kept = sighting.identifiers.iter().filter(|_| verdict.is_none());
-            let numbers = kept.map(|identifier| evidence.names.number(identifier));
-            numbers.filter(|&name| !names[name].is_constant()).collect()
-        })
-        .collect();
+    let is_constant = Vec::from_iter(names.iter().map(Name::is_constant));
+    let kept = |(index, verdict): (usize, &Option<_>)| {
+        let all = evidence.names.said_in(index).iter().copied();
+        all.filter(|&name| verdict.is_none() && !is_constant[name])
+            .collect()
+    };
+    let mut said: Vec<Vec<usize>> = verdicts.iter().enumerate().map(kept).collect();
     let own_labels = |name: usize| {
         names[name]
             .label

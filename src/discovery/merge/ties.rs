@@ -129,7 +129,9 @@ fn in_one_place(evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) -> Vec<u
         return Vec::new();
     }
     let routers = |server: &Server<'_>| {
-        let all = evidence.sightings(&server.members).flat_map(Sighting::routers);
+        let all = evidence
+            .sightings(&server.members)
+            .flat_map(Sighting::routers);
         BTreeSet::from_iter(all.copied().filter(|&router| is_public(router)))
     };
     let mut users = FxHashMap::<IpAddr, usize>::default();
@@ -139,7 +141,10 @@ fn in_one_place(evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) -> Vec<u
     let is_plain = |server: &Server<'_>| {
         let routers = routers(server);
         server.labels.is_empty()
-            && server.names.iter().all(|&name| !evidence.fits[name].is_alien())
+            && server
+                .names
+                .iter()
+                .all(|&name| !evidence.fits[name].is_alien())
             && (routers.is_empty() || routers.iter().any(|router| users[router] > 1))
     };
     Vec::from_iter((0..servers.len()).filter(|&server| is_plain(&servers[server])))

@@ -1,12 +1,13 @@
 //! Finds the vantage points that get one and the same name from unrelated services.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use crate::discovery::thresholds::EXCEPTION_SHARE;
-use crate::model::{Identifier, Observation, Observations, VantagePoint};
+use crate::model::{Identifier, Observations, VantagePoint};
 
 /// Two addresses of one provider share their servers; this many different providers do not.
 const UNRELATED_SERVICES: usize = 3;
@@ -19,26 +20,33 @@ pub(crate) struct Ubiquitous<'a> {
     names: FxHashSet<&'a Identifier>,
 }
 
+/// The identifiers of each of a service's observations, in the order of the vantage points.
+pub(crate) type Answers<'a> = Vec<(&'a VantagePoint, &'a [Identifier])>;
+
 /// One service's names, each with the number of vantage points that saw it.
 struct Census<'a> {
-    observations: &'a [Observation],
+    service: IpAddr,
     support: FxHashMap<&'a Identifier, usize>,
+    all_support: usize,
     vantage_points: usize,
 }
 
 impl<'a> Census<'a> {
-    fn of(observations: &'a [Observation]) -> Self {
+    fn of(service: IpAddr, answers: &Answers<'a>) -> Self {
         let mut census = Self {
-            observations,
+            service,
             support: FxHashMap::default(),
+            all_support: 0,
             vantage_points: 0,
         };
-        for own in observations.chunk_by(|a, b| a.vantage_point == b.vantage_point) {
+        let mut names = Vec::new();
+        for own in answers.chunk_by(|a, b| a.0 == b.0) {
             census.vantage_points += 1;
-            let mut names = Vec::from_iter(own.iter().flat_map(Observation::identifiers));
+            names.extend(own.iter().flat_map(|answer| answer.1));
             names.sort_unstable();
             names.dedup();
-            for name in names {
+            census.all_support += names.len();
+            for name in names.drain(..) {
                 *census.support.entry(name).or_default() += 1;
             }
         }
@@ -56,11 +64,12 @@ impl<'a> Census<'a> {
 
     /// Most of its vantage points see names that the other service lacks.
     fn is_unrelated_to(&self, other: &Self) -> bool {
-        let shared = self
-            .support
-            .iter()
-            .filter(|(name, _)| other.support.contains_key(*name));
-        2 * shared.map(|(_, count)| count).sum::<usize>() < self.support.values().sum()
+        let mut shared = 0;
+        let is_related = self.support.iter().any(|(name, count)| {
+            shared += count * usize::from(other.support.contains_key(name));
+            2 * shared >= self.all_support
+        });
+        !is_related
     }
 }
 
@@ -75,27 +84,27 @@ fn has_unrelated(services: &[&Census<'_>]) -> bool {
 }
 
 /// Whether one vantage point got the name from several of the services, and these are unrelated.
-fn is_ubiquitous(name: &Identifier, services: &[&Census<'_>]) -> bool {
+fn is_ubiquitous<'a>(
+    name: &Identifier,
+    services: &[&Census<'_>],
+    answers_of: impl Fn(IpAddr) -> Answers<'a>,
+) -> bool {
     let sample = Vec::from_iter(
         services
             .iter()
             .copied()
             .step_by(services.len().div_ceil(SAMPLE)),
     );
+    // This is quicker than asking each service who got the name, and settles the servers of one provider.
     if !has_unrelated(&sample) {
         return false;
     }
     let mut by_point = BTreeMap::<&VantagePoint, Vec<&Census<'_>>>::new();
     for service in sample {
-        for one in service
-            .observations
-            .iter()
-            .filter(|one| one.identifiers().contains(name))
-        {
-            by_point
-                .entry(&one.vantage_point)
-                .or_default()
-                .push(service);
+        for (vantage_point, identifiers) in answers_of(service.service) {
+            if identifiers.contains(name) {
+                by_point.entry(vantage_point).or_default().push(service);
+            }
         }
     }
     by_point.values().any(|services| has_unrelated(services))
@@ -103,23 +112,37 @@ fn is_ubiquitous(name: &Identifier, services: &[&Census<'_>]) -> bool {
 
 impl<'a> Ubiquitous<'a> {
     pub(crate) fn find(observations: &'a Observations) -> Self {
-        if observations.services.len() < UNRELATED_SERVICES {
+        let answers_of = |service| {
+            let all = observations.services[&service].iter();
+            all.map(|one| (&one.vantage_point, one.identifiers()))
+                .collect()
+        };
+        Self::among(
+            &Vec::from_iter(observations.services.keys().copied()),
+            answers_of,
+        )
+    }
+
+    pub(crate) fn among(
+        services: &[IpAddr],
+        answers_of: impl Fn(IpAddr) -> Answers<'a> + Sync,
+    ) -> Self {
+        if services.len() < UNRELATED_SERVICES {
             return Self::default();
         }
-        let censuses: Vec<Census<'a>> = observations
-            .services
-            .par_iter()
-            .map(|(_, all)| Census::of(all))
-            .collect();
+        let census_of = |&service: &IpAddr| Census::of(service, &answers_of(service));
+        let censuses: Vec<Census<'a>> = services.par_iter().map(census_of).collect();
         let mut rare_at = FxHashMap::<&Identifier, Vec<&Census<'a>>>::default();
         for census in &censuses {
             for name in census.rare_names() {
                 rare_at.entry(name).or_default().push(census);
             }
         }
-        rare_at.retain(|name, services| is_ubiquitous(name, services));
+        let everywhere = rare_at
+            .into_par_iter()
+            .filter(|(name, services)| is_ubiquitous(name, services, &answers_of));
         Self {
-            names: rare_at.into_keys().collect(),
+            names: everywhere.map(|(name, _)| name).collect(),
         }
     }
 

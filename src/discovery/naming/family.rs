@@ -4,6 +4,9 @@
 //! the slots `ns`, a number, a word, perhaps a number, and `example`.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::Hash;
+
+use foldhash::HashMap;
 
 use super::shape::fields;
 
@@ -34,9 +37,34 @@ pub(super) struct Slot {
     pub(super) kind: Kind,
     /// One for each member, in lower case. Empty where a member has nothing here.
     pub(super) values: Vec<String>,
+    /// For each member, a number that stands for its value.
+    pub(super) numbers: Vec<usize>,
+    /// The number of distinct values.
+    pub(super) variety: usize,
+}
+
+/// Numbers some values from zero, so that equal ones get equal numbers.
+pub(super) fn number_distinct<T: Hash + Eq>(values: impl Iterator<Item = T>) -> Vec<usize> {
+    let mut numbers = HashMap::default();
+    let number = |value| {
+        let next = numbers.len();
+        *numbers.entry(value).or_insert(next)
+    };
+    values.map(number).collect()
 }
 
 impl Slot {
+    fn new(field: usize, kind: Kind, values: Vec<String>) -> Self {
+        let numbers = number_distinct(values.iter());
+        Self {
+            field,
+            kind,
+            values,
+            variety: numbers.iter().max().map_or(0, |last| last + 1),
+            numbers,
+        }
+    }
+
     pub(super) fn distinct(&self) -> BTreeSet<&str> {
         self.values.iter().map(String::as_str).collect()
     }
@@ -184,11 +212,7 @@ impl<'a> Rows<'a> {
                 .map(|(_, fields)| fields[field].0.to_ascii_lowercase());
             let columns = cut(whole.collect()).into_iter();
             let filled = columns.filter(|(_, values)| values.iter().any(|value| !value.is_empty()));
-            slots.extend(filled.map(|(kind, values)| Slot {
-                field,
-                kind,
-                values,
-            }));
+            slots.extend(filled.map(|(kind, values)| Slot::new(field, kind, values)));
         }
         Family {
             members: self.rows.iter().map(|row| row.0).collect(),

@@ -19,7 +19,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::family::{Example, Family, Kind, Slot, families};
+use super::family::{Example, Family, Kind, Slot, families, number_distinct};
+use super::memory;
 use crate::discovery::thresholds::{
     CORROBORATED, NON_PLACE_SHARE, NUMBERS_PER_SITE, PATTERN_MAJORITY, THIN_FACTOR,
 };
@@ -109,10 +110,18 @@ pub(crate) fn infer(
 
 /// The number of distinct combinations of the values in some slots.
 fn combinations<'a>(slots: impl IntoIterator<Item = &'a Slot>) -> usize {
-    let slots = Vec::from_iter(slots);
-    let rows = 0..slots.first().map_or(1, |slot| slot.values.len());
-    BTreeSet::from_iter(rows.map(|row| Vec::from_iter(slots.iter().map(|slot| &slot.values[row]))))
-        .len()
+    combination_numbers(slots)
+        .into_iter()
+        .max()
+        .map_or(1, |last| last + 1)
+}
+
+/// For each member, a number that it shares with those that have the same values in some slots.
+/// It is empty if there is no slot.
+fn combination_numbers<'a>(slots: impl IntoIterator<Item = &'a Slot>) -> Vec<usize> {
+    let each = slots.into_iter().map(|slot| slot.numbers.clone());
+    let combined = each.reduce(|so_far, next| number_distinct(so_far.into_iter().zip(next)));
+    combined.unwrap_or_default()
 }
 
 impl<'a> Reading<'a> {
@@ -122,6 +131,7 @@ impl<'a> Reading<'a> {
         let is_place = |index: usize| place.as_ref().is_some_and(|place| place.0.contains(&index));
         let is_optional = |slot: &Slot| {
             slot.kind == Kind::Letters
+                && slot.variety <= 2
                 && slot
                     .distinct()
                     .iter()
@@ -129,12 +139,15 @@ impl<'a> Reading<'a> {
                     .count()
                     == 1
         };
-        let words = (0..slots.len())
-            .filter(|&index| slots[index].has_words() && !is_optional(&slots[index]) && !names_software(&slots[index]));
+        let words = (0..slots.len()).filter(|&index| {
+            slots[index].has_words()
+                && !is_optional(&slots[index])
+                && !names_software(&slots[index])
+        });
         let has_site_number = (0..slots.len()).any(|index| numbers_the_sites(slots, index));
-        let site = words.max_by_key(|&index| (slots[index].distinct().len(), is_place(index)));
+        let site = words.max_by_key(|&index| (slots[index].variety, is_place(index)));
         let role = |(index, slot): (usize, &Slot)| match site {
-            _ if slot.distinct().len() == 1 => Role::Constant,
+            _ if slot.variety == 1 => Role::Constant,
             _ if numbers_the_sites(slots, index) => Role::ProbablyNode,
             _ if names_software(slot) => Role::ProbablyServer,
             None if has_site_number => Role::ProbablyServer,
@@ -149,12 +162,12 @@ impl<'a> Reading<'a> {
                 role_of_site_number(slots, site)
             }
             // No two servers share it, so if it named the node, each node would have one server.
-            Some(_) if slot.kind == Kind::Mixed && slot.distinct().len() < slot.values.len() => Role::ProbablyNode,
+            Some(_) if slot.kind == Kind::Mixed && slot.variety < slot.values.len() => {
+                Role::ProbablyNode
+            }
             Some(_) if is_optional(slot) => Role::Server,
             Some(_) if !slot.has_words() => Role::Counter,
-            Some(site) if combinations([&slots[site], slot]) == slots[site].distinct().len() => {
-                Role::Node
-            }
+            Some(site) if combinations([&slots[site], slot]) == slots[site].variety => Role::Node,
             Some(_) => Role::ProbablyServer,
         };
         let mut roles = Vec::from_iter(slots.iter().enumerate().map(role));
@@ -170,9 +183,16 @@ impl<'a> Reading<'a> {
     }
 
     fn correct_by_evidence(&mut self, judge: &dyn Fn(usize, usize) -> Verdict) {
-        let counters = self.roles.iter().filter(|&&role| role == Role::Counter).count();
+        let counters = self
+            .roles
+            .iter()
+            .filter(|&&role| role == Role::Counter)
+            .count();
         // Names go from the general to the particular more often than not, so the last slot is first.
         for index in (0..self.roles.len()).rev() {
+            if self.roles[index] == Role::Constant {
+                continue;
+            }
             let verdicts = self.compare(index, judge);
             let count = |wanted: Verdict| {
                 verdicts
@@ -190,15 +210,20 @@ impl<'a> Reading<'a> {
             let is_undisputed = apart as f64 * THIN_FACTOR.get() <= together as f64;
             let is_confirmed = verdicts.is_empty() || is_undisputed && (together > 0 || rtts_agree);
             self.roles[index] = match self.roles[index] {
-                Role::Constant => Role::Constant,
                 _ if are_together && is_undisputed => Role::Server,
                 // Where a few servers have routers of their own, the joining splits those alone.
                 _ if are_together => Role::ProbablyServer,
                 Role::Counter if is_confirmed => Role::Server,
                 // If nothing else counts the servers, they may be one node with a router for each.
                 Role::Counter if counters == 1 || apart <= together => Role::ProbablyServer,
-                Role::ProbablyServer if counters == 0 && self.family.slots[index].kind == Kind::Number => Role::ProbablyServer,
-                Role::Counter | Role::Server | Role::ProbablyServer if apart > together => Role::ProbablyNode,
+                Role::ProbablyServer
+                    if counters == 0 && self.family.slots[index].kind == Kind::Number =>
+                {
+                    Role::ProbablyServer
+                }
+                Role::Counter | Role::Server | Role::ProbablyServer if apart > together => {
+                    Role::ProbablyNode
+                }
                 role => role,
             };
         }
@@ -206,18 +231,14 @@ impl<'a> Reading<'a> {
 
     /// Judges the names that would become one node if this slot named the server.
     fn compare(&self, slot: usize, judge: &dyn Fn(usize, usize) -> Verdict) -> Vec<Verdict> {
-        let mut first_of_node = BTreeMap::new();
+        let mut first_of_node = vec![None; self.family.members.len()];
         let mut judged = BTreeSet::new();
         let mut verdicts = Vec::new();
-        let values = &self.family.slots[slot].values;
-        let others = Vec::from_iter(self.node_slots().filter(|&index| index != slot));
+        let values = &self.family.slots[slot].numbers;
+        let others = self.node_slots().filter(|&index| index != slot);
+        let nodes = combination_numbers(others.map(|index| &self.family.slots[index]));
         for (row, member) in self.family.members.iter().enumerate() {
-            let node = Vec::from_iter(
-                others
-                    .iter()
-                    .map(|&index| &self.family.slots[index].values[row]),
-            );
-            let first = *first_of_node.entry(node).or_insert(row);
+            let first = *first_of_node[nodes.get(row).copied().unwrap_or(0)].get_or_insert(row);
             if values[row] != values[first] && judged.insert((first, &values[row])) {
                 verdicts.push(judge(self.family.members[first].server, member.server));
             }
@@ -246,7 +267,7 @@ impl<'a> Reading<'a> {
             self.node_slots()
                 .filter(|&index| self.family.slots[index].has_words() && !self.is_place(index)),
         );
-        words.sort_by_key(|&index| self.family.slots[index].distinct().len());
+        words.sort_by_key(|&index| self.family.slots[index].variety);
         words.truncate(
             words
                 .len()
@@ -328,7 +349,7 @@ impl<'a> Reading<'a> {
                     Kind::Number => r"\d",
                     Kind::Mixed => "[a-z0-9]",
                 };
-                let repeat = if slot.distinct().contains("") {
+                let repeat = if slot.values.iter().any(String::is_empty) {
                     '*'
                 } else {
                     '+'
@@ -361,7 +382,7 @@ impl<'a> Reading<'a> {
         });
         Some(Rule {
             provider: Rule::INFERRED.to_owned(),
-            pattern: Rule::compile(&pattern).ok()?,
+            pattern: memory::compile(&pattern)?,
             scheme: pattern,
             distinctive: false,
             from_user: false,
@@ -396,11 +417,18 @@ impl<'a> Reading<'a> {
 }
 
 fn names_software(slot: &Slot) -> bool {
-    slot.values.iter().all(|value| SOFTWARE.contains(&value.as_str()))
+    slot.values
+        .iter()
+        .all(|value| SOFTWARE.contains(&value.as_str()))
 }
 
 fn numbers_the_sites(slots: &[Slot], index: usize) -> bool {
-    let follows_the_word = |before: &Slot| before.values.iter().all(|value| WORDS_FOR_A_SITE.contains(&value.as_str()));
+    let follows_the_word = |before: &Slot| {
+        before
+            .values
+            .iter()
+            .all(|value| WORDS_FOR_A_SITE.contains(&value.as_str()))
+    };
     slots[index].kind == Kind::Number && slots[..index].last().is_some_and(follows_the_word)
 }
 
@@ -409,10 +437,9 @@ fn role_of_site_number(slots: &[Slot], site: usize) -> Role {
     let numbers_the_servers = |(index, slot): (usize, &Slot)| {
         let is_near =
             slot.kind == Kind::Number || slot.field == slots[site].field && !slot.has_words();
-        index != site + 1 && is_near && slot.distinct().len() > 1
+        index != site + 1 && is_near && slot.variety > 1
     };
-    let per_site =
-        combinations(&slots[site..=site + 1]) as f64 / slots[site].distinct().len() as f64;
+    let per_site = combinations(&slots[site..=site + 1]) as f64 / slots[site].variety as f64;
     match slots.iter().enumerate().any(numbers_the_servers) || per_site < NUMBERS_PER_SITE.get() {
         true => Role::ProbablyNode,
         false => Role::ProbablyServer,

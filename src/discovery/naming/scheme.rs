@@ -3,7 +3,10 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::shape::{rough_shape, shape, words};
+use foldhash::HashMap;
+
+use super::shape::words;
+use super::traits::{Spread, Trait, Traits};
 use super::{Name, Names};
 use crate::discovery::Service;
 use crate::discovery::sighting::Support;
@@ -81,41 +84,6 @@ impl Fit {
     }
 }
 
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
-enum Trait {
-    Provider(String),
-    Shape(String),
-    RoughShape(String),
-    Word(String),
-    /// The last two labels of a host name.
-    Domain(String),
-}
-
-fn traits(name: &Name<'_>) -> Vec<Trait> {
-    let lower = name.shown.to_lowercase();
-    let provider = name
-        .label
-        .as_ref()
-        .map(|label| Trait::Provider(label.rule.provider.clone()));
-    let words = words(&lower)
-        .into_iter()
-        .map(|word| Trait::Word(word.to_owned()));
-    let shapes = [
-        Trait::Shape(shape(&lower)),
-        Trait::RoughShape(rough_shape(&lower)),
-    ];
-    let domain = lower.rmatch_indices('.').nth(1);
-    let domain = domain.map(|(dot, _)| Trait::Domain(lower[dot + 1..].to_owned()));
-    words.chain(shapes).chain(provider).chain(domain).collect()
-}
-
-/// The vantage points and the names that show a trait.
-#[derive(Default)]
-struct Spread {
-    vantage_points: Support,
-    names: usize,
-}
-
 /// How each of a service's names fits the others.
 pub(crate) struct Scheme {
     /// In the order of [`Names::all`].
@@ -125,54 +93,47 @@ pub(crate) struct Scheme {
     pub(crate) shared_words: Vec<String>,
 }
 
-struct Census {
-    traits: BTreeMap<Trait, usize>,
-    spreads: Vec<Spread>,
+struct Census<'a> {
+    traits: &'a Traits,
     /// Common words that name a site. Anyone in that town may have them in a name.
-    site_words: BTreeSet<String>,
+    site_words: BTreeSet<&'a str>,
+    /// The words that nearly every vantage point saw, in the order of the alphabet.
+    shared_words: Vec<&'a str>,
     /// Nearly all vantage points see names in one domain, and it has no site in it.
     has_one_domain: bool,
-    /// The vantage points that got an answer, and those of them that got a name.
-    answered: usize,
-    named: usize,
+    /// Many vantage points see names that a rule reads.
+    is_ruled: bool,
 }
 
 impl Scheme {
     pub(crate) fn of(service: &Service<'_>, names: &Names<'_>, gazetteer: &Gazetteer) -> Self {
-        let own_traits: Vec<Vec<Trait>> = names.all.iter().map(traits).collect();
-        let mut census = Census::take(service, names, &own_traits);
-        census.site_words = site_words(&own_traits, &census, gazetteer);
-        census.has_one_domain = census.traits.keys().any(|found| match found {
-            Trait::Domain(domain) => {
-                census.is_seen_by_nearly_all(found) && words(domain).iter().all(|&word| !census.site_words.contains(word))
-            }
-            _ => false,
-        });
-        let shared_words = census.shared_words();
-        let mut fits: Vec<Fit> = (names.all.iter().zip(&own_traits))
-            .map(|(name, traits)| census.fit(name, traits, &shared_words))
-            .collect();
+        let traits = Traits::count(service, names);
+        let census = Census::take(&traits, names.all.len(), gazetteer);
+        let like_resolvers =
+            Vec::from_iter((0..names.all.len()).map(|name| sounds_like_a_resolver(&traits, name)));
+        let fit = |(number, name)| census.fit(number, name, like_resolvers[number]);
+        let mut fits = Vec::from_iter(names.all.iter().enumerate().map(fit));
         let (mut agreeing, mut voting) = (Support::default(), Support::default());
-        for sighting in &service.sightings {
-            let fitting = |identifier| !fits[names.number(identifier)].is_alien();
-            let plain = |identifier| !sounds_like_a_resolver(&own_traits[names.number(identifier)]);
-            if sighting.is_anonymous() || sighting.identifiers.iter().any(fitting) {
+        for (index, sighting) in service.sightings.iter().enumerate() {
+            let said = names.said_in(index);
+            if sighting.is_anonymous() || said.iter().any(|&name| !fits[name].is_alien()) {
                 agreeing.add(sighting.point);
             }
-            if sighting.is_anonymous() || sighting.identifiers.iter().any(plain) {
+            if sighting.is_anonymous() || said.iter().any(|&name| !like_resolvers[name]) {
                 voting.add(sighting.point);
             }
         }
         let consensus =
             agreeing.count as f64 >= (1.0 - EXCEPTION_SHARE.get()) * voting.count as f64;
-        let resolvers_are_few = 2 * voting.count > census.answered;
+        let resolvers_are_few = 2 * voting.count > traits.answered;
         let mostly_anonymous =
-            (census.named as f64) < EXCEPTION_SHARE.get() * census.answered as f64;
+            (traits.named as f64) < EXCEPTION_SHARE.get() * traits.answered as f64;
         let established = mostly_anonymous
             || fits.contains(&Fit::Rule)
             || fits.iter().filter(|fit| !fit.is_alien()).count() >= NAMES_FOR_A_SCHEME;
-        for ((fit, name), traits) in fits.iter_mut().zip(&names.all).zip(&own_traits) {
-            if fit.is_alien() && resolvers_are_few && sounds_like_a_resolver(traits) {
+        for ((fit, name), is_like_a_resolver) in fits.iter_mut().zip(&names.all).zip(like_resolvers)
+        {
+            if fit.is_alien() && resolvers_are_few && is_like_a_resolver {
                 continue;
             }
             if fit.is_alien() && (!consensus || name.identifier.text().is_none()) {
@@ -182,7 +143,7 @@ impl Scheme {
                 } else {
                     Fit::Shape
                 };
-            } else if *fit == Fit::Foreign && !established && !sounds_like_a_resolver(traits) {
+            } else if *fit == Fit::Foreign && !established && !is_like_a_resolver {
                 *fit = if census.is_enough(name.support) {
                     Fit::Shape
                 } else {
@@ -192,131 +153,119 @@ impl Scheme {
         }
         Self {
             fits,
-            shared_words: shared_words.into_iter().map(str::to_owned).collect(),
+            shared_words: census
+                .shared_words
+                .iter()
+                .map(ToString::to_string)
+                .collect(),
             provider: census.provider(names),
         }
     }
 }
 
-/// A word is a site's if most names of the same form lack it, or if it is the code of a large city.
-fn site_words(
-    own_traits: &[Vec<Trait>],
-    census: &Census,
-    gazetteer: &Gazetteer,
-) -> BTreeSet<String> {
-    let mut together = BTreeMap::<(&str, &Trait), usize>::new();
-    for traits in own_traits {
-        let form = traits
+fn sounds_like_a_resolver(traits: &Traits, name: usize) -> bool {
+    let words = traits.of(name).filter_map(word_of);
+    words.clone().eq(["dns"]) || words.into_iter().any(|word| RESOLVER_WORDS.contains(&word))
+}
+
+fn word_of(spread: &Spread) -> Option<&str> {
+    match &spread.what {
+        Trait::Word(word) => Some(word),
+        _ => None,
+    }
+}
+
+impl<'a> Census<'a> {
+    fn take(traits: &'a Traits, names: usize, gazetteer: &Gazetteer) -> Self {
+        let mut census = Self {
+            traits,
+            site_words: BTreeSet::new(),
+            shared_words: Vec::new(),
+            has_one_domain: false,
+            is_ruled: false,
+        };
+        census.site_words = census.find_site_words(names, gazetteer);
+        let everywhere = Vec::from_iter(
+            traits
+                .all
+                .iter()
+                .filter(|spread| census.is_seen_by_nearly_all(spread)),
+        );
+        let is_no_site = |word: &&str| !census.site_words.contains(word);
+        census.has_one_domain = everywhere.iter().any(|spread| {
+            matches!(&spread.what, Trait::Domain(domain) if words(domain).iter().all(is_no_site))
+        });
+        census.shared_words = everywhere
+            .into_iter()
+            .filter_map(word_of)
+            .filter(is_no_site)
+            .collect();
+        census.shared_words.sort_unstable();
+        census.is_ruled = traits
+            .all
             .iter()
-            .find(|found| matches!(found, Trait::RoughShape(_)));
-        for found in traits.iter().filter(|found| census.is_common(found)) {
-            if let (Trait::Word(word), Some(form)) = (found, form) {
-                *together.entry((word, form)).or_default() += 1;
-            }
-        }
+            .any(|spread| matches!(spread.what, Trait::Provider(_)) && census.is_common(spread));
+        census
     }
-    let mut is_operators = BTreeMap::<&str, bool>::new();
-    for ((word, form), names) in together {
-        let of_form = census.spread(form).names;
-        *is_operators.entry(word).or_default() |= names > 1 && 2 * names > of_form;
-    }
-    let is_city = |word: &str| {
-        !GENERIC_WORDS.contains(&word)
-            && word.len() == 3
-            && gazetteer
-                .find(word)
-                .is_some_and(|found| gazetteer.serves_a_city(found))
-    };
-    let is_site = |&(word, is_operators): &(&str, bool)| {
-        let names = census.spread(&Trait::Word(word.to_owned())).names;
-        names > 1 && !is_operators || is_city(word)
-    };
-    is_operators
-        .into_iter()
-        .filter(is_site)
-        .map(|(word, _)| word.to_owned())
-        .collect()
-}
 
-fn sounds_like_a_resolver(traits: &[Trait]) -> bool {
-    let only_dns = matches!(traits, [Trait::Word(word), Trait::Shape(_), ..] if word == "dns");
-    only_dns
-        || (traits.iter()).any(
-            |found| matches!(found, Trait::Word(word) if RESOLVER_WORDS.contains(&word.as_str())),
-        )
-}
-
-impl Census {
-    fn take(service: &Service<'_>, names: &Names<'_>, own_traits: &[Vec<Trait>]) -> Self {
-        let (mut traits, mut spreads) = (BTreeMap::new(), Vec::<Spread>::new());
-        let mut numbered: Vec<Vec<usize>> = Vec::new();
-        for own in own_traits {
-            let number = |found: &Trait| {
-                let number = *traits.entry(found.clone()).or_insert(spreads.len());
-                spreads.resize_with(traits.len(), Spread::default);
-                spreads[number].names += 1;
-                number
-            };
-            numbered.push(own.iter().map(number).collect());
-        }
-        let (mut answered, mut named) = (Support::default(), Support::default());
-        for sighting in &service.sightings {
-            if sighting.is_anonymous() {
-                answered.add(sighting.point);
-            }
-            for identifier in sighting.identifiers {
-                answered.add(sighting.point);
-                named.add(sighting.point);
-                for &number in &numbered[names.number(identifier)] {
-                    spreads[number].vantage_points.add(sighting.point);
+    /// A word is a site's if most names of the same form lack it, or if it is the code of a large city.
+    fn find_site_words(&self, names: usize, gazetteer: &Gazetteer) -> BTreeSet<&'a str> {
+        // For each word and form: the names that have both, the word, and the form.
+        let mut together = HashMap::<(&str, &Trait), [usize; 3]>::default();
+        for own in (0..names).map(|name| self.traits.of(name)) {
+            let form = own
+                .clone()
+                .find(|spread| matches!(spread.what, Trait::RoughShape(_)));
+            for spread in own.filter(|spread| self.is_common(spread)) {
+                if let Some((word, form)) = word_of(spread).zip(form) {
+                    together
+                        .entry((word, &form.what))
+                        .or_insert([0, spread.names, form.names])[0] += 1;
                 }
             }
         }
-        Self {
-            traits,
-            spreads,
-            site_words: BTreeSet::new(),
-            has_one_domain: false,
-            answered: answered.count,
-            named: named.count,
+        let mut is_operators = BTreeMap::<&str, bool>::new();
+        for ((word, _), [both, with_word, with_form]) in together {
+            *is_operators.entry(word).or_default() |=
+                with_word == 1 || both > 1 && 2 * both > with_form;
         }
+        let is_city = |word: &str| {
+            !GENERIC_WORDS.contains(&word)
+                && word.len() == 3
+                && gazetteer
+                    .find(word)
+                    .is_some_and(|found| gazetteer.serves_a_city(found))
+        };
+        is_operators.retain(|word, is_operators| !*is_operators || is_city(word));
+        is_operators.into_keys().collect()
     }
 
     fn is_enough(&self, vantage_points: usize) -> bool {
         vantage_points > CORROBORATED
-            && vantage_points as f64 >= OWN_STYLE_SHARE.get() * self.answered as f64
+            && vantage_points as f64 >= OWN_STYLE_SHARE.get() * self.traits.answered as f64
     }
 
-    fn spread(&self, found: &Trait) -> &Spread {
-        &self.spreads[self.traits[found]]
-    }
-
-    fn is_common(&self, found: &Trait) -> bool {
-        let spread = self.spread(found);
-        let several = spread.names > 1 || matches!(found, Trait::Provider(_));
+    fn is_common(&self, spread: &Spread) -> bool {
+        let several = spread.names > 1 || matches!(spread.what, Trait::Provider(_));
         self.is_enough(spread.vantage_points.count)
             && (several || self.is_too_many_to_be_intercepted(spread.vantage_points.count))
     }
 
     /// One provider's resolver, or one masquerader, may well have a tenth of the vantage points.
     fn is_too_many_to_be_intercepted(&self, vantage_points: usize) -> bool {
-        vantage_points as f64 > EXCEPTION_SHARE.get() * self.answered as f64
+        vantage_points as f64 > EXCEPTION_SHARE.get() * self.traits.answered as f64
     }
 
-    /// The words that nearly every vantage point saw.
-    fn shared_words(&self) -> Vec<&str> {
-        let shared = self.traits.keys().filter_map(|found| match found {
-            Trait::Word(word) if self.is_seen_by_nearly_all(found) && !self.site_words.contains(word) => Some(word.as_str()),
-            _ => None,
-        });
-        shared.collect()
-    }
-
-    fn fit(&self, name: &Name<'_>, traits: &[Trait], shared_words: &[&str]) -> Fit {
+    fn fit(&self, number: usize, name: &Name<'_>, is_like_a_resolver: bool) -> Fit {
+        let shared_words = &self.shared_words;
         let mut shared_letters = 0;
         let (mut telling_word, mut usual_shape, mut usual_rough_shape) = (false, false, false);
-        for found in traits.iter().filter(|found| self.is_common(found)) {
-            match found {
+        for spread in self
+            .traits
+            .of(number)
+            .filter(|spread| self.is_common(spread))
+        {
+            match &spread.what {
                 Trait::Provider(_) => return Fit::Rule,
                 Trait::Domain(_) => {}
                 Trait::Shape(_) => usual_shape = true,
@@ -328,27 +277,24 @@ impl Census {
                         0
                     };
                     telling_word |= word.len() >= 3
-                        && !self.site_words.contains(word)
-                        && self.spread(found).names >= NAMES_FOR_A_SCHEME
+                        && !self.site_words.contains(word.as_str())
+                        && spread.names >= NAMES_FOR_A_SCHEME
                         && !GENERIC_WORDS.contains(&word.as_str());
                 }
             }
         }
         let all_letters: usize = shared_words.iter().map(|word| word.len()).sum();
         let has_the_words = telling_word || (all_letters >= 3 && 2 * shared_letters > all_letters);
-        let by_words = has_the_words && !self.belies_the_words(traits);
+        let by_words = has_the_words && !self.belies_the_words(number);
         // A name of one word has nothing to share, so another word is as good as any.
         let no_wording =
             shared_words.is_empty() || shared_words.len() == 1 && !name.shown.contains(['.', '-']);
-        let ruled = self
-            .traits
-            .keys()
-            .take_while(|found| matches!(found, Trait::Provider(_)))
-            .any(|found| self.is_common(found));
         match &name.label {
             Some(label) if label.rule.from_user => Fit::Rule,
             Some(label) if label.rule.distinctive => Fit::OtherProvider,
-            _ if self.is_enough(name.support) && self.is_too_many_to_be_intercepted(name.support) => {
+            _ if self.is_enough(name.support)
+                && self.is_too_many_to_be_intercepted(name.support) =>
+            {
                 if by_words {
                     Fit::Words
                 } else {
@@ -356,44 +302,46 @@ impl Census {
                 }
             }
             _ if by_words => Fit::Words,
-            _ if (sounds_like_a_resolver(traits) && shared_letters == 0) || name.is_constant() => {
-                Fit::Foreign
-            }
-            _ if usual_shape || (usual_rough_shape && no_wording && !ruled) => Fit::Shape,
+            _ if (is_like_a_resolver && shared_letters == 0) || name.is_constant() => Fit::Foreign,
+            _ if usual_shape || (usual_rough_shape && no_wording && !self.is_ruled) => Fit::Shape,
             _ => Fit::Foreign,
         }
     }
 
     /// Whether a name is another's although it has the service's words: it is in a rare domain where nearly
     /// all names have one domain, or it alone calls itself a resolver.
-    fn belies_the_words(&self, traits: &[Trait]) -> bool {
-        let is_rare = |found: &&Trait| !self.is_common(found);
-        traits.iter().filter(is_rare).any(|found| match found {
+    fn belies_the_words(&self, name: usize) -> bool {
+        let mut rare = self
+            .traits
+            .of(name)
+            .filter(|spread| !self.is_common(spread));
+        rare.any(|spread| match &spread.what {
             Trait::Domain(_) => self.has_one_domain,
             Trait::Word(word) => RESOLVER_WORDS.contains(&word.as_str()),
             _ => false,
         })
     }
 
-    fn is_seen_by_nearly_all(&self, found: &Trait) -> bool {
-        let vantage_points = self.spread(found).vantage_points.count;
+    fn is_seen_by_nearly_all(&self, spread: &Spread) -> bool {
+        let vantage_points = spread.vantage_points.count;
         self.is_enough(vantage_points)
-            && vantage_points as f64 >= (1.0 - EXCEPTION_SHARE.get()) * self.named as f64
+            && vantage_points as f64 >= (1.0 - EXCEPTION_SHARE.get()) * self.traits.named as f64
     }
 
     /// The provider whose rules read what most vantage points saw.
     fn provider(&self, names: &Names<'_>) -> Option<String> {
         let labels = || names.all.iter().filter_map(|name| name.label.as_ref());
-        let vantage_points = |provider: &str| {
-            self.spread(&Trait::Provider(provider.to_owned()))
-                .vantage_points
-                .count
-        };
-        let provider = labels()
-            .map(|label| &label.rule.provider)
-            .min_by_key(|provider| Reverse(vantage_points(provider)))?;
-        if 2 * vantage_points(provider) <= self.named
-            || (self.named as f64) < EXCEPTION_SHARE.get() * self.answered as f64
+        let providers = self
+            .traits
+            .all
+            .iter()
+            .filter_map(|spread| match &spread.what {
+                Trait::Provider(provider) => Some((provider, spread.vantage_points.count)),
+                _ => None,
+            });
+        let (provider, vantage_points) = providers.min_by_key(|&(_, count)| Reverse(count))?;
+        if 2 * vantage_points <= self.traits.named
+            || (self.traits.named as f64) < EXCEPTION_SHARE.get() * self.traits.answered as f64
         {
             return None;
         }

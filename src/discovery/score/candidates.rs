@@ -190,7 +190,7 @@ impl<'a> Index<'a> {
                 if let Some(label) = Label::find(rules, literal) {
                     index
                         .nodes
-                        .entry((&label.rule.provider, label.reading.node))
+                        .entry((&label.rule.provider, label.reading.node.clone()))
                         .or_default()
                         .push(number);
                 }
@@ -225,7 +225,7 @@ impl<'a> Index<'a> {
             );
             found.extend(
                 self.nodes
-                    .get(&(label.rule.provider.as_str(), label.reading.node))
+                    .get(&(label.rule.provider.as_str(), label.reading.node.clone()))
                     .into_iter()
                     .flatten(),
             );

@@ -51,8 +51,10 @@ pub(super) fn decide(counts: &Counts<'_>) -> Outcome {
     };
     let solid = Vec::from_iter(counts.nodes.iter().copied().filter(is_solid));
     let by_rtts = are_apart_by_rtts(&solid);
-    let are_proven = counts.discovery.bounds().at_least > 1 || vantage_points <= FEW_POSITIONS.count();
-    let in_lower_bound = by_rtts || are_proven && solid.len() > 1 && counts.identifiers > 1 && counts.routers > 1;
+    let are_proven =
+        counts.discovery.bounds().at_least > 1 || vantage_points <= FEW_POSITIONS.count();
+    let in_lower_bound =
+        by_rtts || are_proven && solid.len() > 1 && counts.identifiers > 1 && counts.routers > 1;
     let seen = counts.describe();
     let (verdict, reason) = match counts.nodes.len() {
         _ if by_rtts => (
@@ -129,8 +131,7 @@ impl Counts<'_> {
             .filter(|range| place.is_some_and(|place| !place.is_reached_by(range.disc)))
             .count();
         if objecting as f64
-            > misplaced_among(ranges.len())
-                + f64::from(ranges.len() > FEW_POSITIONS.count())
+            > misplaced_among(ranges.len()) + f64::from(ranges.len() > FEW_POSITIONS.count())
         {
             return unknown(
                 "some RTTs are too short for its one known place; it is anycast, or their positions are wrong",
@@ -173,10 +174,16 @@ impl Counts<'_> {
             self.identifiers > 1 && self.discovery.bounds().at_most == self.discovery.nodes.len();
         match node.seen_from.len() {
             ..CORROBORATED => unknown("one vantage point cannot tell anycast from unicast"),
-            _ if has_sure_servers || self.identifiers > 1 && traced >= CORROBORATED && self.routers <= most_blocks => (
-                Verdict::Unicast,
-                format!("{seen} belong to one node with several servers (T3, T4)"),
-            ),
+            _ if has_sure_servers
+                || self.identifiers > 1
+                    && traced >= CORROBORATED
+                    && self.routers <= most_blocks =>
+            {
+                (
+                    Verdict::Unicast,
+                    format!("{seen} belong to one node with several servers (T3, T4)"),
+                )
+            }
             count if names_a_place || traced >= CORROBORATED && self.routers <= most_blocks => (
                 Verdict::Unicast,
                 format!("{seen}, from {count} vantage points"),

@@ -1,12 +1,15 @@
 //! A table with one observation a row.
 
 use std::net::IpAddr;
+use std::sync::Arc;
+
+use foldhash::HashMap;
 
 use super::pool::Pool;
 use crate::io::cells;
 use crate::io::source::Source;
 use crate::io::table::{Layout, Row};
-use crate::model::{Dns, DnsOutcome, Identifier, Observation, Pairing, Trace};
+use crate::model::{Dns, DnsOutcome, Identifier, Observation, Pairing, Time, Trace};
 
 pub(super) const REQUIRED: [&str; 2] = ["vantage_point", "target"];
 
@@ -59,14 +62,15 @@ pub(super) fn layout(source: &Source) -> Option<(Layout, Option<String>)> {
 }
 
 /// What a cell of the column `identifier` says.
+#[derive(Clone)]
 enum Said {
-    Identifier(Identifier),
+    Identifier(Arc<[Identifier]>),
     ErrorCode,
     NoReply,
     Nothing,
 }
 
-fn said(cell: &str) -> Said {
+fn said(cell: &str, pool: &mut Pool) -> Said {
     let is_among = |words: &[&str]| {
         let letters = || {
             cell.bytes()
@@ -94,60 +98,116 @@ fn said(cell: &str) -> Said {
         }
         _ => Identifier::parse(cell),
     };
-    identifier.map_or(Said::Nothing, Said::Identifier)
+    identifier.map_or(Said::Nothing, |one| {
+        Said::Identifier(pool.identifiers(vec![one]))
+    })
 }
 
-pub(super) fn read(
-    layout: &Layout,
-    row: &Row<'_>,
-    pool: &mut Pool,
-) -> Result<(IpAddr, Observation), String> {
-    let vantage_point = pool.vantage_point(cells::vantage_point(&row.require("vantage_point")?));
-    let service = row
-        .parse("target", cells::address)?
-        .ok_or("target is empty")?;
-    let mut observation = Observation::new(vantage_point, row.parse("time", cells::time)?);
-    observation.position = row.position()?;
+/// What the texts of one column were read as. Most of them come again in many rows.
+struct Memo<T>(HashMap<Box<str>, T>);
 
-    let rtt = row.parse("rtt_ms", cells::milliseconds)?.flatten();
-    let said = row
-        .parse("identifier", |cell| Ok(said(cell)))?
-        .unwrap_or(Said::Nothing);
-    // Beside a time-out, a script writes how long it waited.
-    let rtt = rtt.filter(|_| !matches!(said, Said::NoReply));
-    let was_asked = !matches!(said, Said::Nothing);
-    let answered = rtt.is_some() || matches!(said, Said::Identifier(_) | Said::ErrorCode);
-    let identifier = match said {
-        Said::Identifier(identifier) => Some(identifier),
-        _ => None,
-    };
-    let routers = row.parse("router", |cell| {
-        let answered = cells::words(cell).filter(|&word| word != "*");
-        answered.map(cells::address).collect()
-    })?;
-    observation.trace = routers.map(|routers| {
-        pool.trace(Trace {
-            service_rtt: rtt.filter(|_| identifier.is_none()),
-            ..Trace::from_routers(routers, Pairing::Strong)
-        })
-    });
-    if !layout.has("identifier") {
-        observation.ping = rtt;
-    } else if was_asked || answered || observation.trace.is_none() {
-        let zone = row.parse("zone", |cell| {
-            pool.bare_zone(cell)
-                .ok_or_else(|| "is not a domain name".into())
-        })?;
-        observation.dns = Some(Dns {
-            identifiers: pool.identifiers(identifier.into_iter().collect()),
-            rtt,
-            zone,
-            ..Dns::new(if answered {
-                DnsOutcome::Answered
-            } else {
-                DnsOutcome::NoReply
-            })
-        });
+impl<T: Clone> Memo<T> {
+    /// Bounds the memory where every text is different.
+    const MAX_TEXTS: usize = 100_000;
+
+    fn new() -> Self {
+        Self(HashMap::default())
     }
-    Ok((service, observation))
+
+    fn read(
+        &mut self,
+        cell: &str,
+        read: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Result<T, String> {
+        if let Some(known) = self.0.get(cell) {
+            return Ok(known.clone());
+        }
+        let value = read(cell)?;
+        if self.0.len() == Self::MAX_TEXTS {
+            self.0.clear();
+        }
+        self.0.insert(cell.into(), value.clone());
+        Ok(value)
+    }
+}
+
+/// Reads the rows of one table.
+pub(super) struct Rows {
+    has_identifiers: bool,
+    services: Memo<IpAddr>,
+    times: Memo<Time>,
+    answers: Memo<Said>,
+    traces: Memo<Trace>,
+}
+
+impl Rows {
+    pub(super) fn of(layout: &Layout) -> Self {
+        Self {
+            has_identifiers: layout.has("identifier"),
+            services: Memo::new(),
+            times: Memo::new(),
+            answers: Memo::new(),
+            traces: Memo::new(),
+        }
+    }
+
+    pub(super) fn read(
+        &mut self,
+        row: &Row<'_>,
+        pool: &mut Pool,
+    ) -> Result<(IpAddr, Observation), String> {
+        let vantage_point =
+            pool.vantage_point(cells::vantage_point(&row.require("vantage_point")?));
+        let service =
+            row.parse_required("target", |cell| self.services.read(cell, cells::address))?;
+        let time = row.parse("time", |cell| self.times.read(cell, cells::time))?;
+        let mut observation = Observation::new(vantage_point, time);
+        observation.position = row.position()?;
+
+        let rtt = row.parse("rtt_ms", cells::milliseconds)?.flatten();
+        let said = row.parse("identifier", |cell| {
+            self.answers.read(cell, |cell| Ok(said(cell, pool)))
+        })?;
+        let said = said.unwrap_or(Said::Nothing);
+        // Beside a time-out, a script writes how long it waited.
+        let rtt = rtt.filter(|_| !matches!(said, Said::NoReply));
+        let was_asked = !matches!(said, Said::Nothing);
+        let answered = rtt.is_some() || matches!(said, Said::Identifier(_) | Said::ErrorCode);
+        let identifiers = match said {
+            Said::Identifier(identifiers) => Some(identifiers),
+            _ => None,
+        };
+        let trace = row.parse("router", |cell| {
+            self.traces.read(cell, |cell| trace(cell, pool))
+        })?;
+        observation.trace = trace.map(|trace| Trace {
+            service_rtt: rtt.filter(|_| identifiers.is_none()),
+            ..trace
+        });
+        if !self.has_identifiers {
+            observation.ping = rtt;
+        } else if was_asked || answered || observation.trace.is_none() {
+            let zone = row.parse("zone", |cell| {
+                pool.bare_zone(cell)
+                    .ok_or_else(|| "is not a domain name".into())
+            })?;
+            observation.dns = Some(Dns {
+                identifiers: identifiers.unwrap_or_default(),
+                rtt,
+                zone,
+                ..Dns::new(if answered {
+                    DnsOutcome::Answered
+                } else {
+                    DnsOutcome::NoReply
+                })
+            });
+        }
+        Ok((service, observation))
+    }
+}
+
+fn trace(cell: &str, pool: &mut Pool) -> Result<Trace, String> {
+    let answered = cells::words(cell).filter(|&word| word != "*");
+    let routers = answered.map(cells::address).collect::<Result<_, _>>()?;
+    Ok(pool.trace(Trace::from_routers(routers, Pairing::Strong)))
 }

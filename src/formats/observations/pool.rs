@@ -5,6 +5,7 @@ use std::hash::Hash;
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use data_encoding::BASE64_NOPAD;
 use foldhash::{HashMap, HashSet};
 
 use crate::formats::wire::dns::{Reply, canonical_name};
@@ -28,6 +29,8 @@ pub(super) struct Pool {
     answers: HashSet<Arc<Answers>>,
     zones: HashSet<Arc<ZoneView>>,
     replies: HashMap<Box<[u8]>, Arc<Reply>>,
+    /// Kept only for its memory.
+    reply_key: Vec<u8>,
 }
 
 fn share<T, Q>(set: &mut HashSet<Arc<T>>, value: Q) -> Arc<T>
@@ -96,17 +99,26 @@ impl Pool {
 
     /// Parses a base64 DNS message. Messages that differ only in their id are parsed once.
     pub(super) fn reply(&mut self, base64: &str) -> Option<Arc<Reply>> {
-        let unpadded = base64.trim_end_matches('=').as_bytes();
-        let mut message = data_encoding::BASE64_NOPAD.decode(unpadded).ok()?;
-        message.get_mut(..2)?.fill(0);
-        if let Some(known) = self.replies.get(&message[..]) {
+        // The first four characters hold the id and the first byte of the flags.
+        let (start, rest) = base64
+            .trim_end_matches('=')
+            .as_bytes()
+            .split_at_checked(4)?;
+        let mut head = [0; 3];
+        BASE64_NOPAD.decode_mut(start, &mut head).ok()?;
+        self.reply_key.clear();
+        self.reply_key.push(head[2]);
+        self.reply_key.extend_from_slice(rest);
+        if let Some(known) = self.replies.get(&self.reply_key[..]) {
             return Some(Arc::clone(known));
         }
+        let message = [&[0, 0, head[2]][..], &BASE64_NOPAD.decode(rest).ok()?].concat();
         let reply = Arc::new(Reply::parse(&message)?);
         if self.replies.len() == MAX_CACHED_REPLIES {
             self.replies.clear();
         }
-        self.replies.insert(message.into(), Arc::clone(&reply));
+        self.replies
+            .insert(self.reply_key[..].into(), Arc::clone(&reply));
         Some(reply)
     }
 }

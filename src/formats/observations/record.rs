@@ -10,7 +10,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-pub(super) use read::read;
+pub(super) use read::{observation, parse};
 use turns::Change;
 
 use crate::model::{Hop, HopKind, Identifier, Pairing, Rtt, Trace, TraceOutcome};

@@ -1,7 +1,7 @@
 //! The built-in gazetteer and outlines. `targets/places/README.md` gives their sources.
 
 use std::io::Read;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, OnceLock};
 
 use crate::model::{Gazetteer, Landmark, Position};
 
@@ -27,6 +27,7 @@ pub(crate) static GAZETTEER: LazyLock<Gazetteer> = LazyLock::new(|| {
     let centres =
         centres.map(|line| read_centre(line).expect("the built-in centres are well formed"));
     gazetteer.country_centres = centres.collect();
+    gazetteer.country_centres.sort_unstable();
     gazetteer
 });
 
@@ -50,6 +51,7 @@ fn read_row(line: &str) -> Option<(&str, Landmark)> {
         town: cells.next()?.to_owned(),
         country: cells.next()?.to_owned(),
         position: Position::new(cells.next()?.parse().ok()?, cells.next()?.parse().ok()?).ok()?,
+        serves_a_city: OnceLock::new(),
     };
     Some((code, landmark))
 }

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use ipnet::IpNet;
 use tracing::warn;
@@ -65,12 +66,13 @@ pub(crate) fn root_servers() -> Vec<Target> {
 }
 
 /// Each root server's address with a name such as `E-root`.
-pub(crate) fn root_letters() -> impl Iterator<Item = (IpAddr, String)> {
-    root_servers().into_iter().filter_map(|target| {
+pub(crate) static ROOT_LETTERS: LazyLock<Vec<(IpAddr, String)>> = LazyLock::new(|| {
+    let named = root_servers().into_iter().filter_map(|target| {
         let letter = target.names.first()?.chars().next()?.to_ascii_uppercase();
         Some((target.endpoint.address()?, format!("{letter}-root")))
-    })
-}
+    });
+    named.collect()
+});
 
 fn read_row(row: &Row<'_>) -> Result<Target, String> {
     let names = row.get("name").unwrap_or_default();

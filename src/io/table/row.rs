@@ -23,6 +23,8 @@ pub(super) enum RowError {
 pub(crate) struct Row<'a> {
     layout: &'a Layout,
     record: &'a csv::ByteRecord,
+    /// All cells in a row, if they are ASCII. Checking that once is quicker than decoding each.
+    text: Option<&'a str>,
     /// Set by [`Self::count`], so that the readers of rows can return plain messages.
     has_ambiguous_count: Cell<bool>,
 }
@@ -32,6 +34,9 @@ impl<'a> Row<'a> {
         Self {
             layout,
             record,
+            text: str::from_utf8(record.as_slice())
+                .ok()
+                .filter(|text| text.is_ascii()),
             has_ambiguous_count: Cell::new(false),
         }
     }
@@ -51,10 +56,16 @@ impl<'a> Row<'a> {
     /// The trimmed cell, unless it is empty or the table has no such column.
     pub(crate) fn get(&self, column: &str) -> Option<Cow<'a, str>> {
         let index = self.layout.columns.iter().position(|name| name == column)?;
-        let cell = match decode(self.record.get(index)?) {
-            Cow::Borrowed(text) if text.is_ascii() => Cow::Borrowed(trim(text)),
-            // Text that was pasted from a page has no-break spaces, which look like any other.
-            text => Cow::Owned(trim(&text).replace(['\u{a0}', '\u{202f}'], " ")),
+        let cell = match self
+            .text
+            .and_then(|text| text.get(self.record.range(index)?))
+        {
+            Some(text) => Cow::Borrowed(trim(text)),
+            None => match decode(self.record.get(index)?) {
+                Cow::Borrowed(text) if text.is_ascii() => Cow::Borrowed(trim(text)),
+                // Text that was pasted from a page has no-break spaces, which look like any other.
+                text => Cow::Owned(trim(&text).replace(['\u{a0}', '\u{202f}'], " ")),
+            },
         };
         (!cell.is_empty()).then_some(cell)
     }

@@ -63,6 +63,8 @@ pub(super) struct Layout {
     width: f64,
     height: f64,
     markers: Vec<Marker>,
+    /// A label covers one of these only if it has no other room.
+    crosses: Vec<Marker>,
     labels: Vec<Rectangle>,
 }
 
@@ -74,8 +76,13 @@ impl Layout {
             width,
             height,
             markers: Vec::new(),
+            crosses: Vec::new(),
             labels: vec![title],
         }
+    }
+
+    pub(super) fn place_cross(&mut self, centre: Point, radius: f64) {
+        self.crosses.push(Marker { centre, radius });
     }
 
     /// Returns where the marker goes. Nodes in one town would hide each other, so a later one may
@@ -109,17 +116,28 @@ impl Layout {
     pub(super) fn place_label(&mut self, (x, y): Point, radius: f64, text: &str) -> Option<Point> {
         let width = text.chars().map(width_of).sum::<f64>();
         let gap = radius + 2.0;
-        // To the right of the marker, to its left, above it and below it.
+        // To the right of the marker, to its left, above it, below it, and then at its corners.
         let corners = [
             (x + gap, y - LABEL_HEIGHT / 2.0),
             (x - gap - width, y - LABEL_HEIGHT / 2.0),
             (x - width / 2.0, y - gap - LABEL_HEIGHT),
             (x - width / 2.0, y + gap),
+            (x + radius, y - radius - LABEL_HEIGHT),
+            (x + radius, y + radius),
+            (x - radius - width, y - radius - LABEL_HEIGHT),
+            (x - radius - width, y + radius),
         ];
-        let label = corners
+        let areas = corners.map(|corner| Rectangle::new(corner, width, LABEL_HEIGHT));
+        let covered = |area: &Rectangle| {
+            self.crosses
+                .iter()
+                .filter(|cross| cross.bounds().overlaps(*area))
+                .count()
+        };
+        let label = areas
             .into_iter()
-            .map(|corner| Rectangle::new(corner, width, LABEL_HEIGHT))
-            .find(|&label| self.is_free(label))?;
+            .filter(|&area| self.is_free(area))
+            .min_by_key(covered)?;
         self.labels.push(label);
         Some((label.left, label.bottom - 1.5))
     }

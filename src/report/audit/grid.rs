@@ -45,10 +45,15 @@ pub(super) fn summary(audit: &Audit) -> Vec<Part> {
         Check::ALL.map(row),
     );
     table.is_short = true;
-    vec![
+    let mut parts = vec![
         Part::heading("How many nodes passed each check"),
         Part::Table(table),
-    ]
+    ];
+    if audit.seen_rows().any(|(_, node)| node.name.is_none()) {
+        let remark = "A service's answers that belong to no node count here as one more node.";
+        parts.push(Part::Text(remark.to_owned()));
+    }
+    parts
 }
 
 fn label(node: &NodeResult) -> &str {
@@ -69,8 +74,13 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
         let results = checks.iter().map(|&check| {
             Cell::text(["pass", "FAIL", "?"][node.results[check as usize].outcome() as usize])
         });
+        // A phone shows only the first columns.
+        let failed = checks
+            .iter()
+            .filter(|&&check| node.results[check as usize].outcome() == Outcome::Fail);
         [
             Cell::text(label(node)),
+            Cell::list(failed.map(|check| check.name())),
             Cell::maybe(address),
             Cell::count(node.vantage_points),
         ]
@@ -79,7 +89,7 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
         .collect()
     };
     let columns = Vec::from_iter(
-        ["node", "service", "seen from"]
+        ["node", "fails", "service", "seen from"]
             .into_iter()
             .chain(checks.iter().map(|check| check.name())),
     );

@@ -23,12 +23,12 @@ pub(super) fn times(discovery: &Discovery) -> Vec<Part> {
     }
     times.sort_by(f64::total_cmp);
     let titles = Titles {
-        caption: "The share of vantage points that reach their node within a time.",
-        x: "round-trip time (ms)",
+        caption: "The share of vantage points that reach their node within a given RTT.",
+        x: "RTT (ms)",
         y: "vantage points (%)",
     };
     vec![
-        Part::heading("Round-trip times"),
+        Part::heading("RTTs"),
         Part::Drawing(chart::distribution(&titles, &times)),
     ]
 }
@@ -87,7 +87,7 @@ pub(super) fn history(history: &History, discovery: &Discovery, medium: Medium) 
     )));
     if history.untimed > 0 {
         parts.push(Part::Text(format!(
-            "Left out for having no time: {}.",
+            "Left out because they have no timestamp: {}.",
             plural(history.untimed, "observation")
         )));
     }

@@ -32,14 +32,10 @@ pub(super) fn headline(inventory: &Inventory<'_>, index: usize) -> String {
     )
 }
 
-/// The town. If only RTTs placed the node, the distance that it may be off by follows.
-/// A place that is less sure than this does not even tell the continent.
-const MAX_UNCERTAINTY_KM: f64 = 3000.0;
-
 pub(super) fn short_place(place: &Place) -> String {
     let town = place.label();
     match place.source {
-        _ if place.uncertainty_km > MAX_UNCERTAINTY_KM => "unknown".to_owned(),
+        _ if !place.is_sharp() => "unknown".to_owned(),
         PlaceSource::Times => format!(
             "{town} ±{} km",
             grouped(place.uncertainty_km.ceil() as usize)
@@ -81,10 +77,10 @@ pub(super) fn parts(
         );
     }
     points.push(match &node.place {
-        None => "it has no place: no code in its name, and no position with its RTTs".to_owned(),
+        None => "its place is unknown: its name has no place code, and its vantage points have no positions".to_owned(),
         Some(place) => {
             let how = match place.source {
-                PlaceSource::Name => "from its name; no time is short enough to confirm it",
+                PlaceSource::Name => "from its name; no RTT is short enough to confirm it",
                 PlaceSource::NameAndTimes => "from its name, confirmed by the RTTs",
                 PlaceSource::Exchange => "from the exchange that its router is on",
                 PlaceSource::List => "from the operator's list",

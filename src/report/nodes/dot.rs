@@ -59,7 +59,7 @@ pub(super) fn render<'a>(
             if node.identifiers.is_empty() && node.routers.is_empty() {
                 writeln!(
                     out,
-                    "    t{service}_{number} [shape=plain, label=\"told by RTTs alone\"];"
+                    "    t{service}_{number} [shape=plain, label=\"found by RTTs alone\"];"
                 )?;
             }
             writeln!(out, "  }}")?;

@@ -39,9 +39,9 @@ pub(super) fn what_would_settle(discovery: &Discovery) -> Option<String> {
     let mostly = |test: &dyn Fn(&Node) -> bool| {
         2 * nodes().filter(|node| test(node)).count() > discovery.nodes.len()
     };
-    let remedy = if mostly(&|node| node.identifiers.is_empty()) {
-        "Identifiers, or vantage points nearer to the nodes,"
-    } else if mostly(&|node| node.routers.is_empty()) {
+    let remedy = if mostly(&|node| node.identifiers.is_empty() || node.twin) {
+        "A distinct identifier for each node, or vantage points nearer to the nodes,"
+    } else if discovery.tally.traces.router + discovery.tally.traces.several_routers == 0 {
         "Traceroutes from the same vantage points, or a naming rule (--rules),"
     } else if nodes().all(|node| node.discs().is_empty()) {
         "More vantage points, or their positions (--vantage),"
@@ -146,7 +146,7 @@ pub(super) fn observations(tally: &Tally) -> Vec<Part> {
         ),
         (tally.pings > 0).then(|| {
             format!(
-                "{} had no DNS result and no trace, and can give only a time",
+                "{} had no DNS result and no trace, and can give only an RTT",
                 grouped(tally.pings)
             )
         }),
@@ -181,9 +181,9 @@ pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
             _ => "more vantage points like these would likely find few others".to_owned(),
         };
         points.push(format!(
-            "{} had one vantage point and {} had two, so {outlook}. \
+            "Of the nodes, {} had only one vantage point and {} had two, so {outlook}. \
              Nodes that serve only networks without a vantage point stay unseen.",
-            plural(completeness.seen_once, "node"),
+            grouped(completeness.seen_once),
             grouped(completeness.seen_twice),
         ));
     }
@@ -205,12 +205,12 @@ pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
     add(
         discovery.unresolved_blocks,
         "router block",
-        "not counted, being either further nodes or further ways into these",
+        "not counted, because each may be another node or only another path to one of these",
     );
     add(
         discovery.undecided.len(),
         "vantage point",
-        "reached the service, but at which node could not be told",
+        "reached the service, but the node could not be identified",
     );
     add(
         discovery.impossible.len(),
@@ -220,7 +220,7 @@ pub(super) fn limits(inventory: &Inventory<'_>) -> Vec<Part> {
     add(
         discovery.tally.doubtful_positions,
         "position",
-        "not used, being only the centre of a country",
+        "not used, because each is only the centre of a country",
     );
     if !is_public(discovery.address) && discovery.tally.vantage_points > 1 {
         points.push(

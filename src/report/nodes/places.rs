@@ -86,7 +86,7 @@ pub(super) fn map_parts(inventory: &Inventory<'_>, map: &Map) -> Vec<Part> {
     let listed = (!unplaced.is_empty()).then(|| {
         let radius = grouped(REGION_KM.count());
         Part::Text(format!(
-            "Not on the map, for want of a place within {radius} km: {}.",
+            "Not on the map, because their place is not known to within {radius} km: {}.",
             some_of(unplaced, usize::MAX)
         ))
     });

@@ -59,7 +59,7 @@ pub(super) fn score(score: &Figures) -> Vec<Part> {
         (
             "precision",
             Cell::share(score.precision_authority),
-            "matched nodes that are no overcount; it ignores unlisted nodes",
+            "the share of matched nodes that are not overcounts, ignoring unlisted nodes",
         ),
         (
             "oracle precision",
@@ -194,7 +194,7 @@ pub(super) fn methods(inventory: &Inventory<'_>) -> Vec<Part> {
         "overcounts",
         "extra",
         "false merges",
-        "goes by",
+        "evidence used",
     ];
     vec![
         Part::heading("The methods side by side"),

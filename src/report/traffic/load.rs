@@ -27,6 +27,8 @@ pub(crate) struct LoadReport<'a> {
     pub(crate) is_local: Vec<bool>,
     /// CSV has a row for each client, and not for each block and hour.
     pub(crate) lists_clients: bool,
+    /// The page has every block, country and AS, and not only the busiest.
+    pub(crate) shows_all: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -37,14 +39,14 @@ struct RankedNode<'a> {
 }
 
 /// The known keys with the most queries, the busiest first.
-fn top<K: Copy>(queries: &BTreeMap<Option<K>, u64>) -> Vec<(K, u64)> {
+fn top<K: Copy>(queries: &BTreeMap<Option<K>, u64>, most: usize) -> Vec<(K, u64)> {
     let mut known = Vec::from_iter(
         queries
             .iter()
             .filter_map(|(key, &queries)| Some(((*key)?, queries))),
     );
     known.sort_by_key(|&(_, queries)| Reverse(queries));
-    known.truncate(TOP);
+    known.truncate(most);
     known
 }
 
@@ -55,6 +57,10 @@ fn country(code: [u8; 2]) -> String {
 impl LoadReport<'_> {
     fn total(&self, amount: fn(&Amounts) -> u64) -> u64 {
         self.nodes.iter().map(|node| amount(&node.amounts)).sum()
+    }
+
+    fn unless_all(&self, most: usize) -> usize {
+        if self.shows_all { usize::MAX } else { most }
     }
 
     fn queries(&self) -> u64 {
@@ -88,10 +94,10 @@ impl LoadReport<'_> {
         ranked
     }
 
-    fn busiest_blocks(&self) -> Vec<(Block, BlockLoad)> {
+    fn busiest_blocks(&self, most: usize) -> Vec<(Block, BlockLoad)> {
         let mut blocks = Vec::from_iter(load::by_block(self.located));
         blocks.sort_unstable_by_key(|(block, load)| (Reverse(load.queries), *block));
-        blocks.truncate(TOP);
+        blocks.truncate(most);
         blocks
     }
 
@@ -155,13 +161,15 @@ impl Report for LoadReport<'_> {
                 .hours
                 .iter()
                 .map(|(hour, queries)| json!({"hour": hour, "queries": queries}));
-            let countries = top(&load.countries).into_iter().map(|(code, queries)| {
-                json!({
-                    "country": country(code),
-                    "queries": queries,
-                })
-            });
-            let ases = top(&load.ases).into_iter().map(|(asn, queries)| {
+            let countries = top(&load.countries, TOP)
+                .into_iter()
+                .map(|(code, queries)| {
+                    json!({
+                        "country": country(code),
+                        "queries": queries,
+                    })
+                });
+            let ases = top(&load.ases, TOP).into_iter().map(|(asn, queries)| {
                 json!({
                     "asn": asn,
                     "queries": queries,
@@ -195,7 +203,7 @@ impl Report for LoadReport<'_> {
             "good_replies": self.total(|amounts| amounts.good_replies),
             "local_share": self.local_share(),
             "nodes": Value::from_iter(self.ranked().into_iter().map(node)),
-            "busiest_blocks": Value::from_iter(self.busiest_blocks().into_iter().map(block)),
+            "busiest_blocks": Value::from_iter(self.busiest_blocks(TOP).into_iter().map(block)),
         })
     }
 
@@ -313,35 +321,36 @@ impl Report for LoadReport<'_> {
                         percent(ratio(queries as f64, load.amounts.queries as f64))
                     )
                 };
-                let countries = top(&load.countries)
+                let countries = top(&load.countries, self.unless_all(5))
                     .into_iter()
-                    .take(5)
                     .map(|(code, queries)| show(country(code), queries));
                 vec![
                     Cell::text(name),
                     Cell::list(countries),
                     Cell::list(
-                        top(&load.ases)
+                        top(&load.ases, self.unless_all(3))
                             .into_iter()
-                            .take(3)
                             .map(|(asn, queries)| show(asn.to_string(), queries)),
                     ),
                 ]
             };
             parts.extend(Part::section(
-                "Where each node's queries come from",
+                "Where most of each node's queries come from",
                 &["node", "countries", "ASes"],
                 ranked.iter().map(row),
             ));
         }
-        let rows = self.busiest_blocks().into_iter().map(|(block, load)| {
-            vec![
-                Cell::Text(block.to_string()),
-                Cell::count(load.queries as usize),
-                Cell::fine_share(self.share(load.queries)),
-                Cell::Text(client_name(load.busiest_client)),
-            ]
-        });
+        let rows = self
+            .busiest_blocks(self.unless_all(TOP))
+            .into_iter()
+            .map(|(block, load)| {
+                vec![
+                    Cell::Text(block.to_string()),
+                    Cell::count(load.queries as usize),
+                    Cell::fine_share(self.share(load.queries)),
+                    Cell::Text(client_name(load.busiest_client)),
+                ]
+            });
         parts.extend(Part::section(
             "The busiest blocks",
             &["block", "queries", "share", "busiest client"],

@@ -186,7 +186,7 @@ fn routers_teach_which_number_names_the_node() {
 }
 
 #[test]
-fn routers_overturn_the_custom_that_a_lone_number_names_a_server() {
+fn routers_overturn_the_habit_that_a_lone_number_names_a_server() {
     let rows = [
         (4, "n1.ams.acme,198.18.1.1"),
         (4, "n2.ams.acme,198.18.2.1"),
@@ -221,7 +221,7 @@ fn foreign_and_damaged_names_are_set_aside_but_a_lone_real_node_counts() {
 }
 
 #[test]
-fn a_rare_opaque_name_is_a_stranger_behind_a_known_router_and_a_node_behind_its_own() {
+fn a_rare_opaque_name_is_an_interceptor_behind_a_known_router_and_a_node_behind_its_own() {
     let service = auto(&[
         (40, "9f31c2aa01,198.18.1.1"),
         (1, "77ab0c1d2e,198.18.1.1"),
@@ -232,7 +232,7 @@ fn a_rare_opaque_name_is_a_stranger_behind_a_known_router_and_a_node_behind_its_
 }
 
 #[test]
-fn light_tells_t5_from_t2() {
+fn rtts_tell_t5_from_t2() {
     let row = |router: u8, place: &str| format!("same,198.18.{router}.1,3,{place}");
     let service = auto(&[
         (3, &row(1, AMSTERDAM)),
@@ -274,7 +274,7 @@ fn wrong_positions_do_not_split_a_named_node() {
 }
 
 #[test]
-fn times_overrule_a_place_code() {
+fn rtts_overrule_a_place_code() {
     let service = auto(&[(3, &format!("b1-lax,,2,{SYDNEY}"))]);
     let place = &service["nodes"][0]["place"];
     assert_eq!(
@@ -284,7 +284,7 @@ fn times_overrule_a_place_code() {
 }
 
 #[test]
-fn times_alone_count_the_discs_that_cannot_meet() {
+fn rtts_alone_count_the_discs_that_cannot_meet() {
     let scratch = table(&[
         (2, &format!(",,2,{AMSTERDAM}")),
         (1, &format!(",,4,{SYDNEY}")),
@@ -335,7 +335,7 @@ fn explain_gives_the_reasons_and_the_refused_links() {
 }
 
 #[test]
-fn nodes_with_one_witness_raise_the_estimate() {
+fn nodes_with_one_vantage_point_raise_the_estimate() {
     let service = auto(&[
         (1, "b1-lax"),
         (1, "b1-mia"),

@@ -66,7 +66,7 @@ fn b_and_e_root_come_out_right_with_and_without_rules() {
 
 #[test]
 #[ignore = "needs ../shared/data"]
-fn times_halve_the_overcounts_of_f_roots_router_blocks() {
+fn rtts_halve_the_overcounts_of_f_roots_router_blocks() {
     let score = |method| {
         Scratch::new().nodes(&format!("{} --method {method}", sets::f_root()))["score"].take()
     };
@@ -81,7 +81,12 @@ fn rtts_alone_count_no_node_twice_and_place_them_well() {
     let (mut near, mut all) = (0, 0);
     for (letter, least) in [("f", 36), ("k", 15)] {
         let result = sets::by_rtts(letter);
-        assert!(result.found >= least && result.repeats == 0, "{letter}: {}, {}", result.found, result.repeats);
+        assert!(
+            result.found >= least && result.repeats == 0,
+            "{letter}: {}, {}",
+            result.found,
+            result.repeats
+        );
         (near, all) = (near + result.well_placed, all + result.found);
     }
     assert!(100 * near >= 95 * all, "{near} of {all}");

@@ -192,7 +192,7 @@ fn survey(rows: &[&str]) -> (String, f64, f64) {
 }
 
 #[test]
-fn light_counts_for_both_bounds_and_names_for_the_verdict_alone() {
+fn rtts_count_for_both_bounds_and_names_for_the_verdict_alone() {
     let (here, there) = ("same,,2,52.4,4.9", "same,,2,-33.9,151.2");
     assert_eq!(
         survey(&[here, here, there, there]),
@@ -223,4 +223,44 @@ fn interceptors_do_not_make_a_unicast_server_look_like_anycast() {
     }
     assert_eq!(survey(&[own, own, "localhost,198.18.9.1"]).0, "unicast");
     assert_eq!(survey(&[own]).0, "unknown");
+}
+
+/// `survey` keeps its observations packed, and `nodes` does not.
+#[test]
+fn survey_and_nodes_read_the_same_observations() {
+    let scratch = Scratch::new();
+    let folder = project("fixtures/cases/counts");
+    let mut inputs = vec![project("fixtures/demo/recording.jsonl.gz")];
+    for name in [
+        "dnsdist-two-nodes.jsonl",
+        "nsid-nonce.jsonl",
+        "country-centre.csv",
+    ] {
+        inputs.push(format!("{folder}/{name} {folder}/{name}"));
+    }
+    for seed in 0..15 {
+        scratch.write(&format!("{seed}.csv"), worlds::World::new(seed).table);
+        inputs.push(format!("{seed}.csv"));
+    }
+    for input in inputs {
+        let [nodes, survey] =
+            ["nodes", "survey"].map(|command| scratch.run(&format!("{command} {input}")).ok());
+        let provenance = |page: &str| page.split("\n\n").nth(1).map(str::to_owned);
+        assert_eq!(provenance(&survey.out), provenance(&nodes.out), "{input}");
+        let repeats = |run: &Outcome| {
+            run.err
+                .lines()
+                .find(|line| line.contains("repeats"))
+                .map(str::to_owned)
+        };
+        assert_eq!(repeats(&survey), repeats(&nodes), "{input}");
+        let judged = scratch.run(&format!("survey {input} --json")).json();
+        let found = scratch.nodes(&input);
+        let is_own = |node: &&Value| !node["reasons"].to_string().contains("foreign");
+        assert_eq!(
+            judged["services"][0]["node_count"],
+            list(&found["nodes"]).iter().filter(is_own).count(),
+            "{input}"
+        );
+    }
 }

@@ -154,6 +154,39 @@ fn a_page_says_what_it_was_made_from_and_names_the_service() {
 }
 
 #[test]
+fn a_page_names_the_reference_files_the_service_and_the_time() {
+    let scratch = Scratch::new();
+    scratch
+        .shell("cp -r $PROJECT/fixtures/demo/* .; touch earlier.html")
+        .ok();
+    for (command, words) in [
+        (
+            "audit recording.jsonl.gz --truth truth.csv",
+            "Read from recording.jsonl.gz, with --truth truth.csv.",
+        ),
+        (
+            "diff recording.jsonl.gz recording.jsonl.gz",
+            "vantage points to 192.0.2.53, measured at",
+        ),
+        (
+            "vantage choose recording.jsonl.gz",
+            "vantage points to 192.0.2.53, measured at",
+        ),
+        (
+            "catchment map catchment/baseline.jsonl.gz",
+            "from 192 blocks, measured at 2026-12-21",
+        ),
+    ] {
+        scratch.run(&format!("{command} -o earlier.html"));
+        let page = scratch.read("earlier.html");
+        assert!(
+            page.contains(words) && !page.contains("earlier.html"),
+            "{command}"
+        );
+    }
+}
+
+#[test]
 fn a_partial_survey_counts_what_was_measured_and_tells_what_would_fail_together() {
     let scratch = cases();
     let others = String::from_iter((0..1500).map(|n| format!("2001:db8::{n:x},,other\n")));

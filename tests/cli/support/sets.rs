@@ -233,28 +233,45 @@ fn rtt_rows(letter: &str) -> Vec<Vec<String>> {
 }
 
 fn airports() -> BTreeMap<String, (f64, f64)> {
-    let places = Scratch::new().shell("zcat $PROJECT/targets/places/gazetteer.tsv.gz").ok().out;
+    let places = Scratch::new()
+        .shell("zcat $PROJECT/targets/places/gazetteer.tsv.gz")
+        .ok()
+        .out;
     let airport = |line: &str| {
         let cells = Vec::from_iter(line.split('\t'));
-        let [.., north, east] = cells[..] else { return None };
-        Some((cells[0].to_lowercase(), (north.parse().ok()?, east.parse().ok()?)))
+        let [.., north, east] = cells[..] else {
+            return None;
+        };
+        Some((
+            cells[0].to_lowercase(),
+            (north.parse().ok()?, east.parse().ok()?),
+        ))
     };
     places.lines().filter_map(airport).collect()
 }
 
 pub fn by_rtts(letter: &str) -> ByRtts {
     let rows = rtt_rows(letter);
-    let truth: BTreeMap<&str, (f64, &str)> =
-        (rows.iter().map(|row| (&*row[0], (row[4].parse().unwrap(), &*row[5])))).collect();
+    let truth: BTreeMap<&str, (f64, &str)> = (rows
+        .iter()
+        .map(|row| (&*row[0], (row[4].parse().unwrap(), &*row[5]))))
+    .collect();
     let service = Scratch::new().nodes(&data(&format!("tables/{letter}-root-2015-rtt.csv.gz")));
     let label = |node: &Value| {
-        let seen = texts(&node["vantage_points"]).into_iter().map(|point| truth[point]);
+        let seen = texts(&node["vantage_points"])
+            .into_iter()
+            .map(|point| truth[point]);
         seen.min_by(|a, b| a.0.total_cmp(&b.0)).unwrap().1
     };
     let (nodes, airports) = (list(&service["nodes"]), airports());
     let error = |node: &Value| {
-        let place = (number(&node["place"]["latitude"]), number(&node["place"]["longitude"]));
-        let host = HOSTS_OF_K_ROOT.iter().find(|host| letter == "k" && host.0 == label(node));
+        let place = (
+            number(&node["place"]["latitude"]),
+            number(&node["place"]["longitude"]),
+        );
+        let host = HOSTS_OF_K_ROOT
+            .iter()
+            .find(|host| letter == "k" && host.0 == label(node));
         kilometres(airports[host.map_or(label(node), |host| host.1)], place)
     };
     ByRtts {
@@ -271,10 +288,15 @@ pub fn verdicts_on_single_nodes() -> BTreeMap<String, usize> {
     let mut numbers = BTreeMap::new();
     for row in ["f", "k"].into_iter().flat_map(rtt_rows) {
         let next = numbers.len();
-        let node = *numbers.entry((row[1].clone(), row[5].clone())).or_insert(next);
+        let node = *numbers
+            .entry((row[1].clone(), row[5].clone()))
+            .or_insert(next);
         writeln!(table, "{},192.0.2.{node},{}", row[0], row[2..5].join(",")).unwrap();
     }
-    let report = Scratch::with("pings.csv", table).run("survey pings.csv --json").ok().json();
+    let report = Scratch::with("pings.csv", table)
+        .run("survey pings.csv --json")
+        .ok()
+        .json();
     let mut verdicts = BTreeMap::new();
     for verdict in each(&report["services"], "verdict") {
         *verdicts.entry(verdict.to_owned()).or_default() += 1;
@@ -287,8 +309,14 @@ pub fn verdicts_on_single_nodes() -> BTreeMap<String, usize> {
 pub fn k_root_with_routers(scratch: &Scratch) -> (String, usize) {
     let file = File::open(data("root-servers-2025/k.json")).unwrap();
     let sites: Value = serde_json::from_reader(file).unwrap();
-    let active = list(&sites["Sites"]).iter().filter(|site| site["Status"] != "decommissioned");
-    let sites = BTreeSet::from_iter(active.map(|site| texts(&site["Identifiers"])).filter(|names| !names.is_empty()));
+    let active = list(&sites["Sites"])
+        .iter()
+        .filter(|site| site["Status"] != "decommissioned");
+    let sites = BTreeSet::from_iter(
+        active
+            .map(|site| texts(&site["Identifiers"]))
+            .filter(|names| !names.is_empty()),
+    );
     let mut table = String::from("vantage_point,target,identifier,router\n");
     for (site, names) in sites.iter().enumerate() {
         for (point, name) in names.iter().flat_map(|name| [name; 3]).enumerate() {

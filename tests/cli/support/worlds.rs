@@ -222,7 +222,11 @@ impl World {
                 name = name.replacen('e', "\u{5}", 1);
             }
             let time = 1000 + query;
-            writeln!(self.table, "{point},192.0.2.53,{time},{name},,{rtt:.2},{place}").unwrap();
+            writeln!(
+                self.table,
+                "{point},192.0.2.53,{time},{name},,{rtt:.2},{place}"
+            )
+            .unwrap();
         }
         if conditions.has_routers {
             let router = traced.routers.choose(random).unwrap();
@@ -248,7 +252,10 @@ impl World {
         scratch.write("ixp.json", json!({"data": exchanges}).to_string());
         let mut arguments = "world.csv --ixp ixp.json".to_owned();
         if !self.tagged_probes.is_empty() {
-            scratch.write("probes.json", json!({"objects": self.tagged_probes}).to_string());
+            scratch.write(
+                "probes.json",
+                json!({"objects": self.tagged_probes}).to_string(),
+            );
             arguments += " --vantage probes.json";
         }
         scratch.nodes(&arguments)

@@ -26,19 +26,18 @@ struct Exchange<'a> {
     on_flow: bool,
 }
 
-/// Reads one record. It gives no observation if its target had no address.
-pub(in crate::formats::observations) fn read(
-    object: &[u8],
+/// A record gives no observation if its target had no address.
+pub(in crate::formats::observations) fn observation(
+    record: &Record,
     pool: &mut Pool,
 ) -> Result<Option<(IpAddr, Observation)>, String> {
-    let record = parse(object)?;
     let Some(service) = record.target else {
         return Ok(None);
     };
     if let Some(name) = &record.name {
         pool.name_service(service, name);
     }
-    let exchanges = exchanges(&record, pool)?;
+    let exchanges = exchanges(record, pool)?;
     let time = Time::from_seconds(record.time);
     let mut observation = Observation::new(pool.vantage_point(&record.vantage_point), time);
     observation.origin = record.source_port.into();
@@ -49,14 +48,14 @@ pub(in crate::formats::observations) fn read(
         .ping
         .as_ref()
         .and_then(|ping| Rtt::from_ms(ping.rtt_ms?));
-    observation.dns = Some(read_flow(&record, &exchanges, pool));
+    observation.dns = Some(read_flow(record, &exchanges, pool));
     if let Some(trace) = &record.trace {
         observation.trace = Some(pool.trace(read_trace(trace, service, &exchanges)));
     }
     Ok(Some((service, observation)))
 }
 
-fn parse(object: &[u8]) -> Result<Record, String> {
+pub(in crate::formats::observations) fn parse(object: &[u8]) -> Result<Record, String> {
     #[derive(Deserialize)]
     struct Versioned {
         version: u32,

@@ -86,7 +86,11 @@ impl Style {
                 format!("{server}-17800000{query:02}{microseconds:06}")
             }
             Self::NameAndClient => {
-                format!("server {server} client 100.{}.{}.7", 64 + point / 250, point % 250)
+                format!(
+                    "server {server} client 100.{}.{}.7",
+                    64 + point / 250,
+                    point % 250
+                )
             }
             Self::TwoSpellings if query.is_multiple_of(2) => server.replace(".example.net", ""),
             _ => server.to_owned(),

@@ -15,7 +15,7 @@ use foldhash::{HashMap, HashSet};
 use ipnet::IpNet;
 use tracing::debug;
 
-use crate::model::{Identifier, Observation};
+use super::{Identifier, Observation};
 
 /// A pattern holds if at most one result in this many is an exception.
 const RESULTS_PER_EXCEPTION: usize = 10;
@@ -126,7 +126,8 @@ fn rewrite(observations: &mut [Observation], change: impl Fn(&Identifier) -> Opt
             .iter_mut()
             .map(|server| &mut server.dns.identifiers);
         for identifiers in servers.chain([&mut dns.identifiers]) {
-            let changed = Arc::from_iter(BTreeSet::from_iter(identifiers.iter().filter_map(&change)));
+            let changed =
+                Arc::from_iter(BTreeSet::from_iter(identifiers.iter().filter_map(&change)));
             *identifiers = Arc::clone(shared.get(&changed).unwrap_or(&changed));
             shared.insert(changed);
         }
@@ -186,7 +187,8 @@ impl Template {
                 *word_counts.entry(word).or_default() += count;
             }
         }
-        word_counts.retain(|word, count| is_nearly_all(*count, census.results) && !is_numeric(word));
+        word_counts
+            .retain(|word, count| is_nearly_all(*count, census.results) && !is_numeric(word));
         let mut template = Self {
             keys: word_counts.into_keys().map(str::to_owned).collect(),
             varying: Vec::new(),

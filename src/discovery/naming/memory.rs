@@ -1,0 +1,80 @@
+//! Remembers the work on names. In a survey, hundreds of services have the same servers.
+
+use std::cell::RefCell;
+use std::sync::{Arc, PoisonError, RwLock};
+
+use foldhash::HashMap;
+use regex::Regex;
+
+use super::Label;
+use super::traits::{self, Trait};
+use crate::model::{Identifier, Reading, Rule};
+
+/// These bound the memory where every name or pattern is different.
+const MAX_NAMES: usize = 20_000;
+const MAX_PATTERNS: usize = 200;
+
+/// For each identifier, the index of the first rule that reads it, and what it reads.
+#[derive(Default)]
+pub(crate) struct KnownLabels(RwLock<HashMap<Identifier, Option<(usize, Arc<Reading>)>>>);
+
+impl KnownLabels {
+    /// The rules must be the same in every call.
+    pub(crate) fn find<'a>(&self, rules: &'a [Rule], identifier: &Identifier) -> Option<Label<'a>> {
+        let known = self
+            .0
+            .read()
+            .unwrap_or_else(PoisonError::into_inner)
+            .get(identifier)
+            .cloned();
+        let (index, reading) = known.unwrap_or_else(|| {
+            let shown = identifier.to_string();
+            let read = |(index, rule): (usize, &Rule)| Some((index, Arc::new(rule.read(&shown)?)));
+            let found = rules.iter().enumerate().find_map(read);
+            let mut all = self.0.write().unwrap_or_else(PoisonError::into_inner);
+            if all.len() == MAX_NAMES {
+                all.clear();
+            }
+            all.insert(identifier.clone(), found.clone());
+            found
+        })?;
+        Some(Label {
+            rule: &rules[index],
+            reading,
+        })
+    }
+}
+
+thread_local! {
+    /// A pattern is quickest on the thread that first used it, so each thread has its own.
+    static PATTERNS: RefCell<HashMap<String, Arc<Regex>>> = RefCell::default();
+    static TRAITS: RefCell<HashMap<String, Arc<[Trait]>>> = RefCell::default();
+}
+
+pub(super) fn traits(shown: &str) -> Arc<[Trait]> {
+    TRAITS.with_borrow_mut(|known| {
+        if let Some(traits) = known.get(shown) {
+            return Arc::clone(traits);
+        }
+        if known.len() == MAX_NAMES {
+            known.clear();
+        }
+        Arc::clone(
+            known
+                .entry(shown.to_owned())
+                .or_insert(traits::of_text(shown)),
+        )
+    })
+}
+
+pub(super) fn compile(pattern: &str) -> Option<Arc<Regex>> {
+    PATTERNS.with_borrow_mut(|patterns| {
+        if !patterns.contains_key(pattern) {
+            if patterns.len() == MAX_PATTERNS {
+                patterns.clear();
+            }
+            patterns.insert(pattern.to_owned(), Rule::compile(pattern).ok()?);
+        }
+        patterns.get(pattern).cloned()
+    })
+}

@@ -1,0 +1,212 @@
+//! Counts that the evidence cannot settle get a range, and names are read for what they say.
+
+use serde_json::Value;
+
+use crate::support::*;
+
+const AMSTERDAM: &str = "52.37,4.90";
+const FRANKFURT: &str = "50.11,8.68";
+const SYDNEY: &str = "-33.87,151.21";
+const LIMA: &str = "-12.05,-77.04";
+const SITES: [&str; 3] = ["ams", "fra", "syd"];
+
+/// Each row is `vantage_point,identifier,router,rtt_ms,latitude,longitude`, or the start of that.
+fn table(rows: impl IntoIterator<Item = String>) -> Scratch {
+    let numbered = rows.into_iter().enumerate();
+    let rows = String::from_iter(numbered.map(|(time, row)| format!("192.0.2.53,{time},{row}\n")));
+    let header = "target,time,vantage_point,identifier,router,rtt_ms,latitude,longitude";
+    Scratch::with("t.csv", format!("{header}\n{rows}"))
+}
+
+fn auto(vantage_points: usize, row: impl Fn(usize) -> String) -> Value {
+    table((0..vantage_points).map(|point| format!("{point},{}", row(point)))).nodes("t.csv")
+}
+
+fn counts(service: &Value) -> [usize; 3] {
+    ["at_least", "node_count", "at_most"].map(|key| number(&service[key]) as usize)
+}
+
+fn verdict(scratch: &Scratch) -> Value {
+    scratch.run("survey t.csv --json").ok().json()["services"][0]["verdict"].take()
+}
+
+#[test]
+fn a_learned_server_number_is_in_doubt_until_routers_confirm_it() {
+    let name = |point: usize| format!("ns{}.{}.example.net", point % 2, SITES[point % 3]);
+    assert_eq!(counts(&auto(36, name)), [3, 3, 6]);
+    let one_router_a_site = |point| format!("{},198.18.{}.1", name(point), point % 3);
+    assert_eq!(counts(&auto(36, one_router_a_site)), [3, 3, 3]);
+    let one_router_a_server = |point| format!("{},198.18.{}.1", name(point), point % 6);
+    assert_eq!(counts(&auto(36, one_router_a_server)), [3, 6, 6]);
+}
+
+#[test]
+fn servers_that_the_same_vantage_points_reach_in_turn_are_one_node_behind_any_routers() {
+    let rows = (0..24).flat_map(|point| {
+        let row = move |server| {
+            let site = point % 3;
+            format!(
+                "{point},{}{server}.example.net,198.18.{site}{server}.1",
+                SITES[site]
+            )
+        };
+        [1, 2].map(row)
+    });
+    assert_eq!(counts(&table(rows).nodes("t.csv")), [3, 3, 3]);
+}
+
+#[test]
+fn a_number_after_a_word_for_a_site_names_the_node_and_software_does_not() {
+    let software = ["knot", "nsd", "bind"];
+    let service = auto(60, |point| {
+        format!("{}.anycast{}.example.net", software[point % 3], point % 5)
+    });
+    assert_eq!(service["node_count"], 5);
+    let service = auto(60, |point| {
+        format!(
+            "ns{}.pop{}.{}",
+            point % 2,
+            point % 5,
+            ["eu", "us"][point % 5 / 3]
+        )
+    });
+    assert_eq!(service["node_count"], 5);
+}
+
+#[test]
+fn cloud_host_names_group_by_the_block_in_them() {
+    let service = auto(40, |point| {
+        format!("ip-10-{}-0-{}", point % 2, 17 + point % 8)
+    });
+    assert_eq!(service["node_count"], 2);
+}
+
+#[test]
+fn one_name_behind_many_router_blocks_may_be_many_nodes() {
+    let scratch =
+        table((0..60).map(|point| format!("{point},ns{},198.18.{}.1", point % 2, point % 5)));
+    assert_eq!(counts(&scratch.nodes("t.csv")), [1, 1, 5]);
+    assert_eq!(verdict(&scratch), "unknown");
+}
+
+#[test]
+fn one_name_in_three_places_is_counted_by_its_routers() {
+    let places = [AMSTERDAM, SYDNEY, LIMA, FRANKFURT];
+    let service = auto(40, |point| {
+        format!("ns,198.18.{}.1,3,{}", point % 4, places[point % 4])
+    });
+    assert_eq!(service["node_count"], 4);
+}
+
+/// One host in Amsterdam, seen from there and from far away.
+fn seen_in_one_place(point: usize) -> String {
+    [
+        format!("2,{AMSTERDAM}"),
+        format!("250,{SYDNEY}"),
+        format!("160,{LIMA}"),
+    ][point % 3]
+        .clone()
+}
+
+#[test]
+fn rtts_that_fit_one_place_join_servers_and_router_blocks() {
+    let servers = |point: usize| {
+        format!(
+            "{point},{},,{}",
+            ["odin", "thor"][point % 2],
+            seen_in_one_place(point)
+        )
+    };
+    let blocks = |point: usize| {
+        format!(
+            "{point},,198.18.{}.1,{}",
+            point % 6,
+            seen_in_one_place(point)
+        )
+    };
+    for scratch in [table((0..60).map(servers)), table((0..60).map(blocks))] {
+        assert_eq!(scratch.nodes("t.csv")["node_count"], 1);
+        assert_eq!(verdict(&scratch), "unicast");
+    }
+}
+
+#[test]
+fn interceptors_that_share_only_the_top_level_domain_do_not_make_a_service_anycast() {
+    let row = |point: usize| match point {
+        0..4 => format!("{point},rec1.isp.example,,3,{SYDNEY}"),
+        _ => format!("{point},ns1.nic.example,,{}", seen_in_one_place(point)),
+    };
+    let scratch = table((0..200).map(row));
+    assert_eq!(groups(&scratch.nodes("t.csv")), ["ns1.nic.example"]);
+    assert_eq!(verdict(&scratch), "unicast");
+}
+
+#[test]
+fn the_operators_own_resolver_is_no_node() {
+    let name = |point: usize| match point {
+        0 => "resolver.home.example.net".to_owned(),
+        _ => format!("ns1.{}.example.net", SITES[point % 3]),
+    };
+    assert_eq!(auto(60, name)["node_count"], 3);
+}
+
+#[test]
+fn servers_that_were_each_seen_once_prove_no_node_by_their_routers() {
+    let row = |point: usize| format!("{point},worker-{}@host,198.18.{}.1", 7 * point, point % 3);
+    let scratch = table((0..18).map(row));
+    assert_eq!(counts(&scratch.nodes("t.csv"))[0], 1);
+    assert_eq!(verdict(&scratch), "likely-anycast");
+}
+
+#[test]
+fn two_probes_that_were_moved_together_prove_no_node() {
+    let row = |point: usize| match point {
+        0 | 1 => format!(",,2,{LIMA}"),
+        _ => format!(",,3,{}", [AMSTERDAM, SYDNEY][point % 2]),
+    };
+    assert_eq!(counts(&auto(40, row)), [2, 3, 3]);
+}
+
+#[test]
+fn answers_that_tell_no_node_do_not_bound_the_count_at_zero() {
+    assert_eq!(counts(&auto(12, |_| ",,20".to_owned())), [0, 0, 12]);
+}
+
+#[test]
+fn the_parts_of_a_name_that_vary_with_the_query_or_the_client_are_left_out() {
+    let forms: [fn(&str, usize, usize) -> String; 4] = [
+        |name, point, query| format!("{name}-17800{point:03}{query}"),
+        |name, point, query| format!("{name} {:08x}", 7919 * (4 * point + query) + 0x1000_0000),
+        |name, point, query| {
+            format!(
+                "{name};t=17800000{query:02};req={:08x}",
+                0x1234_5678 + 4 * point + query
+            )
+        },
+        |name, point, _| format!("server {name} client 198.18.{point}.7"),
+    ];
+    for (form, queries) in forms.into_iter().flat_map(|form| [(form, 1), (form, 4)]) {
+        let row = |point: usize, query| {
+            let name = format!("ns1.{}.example", SITES[point % 3]);
+            format!("{point},{}", form(&name, point, query))
+        };
+        let rows = (0..30).flat_map(|point| (0..queries).map(move |query| row(point, query)));
+        assert_eq!(
+            groups(&table(rows).nodes("t.csv")),
+            SITES.map(|site| format!("ns1.{site}.example")),
+            "{}",
+            row(0, 0)
+        );
+    }
+}
+
+#[test]
+fn server_names_that_happen_not_to_repeat_are_kept_whole() {
+    let name = |point: usize| format!("{:012x}", 0x9e37_79b9_7f4a * (point + 1) % (1 << 48));
+    assert_eq!(groups(&auto(25, name)).len(), 25);
+    let service = auto(8, |point| format!("{}-a{point}3fa9c", SITES[point % 3]));
+    assert!(
+        groups(&service).concat().contains("ams-a03fa9c"),
+        "{service}"
+    );
+}
