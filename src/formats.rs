@@ -19,11 +19,9 @@ pub(crate) fn holds_measurements(path: &Path) -> bool {
     };
     let is_report =
         source.head().starts_with(b"{\n  \"version\"") || source.head().starts_with(b"<!DOCTYPE");
-    let has = |columns: &[&str]| Layout::find(&source, columns).is_some();
     !is_report
         && (observations::may_be_one(&source)
             || catchment::replies::holds_replies(&source)
-            || [&["client", "node", "rtt_ms"][..], &["block"]]
-                .into_iter()
-                .any(has))
+            || observations::round_trips::is_one(&source)
+            || Layout::find(&source, &["block"]).is_some())
 }

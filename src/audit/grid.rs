@@ -247,13 +247,7 @@ fn point_result(audit: &ServiceAudit<'_>, own: &[usize], node: usize) -> PointRe
 }
 
 fn remainder(audit: &ServiceAudit<'_>) -> BTreeMap<&'static str, usize> {
-    let set_aside = BTreeMap::from_iter(
-        audit
-            .discovery
-            .set_aside
-            .iter()
-            .map(|aside| (aside.sighting, aside.reason)),
-    );
+    let set_aside = audit.discovery.reasons_for_setting_aside();
     let impossible = BTreeSet::from_iter(&audit.discovery.impossible);
     let mut counts = BTreeMap::new();
     for (index, sighting) in audit

@@ -16,13 +16,7 @@ use crate::discovery::{Reason, Sighting};
 use crate::model::{Block, Pairing, some_of};
 
 pub(super) fn check(audit: &mut ServiceAudit<'_>) {
-    let set_aside = BTreeMap::from_iter(
-        audit
-            .discovery
-            .set_aside
-            .iter()
-            .map(|aside| (aside.sighting, aside.reason)),
-    );
+    let set_aside = audit.discovery.reasons_for_setting_aside();
     let is_foreign = |index: usize| match audit.node_of[index] {
         Some(node) => audit.strangers[node] && is_named(&audit.discovery.nodes[node]),
         None => matches!(

@@ -24,7 +24,7 @@ pub(crate) use ubiquitous::Ubiquitous;
 use self::cluster::Clustering;
 use self::servers::{Server, ServerId};
 use super::content::{self, Variant};
-use super::latency::Neighbours;
+use super::latency::{Neighbours, anchor, smallest_discs};
 use super::naming::{self, Example, Fit, Label, Names, Scheme};
 use super::{Discovery, Knowledge, Reason, Service, SetAside, Sighting};
 use crate::model::{Disc, Rule, some_of};
@@ -56,6 +56,12 @@ impl<'a> ServiceEvidence<'a> {
         members
             .iter()
             .map(|&member| &self.service.sightings[member])
+    }
+
+    /// The disc that best places the node which these sightings reached.
+    fn anchor_of(&self, members: &[usize]) -> Option<Disc> {
+        let ranges = smallest_discs(self.service, members.iter().copied());
+        anchor(ranges.iter().map(|range| range.disc))
     }
 
     fn describe<'s>(&self, servers: impl IntoIterator<Item = &'s Server<'s>>) -> String {

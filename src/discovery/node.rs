@@ -407,6 +407,15 @@ impl Discovery {
         node_of
     }
 
+    /// By the index of the sighting.
+    pub(crate) fn reasons_for_setting_aside(&self) -> BTreeMap<usize, Reason> {
+        BTreeMap::from_iter(
+            self.set_aside
+                .iter()
+                .map(|aside| (aside.sighting, aside.reason)),
+        )
+    }
+
     /// What was set aside, once for each vantage point and identifier.
     pub(crate) fn distinct_set_aside(&self) -> Vec<&SetAside> {
         let mut all: Vec<_> = self.set_aside.iter().collect();

@@ -62,7 +62,11 @@ pub(super) fn remove(observations: &mut [Observation]) {
     } else if census.has_nonces(observations) {
         debug!("the identifiers never repeat, so they name nothing");
         rewrite(observations, |name| {
-            (!census.is_unique(name)).then(|| name.clone())
+            let is_opaque = name.text().is_none_or(is_long_number);
+            // A result may have been fetched twice, or come from a cache.
+            let is_nonce =
+                census.is_unique(name) || is_opaque && census.counts.get(name) == Some(&2);
+            (!is_nonce).then(|| name.clone())
         });
     }
 }
@@ -219,7 +223,10 @@ impl Template {
             slots.retain(|_, values| Some(largest_share(values)) == least);
         }
         template.kept = slots.into_keys().collect();
-        (!template.varying.is_empty()).then_some(template)
+        // In `resolver 192.0.2.7` the address is all there is, and so must be the server's.
+        let is_name = |key: &String| key.contains(|c: char| c == '.' || c.is_ascii_digit());
+        let leaves_a_name = !template.kept.is_empty() || template.keys.iter().any(is_name);
+        (leaves_a_name && !template.varying.is_empty()).then_some(template)
     }
 
     fn values<'a>(&self, identifier: &'a Identifier) -> Vec<(Slot, &'a str)> {
@@ -269,7 +276,7 @@ fn varies(values: &Values<'_>, has_name: bool, census: &Census) -> bool {
         false => RESULTS_WITH_HASHES,
     };
     // Clients that ask in one second get one timestamp.
-    let is_new_each_time = match has_name {
+    let is_new_each_time = match has_name && mostly(values, is_long_number) {
         true => values.len() * 2 > census.vantage_points,
         false => is_nearly_all(values.len(), census.results),
     };

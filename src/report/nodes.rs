@@ -269,7 +269,10 @@ impl Report for NodesReport<'_> {
             let [Part::Heading(heading), points] = finding_parts(finding, usize::MAX) else {
                 continue;
             };
-            parts.extend([Part::Heading(format!("Audit finding: {heading}")), points]);
+            parts.extend([
+                Part::Heading(format!("An audit adds this {heading}")),
+                points,
+            ]);
         }
         if self.damaged_records > 0 {
             parts.push(Part::Text(format!(

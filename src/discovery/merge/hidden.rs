@@ -10,9 +10,25 @@ use std::net::IpAddr;
 use petgraph::unionfind::UnionFind;
 
 use super::ServiceEvidence;
-use super::nameless::{Entrance, anchor_of};
 use crate::discovery::latency::{is_in_town, places_on_poor_routes, smallest_discs};
-use crate::model::{Disc, METRO_KM, is_public};
+use crate::model::{Block, Disc, METRO_KM, is_public};
+
+/// What the routers of one unknown node have in common.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Entrance {
+    Block(Block),
+    /// The block is shared with unrelated networks, so only the router itself counts.
+    OnExchange(IpAddr),
+}
+
+impl Entrance {
+    pub(super) fn of(evidence: &ServiceEvidence<'_>, router: IpAddr) -> Self {
+        match evidence.knowledge.exchanges.of(router) {
+            Some(_) => Self::OnExchange(router),
+            None => Self::Block(Block::of(router)),
+        }
+    }
+}
 
 /// The further nodes that may give the name which all of a service's nodes could share.
 /// `is_split` says that RTTs have already shown this name in several places.
@@ -70,13 +86,13 @@ fn unplaced_ways_in<Way: Ord>(
     for (_, number, member) in taken {
         ways.entry(same.find_mut(number)).or_default().push(member);
     }
-    let town = anchor_of(evidence, members).filter(|&disc| is_in_town(disc));
+    let town = evidence.anchor_of(members).filter(|&disc| is_in_town(disc));
     let is_here = |own: Option<Disc>| match town.zip(own.filter(|&disc| is_in_town(disc))) {
         Some((town, own)) => town.centre.is_within(2.0 * METRO_KM, own.centre),
         None => evidence.one_place.is_some(),
     };
     let elsewhere = ways
         .values()
-        .filter(|own| !is_here(anchor_of(evidence, own)));
+        .filter(|own| !is_here(evidence.anchor_of(own)));
     elsewhere.count().min(ways.len().saturating_sub(1))
 }

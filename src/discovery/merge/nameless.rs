@@ -2,22 +2,22 @@
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 
 use rustc_hash::FxHashSet;
 use tracing::debug;
 
+use super::hidden::Entrance;
 use super::mix::{Destinations, Mix, PathElement, blocks_of, routers_of, upstream_of};
 use super::servers::Server;
 use super::{Draft, Drafts, ServiceEvidence, Verdicts, hidden, physics};
 use crate::discovery::Sighting;
 use crate::discovery::content::Variant;
-use crate::discovery::latency::{self, Routes, anchor, is_in_town, plausibly_at, smallest_discs};
+use crate::discovery::latency::{self, Routes, is_in_town, plausibly_at, smallest_discs};
 use crate::discovery::sighting::count_vantage_points;
 use crate::discovery::thresholds::{
     CASES_FOR_A_PATTERN, CORROBORATED, EXCEPTION_SHARE, LOCAL_DELAY_MS, PATTERN_MAJORITY, REGION_KM,
 };
-use crate::model::{Block, Disc, METRO_KM, Rtt, is_public};
+use crate::model::{Disc, METRO_KM, Rtt, is_public};
 
 /// The sightings behind one block of routers, in one place, that no identifier accounts for.
 struct Unknown {
@@ -52,7 +52,7 @@ pub(super) fn add(
         drafts
             .all
             .iter()
-            .map(|draft| anchor_of(evidence, &draft.members)),
+            .map(|draft| evidence.anchor_of(&draft.members)),
     );
     for unknown in unknowns {
         let may_be_odd_path = unknown.vantage_points <= CORROBORATED
@@ -157,23 +157,6 @@ fn all_elements<'a>(sighting: &'a Sighting<'_>) -> impl Iterator<Item = PathElem
         .chain(upstream_of(sighting))
 }
 
-/// What the routers of one unknown node have in common.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Entrance {
-    Block(Block),
-    /// The block is shared with unrelated networks, so only the router itself counts.
-    OnExchange(IpAddr),
-}
-
-impl Entrance {
-    pub(super) fn of(evidence: &ServiceEvidence<'_>, router: IpAddr) -> Self {
-        match evidence.knowledge.exchanges.of(router) {
-            Some(_) => Self::OnExchange(router),
-            None => Self::Block(Block::of(router)),
-        }
-    }
-}
-
 /// Adds sightings to the nodes that their routers lead to. Returns the groups behind other routers,
 /// the best placed first, and the sightings that have no router to go by.
 fn follow_routers(
@@ -219,7 +202,7 @@ fn follow_routers(
         let is_minor = physics::minor_parts(evidence, &parts);
         for (members, rests_on_positions) in parts.into_iter().zip(is_minor) {
             let sightings = || evidence.sightings(&members);
-            let by_rtts = anchor_of(evidence, &members);
+            let by_rtts = evidence.anchor_of(&members);
             unknowns.push(Unknown {
                 vantage_points: count_vantage_points(sightings().map(|sighting| sighting.point)),
                 anchor: exchange_anchor(evidence, &entrance, by_rtts).or(by_rtts),
@@ -264,11 +247,6 @@ fn exchange_anchor(
     by_rtts
         .is_none_or(|measured| measured.meets(disc))
         .then_some(disc)
-}
-
-pub(super) fn anchor_of(evidence: &ServiceEvidence<'_>, members: &[usize]) -> Option<Disc> {
-    let ranges = smallest_discs(evidence.service, members.iter().copied());
-    anchor(ranges.iter().map(|range| range.disc))
 }
 
 /// The placed nodes that a block's RTTs fit, so that it need not be a node of its own.

@@ -95,7 +95,7 @@ fn is_ubiquitous<'a>(
             .copied()
             .step_by(services.len().div_ceil(SAMPLE)),
     );
-    // This is quicker than asking each service who got the name, and settles the servers of one provider.
+    // This settles the servers of one provider, without asking each service who got the name.
     if !has_unrelated(&sample) {
         return false;
     }

@@ -7,16 +7,17 @@ use foldhash::HashMap;
 use regex::Regex;
 
 use super::Label;
-use super::traits::{self, Trait};
 use crate::model::{Identifier, Reading, Rule};
 
 /// These bound the memory where every name or pattern is different.
-const MAX_NAMES: usize = 20_000;
+pub(super) const MAX_NAMES: usize = 20_000;
 const MAX_PATTERNS: usize = 200;
 
-/// For each identifier, the index of the first rule that reads it, and what it reads.
+/// The index of the first rule that reads an identifier, and what it reads.
+type Match = Option<(usize, Arc<Reading>)>;
+
 #[derive(Default)]
-pub(crate) struct KnownLabels(RwLock<HashMap<Identifier, Option<(usize, Arc<Reading>)>>>);
+pub(crate) struct KnownLabels(RwLock<HashMap<Identifier, Match>>);
 
 impl KnownLabels {
     /// The rules must be the same in every call.
@@ -48,23 +49,6 @@ impl KnownLabels {
 thread_local! {
     /// A pattern is quickest on the thread that first used it, so each thread has its own.
     static PATTERNS: RefCell<HashMap<String, Arc<Regex>>> = RefCell::default();
-    static TRAITS: RefCell<HashMap<String, Arc<[Trait]>>> = RefCell::default();
-}
-
-pub(super) fn traits(shown: &str) -> Arc<[Trait]> {
-    TRAITS.with_borrow_mut(|known| {
-        if let Some(traits) = known.get(shown) {
-            return Arc::clone(traits);
-        }
-        if known.len() == MAX_NAMES {
-            known.clear();
-        }
-        Arc::clone(
-            known
-                .entry(shown.to_owned())
-                .or_insert(traits::of_text(shown)),
-        )
-    })
 }
 
 pub(super) fn compile(pattern: &str) -> Option<Arc<Regex>> {

@@ -1,11 +1,13 @@
 //! The traits of a service's names, such as their words and shapes, and how widely each is seen.
 
+use std::cell::RefCell;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
+use super::Names;
+use super::memory::MAX_NAMES;
 use super::shape::{rough_shape, shape, words};
-use super::{Names, memory};
 use crate::discovery::Service;
 use crate::discovery::sighting::Support;
 
@@ -19,8 +21,24 @@ pub(super) enum Trait {
     Domain(String),
 }
 
-/// The words come first, and then the shape.
-pub(super) fn of_text(shown: &str) -> Arc<[Trait]> {
+thread_local! {
+    /// In a survey, hundreds of services have the same servers.
+    static KNOWN: RefCell<HashMap<String, Arc<[Trait]>>> = RefCell::default();
+}
+
+fn of_text(shown: &str) -> Arc<[Trait]> {
+    KNOWN.with_borrow_mut(|known| {
+        if let Some(traits) = known.get(shown) {
+            return Arc::clone(traits);
+        }
+        if known.len() == MAX_NAMES {
+            known.clear();
+        }
+        Arc::clone(known.entry(shown.to_owned()).or_insert(read(shown)))
+    })
+}
+
+fn read(shown: &str) -> Arc<[Trait]> {
     let lower = shown.to_lowercase();
     let words = words(&lower)
         .into_iter()
@@ -59,14 +77,14 @@ impl Traits {
             names
                 .all
                 .iter()
-                .map(|name| (memory::traits(&name.shown), provider(name))),
+                .map(|name| (of_text(&name.shown), provider(name))),
         );
         let mut numbers = HashMap::<&Trait, usize>::default();
         let mut all = Vec::<Spread>::new();
         let mut of_names = Vec::new();
-        for (of_text, provider) in &own {
-            let mut indices = Vec::with_capacity(of_text.len() + 1);
-            for found in of_text.iter().chain(provider) {
+        for (written, provider) in &own {
+            let mut indices = Vec::with_capacity(written.len() + 1);
+            for found in written.iter().chain(provider) {
                 let number = *numbers.entry(found).or_insert_with(|| {
                     all.push(Spread {
                         what: found.clone(),

@@ -260,7 +260,9 @@ impl Reader {
                 MAX_RESULT_BYTES >> 20
             )
         };
-        let attempt = if is_too_large {
+        let attempt = if is_too_large && wrappers == MAX_WRAPPERS {
+            return skip(too_large());
+        } else if is_too_large {
             Some(Err(too_large()))
         } else if has_key(object, &RECORD_KEY) {
             let one = record::parse(object)
@@ -277,9 +279,6 @@ impl Reader {
             Some(Err(cause)) => Some(cause),
             None => None,
         };
-        if is_too_large && wrappers == MAX_WRAPPERS {
-            return skip(too_large());
-        }
         let keys = match json_stream::parse::<BTreeMap<String, Box<RawValue>>>(object) {
             Ok(keys) if !keys.contains_key("prb_id") && !keys.contains_key("anyscope") => keys,
             Ok(_) => return skip(failure.unwrap_or_default()),

@@ -115,7 +115,7 @@ impl Record {
 }
 
 /// Whether it holds records or a round-trip table, and not observations.
-fn is_one(source: &Source) -> bool {
+pub(crate) fn is_one(source: &Source) -> bool {
     match source.is_json() {
         true => memchr::memmem::find(source.head(), b"\"rtts_ms\"").is_some(),
         false => Layout::find(source, &COLUMNS).is_some(),

@@ -46,7 +46,7 @@ fn servers_that_the_same_vantage_points_reach_in_turn_are_one_node_behind_any_ro
         let row = move |server| {
             let site = point % 3;
             format!(
-                "{point},{}{server}.example.net,198.18.{site}{server}.1",
+                "{point},{}{server}.example.net,198.18.{server}{site}.1",
                 SITES[site]
             )
         };
@@ -204,6 +204,18 @@ fn the_parts_of_a_name_that_vary_with_the_query_or_the_client_are_left_out() {
 fn server_names_that_happen_not_to_repeat_are_kept_whole() {
     let name = |point: usize| format!("{:012x}", 0x9e37_79b9_7f4a * (point + 1) % (1 << 48));
     assert_eq!(groups(&auto(25, name)).len(), 25);
+    let service = auto(20, |point| format!("resolver 198.18.{}.{point}", point % 3));
+    assert!(
+        groups(&service).concat().contains("resolver 198.18.0.0"),
+        "{service}"
+    );
+    let service = auto(24, |point| {
+        format!("node {} {}", point % 16, ["eu", "us"][point % 2])
+    });
+    assert!(
+        groups(&service).concat().contains("node 15 us"),
+        "{service}"
+    );
     let service = auto(8, |point| format!("{}-a{point}3fa9c", SITES[point % 3]));
     assert!(
         groups(&service).concat().contains("ams-a03fa9c"),

@@ -206,6 +206,10 @@ fn a_partial_survey_counts_what_was_measured_and_tells_what_would_fail_together(
             .out
             .starts_with("Among 2 services, anycast is certain for 2 (100%)")
     );
+    scratch
+        .shell("echo 192.0.2.55,c.nic.example,tld >> list")
+        .ok();
+    assert!(survey("").out.contains(" 2 of 2 "));
     let shared = survey("--json").json()["zones"][1]["shared"].take();
     assert!(
         shared[0]["what"] == "node"

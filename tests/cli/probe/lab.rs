@@ -270,7 +270,7 @@ fn the_demo_probes_its_lab_with_no_other_program() {
         .out;
     assert!(
         text.contains("were just sent")
-            && text.contains("The audit finds, as warning: masquerade")
+            && text.contains("An audit adds this warning: masquerade")
             && text.contains("demo/report.html"),
         "{text}"
     );
