@@ -81,11 +81,11 @@ fn write_records(scratch: &Scratch, services: u16) {
                 vantage_point: point.to_string(),
                 position: None,
                 service: [0x2001, 0xdb8, 0xffff, 0, 0, 0, 0, service].into(),
-                time: 1_780_000_000,
+                time: 1_780_000_000 + u32::from(service) / 100,
                 number,
                 servers: vec![Server::honest(&name, 100 + u32::from(service))],
                 router: Some([0x2001, 0xdb8, 100 * provider + node, 0, 0, 0, 0, 1].into()),
-                rtt_ms: 5.0 + (point % 90) as f64,
+                rtt_ms: 5.0 + (point % 90) as f64 + f64::from((service + number) % 97) / 100.0,
             };
             writeln!(file, "{}", flow.record(|| false)).unwrap();
         }
@@ -120,7 +120,7 @@ fn main() {
             );
         }
     }
-    let services = std::env::var("ANYSCOPE_ADDRESSES").map_or(900, |count| count.parse().unwrap());
+    let services = std::env::var("ANYSCOPE_ADDRESSES").map_or(9000, |count| count.parse().unwrap());
     write_records(&scratch, services);
     for command in ["zstd -qt -r records", "anyscope survey records"] {
         println!(

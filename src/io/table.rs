@@ -5,6 +5,7 @@ mod row;
 
 use std::io::{self, Read};
 
+use rayon::prelude::*;
 use tracing::debug;
 
 use super::error::cut_off;
@@ -13,7 +14,7 @@ use super::source::Source;
 use super::text::decode;
 use super::{InputError, Skipped};
 use crate::model::some_of;
-use batch::{Batches, End};
+use batch::{Batch, Batches, End};
 pub(crate) use row::Row;
 use row::RowError;
 
@@ -116,6 +117,50 @@ impl Layout {
         mut each: impl FnMut(&Row<'_>) -> Result<(), String>,
     ) -> Result<Skipped, InputError> {
         let name = source.name.clone();
+        self.read_batches(source, 1, |batches| {
+            self.read_rows(&name, &batches[0], &mut each)
+        })
+    }
+
+    /// Like [`Self::read`], with a core for each of the `workers`. `take` gets the results in the order of the rows.
+    pub(crate) fn read_on_all_cores<Worker: Send, T: Send>(
+        &self,
+        source: Source,
+        workers: &mut [Worker],
+        parse: impl Fn(&mut Worker, &Row<'_>) -> Result<T, String> + Sync,
+        mut take: impl FnMut(T),
+    ) -> Result<Skipped, InputError> {
+        let name = source.name.clone();
+        self.read_batches(source, workers.len(), |batches| {
+            let parse_batch = |(worker, batch): (&mut Worker, &Batch)| {
+                let mut parsed = Vec::with_capacity(batch.records().len());
+                let skipped = self.read_rows(&name, batch, |row| {
+                    parse(worker, row).map(|one| parsed.push(one))
+                });
+                (parsed, skipped)
+            };
+            let results: Vec<_> = workers
+                .par_iter_mut()
+                .zip(batches)
+                .map(parse_batch)
+                .collect();
+            let mut all_skipped = Skipped::default();
+            for (parsed, skipped) in results {
+                all_skipped.append(skipped?);
+                parsed.into_iter().for_each(&mut take);
+            }
+            Ok(all_skipped)
+        })
+    }
+
+    /// Hands `read` up to `at_once` batches at a time.
+    fn read_batches(
+        &self,
+        source: Source,
+        at_once: usize,
+        mut read: impl FnMut(&[Batch]) -> Result<Skipped, InputError>,
+    ) -> Result<Skipped, InputError> {
+        let name = source.name.clone();
         let mut input = source.into_reader();
         io::copy(&mut input.by_ref().take(self.title_bytes), &mut io::sink())
             .map_err(|error| InputError::new(&name, error))?;
@@ -125,35 +170,21 @@ impl Layout {
             self.columns.join(", ")
         );
         let mut skipped = Skipped::default();
-        let mut rows_read = 0u64;
+        let mut rows = 0;
         // Another thread decompresses and splits the rows while this one reads their cells.
-        let batches = Batches::start(csv_reader(LineEnds::new(input), self.separator));
-        while let Some(mut batch) = batches.receive() {
-            for record in batch.records() {
-                let inner_lines =
-                    memchr::memchr_iter(b'\n', record.cells.as_slice()).count() as u64;
-                let line = (self.title_lines + record.next_line).saturating_sub(1 + inner_lines);
-                let row = Row::new(self, &record.cells);
-                if inner_lines > 0 && row.swallowed_rows() {
-                    let cause = "a quotation mark opens here and takes in the rows below; \
-                                 close or remove it";
-                    return Err(InputError::at(&name, line, cause));
-                }
-                if row.is_filler() {
-                    continue;
-                }
-                match row.read_with(&mut each) {
-                    Ok(()) => rows_read += 1,
-                    Err(RowError::Damaged(cause)) => {
-                        skipped.add(InputError::at(&name, line, cause))
-                    }
-                    Err(RowError::AmbiguousCount(cause)) => {
-                        return Err(InputError::at(&name, line, cause));
-                    }
-                }
-            }
-            let Some(End { line, error }) = batch.end.take() else {
-                batches.recycle(batch);
+        let batches = Batches::start(csv_reader(LineEnds::new(input), self.separator), at_once);
+        loop {
+            let mut group = Vec::from_iter(std::iter::from_fn(|| batches.receive()).take(at_once));
+            let Some(end) = group.last_mut().map(|last| last.end.take()) else {
+                return Err(InputError::new(&name, "reading stopped before the end"));
+            };
+            skipped.append(read(&group)?);
+            rows += group
+                .iter()
+                .map(|batch| batch.records().len())
+                .sum::<usize>();
+            let Some(End { line, error }) = end else {
+                group.into_iter().for_each(|batch| batches.recycle(batch));
                 continue;
             };
             let line = self.title_lines + line;
@@ -164,10 +195,42 @@ impl Layout {
                 }
                 Some(_) => return Err(line_too_long(&name, line)),
             }
-            debug!("{name}: {rows_read} rows read, {} skipped", skipped.count);
+            debug!(
+                "{name}: {rows} rows with the header, {} skipped",
+                skipped.count
+            );
             return Ok(skipped);
         }
-        Err(InputError::new(&name, "reading stopped before the end"))
+    }
+
+    fn read_rows(
+        &self,
+        name: &str,
+        batch: &Batch,
+        mut each: impl FnMut(&Row<'_>) -> Result<(), String>,
+    ) -> Result<Skipped, InputError> {
+        let mut skipped = Skipped::default();
+        for record in batch.records() {
+            let inner_lines = memchr::memchr_iter(b'\n', record.cells.as_slice()).count() as u64;
+            let line = (self.title_lines + record.next_line).saturating_sub(1 + inner_lines);
+            let row = Row::new(self, &record.cells);
+            if inner_lines > 0 && row.swallowed_rows() {
+                let cause = "a quotation mark opens here and takes in the rows below; \
+                             close or remove it";
+                return Err(InputError::at(name, line, cause));
+            }
+            if row.is_filler() {
+                continue;
+            }
+            match row.read_with(&mut each) {
+                Ok(()) => {}
+                Err(RowError::Damaged(cause)) => skipped.add(InputError::at(name, line, cause)),
+                Err(RowError::AmbiguousCount(cause)) => {
+                    return Err(InputError::at(name, line, cause));
+                }
+            }
+        }
+        Ok(skipped)
     }
 
     /// Like [`Self::read`], but a table without a usable row is an error.

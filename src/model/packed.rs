@@ -13,8 +13,8 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use foldhash::HashMap;
 
 use super::{
-    Dns, Extent, Identifier, Observation, Position, Rtt, Time, Trace, VantagePoint, Vantages,
-    varying_parts,
+    Dns, DnsOutcome, Extent, Header, Identifier, Observation, Position, Rtt, Time, Trace,
+    VantagePoint, Vantages, ZoneView, varying_parts,
 };
 
 /// Rows are sorted by service in chunks of this many, so that no list is ever copied to grow.
@@ -28,6 +28,7 @@ struct Row {
     service: u32,
     vantage: u32,
     dns: u32,
+    zone: u32,
     trace: u32,
     time: Option<Time>,
     origin: u32,
@@ -76,16 +77,19 @@ fn address<T: ?Sized>(value: &Arc<T>) -> usize {
 pub(crate) struct Packer {
     services: Numbered<IpAddr, ()>,
     vantages: Numbered<(usize, Option<Position>), (VantagePoint, Option<Position>)>,
+    /// Apart from the results, since one server answers for many zones.
+    zones: Numbered<usize, Arc<ZoneView>>,
     /// The rows have the RTTs of these two.
-    results: Numbered<([usize; 3], DnsFlags), Dns>,
+    results: Numbered<([usize; 2], DnsFlags), Dns>,
     traces: Numbered<(usize, [u8; 3]), Trace>,
     chunks: Vec<Vec<Row>>,
 }
 
-type DnsFlags = (super::DnsOutcome, u8, u8, Option<super::Header>);
+type DnsFlags = (DnsOutcome, u8, u8, Option<Header>);
 
 impl Packer {
-    pub(crate) fn push(&mut self, service: IpAddr, observation: Observation) {
+    pub(crate) fn push(&mut self, service: IpAddr, mut observation: Observation) {
+        let zone = observation.dns.as_mut().and_then(|dns| dns.zone.take());
         let vantage = (observation.vantage_point, observation.position);
         let trace = observation.trace.as_ref();
         let row = Row {
@@ -97,6 +101,7 @@ impl Packer {
             dns_rtt: observation.dns.as_ref().and_then(|dns| dns.rtt),
             service_rtt: trace.and_then(|trace| trace.service_rtt),
             last_hop_rtt: trace.and_then(|trace| trace.last_hop_rtt),
+            zone: zone.map_or(ABSENT, |zone| self.zones.number(address(&zone), zone)),
             dns: observation.dns.map_or(ABSENT, |dns| self.number_of(dns)),
             trace: observation.trace.map_or(ABSENT, |trace| {
                 let rest = [trace.outcome as u8, trace.gap, trace.pairing as u8];
@@ -122,7 +127,6 @@ impl Packer {
         }
         let shared = [
             address(&dns.identifiers),
-            dns.zone.as_ref().map_or(0, address),
             dns.answers.as_ref().map_or(0, address),
         ];
         let flags = (dns.outcome, dns.tries, dns.lost_before_tcp, dns.header);
@@ -157,6 +161,7 @@ impl Packer {
             ping: row.ping,
             dns: self.results.get(row.dns).map(|dns| Dns {
                 rtt: row.dns_rtt,
+                zone: self.zones.get(row.zone).cloned(),
                 ..dns.clone()
             }),
             trace: self.traces.get(row.trace).map(|trace| Trace {
@@ -182,6 +187,7 @@ impl PackedObservations {
     pub(crate) fn new(mut packers: Vec<Packer>) -> Self {
         for packer in &mut packers {
             packer.sort_last_chunk();
+            packer.zones.numbers = HashMap::default();
             packer.results.numbers = HashMap::default();
             packer.traces.numbers = HashMap::default();
         }

@@ -2,10 +2,12 @@
 
 use std::collections::BTreeSet;
 
+use rayon::prelude::*;
 use serde_json::{Value, json};
 
 use crate::discovery::score::ratio;
-use crate::discovery::survey::{Judgement, Verdict, ZoneSummary, by_provider, by_zone, sharing};
+use crate::discovery::survey::sharing::{self, Sharing};
+use crate::discovery::survey::{Judgement, Verdict, ZoneSummary, by_provider, by_zone};
 use crate::model::{TldKind, grouped, plural, some_of};
 use crate::render::chart::{self, Titles};
 use crate::render::page::percent;
@@ -162,10 +164,19 @@ impl SurveyReport {
         parts
     }
 
+    fn zones_with_sharing(&self) -> Vec<(&str, ZoneSummary<'_>, Vec<Sharing>)> {
+        let zones = by_zone(&self.judgements).into_par_iter();
+        let with_sharing = zones.map(|(zone, summary)| {
+            let groups = sharing::find(&summary.services);
+            (zone, summary, groups)
+        });
+        with_sharing.collect()
+    }
+
     fn shared_fates(&self) -> Vec<Part> {
         let mut rows = Vec::new();
-        for (zone, summary) in by_zone(&self.judgements) {
-            for group in sharing::find(&summary.services) {
+        for (zone, summary, groups) in self.zones_with_sharing() {
+            for group in groups {
                 let measured = summary
                     .services
                     .iter()
@@ -252,12 +263,12 @@ impl Report for SurveyReport {
         let providers = by_provider(&self.judgements).into_iter().map(|(name, services)| {
             json!({"name": name, "addresses": services.iter().map(|service| service.address).collect::<Vec<_>>()})
         });
-        let zones = by_zone(&self.judgements).into_iter().map(|(zone, summary)| {
+        let zones = self.zones_with_sharing().into_iter().map(|(zone, summary, shared)| {
             let [anycast, likely_anycast, unicast, unknown] = summary.verdicts;
             json!({
                 "zone": zone, "anycast": anycast, "likely_anycast": likely_anycast, "unicast": unicast, "unknown": unknown,
                 "nodes_seen": summary.nodes_seen, "one_provider": summary.rests_on_one_provider(), "providers": summary.providers,
-                "shared": sharing::find(&summary.services),
+                "shared": shared,
             })
         });
         json!({

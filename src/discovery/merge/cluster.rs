@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use petgraph::unionfind::UnionFind;
+use rayon::prelude::*;
 use rustc_hash::FxHashMap;
 use tracing::debug;
 
@@ -20,6 +21,9 @@ const MIN_LOG_ODDS: f64 = 0.1;
 
 /// A group is compared with this many others for each router or tie, which keeps the work linear.
 const CANDIDATES: usize = 8;
+
+/// Fewer servers are not worth a core of their own.
+const SERVERS_PER_CORE: usize = 500;
 
 /// A group is known by one of its servers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -126,9 +130,14 @@ struct Groups<'a> {
 impl<'a> Groups<'a> {
     fn of(evidence: &ServiceEvidence<'_>, servers: &[Server<'a>]) -> Self {
         let mut users = FxHashMap::<PathElement, usize>::default();
-        let mut profiles = Vec::new();
-        for (server, ties) in servers.iter().zip(ties::find(evidence, servers)) {
-            let mut profile = Profile::of(evidence, &server.members, server.labels.clone());
+        let profile_of =
+            |server: &Server<'a>| Profile::of(evidence, &server.members, server.labels.clone());
+        let mut profiles: Vec<_> = servers
+            .par_iter()
+            .with_min_len(SERVERS_PER_CORE)
+            .map(profile_of)
+            .collect();
+        for (profile, ties) in profiles.iter_mut().zip(ties::find(evidence, servers)) {
             profile.ties.extend(ties);
             for (element, _) in profile
                 .routers
@@ -137,7 +146,6 @@ impl<'a> Groups<'a> {
             {
                 *users.entry(element).or_default() += 1;
             }
-            profiles.push(profile);
         }
         // A private router that only one server showed would dilute the mix and tell nothing.
         let tells = |element: &PathElement| users.get(element).is_none_or(|&servers| servers > 1);

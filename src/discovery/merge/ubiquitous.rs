@@ -89,18 +89,8 @@ fn is_ubiquitous<'a>(
     services: &[&Census<'_>],
     answers_of: impl Fn(IpAddr) -> Answers<'a>,
 ) -> bool {
-    let sample = Vec::from_iter(
-        services
-            .iter()
-            .copied()
-            .step_by(services.len().div_ceil(SAMPLE)),
-    );
-    // This settles the servers of one provider, without asking each service who got the name.
-    if !has_unrelated(&sample) {
-        return false;
-    }
     let mut by_point = BTreeMap::<&VantagePoint, Vec<&Census<'_>>>::new();
-    for service in sample {
+    for &service in services {
         for (vantage_point, identifiers) in answers_of(service.service) {
             if identifiers.contains(name) {
                 by_point.entry(vantage_point).or_default().push(service);
@@ -132,17 +122,31 @@ impl<'a> Ubiquitous<'a> {
         }
         let census_of = |&service: &IpAddr| Census::of(service, &answers_of(service));
         let censuses: Vec<Census<'a>> = services.par_iter().map(census_of).collect();
-        let mut rare_at = FxHashMap::<&Identifier, Vec<&Census<'a>>>::default();
-        for census in &censuses {
+        let mut rare_at = FxHashMap::<&Identifier, Vec<usize>>::default();
+        for (index, census) in censuses.iter().enumerate() {
             for name in census.rare_names() {
-                rare_at.entry(name).or_default().push(census);
+                rare_at.entry(name).or_default().push(index);
             }
         }
-        let everywhere = rare_at
+        // The servers of one provider turn up at the same services, so one comparison settles them all.
+        let mut by_sample = FxHashMap::<Vec<usize>, Vec<&Identifier>>::default();
+        for (name, indices) in rare_at {
+            let step = indices.len().div_ceil(SAMPLE);
+            by_sample
+                .entry(indices.into_iter().step_by(step).collect())
+                .or_default()
+                .push(name);
+        }
+        let everywhere = by_sample
             .into_par_iter()
-            .filter(|(name, services)| is_ubiquitous(name, services, &answers_of));
+            .flat_map_iter(|(indices, mut names)| {
+                let sample = Vec::from_iter(indices.into_iter().map(|index| &censuses[index]));
+                let are_unrelated = has_unrelated(&sample);
+                names.retain(|name| are_unrelated && is_ubiquitous(name, &sample, &answers_of));
+                names
+            });
         Self {
-            names: everywhere.map(|(name, _)| name).collect(),
+            names: everywhere.collect(),
         }
     }
 

@@ -11,14 +11,17 @@ use serde_json::value::RawValue;
 use tracing::debug;
 
 use super::atlas::{self, ParsedTraceroute};
+use super::observation_table::Rows;
 use super::pool::Pool;
 use super::{
-    EXPECTED, Loaded, globalping, observation_table, path_tools, record, scamper, transcript,
+    EXPECTED, Loaded, MAX_READERS, globalping, observation_table, path_tools, record, scamper,
+    transcript,
 };
 use crate::formats::reference::vantages;
 use crate::io::json_stream::{self, Item, JsonStream, MAX_RESULT_BYTES, has_key};
 use crate::io::parallel::parse_in_order;
 use crate::io::source::Source;
+use crate::io::table::Layout;
 use crate::io::{InputError, Skipped};
 use crate::model::{Observation, Packer, Vantages};
 
@@ -104,12 +107,7 @@ impl Reader {
         } else if let Some((layout, warning)) = observation_table::layout(&source) {
             self.loaded.remarks.extend(warning);
             error_if_empty.cause = "the table has no usable row".to_owned();
-            let mut rows = observation_table::Rows::of(&layout);
-            layout.read(source, |row| {
-                let observation = rows.read(row, &mut self.pool)?;
-                self.add(Some(observation));
-                Ok(())
-            })
+            self.read_table(&layout, source)
         } else if transcript::is_one(&source) {
             self.read_transcript(source)
         } else {
@@ -133,6 +131,26 @@ impl Reader {
         );
         self.loaded.skipped.append(skipped);
         Ok(())
+    }
+
+    fn read_table(&mut self, layout: &Layout, source: Source) -> Result<Skipped, InputError> {
+        let cores = if self.is_alone {
+            rayon::current_num_threads().min(MAX_READERS)
+        } else {
+            1
+        };
+        let mut own_pool = std::mem::take(&mut self.pool);
+        let mut other_pools = Vec::from_iter((1..cores).map(|_| Pool::default()));
+        let pools = [&mut own_pool].into_iter().chain(&mut other_pools);
+        let mut workers = Vec::from_iter(pools.map(|pool| (Rows::of(layout), pool)));
+        let skipped = layout.read_on_all_cores(
+            source,
+            &mut workers,
+            |(rows, pool), row| rows.read(row, pool),
+            |one| self.add(Some(one)),
+        );
+        self.pool = own_pool;
+        skipped
     }
 
     fn read_transcript(&mut self, source: Source) -> Result<Skipped, InputError> {

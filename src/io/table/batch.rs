@@ -8,7 +8,7 @@ use std::thread;
 const MAX_RECORDS: usize = 2048;
 const MAX_BYTES: usize = 1 << 20;
 
-/// The splitting thread runs at most this many batches ahead.
+/// The splitting thread runs at most this many batches ahead of each reader.
 const BATCHES_AHEAD: usize = 2;
 
 #[derive(Default)]
@@ -71,8 +71,11 @@ pub(super) struct Batches {
 }
 
 impl Batches {
-    pub(super) fn start(mut reader: csv::Reader<impl Read + Send + 'static>) -> Self {
-        let (send_filled, filled) = mpsc::sync_channel(BATCHES_AHEAD);
+    pub(super) fn start(
+        mut reader: csv::Reader<impl Read + Send + 'static>,
+        readers: usize,
+    ) -> Self {
+        let (send_filled, filled) = mpsc::sync_channel(BATCHES_AHEAD * readers);
         let (emptied, receive_emptied) = mpsc::channel::<Batch>();
         thread::spawn(move || {
             let mut is_last = false;

@@ -226,6 +226,41 @@ fn a_partial_survey_counts_what_was_measured_and_tells_what_would_fail_together(
 }
 
 #[test]
+fn a_long_table_reads_the_same_on_any_number_of_threads() {
+    let row = |row: usize| match row % 4001 {
+        4000 => "7,no-address,ns1\n".to_owned(),
+        _ => format!(
+            "{},192.0.2.{},ns{}.site{}\n",
+            row / 5,
+            row % 5,
+            row % 2,
+            row % 7
+        ),
+    };
+    let rows = String::from_iter((0..20_000).map(row));
+    let scratch = Scratch::with("t.csv", format!("vantage_point,target,identifier\n{rows}"));
+    for command in ["nodes", "survey"] {
+        let [one, five] = [1, 5].map(|threads| {
+            scratch
+                .shell(&format!(
+                    "RAYON_NUM_THREADS={threads} anyscope {command} t.csv"
+                ))
+                .ok()
+        });
+        assert!(
+            one.out == five.out && one.out.contains("19,996 observations"),
+            "{}",
+            five.out
+        );
+        assert!(
+            one.err == five.err && one.err.contains("t.csv:8003:"),
+            "{}",
+            five.err
+        );
+    }
+}
+
+#[test]
 fn the_output_is_the_same_on_any_number_of_threads() {
     let scratch = Scratch::new();
     for command in ["nodes", "audit", "survey"] {
