@@ -10,6 +10,7 @@ use super::context::{FalseData, ServiceAudit};
 use super::credibility::{Standing, block_of, has_copied_name, namesakes, quoted, suspicion};
 use super::freshness::{DAY, MAX_SERIAL_STEP, made_by};
 use super::zones::{Zones, lineage_of};
+use crate::discovery::Sighting;
 use crate::discovery::content::{Edition, Part};
 use crate::model::{RecordSet, Serial, Time, plural};
 
@@ -380,7 +381,7 @@ fn case_against(
         Some("only their data is validly signed")
     } else if part == Part::Ns
         && overlap(content, usual_content)
-        && is_nameless_and_behind(audit, members, usual[0])
+        && is_nameless_and_in_step(audit, members, usual)
     {
         None
     } else if let Some(why) = suspicion(audit, members, &[]) {
@@ -401,14 +402,20 @@ fn case_against(
     }
 }
 
-/// An honest node without an identifier is suspect too, and may be the last to take an update.
-fn is_nameless_and_behind(audit: &ServiceAudit<'_>, odd: &[usize], usual: usize) -> bool {
+/// An honest node without an identifier is suspect too, and may be the last to take an update. It may
+/// also be the first, if the others were seen to take one while they were asked.
+fn is_nameless_and_in_step(audit: &ServiceAudit<'_>, odd: &[usize], usual: &[usize]) -> bool {
     let serial = |member| audit.sighting(member).zone()?.serial;
+    let mut zones = audit.sightings(usual).filter_map(Sighting::zone);
+    let is_updating = zones.any(|zone| zone.serial_changed);
+    let follows = |newer: Serial, older: Serial| newer.0.wrapping_sub(older.0) <= MAX_SERIAL_STEP;
     odd.iter().all(|&member| {
-        let is_behind = serial(member)
-            .zip(serial(usual))
-            .is_some_and(|(own, theirs)| theirs.0.wrapping_sub(own.0) <= MAX_SERIAL_STEP);
-        is_behind && audit.sighting(member).identifiers.is_empty()
+        let is_in_step = serial(member)
+            .zip(serial(usual[0]))
+            .is_some_and(|(own, theirs)| {
+                follows(theirs, own) || is_updating && follows(own, theirs)
+            });
+        is_in_step && audit.sighting(member).identifiers.is_empty()
     })
 }
 

@@ -134,9 +134,9 @@ pub(super) fn describe<'a>(
         .saturating_sub(draft.servers.len().saturating_sub(1));
     // Where the service's names follow a scheme, the operator's words alone may be a resolver's too.
     let is_outside_the_scheme =
-        basis == Basis::Identifier && servers.iter().any(|server| server.inferred);
+        || basis == Basis::Identifier && servers.iter().any(|server| server.inferred);
     Described {
-        is_vouched: own().any(vouches) && !is_outside_the_scheme,
+        is_vouched: own().any(vouches) && !is_outside_the_scheme(),
         rests_on_positions: draft.rests_on_positions,
         has_servers: !draft.servers.is_empty(),
         tells_its_server: !draft.servers.is_empty()

@@ -14,7 +14,7 @@
 //! | optional words | server | `srv` in `ams-srv1` beside `fra-1` |
 //!
 //! Routers and RTTs then settle a role where they speak. A role that stays in doubt widens the bounds.
-//! Even `1` in `ns1.ams` is in doubt without them: about one operator in six numbers its sites that
+//! Even `1` in `ns1.ams` is in doubt without them: some operators number their sites that
 //! way, and a scheme is right or wrong as a whole, so its errors do not average out.
 
 use std::collections::{BTreeMap, BTreeSet};

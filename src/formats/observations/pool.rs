@@ -11,8 +11,9 @@ use foldhash::{HashMap, HashSet};
 use crate::formats::wire::dns::{Reply, canonical_name};
 use crate::model::{Answers, Block, Identifier, Trace, VantagePoint, ZoneView};
 
-/// Bounds the cache of parsed messages where every message is different.
-const MAX_CACHED_REPLIES: usize = 100_000;
+/// Bounds the cache of parsed messages where every message is different. Parsed, they take about
+/// ten times as much, and each reader has a cache of its own.
+const MAX_CACHED_BYTES: usize = 2 << 20;
 
 #[derive(Default)]
 pub(super) struct Pool {
@@ -29,6 +30,7 @@ pub(super) struct Pool {
     answers: HashSet<Arc<Answers>>,
     zones: HashSet<Arc<ZoneView>>,
     replies: HashMap<Box<[u8]>, Arc<Reply>>,
+    cached_bytes: usize,
     /// Kept only for its memory.
     reply_key: Vec<u8>,
 }
@@ -114,9 +116,11 @@ impl Pool {
         }
         let message = [&[0, 0, head[2]][..], &BASE64_NOPAD.decode(rest).ok()?].concat();
         let reply = Arc::new(Reply::parse(&message)?);
-        if self.replies.len() == MAX_CACHED_REPLIES {
+        if self.cached_bytes > MAX_CACHED_BYTES {
             self.replies.clear();
+            self.cached_bytes = 0;
         }
+        self.cached_bytes += self.reply_key.len();
         self.replies
             .insert(self.reply_key[..].into(), Arc::clone(&reply));
         Some(reply)

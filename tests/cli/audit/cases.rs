@@ -124,3 +124,22 @@ fn a_service_that_answers_only_over_tcp_has_an_outage() {
 fn an_update_that_shows_only_within_flows_is_no_hijack() {
     Scratch::new().run("audit $PROJECT/fixtures/audit/update-within-a-flow.jsonl.zst --truth $PROJECT/fixtures/lab/audit/audit-truth.csv").ok();
 }
+
+/// The nameless node has the new NS records, and the update reaches another node within its flows.
+#[test]
+fn a_nameless_node_may_be_the_first_to_take_an_update_that_is_seen_to_arrive() {
+    let scratch = Scratch::new();
+    scratch
+        .shell("zstdcat $PROJECT/fixtures/audit/nameless-node-updated-first.jsonl.zst > run")
+        .ok();
+    let kinds = |arguments: &str| {
+        let report = scratch.run(&format!("audit {arguments} --json")).json();
+        each(&report["findings"], "kind").join(" ")
+    };
+    assert_eq!(kinds("run"), "masquerade");
+    assert_eq!(kinds("run --baseline run"), "");
+    scratch
+        .shell("grep -v honest-fra run > no-update-seen")
+        .ok();
+    assert_eq!(kinds("no-update-seen"), "hijack");
+}
