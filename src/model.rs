@@ -8,6 +8,7 @@ mod delegation;
 mod hitlist;
 mod identifier;
 mod load;
+mod memo;
 mod names;
 mod observation;
 mod origin;
@@ -34,6 +35,7 @@ pub(crate) use delegation::{Delegations, TldKind, ZoneFilter};
 pub(crate) use hitlist::Hitlist;
 pub(crate) use identifier::{Identifier, is_printable};
 pub(crate) use load::{Hour, Load, LoadBuilder, Weight};
+pub(crate) use memo::Memo;
 pub(crate) use names::{Names, NodeIndex, SortedNames, node_named};
 pub(crate) use observation::{
     Dns, DnsOutcome, Extent, Header, Observation, Observations, ServerReplies, VantagePoint,

@@ -166,6 +166,11 @@ pub(super) fn misplaced_among(positions: usize) -> f64 {
     2.0 * WRONG_POSITION_SHARE.get() * positions as f64
 }
 
+/// Whether wrong positions explain so many objections to a place. Among few positions, each is believed.
+pub(super) fn may_be_misplaced(objecting: usize, positions: usize) -> bool {
+    objecting as f64 <= misplaced_among(positions) + f64::from(positions > FEW_POSITIONS.count())
+}
+
 /// The index of the only seed that a disc may have reached.
 pub(super) fn only_linked(disc: Disc, seeds: &[Disc], routes: Routes) -> Option<usize> {
     let mut linked = (0..seeds.len()).filter(|&seed| routes.link(disc, seeds[seed]));
@@ -225,9 +230,9 @@ impl Neighbours {
         let (fitting, objecting): (Vec<Disc>, Vec<Disc>) =
             discs().partition(|disc| disc.meets(place));
         let is_far = |disc: &&Disc| !disc.centre.is_within(2.0 * REGION_KM.get(), place.centre);
-        let allowed = misplaced_among(self.ranges.len()) + f64::from(!self.are_few());
-        (fitting.iter().filter(is_far).count() >= CORROBORATED && objecting.len() as f64 <= allowed)
-            .then_some(place)
+        (fitting.iter().filter(is_far).count() >= CORROBORATED
+            && may_be_misplaced(objecting.len(), self.ranges.len()))
+        .then_some(place)
     }
 
     fn within(&self, km: f64, of: Position) -> impl Iterator<Item = &Range> {

@@ -173,10 +173,7 @@ impl Extent {
     pub(super) fn add(&mut self, time: Option<Time>, kinds: [bool; 3]) {
         self.observations += 1;
         self.kinds = std::array::from_fn(|kind| self.kinds[kind] || kinds[kind]);
-        if let Some(time) = time {
-            let (first, last) = self.span.unwrap_or((time, time));
-            self.span = Some((first.min(time), last.max(time)));
-        }
+        self.span = time.into_iter().fold(self.span, Time::widen);
     }
 }
 

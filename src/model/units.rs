@@ -65,6 +65,12 @@ impl Time {
         self.to_string()[5..16].replace('T', " ")
     }
 
+    /// The first and the last time, with one more time among them.
+    pub(crate) fn widen(span: Option<(Self, Self)>, time: Self) -> Option<(Self, Self)> {
+        let (first, last) = span.unwrap_or((time, time));
+        Some((first.min(time), last.max(time)))
+    }
+
     pub(crate) fn seconds_from(self, other: Self) -> u32 {
         self.0.abs_diff(other.0)
     }

@@ -9,7 +9,7 @@ use std::net::IpAddr;
 use serde_json::{Value, json};
 
 pub(crate) use self::findings::{finding_json, finding_parts, finding_rows, findings_section};
-pub(crate) use self::grid::health_map;
+pub(crate) use self::grid::{health_map, health_site};
 use crate::audit::{Audit, Check, NodeResult, Outcome, ServiceResult, Severity};
 use crate::model::{grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};

@@ -21,12 +21,6 @@ pub(crate) struct Provenance {
     is_snapshot: bool,
 }
 
-fn span_of(times: impl Iterator<Item = Time>) -> Option<(Time, Time)> {
-    times
-        .map(|time| (time, time))
-        .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
-}
-
 impl Provenance {
     pub(crate) fn of_files(files: impl IntoIterator<Item = impl AsRef<Path>>) -> Self {
         let name = |path: &Path| match path.to_str() {
@@ -71,29 +65,20 @@ impl Provenance {
             .iter()
             .map(|row| row.hour)
             .filter(|_| traffic.samples.is_empty());
-        Self {
-            content: Some(format!(
-                "The traffic to {} at {}",
-                some_of(&traffic.services, 3),
-                plural(traffic.nodes.len(), "node")
-            )),
-            span: span_of(
-                traffic
-                    .samples
-                    .iter()
-                    .map(|sample| sample.time)
-                    .chain(counted)
-                    .chain(hours),
-            ),
-            ..Self::of_files(folders)
-        }
+        let content = format!(
+            "The traffic to {} at {}",
+            some_of(&traffic.services, 3),
+            plural(traffic.nodes.len(), "node")
+        );
+        let sampled = traffic.samples.iter().map(|sample| sample.time);
+        Self::of_files(folders).holding(content, sampled.chain(counted).chain(hours))
     }
 
     /// `content` is the start of a sentence, such as `Replies to pings`.
     pub(crate) fn holding(self, content: String, times: impl IntoIterator<Item = Time>) -> Self {
         Self {
             content: Some(content),
-            span: span_of(times.into_iter()),
+            span: times.into_iter().fold(None, Time::widen),
             ..self
         }
     }

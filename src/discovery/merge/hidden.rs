@@ -38,11 +38,11 @@ pub(super) fn behind_one_name(
     is_split: bool,
 ) -> usize {
     let by_routers = unplaced_ways_in(evidence, members, |router| Entrance::of(evidence, router));
-    let ranges = smallest_discs(evidence.service, members.iter().copied());
-    match is_split || evidence.one_place.is_none() {
-        true => by_routers.max(places_on_poor_routes(&ranges).saturating_sub(1)),
-        false => by_routers,
+    if !is_split && evidence.one_place.is_some() {
+        return by_routers;
     }
+    let ranges = smallest_discs(evidence.service, members.iter().copied());
+    by_routers.max(places_on_poor_routes(&ranges).saturating_sub(1))
 }
 
 /// The further nodes behind one block of routers. A carrier numbers its links to many towns from one block.

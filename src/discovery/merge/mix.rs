@@ -92,7 +92,7 @@ fn lgamma(value: f64) -> f64 {
 }
 
 /// The distinct vantage points that came by each path element.
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub(super) struct Mix {
     uses: FxHashMap<PathElement, Use>,
     total: usize,

@@ -21,7 +21,7 @@ use crate::discovery::thresholds::{
 };
 use crate::model::Disc;
 
-#[derive(Clone, Default)]
+#[derive(Default)]
 pub(super) struct Profile<'a> {
     pub(super) labels: Vec<Label<'a>>,
     pub(super) variant: Variant,

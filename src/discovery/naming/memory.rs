@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use regex::Regex;
 
 use super::Label;
-use crate::model::{Identifier, Reading, Rule};
+use crate::model::{Identifier, Memo, Reading, Rule};
 
 /// These bound the memory where every name or pattern is different.
 pub(super) const MAX_NAMES: usize = 20_000;
@@ -48,17 +48,9 @@ impl KnownLabels {
 
 thread_local! {
     /// A pattern is quickest on the thread that first used it, so each thread has its own.
-    static PATTERNS: RefCell<HashMap<String, Arc<Regex>>> = RefCell::default();
+    static PATTERNS: RefCell<Memo<Arc<Regex>>> = RefCell::new(Memo::new(MAX_PATTERNS));
 }
 
 pub(super) fn compile(pattern: &str) -> Option<Arc<Regex>> {
-    PATTERNS.with_borrow_mut(|patterns| {
-        if !patterns.contains_key(pattern) {
-            if patterns.len() == MAX_PATTERNS {
-                patterns.clear();
-            }
-            patterns.insert(pattern.to_owned(), Rule::compile(pattern).ok()?);
-        }
-        patterns.get(pattern).cloned()
-    })
+    PATTERNS.with_borrow_mut(|patterns| patterns.try_read(pattern, Rule::compile).ok())
 }

@@ -10,6 +10,7 @@ use super::memory::MAX_NAMES;
 use super::shape::{rough_shape, shape, words};
 use crate::discovery::Service;
 use crate::discovery::sighting::Support;
+use crate::model::Memo;
 
 #[derive(Clone, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(super) enum Trait {
@@ -23,19 +24,11 @@ pub(super) enum Trait {
 
 thread_local! {
     /// In a survey, hundreds of services have the same servers.
-    static KNOWN: RefCell<HashMap<String, Arc<[Trait]>>> = RefCell::default();
+    static KNOWN: RefCell<Memo<Arc<[Trait]>>> = RefCell::new(Memo::new(MAX_NAMES));
 }
 
 fn of_text(shown: &str) -> Arc<[Trait]> {
-    KNOWN.with_borrow_mut(|known| {
-        if let Some(traits) = known.get(shown) {
-            return Arc::clone(traits);
-        }
-        if known.len() == MAX_NAMES {
-            known.clear();
-        }
-        Arc::clone(known.entry(shown.to_owned()).or_insert(read(shown)))
-    })
+    KNOWN.with_borrow_mut(|known| known.read(shown, read))
 }
 
 fn read(shown: &str) -> Arc<[Trait]> {

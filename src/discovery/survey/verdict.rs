@@ -1,7 +1,7 @@
 //! Whether one address is anycast. Each verdict needs evidence for it, and without any it is unknown.
 
 use super::Verdict;
-use crate::discovery::latency::{anchor, misplaced_among, smallest_discs};
+use crate::discovery::latency::{anchor, may_be_misplaced, smallest_discs};
 use crate::discovery::locate::PlaceSource;
 use crate::discovery::sighting::count_vantage_points;
 use crate::discovery::thresholds::{CORROBORATED, FEW_POSITIONS, REGION_KM};
@@ -130,17 +130,17 @@ impl Counts<'_> {
             .iter()
             .filter(|range| place.is_some_and(|place| !place.is_reached_by(range.disc)))
             .count();
-        if objecting as f64
-            > misplaced_among(ranges.len()) + f64::from(ranges.len() > FEW_POSITIONS.count())
-        {
+        if !may_be_misplaced(objecting, ranges.len()) {
             return unknown(
                 "some RTTs are too short for its one known place; it is anycast, or their positions are wrong",
             );
         }
-        if place.is_some_and(|place| place.is_sharp()) && self.discovery.bounds().has_hidden_nodes {
-            return unknown("its routers or RTTs suggest several places, but do not prove them");
-        }
         if let Some(place) = place.filter(|place| place.is_sharp()) {
+            if self.discovery.bounds().has_hidden_nodes {
+                return unknown(
+                    "its routers or RTTs suggest several places, but do not prove them",
+                );
+            }
             let is_far = |km: f64| km > 2.0 * REGION_KM.get();
             let far = ranges.iter().filter(|range| {
                 is_far(range.disc.centre.km_to(place.position)) && place.is_reached_by(range.disc)

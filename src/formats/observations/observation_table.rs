@@ -3,13 +3,11 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use foldhash::HashMap;
-
 use super::pool::Pool;
 use crate::io::cells;
 use crate::io::source::Source;
 use crate::io::table::{Layout, Row};
-use crate::model::{Dns, DnsOutcome, Identifier, Observation, Pairing, Time, Trace};
+use crate::model::{Dns, DnsOutcome, Identifier, Memo, Observation, Pairing, Time, Trace};
 
 pub(super) const REQUIRED: [&str; 2] = ["vantage_point", "target"];
 
@@ -103,33 +101,8 @@ fn said(cell: &str, pool: &mut Pool) -> Said {
     })
 }
 
-/// What the texts of one column were read as. Most of them come again in many rows.
-struct Memo<T>(HashMap<Box<str>, T>);
-
-impl<T: Clone> Memo<T> {
-    /// Bounds the memory where every text is different.
-    const MAX_TEXTS: usize = 100_000;
-
-    fn new() -> Self {
-        Self(HashMap::default())
-    }
-
-    fn read(
-        &mut self,
-        cell: &str,
-        read: impl FnOnce(&str) -> Result<T, String>,
-    ) -> Result<T, String> {
-        if let Some(known) = self.0.get(cell) {
-            return Ok(known.clone());
-        }
-        let value = read(cell)?;
-        if self.0.len() == Self::MAX_TEXTS {
-            self.0.clear();
-        }
-        self.0.insert(cell.into(), value.clone());
-        Ok(value)
-    }
-}
+/// The most texts of one column whose reading is remembered.
+const MAX_TEXTS: usize = 100_000;
 
 /// Reads the rows of one table.
 pub(super) struct Rows {
@@ -144,10 +117,10 @@ impl Rows {
     pub(super) fn of(layout: &Layout) -> Self {
         Self {
             has_identifiers: layout.has("identifier"),
-            services: Memo::new(),
-            times: Memo::new(),
-            answers: Memo::new(),
-            traces: Memo::new(),
+            services: Memo::new(MAX_TEXTS),
+            times: Memo::new(MAX_TEXTS),
+            answers: Memo::new(MAX_TEXTS),
+            traces: Memo::new(MAX_TEXTS),
         }
     }
 
@@ -158,15 +131,16 @@ impl Rows {
     ) -> Result<(IpAddr, Observation), String> {
         let vantage_point =
             pool.vantage_point(cells::vantage_point(&row.require("vantage_point")?));
-        let service =
-            row.parse_required("target", |cell| self.services.read(cell, cells::address))?;
-        let time = row.parse("time", |cell| self.times.read(cell, cells::time))?;
+        let service = row.parse_required("target", |cell| {
+            self.services.try_read(cell, cells::address)
+        })?;
+        let time = row.parse("time", |cell| self.times.try_read(cell, cells::time))?;
         let mut observation = Observation::new(vantage_point, time);
         observation.position = row.position()?;
 
         let rtt = row.parse("rtt_ms", cells::milliseconds)?.flatten();
         let said = row.parse("identifier", |cell| {
-            self.answers.read(cell, |cell| Ok(said(cell, pool)))
+            Ok(self.answers.read(cell, |cell| said(cell, pool)))
         })?;
         let said = said.unwrap_or(Said::Nothing);
         // Beside a time-out, a script writes how long it waited.
@@ -178,7 +152,7 @@ impl Rows {
             _ => None,
         };
         let trace = row.parse("router", |cell| {
-            self.traces.read(cell, |cell| trace(cell, pool))
+            self.traces.try_read(cell, |cell| trace(cell, pool))
         })?;
         observation.trace = trace.map(|trace| Trace {
             service_rtt: rtt.filter(|_| identifiers.is_none()),

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use crate::audit::{Audit, Check, NodeResult, Outcome, ServiceResult};
+use crate::audit::{Audit, Check, Kind, NodeResult, Outcome, ServiceResult, Severity};
+use crate::model::Position;
 use crate::render::map::{Map, Site, Standing};
 use crate::render::{Cell, Part, Table};
 
@@ -118,6 +119,29 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
     parts
 }
 
+/// A node's marker, which has a ring and names the kind of its worst finding if it has one.
+pub(crate) fn health_site(
+    node: &str,
+    service: &str,
+    position: Position,
+    worst: Option<(Severity, Kind)>,
+) -> Site {
+    let kind = worst.map_or(String::new(), |(_, kind)| format!(": {}", kind.name()));
+    Site {
+        label: format!("{node}{kind}"),
+        description: format!("{node} of {service}{kind}"),
+        anchor: String::new(),
+        position: Some(position),
+        is_vague: false,
+        standing: if worst.is_some() {
+            Standing::Flagged
+        } else {
+            Standing::Plain
+        },
+        dots: Vec::new(),
+    }
+}
+
 /// The nodes that have a place, with a ring around each that has a finding.
 pub(crate) fn health_map<'a>(
     services: impl IntoIterator<Item = &'a ServiceResult>,
@@ -151,21 +175,10 @@ pub(crate) fn health_map<'a>(
             let Some(place) = node.place.as_ref().filter(|place| place.is_sharp()) else {
                 continue;
             };
-            let kind = node
-                .worst
-                .map_or(String::new(), |(_, kind)| format!(": {}", kind.name()));
             map.sites.push(Site {
-                label: format!("{}{kind}", label(node)),
-                description: format!("{} of {}{kind}", label(node), service.title),
-                anchor: String::new(),
-                position: Some(place.position),
                 is_vague: place.uncertainty_km > crate::model::METRO_KM,
-                standing: if node.worst.is_some() {
-                    Standing::Flagged
-                } else {
-                    Standing::Plain
-                },
                 dots,
+                ..health_site(label(node), &service.title, place.position, node.worst)
             });
         }
     }

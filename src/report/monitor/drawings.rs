@@ -7,7 +7,8 @@ use crate::audit::Severity;
 use crate::model::{Time, grouped};
 use crate::render::Part;
 use crate::render::chart::lanes::{self, Lane, Span, State};
-use crate::render::map::{Map, Site, Standing};
+use crate::render::map::{Map, Standing};
+use crate::report::audit::health_site;
 
 /// A page with more is slow to open. The nodes that had trouble come first.
 const MAX_NODES: usize = 400;
@@ -193,22 +194,12 @@ pub(super) fn map(watches: &[WatchStatus]) -> Vec<Part> {
             let Some((run, position)) = watch.latest(node).zip(node.position) else {
                 continue;
             };
-            let kind = run
-                .worst
-                .map_or(String::new(), |(_, kind)| format!(": {}", kind.name()));
-            map.sites.push(Site {
-                label: format!("{}{kind}", node.name),
-                description: format!("{} of {address}{kind}", node.name),
-                anchor: String::new(),
-                position: Some(position),
-                standing: if run.worst.is_some() {
-                    Standing::Flagged
-                } else {
-                    Standing::Plain
-                },
-                is_vague: false,
-                dots: Vec::new(),
-            });
+            map.sites.push(health_site(
+                &node.name,
+                &address.to_string(),
+                position,
+                run.worst,
+            ));
         }
     }
     map.sites
