@@ -340,6 +340,11 @@ mod tests {
         let mut positions = crate::model::Vantages::new();
         let data = Path::new("../shared/data");
         vantages::read(&data.join("atlas/probes-2018.json.gz"), &mut positions).unwrap();
+        // A threshold is moved for one thread, so no work may go to another.
+        let one_thread = rayon::ThreadPoolBuilder::new()
+            .num_threads(1)
+            .build()
+            .unwrap();
         let mut changes = Vec::new();
         for (set, identity_name) in [
             ("atlas/opendns-2017", Some("whoami.akamai.com")),
@@ -364,9 +369,10 @@ mod tests {
             };
             let usual = count();
             for (&threshold, factor) in ALL.iter().flat_map(|one| [(one, 0.75), (one, 1.25)]) {
-                MOVED.set(Some((threshold, factor)));
-                let moved = count();
-                MOVED.set(None);
+                let moved = one_thread.install(|| {
+                    MOVED.set(Some((threshold, factor)));
+                    count()
+                });
                 if 20 * moved.abs_diff(usual) > usual {
                     changes.push(format!(
                         "{set}: {usual} becomes {moved} at {factor} times {threshold:?}"

@@ -4,11 +4,9 @@ use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::sighting::Support;
+use super::thresholds::SAME_MOMENT;
 use super::{Service, Sighting};
 use crate::model::Serial;
-
-/// Separate queries this many seconds apart saw one version, if no update shows anywhere in the run.
-const SAME_MOMENT: u32 = 60;
 
 /// Zero for the content that most vantage points saw, or for unknown content.
 pub(crate) type Variant = u32;
@@ -90,7 +88,7 @@ fn serial_around(result: &Sighting<'_>, own: &[Sighting<'_>], no_update: bool) -
         _ => before
             .into_iter()
             .chain(after)
-            .find(|soa| no_update && soa.0.seconds_from(time) <= SAME_MOMENT)
+            .find(|soa| no_update && soa.0.seconds_from(time) <= SAME_MOMENT.count() as u32)
             .map(|soa| soa.1),
     }
 }

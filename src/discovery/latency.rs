@@ -5,17 +5,14 @@
 //! So every conclusion here needs several vantage points, and a fair share of their neighbours.
 
 use super::thresholds::{
-    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, POOR_DETOUR, REGION_KM,
-    SAME_TOWN_MS, THIN_FACTOR, USUAL_DETOUR, WRONG_POSITION_SHARE,
+    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, PLACES_OF_A_LARGE_SERVICE,
+    POOR_DETOUR, REGION_KM, SAME_TOWN_MS, THIN_FACTOR, USUAL_DETOUR, WRONG_POSITION_SHARE,
 };
 use super::{Basis, Node, Service};
 use crate::model::{Disc, METRO_KM, Position};
 
 /// Each round drops half of the unsupported seeds, so few inputs need more than ten.
 const MAX_ROUNDS: usize = 24;
-
-/// A service with this many well-supported places may be believed to have more.
-const PLACES_OF_A_LARGE_SERVICE: usize = 4;
 
 /// A disc, and the sighting that gave it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -383,7 +380,7 @@ pub(super) fn nodes_among(
             .supported
             .extract_if(.., |spot| !is_confirmed(spot))
             .count();
-    } else if found.supported.len() >= PLACES_OF_A_LARGE_SERVICE {
+    } else if found.supported.len() >= PLACES_OF_A_LARGE_SERVICE.count() {
         found = find_spots(ranges, Routes::Best, |spot| {
             is_confirmed(spot) || neighbours.tolerate(spot)
         });

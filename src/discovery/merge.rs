@@ -26,14 +26,12 @@ use self::servers::{Server, ServerId};
 use super::content::{self, Variant};
 use super::latency::{Neighbours, anchor, smallest_discs};
 use super::naming::{self, Example, Fit, Label, Names, Scheme};
+use super::thresholds::PLACES_OF_A_COMMON_NAME;
 use super::{Discovery, Knowledge, Reason, Service, SetAside, Sighting};
 use crate::model::{Disc, Rule, some_of};
 
 /// A log line names this many servers or nodes.
 const NAMES_IN_LOG: usize = 6;
-
-/// A name in two places may be a masquerader's copy. In this many, the operator gives it to every node.
-const PLACES_OF_A_COMMON_NAME: usize = 3;
 
 /// What every step knows about the service.
 struct ServiceEvidence<'a> {
@@ -162,7 +160,7 @@ pub(super) fn run<'a>(
 
     // 6. Split a group whose RTTs cannot come from one place.
     let mut drafts = physics::split_groups(&evidence, &servers, &clustering);
-    if drafts.all.len() >= PLACES_OF_A_COMMON_NAME
+    if drafts.all.len() >= PLACES_OF_A_COMMON_NAME.count()
         && drafts.all.iter().all(|draft| draft.split_by_rtts)
     {
         debug!("every name is given in several places, so the names tell no node");

@@ -67,6 +67,12 @@ thresholds! {
     NON_PLACE_SHARE = 0.2;
     /// With this many numbers for each site word, and no other number, they number the servers.
     NUMBERS_PER_SITE = 2.0;
+    /// Two addresses of one provider share their servers; this many different providers do not.
+    UNRELATED_SERVICES = 3.0;
+    /// With fewer names than this, what they share may be chance.
+    NAMES_FOR_A_SCHEME = 3.0;
+    /// With no server part to show a scheme, it takes this many place codes to rule out chance.
+    PLACE_CODES_FOR_A_SCHEME = 4.0;
 
     // The odds that two groups of servers are one node.
 
@@ -93,6 +99,14 @@ thresholds! {
     SURE_ODDS = 7.0;
     /// A node of high confidence has odds this long against being part of any larger node.
     HIGH_ODDS = 19.0;
+    /// The odds must be a little better than even, so that evidence that says nothing joins nothing.
+    MIN_LOG_ODDS = 0.1;
+    /// Results this many seconds apart were taken at one moment, with no change of route or zone between them.
+    SAME_MOMENT = 60.0;
+    /// An outage gives two switches, there and back. More show a balancer.
+    SWITCHES_OF_A_BALANCER = 3.0;
+    /// A silent stretch longer than this hides too many chances to branch.
+    MAX_UPSTREAM_GAP = 2.0;
 
     // Positions and RTTs.
 
@@ -110,6 +124,12 @@ thresholds! {
     POOR_DETOUR = 1.5;
     /// An RTT below this many milliseconds is spent in the last mile, so the node is in the same town.
     SAME_TOWN_MS = 5.0;
+    /// A name in two places may be a masquerader's copy. In this many, the operator gives it to every node.
+    PLACES_OF_A_COMMON_NAME = 3.0;
+    /// A service with this many well-supported places may be believed to have more.
+    PLACES_OF_A_LARGE_SERVICE = 4.0;
+    /// A host with two upstreams has routers in two blocks. With more, nodes that share a name are as likely.
+    MOST_BLOCKS_OF_ONE_SITE = 2.0;
     /// A disc this small puts a node in one region, and so can confirm a name.
     REGION_KM = 1000.0;
 }

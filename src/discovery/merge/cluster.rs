@@ -13,11 +13,8 @@ use super::profile::{Admitted, Distance, Profile};
 use super::servers::{Server, ServerId};
 use super::ties::{self, Tie};
 use crate::discovery::naming::Verdict;
-use crate::discovery::thresholds::{CORROBORATED, SURE_ODDS};
+use crate::discovery::thresholds::{CORROBORATED, MIN_LOG_ODDS, SURE_ODDS};
 use crate::model::Block;
-
-/// The odds must be a little better than even, so that evidence that says nothing joins nothing.
-const MIN_LOG_ODDS: f64 = 0.1;
 
 /// A group is compared with this many others for each router or tie, which keeps the work linear.
 const CANDIDATES: usize = 8;
@@ -165,8 +162,8 @@ impl<'a> Groups<'a> {
         let candidates = &mut self.candidates();
         Clustering {
             sure: self.join_all(candidates, shared, Admitted::Direct, SURE_ODDS.ln()),
-            direct: self.join_all(candidates, shared, Admitted::Direct, MIN_LOG_ODDS),
-            all: self.join_all(candidates, shared, Admitted::All, MIN_LOG_ODDS),
+            direct: self.join_all(candidates, shared, Admitted::Direct, MIN_LOG_ODDS.get()),
+            all: self.join_all(candidates, shared, Admitted::All, MIN_LOG_ODDS.get()),
             profiles: self
                 .profiles
                 .into_iter()

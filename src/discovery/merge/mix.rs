@@ -21,14 +21,12 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use crate::discovery::Sighting;
 use crate::discovery::thresholds::{
     CHANCE_ROUTER, CHANCE_UPSTREAM, CHANCE_WEAK, CORROBORATED, EXCEPTION_SHARE, MAX_EVIDENCE,
+    MAX_UPSTREAM_GAP,
 };
 use crate::model::{Block, Pairing, is_public};
 
 /// At this chance a common router counts neither for nor against.
 const CHANCE_SHARED: f64 = 1.0;
-
-/// A silent stretch longer than this hides too many chances to branch.
-const MAX_UPSTREAM_GAP: u8 = 2;
 
 /// Something on the way to a node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -67,7 +65,7 @@ pub(super) fn upstream_of<'a>(
 ) -> impl Iterator<Item = PathElement> + 'a {
     let trace = sighting
         .trace
-        .filter(|trace| (1..=MAX_UPSTREAM_GAP).contains(&trace.gap));
+        .filter(|trace| (1..=MAX_UPSTREAM_GAP.count() as u8).contains(&trace.gap));
     trace.into_iter().flat_map(|trace| {
         let public = trace.last_hop.iter().filter(|&&hop| is_public(hop));
         public.map(|&hop| PathElement::Upstream(hop, trace.gap))

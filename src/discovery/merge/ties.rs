@@ -18,14 +18,10 @@ use rustc_hash::FxHashMap;
 use super::ServiceEvidence;
 use super::servers::Server;
 use crate::discovery::Sighting;
-use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE};
+use crate::discovery::thresholds::{
+    CORROBORATED, EXCEPTION_SHARE, SAME_MOMENT, SWITCHES_OF_A_BALANCER,
+};
 use crate::model::{Block, is_public};
-
-/// Results this many seconds apart were taken at one moment, so no change of route lies between them.
-const SAME_MOMENT: u32 = 60;
-
-/// An outage gives two switches, there and back. More show a balancer.
-const SWITCHES_OF_A_BALANCER: usize = 3;
 
 /// Bounds the pairs that one vantage point makes. Longer lists are paired as a chain.
 const MAX_SERVERS_IN_ALL_PAIRS: usize = 12;
@@ -200,7 +196,8 @@ fn alternating(results: &[(&Sighting<'_>, usize)]) -> Vec<(usize, usize)> {
     );
     results.sort_by_key(|result| result.0);
     let span = results[0].0.zip(results[results.len() - 1].0);
-    let at_one_moment = span.is_none_or(|(first, last)| first.seconds_from(last) <= SAME_MOMENT);
+    let at_one_moment =
+        span.is_none_or(|(first, last)| first.seconds_from(last) <= SAME_MOMENT.count() as u32);
     let mut servers = Vec::from_iter(results.iter().map(|result| result.1));
     servers.sort_unstable();
     servers.dedup();
@@ -219,7 +216,7 @@ fn alternating(results: &[(&Sighting<'_>, usize)]) -> Vec<(usize, usize)> {
                     .filter(|server| [a, b].contains(server)),
             );
             turns.dedup();
-            if at_one_moment || turns.len() > SWITCHES_OF_A_BALANCER {
+            if at_one_moment || turns.len() > SWITCHES_OF_A_BALANCER.count() {
                 pairs.push((a, b));
             }
         }

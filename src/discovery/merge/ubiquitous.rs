@@ -6,11 +6,8 @@ use std::net::IpAddr;
 use rayon::prelude::*;
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use crate::discovery::thresholds::EXCEPTION_SHARE;
+use crate::discovery::thresholds::{EXCEPTION_SHARE, UNRELATED_SERVICES};
 use crate::model::{Identifier, Observations, VantagePoint};
-
-/// Two addresses of one provider share their servers; this many different providers do not.
-const UNRELATED_SERVICES: usize = 3;
 
 /// The services that are compared for one name. More would only repeat the evidence.
 const SAMPLE: usize = 64;
@@ -79,7 +76,7 @@ fn has_unrelated(services: &[&Census<'_>]) -> bool {
         if unrelated.iter().all(|other| service.is_unrelated_to(other)) {
             unrelated.push(service);
         }
-        unrelated.len() == UNRELATED_SERVICES
+        unrelated.len() == UNRELATED_SERVICES.count()
     })
 }
 
@@ -117,7 +114,7 @@ impl<'a> Ubiquitous<'a> {
         services: &[IpAddr],
         answers_of: impl Fn(IpAddr) -> Answers<'a> + Sync,
     ) -> Self {
-        if services.len() < UNRELATED_SERVICES {
+        if services.len() < UNRELATED_SERVICES.count() {
             return Self::default();
         }
         let census_of = |&service: &IpAddr| Census::of(service, &answers_of(service));

@@ -22,12 +22,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::family::{Example, Family, Kind, Slot, families, number_distinct};
 use super::memory;
 use crate::discovery::thresholds::{
-    CORROBORATED, NON_PLACE_SHARE, NUMBERS_PER_SITE, PATTERN_MAJORITY, THIN_FACTOR,
+    CORROBORATED, NON_PLACE_SHARE, NUMBERS_PER_SITE, PATTERN_MAJORITY, PLACE_CODES_FOR_A_SCHEME,
+    THIN_FACTOR,
 };
 use crate::model::{Gazetteer, Rule};
-
-/// With no server part to show a scheme, it takes this many place codes to rule out chance.
-const PLACE_CODES_FOR_A_SCHEME: usize = 4;
 
 /// A number after one of these words counts sites, not servers.
 const WORDS_FOR_A_SITE: [&str; 9] = [
@@ -287,8 +285,9 @@ impl<'a> Reading<'a> {
             .roles
             .iter()
             .any(|role| matches!(role, Role::Server | Role::ProbablyServer));
-        let is_placed = (self.place.as_ref())
-            .is_some_and(|(_, codes)| has_server_part || *codes >= PLACE_CODES_FOR_A_SCHEME);
+        let is_placed = (self.place.as_ref()).is_some_and(|(_, codes)| {
+            has_server_part || *codes >= PLACE_CODES_FOR_A_SCHEME.count()
+        });
         nodes > 1 && (nodes < self.family.members.len() || is_placed)
     }
 

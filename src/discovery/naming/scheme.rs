@@ -10,11 +10,10 @@ use super::traits::{Spread, Trait, Traits};
 use super::{Name, Names};
 use crate::discovery::Service;
 use crate::discovery::sighting::Support;
-use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE, OWN_STYLE_SHARE};
+use crate::discovery::thresholds::{
+    CORROBORATED, EXCEPTION_SHARE, NAMES_FOR_A_SCHEME, OWN_STYLE_SHARE,
+};
 use crate::model::Gazetteer;
-
-/// With fewer names than this, what they share may be chance.
-const NAMES_FOR_A_SCHEME: usize = 3;
 
 /// Words that anyone's servers have in their names.
 const GENERIC_WORDS: [&str; 14] = [
@@ -130,7 +129,7 @@ impl Scheme {
             (traits.named as f64) < EXCEPTION_SHARE.get() * traits.answered as f64;
         let established = mostly_anonymous
             || fits.contains(&Fit::Rule)
-            || fits.iter().filter(|fit| !fit.is_alien()).count() >= NAMES_FOR_A_SCHEME;
+            || fits.iter().filter(|fit| !fit.is_alien()).count() >= NAMES_FOR_A_SCHEME.count();
         for ((fit, name), is_like_a_resolver) in fits.iter_mut().zip(&names.all).zip(like_resolvers)
         {
             if fit.is_alien() && resolvers_are_few && is_like_a_resolver {
@@ -278,7 +277,7 @@ impl<'a> Census<'a> {
                     };
                     telling_word |= word.len() >= 3
                         && !self.site_words.contains(word.as_str())
-                        && spread.names >= NAMES_FOR_A_SCHEME
+                        && spread.names >= NAMES_FOR_A_SCHEME.count()
                         && !GENERIC_WORDS.contains(&word.as_str());
                 }
             }

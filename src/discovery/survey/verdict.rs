@@ -4,12 +4,11 @@ use super::Verdict;
 use crate::discovery::latency::{anchor, may_be_misplaced, smallest_discs};
 use crate::discovery::locate::PlaceSource;
 use crate::discovery::sighting::count_vantage_points;
-use crate::discovery::thresholds::{CORROBORATED, FEW_POSITIONS, REGION_KM};
+use crate::discovery::thresholds::{
+    CORROBORATED, FEW_POSITIONS, MOST_BLOCKS_OF_ONE_SITE, REGION_KM,
+};
 use crate::discovery::{Basis, Discovery, Node, Service};
 use crate::model::{METRO_KM, is_public, plural};
-
-/// A host with two upstreams has routers in two blocks. With more, nodes that share a name are as likely.
-const MOST_BLOCKS_OF_ONE_SITE: usize = 2;
 
 /// What is known of one address.
 pub(super) struct Counts<'a> {
@@ -163,7 +162,7 @@ impl Counts<'_> {
             traced.filter(|sighting| sighting.routers().iter().any(|&router| is_public(router)));
         let traced = count_vantage_points(traced.map(|sighting| sighting.point));
         let most_blocks = if self.identifiers > 0 {
-            MOST_BLOCKS_OF_ONE_SITE
+            MOST_BLOCKS_OF_ONE_SITE.count()
         } else {
             1
         };
