@@ -11,7 +11,7 @@ use crate::io::sink::write_whole;
 /// Print the completion script for a shell.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Example:\n  anyscope completions bash > ~/.local/share/bash-completion/completions/anyscope"
+    after_help = "Example:\n  mkdir -p ~/.local/share/bash-completion/completions\n  anyscope completions bash > ~/.local/share/bash-completion/completions/anyscope"
 )]
 pub(super) struct Completions {
     shell: clap_complete::Shell,
