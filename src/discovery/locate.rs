@@ -126,7 +126,7 @@ fn by_name(node: &mut Node, discs: &[Disc], knowledge: &Knowledge<'_>) -> Option
         }
         Verdict::RuledOut => {
             node.reasons.push(format!(
-                "its name says {}, which the RTTs rule out",
+                "its name says {}, but its RTTs rule that place out",
                 label(landmark)
             ));
             None

@@ -163,7 +163,10 @@ pub(super) fn run<'a>(
     if drafts.all.len() >= PLACES_OF_A_COMMON_NAME.count()
         && drafts.all.iter().all(|draft| draft.split_by_rtts)
     {
-        debug!("every name is given in several places, so the names tell no node");
+        debug!(
+            "every identifier answers in several places, so the identifiers do not tell the \
+             nodes apart"
+        );
         (servers, drafts) = Default::default();
     }
 
@@ -220,6 +223,7 @@ fn learn(
                 .filter(|name| name.address().is_none())
                 .map(|name| Example {
                     shown: &name.shown,
+                    lower_case: name.shown.to_ascii_lowercase(),
                     support: name.support,
                     server: index,
                 }),

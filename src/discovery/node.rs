@@ -242,7 +242,7 @@ impl Reason {
             ),
             Self::Ubiquitous => (
                 "one-name-for-many",
-                "it gives this name for several unrelated services",
+                "the vantage point gets the same identifier from several unrelated services",
             ),
             Self::TooFast => (
                 "too-fast",
@@ -252,19 +252,23 @@ impl Reason {
                 "other-flags",
                 "it offers no recursion, and the service does",
             ),
-            Self::Corrupted => ("corrupted", "the name was damaged on the way"),
-            Self::OtherProvider => ("other-provider", "the name belongs to another provider"),
+            Self::Corrupted => ("corrupted", "the identifier was corrupted in transit"),
+            Self::OtherProvider => (
+                "other-provider",
+                "the identifier belongs to another provider",
+            ),
             Self::ForeignName => (
                 "foreign-name",
-                "the name is foreign to the service's scheme",
+                "the identifier does not fit the service's naming",
             ),
             Self::ThinSupport => (
                 "thin-support",
-                "it is far rarer than the servers behind the same routers",
+                "it is seen far less often than the other servers behind the same routers",
             ),
             Self::Unconfirmed => (
                 "unconfirmed",
-                "no trace confirms it, and most such rare names here are interceptors",
+                "no traceroute confirms it, and most identifiers that are this rare here are \
+                 interceptors",
             ),
         }
     }
@@ -345,13 +349,10 @@ impl Discovery {
         for (_, node) in numbered.iter_mut().filter(|(_, node)| node.name.is_empty()) {
             node.name = node.plain_name(self.method == Method::Auto);
         }
-        numbered.sort_by_cached_key(|(_, node)| {
-            (
-                Reverse(node.seen_from.len()),
-                node.name.clone(),
-                node.members[0],
-            )
-        });
+        fn rank(node: &Node) -> (Reverse<usize>, &str, usize) {
+            (Reverse(node.seen_from.len()), &node.name, node.members[0])
+        }
+        numbered.sort_by(|(_, a), (_, b)| rank(a).cmp(&rank(b)));
         let mut new_index = vec![0; numbered.len()];
         for (new, (old, _)) in numbered.iter().enumerate() {
             new_index[*old] = new;

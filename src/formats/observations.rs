@@ -117,7 +117,7 @@ pub(crate) fn read_packed(
     let packers = intake
         .readers
         .iter_mut()
-        .filter_map(|reader| reader.packer.take());
+        .flat_map(|reader| reader.table_parts.drain(..).chain(reader.packer.take()));
     let mut packed = PackedObservations::new(packers.collect());
     packed.locate(&intake.vantages);
     Ok((intake.close(packed.services.len())?, packed))

@@ -3,7 +3,9 @@
 mod batch;
 mod row;
 
+use std::collections::BTreeMap;
 use std::io::{self, Read};
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rayon::prelude::*;
 use tracing::debug;
@@ -17,6 +19,9 @@ use crate::model::some_of;
 use batch::{Batch, Batches, End};
 pub(crate) use row::Row;
 use row::RowError;
+
+/// With several batches for each core, one that is held up does not keep the others waiting.
+const BATCHES_PER_WORKER: usize = 4;
 
 const SEPARATORS: [u8; 4] = [b',', b';', b'\t', b'|'];
 
@@ -131,21 +136,23 @@ impl Layout {
         mut take: impl FnMut(T),
     ) -> Result<Skipped, InputError> {
         let name = source.name.clone();
-        self.read_batches(source, workers.len(), |batches| {
-            let parse_batch = |(worker, batch): (&mut Worker, &Batch)| {
+        self.read_batches(source, BATCHES_PER_WORKER * workers.len(), |batches| {
+            let next = AtomicUsize::new(0);
+            let parse_next_batch = |worker: &mut Worker| {
+                let index = next.fetch_add(1, Ordering::Relaxed);
+                let batch = batches.get(index)?;
                 let mut parsed = Vec::with_capacity(batch.records().len());
                 let skipped = self.read_rows(&name, batch, |row| {
                     parse(worker, row).map(|one| parsed.push(one))
                 });
-                (parsed, skipped)
+                Some((index, (parsed, skipped)))
             };
-            let results: Vec<_> = workers
+            let results: BTreeMap<_, _> = workers
                 .par_iter_mut()
-                .zip(batches)
-                .map(parse_batch)
+                .flat_map_iter(|worker| std::iter::from_fn(|| parse_next_batch(worker)))
                 .collect();
             let mut all_skipped = Skipped::default();
-            for (parsed, skipped) in results {
+            for (parsed, skipped) in results.into_values() {
                 all_skipped.append(skipped?);
                 parsed.into_iter().for_each(&mut take);
             }

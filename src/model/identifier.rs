@@ -1,19 +1,72 @@
 //! What a server calls itself (RFC 4892, RFC 5001).
 
+use std::cmp::Ordering;
 use std::fmt;
+use std::hash::{BuildHasher, Hash, Hasher};
 use std::sync::Arc;
 
+use foldhash::fast::FixedState;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
+use smallvec::SmallVec;
 
 /// The bytes of hostname.bind, id.server or NSID. Never empty.
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub(crate) struct Identifier(Arc<[u8]>);
+///
+/// An analysis looks the same few identifiers up millions of times. So the hash is worked out once, and
+/// copies of one identifier are found equal without reading their bytes.
+#[derive(Clone)]
+pub(crate) struct Identifier(Arc<Hashed>);
+
+struct Hashed {
+    hash: u64,
+    bytes: SmallVec<[u8; 40]>,
+}
+
+impl PartialEq for Identifier {
+    fn eq(&self, other: &Self) -> bool {
+        Arc::ptr_eq(&self.0, &other.0)
+            || self.0.hash == other.0.hash && self.bytes() == other.bytes()
+    }
+}
+
+impl Eq for Identifier {}
+
+impl Hash for Identifier {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        state.write_u64(self.0.hash);
+    }
+}
+
+impl Ord for Identifier {
+    fn cmp(&self, other: &Self) -> Ordering {
+        match Arc::ptr_eq(&self.0, &other.0) {
+            true => Ordering::Equal,
+            false => self.bytes().cmp(other.bytes()),
+        }
+    }
+}
+
+impl PartialOrd for Identifier {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl fmt::Debug for Identifier {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Identifier({:?})", self.to_string())
+    }
+}
 
 impl Identifier {
     /// Returns `None` for an answer that is empty or all spaces, since it identifies nothing.
     pub(crate) fn new(bytes: &[u8]) -> Option<Self> {
         let blank = bytes.iter().all(|&byte| byte == b' ');
-        (!blank).then(|| Self(bytes.into()))
+        (!blank).then(|| {
+            Self(Arc::new(Hashed {
+                hash: FixedState::default().hash_one(bytes),
+                bytes: bytes.into(),
+            }))
+        })
     }
 
     /// Reads an identifier as reports show it: text, or `0x` and hex.
@@ -25,13 +78,13 @@ impl Identifier {
     }
 
     pub(crate) fn bytes(&self) -> &[u8] {
-        &self.0
+        &self.0.bytes
     }
 
     /// The identifier as text, if all of it is printable.
     pub(crate) fn text(&self) -> Option<&str> {
-        let text = std::str::from_utf8(&self.0).ok()?;
-        if self.0.iter().all(|byte| matches!(byte, b' '..=b'~')) {
+        let text = std::str::from_utf8(self.bytes()).ok()?;
+        if self.bytes().iter().all(|byte| matches!(byte, b' '..=b'~')) {
             return Some(text);
         }
         // Two or three random bytes are often valid UTF-8: 0xdead is a Thaana vowel.
@@ -62,7 +115,7 @@ impl fmt::Display for Identifier {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.text() {
             Some(text) => f.write_str(text),
-            None => write!(f, "0x{}", data_encoding::HEXLOWER.encode(&self.0)),
+            None => write!(f, "0x{}", data_encoding::HEXLOWER.encode(self.bytes())),
         }
     }
 }

@@ -1,9 +1,11 @@
 //! Remembers what texts were read as, where most of them come again.
 
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
 pub(crate) struct Memo<T> {
-    known: HashMap<Box<str>, T>,
+    /// A short text stands in the table itself, which saves a look elsewhere in memory.
+    known: HashMap<SmallVec<[u8; 32]>, T>,
     /// With this many texts it starts anew, which bounds the memory where every text is different.
     capacity: usize,
 }
@@ -22,14 +24,14 @@ impl<T: Clone> Memo<T> {
         text: &str,
         read: impl FnOnce(&str) -> Result<T, E>,
     ) -> Result<T, E> {
-        if let Some(known) = self.known.get(text) {
+        if let Some(known) = self.known.get(text.as_bytes()) {
             return Ok(known.clone());
         }
         let value = read(text)?;
         if self.known.len() == self.capacity {
             self.known.clear();
         }
-        self.known.insert(text.into(), value.clone());
+        self.known.insert(text.as_bytes().into(), value.clone());
         Ok(value)
     }
 

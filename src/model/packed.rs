@@ -55,10 +55,13 @@ impl<Key, Value> Default for Numbered<Key, Value> {
 
 impl<Key: Hash + Eq, Value> Numbered<Key, Value> {
     fn number(&mut self, key: Key, value: Value) -> u32 {
-        *self.numbers.entry(key).or_insert_with(|| {
-            self.values.push(value);
-            self.values.len() as u32 - 1
-        })
+        if let Some(&known) = self.numbers.get(&key) {
+            return known;
+        }
+        let number = self.values.len() as u32;
+        self.values.push(value);
+        self.numbers.insert(key, number);
+        number
     }
 
     fn get(&self, number: u32) -> Option<&Value> {
@@ -177,6 +180,7 @@ impl Packer {
 pub(crate) struct PackedObservations {
     /// Each with the place of its vantage points in the order of all names.
     parts: Vec<(Packer, Vec<u32>)>,
+    vantage_points: usize,
     /// Sorted.
     pub(crate) services: Vec<IpAddr>,
     /// The exact repeats that unpacking has dropped so far.
@@ -206,6 +210,7 @@ impl PackedObservations {
         };
         Self {
             parts: packers.into_iter().map(with_ranks).collect(),
+            vantage_points: names.len(),
             services,
             repeats: AtomicUsize::new(0),
         }
@@ -222,7 +227,7 @@ impl PackedObservations {
 
     /// A service's rows, in the order of their vantage points.
     fn rows(&self, service: IpAddr) -> impl Iterator<Item = (&Packer, &Row)> {
-        let mut rows = Vec::new();
+        let mut rows = Vec::with_capacity(self.vantage_points);
         for (packer, ranks) in &self.parts {
             rows.extend(packer.rows(service).map(|row| {
                 (

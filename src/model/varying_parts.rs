@@ -60,7 +60,7 @@ pub(super) fn remove(observations: &mut [Observation]) {
         );
         rewrite(observations, |identifier| template.apply(identifier));
     } else if census.has_nonces(observations) {
-        debug!("the identifiers never repeat, so they name nothing");
+        debug!("the identifiers never repeat, so they identify no server");
         rewrite(observations, |name| {
             let is_opaque = name.text().is_none_or(is_long_number);
             // A result may have been fetched twice, or come from a cache.

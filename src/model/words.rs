@@ -3,6 +3,9 @@
 /// A whole number with its thousands set off, as in `12,345`.
 pub(crate) fn grouped(count: usize) -> String {
     let digits = count.to_string();
+    if digits.len() <= 3 {
+        return digits;
+    }
     let groups: Vec<_> = digits
         .as_bytes()
         .rchunks(3)

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use petgraph::unionfind::UnionFind;
 use rayon::prelude::*;
 use rustc_hash::FxHashMap;
+use smallvec::SmallVec;
 use tracing::debug;
 
 use super::ServiceEvidence;
@@ -217,7 +218,7 @@ impl<'a> Groups<'a> {
 
     fn candidates(&self) -> Candidates {
         let destinations = Destinations::of(self.profiles.iter().map(Profile::elements));
-        let mut holders = FxHashMap::<Tie, Vec<usize>>::default();
+        let mut holders = FxHashMap::<Tie, GroupList>::default();
         for (group, profile) in self.profiles.iter().enumerate() {
             for &tie in &profile.ties {
                 holders.entry(tie).or_default().push(group);
@@ -231,13 +232,14 @@ impl<'a> Groups<'a> {
                 .ties
                 .iter()
                 .flat_map(|tie| holders[tie].iter().take(CANDIDATES));
-            let mut candidates = Vec::from_iter(users.map(|user| user.0).chain(tied.copied()));
+            let mut candidates =
+                GroupList::from_iter(users.map(|user| user.0).chain(tied.copied()));
             candidates.sort_unstable();
             candidates.dedup();
-            candidates.retain(|&other| other != group);
+            candidates.retain(|other| *other != group);
             candidates
         };
-        let most_holders = holders.values().map(Vec::len).max().unwrap_or(0);
+        let most_holders = holders.values().map(GroupList::len).max().unwrap_or(0);
         Candidates {
             lists: self.profiles.iter().enumerate().map(of_group).collect(),
             is_complete: most_holders.max(destinations.most_groups()) <= CANDIDATES,
@@ -245,9 +247,11 @@ impl<'a> Groups<'a> {
     }
 }
 
+type GroupList = SmallVec<[usize; 12]>;
+
 /// For each group, the others that it has a path element or a tie in common with.
 struct Candidates {
-    lists: Vec<Vec<usize>>,
+    lists: Vec<GroupList>,
     /// None was left out for the limit of [`CANDIDATES`], so no join can bring up a new one.
     is_complete: bool,
 }
@@ -266,7 +270,7 @@ impl Candidates {
                 .for_each(|other| *other = sets.find_mut(*other));
             list.sort_unstable();
             list.dedup();
-            list.retain(|&other| other != group);
+            list.retain(|other| *other != group);
         }
     }
 }

@@ -59,11 +59,8 @@ pub(super) fn finish(
             .filter(|&&router| owner(router).is_some())
             .count();
         let of_place = std::mem::take(&mut node.reasons);
-        node.reasons = [
-            reasons(node, draft, &profiles[index], own_routers, servers),
-            of_place,
-        ]
-        .concat();
+        node.reasons = reasons(node, draft, &profiles[index], own_routers, servers);
+        node.reasons.extend(of_place);
     }
     nodes
 }
@@ -164,14 +161,15 @@ fn refusals(index: usize, profiles: &[Profile<'_>], destinations: &Destinations)
             }
             let them = &profiles[other];
             let reason = if own.variant != them.variant {
-                "they serve different content under one serial".to_owned()
+                "they serve different content under the same SOA serial".to_owned()
             } else if contradict(&own.labels, &them.labels) {
                 "their names say that they are different nodes".to_owned()
             } else if own.distance_to(them) != Distance::MayBeOnePlace {
                 "their RTTs put them in different places".to_owned()
             } else {
                 format!(
-                    "it carries {ours} of {} traced vantage points here, and {theirs} of {} there",
+                    "the router carries {ours} of {} traced vantage points here, and {theirs} of \
+                     {} there",
                     own.routers.total(),
                     them.routers.total()
                 )
@@ -201,11 +199,14 @@ fn reasons(
     reasons.push(match (node.basis, profile.labels.first()) {
         (Basis::Rule, Some(label)) => {
             format!(
-                "the rule for {} reads {:?} in {identifiers}",
+                "the naming rule for {} finds the node name {:?} in {identifiers}",
                 label.rule.provider, node.name
             )
         }
-        (_, Some(_)) => format!("an inferred rule reads {:?} in {identifiers}", node.name),
+        (_, Some(_)) => format!(
+            "an inferred naming rule finds the node name {:?} in {identifiers}",
+            node.name
+        ),
         (Basis::Router, _) => {
             "no identifier names it; only its routers tell it from the others".to_owned()
         }
@@ -213,58 +214,61 @@ fn reasons(
             "no identifier or router shows it, but its RTTs fit no other node".to_owned()
         }
         _ if node.foreign => {
-            "its name is foreign to the service, but it has a router of its own".to_owned()
+            "its identifier does not fit the service's naming, but it has a router of its own"
+                .to_owned()
         }
-        _ => format!("{identifiers}, which no rule reads"),
+        _ => format!("it has {identifiers}, which no naming rule matches"),
     });
-    let mut add = |applies: bool, reason: String| reasons.extend(applies.then_some(reason));
     let has_unread_name = draft
         .servers
         .iter()
         .any(|&server| servers[server].labels.is_empty());
-    add(
-        has_unread_name && draft.servers.len() > 1,
-        format!(
-            "its {} servers share their routers or their address block, or take turns",
+    if has_unread_name && draft.servers.len() > 1 {
+        reasons.push(format!(
+            "its {} servers share their routers or their address block, or alternate behind a \
+             load balancer",
             draft.servers.len()
-        ),
-    );
-    add(
-        own_routers > 0,
-        format!("{} of its own", plural(own_routers, "router")),
-    );
-    add(
-        !node.is_proven,
-        "nothing proves that it is a node of its own; traces or RTTs from more vantage points would".to_owned(),
-    );
-    add(
-        draft.doubtful_joins > 0,
-        format!(
-            "its servers may be up to {} nodes; traces from more vantage points would tell",
+        ));
+    }
+    if own_routers > 0 {
+        reasons.push(format!("{} of its own", plural(own_routers, "router")));
+    }
+    if !node.is_proven {
+        reasons.push(
+            "nothing proves that it is a separate node; traceroutes or RTTs from more vantage \
+             points would settle that"
+                .to_owned(),
+        );
+    }
+    if draft.doubtful_joins > 0 {
+        reasons.push(format!(
+            "its servers may be up to {} nodes; traceroutes from more vantage points would settle \
+             that",
             draft.doubtful_joins + 1
-        ),
-    );
-    add(
-        draft.hidden_nodes > 0,
-        format!(
-            "it may be up to {} nodes that answer alike; RTTs from vantage points near them would tell",
+        ));
+    }
+    if draft.hidden_nodes > 0 {
+        reasons.push(format!(
+            "it may be up to {} nodes that give the same answers; RTTs from vantage points near \
+             them would settle that",
             draft.hidden_nodes + 1
-        ),
-    );
-    add(
-        draft.split_by_rtts,
-        "the same names answer elsewhere too, too far away for these RTTs".to_owned(),
-    );
-    add(
-        profile.variant != 0,
-        "it serves other content than most nodes under the same serial".to_owned(),
-    );
-    add(
-        draft.blocks_joined_by_rtts > 0,
-        format!(
+        ));
+    }
+    if draft.split_by_rtts {
+        reasons.push(
+            "the same identifiers also answer elsewhere, and the RTTs are too short for both \
+             to be one place"
+                .to_owned(),
+        );
+    }
+    if profile.variant != 0 {
+        reasons.push("its content differs from most nodes' under the same SOA serial".to_owned());
+    }
+    if draft.blocks_joined_by_rtts > 0 {
+        reasons.push(format!(
             "{} added because the RTTs fit this place",
             plural(draft.blocks_joined_by_rtts, "router block")
-        ),
-    );
+        ));
+    }
     reasons
 }

@@ -13,10 +13,13 @@
 //! where `G` is the gamma function, `n` says how readily new routers turn up, and `e` is the chance
 //! that a router seen at one node turns up at another.
 
+use std::cell::Cell;
+use std::hash::BuildHasher;
 use std::net::IpAddr;
-use std::sync::LazyLock;
 
+use foldhash::quality::FixedState;
 use rustc_hash::{FxHashMap, FxHashSet};
+use smallvec::SmallVec;
 
 use crate::discovery::Sighting;
 use crate::discovery::thresholds::{
@@ -72,21 +75,28 @@ pub(super) fn upstream_of<'a>(
     })
 }
 
+/// Vantage points, sorted. Most lists are short, and then take no memory of their own.
+pub(super) type Points = SmallVec<[u32; 8]>;
+
 #[derive(Clone, Debug)]
 struct Use {
-    /// Sorted.
-    points: Vec<u32>,
+    points: Points,
     pairing: Pairing,
 }
 
-/// The logarithm of the gamma function. It is mostly asked for small counts.
+/// The logarithm of the gamma function. It is slow, and is asked for the same few values again and again.
 fn lgamma(value: f64) -> f64 {
-    static OF_COUNTS: LazyLock<[f64; 128]> =
-        LazyLock::new(|| std::array::from_fn(|count| libm::lgamma(count as f64)));
-    match OF_COUNTS.get(value as usize) {
-        Some(&known) if value as usize as f64 == value => known,
-        _ => libm::lgamma(value),
+    const PLACES: usize = 1024;
+    thread_local! {
+        static RECENT: [Cell<(f64, f64)>; PLACES] = const { [const { Cell::new((f64::NAN, 0.0)) }; PLACES] };
     }
+    RECENT.with(|recent| {
+        let place = &recent[FixedState::default().hash_one(value.to_bits()) as usize % PLACES];
+        if place.get().0 != value {
+            place.set((value, libm::lgamma(value)));
+        }
+        place.get().1
+    })
 }
 
 /// The distinct vantage points that came by each path element.
@@ -155,7 +165,7 @@ impl Mix {
 
     pub(super) fn add(&mut self, element: PathElement, point: u32, pairing: Pairing) {
         let known = self.uses.entry(element).or_insert_with(|| Use {
-            points: Vec::new(),
+            points: Points::new(),
             pairing,
         });
         known.pairing = known.pairing.max(pairing);
@@ -176,7 +186,7 @@ impl Mix {
                 self.total -= known.points.len();
                 self.rare -= usize::from(known.points.len() == 1);
                 used.pairing = used.pairing.max(known.pairing);
-                used.points.extend(known.points);
+                used.points.extend_from_slice(&known.points);
                 // A stable sort only merges the two sorted halves.
                 used.points.sort();
                 used.points.dedup();
@@ -250,10 +260,12 @@ fn chance(element: PathElement, ours: &Use, theirs: &Use, shared: &Shared) -> f6
     }
 }
 
+type Users = SmallVec<[(usize, usize); 3]>;
+
 /// Where each element leads.
 pub(super) struct Destinations {
     /// The groups and their vantage points, the most used first.
-    elements: FxHashMap<PathElement, Vec<(usize, usize)>>,
+    elements: FxHashMap<PathElement, Users>,
 }
 
 impl Destinations {
@@ -261,7 +273,7 @@ impl Destinations {
     pub(super) fn of<Counts: Iterator<Item = (PathElement, usize)>>(
         groups: impl IntoIterator<Item = Counts>,
     ) -> Self {
-        let mut elements: FxHashMap<PathElement, Vec<(usize, usize)>> = FxHashMap::default();
+        let mut elements: FxHashMap<PathElement, Users> = FxHashMap::default();
         for (group, counts) in groups.into_iter().enumerate() {
             for (element, count) in counts {
                 elements.entry(element).or_default().push((group, count));
@@ -274,12 +286,12 @@ impl Destinations {
     }
 
     pub(super) fn groups(&self, element: PathElement) -> &[(usize, usize)] {
-        self.elements.get(&element).map_or(&[], Vec::as_slice)
+        self.elements.get(&element).map_or(&[], Users::as_slice)
     }
 
     /// The most groups that any element leads to.
     pub(super) fn most_groups(&self) -> usize {
-        self.elements.values().map(Vec::len).max().unwrap_or(0)
+        self.elements.values().map(Users::len).max().unwrap_or(0)
     }
 
     /// The group that an element leads to, unless it leads to several.

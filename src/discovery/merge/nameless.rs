@@ -86,7 +86,7 @@ pub(super) fn add(
         add_by_rtts(evidence, bare, &placed, drafts);
     }
     debug!(
-        "sightings without an identifier make {} nodes, and leave {} router blocks unresolved",
+        "observations without an identifier make {} nodes, and leave {} router blocks unresolved",
         drafts.all.len() - mixes.len(),
         drafts.unresolved_blocks
     );

@@ -179,7 +179,7 @@ pub(super) fn settle<'a>(
         return described;
     }
     debug!(
-        "{} sightings cannot have reached {}, and are no members",
+        "{} observations have RTTs too short to have reached {}, and are left out of it",
         others.len(),
         place.label()
     );

@@ -9,7 +9,7 @@ use std::f64::consts::LN_2;
 use rustc_hash::FxHashSet;
 
 use super::ServiceEvidence;
-use super::mix::{Mix, PathElement, Shared, blocks_of, routers_of, upstream_of};
+use super::mix::{Mix, PathElement, Points, Shared, blocks_of, routers_of, upstream_of};
 use super::servers::{add_labels, contradict};
 use super::ties::{Strength, Tie};
 use crate::discovery::content::Variant;
@@ -31,8 +31,7 @@ pub(super) struct Profile<'a> {
     pub(super) routers: Mix,
     pub(super) blocks: Mix,
     pub(super) upstream: Mix,
-    /// Sorted.
-    points: Vec<u32>,
+    points: Points,
     /// The flows after each vantage point's first. Each was a chance to meet another server of the node.
     further_flows: usize,
     /// The vantage points after each server's first.
@@ -79,7 +78,7 @@ impl<'a> Profile<'a> {
         labels: Vec<Label<'a>>,
     ) -> Self {
         let sightings = || evidence.sightings(members);
-        let mut points = Vec::from_iter(sightings().map(|sighting| sighting.point));
+        let mut points = Points::from_iter(sightings().map(|sighting| sighting.point));
         points.dedup();
         let mut further_flows = 0;
         if points.len() < members.len() {
@@ -120,7 +119,7 @@ impl<'a> Profile<'a> {
         self.routers.absorb(other.routers);
         self.blocks.absorb(other.blocks);
         self.upstream.absorb(other.upstream);
-        self.points.extend(other.points);
+        self.points.extend_from_slice(&other.points);
         self.points.sort();
         self.points.dedup();
         self.further_flows += other.further_flows;

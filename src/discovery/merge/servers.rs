@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use petgraph::unionfind::UnionFind;
+use smallvec::SmallVec;
 
 use super::{ServiceEvidence, Verdicts};
 use crate::discovery::content::Variant;
@@ -22,9 +23,11 @@ impl<'a> std::ops::Index<ServerId> for [Server<'a>] {
     }
 }
 
+/// Indices into the service's names. A server or a sighting seldom has more than two.
+type NameList = SmallVec<[usize; 2]>;
+
 pub(super) struct Server<'a> {
-    /// Indices into the service's names.
-    pub(super) names: Vec<usize>,
+    pub(super) names: NameList,
     /// Indices into the service's sightings.
     pub(super) members: Vec<usize>,
     pub(super) support: usize,
@@ -62,7 +65,7 @@ pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> V
         all.filter(|&name| verdict.is_none() && !is_constant[name])
             .collect()
     };
-    let mut said: Vec<Vec<usize>> = verdicts.iter().enumerate().map(kept).collect();
+    let mut said: Vec<NameList> = verdicts.iter().enumerate().map(kept).collect();
     let own_labels = |name: usize| {
         names[name]
             .label
@@ -77,7 +80,7 @@ pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> V
         .iter_mut()
         .filter(|own| own.iter().any(|&name| !vague[name]))
     {
-        own.retain(|&name| !vague[name]);
+        own.retain(|name| !vague[*name]);
     }
     let mut sets = UnionFind::new(names.len());
     for pair in said.iter().flat_map(|own| own.windows(2)) {
@@ -96,14 +99,16 @@ pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> V
         for &name in own {
             let (root, variant) = (sets.find_mut(name), evidence.variants[index]);
             let server = servers.entry((root, variant)).or_insert_with(|| Server {
-                names: Vec::new(),
+                names: NameList::new(),
                 members: Vec::new(),
                 support: 0,
                 labels: labels[root].clone(),
                 inferred: false,
                 variant,
             });
-            server.names.push(name);
+            if server.names.last() != Some(&name) {
+                server.names.push(name);
+            }
             server.members.push(index);
         }
     }
@@ -124,7 +129,7 @@ pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> V
 
 /// Pairs of a host name and its full form, which one vantage point got in separate results, as from
 /// hostname.bind and from NSID. Names that a rule reads need no pairing.
-fn spellings(evidence: &ServiceEvidence<'_>, said: &[Vec<usize>]) -> Vec<(usize, usize)> {
+fn spellings(evidence: &ServiceEvidence<'_>, said: &[NameList]) -> Vec<(usize, usize)> {
     let names = &evidence.names.all;
     let mut pairs = Vec::new();
     let mut first = 0;
@@ -159,7 +164,7 @@ fn spellings(evidence: &ServiceEvidence<'_>, said: &[Vec<usize>]) -> Vec<(usize,
 
 /// The names that would join what their companions tell apart, such as one hostname.bind for the
 /// whole service beside an NSID for each server.
-fn vague_names(said: &[Vec<usize>], labels: &[Vec<Label<'_>>]) -> Vec<bool> {
+fn vague_names(said: &[NameList], labels: &[Vec<Label<'_>>]) -> Vec<bool> {
     let mut answers = vec![0; labels.len()];
     let mut companions: Vec<Vec<&[usize]>> = vec![Vec::new(); labels.len()];
     for own in said {

@@ -19,6 +19,8 @@ const SHORTEST_CODE: usize = 3;
 /// An identifier to learn from.
 pub(crate) struct Example<'a> {
     pub(crate) shown: &'a str,
+    /// The same in lower case, which the slots are cut from.
+    pub(crate) lower_case: String,
     pub(crate) support: usize,
     /// The server that gave this identifier.
     pub(crate) server: usize,
@@ -32,15 +34,16 @@ pub(super) enum Kind {
     Mixed,
 }
 
-pub(super) struct Slot {
+pub(super) struct Slot<'a> {
     pub(super) field: usize,
     pub(super) kind: Kind,
     /// One for each member, in lower case. Empty where a member has nothing here.
-    pub(super) values: Vec<String>,
+    pub(super) values: Vec<&'a str>,
     /// For each member, a number that stands for its value.
     pub(super) numbers: Vec<usize>,
     /// The number of distinct values.
     pub(super) variety: usize,
+    has_words: bool,
 }
 
 /// Numbers some values from zero, so that equal ones get equal numbers.
@@ -53,26 +56,30 @@ pub(super) fn number_distinct<T: Hash + Eq>(values: impl Iterator<Item = T>) -> 
     values.map(number).collect()
 }
 
-impl Slot {
-    fn new(field: usize, kind: Kind, values: Vec<String>) -> Self {
-        let numbers = number_distinct(values.iter());
+impl<'a> Slot<'a> {
+    fn new(field: usize, kind: Kind, values: Vec<&'a str>) -> Self {
+        let numbers = match values.iter().all(|value| *value == values[0]) {
+            true => vec![0; values.len()],
+            false => number_distinct(values.iter()),
+        };
+        let words = values.iter().filter(|value| value.len() >= 2).count();
         Self {
             field,
             kind,
+            has_words: kind == Kind::Letters && 2 * words > values.len(),
             values,
             variety: numbers.iter().max().map_or(0, |last| last + 1),
             numbers,
         }
     }
 
-    pub(super) fn distinct(&self) -> BTreeSet<&str> {
-        self.values.iter().map(String::as_str).collect()
+    pub(super) fn distinct(&self) -> BTreeSet<&'a str> {
+        self.values.iter().copied().collect()
     }
 
     /// Whether it holds words, as opposed to numbers or single letters.
     pub(super) fn has_words(&self) -> bool {
-        let words = self.values.iter().filter(|value| value.len() >= 2).count();
-        self.kind == Kind::Letters && 2 * words > self.values.len()
+        self.has_words
     }
 }
 
@@ -83,7 +90,7 @@ pub(super) struct Family<'a> {
     pub(super) marks: Vec<&'a str>,
     /// For some fields, the patterns of further fields that some members have after it.
     pub(super) optional: BTreeMap<usize, BTreeSet<String>>,
-    pub(super) slots: Vec<Slot>,
+    pub(super) slots: Vec<Slot<'a>>,
 }
 
 /// A field and the punctuation after it.
@@ -123,7 +130,7 @@ fn without<'a>(fields: &[Field<'a>], dropped: usize) -> Vec<Field<'a>> {
 pub(super) fn families<'a>(examples: &'a [Example<'a>]) -> Vec<Family<'a>> {
     let mut by_form: BTreeMap<Form<'a>, Rows<'a>> = BTreeMap::new();
     for example in examples.iter().filter(|example| example.shown.is_ascii()) {
-        let fields = fields(example.shown);
+        let fields = fields(&example.lower_case);
         if fields.len() <= MAX_FIELDS {
             by_form
                 .entry(form(&fields))
@@ -149,9 +156,7 @@ fn fold_optional_field<'a>(by_form: &mut BTreeMap<Form<'a>, Rows<'a>>, own_form:
         let mut values = rows.iter().map(|(_, fields)| fields[field].0);
         match first[field].0 {
             _ if values.clone().all(is_number) => Some(r"\d+".to_owned()),
-            word if rows.len() > 1 && values.all(|value| value == word) => {
-                Some(word.to_lowercase())
-            }
+            word if rows.len() > 1 && values.all(|value| value == word) => Some(word.to_owned()),
             text => is_letter(text).then(|| "[a-z]".to_owned()),
         }
     };
@@ -159,10 +164,7 @@ fn fold_optional_field<'a>(by_form: &mut BTreeMap<Form<'a>, Rows<'a>>, own_form:
         let other = &by_form.get(&form(shorter))?.rows[0].1;
         let pairs = || shorter.iter().zip(other).map(|(a, b)| (a.0, b.0));
         let starts_with_digit = |text: &str| text.starts_with(|c: char| c.is_ascii_digit());
-        let letters = |text: &str| {
-            text.trim_end_matches(|c: char| c.is_ascii_digit())
-                .to_lowercase()
-        };
+        let letters = |text: &'a str| text.trim_end_matches(|c: char| c.is_ascii_digit());
         let same_words = pairs()
             .filter(|(a, b)| !is_number(a) && letters(a) == letters(b))
             .count();
@@ -206,10 +208,7 @@ impl<'a> Rows<'a> {
         let marks = Vec::from_iter(self.rows[0].1.iter().map(|field| field.1));
         let mut slots = Vec::new();
         for field in 0..marks.len() {
-            let whole = self
-                .rows
-                .iter()
-                .map(|(_, fields)| fields[field].0.to_ascii_lowercase());
+            let whole = self.rows.iter().map(|(_, fields)| fields[field].0);
             let columns = cut(whole.collect()).into_iter();
             let filled = columns.filter(|(_, values)| values.iter().any(|value| !value.is_empty()));
             slots.extend(filled.map(|(kind, values)| Slot::new(field, kind, values)));
@@ -224,7 +223,7 @@ impl<'a> Rows<'a> {
 }
 
 /// Cuts one field of all members: `dnssyd03a` gives `dns`, `syd`, `03` and `a`.
-fn cut(whole: Vec<String>) -> Vec<(Kind, Vec<String>)> {
+fn cut<'a>(whole: Vec<&'a str>) -> Vec<(Kind, Vec<&'a str>)> {
     let Some(parts) = whole
         .iter()
         .map(|text| three_parts(text))
@@ -244,12 +243,12 @@ fn cut(whole: Vec<String>) -> Vec<(Kind, Vec<String>)> {
         .find(is_common)
         .filter(|_| varies)
         .unwrap_or(0);
-    let column = |part: &dyn Fn(&[&str; 3]) -> String| Vec::from_iter(parts.iter().map(part));
+    let column = |part: &dyn Fn(&[&'a str; 3]) -> &'a str| Vec::from_iter(parts.iter().map(part));
     vec![
-        (Kind::Letters, column(&|part| part[0][..prefix].to_owned())),
-        (Kind::Letters, column(&|part| part[0][prefix..].to_owned())),
-        (Kind::Number, column(&|part| part[1].to_owned())),
-        (Kind::Letters, column(&|part| part[2].to_owned())),
+        (Kind::Letters, column(&|part| &part[0][..prefix])),
+        (Kind::Letters, column(&|part| &part[0][prefix..])),
+        (Kind::Number, column(&|part| part[1])),
+        (Kind::Letters, column(&|part| part[2])),
     ]
 }
 

@@ -90,24 +90,26 @@ pub(crate) fn infer(
     let (mut schemes, others): (Vec<_>, Vec<_>) =
         readings.into_iter().partition(Reading::shows_a_scheme);
     // A style that only one site has shows nothing by itself, but the operator's other names explain it.
-    let sites = BTreeSet::from_iter(schemes.iter().flat_map(|scheme| scheme.words(Role::Node)));
-    let constants = BTreeSet::from_iter(
-        schemes
-            .iter()
-            .flat_map(|scheme| scheme.words(Role::Constant)),
-    );
-    schemes.extend(
-        others
-            .into_iter()
-            .filter_map(|other| other.read_like_the_others(&sites, &constants)),
-    );
+    if !others.is_empty() {
+        let sites = BTreeSet::from_iter(schemes.iter().flat_map(|scheme| scheme.words(Role::Node)));
+        let constants = BTreeSet::from_iter(
+            schemes
+                .iter()
+                .flat_map(|scheme| scheme.words(Role::Constant)),
+        );
+        schemes.extend(
+            others
+                .into_iter()
+                .filter_map(|other| other.read_like_the_others(&sites, &constants)),
+        );
+    }
     let with_example =
         |scheme: &Reading<'_>| Some((scheme.rule()?, scheme.family.members[0].shown.to_owned()));
     schemes.iter().filter_map(with_example).collect()
 }
 
 /// The number of distinct combinations of the values in some slots.
-fn combinations<'a>(slots: impl IntoIterator<Item = &'a Slot>) -> usize {
+fn combinations<'a>(slots: impl IntoIterator<Item = &'a Slot<'a>>) -> usize {
     combination_numbers(slots)
         .into_iter()
         .max()
@@ -116,7 +118,7 @@ fn combinations<'a>(slots: impl IntoIterator<Item = &'a Slot>) -> usize {
 
 /// For each member, a number that it shares with those that have the same values in some slots.
 /// It is empty if there is no slot.
-fn combination_numbers<'a>(slots: impl IntoIterator<Item = &'a Slot>) -> Vec<usize> {
+fn combination_numbers<'a>(slots: impl IntoIterator<Item = &'a Slot<'a>>) -> Vec<usize> {
     let each = slots.into_iter().map(|slot| slot.numbers.clone());
     let combined = each.reduce(|so_far, next| number_distinct(so_far.into_iter().zip(next)));
     combined.unwrap_or_default()
@@ -127,7 +129,7 @@ impl<'a> Reading<'a> {
         let slots = &family.slots;
         let place = place_slots(slots, gazetteer);
         let is_place = |index: usize| place.as_ref().is_some_and(|place| place.0.contains(&index));
-        let is_optional = |slot: &Slot| {
+        let is_optional = |slot: &Slot<'_>| {
             slot.kind == Kind::Letters
                 && slot.variety <= 2
                 && slot
@@ -144,7 +146,7 @@ impl<'a> Reading<'a> {
         });
         let has_site_number = (0..slots.len()).any(|index| numbers_the_sites(slots, index));
         let site = words.max_by_key(|&index| (slots[index].variety, is_place(index)));
-        let role = |(index, slot): (usize, &Slot)| match site {
+        let role = |(index, slot): (usize, &Slot<'_>)| match site {
             _ if slot.variety == 1 => Role::Constant,
             _ if numbers_the_sites(slots, index) => Role::ProbablyNode,
             _ if names_software(slot) => Role::ProbablyServer,
@@ -311,7 +313,7 @@ impl<'a> Reading<'a> {
             slots[index]
                 .values
                 .iter()
-                .any(|value| known.contains(value))
+                .any(|value| known.contains(*value))
         };
         let words = (0..slots.len()).filter(|&index| slots[index].has_words());
         let (known, new): (Vec<usize>, Vec<usize>) =
@@ -348,14 +350,14 @@ impl<'a> Reading<'a> {
                     Kind::Number => r"\d",
                     Kind::Mixed => "[a-z0-9]",
                 };
-                let repeat = if slot.values.iter().any(String::is_empty) {
+                let repeat = if slot.values.iter().any(|value| value.is_empty()) {
                     '*'
                 } else {
                     '+'
                 };
                 match self.roles[index] {
                     Role::Constant if !self.is_place(index) && slot.kind != Kind::Number => {
-                        pattern += &slot.values[0]
+                        pattern += slot.values[0]
                     }
                     Role::Constant | Role::Server if !self.is_place(index) => {
                         pattern += &format!("{class}{repeat}")
@@ -415,25 +417,23 @@ impl<'a> Reading<'a> {
     }
 }
 
-fn names_software(slot: &Slot) -> bool {
-    slot.values
-        .iter()
-        .all(|value| SOFTWARE.contains(&value.as_str()))
+fn names_software(slot: &Slot<'_>) -> bool {
+    slot.values.iter().all(|value| SOFTWARE.contains(value))
 }
 
-fn numbers_the_sites(slots: &[Slot], index: usize) -> bool {
-    let follows_the_word = |before: &Slot| {
+fn numbers_the_sites(slots: &[Slot<'_>], index: usize) -> bool {
+    let follows_the_word = |before: &Slot<'_>| {
         before
             .values
             .iter()
-            .all(|value| WORDS_FOR_A_SITE.contains(&value.as_str()))
+            .all(|value| WORDS_FOR_A_SITE.contains(value))
     };
     slots[index].kind == Kind::Number && slots[..index].last().is_some_and(follows_the_word)
 }
 
 /// `ns1.ams2` numbers its servers elsewhere, so 2 is a second site in the town. `london2` to `london5` are servers.
-fn role_of_site_number(slots: &[Slot], site: usize) -> Role {
-    let numbers_the_servers = |(index, slot): (usize, &Slot)| {
+fn role_of_site_number(slots: &[Slot<'_>], site: usize) -> Role {
+    let numbers_the_servers = |(index, slot): (usize, &Slot<'_>)| {
         let is_near =
             slot.kind == Kind::Number || slot.field == slots[site].field && !slot.has_words();
         index != site + 1 && is_near && slot.variety > 1
@@ -446,20 +446,24 @@ fn role_of_site_number(slots: &[Slot], site: usize) -> Role {
 }
 
 /// The slots that spell a place code, and the number of distinct codes.
-fn place_slots(slots: &[Slot], gazetteer: &Gazetteer) -> Option<(Vec<usize>, usize)> {
+fn place_slots(slots: &[Slot<'_>], gazetteer: &Gazetteer) -> Option<(Vec<usize>, usize)> {
     let words = Vec::from_iter((0..slots.len()).filter(|&index| slots[index].has_words()));
     let locodes = words.windows(2).map(<[usize]>::to_vec);
     locodes
         .chain(words.iter().map(|&index| vec![index]))
         .find_map(|indices| {
+            let mut seen = 0;
+            let rows = combination_numbers(indices.iter().map(|&index| &slots[index]));
+            // Combinations are numbered in the order in which they first come.
+            let firsts = (0..rows.len()).filter(|&row| {
+                let is_new = rows[row] == seen;
+                seen += usize::from(is_new);
+                is_new
+            });
             let code = |row: usize| {
-                String::from_iter(
-                    indices
-                        .iter()
-                        .map(|&index| slots[index].values[row].as_str()),
-                )
+                String::from_iter(indices.iter().map(|&index| slots[index].values[row]))
             };
-            let codes = BTreeSet::from_iter((0..slots[0].values.len()).map(code));
+            let codes = BTreeSet::from_iter(firsts.map(code));
             // Chance gives few five-letter codes, so a small town will do for those.
             let is_place = |code: &&String| {
                 gazetteer

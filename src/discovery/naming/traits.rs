@@ -4,6 +4,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use smallvec::SmallVec;
 
 use super::Names;
 use super::memory::MAX_NAMES;
@@ -55,7 +56,7 @@ pub(super) struct Spread {
 pub(super) struct Traits {
     pub(super) all: Vec<Spread>,
     /// For each name, indices into `all`.
-    of_names: Vec<Vec<usize>>,
+    of_names: Vec<SmallVec<[usize; 10]>>,
     /// The vantage points that got an answer, and those of them that got a name.
     pub(super) answered: usize,
     pub(super) named: usize,
@@ -74,9 +75,9 @@ impl Traits {
         );
         let mut numbers = HashMap::<&Trait, usize>::default();
         let mut all = Vec::<Spread>::new();
-        let mut of_names = Vec::new();
+        let mut of_names = Vec::with_capacity(own.len());
         for (written, provider) in &own {
-            let mut indices = Vec::with_capacity(written.len() + 1);
+            let mut indices = SmallVec::<[usize; 10]>::new();
             for found in written.iter().chain(provider) {
                 let number = *numbers.entry(found).or_insert_with(|| {
                     all.push(Spread {

@@ -1,9 +1,12 @@
 //! Which of a zone's addresses would fail together, because they share a node, a router or a provider.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::hash::Hash;
 use std::net::IpAddr;
 
+use foldhash::HashMap;
 use serde::Serialize;
+use smallvec::SmallVec;
 
 use super::Judgement;
 
@@ -40,40 +43,50 @@ fn are_related(a: &Judgement, b: &Judgement) -> bool {
 
 /// `services` are a zone's. The groups are sorted by what they share, and then by address.
 pub(crate) fn find(services: &[&Judgement]) -> Vec<Sharing> {
-    let mut holders = BTreeMap::<(Shared, String), Vec<&Judgement>>::new();
-    for &service in services {
-        let servers = service
-            .server_names
-            .iter()
-            .map(|name| (Shared::Node, name.to_string()));
-        let routers = service
-            .router_addresses
-            .iter()
-            .map(|router| (Shared::Router, router.to_string()));
-        let provider = service
-            .provider
-            .iter()
-            .map(|name| (Shared::Provider, name.clone()));
-        for key in servers.chain(routers).chain(provider) {
-            holders.entry(key).or_default().push(service);
+    let mut groups = BTreeMap::<(Shared, BTreeSet<IpAddr>), BTreeSet<String>>::new();
+    let all = [
+        (Shared::Node, in_common(services, |one| &one.server_names)),
+        (
+            Shared::Router,
+            in_common(services, |one| &one.router_addresses),
+        ),
+        (
+            Shared::Provider,
+            in_common(services, |one| one.provider.as_slice()),
+        ),
+    ];
+    for (what, found) in all {
+        for (addresses, name) in found {
+            groups.entry((what, addresses)).or_default().insert(name);
         }
     }
-    let mut groups = BTreeMap::<(Shared, BTreeSet<IpAddr>), Vec<String>>::new();
-    for ((what, name), all) in holders {
+    let sharing =
+        |((what, addresses), common): ((Shared, BTreeSet<IpAddr>), BTreeSet<String>)| Sharing {
+            what,
+            addresses: addresses.into_iter().collect(),
+            common: common.into_iter().collect(),
+        };
+    groups.into_iter().map(sharing).collect()
+}
+
+/// Each of the `parts` that related services have in common, after the addresses of those services.
+fn in_common<T: Hash + Eq + ToString>(
+    services: &[&Judgement],
+    parts: impl Fn(&Judgement) -> &[T],
+) -> Vec<(BTreeSet<IpAddr>, String)> {
+    let mut holders = HashMap::<&T, SmallVec<[&Judgement; 2]>>::default();
+    for &service in services {
+        for part in parts(service) {
+            holders.entry(part).or_default().push(service);
+        }
+    }
+    let shared = holders.into_iter().filter_map(|(part, all)| {
         let has_partner = |one: &&&Judgement| {
             all.iter()
                 .any(|other| other.address != one.address && are_related(one, other))
         };
         let addresses = BTreeSet::from_iter(all.iter().filter(has_partner).map(|one| one.address));
-        if !addresses.is_empty() {
-            groups.entry((what, addresses)).or_default().push(name);
-        }
-    }
-    let sharing =
-        |((what, addresses), common): ((Shared, BTreeSet<IpAddr>), Vec<String>)| Sharing {
-            what,
-            addresses: addresses.into_iter().collect(),
-            common,
-        };
-    groups.into_iter().map(sharing).collect()
+        (!addresses.is_empty()).then(|| (addresses, part.to_string()))
+    });
+    shared.collect()
 }

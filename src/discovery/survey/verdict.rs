@@ -76,9 +76,10 @@ pub(super) fn decide(counts: &Counts<'_>) -> Outcome {
             counts.doubt_about_several_nodes(solid.len()),
         ),
         1 => counts.judge_one_node(),
-        0 if counts.discovery.undecided.is_empty() => {
-            (Verdict::Unknown, "it gave no answer of its own".to_owned())
-        }
+        0 if counts.discovery.undecided.is_empty() => (
+            Verdict::Unknown,
+            "no vantage point got an answer from the service itself".to_owned(),
+        ),
         0 => (
             Verdict::Unknown,
             "it answers, but with no identifier and no router".to_owned(),
@@ -103,9 +104,9 @@ impl Counts<'_> {
 
     fn doubt_about_several_nodes(&self, solid: usize) -> String {
         let doubt = match (self.identifiers, self.routers) {
-            _ if solid < 2 => "only one vantage point saw each further node",
-            (2.., _) => "one node with several servers (T3) would look the same",
-            (_, 2..) => "one node with several routers (T2, T4) would look the same",
+            _ if solid < 2 => "each node but one was seen from a single vantage point",
+            (2.., _) => "one node with several servers would look the same",
+            (_, 2..) => "one node with several routers would look the same",
             _ => "its RTTs suggest several places, but do not prove them",
         };
         format!("{}; {doubt}", self.describe())
@@ -180,7 +181,7 @@ impl Counts<'_> {
             {
                 (
                     Verdict::Unicast,
-                    format!("{seen} belong to one node with several servers (T3, T4)"),
+                    format!("{seen} belong to one node with several servers"),
                 )
             }
             count if names_a_place || traced >= CORROBORATED && self.routers <= most_blocks => (
@@ -188,7 +189,8 @@ impl Counts<'_> {
                 format!("{seen}, from {count} vantage points"),
             ),
             _ if self.identifiers > 0 => unknown(&format!(
-                "{seen}; nodes that share an identifier (T5) would look the same, and RTTs with positions would tell"
+                "{seen}; nodes that share an identifier would look the same, and RTTs from \
+                 vantage points with known positions would settle that"
             )),
             _ => unknown(
                 "it has no identifier, and neither routers nor RTTs from several regions confine it to one place",

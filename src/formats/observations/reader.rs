@@ -54,6 +54,8 @@ pub(super) struct Reader {
     pub(super) loaded: Loaded,
     /// If there is one, it takes the observations in place of `loaded`.
     pub(super) packer: Option<Packer>,
+    /// What each core packed of a table that was read on all of them.
+    pub(super) table_parts: Vec<Packer>,
     pub(super) pool: Pool,
     pub(super) vantages: Vantages,
     /// No other file is being read, so this one may use all cores.
@@ -142,13 +144,31 @@ impl Reader {
         let mut own_pool = std::mem::take(&mut self.pool);
         let mut other_pools = Vec::from_iter((1..cores).map(|_| Pool::default()));
         let pools = [&mut own_pool].into_iter().chain(&mut other_pools);
-        let mut workers = Vec::from_iter(pools.map(|pool| (Rows::of(layout), pool)));
-        let skipped = layout.read_on_all_cores(
-            source,
-            &mut workers,
-            |(rows, pool), row| rows.read(row, pool),
-            |one| self.add(Some(one)),
-        );
+        let workers = pools.map(|pool| (Rows::of(layout), pool));
+        let skipped = if cores > 1 && self.packer.is_some() {
+            // The order of packed rows does not matter, so no core waits for another to take them.
+            let mut workers = Vec::from_iter(workers.map(|worker| (worker, Packer::default())));
+            let skipped = layout.read_on_all_cores(
+                source,
+                &mut workers,
+                |((rows, pool), packer), row| {
+                    let (service, observation) = rows.read(row, pool)?;
+                    packer.push(service, observation);
+                    Ok(())
+                },
+                |()| self.usable_records += 1,
+            );
+            self.table_parts
+                .extend(workers.into_iter().map(|(_, packer)| packer));
+            skipped
+        } else {
+            layout.read_on_all_cores(
+                source,
+                &mut Vec::from_iter(workers),
+                |(rows, pool), row| rows.read(row, pool),
+                |one| self.add(Some(one)),
+            )
+        };
         self.pool = own_pool;
         skipped
     }

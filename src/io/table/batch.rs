@@ -5,11 +5,11 @@ use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
 /// A batch is full at this many records, or this many bytes.
-const MAX_RECORDS: usize = 2048;
-const MAX_BYTES: usize = 1 << 20;
+const MAX_RECORDS: usize = 1024;
+const MAX_BYTES: usize = 1 << 19;
 
-/// The splitting thread runs at most this many batches ahead of each reader.
-const BATCHES_AHEAD: usize = 2;
+/// The splitting thread runs ahead by the batches that are read at once, and this many more.
+const BATCHES_AHEAD: usize = 3;
 
 #[derive(Default)]
 pub(super) struct Record {
@@ -73,9 +73,9 @@ pub(super) struct Batches {
 impl Batches {
     pub(super) fn start(
         mut reader: csv::Reader<impl Read + Send + 'static>,
-        readers: usize,
+        at_once: usize,
     ) -> Self {
-        let (send_filled, filled) = mpsc::sync_channel(BATCHES_AHEAD * readers);
+        let (send_filled, filled) = mpsc::sync_channel(at_once + BATCHES_AHEAD);
         let (emptied, receive_emptied) = mpsc::channel::<Batch>();
         thread::spawn(move || {
             let mut is_last = false;
