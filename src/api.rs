@@ -221,7 +221,11 @@ impl Measurements {
                 .iter()
                 .map(ToString::to_string)
                 .collect(),
-            evidence: finding.evidence,
+            evidence: finding
+                .evidence
+                .into_iter()
+                .chain(finding.further_evidence)
+                .collect(),
         };
         Audit {
             findings: result.findings.into_iter().map(public).collect(),

@@ -36,7 +36,7 @@ use std::sync::{Mutex, PoisonError};
 
 pub(crate) use self::check::{Check, Outcome};
 use self::context::ServiceAudit;
-pub(crate) use self::finding::{Finding, Kind, Severity};
+pub(crate) use self::finding::{Finding, Kind, Severity, is_data_id};
 pub(crate) use self::grid::{NodeResult, ServiceResult};
 pub(crate) use self::learning::Trust;
 use self::reachability::Reach;

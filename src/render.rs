@@ -29,6 +29,21 @@ pub(crate) enum Medium {
     Terminal,
     TerminalInFull,
     Browser,
+    BrowserInFull,
+}
+
+impl Medium {
+    pub(crate) fn is_browser(self) -> bool {
+        matches!(self, Self::Browser | Self::BrowserInFull)
+    }
+
+    /// How many items of a list to show, where `usual` are enough without `--all`.
+    pub(crate) fn most(self, usual: usize) -> usize {
+        match self {
+            Self::Terminal | Self::Browser => usual,
+            Self::TerminalInFull | Self::BrowserInFull => usize::MAX,
+        }
+    }
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -83,11 +98,10 @@ pub(crate) fn render(
         }
         Format::Json => json::render(report)?,
         Format::Csv => csv::render(report.rows(), report.more_rows())?,
+        Format::Html if style.in_full => html::render(&report.page(Medium::BrowserInFull)),
         Format::Html => {
             let mut page = report.page(Medium::Browser);
-            if !style.in_full {
-                page.cut_tables(html::MAX_ROWS);
-            }
+            page.cut_tables(html::MAX_ROWS);
             html::render(&page)
         }
         Format::Dot => report.graph().ok_or(RenderError::NoGraph)?,

@@ -64,7 +64,7 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) {
                 describe(first),
                 describe(second)
             );
-            blame(audit, &[index], &first.question, evidence);
+            blame(audit, &[index], &[first, second], evidence);
         }
         // A resolver that answers everything is an interception, and a node that fails the zone is lame.
         let is_intercepted = offers_recursion(sighting)
@@ -135,12 +135,16 @@ fn offers_recursion(sighting: &Sighting<'_>) -> bool {
     sighting.recursion_available() == Some(true) && !serves_zone(sighting)
 }
 
-fn blame(audit: &mut ServiceAudit<'_>, members: &[usize], question: &str, evidence: String) {
+/// The `answers` are to one question.
+fn blame(audit: &mut ServiceAudit<'_>, members: &[usize], answers: &[&Answer], evidence: String) {
+    let in_full =
+        |answer: &&Answer| format!("{} {:?} {:?}", answer.rcode, answer.records, answer.glue);
     audit.blame(
         members,
         &FalseData {
             check: Check::Answers,
-            subject: question.to_owned(),
+            subject: answers[0].question.clone(),
+            data: String::from_iter(BTreeSet::from_iter(answers.iter().map(in_full))),
             evidence,
         },
     );
@@ -257,11 +261,12 @@ fn compare(audit: &mut ServiceAudit<'_>, versions: &Versions<'_>) {
             blame(
                 audit,
                 &[&members[..], &usual_members].concat(),
-                question,
+                &[answer, usual],
                 line,
             );
         } else {
-            blame(audit, &members, question, line);
+            let line = line + best.doubt_beside(standing(audit, answer, &members));
+            blame(audit, &members, &[answer], line);
         }
     }
 }
@@ -398,6 +403,6 @@ fn compare_with_baseline(audit: &mut ServiceAudit<'_>, answer: &Answer, members:
             describe(answer),
             earlier.answer
         );
-        blame(audit, members, &answer.question, line);
+        blame(audit, members, &[answer], line);
     }
 }

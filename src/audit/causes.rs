@@ -110,7 +110,8 @@ fn unite(mut parts: Vec<Finding>) -> Option<Finding> {
     parts.sort_by(|a, b| (a.kind, &a.addresses, &a.id).cmp(&(b.kind, &b.addresses, &b.id)));
     let mut parts = parts.into_iter();
     let mut whole = parts.next()?;
-    whole.evidence.truncate(MAX_EVIDENCE);
+    let kept = whole.evidence.len().min(MAX_EVIDENCE);
+    whole.further_evidence.extend(whole.evidence.drain(kept..));
     let mut kinds = BTreeSet::from([whole.kind]);
     for part in parts {
         // Each kind's evidence is told, however much the first had.
@@ -121,10 +122,12 @@ fn unite(mut parts: Vec<Finding>) -> Option<Finding> {
             } else {
                 format!("{}: {line}", part.kind.name())
             };
-            if (is_new_kind || whole.evidence.len() < MAX_EVIDENCE)
-                && !whole.evidence.contains(&line)
-            {
+            if whole.evidence.contains(&line) {
+                continue;
+            } else if is_new_kind || whole.evidence.len() < MAX_EVIDENCE {
                 whole.evidence.push(line);
+            } else {
+                whole.further_evidence.insert(line);
             }
         }
         whole.severity = whole.severity.max(part.severity);
@@ -137,4 +140,25 @@ fn unite(mut parts: Vec<Finding>) -> Option<Finding> {
         whole.parts.extend(part.parts);
     }
     Some(whole)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_line_of_evidence_is_lost_when_findings_are_joined() {
+        let finding = |lines: std::ops::Range<usize>| {
+            Finding::new(
+                Kind::Lame,
+                "one cause",
+                lines.map(|line| line.to_string()).collect(),
+            )
+        };
+        let [whole] = &join(vec![finding(0..10), finding(5..20)])[..] else {
+            panic!("the two have one id");
+        };
+        assert_eq!(whole.evidence.len(), MAX_EVIDENCE);
+        assert_eq!(whole.further_evidence.len(), 20 - MAX_EVIDENCE);
+    }
 }

@@ -90,6 +90,7 @@ fn blame(audit: &mut ServiceAudit<'_>, members: &[usize], content: &str, evidenc
         &FalseData {
             check: Check::Content,
             subject: content.to_owned(),
+            data: String::new(),
             evidence,
         },
     );
@@ -195,10 +196,11 @@ fn compare_under_serial(
             );
         } else {
             let line = format!(
-                "{}, where {} saw {}",
+                "{}, where {} saw {}{}",
                 lead(content),
                 plural(best.seen_from, "vantage point"),
-                quoted(honest)
+                quoted(honest),
+                best.doubt_beside(own)
             );
             blame(audit, members, content, line);
         }

@@ -69,6 +69,8 @@ pub(super) struct FalseData {
     pub(super) check: Check,
     /// What is false, in words that stay the same from run to run.
     pub(super) subject: String,
+    /// The data itself, where the subject does not hold it.
+    pub(super) data: String,
     pub(super) evidence: String,
 }
 
@@ -250,27 +252,26 @@ impl<'a> ServiceAudit<'a> {
         evidence: Vec<String>,
     ) {
         let failures = Vec::from_iter(members.iter().map(|&member| (member, check)));
-        self.report_failures(kind, subject, &failures, evidence);
+        let finding = self.describe(kind, subject, members, evidence);
+        self.report_failures(finding, &failures);
     }
 
-    fn report_failures(
-        &mut self,
-        kind: Kind,
-        subject: &str,
-        failures: &[(usize, Check)],
-        evidence: Vec<String>,
-    ) {
-        let members = Vec::from_iter(failures.iter().map(|&(member, _)| member));
-        let mut finding = self.describe(kind, subject, &members, evidence);
+    fn report_failures(&mut self, mut finding: Finding, failures: &[(usize, Check)]) {
+        let kind = finding.kind;
         finding
             .checks
             .extend(failures.iter().map(|&(_, check)| check));
-        if let Some(acceptance) = self.standards.reference.accepted.get(&finding.id) {
+        let accepted = &self.standards.reference.accepted;
+        let is_unchanged = finding.parts.iter().all(|part| accepted.contains_key(part));
+        if let Some(acceptance) = accepted.get(&finding.id)
+            && (is_unchanged || acceptance.until.is_some())
+        {
             for &(member, check) in failures {
                 self.marks[member][check as usize] = Mark::Accepted;
             }
             if acceptance.until.is_some() || kind.is_passing() {
-                self.tolerated.extend(members);
+                self.tolerated
+                    .extend(failures.iter().map(|&(member, _)| member));
             }
             return self.accepted.push(finding);
         }
@@ -363,8 +364,7 @@ impl<'a> ServiceAudit<'a> {
 
     /// Makes one finding of the sightings that have the same false data.
     pub(super) fn report_hijacks(&mut self) {
-        type Group = (Vec<(usize, Check)>, BTreeSet<String>);
-        let mut groups: BTreeMap<String, Group> = BTreeMap::new();
+        let mut groups: BTreeMap<String, Vec<(usize, FalseData)>> = BTreeMap::new();
         let mut subject_of_source = BTreeMap::new();
         for (member, faults) in std::mem::take(&mut self.false_data) {
             let sighting = self.sighting(member);
@@ -376,19 +376,24 @@ impl<'a> ServiceAudit<'a> {
             let subject = subject_of_source
                 .entry((sighting.point, sighting.identifiers))
                 .or_insert(first);
-            let (failures, evidence) = groups.entry(subject.clone()).or_default();
-            for fault in faults {
-                failures.push((member, fault.check));
-                evidence.insert(fault.evidence);
-            }
+            let group = groups.entry(subject.clone()).or_default();
+            group.extend(faults.into_iter().map(|fault| (member, fault)));
         }
-        for (subject, (failures, evidence)) in groups {
-            self.report_failures(
-                Kind::Hijack,
-                &subject,
-                &failures,
-                evidence.into_iter().collect(),
-            );
+        for (subject, faults) in groups {
+            let members = Vec::from_iter(faults.iter().map(|&(member, _)| member));
+            let failures =
+                Vec::from_iter(faults.iter().map(|(member, fault)| (*member, fault.check)));
+            let evidence = BTreeSet::from_iter(faults.iter().map(|(_, fault)| &fault.evidence));
+            let evidence = evidence.into_iter().cloned().collect();
+            let mut finding = self.describe(Kind::Hijack, &subject, &members, evidence);
+            for (subject, data) in BTreeSet::from_iter(
+                faults
+                    .iter()
+                    .map(|(_, fault)| (&fault.subject, &fault.data)),
+            ) {
+                finding.add_data(&format!("{subject} {data}"));
+            }
+            self.report_failures(finding, &failures);
         }
         // The same server's other answers, in which a packet was lost, have the same cause.
         let sources = self

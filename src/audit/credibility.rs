@@ -37,6 +37,22 @@ impl Standing {
             seen_from: audit.count_points(members),
         }
     }
+
+    /// What to add to the evidence against another version. A forger may well draw more vantage points
+    /// than an honest node, so their number alone settles nothing.
+    pub(super) fn doubt_beside(self, other: Self) -> &'static str {
+        let without_count = |standing| Self {
+            seen_from: 0,
+            ..standing
+        };
+        match without_count(self) == without_count(other) {
+            true => {
+                "; only the number of vantage points favours that version, so either may be the \
+                 false one, and a baseline with the right data would tell"
+            }
+            false => "",
+        }
+    }
 }
 
 pub(super) fn block_of(sighting: &Sighting<'_>) -> Option<Block> {

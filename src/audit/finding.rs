@@ -155,20 +155,39 @@ pub(crate) struct Finding {
     pub(crate) identifiers: BTreeSet<Identifier>,
     pub(crate) routers: BTreeSet<IpAddr>,
     pub(crate) evidence: Vec<String>,
+    /// What a cause that shows in many places has beyond its first lines of evidence.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) further_evidence: BTreeSet<String>,
     /// The checks that failed.
     pub(crate) checks: BTreeSet<Check>,
-    /// The ids of the findings that were joined into this one, its own among them.
+    /// The ids of the findings that were joined into this one, its own among them, and those of its
+    /// false data.
     pub(crate) parts: BTreeSet<String>,
 }
 
+/// Whether one of a finding's parts stands for false data, and not for a finding.
+pub(crate) fn is_data_id(part: &str) -> bool {
+    part.starts_with(DATA_ID_PREFIX)
+}
+
+const DATA_ID_PREFIX: &str = "data-";
+
+fn short_hash(text: &str) -> String {
+    let digest = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
+    data_encoding::HEXLOWER.encode(&digest.as_ref()[..6])
+}
+
 impl Finding {
+    /// A hijack keeps its id when the forged data changes, since an injector changes it all the time.
+    /// But to accept it is to accept only the data that it showed, so each datum has an id too.
+    pub(super) fn add_data(&mut self, data: &str) {
+        let hash = short_hash(&format!("{} {data}", self.id));
+        self.parts.insert(format!("{DATA_ID_PREFIX}{hash}"));
+    }
+
     /// `subject` says what is wrong in words that do not change from run to run.
     pub(crate) fn new(kind: Kind, subject: &str, evidence: Vec<String>) -> Self {
-        let digest = ring::digest::digest(
-            &ring::digest::SHA256,
-            format!("{} {subject}", kind.name()).as_bytes(),
-        );
-        let id = data_encoding::HEXLOWER.encode(&digest.as_ref()[..6]);
+        let id = short_hash(&format!("{} {subject}", kind.name()));
         Self {
             kind,
             parts: [id.clone()].into(),
@@ -180,6 +199,7 @@ impl Finding {
             identifiers: BTreeSet::new(),
             routers: BTreeSet::new(),
             evidence,
+            further_evidence: BTreeSet::new(),
             checks: BTreeSet::new(),
         }
     }

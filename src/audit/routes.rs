@@ -17,6 +17,9 @@ use crate::model::{Announcement, Asn, RouteTable, Routing, Time, Validity, plura
 /// One network may send a collector its internal routes, which go no further.
 const SEVERAL_PEER_NETWORKS: usize = 2;
 
+/// Collectors dump their tables at least daily, so routes from further off say nothing of a measurement.
+const MAX_AGE: u32 = 2 * 86_400;
+
 /// One prefix that covers a service.
 #[derive(Serialize)]
 pub(crate) struct RouteRow {
@@ -26,6 +29,10 @@ pub(crate) struct RouteRow {
     pub(crate) peers: usize,
     /// The worst among its origins. `None` without RPKI data.
     pub(crate) rpki: Option<Validity>,
+    pub(crate) last_seen: Option<Time>,
+    /// It is unexpected, but too few peers see it for a finding.
+    #[serde(skip)]
+    pub(crate) is_unconfirmed: bool,
 }
 
 /// What the list and the earlier routes lead one to expect.
@@ -60,13 +67,24 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) -> Vec<RouteRow> {
         .max();
     let routes = covering_routes(routing, address, measured);
     let expected = Expected::of(audit, &routing.baseline);
+    let newest = routes.iter().filter_map(|route| route.seen.last_seen).max();
+    let is_outdated = newest
+        .zip(measured)
+        .is_some_and(|(newest, measured)| newest.seconds_from(measured) > MAX_AGE);
+    let mut unconfirmed = BTreeSet::new();
     let mut mark = Mark::Unchecked("no route in the files covers the address");
     for route in &routes {
         let fault = expected.fault(route, &routes);
+        if fault.is_some() && route.seen.peer_networks() < SEVERAL_PEER_NETWORKS {
+            unconfirmed.insert(route.prefix);
+        }
         let own = match &fault {
             Some(_) => {
                 Mark::Doubt("one peer has an unexpected route, which may be local to that peer")
             }
+            None if is_outdated => Mark::Unchecked(
+                "the routes are more than two days older or newer than the measurement",
+            ),
             None if route.validity == Some(Validity::Valid)
                 || expected.origins.contains(&route.origin) =>
             {
@@ -98,6 +116,8 @@ pub(super) fn check(audit: &mut ServiceAudit<'_>) -> Vec<RouteRow> {
         origins: same.iter().filter_map(|route| route.origin).collect(),
         peers: BTreeSet::from_iter(same.iter().flat_map(|route| route.seen.peers.keys())).len(),
         rpki: same.iter().filter_map(|route| route.validity).max(),
+        last_seen: same.iter().filter_map(|route| route.seen.last_seen).max(),
+        is_unconfirmed: unconfirmed.contains(&same[0].prefix),
     };
     routes
         .chunk_by(|a, b| a.prefix == b.prefix)

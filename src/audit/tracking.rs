@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Audit;
 use super::check::Check;
-use super::finding::{Finding, Kind, Severity};
+use super::finding::{Finding, Kind, Severity, is_data_id};
 use super::grid::PointResult;
 use super::reference::Acceptance;
 use crate::model::{Time, VantagePoint};
@@ -78,6 +78,7 @@ impl Tracked {
 
     fn see(&mut self, finding: &Finding, audit: &Audit, time: Time) {
         self.last_seen = time;
+        self.finding.parts.retain(|part| !is_data_id(part));
         self.finding = Finding {
             id: self.finding.id.clone(),
             kind: self.finding.kind,
@@ -160,11 +161,14 @@ impl Tracked {
 }
 
 /// Updates the open findings with a run, and returns the new ones.
+///
+/// The run was `measured` at its `time` in the history, or shortly before.
 pub(crate) fn follow<'a>(
     open: impl IntoIterator<Item = &'a mut Tracked>,
     audit: &Audit,
     accepted: &BTreeMap<String, Acceptance>,
     time: Time,
+    measured: Time,
 ) -> Vec<Tracked> {
     let mut is_known = Vec::from_iter(
         audit
@@ -177,7 +181,10 @@ pub(crate) fn follow<'a>(
         if tracked.end.is_some() || tracked.finding.kind == Kind::Blind {
             continue;
         }
-        tracked.note_who_passed(audit);
+        // A pass from before the fault was last seen does not show that it is over.
+        if measured >= tracked.last_seen {
+            tracked.note_who_passed(audit);
+        }
         let mut is_seen = false;
         for (finding, is_known) in audit.findings.iter().zip(&mut is_known) {
             if !tracked.is_about(finding) {

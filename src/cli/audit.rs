@@ -78,6 +78,16 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         anchors.extend(zone_file::read_anchors(path)?);
     }
     let loaded = input.read(&arguments.files)?;
+    let mut zones = loaded
+        .observations
+        .services
+        .values()
+        .flatten()
+        .filter_map(|one| one.dns.as_ref()?.zone.as_ref());
+    let is_anchored = |zone: &str| anchors.iter().any(|(owner, _)| owner == zone);
+    if !anchors.is_empty() && !zones.any(|zone| is_anchored(&zone.name)) {
+        warn("no trust anchor is for a zone that was measured, so no signature can be checked");
+    }
     let truth = input.truth(&arguments.truth, &loaded.observations)?;
     let knowledge = input.knowledge();
     let analysis = Analysis::new(&loaded.observations, &knowledge);

@@ -77,7 +77,6 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     if let Some(name) = &arguments.explain {
         report.explain = inventory::find_nodes(&report.services, name)?;
     }
-    report.shows_all = arguments.output.shows_all();
     let provenance = input
         .provenance(&arguments.files, &[&loaded])
         .snapshot_if(arguments.by.is_none());

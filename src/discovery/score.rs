@@ -23,6 +23,8 @@ pub struct Figures {
     pub missing_authority: usize,
     /// Found nodes that match nothing.
     pub extra: usize,
+    /// Those of `extra` that have nothing to compare with the list, and so may be listed after all.
+    pub not_comparable: usize,
     /// Listed entries that no found node was matched to.
     pub false_negatives: usize,
     /// True nodes that were swallowed by another's match.
@@ -35,6 +37,13 @@ pub struct Figures {
     pub recall: Option<f64>,
     /// The listed entries.
     pub listed: usize,
+}
+
+impl Figures {
+    /// The found nodes that are known not to be in the published list.
+    pub(crate) fn unlisted(&self) -> usize {
+        self.extra - self.not_comparable + self.missing_authority
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -51,6 +60,9 @@ pub(crate) enum Outcome {
 pub(crate) struct Match<'a> {
     pub(crate) outcome: Outcome,
     pub(crate) entry: Option<(&'a TruthEntry, How)>,
+    /// The node and the list both have identifiers, or routers, or a place. Otherwise the lack of a
+    /// match says nothing.
+    pub(crate) is_comparable: bool,
 }
 
 /// A listed entry that no node was matched to.
@@ -94,6 +106,15 @@ pub(crate) fn score<'a>(nodes: &[Node], entries: &[&'a TruthEntry], rules: &[Rul
             other => repeats[*node] = other,
         }
     }
+    let list_has = |has: fn(&TruthEntry) -> bool| entries.iter().any(|entry| has(entry));
+    let has_identifiers = list_has(|entry| !entry.identifiers.is_empty());
+    let has_routers = list_has(|entry| !entry.routers.is_empty());
+    let has_positions = list_has(|entry| entry.position.is_some());
+    let is_comparable = |node: &Node| {
+        has_identifiers && !node.identifiers.is_empty()
+            || has_routers && !node.routers.is_empty()
+            || has_positions && node.place.is_some()
+    };
     let matches: Vec<Match<'a>> = (0..nodes.len())
         .map(|node| {
             let firm = &candidates.firm[node];
@@ -116,6 +137,7 @@ pub(crate) fn score<'a>(nodes: &[Node], entries: &[&'a TruthEntry], rules: &[Rul
                 entry: matched[node]
                     .or(repeated)
                     .map(|entry| (entries[entry], how(entry))),
+                is_comparable: matched[node].or(repeated).is_some() || is_comparable(&nodes[node]),
             }
         })
         .collect();
@@ -167,6 +189,7 @@ fn figures(
         overcounts,
         missing_authority: count(Outcome::MissingAuthority),
         extra: count(Outcome::Extra),
+        not_comparable: matches.iter().filter(|found| !found.is_comparable).count(),
         false_negatives,
         false_merges,
         precision_authority: ratio(true_positives, true_positives + overcounts),

@@ -160,7 +160,7 @@ impl<'a> Keys<'a> {
         match self.table.keys().min_by_key(|key| key.span().start) {
             Some(key) => {
                 let cause = format!(
-                    "has no meaning here; the keys are {}",
+                    "is an unknown key; the keys here are {}",
                     self.known.join(", ")
                 );
                 Err(self.error_at(key.span().start, key.get_ref(), &cause))

@@ -65,6 +65,11 @@ impl Time {
         self.to_string()[5..16].replace('T', " ")
     }
 
+    /// Such as `2026-12-31 23:59`.
+    pub(crate) fn to_the_minute(self) -> String {
+        self.to_string()[..16].replace('T', " ")
+    }
+
     /// The first and the last time, with one more time among them.
     pub(crate) fn widen(span: Option<(Self, Self)>, time: Self) -> Option<(Self, Self)> {
         let (first, last) = span.unwrap_or((time, time));

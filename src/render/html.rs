@@ -18,6 +18,9 @@ const SEARCHABLE_ROWS: usize = 8;
 /// In a row that can be opened, a list shows only this many items. The detail has them all.
 const LIST_ITEMS: usize = 2;
 
+/// The search also finds what a closed row hides, so it helps with fewer of those.
+const SEARCHABLE_ROWS_WITH_DETAIL: usize = 4;
+
 pub(crate) fn render(page: &Page) -> String {
     // The policy lets only this one script run, whatever an identifier might smuggle in.
     let digest = ring::digest::digest(&ring::digest::SHA256, SCRIPT.as_bytes());
@@ -98,7 +101,13 @@ fn table(table: &Table) -> Markup {
         })
         .collect();
     let opens = table.rows.iter().any(|row| !row.detail.is_empty());
-    let interactive = !table.is_short && (opens || table.rows.len() >= SEARCHABLE_ROWS);
+    let interactive = !table.is_short
+        && table.rows.len()
+            >= if opens {
+                SEARCHABLE_ROWS_WITH_DETAIL
+            } else {
+                SEARCHABLE_ROWS
+            };
     let is_long = !opens && !table.is_short;
     html! {
         div.scroll.searchable[interactive].long[is_long].short[table.is_short] tabindex="0" role="group"
@@ -137,7 +146,7 @@ fn row(row: &Row, columns: &[Column]) -> Markup {
             tr {
                 @for (position, column) in columns.iter().enumerate() {
                     @let cell = &row.cells[column.index];
-                    td class=[column.is_numeric.then_some("n")] data-value=[sort_value(cell)] {
+                    td class=[class_of(cell, column)] data-value=[sort_value(cell)] {
                         @if position == 0 && opens {
                             details { (summary(cell)) }
                         } @else {
@@ -150,6 +159,13 @@ fn row(row: &Row, columns: &[Column]) -> Markup {
                 tr.detail { td colspan=(columns.len()) { div { (parts(&row.detail, 1)) } } }
             }
         }
+    }
+}
+
+fn class_of(cell: &Cell, column: &Column) -> Option<&'static str> {
+    match cell {
+        Cell::Alarm(_) => Some("critical"),
+        _ => column.is_numeric.then_some("n"),
     }
 }
 

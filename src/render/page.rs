@@ -87,6 +87,8 @@ impl Part {
 pub(crate) enum Cell {
     Empty,
     Text(String),
+    /// Text that a browser makes stand out.
+    Alarm(String),
     List(Vec<String>),
     /// The exact value, for CSV and for sorting, and its text on a page.
     Number(f64, String),
@@ -142,7 +144,9 @@ impl Cell {
     pub(crate) fn shown(&self) -> String {
         match self {
             Self::Empty => String::new(),
-            Self::Text(text) | Self::Number(_, text) => visible(text).into_owned(),
+            Self::Text(text) | Self::Alarm(text) | Self::Number(_, text) => {
+                visible(text).into_owned()
+            }
             Self::List(items) => visible(&items.join(", ")).into_owned(),
         }
     }

@@ -8,10 +8,12 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
-pub(crate) use self::findings::{finding_json, finding_parts, finding_rows, findings_section};
+pub(crate) use self::findings::{
+    finding_json, finding_parts, finding_rows, findings_section, severity_and_kind,
+};
 pub(crate) use self::grid::{health_map, health_site};
 use crate::audit::{Audit, Check, NodeResult, Outcome, ServiceResult, Severity};
-use crate::model::{grouped, plural, some_of};
+use crate::model::{Time, grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
 const NAMES_IN_A_FINDING: usize = 30;
@@ -60,7 +62,15 @@ impl Audit {
                 .count();
             (count > 0).then(|| format!("{} {}", grouped(count), severity.name()))
         });
-        match self.findings.first() {
+        let unconfirmed = self.routes.iter().filter(|route| route.is_unconfirmed);
+        let unconfirmed = match some_of(
+            BTreeSet::from_iter(unconfirmed.map(|route| route.prefix)),
+            3,
+        ) {
+            prefixes if prefixes.is_empty() => prefixes,
+            prefixes => format!(" A single network sees an unexpected route for {prefixes}."),
+        };
+        let answer = match self.findings.first() {
             None if self.is_blind() => {
                 "Nothing could be checked: no probe reached a service.".to_owned()
             }
@@ -71,7 +81,8 @@ impl Audit {
                 some_of(counts, usize::MAX),
                 first.kind.name()
             ),
-        }
+        };
+        answer + &unconfirmed
     }
 
     /// What could not be checked and why, with the services that it applies to.
@@ -131,11 +142,19 @@ impl Audit {
                 Cell::count(route.peers),
                 Cell::maybe(route.rpki.map(|validity| validity.name())),
                 Cell::list(&route.origins),
+                Cell::maybe(route.last_seen.map(Time::to_the_minute)),
             ]
         });
         Part::section(
             "Routes",
-            &["service", "prefix", "peers", "RPKI", "origins"],
+            &[
+                "service",
+                "prefix",
+                "peers",
+                "RPKI",
+                "origins",
+                "last seen (UTC)",
+            ],
             rows,
         )
     }
@@ -182,7 +201,7 @@ impl Report for Audit {
 
     fn page(&self, medium: Medium) -> Page {
         let mut parts = Vec::new();
-        if medium == Medium::Browser {
+        if medium.is_browser() {
             // The gravest finding needs no click, also on a phone.
             parts.extend(
                 self.findings
@@ -192,7 +211,7 @@ impl Report for Audit {
             );
             parts.extend(health_map(&self.services));
         }
-        if medium != Medium::Browser || self.findings.len() > 1 {
+        if !medium.is_browser() || self.findings.len() > 1 {
             parts.extend(findings_section("All findings", &self.findings, medium));
         }
         parts.extend(grid::summary(self));

@@ -102,7 +102,7 @@ impl Report for Diff {
         )
     }
 
-    fn page(&self, _: Medium) -> Page {
+    fn page(&self, medium: Medium) -> Page {
         let stayed: usize = self.services.iter().map(|service| service.stayed).sum();
         let headline = match self.found_something() {
             true => format!(
@@ -176,7 +176,7 @@ impl Report for Diff {
         {
             parts.push(Part::Text(format!(
                 "These services are only in the {run} run, and were not compared: {}.",
-                some_of(addresses, 8)
+                some_of(addresses, medium.most(8))
             )));
         }
         Page {

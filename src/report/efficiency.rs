@@ -93,7 +93,7 @@ impl Report for EfficiencyReport {
     fn page(&self, medium: Medium) -> Page {
         let analysis = &self.analysis;
         let in_browser = |draw: fn(&Analysis) -> Vec<Part>| {
-            if medium == Medium::Browser {
+            if medium.is_browser() {
                 draw(analysis)
             } else {
                 Vec::new()
@@ -101,17 +101,17 @@ impl Report for EfficiencyReport {
         };
         let sections = [
             vec![sections::coverage(analysis)],
+            sections::findings(analysis, medium),
             in_browser(drawings::maps),
             sections::efficiency(analysis),
             in_browser(drawings::alphas),
             in_browser(drawings::rtts_by_node),
             drawings::over_time(analysis),
-            sections::findings(analysis),
             sections::benefits(analysis),
             sections::candidates(analysis),
             in_browser(drawings::loss_factors),
             sections::worst_clients(analysis),
-            Part::caveats(caveats::list(analysis)),
+            Part::caveats(caveats::list(analysis, medium)),
         ];
         Page {
             title: "efficiency".to_owned(),

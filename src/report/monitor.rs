@@ -15,14 +15,16 @@ pub(crate) use self::status::{
     Accepted, NodeHistory, NodeRun, RunSummary, ServiceHistory, ServiceRun, StoredFinding,
     WatchStatus,
 };
-use super::audit::{finding_parts, finding_rows, findings_section};
+use super::audit::{finding_parts, finding_rows, findings_section, severity_and_kind};
 use crate::audit::tracking::Ending;
-use crate::audit::{Finding, Severity};
-use crate::model::{Time, grouped, plural};
+use crate::audit::{Finding, Severity, is_data_id};
+use crate::model::{Time, grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table, html};
 
 /// A table of findings has at most this many rows. The gravest come first.
 const MAX_FINDINGS: usize = 300;
+
+const NAMES_IN_A_FINDING: usize = 20;
 
 pub(crate) struct Status {
     pub(crate) now: Time,
@@ -127,7 +129,8 @@ impl Status {
             .iter()
             .filter(|watch| watch.runs.is_empty())
             .count();
-        let services = self.watches.iter().map(|watch| watch.services.len()).sum();
+        let services = self.watches.iter().flat_map(|watch| watch.services.keys());
+        let services = BTreeSet::from_iter(services).len();
         let mut sentence = match grave {
             [] if services == 0 => {
                 return "Nothing is known yet, because no run has been recorded.".to_owned();
@@ -136,16 +139,11 @@ impl Status {
                 "No warning or critical finding is open at {}",
                 plural(services, "service")
             ),
-            [only] => format!(
-                "One finding needs attention: {} at {}",
-                only.tracked.finding.kind.name(),
-                only.place()
-            ),
+            [only] => format!("One finding needs attention: {}", only.summary()),
             [first, ..] => format!(
-                "{} findings need attention, and the most severe is {} at {}",
+                "{} findings need attention, and the most severe is this: {}",
                 grave.len(),
-                first.tracked.finding.kind.name(),
-                first.place()
+                first.summary()
             ),
         };
         if !notices.is_empty() {
@@ -159,6 +157,28 @@ impl Status {
             sentence += &format!("; {} had no run yet", plural(unmeasured, "watch"));
         }
         sentence + "."
+    }
+
+    fn provenance(&self) -> Part {
+        let period = match self.period as usize {
+            seconds if seconds.is_multiple_of(86_400) => plural(seconds / 86_400, "day"),
+            seconds => plural(seconds.div_ceil(3600), "hour"),
+        };
+        let last_run = |watch: &WatchStatus| {
+            Some(format!(
+                "{} at {} UTC",
+                watch.name,
+                watch.runs.last()?.time.to_the_minute()
+            ))
+        };
+        let last_runs = match some_of(self.watches.iter().filter_map(last_run), 3) {
+            runs if runs.is_empty() => runs,
+            runs => format!(" Last measured: {runs}."),
+        };
+        Part::Text(format!(
+            "This report was made at {} UTC, and covers up to {period} before each watch's last run.{last_runs}",
+            self.now.to_the_minute()
+        ))
     }
 
     fn watches_section(&self) -> Vec<Part> {
@@ -202,16 +222,20 @@ impl Status {
 
     fn accepted_section(&self) -> Vec<Part> {
         let rows = self.watches.iter().flat_map(|watch| {
-            watch.accepted.iter().map(|accepted| {
-                vec![
-                    Cell::text(&accepted.id),
-                    Cell::text(accepted.kind.name()),
-                    Cell::text(&watch.name),
-                    Cell::text(accepted.time),
-                    Cell::maybe(accepted.acceptance.until),
-                    Cell::maybe(accepted.acceptance.note.as_ref()),
-                ]
-            })
+            watch
+                .accepted
+                .iter()
+                .filter(|accepted| !is_data_id(&accepted.id))
+                .map(|accepted| {
+                    vec![
+                        Cell::text(&accepted.id),
+                        Cell::text(accepted.kind.name()),
+                        Cell::text(&watch.name),
+                        Cell::text(accepted.time),
+                        Cell::maybe(accepted.acceptance.until),
+                        Cell::maybe(accepted.acceptance.note.as_ref()),
+                    ]
+                })
         });
         Part::section(
             "Accepted",
@@ -238,11 +262,7 @@ fn findings_table(heading: &str, findings: &[&StoredFinding]) -> Vec<Part> {
             .end
             .map(|(time, ending)| format!("{}, {}", time.label(), ending.name()));
         vec![
-            Cell::text(format!(
-                "{}: {}",
-                tracked.finding.severity.name(),
-                tracked.finding.kind.name()
-            )),
+            severity_and_kind(&tracked.finding),
             Cell::text(stored.place()),
             Cell::text(tracked.since.label()),
             Cell::maybe(end),
@@ -257,7 +277,7 @@ fn findings_table(heading: &str, findings: &[&StoredFinding]) -> Vec<Part> {
     );
     if let [_, Part::Table(table)] = &mut parts[..] {
         for (row, stored) in table.rows.iter_mut().zip(shown) {
-            let [_, points] = finding_parts(&stored.tracked.finding, 20);
+            let [_, points] = finding_parts(&stored.tracked.finding, NAMES_IN_A_FINDING);
             let run = stored
                 .first_run
                 .map(|run| {
@@ -328,39 +348,19 @@ impl Report for Status {
     fn page(&self, medium: Medium) -> Page {
         let mut parts = Vec::new();
         let (new, continuing) = self.new_and_continuing();
-        if medium == Medium::Browser {
-            let period = match self.period as usize {
-                seconds if seconds.is_multiple_of(86_400) => plural(seconds / 86_400, "day"),
-                seconds => plural(seconds.div_ceil(3600), "hour"),
-            };
-            let last_runs = self.watches.iter().filter_map(|watch| watch.runs.last());
-            let services = self
-                .watches
-                .iter()
-                .flat_map(|watch| watch.services.values());
-            let asked = services
-                .filter_map(|service| Some(service.runs.last()?.asked))
-                .max();
-            let latest = last_runs
-                .map(|run| run.time)
-                .max()
-                .zip(asked)
-                .map(|(time, asked)| {
-                    format!(
-                        "The latest run is of {time}, from up to {}. ",
-                        plural(asked as usize, "vantage point")
-                    )
-                });
-            let latest = latest.unwrap_or_default();
-            parts.push(Part::Text(format!(
-                "{latest}This report was made at {}. The history covers up to {period} before each \
-                 watch's last run.",
-                self.now
-            )));
-            let open = self.open();
-            let (grave, notices) = open.split_at(
-                open.partition_point(|open| open.tracked.finding.severity > Severity::Notice),
-            );
+        let open = self.open();
+        let (grave, notices) = open.split_at(
+            open.partition_point(|open| open.tracked.finding.severity > Severity::Notice),
+        );
+        if medium.is_browser() || self.changes.is_none() {
+            parts.push(self.provenance());
+            // The gravest finding needs no click.
+            let gravest = grave.iter().take(1);
+            parts.extend(gravest.flat_map(|first| {
+                finding_parts(&first.tracked.finding, medium.most(NAMES_IN_A_FINDING))
+            }));
+        }
+        if medium.is_browser() {
             parts.extend(findings_table("Open findings", grave));
             parts.extend(drawings::timeline(&self.watches, self.now));
             parts.extend(drawings::map(&self.watches));

@@ -31,8 +31,6 @@ const SERVICES_IN_BROWSER: usize = 30;
 pub(crate) struct NodesReport<'a> {
     pub(crate) services: Vec<Inventory<'a>>,
     pub(crate) damaged_records: usize,
-    /// Whether a page has every service in full, however many there are.
-    pub(crate) shows_all: bool,
     /// The nodes to explain, in place of the usual page.
     pub(crate) explain: Vec<NodeRef>,
     /// Paragraphs that follow the headline.
@@ -101,7 +99,7 @@ fn service_parts(service: &Inventory<'_>, number: usize, medium: Medium) -> Vec<
             .as_ref()
             .map(|score| sections::against_the_list(&score.figures)),
     );
-    if medium == Medium::Browser {
+    if medium.is_browser() {
         if service.score.is_none() {
             parts.push(sections::counts(&service.discovery));
         }
@@ -123,7 +121,7 @@ fn service_parts(service: &Inventory<'_>, number: usize, medium: Medium) -> Vec<
     );
     parts.extend(sections::methods(service));
     parts.extend(doubts::set_aside(&service.discovery, medium));
-    if medium == Medium::Browser {
+    if medium.is_browser() {
         parts.extend(charts::times(&service.discovery));
     }
     parts.extend(doubts::observations(&service.discovery.tally));
@@ -137,7 +135,6 @@ impl<'a> NodesReport<'a> {
         Self {
             services,
             damaged_records: 0,
-            shows_all: false,
             explain: Vec::new(),
             preface: Vec::new(),
             findings: Vec::new(),
@@ -170,9 +167,7 @@ impl<'a> NodesReport<'a> {
                 Cell::count(tally.vantage_points),
                 Cell::count(service.discovery.distinct_set_aside().len()),
                 figures.map_or(Cell::Empty, |figures| Cell::count(figures.false_negatives)),
-                figures.map_or(Cell::Empty, |figures| {
-                    Cell::count(figures.extra + figures.missing_authority)
-                }),
+                figures.map_or(Cell::Empty, |figures| Cell::count(figures.unlisted())),
                 Cell::maybe(provider.as_ref()),
                 Cell::text(some_of(nodes.iter().map(|node| &node.name), 6)),
             ]
@@ -231,7 +226,7 @@ impl Report for NodesReport<'_> {
             return self.explanation(medium);
         }
         let mut parts: Vec<Part> = self.preface.iter().cloned().map(Part::Text).collect();
-        if medium == Medium::Browser {
+        if medium.is_browser() {
             parts.extend(self.hints().into_iter().map(Part::Text));
         }
         let title;
@@ -244,7 +239,7 @@ impl Report for NodesReport<'_> {
             parts.push(Part::Table(self.overview()));
             let shown = match medium {
                 Medium::Terminal if self.services.len() > SERVICES_IN_TERMINAL => 0,
-                Medium::Browser if !self.shows_all => SERVICES_IN_BROWSER,
+                Medium::Browser => SERVICES_IN_BROWSER,
                 _ => usize::MAX,
             };
             for (number, service) in self.services.iter().enumerate().take(shown) {

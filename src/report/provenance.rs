@@ -66,9 +66,14 @@ impl Provenance {
             .map(|row| row.hour)
             .filter(|_| traffic.samples.is_empty());
         let content = format!(
-            "The traffic to {} at {}",
+            "The traffic to {} at {}{}",
             some_of(&traffic.services, 3),
-            plural(traffic.nodes.len(), "node")
+            plural(traffic.nodes.len(), "node"),
+            if traffic.samples.is_empty() {
+                " (counted by the hour, so the start is rounded down)"
+            } else {
+                ""
+            }
         );
         let sampled = traffic.samples.iter().map(|sample| sample.time);
         Self::of_files(folders).holding(content, sampled.chain(counted).chain(hours))
@@ -110,8 +115,10 @@ impl Provenance {
     }
 
     fn sentence(&self, files_of_flags: &[(String, PathBuf)], medium: Medium) -> String {
-        let minute = |time: Time| time.to_string()[..16].replace('T', " ");
-        let when = match self.span.map(|(first, last)| (minute(first), minute(last))) {
+        let when = match self
+            .span
+            .map(|(first, last)| (first.to_the_minute(), last.to_the_minute()))
+        {
             None => ", with no timestamps".to_owned(),
             Some((first, last)) if first == last => format!(", measured at {first} UTC"),
             Some((first, last)) => format!(", measured from {first} to {last} UTC"),
@@ -120,11 +127,6 @@ impl Provenance {
             .content
             .as_ref()
             .map_or(String::new(), |content| format!("{content}{when}. "));
-        let most = if medium == Medium::TerminalInFull {
-            usize::MAX
-        } else {
-            FILES_NAMED
-        };
         let warning = self
             .warning()
             .map_or(String::new(), |warning| format!(" Note that {warning}."));
@@ -146,7 +148,7 @@ impl Provenance {
         };
         format!(
             "{what}Read from {}{others}.{warning}",
-            some_of(&self.files, most)
+            some_of(&self.files, medium.most(FILES_NAMED))
         )
     }
 }

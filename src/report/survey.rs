@@ -173,7 +173,7 @@ impl SurveyReport {
         with_sharing.collect()
     }
 
-    fn shared_fates(&self) -> Vec<Part> {
+    fn shared_fates(&self, medium: Medium) -> Vec<Part> {
         let mut rows = Vec::new();
         for (zone, summary, groups) in self.zones_with_sharing() {
             for group in groups {
@@ -190,8 +190,8 @@ impl SurveyReport {
                         share.unwrap_or(0.0),
                         format!("{} of {measured}", group.addresses.len()),
                     ),
-                    Cell::text(some_of(&group.addresses, 4)),
-                    Cell::text(some_of(&group.common, 3)),
+                    Cell::text(some_of(&group.addresses, medium.most(4))),
+                    Cell::text(some_of(&group.common, medium.most(3))),
                 ];
                 rows.push((share, cells));
             }
@@ -310,7 +310,7 @@ impl Report for SurveyReport {
         )
     }
 
-    fn page(&self, _: Medium) -> Page {
+    fn page(&self, medium: Medium) -> Page {
         let measured = self.count(|one| one.is_measured);
         let with = |verdict: Verdict| self.count(|one| one.is_measured && one.verdict == verdict);
         let share =
@@ -359,7 +359,7 @@ impl Report for SurveyReport {
                 Part::Table(zones),
             ]);
         }
-        parts.extend(self.shared_fates());
+        parts.extend(self.shared_fates(medium));
         parts.extend(self.tables_8());
         parts.push(Part::Text(format!(
             "By the ACE paper's count, the lower bound is {} and the upper bound {}. Another {} are anycast because their servers' names show several cities.",

@@ -73,6 +73,15 @@ fn each_fault_in_the_lab_raises_its_own_finding_and_no_other() {
         .len(),
         7
     );
+    let wrong_key = |zone| format!("{zone} IN DS 1 13 2 {}", "ab".repeat(32));
+    scratch.write("wrong.ds", wrong_key("example."));
+    scratch.write("other.ds", wrong_key("test."));
+    let with_wrong_anchor = findings(&scratch, "honest-*.jsonl --trust-anchor wrong.ds");
+    assert_eq!(with_wrong_anchor.len(), 1, "{with_wrong_anchor:?}");
+    for (anchor, warns) in [("other.ds", true), ("anchor.ds", false)] {
+        let outcome = scratch.run(&format!("audit honest-*.jsonl --trust-anchor {anchor}"));
+        assert_eq!(outcome.err.contains("no trust anchor is for a zone"), warns);
+    }
 
     // With no list and no anchor, the other nodes and an earlier run still tell.
     scratch.shell("cat honest-*.jsonl > earlier").ok();

@@ -36,6 +36,14 @@ fn outage(site: usize, flow: &mut Flow) {
     flow.servers.retain(|_| site != 0);
 }
 
+fn forging(www: &'static str) -> impl Fn(usize, &mut Flow) {
+    move |site, flow| {
+        for server in flow.servers.iter_mut().filter(|_| site == 0) {
+            server.www = www;
+        }
+    }
+}
+
 impl Days {
     /// It has taken in one honest run.
     fn new(config: &str) -> Self {
@@ -153,6 +161,33 @@ fn an_accepted_change_is_learned_and_an_accepted_fault_alerts_when_it_returns() 
 }
 
 #[test]
+fn to_accept_one_answer_is_not_to_accept_the_next_forgery() {
+    let mut days = Days::new(CONFIG);
+    assert_eq!(days.next(forging("203.0.113.65")), "new hijack");
+    assert_eq!(days.next(forging("203.0.113.66")), "continuing hijack");
+    let id = days.report["continuing"][0]["id"].as_str().unwrap();
+    days.scratch
+        .run(&format!("monitor monitor.toml --accept {id}"))
+        .ok();
+    assert_eq!(days.next(forging("203.0.113.66")), "");
+    assert_eq!(days.next(forging("203.0.113.99")), "new hijack");
+    days.accept("--until 2099-01-01");
+    assert_eq!(days.next(forging("203.0.113.100")), "");
+}
+
+#[test]
+fn an_older_measurement_resolves_nothing() {
+    let mut days = Days::new(CONFIG);
+    let yesterday = days.network.run(NOON, honest);
+    let just_before = days.network.run(NOON + DAY - 30, honest);
+    assert_eq!(days.next(outage), "new outage");
+    assert_eq!(days.add(&just_before), "continuing outage");
+    assert_eq!(days.add(&yesterday), "new blind, continuing outage");
+    assert!(days.report.to_string().contains("before the last run"));
+    assert_eq!(days.next(honest), "resolved blind, resolved outage");
+}
+
+#[test]
 fn an_acceptance_with_a_date_runs_out() {
     let mut days = Days::new(CONFIG);
     assert_eq!(days.next(masquerade), "new masquerade");
@@ -240,7 +275,7 @@ fn a_bad_file_names_its_line_and_key_and_makes_no_state() {
     for (config, message) in [
         (
             CONFIG.replace("folder = ", "foldr = "),
-            "monitor.toml:6: foldr: has no meaning",
+            "monitor.toml:6: foldr: is an unknown key",
         ),
         (
             format!("{CONFIG}every = 'often'"),

@@ -111,13 +111,9 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     describe_clients(arguments, &mut tries)?;
     let service = some_of(arguments.service.iter().chain(&tries.services).take(1), 1);
     let content = format!(
-        "RTTs from {}{}{service}",
+        "RTTs between {} and the nodes{}{service}",
         plural(tries.clients.len(), "client"),
-        if service.is_empty() {
-            ""
-        } else {
-            " to the nodes of "
-        }
+        if service.is_empty() { "" } else { " of " }
     );
     let times = tries
         .tries

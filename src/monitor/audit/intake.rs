@@ -20,6 +20,9 @@ use crate::io::sink::{Sink, WriteError};
 use crate::model::{Observations, Time, some_of};
 use crate::report::monitor::StoredFinding;
 
+/// Files from several hosts may overlap in time, or differ in their clocks, by this many seconds.
+const OVERLAP: u32 = 60;
+
 /// One watch at work. An error from its methods means that the history or the records could not be
 /// written. Whatever else goes wrong becomes a `blind` finding.
 pub(super) struct Intake<'a> {
@@ -33,6 +36,8 @@ pub(super) struct Intake<'a> {
 /// A run that has been audited.
 struct Audited {
     run: Run,
+    /// Before the run's time if it overlaps with the run before, since the history never goes back.
+    measured: Time,
     audit: Audit,
     /// What the source could not deliver.
     gaps: Vec<String>,
@@ -159,6 +164,15 @@ impl Intake<'_> {
             );
             return Ok(None);
         }
+        if let Some(last) = last.filter(|_| input.file.is_some()) {
+            ensure!(
+                time.0.saturating_add(OVERLAP) >= last.time.0,
+                "{} is left out, because it was measured at {time}, before the last run at {}",
+                input.name,
+                last.time
+            );
+        }
+        let measured = time;
         let time = last.map_or(time, |last| time.max(last.time));
         reference.accepted = self.history.acceptances(name, time)?;
         let audit = references.audit(loaded.observations, reference)?;
@@ -172,7 +186,12 @@ impl Intake<'_> {
             time,
             input: input.name.clone(),
         };
-        Ok(Some(Audited { run, audit, gaps }))
+        Ok(Some(Audited {
+            run,
+            measured,
+            audit,
+            gaps,
+        }))
     }
 
     fn store(
@@ -183,6 +202,7 @@ impl Intake<'_> {
     ) -> anyhow::Result<()> {
         let Audited {
             run,
+            measured: measured_at,
             mut audit,
             mut gaps,
         } = audited;
@@ -233,6 +253,7 @@ impl Intake<'_> {
                 &audit,
                 &history.acceptances(name, run.time)?,
                 run.time,
+                measured_at,
             ))
         })?;
         for number in forgotten {

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use crate::audit::Finding;
+use crate::audit::{Finding, Severity};
 use crate::model::{plural, some_of};
 use crate::render::{Cell, Medium, Part, Table};
 
@@ -26,6 +26,7 @@ pub(crate) fn finding_json(finding: &Finding) -> Value {
         "routers": finding.routers,
         "checks": finding.checks,
         "evidence": finding.evidence,
+        "further_evidence": finding.further_evidence,
         "advice": finding.kind.advice(),
     })
 }
@@ -39,7 +40,7 @@ pub(crate) fn finding_rows(findings: &[Finding]) -> Table {
             Cell::list(&finding.vantage_points),
             Cell::list(&finding.identifiers),
             Cell::list(&finding.routers),
-            Cell::list(&finding.evidence),
+            Cell::list(finding.evidence.iter().chain(&finding.further_evidence)),
             Cell::text(&finding.id),
             Cell::text(finding.severity.name()),
             Cell::text(finding.kind.advice()),
@@ -57,6 +58,14 @@ pub(crate) fn finding_rows(findings: &[Finding]) -> Table {
         "advice",
     ];
     Table::new(&columns, findings.iter().map(row))
+}
+
+pub(crate) fn severity_and_kind(finding: &Finding) -> Cell {
+    let text = format!("{}: {}", finding.severity.name(), finding.kind.name());
+    match finding.severity {
+        Severity::Critical => Cell::Alarm(text),
+        _ => Cell::Text(text),
+    }
 }
 
 /// A finding's heading and points. Each list shows at most `most` items.
@@ -77,9 +86,17 @@ pub(crate) fn finding_parts(finding: &Finding, most: usize) -> [Part; 2] {
         .into_iter()
         .filter(|(_, list)| !list.is_empty())
         .map(|(label, list)| format!("{label}: {list}"));
+    let further = match finding.further_evidence.len() {
+        count if count > most => vec![format!(
+            "and {} of evidence; --all shows them",
+            plural(count, "more line")
+        )],
+        _ => Vec::from_iter(finding.further_evidence.iter().cloned()),
+    };
+    let evidence = finding.evidence.iter().cloned().chain(further);
     [
         Part::Heading(heading),
-        Part::Points(finding.evidence.iter().cloned().chain(lists).collect()),
+        Part::Points(evidence.chain(lists).collect()),
     ]
 }
 
@@ -102,6 +119,7 @@ fn summary(like: &[Finding]) -> Finding {
     }
     let ids = BTreeSet::from_iter(like.iter().map(|finding| &finding.id));
     whole.id = some_of(ids, LIKE_FINDINGS);
+    whole.further_evidence.clear();
     whole.evidence = vec![format!(
         "{}, such as: {}",
         plural(like.len(), "similar finding"),
@@ -129,7 +147,7 @@ pub(crate) fn findings_section(heading: &str, findings: &[Finding], medium: Medi
         Medium::Terminal => rows
             .flat_map(|like| finding_parts(&summary(like), ITEMS_IN_TERMINAL))
             .collect(),
-        Medium::Browser => {
+        Medium::Browser | Medium::BrowserInFull => {
             let rows = Vec::from_iter(rows);
             let cells = |like: &&[Finding]| {
                 let whole = summary(like);
@@ -139,7 +157,7 @@ pub(crate) fn findings_section(heading: &str, findings: &[Finding], medium: Medi
                     Cell::list(&whole.nodes)
                 };
                 vec![
-                    Cell::text(format!("{}: {}", whole.severity.name(), whole.kind.name())),
+                    severity_and_kind(&whole),
                     place,
                     Cell::count(whole.vantage_points.len()),
                     Cell::maybe(whole.evidence.first()),

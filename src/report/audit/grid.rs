@@ -72,9 +72,13 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
     let checks = Vec::from_iter(Check::ALL.into_iter().filter(was_made));
     let cells = |(service, node): &(&ServiceResult, &NodeResult)| {
         let address = (audit.services.len() > 1).then_some(service.address);
-        let results = checks.iter().map(|&check| {
-            Cell::text(["pass", "FAIL", "?"][node.results[check as usize].outcome() as usize])
-        });
+        let results = checks
+            .iter()
+            .map(|&check| match node.results[check as usize].outcome() {
+                Outcome::Pass => Cell::text("pass"),
+                Outcome::Fail => Cell::Alarm("FAIL".to_owned()),
+                Outcome::Unchecked => Cell::text("?"),
+            });
         // A phone shows only the first columns.
         let failed = checks
             .iter()

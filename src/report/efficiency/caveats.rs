@@ -7,6 +7,7 @@ use crate::efficiency::analysis::Analysis;
 use crate::efficiency::findings::Kind;
 use crate::efficiency::rtts::ServiceRtt;
 use crate::model::{NodeIndex, plural, some_of};
+use crate::render::Medium;
 
 const NO_SERVICE: &str =
     "α needs RTTs to the service, or --map to tell which node each client uses.";
@@ -18,7 +19,7 @@ const NO_QUERIES: &str = "The input has no query counts, so every client has the
 const IDEAL_ROUTING: &str = "A node's benefit is the factor by which RTTs would rise without it, \
     if every client reached its lowest-RTT node. Real routing is worse than that.";
 
-pub(super) fn list(analysis: &Analysis) -> Vec<String> {
+pub(super) fn list(analysis: &Analysis, medium: Medium) -> Vec<String> {
     // A warning starts with "the", so this makes a sentence of it.
     let mut caveats: Vec<String> = unicast_warnings(analysis)
         .into_iter()
@@ -30,7 +31,7 @@ pub(super) fn list(analysis: &Analysis) -> Vec<String> {
         caveats.push(format!(
             "There is no α for {}, because the input has no RTT to the node that is reached: {}.",
             plural(unmeasured_nodes.len(), "client"),
-            some_of(names, 5)
+            some_of(names, medium.most(5))
         ));
     }
     caveats.extend(silence_within_loss(analysis));

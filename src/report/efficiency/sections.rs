@@ -11,7 +11,7 @@ use crate::efficiency::grade::{GOOD_MAX_ALPHA, GOOD_MAX_LOST_MS};
 use crate::efficiency::rtts::ClientRtts;
 use crate::model::{grouped, plural, some_of};
 use crate::render::page::{fine_percent, percent};
-use crate::render::{Cell, Part};
+use crate::render::{Cell, Medium, Part};
 
 const QUESTION_MARK: &str = "A question mark means that the finding is uncertain: the node is \
     inferred only from RTTs, or the cause may be packet loss or a measurement that is missing from \
@@ -72,8 +72,8 @@ fn main_result(analysis: &Analysis) -> String {
         && let Some(value) = best.value
     {
         return format!(
-            "{} is worth the most, with a benefit of {value:.2}. No client has the RTTs that α \
-             needs.",
+            "{} is worth the most: without it, RTTs would be {value:.2} times as high. To judge \
+             routing too, give --map, or RTTs to the service.",
             analysis.node_name(best.nodes[0])
         );
     }
@@ -134,7 +134,7 @@ pub(super) fn efficiency(analysis: &Analysis) -> Vec<Part> {
     parts
 }
 
-fn finding_row(analysis: &Analysis, finding: &Finding) -> Vec<Cell> {
+fn finding_row(analysis: &Analysis, finding: &Finding, medium: Medium) -> Vec<Cell> {
     let marked = |text: &str, is_sure: bool| format!("{text}{}", if is_sure { "" } else { "?" });
     let node = finding
         .node
@@ -151,11 +151,11 @@ fn finding_row(analysis: &Analysis, finding: &Finding) -> Vec<Cell> {
         Cell::fine_share(analysis.share_of_queries(finding.weight)),
         Cell::number(finding.median_alpha, 1),
         Cell::number(finding.median_lost_ms, 0),
-        Cell::Text(some_of(clients, 2)),
+        Cell::Text(some_of(clients, medium.most(2))),
     ]
 }
 
-pub(super) fn findings(analysis: &Analysis) -> Vec<Part> {
+pub(super) fn findings(analysis: &Analysis, medium: Medium) -> Vec<Part> {
     let findings = &analysis.findings;
     let columns = [
         "kind",
@@ -169,7 +169,7 @@ pub(super) fn findings(analysis: &Analysis) -> Vec<Part> {
     ];
     let rows = findings
         .iter()
-        .map(|finding| finding_row(analysis, finding));
+        .map(|finding| finding_row(analysis, finding, medium));
     let mut parts = Part::section("Findings", &columns, rows);
     let kinds: BTreeSet<_> = findings.iter().map(|finding| finding.kind).collect();
     let mut points: Vec<_> = kinds

@@ -62,14 +62,14 @@ fn interval(watch: &WatchStatus) -> u32 {
             .map(|pair| pair[1].time.seconds_from(pair[0].time)),
     );
     gaps.sort_unstable();
-    gaps.get(gaps.len() / 2)
-        .copied()
-        .or(watch.every)
+    watch
+        .every
+        .or(gaps.get(gaps.len() / 2).copied())
         .unwrap_or(3600)
         .max(1)
 }
 
-fn lane(watch: &WatchStatus, node: &NodeHistory, interval: u32) -> Lane {
+fn lane(watch: &WatchStatus, node: &NodeHistory, interval: u32, now: Time) -> Lane {
     let span = |run: &NodeRun| {
         let index = watch.position_of(run.run);
         let start = watch.runs[index].time.0;
@@ -80,7 +80,8 @@ fn lane(watch: &WatchStatus, node: &NodeHistory, interval: u32) -> Lane {
             .map(|next| next.time.0)
             .filter(|next| (next - start) / 2 < interval);
         Span {
-            seconds: start..next.unwrap_or(start.saturating_add(interval)),
+            seconds: start
+                ..next.unwrap_or(start.saturating_add(interval).min(now.0.max(start + 1))),
             state: state(run),
             amount: run.vantage_points.into(),
         }
@@ -136,7 +137,7 @@ pub(super) fn timeline(watches: &[WatchStatus], now: Time) -> Vec<Part> {
             let lanes = Vec::from_iter(
                 nodes[..shown]
                     .iter()
-                    .map(|node| lane(watch, node, interval)),
+                    .map(|node| lane(watch, node, interval, now)),
             );
             groups.push((format!("{}: {address}", watch.name), lanes));
         }
@@ -163,7 +164,7 @@ pub(super) fn timeline(watches: &[WatchStatus], now: Time) -> Vec<Part> {
     let mut caption =
         "Each row is a node. Its height shows how many vantage points reached the node, \
          relative to that node's maximum. The number at the right is the count in the last \
-         run. A gap means that no vantage point reached the node. Times are UTC."
+         run. A gap means that there was no run, or that no vantage point reached the node. Times are UTC."
             .to_owned();
     if left_out > 0 {
         caption += &format!(
@@ -211,5 +212,50 @@ pub(super) fn map(watches: &[WatchStatus]) -> Vec<Part> {
             Part::heading("The nodes in the last run"),
             Part::Drawing(map.draw()),
         ],
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::status::RunSummary;
+    use super::*;
+
+    #[test]
+    fn a_lane_covers_neither_a_missed_run_nor_the_future() {
+        let summary = |(number, time)| RunSummary {
+            number,
+            time: Time(time),
+            checks_made: 1,
+            checks: 1,
+        };
+        let watch = WatchStatus {
+            name: String::new(),
+            every: Some(20),
+            runs: [(1, 1000), (2, 1180)].map(summary).into(),
+            services: Default::default(),
+            open: Vec::new(),
+            ended: Vec::new(),
+            accepted: Vec::new(),
+        };
+        let run = |run| NodeRun {
+            run,
+            vantage_points: 1,
+            answered: 1,
+            median_rtt_ms: None,
+            serial: None,
+            lag_seconds: 0,
+            signatures_expire: None,
+            worst: None,
+        };
+        let node = NodeHistory {
+            name: String::new(),
+            position: None,
+            runs: vec![run(1), run(2)],
+        };
+        let spans = lane(&watch, &node, interval(&watch), Time(1185)).spans;
+        assert_eq!(
+            Vec::from_iter(spans.into_iter().map(|span| span.seconds)),
+            [1000..1020, 1180..1185]
+        );
     }
 }

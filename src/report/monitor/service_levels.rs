@@ -129,7 +129,7 @@ pub(super) fn section(levels: &[ServiceLevels<'_>]) -> Vec<Part> {
             ),
             ("RTT", service.median_rtt_ms.map(|rtt| rtt <= RTT_MS)),
             (
-                "delay",
+                "publication delay",
                 service
                     .median_publication_seconds
                     .map(|delay| delay <= PUBLICATION_SECONDS),
@@ -145,6 +145,7 @@ pub(super) fn section(levels: &[ServiceLevels<'_>]) -> Vec<Part> {
         vec![
             Cell::text(service.address),
             Cell::text(service.watch),
+            Cell::count(service.runs),
             Cell::fine_share(service.availability),
             Cell::number(service.median_rtt_ms, 1),
             minutes(service.median_publication_seconds),
@@ -159,6 +160,7 @@ pub(super) fn section(levels: &[ServiceLevels<'_>]) -> Vec<Part> {
     let columns = [
         "service",
         "watch",
+        "runs",
         "available (96%)",
         "median RTT (250 ms)",
         "median delay (65 min)",

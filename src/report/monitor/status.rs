@@ -28,7 +28,21 @@ impl StoredFinding {
         match (finding.nodes.is_empty(), addresses.is_empty()) {
             (false, _) => format!("{} of {addresses}", some_of(&finding.nodes, 3)),
             (true, false) => addresses,
-            (true, true) => "the source".to_owned(),
+            (true, true) => "the source of measurements".to_owned(),
+        }
+    }
+
+    /// What is wrong and where, for a headline.
+    pub(super) fn summary(&self) -> String {
+        let finding = &self.tracked.finding;
+        let kind = finding.kind.name();
+        match finding.nodes.len() {
+            _ if finding.kind == Kind::Blind => {
+                format!("the watch {} is missing measurements", self.watch)
+            }
+            0 => format!("{kind} at {}", self.place()),
+            1 => format!("{kind} at the node {}", self.place()),
+            _ => format!("{kind} at the nodes {}", self.place()),
         }
     }
 

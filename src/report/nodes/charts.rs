@@ -35,7 +35,7 @@ pub(super) fn times(discovery: &Discovery) -> Vec<Part> {
 
 pub(super) fn history(history: &History, discovery: &Discovery, medium: Medium) -> Vec<Part> {
     let mut parts = vec![Part::heading("History")];
-    if medium == Medium::Browser && !history.periods.is_empty() {
+    if medium.is_browser() && !history.periods.is_empty() {
         let points: Vec<_> = history
             .periods
             .iter()
@@ -73,7 +73,7 @@ pub(super) fn history(history: &History, discovery: &Discovery, medium: Medium) 
             Cell::text(period.start.to_string()[..16].replace('T', " ")),
             Cell::count(period.nodes.len()),
             Cell::maybe(
-                (medium != Medium::Browser)
+                (!medium.is_browser())
                     .then(|| "█".repeat((12 * period.nodes.len()).div_ceil(most))),
             ),
             Cell::count(period.vantage_points),

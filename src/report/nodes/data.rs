@@ -77,7 +77,7 @@ fn node(inventory: &Inventory<'_>, index: usize) -> Value {
         .map(|score| score.matches[index])
         .map(|found| {
             let (entry, how) = found.entry.unzip();
-            json!({"outcome": found.outcome, "entry": entry.map(|entry| &entry.name), "by": how})
+            json!({"outcome": found.outcome, "entry": entry.map(|entry| &entry.name), "by": how, "comparable": found.is_comparable})
         });
     let vantage_points = node.seen_from.iter().map(|point| &point.vantage_point);
     let rtt = |times: Spread| json!({"min": times.min, "median": times.median, "max": times.max});

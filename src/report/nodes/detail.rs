@@ -53,7 +53,8 @@ pub(super) fn short_match(found: &Match<'_>) -> String {
             format!("{} (unpublished), by {}", entry.name, how.name())
         }
         (_, Some((entry, how))) => format!("{}, by {}", entry.name, how.name()),
-        (_, None) => "not listed".to_owned(),
+        (_, None) if found.is_comparable => "not listed".to_owned(),
+        (_, None) => "cannot be compared".to_owned(),
     }
 }
 
@@ -103,7 +104,7 @@ pub(super) fn parts(
             .map(|score| format!("in the list: {}", short_match(&score.matches[index]))),
     );
     let mut parts = vec![Part::Points(points)];
-    if medium == Medium::Browser {
+    if medium.is_browser() {
         parts.extend(evidence::draw(node, nodes).map(Part::Drawing));
     }
     if depth == Depth::Explanation && !node.links.is_empty() {

@@ -68,7 +68,7 @@ pub(super) fn set_aside(discovery: &Discovery, medium: Medium) -> Vec<Part> {
         let examples = if names.is_empty() {
             "no identifier".to_owned()
         } else {
-            some_of(names, 3)
+            some_of(names, medium.most(3))
         };
         format!(
             "{}: {} ({examples})",

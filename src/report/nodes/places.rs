@@ -33,7 +33,9 @@ pub(super) fn map(inventory: &Inventory<'_>, number: usize) -> Map {
             standing: match inventory
                 .score
                 .as_ref()
-                .map(|score| score.matches[index].outcome)
+                .map(|score| score.matches[index])
+                .filter(|found| found.is_comparable)
+                .map(|found| found.outcome)
             {
                 Some(Outcome::Extra) => Standing::Flagged,
                 _ if node.confidence == Some(Confidence::Low) => Standing::Doubtful,

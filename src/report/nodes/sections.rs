@@ -19,8 +19,12 @@ pub(super) fn against_the_list(score: &Figures) -> Part {
     let figures = [
         ("listed and seen", score.listed - score.false_negatives),
         ("listed but not seen", score.false_negatives),
-        ("seen but not listed", score.extra + score.missing_authority),
+        ("seen but not listed", score.unlisted()),
     ];
+    let unknown = ("seen but not comparable", score.not_comparable);
+    let figures = figures
+        .into_iter()
+        .chain((unknown.1 > 0).then_some(unknown));
     Part::figures(figures.map(|(label, count)| (label, grouped(count))))
 }
 
@@ -44,7 +48,7 @@ pub(super) fn score(score: &Figures) -> Vec<Part> {
         (
             "extra",
             Cell::count(score.extra),
-            "nodes that match no entry",
+            "nodes that match no entry, or cannot be compared with the list",
         ),
         (
             "false negatives",
@@ -136,7 +140,7 @@ pub(super) fn nodes(inventory: &Inventory<'_>, map: &Map, medium: Medium) -> Vec
         "in the list",
     ];
     let mut table = Table::new(&columns, nodes.iter().enumerate().map(row));
-    if medium != Medium::Browser {
+    if !medium.is_browser() {
         return vec![Part::Table(table)];
     }
     for (index, (row, colour)) in table.rows.iter_mut().zip(map.colours()).enumerate() {

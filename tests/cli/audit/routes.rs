@@ -6,13 +6,14 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipnet::IpNet;
 use serde_json::{Value, json};
 
+use crate::support::network::{NOON, Network};
 use crate::support::routes::{peer_table, prefix};
 use crate::support::*;
 
 const NETWORK: Ipv4Addr = Ipv4Addr::new(192, 0, 2, 0);
 
 /// The operator's /23 has two origins. `more` is added to that table.
-fn audit(more: &[u8], flags: &str) -> Outcome {
+fn audit_with(more: &[u8], arguments: &str) -> Outcome {
     let honest = [
         peer_table(4),
         prefix(NETWORK, 23, &[64_500, 64_501, 64_500, 64_501]),
@@ -21,12 +22,16 @@ fn audit(more: &[u8], flags: &str) -> Outcome {
     let roa = |asn| json!({"asn": asn, "prefix": "192.0.2.0/23", "maxLength": 23});
     let scratch = Scratch::with("routes", [&honest, more].concat());
     scratch
+        .write("run", Network::new(1).run(NOON, |_, _| {}))
+        .write("later", Network::new(1).run(NOON + 3 * 86_400, |_, _| {}))
         .write("honest", honest)
         .write("vrps.json", json!({"roas": [roa(json!("AS64500")), roa(json!(64_501))]}).to_string())
         .write("vrps.csv", "ASN,IP Prefix,Max Length,Trust Anchor\nAS64500,192.0.2.0/23,23,a\nAS64501,192.0.2.0/23,23,a\n");
-    scratch.run(&format!(
-        "audit $PROJECT/fixtures/cases/audit/clean.jsonl --routes routes {flags} --json"
-    ))
+    scratch.run(&format!("audit {arguments} --routes routes"))
+}
+
+fn audit(more: &[u8], flags: &str) -> Outcome {
+    audit_with(more, &format!("run {flags} --json"))
 }
 
 fn route_results(report: &Value) -> BTreeSet<&str> {
@@ -58,6 +63,25 @@ fn a_more_specific_route_is_a_finding_once_several_peers_see_it() {
         let report = audit(&prefix(NETWORK, 24, &[64_511]), flags).ok().json();
         assert_eq!(route_results(&report), ["unchecked"].into());
     }
+}
+
+#[test]
+fn routes_from_another_time_pass_nothing() {
+    let report = audit_with(&[], "later --vrps vrps.json --json").ok().json();
+    assert_eq!(route_results(&report), ["unchecked"].into());
+    assert_eq!(report["routes"][0]["last_seen"], "2026-06-01T12:00:00Z");
+}
+
+#[test]
+fn the_headline_names_an_unexpected_route_that_is_no_finding() {
+    let page = |more: &[u8]| {
+        audit_with(more, "run --vrps vrps.json")
+            .ok()
+            .out
+            .replace('\n', " ")
+    };
+    assert!(page(&prefix(NETWORK, 24, &[64_511])).contains("unexpected route for 192.0.2.0/24"));
+    assert!(!page(&[]).contains("unexpected"));
 }
 
 #[test]

@@ -130,3 +130,22 @@ fn one_broken_thing_is_found_at_its_vantage_points() {
     }
     assert_eq!(wrong, [""; 0]);
 }
+
+#[test]
+fn a_hijack_says_so_if_only_the_count_of_vantage_points_chose_the_false_side() {
+    for (routes, is_in_doubt) in [(vec![0, 1, 1], true), (vec![0, 1, 2], false)] {
+        let mut network = Network::new(1);
+        network.routes = routes;
+        network.sites[0]
+            .servers
+            .iter_mut()
+            .for_each(|server| server.www = "203.0.113.66");
+        let scratch = Scratch::with("run", network.run(NOON, |_, _| {}));
+        let finding = scratch.run("audit run --json").json()["findings"][0].take();
+        assert_eq!(finding["kind"], "hijack");
+        assert_eq!(
+            finding.to_string().contains("either may be the false one"),
+            is_in_doubt
+        );
+    }
+}

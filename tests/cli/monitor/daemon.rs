@@ -129,5 +129,5 @@ fn prometheus_and_alertmanager_see_a_fault_start_and_end() {
             "{line} in {metrics}"
         );
     }
-    assert!(scratch.read("page").contains("outage at ams"));
+    assert!(scratch.read("page").contains("outage at the node ams"));
 }

@@ -102,6 +102,61 @@ fn three_hundred_nodes_fit_a_terminal_and_ten_thousand_vantage_points_three_mega
 }
 
 #[test]
+fn a_node_with_nothing_to_compare_is_not_called_unlisted() {
+    let row = |point: usize| {
+        let name = ["b1-lax", "b1-sin", "odin"][point / 5];
+        format!("{point},192.0.2.53,{name},198.18.{}.1\n", point / 5)
+    };
+    let rows: String = (0..15).map(row).collect();
+    let scratch = Scratch::with(
+        "t.csv",
+        format!("vantage_point,target,identifier,router\n{rows}"),
+    );
+    scratch.write(
+        "places.csv",
+        "node,latitude,longitude\nLos Angeles,34.05,-118.24",
+    );
+    scratch.write("names.csv", "node,identifiers\nLos Angeles,*lax");
+    for (list, not_comparable, words) in [
+        (
+            "places.csv",
+            1,
+            "seen but not listed 1, seen but not comparable 1\n",
+        ),
+        ("names.csv", 0, "seen but not listed 2\n"),
+    ] {
+        let score = scratch.nodes(&format!("t.csv --truth {list}"))["score"].take();
+        assert_eq!(
+            [&score["extra"], &score["not_comparable"]],
+            [2, not_comparable]
+        );
+        let page = scratch.run(&format!("nodes t.csv --truth {list}")).ok().out;
+        assert!(page.contains(words), "{page}");
+    }
+}
+
+#[test]
+fn all_shows_the_whole_of_a_list_in_a_cell() {
+    let row = |index: usize| {
+        let (point, service) = (index % 4, index / 4);
+        format!("{point},192.0.2.{service},example,ns1.example.net,198.18.0.1\n")
+    };
+    let rows: String = (0..24).map(row).collect();
+    let scratch = Scratch::with(
+        "t.csv",
+        format!("vantage_point,target,zone,identifier,router\n{rows}"),
+    );
+    for format in ["table", "html"] {
+        let page = |flag| {
+            let command = format!("COLUMNS=250 anyscope survey t.csv --format {format} {flag}");
+            scratch.shell(&command).ok().out
+        };
+        assert!(page("").contains("192.0.2.3 and 2 more"));
+        assert!(page("--all").contains("192.0.2.3, 192.0.2.4, 192.0.2.5"));
+    }
+}
+
+#[test]
 fn history_shows_the_nodes_of_each_period() {
     let rows = "vantage_point,target,time,identifier
         1,192.0.2.53,2026-01-01 10:05,b1-lax\n2,192.0.2.53,2026-01-01 10:55,b1-mia
