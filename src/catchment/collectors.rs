@@ -2,7 +2,8 @@
 //!
 //! All times are microseconds since 1970.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use serde::Serialize;
 
@@ -16,11 +17,14 @@ const CLOCK_SKEW: u64 = 1_000_000;
 const MIN_SHARE_OUTSIDE: f64 = 0.1;
 const MAX_CHANCE: f64 = 1e-4;
 
+/// A round has one address of each family. This bounds what forged packets in a capture can add.
+const MAX_SOURCES: usize = 16;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum CollectorStatus {
     Complete,
-    /// It was not listening for a part of the round.
+    /// It was not listening for a part of the round, or on one of its addresses.
     Partial,
     /// It left no last line, so it may or may not have been listening to the end.
     Unfinished,
@@ -116,6 +120,8 @@ pub(super) fn judge_capture(
 /// What the inputs say about the collecting at one node.
 #[derive(Clone, Debug, Default)]
 pub(super) struct CollectorLog {
+    /// The addresses that it took replies on.
+    pub(super) sources: BTreeSet<IpAddr>,
     /// The latest state of each of the collector's runs, keyed by its start.
     shifts: BTreeMap<u64, Shift>,
     pub(super) has_input: bool,
@@ -124,6 +130,12 @@ pub(super) struct CollectorLog {
 }
 
 impl CollectorLog {
+    pub(super) fn add_source(&mut self, source: IpAddr) {
+        if self.sources.len() < MAX_SOURCES {
+            self.sources.insert(source);
+        }
+    }
+
     pub(super) fn add_shift(&mut self, shift: Shift) {
         let known = self.shifts.entry(shift.started).or_insert(shift);
         if (shift.ended, shift.until) > (known.ended, known.until) {

@@ -294,6 +294,7 @@ mod tests {
             |(&net, &node): (&u8, &usize)| Indexed::new(Block::of([198, 18, net, 0].into()), node);
         CatchmentMap {
             span: None,
+            sources: Default::default(),
             nodes: ["a", "b", "c"].map(String::from).into(),
             blocks: round.iter().map(entry).collect(),
         }

@@ -2,7 +2,7 @@
 
 mod round;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -166,6 +166,7 @@ impl<'a> Mapper<'a> {
             }
             NodeEvent::BarePing(ping) => self.bare_pings.push(ping),
             NodeEvent::Shift(shift) => self.collectors[node].add_shift(shift),
+            NodeEvent::Source(source) => self.collectors[node].add_source(source),
             NodeEvent::Captured => self.collectors[node].is_capture = true,
             NodeEvent::Expected => {}
         }
@@ -249,6 +250,7 @@ impl<'a> Mapper<'a> {
             {
                 other_round += 1;
             } else {
+                self.collectors[NodeIndex(bare.node.into())].add_source(bare.to);
                 let reply = Reply {
                     node: NodeIndex(bare.node.into()),
                     from: bare.from,
@@ -295,14 +297,21 @@ impl<'a> Mapper<'a> {
             other_round: bare_of_other_round + of_other_rounds,
         };
         debug!("kept a reply from {} blocks; {dropped:?}", blocks.len());
+        let sources = self.sources_in_use(&replies);
         let collectors: BTreeMap<_, _> = NodeIndex::enumerate(&self.collectors)
-            .map(|(node, log)| (new_index[node], self.judge_collector(node, log, &replies)))
+            .map(|(node, log)| {
+                (
+                    new_index[node],
+                    self.judge_collector(node, log, &replies, &sources),
+                )
+            })
             .collect();
         Round {
             map: CatchmentMap {
                 nodes,
                 blocks,
                 span,
+                sources,
             },
             number,
             other_rounds: self.rounds.into_keys().flatten().collect(),
@@ -315,13 +324,39 @@ impl<'a> Mapper<'a> {
         }
     }
 
+    /// The addresses on which some node took replies of the round.
+    fn sources_in_use(&self, replies: &RoundReplies) -> BTreeSet<IpAddr> {
+        let mut has_family = vec![[false; 2]; self.collectors.len()];
+        for reply in &replies.kept {
+            has_family[reply.entry.node()][usize::from(reply.entry.block().is_ipv6())] = true;
+        }
+        let in_use = self
+            .collectors
+            .iter()
+            .zip(has_family)
+            .flat_map(|(log, has)| {
+                let sources = log.sources.iter().copied();
+                sources.filter(move |source| has[usize::from(source.is_ipv6())])
+            });
+        in_use.collect()
+    }
+
     fn judge_collector(
         &self,
         node: NodeIndex,
         log: &CollectorLog,
         replies: &RoundReplies,
+        sources: &BTreeSet<IpAddr>,
     ) -> CollectorSummary {
         let mut status = log.status(replies.pings);
+        // Only a collector's own file says where it did not listen.
+        let mut missed_sources = Vec::new();
+        if status != CollectorStatus::Unknown && !log.sources.is_empty() {
+            missed_sources.extend(sources.difference(&log.sources));
+        }
+        if !missed_sources.is_empty() {
+            status = CollectorStatus::Partial;
+        }
         if status == CollectorStatus::Unknown && log.is_capture {
             let arrivals = replies.kept.iter().map(|reply| Arrival {
                 node: reply.entry.node(),
@@ -336,6 +371,7 @@ impl<'a> Mapper<'a> {
         );
         CollectorSummary {
             status,
+            missed_sources,
             kernel_dropped: log.kernel_dropped(replies.pings),
         }
     }

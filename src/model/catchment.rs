@@ -1,5 +1,6 @@
 //! Replies to pings from the anycast prefix, and the map of blocks to nodes that they give.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use super::{Block, Indexed, Names, NodeIndex, SortedNames, Time};
@@ -77,6 +78,8 @@ pub(crate) enum NodeEvent {
     /// A captured ping without a stamp: it tells how long the bare reply took.
     BarePing(BarePing),
     Shift(Shift),
+    /// An address that pings were sent from, and on which the node took replies.
+    Source(IpAddr),
     /// The input is a capture taken at the node. It may hold no reply at all.
     Captured,
     /// The node should have had a collector.
@@ -112,6 +115,8 @@ pub(crate) struct CatchmentMap {
     pub(crate) blocks: Vec<Indexed>,
     /// When the first and the last reply came. A saved map does not tell.
     pub(crate) span: Option<[Time; 2]>,
+    /// The addresses that the pings were sent from, as far as the input tells.
+    pub(crate) sources: BTreeSet<IpAddr>,
 }
 
 impl CatchmentMap {
@@ -138,6 +143,7 @@ impl CatchmentMap {
                 nodes,
                 blocks,
                 span: None,
+                sources: BTreeSet::new(),
             },
             contested,
         )

@@ -50,7 +50,8 @@ pub(crate) async fn run(
     // The first poll installs any signal handlers. They must be in place before the file appears.
     let mut is_over = (&mut stop).now_or_never().transpose()?.is_some();
     let mut listener = Listener::start(options.sources)?;
-    let state = |listener: &Listener| state_line(options.node, listener.shift()) + "\n";
+    let state =
+        |listener: &Listener| state_line(options.node, options.sources, listener.shift()) + "\n";
     let mut sink = Sink::open(Some(options.output))?;
     sink.write(state(&listener).as_bytes())?;
     keep_earlier_file(options.output)?;

@@ -1,5 +1,7 @@
 //! The result of mapping a round: the map, and an account of every reply that is not in it.
 
+use std::net::IpAddr;
+
 use serde::Serialize;
 
 use crate::catchment::collectors::CollectorStatus;
@@ -23,6 +25,8 @@ impl Dropped {
 /// How well one node collected during the round.
 pub(crate) struct CollectorSummary {
     pub(crate) status: CollectorStatus,
+    /// The addresses on which other nodes took replies, and this one did not listen.
+    pub(crate) missed_sources: Vec<IpAddr>,
     pub(crate) kernel_dropped: Option<u64>,
 }
 

@@ -1,5 +1,7 @@
 //! `anyscope catchment compare`.
 
+use std::collections::BTreeSet;
+
 use anyhow::ensure;
 
 use super::atlas::AtlasFlags;
@@ -9,7 +11,6 @@ use crate::cli::NamedPath;
 use crate::cli::lookup::AsnFlag;
 use crate::cli::output::OutputFlags;
 use crate::formats::catchment::round_files::{self, LabelledMap};
-use crate::model::plural;
 use crate::report::catchment::compare::CompareReport;
 use crate::report::catchment::coverage::BesideAtlas;
 use crate::report::provenance::Provenance;
@@ -49,11 +50,13 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let mut beside_atlas = Vec::new();
     let origins = arguments.asn.read()?;
     let mut comparison = Comparison::default();
-    let content = plural(maps.len(), "catchment map");
+    let count = maps.len();
+    let mut sources = BTreeSet::new();
     let mut times = Vec::new();
     for LabelledMap { label, input } in maps {
         let map = input::read_map(&[input], None)?;
         times.extend(map.span.into_iter().flatten());
+        sources.extend(&map.sources);
         if let Some(file) = atlas_files.next() {
             beside_atlas.push(BesideAtlas::new(
                 &label,
@@ -71,6 +74,6 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
             beside_atlas,
         },
         &Provenance::of_files(arguments.maps.iter().map(|named| &named.path))
-            .holding(content, times),
+            .holding(input::describe_maps(count, &sources), times),
     )
 }

@@ -1,5 +1,7 @@
 //! Connects the readers of maps and replies to the mapper, for all the commands that need a map.
 
+use std::collections::BTreeSet;
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -7,7 +9,8 @@ use anyhow::Context;
 use crate::catchment::map::{Mapper, Round, Rules};
 use crate::cli::{NamedPath, warn};
 use crate::formats::catchment::round_files::{self, Input, MapInput, RoundFiles};
-use crate::model::{CatchmentMap, some_of};
+use crate::formats::reference::targets::ROOT_LETTERS;
+use crate::model::{Block, CatchmentMap, plural, some_of};
 use crate::report::catchment::map::faults;
 
 pub(super) fn inputs(arguments: &[NamedPath]) -> Vec<Input> {
@@ -61,6 +64,30 @@ pub(super) fn read_map(inputs: &[Input], round: Option<u32>) -> anyhow::Result<C
         warn(format!("{}: {fault}", inputs[0].path.display()));
     }
     Ok(round.map)
+}
+
+/// The words that name the service after "pings", such as ` from 170.247.170.9 (in the block of B-root)`.
+pub(super) fn sent_from(sources: &BTreeSet<IpAddr>) -> String {
+    let describe = |&source: &IpAddr| {
+        let same_block = |(root, _): &&(IpAddr, String)| Block::of(*root) == Block::of(source);
+        match ROOT_LETTERS.iter().find(same_block) {
+            Some((_, letter)) => format!("{source} (in the block of {letter})"),
+            None => source.to_string(),
+        }
+    };
+    match sources.is_empty() {
+        true => String::new(),
+        false => format!(" from {}", some_of(sources.iter().map(describe), 4)),
+    }
+}
+
+/// What several maps are, as the start of a sentence.
+pub(super) fn describe_maps(count: usize, sources: &BTreeSet<IpAddr>) -> String {
+    let maps = plural(count, "catchment map");
+    match sources.is_empty() {
+        true => maps,
+        false => format!("{maps} of pings{}", sent_from(sources)),
+    }
 }
 
 /// Reads the map that one file or folder holds.

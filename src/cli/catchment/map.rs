@@ -72,8 +72,9 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         faults(&round).iter().for_each(warn);
     }
     let content = format!(
-        "Replies to pings from {}",
-        plural(round.map.blocks.len(), "block")
+        "Replies of {} to pings{}",
+        plural(round.map.blocks.len(), "block"),
+        input::sent_from(&round.map.sources)
     );
     let provenance = Provenance::of_files(arguments.files.iter().map(|named| &named.path))
         .holding(content, round.map.span.into_iter().flatten());

@@ -1,5 +1,6 @@
 //! `anyscope catchment predict`.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 
 use anyhow::{Context, bail};
@@ -11,7 +12,7 @@ use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, parse_interval, warn};
 use crate::formats::catchment::load;
 use crate::formats::catchment::round_files::{self, LabelledMap};
-use crate::model::{Locator, Weight, plural, some_of};
+use crate::model::{Locator, Weight, some_of};
 use crate::report::catchment::predict::PredictReport;
 use crate::report::provenance::Provenance;
 
@@ -113,13 +114,15 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         locator: geo.as_ref().map(|geo| geo as &dyn Locator),
     };
     let mut maps = Vec::new();
+    let mut sources = BTreeSet::new();
     let mut times = Vec::new();
     for LabelledMap { label, input } in round_files::list_maps(&input::inputs(&arguments.maps))? {
         let map = input::read_map(&[input], None)?;
         times.extend(map.span.into_iter().flatten());
+        sources.extend(&map.sources);
         maps.push(Prediction::new(label, &map, &conditions));
     }
-    let content = plural(maps.len(), "catchment map");
+    let content = input::describe_maps(maps.len(), &sources);
     let unused = capacities.unused(&maps);
     if !unused.is_empty() {
         warn(format!(

@@ -86,7 +86,7 @@ impl Agent {
                     .skip(part * PART_REPLIES)
                     .take(PART_REPLIES)
                     .map(reply_line);
-                let state = state_line(&self.own.vantage_point, shift);
+                let state = state_line(&self.own.vantage_point, &task.sources, shift);
                 self.spool_lines(run, [state].into_iter().chain(lines).collect())
                     .await?;
             }

@@ -24,6 +24,8 @@ struct State {
     until_us: u64,
     ended: bool,
     kernel_dropped: Option<u64>,
+    #[serde(default)]
+    sources: Vec<IpAddr>,
 }
 
 /// The array of a reply: the address that it came from and the time at which it arrived, and then
@@ -38,7 +40,7 @@ struct ReplyLine<'a>(
     #[serde(default)] &'a str,
 );
 
-pub(crate) fn state_line(node: &str, shift: Shift) -> String {
+pub(crate) fn state_line(node: &str, sources: &[IpAddr], shift: Shift) -> String {
     let state = State {
         anyscope: KIND.to_owned(),
         version: VERSION,
@@ -47,6 +49,7 @@ pub(crate) fn state_line(node: &str, shift: Shift) -> String {
         until_us: shift.until,
         ended: shift.ended,
         kernel_dropped: shift.dropped,
+        sources: sources.to_vec(),
     };
     serde_json::to_string(&state).expect("plain fields always serialise")
 }
@@ -135,7 +138,11 @@ pub(super) fn read(
             ended: state.ended,
             dropped: state.kernel_dropped,
         };
-        on_event(node.insert(state.node), NodeEvent::Shift(shift)).and(damage)
+        let node = node.insert(state.node);
+        for source in state.sources {
+            on_event(node, NodeEvent::Source(source))?;
+        }
+        on_event(node, NodeEvent::Shift(shift)).and(damage)
     })?;
     match unknown_version {
         Some(version) => Err(InputError::new(

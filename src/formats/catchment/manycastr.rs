@@ -122,7 +122,7 @@ pub(crate) fn read_rtts(
     if !layout.has("rtt") {
         return Err(InputError::new(
             &source.name,
-            "has no column rtt; a catchment goes to --map",
+            "has no column rtt; if it is a catchment map, give it with --map",
         ));
     }
     let is_to_service = mode_has(&source, "anycast") && !mode_has(&source, "unicast");

@@ -75,10 +75,13 @@ fn read_named(
         collector_file::read(source, on_event)
     } else if let Some(layout) = Layout::find(&source, &VERFPLOETER) {
         layout.read_some(source, |row| {
-            on_event(
-                &row.require("client_id")?,
-                NodeEvent::Reply(verfploeter(row)?),
-            )
+            let node = row.require("client_id")?;
+            on_event(&node, NodeEvent::Reply(verfploeter(row)?))?;
+            // The address only names the service in the report, so a reply counts without it.
+            match row.parse("meta_source_address", cells::address) {
+                Ok(Some(source)) => on_event(&node, NodeEvent::Source(source)),
+                _ => Ok(()),
+            }
         })
     } else if let Some(layout) = manycastr::layout(&source) {
         manycastr::read_replies(&layout, source, origin, |node, row| {
@@ -158,6 +161,9 @@ fn read_capture(source: Source, node: &str, on_event: OnEvent<'_>) -> Result<Ski
                 id: message.id(),
             },
         };
+        if message.is_reply && !matches!(mark, Mark::Bare { .. }) {
+            on_event(NodeEvent::Source(packet.to))?;
+        }
         match mark {
             _ if message.is_reply => on_event(NodeEvent::Reply(Echo {
                 from: packet.from,

@@ -117,7 +117,8 @@ fn read_table(source: Source) -> Result<CatchmentMap, InputError> {
     if table.contested_blocks > 0 {
         let blocks = plural(table.contested_blocks, "block");
         warn!(
-            "{name}: {blocks} with several nodes; each counts for the one that it has most rows for, and ties are dealt out evenly"
+            "{name}: {blocks} with several nodes; each is given to the node with the most rows, \
+             and ties are spread evenly"
         );
     }
     debug!(

@@ -9,7 +9,7 @@ use crate::model::{CatchmentMap, grouped, plural, some_of};
 use crate::render::chart::Titles;
 use crate::render::chart::series::{self, Palette};
 use crate::render::page::{fine_percent, part_of};
-use crate::render::{Cell, Part, Table};
+use crate::render::{Cell, Medium, Part, Table};
 
 fn agreement(coverage: &Coverage) -> Option<f64> {
     part_of(
@@ -102,7 +102,7 @@ fn counts_table(coverage: &Coverage, round: &Round) -> Table {
     Table::new(&columns, rows)
 }
 
-pub(super) fn parts(coverage: &Coverage, round: &Round) -> Vec<Part> {
+pub(super) fn parts(coverage: &Coverage, round: &Round, medium: Medium) -> Vec<Part> {
     let names = &round.map.nodes;
     let mut text = match agreement(coverage) {
         None => "No vantage point can be compared with the map.".to_owned(),
@@ -119,7 +119,7 @@ pub(super) fn parts(coverage: &Coverage, round: &Round) -> Vec<Part> {
     if !coverage.unmatched.is_empty() {
         text += &format!(
             " Identifiers that fit no node's name are left out, unless --truth assigns them: {}.",
-            some_of(&coverage.unmatched, 5)
+            some_of(&coverage.unmatched, medium.most(5))
         );
     }
     let mut parts = vec![

@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::{coverage, split};
 use crate::catchment::collectors::CollectorStatus;
 use crate::catchment::coverage::Coverage;
+use crate::catchment::map::CollectorSummary;
 use crate::catchment::map::Round;
 use crate::catchment::split::{NodeBlocks, Splits};
 use crate::formats::catchment::catchment_map::COLUMNS;
@@ -30,8 +31,12 @@ pub(crate) struct MapReport {
     pub(crate) coverage: Option<Coverage>,
 }
 
-fn collector_fault(name: &str, status: CollectorStatus) -> Option<String> {
-    let fault = match status {
+fn collector_fault(name: &str, collector: &CollectorSummary) -> Option<String> {
+    let fault = match collector.status {
+        _ if !collector.missed_sources.is_empty() => format!(
+            "the collector of {name} did not listen on {}, where other nodes took replies, so its share is too low",
+            some_of(&collector.missed_sources, 2)
+        ),
         CollectorStatus::Missing => format!(
             "the collector of {name} is missing, so its blocks look silent and the other nodes' shares are too high"
         ),
@@ -56,7 +61,7 @@ fn collector_fault(name: &str, status: CollectorStatus) -> Option<String> {
 pub(crate) fn faults(round: &Round) -> Vec<String> {
     let mut faults = Vec::new();
     for (name, collector) in round.map.nodes.iter().zip(&round.collectors) {
-        faults.extend(collector_fault(name, collector.status));
+        faults.extend(collector_fault(name, collector));
         if let Some(packets) = collector.kernel_dropped.filter(|&packets| packets > 0) {
             faults.push(format!(
                 "the kernel at {name} dropped {}; lower the rate, or raise net.core.rmem_max",
@@ -166,13 +171,16 @@ impl MapReport {
 
     fn places(&self, bins: &Bins, palette: &Palette, medium: Medium) -> Part {
         let map = &self.round.map;
-        if medium == Medium::Browser && bins.placed > 0 {
+        if medium.is_browser() && bins.placed > 0 {
             let caption = format!(
                 "Blocks by location and node, in bins of two degrees. The location is unknown for \
                  {}.",
                 plural(bins.unplaced, "block")
             );
             return Part::Drawing(pies::draw(bins, &map.nodes, palette, "blocks", &caption));
+        }
+        if bins.placed == 0 {
+            return Part::Text("The --geo file locates none of the blocks.".to_owned());
         }
         Part::Text(format!(
             "{} of {} have a known location. The HTML report shows them on a map.",
@@ -317,6 +325,7 @@ impl Report for MapReport {
         });
         json!({
             "round": round.number,
+            "sources": round.map.sources,
             "blocks": round.map.blocks.len(),
             "pinged_blocks": round.pinged_blocks,
             "response_rate": self.response_rate(),
@@ -369,7 +378,7 @@ impl Report for MapReport {
             parts.extend(split::parts(splits, names, remark));
         }
         if let Some(found) = &self.coverage {
-            parts.extend(coverage::parts(found, round));
+            parts.extend(coverage::parts(found, round, medium));
         }
         parts.extend(Part::caveats(self.caveats()));
         Page {

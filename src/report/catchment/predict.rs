@@ -290,7 +290,7 @@ impl PredictReport {
         if let Some(bins) = map
             .load_by_place
             .as_ref()
-            .filter(|bins| bins.placed > 0 && medium == Medium::Browser)
+            .filter(|bins| bins.placed > 0 && medium.is_browser())
         {
             let names: Vec<_> = map.nodes.iter().map(|node| node.name.clone()).collect();
             let caption = format!(

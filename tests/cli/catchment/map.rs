@@ -97,6 +97,59 @@ fn a_missing_or_early_collector_is_named_first_and_even_beside_csv() {
     );
 }
 
+fn listening_on(node: &str, sources: &[&str]) -> String {
+    let mut state: serde_json::Value = serde_json::from_str(&state(node, 0, 500)).unwrap();
+    state["sources"] = json!(sources);
+    state.to_string() + "\n"
+}
+
+#[test]
+fn reports_name_the_address_that_the_pings_came_from() {
+    let replies = listening_on("lax", &["170.247.170.9"]) + &plain(1, 100);
+    let scratch = Scratch::with("a", &replies);
+    scratch.write("b", replies);
+    scratch.write("load.csv", "block,queries\n198.19.1.0/24,5");
+    for command in ["map a", "compare a b", "predict a --load load.csv"] {
+        let page = scratch.run(&format!("catchment {command}")).ok().out;
+        assert!(
+            page.replace('\n', " ")
+                .contains("pings from 170.247.170.9 (in the block of B-root)"),
+            "{page}"
+        );
+    }
+}
+
+#[test]
+fn a_collector_is_partial_if_it_lacks_an_address_that_others_took_replies_on() {
+    let both = ["192.0.2.9", "2001:db8::9"];
+    let scratch = Scratch::with(
+        "ams",
+        listening_on("ams", &both) + &plain(1, 100) + &plain(2, 100),
+    );
+    scratch.write("syd", listening_on("syd", &both[..1]) + &plain(3, 100));
+    scratch.write("typo", listening_on("gru", &["192.0.2.8"]));
+    let over_ipv6 = reply("2001:db8:1::1", "2001:db8:1::1", 7, 100, 101);
+    scratch.write("ams6", listening_on("ams", &both) + &over_ipv6);
+    for (files, statuses, sources) in [
+        ("ams syd", &["complete", "complete"][..], &both[..1]),
+        ("ams ams6 syd", &["complete", "partial"], &both),
+        (
+            "ams syd typo",
+            &["complete", "complete", "partial"],
+            &both[..1],
+        ),
+    ] {
+        let map = report(&scratch, &format!("map {files}"));
+        assert_eq!(each(&map["nodes"], "collector"), statuses, "{files}");
+        assert_eq!(texts(&map["sources"]), sources, "{files}");
+    }
+    let warning = scratch.run("catchment map ams typo -o map.csv").err;
+    assert!(
+        warning.contains("gru did not listen on 192.0.2.9"),
+        "{warning}"
+    );
+}
+
 #[test]
 fn a_cut_file_that_was_joined_with_another_gives_no_reply_to_the_wrong_node() {
     let cut = state("ams", 0, 500) + &plain(1, 100) + &plain(2, 100)[..20];
@@ -147,6 +200,7 @@ fn another_tools_pings_are_read_from_a_capture() {
             &json!({"duplicate": 0, "unsolicited": 1, "late": 1, "other_round": 0})
         )
     );
+    assert_eq!(texts(&map["sources"]), ["192.0.2.9"]);
     assert_eq!(
         report(&scratch, "map ams=a.pcap --round 1")["dropped"]["other_round"],
         1

@@ -174,7 +174,7 @@ fn a_page_names_the_reference_files_the_service_and_the_time() {
         ),
         (
             "catchment map catchment/baseline.jsonl.gz",
-            "from 192 blocks, measured at 2026-12-21",
+            "of 192 blocks to pings, measured at 2026-12-21",
         ),
     ] {
         scratch.run(&format!("{command} -o earlier.html"));
