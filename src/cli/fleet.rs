@@ -84,7 +84,7 @@ pub(super) struct BrokerFlags {
     password_file: Option<PathBuf>,
 
     /// Require TLS, and verify the broker's certificate against this CA certificate.
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, value_name = "FILE", env = "ANYSCOPE_BROKER_CA")]
     ca: Option<PathBuf>,
 
     /// Replicate the streams on this many servers of a cluster. Agents ignore this flag.

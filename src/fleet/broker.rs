@@ -116,6 +116,9 @@ impl From<async_nats::ConnectError> for ConnectError {
             {
                 Self::Unreachable(error.to_string())
             }
+            _ if error.to_string().contains("UnknownIssuer") => Self::Permanent(anyhow!(
+                "cannot connect to the broker: {error}; give the certificate of its authority with --ca"
+            )),
             _ => Self::Permanent(anyhow!("cannot connect to the broker: {error}")),
         }
     }

@@ -34,7 +34,7 @@ pub(crate) fn api_root(text: &str, usual_path: &str, has_secret: bool) -> anyhow
     let is_exposed = has_secret && root.scheme() == "http" && !is_loopback(&root);
     anyhow::ensure!(
         !is_exposed,
-        "the key would travel in the clear; give --api an https URL"
+        "the key would be sent unencrypted; give --api an https URL"
     );
     Ok(root)
 }

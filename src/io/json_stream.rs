@@ -164,7 +164,7 @@ impl<R: BufRead> JsonStream<R> {
         self.reader.skip_until(b'\n')?;
         self.line += 1;
         Ok(Scan::Damaged(
-            "an event of the Atlas stream that is no result",
+            "an event of the Atlas stream that is not a result",
         ))
     }
 

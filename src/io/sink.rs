@@ -14,9 +14,13 @@ pub(crate) fn lock_folder(folder: &Path) -> anyhow::Result<File> {
     let open = || fs::create_dir_all(folder).and_then(|()| File::create(folder.join(".lock")));
     let lock =
         open().with_context(|| format!("cannot write to the folder {}", folder.display()))?;
-    lock.try_lock()
-        .with_context(|| format!("another anyscope is using {}", folder.display()))?;
-    Ok(lock)
+    match lock.try_lock() {
+        Ok(()) => Ok(lock),
+        Err(fs::TryLockError::WouldBlock) => {
+            anyhow::bail!("another anyscope is using {}", folder.display())
+        }
+        Err(error) => Err(error).with_context(|| format!("cannot lock {}", folder.display())),
+    }
 }
 
 /// Writes to a file, or without one to standard output. A closed pipe is no error.

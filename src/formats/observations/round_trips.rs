@@ -77,7 +77,7 @@ impl Record {
     fn add_to(&self, round_trips: &mut RoundTrips) -> Result<(), String> {
         if (self.anyscope.as_str(), self.version) != (KIND, VERSION) {
             return Err(format!(
-                "is a record of {:?} version {}, and expected is {KIND:?} version {VERSION}",
+                "is a record of the kind {:?}, version {}; expected {KIND:?}, version {VERSION}",
                 self.anyscope, self.version
             ));
         }

@@ -162,7 +162,7 @@ impl Reader<'_> {
                 Err(cause) if number == 1 => return Err(at(&cause)),
                 Err(cause) => {
                     self.skipped
-                        .add(at(&format!("{cause}; the routes before it are used")));
+                        .add(at(&format!("{cause} (the routes before it are used)")));
                     break;
                 }
             };
@@ -242,7 +242,7 @@ fn read_record(input: &mut impl BufRead, record: &mut Vec<u8>) -> Result<Option<
     }
     record.resize(HEADER_BYTES, 0);
     Read::read_exact(input, record).map_err(fail)?;
-    let header = Header::parse(record).ok_or("this is no MRT record")?;
+    let header = Header::parse(record).ok_or("this is not an MRT record")?;
     record.resize(HEADER_BYTES + header.length, 0);
     Read::read_exact(input, &mut record[HEADER_BYTES..]).map_err(fail)?;
     Ok(Some(header))

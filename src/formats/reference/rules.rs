@@ -89,7 +89,7 @@ fn compile(entry: &Entry, from_user: bool) -> Result<Rule, String> {
     let pattern = Rule::compile(&entry.pattern).map_err(|error| {
         let text = error.to_string();
         format!(
-            "the pattern is no regular expression ({})",
+            "the pattern is not a valid regular expression ({})",
             text.lines().last().unwrap_or_default()
         )
     })?;
@@ -205,7 +205,7 @@ mod tests {
     #[test]
     fn a_faulty_rule_is_refused_with_its_line() {
         for (body, cause) in [
-            ("pattern = '('", "no regular expression"),
+            ("pattern = '('", "not a valid regular expression"),
             ("pattern = 'ns\\d'", "no group (?<node>"),
             (
                 "pattern = '(?<node>a)'\nexamples = { b = 'b' }",

@@ -122,7 +122,7 @@ pub(crate) fn read_exclusions(path: &Path) -> Result<Vec<IpNet>, InputError> {
             }
         }
         if prefixes.len() == before {
-            warn!("{name}: the exclusion list is empty, so it leaves nobody out");
+            warn!("{name}: the exclusion list is empty, so no address is excluded");
         }
     }
     Ok(prefixes)

@@ -92,7 +92,7 @@ impl Context {
             ("$TTL" | "$DATE", _) => return Ok(()),
             (directive, _) if directive.starts_with('$') => {
                 return Err(format!(
-                    "{directive} is not followed; give the expanded zone"
+                    "{directive} is not supported; give a zone file in which it has been expanded"
                 ));
             }
             _ if has_owner => {

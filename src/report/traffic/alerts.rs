@@ -39,7 +39,7 @@ pub(crate) fn sentence(alert: &Alert, detector: &Detector) -> String {
         Some(jump) => {
             let share = percent(Some(jump.share));
             let mut what = format!(
-                "{share} of {clients} have an RTT of about {:.0} ms",
+                "{share} of {clients} are slow, with a median RTT of {:.0} ms",
                 jump.slow_ms
             );
             what += &match jump.usual_ms {

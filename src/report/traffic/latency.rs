@@ -190,7 +190,7 @@ impl Report for LatencyReport<'_> {
     fn page(&self, medium: Medium) -> Page {
         let mut parts = coverage::parts(&self.coverage, self.located.origins.is_some(), medium);
         parts.extend(self.findings());
-        if let Some(chart) = self.over_time().filter(|_| medium == Medium::Browser) {
+        if let Some(chart) = self.over_time().filter(|_| medium.is_browser()) {
             parts.extend([Part::heading("Over time"), chart]);
             parts.extend(self.nodes_over_time());
         }
@@ -207,7 +207,7 @@ impl Report for LatencyReport<'_> {
         parts.extend(
             self.curve_of_ases()
                 .into_iter()
-                .filter(|_| medium == Medium::Browser),
+                .filter(|_| medium.is_browser()),
         );
         parts.extend(transport::parts(&self.transports));
         parts.extend(Part::caveats(self.caveats()));

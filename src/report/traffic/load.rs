@@ -120,7 +120,7 @@ impl LoadReport<'_> {
                 caption: if by_scope {
                     "Queries at global and at local nodes."
                 } else {
-                    "Queries at each node."
+                    "Queries at each node. An hour that was only partly captured, such as the first, has fewer."
                 },
                 x: "hour (UTC)",
                 y: "queries in the hour",
@@ -307,7 +307,7 @@ impl Report for LoadReport<'_> {
             ],
             ranked.iter().map(row),
         );
-        if medium == Medium::Browser {
+        if medium.is_browser() {
             parts.extend(self.charts(&Palette::in_order(
                 ranked.iter().map(|node| node.name),
                 "other nodes",

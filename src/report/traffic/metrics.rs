@@ -89,7 +89,9 @@ pub(crate) fn render(
         metric(
             &format!("rtt_{name}_seconds"),
             "gauge",
-            "The RTT in the latest window, if that window has enough samples.",
+            &format!(
+                "The {name} of the RTTs in the latest window, if that window has enough samples."
+            ),
             each(&|figures| Some(part(figures.window_quantiles(limits)?) / 1000.0)),
         );
     }

@@ -397,10 +397,15 @@ impl<'a> DetourFinder<'a> {
             );
             return cause(Kind::DistantLand, is_far, reason);
         }
+        let advice = match (has_other_nodes, self.located.has_places) {
+            (false, false) => "to check, add the captures of all nodes and --geo",
+            (false, true) => "to check, add the captures of all nodes",
+            (true, false) => "to check, add --geo",
+            (true, true) => "the --geo file does not put these clients in one country",
+        };
         unsure(
             Kind::DistantLand,
-            "No sample shows a nearer node. One may still exist; to check, add the captures of \
-             all nodes and --geo.",
+            &format!("No sample shows a nearer node. One may still exist; {advice}."),
         )
     }
 

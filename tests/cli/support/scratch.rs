@@ -111,6 +111,7 @@ impl Scratch {
             "COLUMNS",
             "ATLAS_API_KEY",
             "ANYSCOPE_BROKER",
+            "ANYSCOPE_BROKER_CA",
             "ANYSCOPE_BROKER_PASSWORD",
         ] {
             command.env_remove(variable);

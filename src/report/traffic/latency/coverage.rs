@@ -109,7 +109,7 @@ pub(super) fn parts(all: &CoverageBreakdown, has_ases: bool, medium: Medium) -> 
             .filter_map(|(_, hour)| hour.of_queries(hour.blocks.queries))
     };
     parts.push(Part::Text(format!(
-        "Within one hour, the blocks with a sample send from {} to {} of the queries.",
+        "The blocks with a sample sent {} of the queries in the worst hour, and {} in the best.",
         percent(of_blocks().reduce(f64::min)),
         percent(of_blocks().reduce(f64::max))
     )));

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::{Entry, LatencyReport, Subject, time_cells};
-use crate::model::{Family, Quantiles, Time, grouped, plural, ratio, some_of};
+use crate::model::{Family, Quantiles, Time, plural, ratio, some_of};
 use crate::render::chart::distributions::{self, Curve};
 use crate::render::chart::series::{self, Palette};
 use crate::render::chart::{self, Titles};
@@ -214,8 +214,8 @@ impl LatencyReport<'_> {
         );
         let titles = Titles {
             caption: &format!(
-                "The median RTT in steps of {} minutes.",
-                grouped(self.latency.step as usize / 60)
+                "The median RTT in steps of {}.",
+                plural(self.latency.step as usize / 60, "minute")
             ),
             x: "time (UTC)",
             y: "RTT (ms)",

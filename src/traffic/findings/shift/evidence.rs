@@ -154,7 +154,9 @@ impl Episode {
         };
         let other_name = located.node(other);
         if other == self.node && self.has_same_clients {
-            format!("Among them, the {slow_blocks} stayed at {node}, so the path to it changed.")
+            format!(
+                "The {slow_blocks} reached {node} both before and after, so the path changed and not the node."
+            )
         } else if other == self.node {
             format!(
                 "Few of the {slow_blocks} at {node} have a sample on the other side of that time."
