@@ -320,6 +320,12 @@ impl<'a> ServiceAudit<'a> {
                 .nodes
                 .extend(node.map(|node| self.names[node].clone()));
         }
+        if kind == Kind::Masquerade {
+            let public = finding.routers.iter().filter(|&&router| is_public(router));
+            for block in BTreeSet::from_iter(public.map(|&router| Block::of(router))) {
+                finding.add_data(&block.to_string());
+            }
+        }
         if matches!(kind, Kind::Hijack | Kind::Masquerade) && self.is_scattered(members) {
             finding.severity = Severity::Notice;
             let reason = "so few of the vantage points see it that it is more likely an \

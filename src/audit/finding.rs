@@ -180,6 +180,7 @@ fn short_hash(text: &str) -> String {
 impl Finding {
     /// A hijack keeps its id when the forged data changes, since an injector changes it all the time.
     /// But to accept it is to accept only the data that it showed, so each datum has an id too.
+    /// The same holds for the router blocks of a masquerade.
     pub(super) fn add_data(&mut self, data: &str) {
         let hash = short_hash(&format!("{} {data}", self.id));
         self.parts.insert(format!("{DATA_ID_PREFIX}{hash}"));

@@ -176,6 +176,27 @@ fn to_accept_one_answer_is_not_to_accept_the_next_forgery() {
 }
 
 #[test]
+fn to_accept_a_second_router_is_not_to_accept_every_copy_of_that_node() {
+    let mut days = Days::new(CONFIG);
+    days.scratch
+        .write("list.csv", days.network.list())
+        .write("monitor.toml", format!("{CONFIG}truth = 'list.csv'"));
+    let moved = days.network.vantage_points_of(0).remove(0);
+    let behind = |block: u8| {
+        let moved = &moved;
+        move |_, flow: &mut Flow| {
+            if flow.vantage_point == *moved {
+                flow.router = Some(IpAddr::from([198, 19, block, 1]));
+            }
+        }
+    };
+    assert_eq!(days.next(behind(1)), "new masquerade");
+    days.accept("");
+    assert_eq!(days.next(behind(1)), "");
+    assert_eq!(days.next(behind(2)), "new masquerade");
+}
+
+#[test]
 fn an_older_measurement_resolves_nothing() {
     let mut days = Days::new(CONFIG);
     let yesterday = days.network.run(NOON, honest);
