@@ -83,6 +83,24 @@ fn a_file_of_every_stored_format_opens_whole() {
     );
 }
 
+#[test]
+fn a_stored_finding_continues_and_a_stored_acceptance_holds() {
+    let scratch = stored();
+    let next_runs = "cd monitor; mkdir open accepted; cases=$PROJECT/fixtures/cases/audit
+        cp $cases/hijack-day2.jsonl open/next.jsonl; cp $cases/masq-day2.jsonl accepted/next.jsonl
+        touch -d yesterday */next.jsonl; anyscope monitor monitor.toml --once --json";
+    let report = scratch.shell(next_runs).ok().json();
+    assert_eq!(each(&report["continuing"], "id"), ["71ffbabc5a84"]);
+    assert_eq!(
+        list(&report["new"]).len() + list(&report["resolved"]).len(),
+        0
+    );
+    for watch in ["open", "accepted"] {
+        let run = format!("monitor/state/records/{watch}/000003.zst");
+        assert!(scratch.path(&run).exists(), "{watch} took no run");
+    }
+}
+
 fn key_paths(value: &Value, path: &str, paths: &mut BTreeSet<String>) {
     match value {
         Value::Object(keys) => keys.iter().for_each(|(key, value)| {
