@@ -84,7 +84,7 @@ pub(crate) struct Packer {
     zones: Numbered<usize, Arc<ZoneView>>,
     /// The rows have the RTTs of these two.
     results: Numbered<([usize; 2], DnsFlags), Dns>,
-    traces: Numbered<(usize, [u8; 3]), Trace>,
+    traces: Numbered<(usize, [u8; 4]), Trace>,
     chunks: Vec<Vec<Row>>,
 }
 
@@ -107,7 +107,12 @@ impl Packer {
             zone: zone.map_or(ABSENT, |zone| self.zones.number(address(&zone), zone)),
             dns: observation.dns.map_or(ABSENT, |dns| self.number_of(dns)),
             trace: observation.trace.map_or(ABSENT, |trace| {
-                let rest = [trace.outcome as u8, trace.gap, trace.pairing as u8];
+                let rest = [
+                    trace.outcome as u8,
+                    trace.gap,
+                    trace.pairing as u8,
+                    trace.ends_at_first_hops.into(),
+                ];
                 self.traces.number((address(&trace.last_hop), rest), trace)
             }),
         };

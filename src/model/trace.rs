@@ -1,14 +1,18 @@
 //! What a trace says about the router in front of a service.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::Rtt;
+use super::{Rtt, is_public};
 
 /// After five silent hops RIPE Atlas tries this hop limit. It is no path length.
 const LAST_RESORT_TTL: u8 = 255;
+
+/// Private hops up to this one are the vantage point's own: its router, its modem and its provider's NAT.
+const PRIVATE_FIRST_HOPS: u8 = 3;
 
 /// One packet of a trace, and what came back.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -59,8 +63,10 @@ pub(crate) enum Pairing {
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Trace {
     pub(crate) outcome: TraceOutcome,
-    /// The last hop that answered before the service, sorted. Empty if the service was not reached.
+    /// The last hop that answered before the service, or before the trace died. Sorted.
     pub(crate) last_hop: Arc<[IpAddr]>,
+    /// `last_hop` is one of the vantage point's own first hops.
+    pub(crate) ends_at_first_hops: bool,
     /// The silent hops between `last_hop` and the service.
     pub(crate) gap: u8,
     pub(crate) last_hop_rtt: Option<Rtt>,
@@ -81,6 +87,7 @@ impl Trace {
                 _ => TraceOutcome::SeveralRouters,
             },
             last_hop: routers.into(),
+            ends_at_first_hops: false,
             gap: 0,
             last_hop_rtt: None,
             service_rtt: None,
@@ -99,15 +106,7 @@ impl Trace {
     pub(crate) fn from_hops(service: IpAddr, hops: &[Hop], pairing: Pairing) -> Self {
         let arrivals = || hops.iter().filter(|hop| hop.from == Some(service));
         let Some(distance) = arrivals().map(|hop| hop.ttl).min() else {
-            let end = hops.iter().map(|hop| hop.ttl).max();
-            let answered = |hop: &Hop| {
-                hop.kind == HopKind::Unreachable || (Some(hop.ttl) == end && hop.from.is_some())
-            };
-            return Self::failed(if hops.iter().any(answered) {
-                TraceOutcome::AnotherTarget
-            } else {
-                TraceOutcome::NoReply
-            });
+            return Self::dead_end(hops);
         };
         let before = || {
             hops.iter()
@@ -120,6 +119,7 @@ impl Trace {
         let at_last = || before().filter(|hop| Some(hop.ttl) == last);
         let mut trace = Self::from_routers(at_last().filter_map(|hop| hop.from).collect(), pairing);
         trace.gap = last.map_or(0, |last| distance - last - 1);
+        trace.ends_at_first_hops = last == Some(1);
         trace.last_hop_rtt = at_last().filter_map(|hop| hop.rtt).min();
         trace.service_rtt = arrivals().filter_map(|hop| hop.rtt).min();
         if distance <= 1 {
@@ -130,9 +130,44 @@ impl Trace {
         trace
     }
 
+    /// A trace that did not reach the service.
+    fn dead_end(hops: &[Hop]) -> Self {
+        let end = hops.iter().map(|hop| hop.ttl).max();
+        let is_final = |hop: &Hop| {
+            hop.kind == HopKind::Unreachable || (Some(hop.ttl) == end && hop.from.is_some())
+        };
+        // A router that rejects packets does so at every hop limit from its own on.
+        let mut distances: BTreeMap<IpAddr, u8> = BTreeMap::new();
+        for (router, ttl) in hops.iter().filter_map(|hop| Some((hop.from?, hop.ttl))) {
+            let distance = distances.entry(router).or_insert(ttl);
+            *distance = ttl.min(*distance);
+        }
+        let furthest = distances.values().copied().max();
+        let is_private = !distances.keys().any(|&router| is_public(router));
+        distances.retain(|_, distance| Some(*distance) == furthest);
+        Self {
+            last_hop: distances.into_keys().collect(),
+            ends_at_first_hops: furthest
+                .is_some_and(|hop| hop == 1 || is_private && hop <= PRIVATE_FIRST_HOPS),
+            ..Self::failed(if hops.iter().any(is_final) {
+                TraceOutcome::AnotherTarget
+            } else {
+                TraceOutcome::NoReply
+            })
+        }
+    }
+
+    pub(crate) fn reached_service(&self) -> bool {
+        ![TraceOutcome::NoReply, TraceOutcome::AnotherTarget].contains(&self.outcome)
+    }
+
     /// Everything that answered just before the service.
     pub(crate) fn routers(&self) -> &[IpAddr] {
-        if self.gap == 0 { &self.last_hop } else { &[] }
+        if self.gap == 0 && self.reached_service() {
+            &self.last_hop
+        } else {
+            &[]
+        }
     }
 
     /// The router in the paper's strict sense: the only responder just before the service.
@@ -186,6 +221,19 @@ mod tests {
         let trace = classify("1:1 2:2 4:53");
         assert_eq!((trace.gap, trace.last_hop.len()), (1, 1));
         assert_eq!(trace.router(), None);
+    }
+
+    #[test]
+    fn a_trace_that_dies_keeps_its_last_hop_but_has_no_router() {
+        for (path, last, is_first) in [
+            ("1:1 2:2 3:* 4:*", 2, false),
+            ("1:1 2:* 3:*", 1, true),
+            ("1:1 2:1 3:1", 1, true),
+        ] {
+            let trace = classify(path);
+            assert_eq!(*trace.last_hop, [IpAddr::from([192, 0, 2, last])], "{path}");
+            assert_eq!((trace.ends_at_first_hops, trace.router()), (is_first, None));
+        }
     }
 
     #[test]
