@@ -41,11 +41,18 @@ pub(crate) fn dated_parts<'a>(service: &Service<'a>) -> Vec<Vec<(Edition<'a>, &'
     let no_update = |name: &str| serials.iter().filter(|(other, _)| *other == name).count() == 1;
     let mut all = Vec::with_capacity(service.sightings.len());
     for own in service.sightings.chunk_by(|a, b| a.point == b.point) {
+        let is_balanced = own.iter().any(|sighting| sighting.turn > 0);
         all.extend(own.iter().map(|sighting| {
             let Some(zone) = sighting.zone().filter(|_| !sighting.unsteady) else {
                 return Vec::new();
             };
             let ns_serial = match zone.serial {
+                // A balancer gives the two questions to different servers, and all have one serial.
+                _ if is_balanced && no_update(&zone.name) => {
+                    let views = own.iter().filter_map(Sighting::zone);
+                    let mut same_zone = views.filter(|other| other.name == zone.name);
+                    same_zone.find_map(|other| other.serial)
+                }
                 None if zone.ns.is_some() => serial_around(sighting, own, no_update(&zone.name)),
                 // One server gave both, and nobody saw an update that could have come between.
                 serial if no_update(&zone.name) && !sighting.identifiers.is_empty() => serial,

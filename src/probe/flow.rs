@@ -261,29 +261,39 @@ impl<'a> Flow<'a> {
 
     /// Where the identifier has changed, asks on until every server has come back, as behind a balancer.
     async fn follow_up_on_change(&mut self) {
+        let soa = self.soa_question();
         let mut questions = vec![self.telling_question()];
         let has_nsid = self.on_flow().all(|exchange| exchange.reply.nsid.is_some());
         if self.record.zone.is_some() && has_nsid {
             // Any reply names its server, so these queries can show each server's data as well.
             let ns = self.data_questions().swap_remove(0);
-            questions = vec![self.soa_question(), ns];
+            questions = vec![soa.clone(), ns];
         }
         for question in questions.iter().cycle().take(MAX_FOLLOW_UP_QUERIES) {
             let turns = self.turns();
             let mut latest = turns.servers.iter().rev().take(STEADY_REPLIES);
             let is_steady = turns.servers.len() > STEADY_REPLIES
                 && latest.all(|server| server.is_some() && Some(server) == turns.servers.last());
-            if turns
-                .change()
-                .is_none_or(|change| change == Change::Balancer)
-                || is_steady
-            {
-                return;
-            }
+            let question = match turns.change() {
+                None => return,
+                _ if is_steady => return,
+                Some(Change::Balancer) if self.has_undated_name_servers(&turns) => &soa,
+                Some(Change::Balancer) => return,
+                Some(_) => question,
+            };
             if !self.ask_once_more(question).await {
                 return;
             }
         }
+    }
+
+    /// Whether a server gave NS records but not yet its serial, without which they cannot be judged.
+    fn has_undated_name_servers(&self, turns: &Turns<'_>) -> bool {
+        let who_gave = |kind| {
+            let replies = self.on_flow().zip(&turns.servers);
+            replies.filter_map(move |(one, server)| server.filter(|_| one.question.kind == kind))
+        };
+        who_gave(RecordType::NS).any(|server| who_gave(RecordType::SOA).all(|one| one != server))
     }
 
     /// The replies that came by the flow's own transport.
