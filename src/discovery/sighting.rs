@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 
 use crate::model::{
-    Disc, Dns, DnsOutcome, Gazetteer, Identifier, Observation, Pairing, Position, Rtt,
-    ServerReplies, Time, Trace, VantagePoint, ZoneView,
+    Answer, Answers, Disc, Dns, DnsOutcome, Gazetteer, Identifier, Observation, Pairing, Position,
+    Rtt, ServerReplies, Time, Trace, VantagePoint, ZoneView,
 };
 
 /// One-off Atlas measurements are often started hours apart, and most routes hold for days.
@@ -86,6 +86,30 @@ impl<'a> Sighting<'a> {
 
     pub(crate) fn zone(&self) -> Option<&'a ZoneView> {
         self.dns?.zone.as_deref()
+    }
+
+    /// What it said of the zone, if it claimed authority.
+    pub(crate) fn served_zone(&self) -> Option<&'a ZoneView> {
+        self.zone().filter(|zone| zone.authoritative)
+    }
+
+    pub(crate) fn answers(&self) -> Option<&'a Answers> {
+        self.dns?.answers.as_deref()
+    }
+
+    /// Its answers for check names.
+    pub(crate) fn check_answers(&self) -> &'a [Answer] {
+        self.answers().map_or(&[], |answers| &answers.checks)
+    }
+
+    pub(crate) fn zone_name(&self) -> Option<&'a str> {
+        self.dns?.zone_name()
+    }
+
+    /// Its routers, or what answered last where its trace died.
+    pub(crate) fn last_router(&self) -> &'a [IpAddr] {
+        let trace = self.trace.filter(|trace| trace.gap == 0);
+        trace.map_or(&[], |trace| &trace.last_hop)
     }
 }
 

@@ -286,6 +286,8 @@ impl Intake {
         let mut names = Vec::new();
         for reader in self.readers {
             loaded.observations.sources.extend(reader.pool.addresses);
+            let zones = reader.pool.unanswered_zones;
+            loaded.observations.unanswered_zones.extend(zones);
             names.extend(reader.pool.service_names);
         }
         // A later name replaces an earlier one, and the first in the alphabet is to stay.

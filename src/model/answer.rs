@@ -4,6 +4,8 @@ use std::fmt;
 
 use hickory_proto::op::ResponseCode;
 
+use super::quoted;
+
 /// A name whose first label starts like this was made up, so that no zone can hold it.
 pub(crate) const ABSENT_LABEL_PREFIX: &str = "anyscope-nx-";
 
@@ -47,6 +49,24 @@ pub(crate) struct Answer {
     /// The addresses that came with a referral. A server may leave some out for lack of room.
     pub(crate) glue: Vec<String>,
     pub(crate) is_referral: bool,
+}
+
+impl Answer {
+    /// Whether it is neither a referral nor a denial.
+    pub(crate) fn has_data(&self) -> bool {
+        !self.records.is_empty() && !self.is_referral
+    }
+}
+
+/// The monitor's references store this text and compare it, so it must not change.
+impl fmt::Display for Answer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.records[..] {
+            [] if self.rcode == Rcode::NOERROR => f.write_str("an empty answer"),
+            [] => self.rcode.fmt(f),
+            records => f.write_str(&quoted(&[records, &self.glue].concat().join(", "))),
+        }
+    }
 }
 
 /// The answers that an audit compares, beyond the zone's apex.

@@ -57,6 +57,20 @@ impl Observation {
     pub(crate) fn identifiers(&self) -> &[Identifier] {
         self.dns.as_ref().map_or(&[], |dns| &dns.identifiers)
     }
+
+    /// Behind a balancer, each server's replies stand by themselves.
+    fn replies(&self) -> impl Iterator<Item = &Dns> {
+        let servers = self.dns.iter().flat_map(|dns| &dns.by_server);
+        self.dns.iter().chain(servers.map(|server| &server.dns))
+    }
+
+    pub(crate) fn zones(&self) -> impl Iterator<Item = &ZoneView> {
+        self.replies().filter_map(|dns| dns.zone.as_deref())
+    }
+
+    pub(crate) fn zone_names(&self) -> impl Iterator<Item = &str> {
+        self.replies().filter_map(Dns::zone_name)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
@@ -129,6 +143,17 @@ impl Dns {
             DnsOutcome::Answered | DnsOutcome::AnsweredOther
         )
     }
+
+    /// Most resolvers give up on a server that is silent over UDP, so a fallback to TCP does not count.
+    pub(crate) fn answered_over_udp(&self) -> bool {
+        self.answered() && self.lost_before_tcp == 0
+    }
+
+    /// The zone that it answered for, or failed to.
+    pub(crate) fn zone_name(&self) -> Option<&str> {
+        let failed = || Some(self.answers.as_ref()?.failure.as_ref()?.0.as_str());
+        self.zone.as_ref().map(|zone| &*zone.name).or_else(failed)
+    }
 }
 
 /// Observations by service. After [`Self::settle`], the order of the input has left no mark.
@@ -139,6 +164,8 @@ pub(crate) struct Observations {
     pub(crate) sources: BTreeSet<(VantagePoint, Block)>,
     /// What services are called, where that is known.
     pub(crate) names: BTreeMap<IpAddr, String>,
+    /// The zones that a service was asked for on flows that got no reply.
+    pub(crate) unanswered_zones: BTreeSet<(IpAddr, String)>,
     repeats: usize,
 }
 

@@ -71,6 +71,11 @@ impl TruthEntry {
         self.scope.as_deref() == Some("local")
     }
 
+    /// Its position, unless that is far from its own town.
+    pub(crate) fn sure_position(&self) -> Option<Position> {
+        self.position.filter(|_| self.town_elsewhere.is_none())
+    }
+
     pub(crate) fn named(name: &str) -> Self {
         Self {
             name: name.to_owned(),

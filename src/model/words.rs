@@ -41,3 +41,12 @@ pub(crate) fn some_of<T: ToString>(items: impl IntoIterator<Item = T>, most: usi
         more => format!("{} and {} more", first.join(", "), grouped(more)),
     }
 }
+
+/// Data between quotation marks, cut if it is long.
+pub(crate) fn quoted(data: &str) -> String {
+    const MAX_CHARS: usize = 200;
+    match data.char_indices().nth(MAX_CHARS) {
+        Some((end, _)) => format!("\"{}...\"", &data[..end]),
+        None => format!("\"{data}\""),
+    }
+}

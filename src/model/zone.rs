@@ -3,25 +3,14 @@
 use std::sync::Arc;
 
 use hickory_proto::dnssec::rdata::{DNSKEY, DS};
-use serde::{Deserialize, Serialize};
 
-use super::Time;
+use super::{Serial, Time};
 
 /// A key that the user trusts for a zone (RFC 4033).
 #[derive(Clone, Debug)]
 pub(crate) enum Anchor {
     Digest(DS),
     Key(DNSKEY),
-}
-
-/// A zone's serial number, which wraps (RFC 1982).
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-pub(crate) struct Serial(pub(crate) u32);
-
-impl Serial {
-    pub(crate) fn precedes(self, other: Self) -> bool {
-        (other.0.wrapping_sub(self.0) as i32) > 0
-    }
 }
 
 /// The records of one type at the apex.
@@ -65,16 +54,4 @@ pub(crate) struct ZoneView {
     pub(crate) ns_ttl: Option<u32>,
     /// As the signatures state it, whether or not they are valid.
     pub(crate) soa_signed: Option<SignaturePeriod>,
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_serial_that_wrapped_is_newer() {
-        assert!(Serial(u32::MAX).precedes(Serial(3)));
-        assert!(!Serial(3).precedes(Serial(u32::MAX)));
-        assert!(!Serial(3).precedes(Serial(3)));
-    }
 }

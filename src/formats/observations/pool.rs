@@ -23,6 +23,8 @@ pub(super) struct Pool {
     pub(super) addresses: HashSet<(VantagePoint, Block)>,
     /// The names under which services were asked.
     pub(super) service_names: HashMap<IpAddr, String>,
+    /// The zones that a service was asked for on flows that got no reply.
+    pub(super) unanswered_zones: HashSet<(IpAddr, String)>,
     names: HashSet<Arc<str>>,
     bare_zones: HashMap<Box<str>, Arc<ZoneView>>,
     identifiers: HashSet<Arc<[Identifier]>>,

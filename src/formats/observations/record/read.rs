@@ -38,6 +38,10 @@ pub(in crate::formats::observations) fn observation(
         pool.name_service(service, name);
     }
     let exchanges = exchanges(record, pool)?;
+    if let Some(zone) = record.zone.as_ref().filter(|_| exchanges.is_empty()) {
+        pool.unanswered_zones
+            .insert((service.to_canonical(), zone.clone()));
+    }
     let time = Time::from_seconds(record.time);
     let mut observation = Observation::new(pool.vantage_point(&record.vantage_point), time);
     observation.origin = record.source_port.into();
