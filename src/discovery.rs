@@ -20,6 +20,7 @@ pub(crate) mod survey;
 pub(crate) mod tally;
 pub(crate) mod thresholds;
 pub(crate) mod vantage;
+pub(crate) mod vetting;
 
 use std::net::IpAddr;
 

@@ -8,6 +8,7 @@ use super::hints::{Hint, hints};
 use super::history::{History, history};
 use super::locate::place_by_list;
 use super::score::{Figures, How, Score, score};
+use super::vetting::set_aside_intercepted;
 use super::{Analysis, Discovery, Method, Node, Reason, Service};
 use crate::model::{Identifier, Position, Truth, TruthEntry, some_of};
 
@@ -56,13 +57,10 @@ pub(crate) fn take<'a>(
 ) -> Vec<Inventory<'a>> {
     analysis.map_services(|index, service| {
         let compare = !options.skip_comparison && index < SERVICES_COMPARED;
-        of_service(
-            analysis,
-            &service,
-            &truth.of(service.address),
-            options,
-            compare,
-        )
+        let entries = truth.of(service.address);
+        let mut inventory = of_service(analysis, &service, &entries, options, compare);
+        set_aside_intercepted(analysis, service, entries, &mut inventory.discovery);
+        inventory
     })
 }
 

@@ -230,6 +230,8 @@ pub(crate) enum Reason {
     ForeignName,
     ThinSupport,
     Unconfirmed,
+    Proxy,
+    ErrorOnPath,
 }
 
 impl Reason {
@@ -269,6 +271,14 @@ impl Reason {
                 "unconfirmed",
                 "no traceroute confirms it, and most identifiers that are this rare here are \
                  interceptors",
+            ),
+            Self::Proxy => (
+                "proxy",
+                "the trace ends beside the vantage point, so a proxy passed the answer on",
+            ),
+            Self::ErrorOnPath => (
+                "error-on-path",
+                "it is an error for a zone that other vantage points get answers for",
             ),
         }
     }

@@ -1,0 +1,151 @@
+//! What earlier runs showed to be normal for one service.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use serde::{Deserialize, Serialize};
+
+use crate::discovery::content::{Edition, Part};
+use crate::model::{Answer, DAY, Identifier, Serial, Time, VantagePoint};
+
+/// What has not been seen for this many seconds is forgotten.
+pub(crate) const MEMORY: u32 = 30 * DAY;
+
+/// A zone that changes every minute would otherwise leave 43,000 serials in a month.
+const MAX_VERSIONS: usize = 64;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct KnownService {
+    pub(crate) time: Option<Time>,
+    /// By a name that stays the same from run to run.
+    pub(crate) nodes: BTreeMap<String, KnownNode>,
+    pub(crate) visits: BTreeMap<VantagePoint, Visit>,
+    /// The vantage points that got no answer while most others did.
+    pub(crate) silent: BTreeSet<VantagePoint>,
+    /// In this list and the next two, the oldest comes first.
+    pub(crate) editions: Vec<KnownEdition>,
+    /// A false server's serials are here too, so that one which nobody else takes up can be noticed.
+    pub(crate) serials: Vec<KnownSerial>,
+    pub(crate) answers: Vec<KnownAnswer>,
+    pub(crate) is_resolver: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct KnownNode {
+    pub(crate) identifiers: BTreeMap<Identifier, Option<Time>>,
+    /// Like the identifiers, each with the time when it was last seen.
+    pub(crate) routers: BTreeMap<IpAddr, Option<Time>>,
+    /// It gave no identifier, and its trace found no public router.
+    pub(crate) is_hidden: bool,
+    pub(crate) time: Option<Time>,
+}
+
+/// Where a vantage point's queries went.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct Visit {
+    pub(crate) node: Option<String>,
+    /// Whether the service was the first hop, if a trace told.
+    pub(crate) is_adjacent: Option<bool>,
+    /// Whether a router beyond its own first hop answered its traces, if it traced.
+    #[serde(default)]
+    pub(crate) saw_router: Option<bool>,
+    pub(crate) is_distant: bool,
+    pub(crate) time: Option<Time>,
+}
+
+/// What most vantage points saw of a record set.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct KnownEdition {
+    pub(crate) zone: String,
+    pub(crate) serial: Option<Serial>,
+    pub(crate) part: Part,
+    pub(crate) content: String,
+    pub(crate) ns_ttl: Option<u32>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct KnownSerial {
+    pub(crate) zone: String,
+    pub(crate) serial: Serial,
+    pub(crate) first_seen: Time,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(crate) struct KnownAnswer {
+    pub(crate) question: String,
+    pub(crate) answer: String,
+    pub(crate) has_data: bool,
+}
+
+impl KnownService {
+    pub(crate) fn edition(&self, (zone, serial, part): Edition<'_>) -> Option<&KnownEdition> {
+        let mut newest_first = self.editions.iter().rev();
+        newest_first
+            .find(|known| known.serial == Some(serial) && known.part == part && known.zone == zone)
+    }
+
+    pub(crate) fn has_content(&self, content: &str) -> bool {
+        self.editions.iter().any(|known| known.content == content)
+    }
+
+    /// The newest first.
+    pub(crate) fn answers_to(&self, question: &str) -> impl Iterator<Item = &KnownAnswer> {
+        let newest_first = self.answers.iter().rev();
+        newest_first.filter(move |known| known.question == question)
+    }
+
+    pub(crate) fn has_answer(&self, answer: &Answer) -> bool {
+        let shown = answer.to_string();
+        self.answers_to(&answer.question)
+            .any(|known| known.answer == shown)
+    }
+
+    pub(crate) fn first_seen(&self, zone: &str, serial: Serial) -> Option<Time> {
+        let known = self
+            .serials
+            .iter()
+            .find(|known| known.serial == serial && known.zone == zone);
+        known.map(|known| known.first_seen)
+    }
+
+    /// Adds what a newer run taught, and forgets what is old.
+    pub(crate) fn absorb(&mut self, lesson: Self) {
+        self.time = self.time.max(lesson.time);
+        let now = self.time;
+        let is_recent = |time: Option<Time>| {
+            now.zip(time)
+                .is_none_or(|(now, time)| now.seconds_from(time) <= MEMORY)
+        };
+        for (name, seen) in lesson.nodes {
+            let node = self.nodes.entry(name).or_default();
+            node.identifiers.extend(seen.identifiers);
+            node.identifiers.retain(|_, time| is_recent(*time));
+            node.routers.extend(seen.routers);
+            node.routers.retain(|_, time| is_recent(*time));
+            node.is_hidden = seen.is_hidden;
+            node.time = seen.time;
+        }
+        self.nodes.retain(|_, node| is_recent(node.time));
+        if !lesson.visits.is_empty() {
+            self.is_resolver = lesson.is_resolver;
+            self.silent = lesson.silent;
+        }
+        self.visits.extend(lesson.visits);
+        self.visits.retain(|_, visit| is_recent(visit.time));
+        for serial in lesson.serials {
+            if self.first_seen(&serial.zone, serial.serial).is_none() {
+                self.serials.push(serial);
+            }
+        }
+        self.serials
+            .drain(..self.serials.len().saturating_sub(MAX_VERSIONS));
+        keep_latest(&mut self.editions, lesson.editions);
+        keep_latest(&mut self.answers, lesson.answers);
+    }
+}
+
+fn keep_latest<T: PartialEq>(known: &mut Vec<T>, latest: Vec<T>) {
+    known.retain(|item| !latest.contains(item));
+    known.drain(..known.len().saturating_sub(MAX_VERSIONS));
+    known.extend(latest);
+}
