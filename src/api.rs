@@ -186,9 +186,13 @@ impl Measurements {
         let knowledge = Knowledge::new(&self.rules, &GAZETTEER);
         let analysis = Analysis::new(&self.loaded.observations, &knowledge);
         let rules = std::sync::Arc::<[Rule]>::from(self.rules.clone());
-        let find = |service| Service {
-            discovery: analysis.discover(&service, method),
-            rules: rules.clone(),
+        let find = |service| {
+            let mut discovery = analysis.discover(&service, method);
+            discovery::vetting::set_aside_intercepted(&analysis, service, vec![], &mut discovery);
+            Service {
+                discovery,
+                rules: rules.clone(),
+            }
         };
         analysis.services().map(find).collect()
     }
@@ -225,6 +229,7 @@ impl Measurements {
                 .evidence
                 .into_iter()
                 .chain(finding.further_evidence)
+                .map(|evidence| evidence.to_string())
                 .collect(),
         };
         Audit {
@@ -279,7 +284,7 @@ impl Service {
         bounds.at_least..=bounds.at_most
     }
 
-    /// The answers that count for no node, such as those of interceptors.
+    /// The answers that are taken not to come straight from the service, such as those of interceptors.
     pub fn set_aside(&self) -> Vec<SetAside> {
         let public = |aside: &discovery::SetAside| SetAside {
             vantage_point: aside.vantage_point.to_string(),

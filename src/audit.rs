@@ -1,49 +1,43 @@
 //! Checks every node of a service, and says of each check that it passed, failed or could not be made.
 //!
-//! Each check has a file, and marks every sighting of one service. A failure makes a [`Finding`], which
-//! claims its sightings, so that one cause gives one finding. [`grid`] sums the marks by node, and
-//! [`causes`] joins what several services show of the same cause.
+//! The [`facts`] are made once. Each of the [`checks`] reads them, and returns marks and faults.
+//! [`explain`] drops the faults that others explain, and joins those that have one cause into a finding.
+//! [`severity`] weighs the findings, and [`grid`] sums the marks by node.
 
-mod answers;
-mod authority;
-mod causes;
 mod check;
-mod content;
-mod context;
-mod credibility;
-mod entrance;
+mod checks;
+mod dnssec;
+pub(crate) mod evidence;
+mod explain;
+mod facts;
+mod fault;
 mod finding;
-mod freshness;
 mod grid;
-mod identity;
+mod kind;
 mod learning;
-mod listing;
-mod names;
-mod path;
-mod prepared;
-mod reachability;
 mod reference;
-mod routes;
-mod scope;
-mod signatures;
-mod strangers;
+mod severity;
+#[cfg(test)]
+mod tests;
 pub(crate) mod tracking;
-mod validator;
-mod zones;
 
 use std::net::IpAddr;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
-pub(crate) use self::check::{Check, Outcome};
-use self::context::ServiceAudit;
-pub(crate) use self::finding::{Finding, Kind, Severity, is_data_id};
+pub(crate) use self::check::{Check, CheckResult, Verdict};
+pub(crate) use self::checks::RouteRow;
+use self::dnssec::Validator;
+pub(crate) use self::evidence::Evidence;
+use self::explain::Part;
+use self::facts::{Facts, Run, ZoneData};
+pub(crate) use self::finding::{Finding, is_data_id};
 pub(crate) use self::grid::{NodeResult, ServiceResult};
+pub(crate) use self::kind::{Blame, Kind, Severity};
 pub(crate) use self::learning::Trust;
-use self::reachability::Reach;
 pub(crate) use self::reference::{Acceptance, Reference};
-pub(crate) use self::routes::RouteRow;
-use self::validator::Validator;
-use self::zones::Zones;
+use self::severity::Impact;
+use crate::discovery::vetting::Context;
+use crate::discovery::vetting::known::KnownService;
 use crate::discovery::{Analysis, Method};
 use crate::model::{Anchor, Routing, Truth};
 
@@ -90,7 +84,7 @@ impl Audit {
             .flat_map(|node| &node.results);
         let made = results
             .clone()
-            .filter(|result| result.outcome() != Outcome::Unchecked);
+            .filter(|result| result.verdict() != Verdict::Unchecked);
         (made.count(), results.count())
     }
 
@@ -102,60 +96,68 @@ impl Audit {
     }
 }
 
+/// What one service adds to an audit.
+struct Audited {
+    result: ServiceResult,
+    routes: Vec<RouteRow>,
+    impact: Impact,
+    lesson: Option<KnownService>,
+    parts: Vec<Part>,
+    accepted: Vec<Part>,
+}
+
 /// With `learning`, the result also holds what the run teaches about the services.
 pub(crate) fn audit(
     analysis: &Analysis<'_>,
     standards: &Standards<'_>,
     learning: Option<Trust>,
 ) -> Audit {
-    let mut result = Audit::default();
+    audit_with(&Check::ALL, analysis, standards, learning)
+}
+
+fn audit_with(
+    checks: &[Check],
+    analysis: &Analysis<'_>,
+    standards: &Standards<'_>,
+    learning: Option<Trust>,
+) -> Audit {
     // Its cache is shared, so that each signature is verified once.
     let validator = Mutex::new(Validator::new(standards.anchors, analysis.observations));
-    let reach = Reach::of(analysis.observations);
-    let zones = Zones::of(analysis.observations);
-    let parts = analysis.map_services(|_, service| {
+    let run = Run::of(analysis.observations);
+    let all = analysis.map_services(|_, service| {
+        let address = service.address;
         let discovery = analysis.discover(&service, Method::Auto);
-        let mut validator = validator.lock().unwrap_or_else(PoisonError::into_inner);
-        let prepared = prepared::prepare(service, &discovery, analysis.knowledge, &mut validator);
-        drop(validator);
-        let mut audit = ServiceAudit::new(&prepared, &discovery, analysis.knowledge, standards);
-        audit.strangers = strangers::find(&audit);
+        let data = ZoneData::of(&service, &validator);
+        let known = standards.reference.services.get(&address);
+        let entries = standards.truth.of(address);
+        let context = Context::new(analysis, service, &discovery, entries, known);
+        let vetted = context.vet(analysis);
+        let facts = Facts::new(&context, &vetted, &data, standards, &run);
 
-        // The order matters: a sighting that one check explains is hidden from the later ones.
-        reachability::check(&mut audit, &reach);
-        signatures::check(&mut audit);
-        content::check(&mut audit, &zones);
-        answers::check(&mut audit);
-        audit.report_hijacks();
-        path::check(&mut audit, analysis);
-        authority::check(&mut audit);
-        identity::check(&mut audit);
-        listing::check(&mut audit);
-        freshness::check(&mut audit, &zones);
-        scope::check(&mut audit);
-        let routes = routes::check(&mut audit);
-
-        let mut part = Audit::default();
-        part.routes.extend(routes);
-        part.services.push(grid::sum_up(
-            &audit,
-            analysis.observations.title(discovery.address),
-        ));
-        part.learned
-            .services
-            .extend(learning.map(|trust| (discovery.address, learning::lesson(&audit, trust))));
-        part.findings.append(&mut audit.findings);
-        part.accepted.append(&mut audit.accepted);
-        part
+        let outcomes = checks.iter().map(|&one| (one, checks::run(one, &facts)));
+        let explained = explain::explain(&facts, outcomes.collect());
+        Audited {
+            result: grid::sum_up(&facts, &explained, analysis.observations.title(address)),
+            routes: checks::route_rows(&facts),
+            impact: Impact::of(&facts, &explained.deprived),
+            lesson: learning.map(|trust| learning::lesson(&facts, &explained, trust)),
+            parts: explained.parts,
+            accepted: explained.accepted,
+        }
     });
-    for part in parts {
-        result.routes.extend(part.routes);
-        result.services.extend(part.services);
-        result.learned.services.extend(part.learned.services);
-        result.findings.extend(part.findings);
-        result.accepted.extend(part.accepted);
+    let mut audit = Audit::default();
+    let (mut parts, mut accepted, mut impacts) = (Vec::new(), Vec::new(), Vec::new());
+    for one in all {
+        let lesson = one.lesson.map(|lesson| (one.result.address, lesson));
+        audit.learned.services.extend(lesson);
+        audit.routes.extend(one.routes);
+        audit.services.push(one.result);
+        impacts.push(one.impact);
+        parts.extend(one.parts);
+        accepted.extend(one.accepted);
     }
-    result.findings = causes::join(result.findings);
-    result.accepted = causes::join(result.accepted);
-    result
+    audit.findings = explain::join(parts, &impacts);
+    audit.accepted = explain::join(accepted, &impacts);
+    grid::note_worst_findings(&mut audit.services, &audit.findings);
+    audit
 }

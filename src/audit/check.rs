@@ -4,6 +4,9 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::evidence::Evidence;
+use super::kind::Kind;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Check {
@@ -37,6 +40,21 @@ impl Check {
 
     pub(crate) fn name(self) -> &'static str {
         self.describe().0
+    }
+
+    /// Its mark is void for a sighting in which faults of this kind are explained.
+    pub(super) fn usual_kind(self) -> Kind {
+        match self {
+            Self::Reachability => Kind::Outage,
+            Self::Authority => Kind::Lame,
+            Self::Identity => Kind::Masquerade,
+            Self::Content | Self::Answers | Self::Signatures => Kind::Hijack,
+            Self::Path => Kind::Interception,
+            Self::Freshness => Kind::Stale,
+            Self::Listing => Kind::Unlisted,
+            Self::Scope => Kind::Leak,
+            Self::Route => Kind::Route,
+        }
     }
 
     /// Its name, and what a pass means.
@@ -78,7 +96,7 @@ impl Check {
 /// What one check made of one sighting.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Mark {
-    /// An earlier check has explained the sighting.
+    /// Another check's fault explains the sighting.
     Skipped,
     /// The evidence that the check needs is missing.
     Unchecked(&'static str),
@@ -93,6 +111,12 @@ pub(super) enum Mark {
 pub(super) type Marks = [Mark; Check::ALL.len()];
 
 impl Mark {
+    pub(super) fn raise_to(&mut self, other: Self) {
+        if other.weight() > self.weight() {
+            *self = other;
+        }
+    }
+
     pub(super) fn weight(self) -> u8 {
         match self {
             Self::Skipped => 0,
@@ -106,13 +130,13 @@ impl Mark {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Outcome {
+pub(crate) enum Verdict {
     Pass,
     Fail,
     Unchecked,
 }
 
-impl Outcome {
+impl Verdict {
     pub(crate) fn name(self) -> &'static str {
         ["pass", "fail", "unchecked"][self as usize]
     }
@@ -121,24 +145,17 @@ impl Outcome {
 #[derive(Clone, Debug)]
 pub(crate) enum CheckResult {
     Pass(&'static str),
-    /// With the finding's first line of evidence.
-    Fail(Arc<str>),
+    /// With the finding's first evidence.
+    Fail(Arc<Evidence>),
     Unchecked(&'static str),
 }
 
 impl CheckResult {
-    pub(crate) fn outcome(&self) -> Outcome {
+    pub(crate) fn verdict(&self) -> Verdict {
         match self {
-            Self::Pass(_) => Outcome::Pass,
-            Self::Fail(_) => Outcome::Fail,
-            Self::Unchecked(_) => Outcome::Unchecked,
-        }
-    }
-
-    pub(crate) fn reason(&self) -> &str {
-        match self {
-            Self::Pass(reason) | Self::Unchecked(reason) => reason,
-            Self::Fail(reason) => reason,
+            Self::Pass(_) => Verdict::Pass,
+            Self::Fail(_) => Verdict::Fail,
+            Self::Unchecked(_) => Verdict::Unchecked,
         }
     }
 }

@@ -1,147 +1,15 @@
 //! What an audit reports: one finding for each cause.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
 use super::check::Check;
+use super::evidence::Evidence;
+use super::kind::{Blame, Kind, Severity};
+use super::reference::Acceptance;
 use crate::model::{Identifier, VantagePoint};
-
-/// The gravest first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Kind {
-    Hijack,
-    Route,
-    Outage,
-    Masquerade,
-    Lame,
-    Stale,
-    Leak,
-    /// Only `monitor` raises it: a source has stopped delivering.
-    Blind,
-    Interception,
-    Unlisted,
-    Unreachable,
-}
-
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    PartialEq,
-    Eq,
-    Hash,
-    PartialOrd,
-    Ord,
-    Serialize,
-    Deserialize,
-    clap::ValueEnum,
-)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Severity {
-    Notice,
-    Warning,
-    Critical,
-}
-
-impl Severity {
-    pub(crate) const ALL: [Self; 3] = [Self::Critical, Self::Warning, Self::Notice];
-
-    pub(crate) fn name(self) -> &'static str {
-        ["notice", "warning", "critical"][self as usize]
-    }
-}
-
-impl Kind {
-    pub(crate) const ALL: [Self; 11] = [
-        Self::Hijack,
-        Self::Route,
-        Self::Outage,
-        Self::Masquerade,
-        Self::Lame,
-        Self::Stale,
-        Self::Leak,
-        Self::Blind,
-        Self::Interception,
-        Self::Unlisted,
-        Self::Unreachable,
-    ];
-
-    pub(crate) fn name(self) -> &'static str {
-        match self {
-            Self::Hijack => "hijack",
-            Self::Route => "route",
-            Self::Outage => "outage",
-            Self::Masquerade => "masquerade",
-            Self::Lame => "lame",
-            Self::Stale => "stale",
-            Self::Leak => "leak",
-            Self::Blind => "blind",
-            Self::Interception => "interception",
-            Self::Unlisted => "unlisted",
-            Self::Unreachable => "unreachable",
-        }
-    }
-
-    pub(crate) fn usual_severity(self) -> Severity {
-        match self {
-            Self::Hijack | Self::Route | Self::Outage => Severity::Critical,
-            Self::Masquerade | Self::Lame | Self::Stale | Self::Leak | Self::Blind => {
-                Severity::Warning
-            }
-            Self::Interception | Self::Unlisted | Self::Unreachable => Severity::Notice,
-        }
-    }
-
-    /// Whether it is a fault that passes, and not a change that may stay.
-    pub(crate) fn is_passing(self) -> bool {
-        matches!(
-            self,
-            Self::Outage | Self::Lame | Self::Stale | Self::Blind | Self::Unreachable
-        )
-    }
-
-    /// What to do next.
-    pub(crate) fn advice(self) -> &'static str {
-        match self {
-            Self::Hijack => {
-                "Repeat the query from these vantage points, keep the records, and tell the operator and the network that the router belongs to."
-            }
-            Self::Route => {
-                "Ask the operator whether the route is theirs. If it is, add it to the list and the ROAs; if not, contact the origin's upstreams."
-            }
-            Self::Outage => {
-                "Check that the name server runs, and withdraw the node's route until it does."
-            }
-            Self::Masquerade => {
-                "Ask the operator whether this node is theirs, and add its router to the list if \
-                 so. Probe it with --check to see whether its answers are false."
-            }
-            Self::Lame => {
-                "Load the zone on this node, or withdraw its route: its clients get no answers."
-            }
-            Self::Stale => {
-                "Check the node's zone transfers before its signatures or its zone expire."
-            }
-            Self::Leak => {
-                "Ask the node's host to stop exporting its route, which is meant to stay local."
-            }
-            Self::Blind => {
-                "Repair the source of measurements. Until it delivers again, the state of the \
-                 service is unknown."
-            }
-            Self::Interception => {
-                "Leave these vantage points out of measurements, or ask their networks what answers on port 53."
-            }
-            Self::Unlisted => "Ask the operator to confirm the node, and add it to the list.",
-            Self::Unreachable => {
-                "Trace from these vantage points with --whole-path to see where the path ends."
-            }
-        }
-    }
-}
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct Finding {
@@ -154,15 +22,24 @@ pub(crate) struct Finding {
     pub(crate) vantage_points: BTreeSet<VantagePoint>,
     pub(crate) identifiers: BTreeSet<Identifier>,
     pub(crate) routers: BTreeSet<IpAddr>,
-    pub(crate) evidence: Vec<String>,
+    pub(crate) evidence: Vec<Evidence>,
     /// What a cause that shows in many places has beyond its first lines of evidence.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
-    pub(crate) further_evidence: BTreeSet<String>,
+    pub(crate) further_evidence: BTreeSet<Evidence>,
     /// The checks that failed.
     pub(crate) checks: BTreeSet<Check>,
     /// The ids of the findings that were joined into this one, its own among them, and those of its
     /// false data.
     pub(crate) parts: BTreeSet<String>,
+    /// The ids that the same fault has where less is known of its cause. An acceptance of one of them
+    /// holds for this finding, but to accept this finding is not to accept them.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub(crate) former_ids: BTreeSet<String>,
+    #[serde(default)]
+    pub(crate) blame: Blame,
+    /// The question that shows it at its first address, such as `example. SOA`.
+    #[serde(default)]
+    pub(crate) question: Option<String>,
 }
 
 /// Whether one of a finding's parts stands for false data, and not for a finding.
@@ -177,7 +54,23 @@ fn short_hash(text: &str) -> String {
     data_encoding::HEXLOWER.encode(&digest.as_ref()[..6])
 }
 
+/// `subject` says what is wrong in words that do not change from run to run.
+pub(super) fn id_of(kind: Kind, subject: &str) -> String {
+    short_hash(&format!("{} {subject}", kind.name()))
+}
+
 impl Finding {
+    /// For a finding that is not yet joined to others. Only an acceptance with a date covers new data.
+    pub(super) fn acceptance<'a>(
+        &self,
+        accepted: &'a BTreeMap<String, Acceptance>,
+    ) -> Option<&'a Acceptance> {
+        let is_unchanged = self.parts.iter().all(|part| accepted.contains_key(part));
+        let own = accepted.get(&self.id);
+        own.filter(|own| is_unchanged || own.until.is_some())
+            .or_else(|| self.former_ids.iter().find_map(|id| accepted.get(id)))
+    }
+
     /// A hijack keeps its id when the forged data changes, since an injector changes it all the time.
     /// But to accept it is to accept only the data that it showed, so each datum has an id too.
     /// The same holds for the router blocks of a masquerade.
@@ -186,9 +79,8 @@ impl Finding {
         self.parts.insert(format!("{DATA_ID_PREFIX}{hash}"));
     }
 
-    /// `subject` says what is wrong in words that do not change from run to run.
-    pub(crate) fn new(kind: Kind, subject: &str, evidence: Vec<String>) -> Self {
-        let id = short_hash(&format!("{} {subject}", kind.name()));
+    pub(crate) fn new(kind: Kind, subject: &str, evidence: Vec<Evidence>) -> Self {
+        let id = id_of(kind, subject);
         Self {
             kind,
             parts: [id.clone()].into(),
@@ -202,6 +94,9 @@ impl Finding {
             evidence,
             further_evidence: BTreeSet::new(),
             checks: BTreeSet::new(),
+            former_ids: BTreeSet::new(),
+            blame: Blame::default(),
+            question: None,
         }
     }
 }

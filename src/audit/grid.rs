@@ -1,14 +1,20 @@
 //! The result of every check for every node, summed from the marks on its sightings.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
 use super::check::{Check, CheckResult, Mark};
-use super::context::ServiceAudit;
-use super::finding::{Kind, Severity};
+use super::checks::freshness::{Age, Ages};
+use super::evidence::Evidence;
+use super::explain::{Explained, Fate};
+use super::facts::Facts;
+use super::finding::Finding;
+use super::kind::{Kind, Severity};
 use crate::discovery::locate::Place;
-use crate::model::{DnsOutcome, Position, Rtt, Serial, Time, VantagePoint};
+use crate::discovery::vetting::{Group, Seen, count_points};
+use crate::model::{DnsOutcome, Position, Rtt, Serial, Time, VantagePoint, group_by};
 
 pub(crate) struct NodeResult {
     /// `None` stands for the observations that belong to no node.
@@ -21,6 +27,8 @@ pub(crate) struct NodeResult {
     pub(crate) results: [CheckResult; Check::ALL.len()],
     /// Of its gravest finding.
     pub(crate) worst: Option<(Severity, Kind)>,
+    /// The id and the kind of each part of a finding that it has.
+    parts: BTreeSet<(String, Kind)>,
     pub(crate) place: Option<Place>,
     pub(crate) median_rtt: Option<Rtt>,
     /// The oldest that it served.
@@ -37,7 +45,7 @@ pub(crate) struct PointResult {
     /// An index into [`ServiceResult::nodes`].
     pub(crate) node: usize,
     pub(crate) rtt: Option<Rtt>,
-    /// `None` if it sent no query.
+    /// `None` if it sent no query, or was blind.
     pub(crate) answered: Option<bool>,
     pub(crate) asked_for_zone: bool,
     /// For each check, whether it passed with no doubt.
@@ -57,216 +65,182 @@ pub(crate) struct ServiceResult {
     pub(crate) remainder: BTreeMap<&'static str, usize>,
 }
 
-const NOT_REACHED: &str = "no vantage point reached it";
+struct Grid<'g, 'a> {
+    explained: &'g Explained,
+    /// Against the answers that no fault explains.
+    ages: Ages<'a>,
+    /// The first evidence of each part.
+    reasons: Vec<Arc<Evidence>>,
+}
 
-pub(super) fn sum_up(audit: &ServiceAudit<'_>, title: String) -> ServiceResult {
-    let sightings = &audit.service.sightings;
-    let row_of = Vec::from_iter((0..sightings.len()).map(|index| row_name(audit, index)));
-    let mut rows: BTreeMap<Option<&str>, Vec<usize>> = BTreeMap::new();
-    for (index, &name) in row_of.iter().enumerate() {
-        rows.entry(name).or_default().push(index);
+pub(super) fn sum_up(facts: &Facts<'_>, explained: &Explained, title: String) -> ServiceResult {
+    let parts = explained.parts.iter();
+    let grid = Grid {
+        explained,
+        ages: Ages::of(facts, |seen| explained.fates[seen.index].claim.is_none()),
+        reasons: (parts.map(|part| Arc::new(part.finding.evidence[0].clone()))).collect(),
+    };
+    let mut rows = group_by(facts.seen.iter().map(|seen| (grid.row_of(seen), seen)));
+    let missed = facts.score.iter().flat_map(|score| &score.missed);
+    let missed = missed.filter(|missed| missed.merged_into.is_none());
+    for name in (missed.map(|missed| &missed.entry.name)).chain(facts.known.nodes.keys()) {
+        rows.entry(Some(name)).or_default();
     }
-    let reasons = Vec::from_iter(
-        audit
-            .findings
-            .iter()
-            .map(|finding| Arc::from(finding.evidence[0].as_str())),
-    );
-    let mut nodes = Vec::from_iter(
-        rows.iter()
-            .map(|(name, members)| node_result(audit, *name, members, &reasons)),
-    );
-    nodes.sort_by_key(|node| (node.name.is_none(), std::cmp::Reverse(node.vantage_points)));
-    let numbers = BTreeMap::from_iter(
-        nodes
-            .iter()
-            .zip(0..)
-            .map(|(node, number)| (node.name.as_deref(), number)),
-    );
-    let indices = Vec::from_iter(0..sightings.len());
-    let by_point = indices.chunk_by(|&a, &b| sightings[a].point == sightings[b].point);
-    let points = Vec::from_iter(by_point.map(|own| {
-        let node = own.iter().find_map(|&index| row_of[index]);
-        point_result(audit, own, numbers[&node])
-    }));
-    let missed = audit
-        .score
+    let mut nodes: Vec<_> = rows
         .iter()
-        .flat_map(|score| &score.missed)
-        .filter(|missed| missed.merged_into.is_none());
-    let unseen = missed
-        .map(|missed| &missed.entry.name)
-        .chain(audit.known.nodes.keys());
-    for name in BTreeSet::from_iter(unseen.filter(|name| !rows.contains_key(&Some(name.as_str()))))
-    {
-        nodes.push(node_result(audit, Some(name), &[], &reasons));
-    }
+        .map(|(&name, own)| grid.node(name, own))
+        .collect();
+    nodes.sort_by_key(|one| {
+        (
+            one.vantage_points == 0,
+            one.name.is_none(),
+            Reverse(one.vantage_points),
+        )
+    });
+    let names = nodes.iter().map(|node| node.name.as_deref());
+    let numbers: BTreeMap<_, usize> = names.zip(0..).collect();
+    let point = |own: &[Seen<'_>]| {
+        let node = own.iter().find_map(|seen| grid.row_of(seen));
+        grid.point(&own.iter().collect::<Vec<_>>(), numbers[&node])
+    };
+    let left_over = (facts.seen.iter()).filter(|seen| seen.node.is_none() && !grid.has_fault(seen));
+    let remainder = group_by(left_over.map(|seen| (why_left_over(facts, seen), ())));
     ServiceResult {
-        address: audit.service.address,
+        address: facts.service.address,
         title,
-        was_reached: (0..sightings.len()).any(|index| has_reached(audit, index)),
-        node_count: audit.discovery.nodes.len(),
+        was_reached: facts.seen.iter().any(has_reached),
+        node_count: facts.nodes.len(),
+        points: facts.by_point().map(point).collect(),
         nodes,
-        points,
-        remainder: remainder(audit),
+        remainder: (remainder.iter().map(|(&why, all)| (why, all.len()))).collect(),
     }
 }
 
-/// A vantage point that got no answer, or an error without a name, counts for the node that it used to reach.
-fn row_name<'a>(audit: &'a ServiceAudit<'_>, index: usize) -> Option<&'a str> {
-    let sighting = audit.sighting(index);
-    let present = audit.node_of[index].map(|node| audit.names[node].as_str());
-    let earlier = || audit.earlier_visit(sighting)?.node.as_deref();
-    let is_accepted = audit.marks[index][Check::Reachability as usize] == Mark::Accepted;
-    match audit.claims[index] {
-        Some(Kind::Interception | Kind::Unreachable) => None,
-        Some(Kind::Outage | Kind::Lame) if sighting.identifiers.is_empty() => earlier().or(present),
-        _ if is_accepted => earlier().or(present),
-        _ => present,
+/// A finding's severity is known only once all services are audited.
+pub(super) fn note_worst_findings(services: &mut [ServiceResult], findings: &[Finding]) {
+    let severities: BTreeMap<&String, Severity> = (findings.iter())
+        .flat_map(|finding| finding.parts.iter().map(|part| (part, finding.severity)))
+        .collect();
+    for node in services.iter_mut().flat_map(|service| &mut service.nodes) {
+        let own = node.parts.iter().map(|(id, kind)| (severities[id], *kind));
+        node.worst = own.min_by_key(|&(severity, kind)| (Reverse(severity), kind));
     }
 }
 
-fn has_reached(audit: &ServiceAudit<'_>, index: usize) -> bool {
-    let sighting = audit.sighting(index);
-    sighting.rtt.is_some()
-        || sighting.dns.is_some_and(|dns| dns.answered())
-        || !sighting.routers().is_empty()
+fn has_reached(seen: &Seen<'_>) -> bool {
+    seen.rtt.is_some() || seen.dns.is_some_and(|dns| dns.answered()) || !seen.routers().is_empty()
 }
 
-fn node_result(
-    audit: &ServiceAudit<'_>,
-    name: Option<&str>,
-    members: &[usize],
-    reasons: &[Arc<str>],
-) -> NodeResult {
-    let failures = members
-        .iter()
-        .flat_map(|&member| audit.marks[member])
-        .filter_map(|mark| match mark {
-            Mark::Fail(finding) => Some(&audit.findings[finding]),
+fn least_rtt(own: &[&Seen<'_>]) -> Option<Rtt> {
+    own.iter().filter_map(|seen| seen.dns?.rtt).min()
+}
+
+fn why_left_over(facts: &Facts<'_>, seen: &Seen<'_>) -> &'static str {
+    match (seen.set_aside, seen.dns.map(|dns| dns.outcome)) {
+        (Some(reason), _) => reason.describe().1,
+        _ if facts.discovery.impossible.contains(&seen.index) => {
+            "its RTT is too short for its node, so the position may be wrong"
+        }
+        (_, Some(DnsOutcome::NotSent)) => "the query was never sent",
+        _ if has_reached(seen) => "it reached the service, but the node could not be identified",
+        _ => "it got no reply",
+    }
+}
+
+impl<'g> Grid<'g, '_> {
+    fn fate(&self, seen: &Seen<'_>) -> &'g Fate {
+        &self.explained.fates[seen.index]
+    }
+
+    fn has_fault(&self, seen: &Seen<'_>) -> bool {
+        let fate = self.fate(seen);
+        fate.claim.is_some() || matches!(fate.marks[Check::Path as usize], Mark::Fail(_))
+    }
+
+    /// An error without a name counts for the node that its vantage point used to reach.
+    fn row_of(&self, seen: &Seen<'g>) -> Option<&'g str> {
+        let fate = self.fate(seen);
+        match fate.claim {
+            Some(Kind::Interception | Kind::Unreachable | Kind::Blind) => None,
+            Some(Kind::Lame) if seen.identifiers.is_empty() => {
+                seen.earlier_node().or(seen.node_name())
+            }
+            _ => fate.dead_node.as_deref().or(seen.node_name()),
+        }
+    }
+
+    fn was_answered(&self, own: &[&Seen<'_>]) -> Option<bool> {
+        let sighted = (own.iter()).filter(|seen| self.fate(seen).claim != Some(Kind::Blind));
+        let results = sighted.filter_map(|seen| seen.dns);
+        let sent = results.filter(|dns| dns.outcome != DnsOutcome::NotSent);
+        sent.map(|dns| dns.answered()).max()
+    }
+
+    /// The weightiest mark decides, and among equals the commonest.
+    fn mark(&self, check: Check, members: &[&Seen<'_>]) -> Option<Mark> {
+        let mut counts: BTreeMap<Mark, usize> = BTreeMap::new();
+        for seen in members {
+            *counts
+                .entry(self.fate(seen).marks[check as usize])
+                .or_default() += 1;
+        }
+        let weightiest = counts
+            .into_iter()
+            .max_by_key(|&(mark, count)| (mark.weight(), count));
+        weightiest.map(|(mark, _)| mark)
+    }
+
+    fn node(&self, name: Option<&str>, members: &Group<'_>) -> NodeResult {
+        let result = |check| match self.mark(check, members) {
+            None => CheckResult::Unchecked("no vantage point reached it"),
+            Some(Mark::Skipped) => {
+                CheckResult::Unchecked("another check has failed for these answers")
+            }
+            Some(Mark::Unchecked(reason) | Mark::Doubt(reason)) => CheckResult::Unchecked(reason),
+            Some(Mark::Pass(reason)) => CheckResult::Pass(reason),
+            Some(Mark::Accepted) => CheckResult::Unchecked("its finding has been accepted"),
+            Some(Mark::Fail(part)) => CheckResult::Fail(Arc::clone(&self.reasons[part])),
+        };
+        let marks = members.iter().flat_map(|seen| self.fate(seen).marks);
+        let parts = marks.filter_map(|mark| match mark {
+            Mark::Fail(part) => Some(&self.explained.parts[part].finding),
             _ => None,
         });
-    let worst = failures.min_by_key(|finding| (std::cmp::Reverse(finding.severity), finding.kind));
-    let zones = audit
-        .sightings(members)
-        .filter_map(|sighting| sighting.zone())
-        .filter(|zone| zone.authoritative);
-    let by_point = members.chunk_by(|&a, &b| audit.sighting(a).point == audit.sighting(b).point);
-    let mut rtts = Vec::from_iter(by_point.clone().filter_map(|own| least_rtt(audit, own)));
-    rtts.sort_unstable();
-    let node = members
-        .iter()
-        .find_map(|&member| audit.node_of[member])
-        .filter(|_| name.is_some());
-    NodeResult {
-        name: name.map(str::to_owned),
-        vantage_points: audit.count_points(members),
-        answered: by_point
-            .filter(|own| was_answered(audit, own) == Some(true))
-            .count(),
-        results: Check::ALL.map(|check| result(audit, check, members, reasons)),
-        worst: worst.map(|finding| (finding.severity, finding.kind)),
-        place: node.and_then(|node| audit.discovery.nodes[node].place.clone()),
-        median_rtt: rtts.get(rtts.len() / 2).copied(),
-        serial: zones
-            .clone()
-            .filter_map(|zone| zone.serial)
-            .reduce(|a, b| if a.precedes(b) { a } else { b }),
-        lag: members
-            .iter()
-            .filter_map(|member| audit.lags.get(member))
-            .copied()
-            .max()
-            .unwrap_or(0),
-        signatures_expire: zones
-            .filter_map(|zone| Some(zone.soa_signed?.expiration))
-            .min(),
+        let open = members.iter().filter(|one| self.fate(one).claim.is_none());
+        let lags = open.filter_map(|seen| match self.ages.of_sighting(seen)? {
+            Age::Behind(lag) => Some(lag.seconds),
+            _ => None,
+        });
+        let zones = || members.iter().filter_map(|seen| seen.served_zone());
+        let by_point = || members.chunk_by(|a, b| a.point == b.point);
+        let mut rtts: Vec<_> = by_point().filter_map(least_rtt).collect();
+        rtts.sort_unstable();
+        let node = name.and(members.iter().find_map(|seen| seen.node));
+        let older = |a: Serial, b| if a.precedes(b) { a } else { b };
+        NodeResult {
+            name: name.map(str::to_owned),
+            vantage_points: count_points(members),
+            answered: (by_point().filter(|own| self.was_answered(own) == Some(true))).count(),
+            results: Check::ALL.map(result),
+            worst: None,
+            parts: parts.map(|part| (part.id.clone(), part.kind)).collect(),
+            place: node.and_then(|node| node.found.place.clone()),
+            median_rtt: rtts.get(rtts.len() / 2).copied(),
+            serial: zones().filter_map(|zone| zone.serial).reduce(older),
+            lag: lags.max().unwrap_or(0),
+            signatures_expire: (zones().filter_map(|zone| Some(zone.soa_signed?.expiration))).min(),
+        }
     }
-}
 
-/// The weightiest mark decides, and among equals the commonest reason.
-fn result(
-    audit: &ServiceAudit<'_>,
-    check: Check,
-    members: &[usize],
-    reasons: &[Arc<str>],
-) -> CheckResult {
-    let mut counts: BTreeMap<Mark, usize> = BTreeMap::new();
-    for &member in members {
-        *counts
-            .entry(audit.marks[member][check as usize])
-            .or_default() += 1;
+    fn point(&self, own: &[&Seen<'_>], node: usize) -> PointResult {
+        PointResult {
+            vantage_point: own[0].vantage_point.clone(),
+            position: own[0].position,
+            node,
+            rtt: least_rtt(own),
+            answered: self.was_answered(own),
+            asked_for_zone: (own.iter()).any(|one| one.zone().is_some() || one.answers().is_some()),
+            passed: Check::ALL.map(|check| matches!(self.mark(check, own), Some(Mark::Pass(_)))),
+        }
     }
-    match counts
-        .into_iter()
-        .max_by_key(|&(mark, count)| (mark.weight(), count))
-        .map(|(mark, _)| mark)
-    {
-        None => CheckResult::Unchecked(NOT_REACHED),
-        Some(Mark::Skipped) => CheckResult::Unchecked("another check has failed for these answers"),
-        Some(Mark::Unchecked(reason) | Mark::Doubt(reason)) => CheckResult::Unchecked(reason),
-        Some(Mark::Pass(reason)) => CheckResult::Pass(reason),
-        Some(Mark::Accepted) => CheckResult::Unchecked("its finding has been accepted"),
-        Some(Mark::Fail(finding)) => CheckResult::Fail(Arc::clone(&reasons[finding])),
-    }
-}
-
-fn least_rtt(audit: &ServiceAudit<'_>, own: &[usize]) -> Option<Rtt> {
-    audit
-        .sightings(own)
-        .filter_map(|sighting| sighting.dns?.rtt)
-        .min()
-}
-
-fn was_answered(audit: &ServiceAudit<'_>, own: &[usize]) -> Option<bool> {
-    let results = audit.sightings(own).filter_map(|sighting| sighting.dns);
-    results
-        .filter(|dns| dns.outcome != DnsOutcome::NotSent)
-        .map(|dns| dns.answered())
-        .max()
-}
-
-fn point_result(audit: &ServiceAudit<'_>, own: &[usize], node: usize) -> PointResult {
-    let first = audit.sighting(own[0]);
-    let passed = |check: Check| {
-        let marks = own.iter().map(|&index| audit.marks[index][check as usize]);
-        matches!(marks.max_by_key(|mark| mark.weight()), Some(Mark::Pass(_)))
-    };
-    PointResult {
-        vantage_point: audit.service.vantage_point(first).clone(),
-        position: first.position,
-        node,
-        rtt: least_rtt(audit, own),
-        answered: was_answered(audit, own),
-        asked_for_zone: audit
-            .sightings(own)
-            .filter_map(|sighting| sighting.dns)
-            .any(|dns| dns.zone.is_some() || dns.answers.is_some()),
-        passed: Check::ALL.map(passed),
-    }
-}
-
-fn remainder(audit: &ServiceAudit<'_>) -> BTreeMap<&'static str, usize> {
-    let set_aside = audit.discovery.reasons_for_setting_aside();
-    let impossible = BTreeSet::from_iter(&audit.discovery.impossible);
-    let mut counts = BTreeMap::new();
-    for (index, sighting) in audit
-        .open()
-        .into_iter()
-        .filter(|(index, _)| audit.node_of[*index].is_none())
-    {
-        let reason = match (set_aside.get(&index), sighting.dns.map(|dns| dns.outcome)) {
-            (Some(reason), _) => reason.describe().1,
-            _ if impossible.contains(&index) => {
-                "its RTT is too short for its node, so the position may be wrong"
-            }
-            (_, Some(DnsOutcome::NotSent)) => "the query was never sent",
-            _ if has_reached(audit, index) => {
-                "it reached the service, but the node could not be identified"
-            }
-            _ => "it got no reply",
-        };
-        *counts.entry(reason).or_default() += 1;
-    }
-    counts
 }

@@ -1,15 +1,16 @@
 //! Turns an audited run into a reference.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use super::check::{Check, Mark};
-use super::context::ServiceAudit;
-use super::entrance::Entrance;
-use super::finding::Kind;
-use super::reference::{KnownAnswer, KnownEdition, KnownSerial, KnownService, Visit};
-use super::{answers, scope};
+use super::checks::scope;
+use super::explain::{Explained, Fate};
+use super::facts::Facts;
+use super::kind::Kind;
 use crate::discovery::content::Part;
-use crate::model::TraceOutcome;
+use crate::discovery::vetting::known::{KnownAnswer, KnownEdition, KnownSerial, KnownService};
+use crate::discovery::vetting::{Entrance, Group, Seen, count_points};
+use crate::model::group_by;
 
 /// What is known as one node, since neither a name nor a router tells its parts apart.
 const UNNAMED: &str = "unnamed";
@@ -23,195 +24,136 @@ pub(crate) enum Trust {
     Passed,
 }
 
-pub(super) fn lesson(audit: &ServiceAudit<'_>, trust: Trust) -> KnownService {
-    let sightings = &audit.service.sightings;
+fn is_in_doubt(fate: &Fate, check: Check) -> bool {
+    matches!(fate.marks[check as usize], Mark::Doubt(_))
+}
+
+pub(super) fn lesson(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> KnownService {
+    let all = || facts.seen.iter().zip(&explained.fates);
     let mut lesson = KnownService {
-        time: sightings.iter().filter_map(|sighting| sighting.time).max(),
-        is_resolver: audit.is_resolver,
+        time: facts.seen.iter().filter_map(|seen| seen.time).max(),
+        is_resolver: facts.is_resolver,
+        serials: serials(facts),
         ..KnownService::default()
     };
-    let teachers =
-        Vec::from_iter((0..sightings.len()).filter(|&index| teaches(audit, index, trust)));
-    for &index in &teachers {
-        learn_path(audit, index, &mut lesson);
-        learn_answers(audit, index, &mut lesson);
-    }
-    lesson.editions = editions(audit, &teachers);
-    // A node with data in doubt does not vouch for its router. But that it had no name is no news later.
-    for (index, sighting) in sightings
-        .iter()
-        .enumerate()
-        .filter(|_| trust == Trust::Baseline)
-    {
-        let point = audit.service.vantage_point(sighting);
-        if audit.claims[index] == Some(Kind::Masquerade)
-            && sighting.is_anonymous()
-            && !lesson.visits.contains_key(point)
-        {
-            lesson
-                .nodes
-                .entry(UNNAMED.to_owned())
-                .or_default()
-                .is_hidden = true;
-            let visit = Visit {
-                node: Some(UNNAMED.to_owned()),
-                is_adjacent: None,
-                is_distant: false,
-                time: lesson.time,
-            };
-            lesson.visits.insert(point.clone(), visit);
+    let mut teachers = Vec::new();
+    for (seen, fate) in all().filter(|(seen, fate)| teaches(seen, fate, trust)) {
+        teachers.push(seen);
+        learn_path(seen, &mut lesson);
+        if !is_in_doubt(fate, Check::Answers) {
+            learn_answers(seen, &mut lesson);
         }
     }
-    for (index, sighting) in sightings.iter().enumerate() {
-        let is_silent = audit.claims[index] == Some(Kind::Unreachable)
-            || matches!(
-                audit.marks[index][Check::Reachability as usize],
-                Mark::Doubt(_)
-            );
-        if is_silent {
-            lesson
-                .silent
-                .insert(audit.service.vantage_point(sighting).clone());
+    lesson.editions = editions(facts, &teachers);
+    for (seen, fate) in all() {
+        // A node with data in doubt does not vouch for its router. But that it had no name is no news later.
+        let is_nameless_node = fate.claim == Some(Kind::Masquerade) && seen.is_anonymous();
+        let is_untaught = !lesson.visits.contains_key(seen.vantage_point);
+        if trust == Trust::Baseline && is_nameless_node && is_untaught {
+            lesson.nodes.entry(UNNAMED.into()).or_default().is_hidden = true;
+            let visit = lesson.visits.entry(seen.vantage_point.clone()).or_default();
+            (visit.node, visit.time) = (Some(UNNAMED.into()), lesson.time);
+        }
+        if fate.claim == Some(Kind::Unreachable) || is_in_doubt(fate, Check::Reachability) {
+            lesson.silent.insert(seen.vantage_point.clone());
         }
     }
-    let mut serials = BTreeMap::new();
-    for sighting in sightings {
-        let zone = sighting.zone().filter(|zone| zone.authoritative);
-        if let Some((key, time)) = zone
-            .and_then(|zone| Some((&zone.name, zone.serial?)))
-            .zip(sighting.time)
-        {
-            let first = serials.entry(key).or_insert(time);
-            *first = time.min(*first);
-        }
-    }
-    lesson.serials =
-        Vec::from_iter(
-            serials
-                .into_iter()
-                .map(|((zone, serial), first_seen)| KnownSerial {
-                    zone: zone.to_string(),
-                    serial,
-                    first_seen,
-                }),
-        );
-    lesson.serials.sort_by_key(|known| known.first_seen);
     lesson
 }
 
-fn teaches(audit: &ServiceAudit<'_>, index: usize, trust: Trust) -> bool {
-    let sighting = &audit.service.sightings[index];
-    let mark = |check: Check| audit.marks[index][check as usize];
-    let is_cleared = match audit.claims[index] {
-        None => !matches!(mark(Check::Scope), Mark::Fail(_)),
-        Some(Kind::Masquerade) => trust == Trust::Baseline && sighting.identifiers.is_empty(),
+fn teaches(seen: &Seen<'_>, fate: &Fate, trust: Trust) -> bool {
+    let has_failed = |check: Check| matches!(fate.marks[check as usize], Mark::Fail(_));
+    let is_cleared = match fate.claim {
+        None => !has_failed(Check::Scope) && !has_failed(Check::Path),
+        Some(Kind::Masquerade) => trust == Trust::Baseline && seen.identifiers.is_empty(),
         Some(_) => false,
     };
-    let is_in_doubt = |check| matches!(mark(check), Mark::Doubt(_));
     is_cleared
-        && !audit.tolerated.contains(&index)
-        && sighting.dns.is_none_or(|dns| dns.answered())
-        && !is_in_doubt(Check::Content)
-        && (trust == Trust::Baseline || !is_in_doubt(Check::Identity))
+        && !fate.is_tolerated
+        && seen.dns.is_none_or(|dns| dns.answered())
+        && !is_in_doubt(fate, Check::Content)
+        && (trust == Trust::Baseline || !is_in_doubt(fate, Check::Identity))
 }
 
-fn learn_path(audit: &ServiceAudit<'_>, index: usize, lesson: &mut KnownService) {
-    let sighting = &audit.service.sightings[index];
-    let name = audit.node_of[index].map(|node| audit.names[node].clone());
-    let entrance = Entrance::of(sighting);
-    let is_hidden = sighting.is_anonymous()
-        && sighting.trace.is_some()
+fn learn_path(seen: &Seen<'_>, lesson: &mut KnownService) {
+    let (entrance, time) = (Entrance::of(seen), lesson.time);
+    let is_hidden = seen.is_anonymous()
+        && seen.trace.is_some()
         && !matches!(entrance, Some(Entrance::Public(_) | Entrance::Adjacent));
-    if let Some(name) = name
-        .clone()
-        .or_else(|| is_hidden.then(|| UNNAMED.to_owned()))
-    {
-        let node = lesson.nodes.entry(name).or_default();
-        node.time = lesson.time;
+    let name = seen.node_name().or(is_hidden.then_some(UNNAMED));
+    if let Some(name) = name {
+        let node = lesson.nodes.entry(name.to_owned()).or_default();
+        node.time = time;
         node.is_hidden |= is_hidden;
-        node.identifiers.extend(
-            sighting
-                .identifiers
-                .iter()
-                .map(|name| (name.clone(), node.time)),
-        );
-        node.routers
-            .extend(sighting.routers().iter().map(|&router| (router, node.time)));
-    }
-    if sighting.dns.is_none() && name.is_none() {
+        let (names, routers) = (seen.identifiers.iter(), seen.routers().iter());
+        node.identifiers
+            .extend(names.map(|name| (name.clone(), time)));
+        node.routers.extend(routers.map(|&router| (router, time)));
+    } else if seen.dns.is_none() {
         return;
     }
-    let point = audit.service.vantage_point(sighting).clone();
-    let visit = lesson.visits.entry(point).or_insert(Visit {
-        node: None,
-        is_adjacent: None,
-        is_distant: false,
-        time: lesson.time,
-    });
+    let visit = lesson.visits.entry(seen.vantage_point.clone()).or_default();
+    visit.time = time;
     if visit.node.is_none() {
-        visit.node = name.or_else(|| is_hidden.then(|| UNNAMED.to_owned()));
-        visit.is_distant = scope::is_distant(audit, index);
+        visit.node = name.map(str::to_owned);
+        visit.is_distant = scope::is_distant(seen);
     }
-    let traced = sighting.trace.filter(|_| entrance.is_some());
-    visit.is_adjacent = visit
-        .is_adjacent
-        .max(traced.map(|trace| trace.outcome == TraceOutcome::Adjacent));
+    let is_adjacent = entrance.map(|entrance| entrance == Entrance::Adjacent);
+    visit.is_adjacent = visit.is_adjacent.max(is_adjacent);
+    let saw_router = (seen.trace).map(|one| !one.last_hop.is_empty() && !one.ends_at_first_hops);
+    visit.saw_router = visit.saw_router.max(saw_router);
 }
 
-fn learn_answers(audit: &ServiceAudit<'_>, index: usize, lesson: &mut KnownService) {
-    if matches!(audit.marks[index][Check::Answers as usize], Mark::Doubt(_)) {
-        return;
-    }
-    for answer in answers::of(&audit.service.sightings[index]) {
-        let known = KnownAnswer {
-            question: answer.question.clone(),
-            answer: answers::describe(answer),
-            has_data: answers::has_data(answer),
-        };
-        if !lesson.answers.contains(&known) {
-            lesson.answers.push(known);
+fn learn_answers(seen: &Seen<'_>, lesson: &mut KnownService) {
+    for answer in seen.check_answers() {
+        if !lesson.has_answer(answer) {
+            lesson.answers.push(KnownAnswer {
+                question: answer.question.clone(),
+                answer: answer.to_string(),
+                has_data: answer.has_data(),
+            });
         }
     }
+}
+
+/// Every serial that was served, the oldest first.
+fn serials(facts: &Facts<'_>) -> Vec<KnownSerial> {
+    let dated: BTreeSet<_> = (facts.seen.iter())
+        .filter_map(|seen| Some((seen.time?, seen.served_zone()?)))
+        .filter_map(|(time, zone)| Some((time, &*zone.name, zone.serial?)))
+        .collect();
+    let mut taken = BTreeSet::new();
+    let first = (dated.into_iter()).filter(|&(_, zone, serial)| taken.insert((zone, serial)));
+    let describe = |(first_seen, zone, serial): (_, &str, _)| KnownSerial {
+        zone: zone.to_owned(),
+        serial,
+        first_seen,
+    };
+    first.map(describe).collect()
 }
 
 /// The content that most vantage points saw under each serial, or where the serial is not known.
-fn editions(audit: &ServiceAudit<'_>, teachers: &[usize]) -> Vec<KnownEdition> {
-    /// The vantage points that saw some content, and its highest TTL.
-    type Support = (BTreeSet<u32>, Option<u32>);
-    let mut seen: BTreeMap<_, BTreeMap<&str, Support>> = BTreeMap::new();
-    for &index in teachers {
-        let sighting = &audit.service.sightings[index];
-        let Some(zone) = sighting.zone().filter(|zone| zone.authoritative) else {
-            continue;
-        };
+fn editions<'a>(facts: &Facts<'a>, teachers: &[&'a Seen<'a>]) -> Vec<KnownEdition> {
+    let mut served = Vec::new();
+    for (seen, zone) in teachers.iter().flat_map(|&s| Some((s, s.served_zone()?))) {
         for (part, set) in [(Part::Soa, &zone.soa), (Part::Ns, &zone.ns)] {
-            let Some(set) = set else { continue };
-            let dated = audit.parts[index]
-                .iter()
-                .find(|((_, _, dated), _)| *dated == part);
-            let serial = dated.map(|((_, serial, _), _)| *serial);
-            let (points, ttl) = seen
-                .entry((&zone.name, serial, part))
-                .or_default()
-                .entry(&set.content)
-                .or_default();
-            points.insert(sighting.point);
-            *ttl = zone.ns_ttl.filter(|_| part == Part::Ns).max(*ttl);
+            let mut editions = facts.parts(seen).iter().map(|(edition, _)| edition);
+            let serial = editions.find(|one| one.2 == part).map(|one| one.1);
+            let key = (&*zone.name, serial, part);
+            served.extend(set.as_ref().map(|set| (key, (&*set.content, seen))));
         }
     }
-    let usual = seen
-        .into_iter()
-        .filter_map(|((zone, serial, part), contents)| {
-            let (content, (_, ns_ttl)) = contents
-                .into_iter()
-                .max_by_key(|(_, (points, _))| points.len())?;
-            Some(KnownEdition {
-                zone: zone.to_string(),
-                serial,
-                part,
-                content: content.to_owned(),
-                ns_ttl,
-            })
-        });
-    usual.collect()
+    let commonest = |((zone, serial, part), contents): ((&str, _, _), Vec<(&str, _)>)| {
+        let versions = group_by(contents).into_iter();
+        let (content, members): (_, Group<'_>) = versions.max_by_key(|one| count_points(&one.1))?;
+        let ttls = members.iter().filter_map(|seen| seen.zone()?.ns_ttl);
+        Some(KnownEdition {
+            zone: zone.to_owned(),
+            serial,
+            part,
+            content: content.to_owned(),
+            ns_ttl: ttls.max().filter(|_| part == Part::Ns),
+        })
+    };
+    group_by(served).into_iter().filter_map(commonest).collect()
 }

@@ -10,8 +10,9 @@ use serde::{Deserialize, Serialize};
 
 use super::Audit;
 use super::check::Check;
-use super::finding::{Finding, Kind, Severity, is_data_id};
+use super::finding::{Finding, is_data_id};
 use super::grid::PointResult;
+use super::kind::{Kind, Severity};
 use super::reference::Acceptance;
 use crate::model::{Time, VantagePoint};
 
@@ -72,8 +73,17 @@ impl Tracked {
         }
     }
 
-    fn is_about(&self, finding: &Finding) -> bool {
-        !self.finding.parts.is_disjoint(&finding.parts)
+    /// The findings of a run that are this one: by its ids, or failing that by their former ids.
+    fn present_forms(&self, findings: &[Finding]) -> Vec<usize> {
+        let sharing = |ids: fn(&Finding) -> &BTreeSet<String>| -> Vec<usize> {
+            let shares = |&index: &usize| !self.finding.parts.is_disjoint(ids(&findings[index]));
+            (0..findings.len()).filter(shares).collect()
+        };
+        let same = sharing(|finding| &finding.parts);
+        if same.is_empty() {
+            return sharing(|finding| &finding.former_ids);
+        }
+        same
     }
 
     fn see(&mut self, finding: &Finding, audit: &Audit, time: Time) {
@@ -186,16 +196,13 @@ pub(crate) fn follow<'a>(
             tracked.note_who_passed(audit);
         }
         let mut is_seen = false;
-        for (finding, is_known) in audit.findings.iter().zip(&mut is_known) {
-            if !tracked.is_about(finding) {
-                continue;
-            }
-            let own = &tracked.finding;
+        for index in tracked.present_forms(&audit.findings) {
+            let (finding, own) = (&audit.findings[index], &tracked.finding);
             if (finding.severity, own.kind) > (own.severity, finding.kind) {
                 tracked.end = Some((time, Ending::Escalated));
                 continue;
             }
-            *is_known = true;
+            is_known[index] = true;
             // A few interceptors with the same lie must not keep an ended hijack open.
             if finding.severity > Severity::Notice || own.severity == Severity::Notice {
                 tracked.see(finding, audit, time);

@@ -1,5 +1,7 @@
 //! The report of `audit`.
 
+mod advice;
+mod evidence;
 mod findings;
 mod grid;
 
@@ -12,7 +14,7 @@ pub(crate) use self::findings::{
     finding_json, finding_parts, finding_rows, findings_section, severity_and_kind,
 };
 pub(crate) use self::grid::{health_map, health_site};
-use crate::audit::{Audit, Check, NodeResult, Outcome, ServiceResult, Severity};
+use crate::audit::{Audit, Check, CheckResult, NodeResult, ServiceResult, Severity};
 use crate::model::{Time, grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
@@ -90,8 +92,8 @@ impl Audit {
         let mut gaps: BTreeMap<_, BTreeSet<IpAddr>> = BTreeMap::new();
         for (service, node) in self.seen_rows() {
             for (check, result) in Check::ALL.into_iter().zip(&node.results) {
-                if result.outcome() == Outcome::Unchecked {
-                    gaps.entry((check, result.reason()))
+                if let CheckResult::Unchecked(reason) = *result {
+                    gaps.entry((check, reason))
                         .or_default()
                         .insert(service.address);
                 }
@@ -187,8 +189,8 @@ impl Report for Audit {
                         "address": service.address,
                         "node": node.name,
                         "check": check,
-                        "result": result.outcome().name(),
-                        "reason": result.reason(),
+                        "result": result.verdict().name(),
+                        "reason": result.to_string(),
                     })
                 })
         });

@@ -52,8 +52,8 @@ fn for_alertmanager(stored: &StoredFinding) -> Value {
         },
         "annotations": {
             "summary": stored.sentence(),
-            "description": finding.evidence.join("\n"),
-            "advice": finding.kind.advice(),
+            "description": finding.sentences().join("\n"),
+            "advice": finding.advice(),
         },
         "startsAt": stored.tracked.since.min(Time(now())),
         "endsAt": Time(now().saturating_add(lasts)),

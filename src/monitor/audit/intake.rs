@@ -60,7 +60,7 @@ fn time_of(observations: &Observations) -> Time {
 }
 
 pub(super) fn blind(subject: &str, evidence: String) -> Finding {
-    Finding::new(Kind::Blind, subject, vec![evidence])
+    Finding::new(Kind::Blind, subject, vec![evidence.into()])
 }
 
 impl Intake<'_> {
@@ -208,6 +208,9 @@ impl Intake<'_> {
         } = audited;
         let (history, name) = (self.history, &self.watch.name);
         let measured = BTreeSet::from_iter(audit.services.iter().map(|service| service.address));
+        // A watch has one finding for its loss of sight, whatever the cause.
+        let cut_off = audit.findings.extract_if(.., |one| one.kind == Kind::Blind);
+        gaps.extend(cut_off.map(|finding| finding.sentences().join("; ")));
         let has_all_targets = self.watch.source.has_targets() && gaps.is_empty();
         // Whoever accepts that services are missing has said that they are gone.
         if has_all_targets
@@ -238,7 +241,7 @@ impl Intake<'_> {
                     .accepted
                     .iter()
                     .chain(&audit.findings)
-                    .flat_map(|finding| &finding.parts),
+                    .flat_map(|finding| finding.parts.union(&finding.former_ids)),
             );
             history.forget_past_faults(name, run.time, |accepted| {
                 accepted.kind != Kind::Blind && !present.contains(&accepted.id)

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde_json::{Value, json};
 
-use crate::audit::{Finding, Severity};
+use crate::audit::{Evidence, Finding, Severity};
 use crate::model::{plural, some_of};
 use crate::render::{Cell, Medium, Part, Table};
 
@@ -27,7 +27,10 @@ pub(crate) fn finding_json(finding: &Finding) -> Value {
         "checks": finding.checks,
         "evidence": finding.evidence,
         "further_evidence": finding.further_evidence,
-        "advice": finding.kind.advice(),
+        "advice": finding.advice(),
+        "blame": finding.blame,
+        "command": finding.command(),
+        "parts": &finding.parts | &finding.former_ids,
     })
 }
 
@@ -43,7 +46,7 @@ pub(crate) fn finding_rows(findings: &[Finding]) -> Table {
             Cell::list(finding.evidence.iter().chain(&finding.further_evidence)),
             Cell::text(&finding.id),
             Cell::text(finding.severity.name()),
-            Cell::text(finding.kind.advice()),
+            Cell::text(finding.advice()),
         ]
     };
     let columns = [
@@ -80,7 +83,8 @@ pub(crate) fn finding_parts(finding: &Finding, most: usize) -> [Part; 2] {
         ("identifiers", some_of(&finding.identifiers, most)),
         ("routers", some_of(&finding.routers, most)),
         ("id", finding.id.clone()),
-        ("next", finding.kind.advice().to_owned()),
+        ("repeat", finding.command().unwrap_or_default()),
+        ("next", finding.advice().to_owned()),
     ];
     let lists = lists
         .into_iter()
@@ -91,9 +95,13 @@ pub(crate) fn finding_parts(finding: &Finding, most: usize) -> [Part; 2] {
             "and {} of evidence; --all shows them",
             plural(count, "more line")
         )],
-        _ => Vec::from_iter(finding.further_evidence.iter().cloned()),
+        _ => (finding.further_evidence.iter().map(Evidence::to_string)).collect(),
     };
-    let evidence = finding.evidence.iter().cloned().chain(further);
+    let evidence = finding
+        .evidence
+        .iter()
+        .map(Evidence::to_string)
+        .chain(further);
     [
         Part::Heading(heading),
         Part::Points(evidence.chain(lists).collect()),
@@ -120,11 +128,11 @@ fn summary(like: &[Finding]) -> Finding {
     let ids = BTreeSet::from_iter(like.iter().map(|finding| &finding.id));
     whole.id = some_of(ids, LIKE_FINDINGS);
     whole.further_evidence.clear();
-    whole.evidence = vec![format!(
+    whole.evidence = vec![Evidence::Text(format!(
         "{}, such as: {}",
         plural(like.len(), "similar finding"),
-        like[0].evidence.join("; ")
-    )];
+        like[0].sentences().join("; ")
+    ))];
     whole
 }
 

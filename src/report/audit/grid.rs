@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::audit::{Audit, Check, Kind, NodeResult, Outcome, ServiceResult, Severity};
+use crate::audit::{Audit, Check, CheckResult, Kind, NodeResult, ServiceResult, Severity, Verdict};
 use crate::model::Position;
 use crate::render::map::{Map, Site, Standing};
 use crate::render::{Cell, Part, Table};
@@ -21,13 +21,15 @@ pub(super) fn summary(audit: &Audit) -> Vec<Part> {
         let count = |outcome| {
             Cell::count(
                 results()
-                    .filter(|result| result.outcome() == outcome)
+                    .filter(|result| result.verdict() == outcome)
                     .count(),
             )
         };
         let mut reasons: BTreeMap<&str, usize> = BTreeMap::new();
-        for result in results().filter(|result| result.outcome() == Outcome::Unchecked) {
-            *reasons.entry(result.reason()).or_default() += 1;
+        for result in results() {
+            if let CheckResult::Unchecked(reason) = result {
+                *reasons.entry(reason).or_default() += 1;
+            }
         }
         let commonest = reasons
             .into_iter()
@@ -35,9 +37,9 @@ pub(super) fn summary(audit: &Audit) -> Vec<Part> {
             .map(|(reason, _)| reason);
         vec![
             Cell::text(check.name()),
-            count(Outcome::Pass),
-            count(Outcome::Fail),
-            count(Outcome::Unchecked),
+            count(Verdict::Pass),
+            count(Verdict::Fail),
+            count(Verdict::Unchecked),
             Cell::maybe(commonest),
         ]
     };
@@ -67,22 +69,22 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
     // A check that could be made for no node would only fill a column with question marks.
     let was_made = |check: &Check| {
         rows.iter()
-            .any(|(_, node)| node.results[*check as usize].outcome() != Outcome::Unchecked)
+            .any(|(_, node)| node.results[*check as usize].verdict() != Verdict::Unchecked)
     };
     let checks = Vec::from_iter(Check::ALL.into_iter().filter(was_made));
     let cells = |(service, node): &(&ServiceResult, &NodeResult)| {
         let address = (audit.services.len() > 1).then_some(service.address);
         let results = checks
             .iter()
-            .map(|&check| match node.results[check as usize].outcome() {
-                Outcome::Pass => Cell::text("pass"),
-                Outcome::Fail => Cell::Alarm("FAIL".to_owned()),
-                Outcome::Unchecked => Cell::text("?"),
+            .map(|&check| match node.results[check as usize].verdict() {
+                Verdict::Pass => Cell::text("pass"),
+                Verdict::Fail => Cell::Alarm("FAIL".to_owned()),
+                Verdict::Unchecked => Cell::text("?"),
             });
         // A phone shows only the first columns.
         let failed = checks
             .iter()
-            .filter(|&&check| node.results[check as usize].outcome() == Outcome::Fail);
+            .filter(|&&check| node.results[check as usize].verdict() == Verdict::Fail);
         [
             Cell::text(label(node)),
             Cell::list(failed.map(|check| check.name())),
@@ -102,12 +104,7 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
     for (row, (_, node)) in table.rows.iter_mut().zip(&rows) {
         let line = |check: Check| {
             let result = &node.results[check as usize];
-            format!(
-                "{}, {}: {}",
-                check.name(),
-                result.outcome().name(),
-                result.reason()
-            )
+            format!("{}, {}: {}", check.name(), result.verdict().name(), result)
         };
         row.detail = vec![Part::Points(Check::ALL.map(line).into())];
     }

@@ -7,12 +7,10 @@ use hickory_proto::dnssec::{PublicKey, Verifier};
 use hickory_proto::op::Message;
 use hickory_proto::rr::{DNSClass, RData, Record, RecordType};
 
-use super::zones::zones_of;
-use crate::discovery::Sighting;
-use crate::model::{Anchor, Observations, RecordSet, Serial, Time};
+use crate::model::{Anchor, Observation, Observations, RecordSet, Serial, Time, ZoneView};
 
 /// A vantage point's clock may be off by this many seconds, as validators also allow.
-pub(super) const CLOCK_SKEW: u32 = 300;
+const CLOCK_SKEW: u32 = 300;
 
 /// A new key is published for longer than this many seconds before it signs (RFC 6781, section 4.1.1.1),
 /// or at least appears with its first signature.
@@ -21,7 +19,12 @@ const KEY_SET_LIFE: u32 = 3600;
 /// A message with many signatures and keys of one tag could otherwise take minutes (KeyTrap).
 const MAX_VERIFICATIONS: usize = 16;
 
-/// What a sighting's signatures show. The worse sorts later.
+/// Whether a signature that ends at `expiration` has surely ended by `time`.
+pub(super) fn has_ended(expiration: Time, time: Time) -> bool {
+    Serial(expiration.0).precedes(Serial(time.0.wrapping_sub(CLOCK_SKEW)))
+}
+
+/// What the signatures of an answer about the apex show. The worse sorts later.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Signed {
     /// There is no answer from the zone's own data.
@@ -145,25 +148,15 @@ impl Checked {
         let Some(time) = time else {
             return Some(Signed::Unknown);
         };
-        let (early, late) = (
-            Serial(time.0.wrapping_sub(CLOCK_SKEW)),
-            Serial(time.0.wrapping_add(CLOCK_SKEW)),
-        );
-        let running: Vec<_> = self
-            .periods
-            .iter()
-            .filter(|(_, expiration)| !expiration.precedes(early))
-            .collect();
-        Some(
-            match running
-                .iter()
-                .any(|(inception, _)| !late.precedes(*inception))
-            {
-                true => Signed::Valid,
-                false if running.is_empty() => Signed::Expired(Time(self.periods[0].1.0)),
-                false => Signed::Unknown,
-            },
-        )
+        let mut running = (self.periods.iter()).filter(|(_, end)| !has_ended(Time(end.0), time));
+        let soon = Serial(time.0.wrapping_add(CLOCK_SKEW));
+        Some(if running.clone().next().is_none() {
+            Signed::Expired(Time(self.periods[0].1.0))
+        } else if running.any(|(inception, _)| !soon.precedes(*inception)) {
+            Signed::Valid
+        } else {
+            Signed::Unknown
+        })
     }
 }
 
@@ -181,7 +174,11 @@ impl<'a> Validator<'a> {
                 keys.push(key.clone());
             }
         }
-        let zones = observations.services.values().flatten().flat_map(zones_of);
+        let zones = observations
+            .services
+            .values()
+            .flatten()
+            .flat_map(Observation::zones);
         let anchored = zones.filter(|zone| validator.trusted.contains_key(&*zone.name));
         let key_sets: BTreeSet<(&str, &RecordSet)> = anchored
             .filter_map(|zone| Some((&*zone.name, zone.keys.as_deref()?)))
@@ -220,7 +217,7 @@ impl<'a> Validator<'a> {
             validator.key_sets.insert(set, checked);
         }
         for one in observations.services.values().flatten() {
-            for zone in zones_of(one) {
+            for zone in one.zones() {
                 let checked = zone
                     .keys
                     .as_deref()
@@ -237,28 +234,25 @@ impl<'a> Validator<'a> {
         validator
     }
 
-    /// The worst that the sighting's SOA, NS and keys show.
-    pub(super) fn check(&mut self, sighting: &Sighting<'a>) -> Signed {
-        let Some(zone) = sighting.zone().filter(|zone| zone.authoritative) else {
-            return Signed::Nothing;
-        };
+    /// The worst that the SOA, the NS records and the keys show.
+    pub(super) fn check(&mut self, zone: &'a ZoneView, time: Option<Time>) -> Signed {
         let Some(trusted) = self.trusted.get(&*zone.name) else {
             return Signed::NoAnchor;
         };
-        let keys_are_known = self
-            .keys_seen
-            .get(&*zone.name)
-            .zip(sighting.time)
-            .is_some_and(|(seen, time)| {
-                let around = Time(time.0.saturating_sub(KEY_SET_LIFE))
-                    ..=Time(time.0.saturating_add(KEY_SET_LIFE));
-                seen.range(around).next().is_some()
-            });
+        let keys_are_known =
+            self.keys_seen
+                .get(&*zone.name)
+                .zip(time)
+                .is_some_and(|(seen, time)| {
+                    let around = Time(time.0.saturating_sub(KEY_SET_LIFE))
+                        ..=Time(time.0.saturating_add(KEY_SET_LIFE));
+                    seen.range(around).next().is_some()
+                });
         let own_keys = zone
             .keys
             .as_deref()
             .and_then(|set| self.key_sets.get(set))
-            .map(|checked| checked.at(sighting.time));
+            .map(|checked| checked.at(time));
         let parts = [(&zone.soa, RecordType::SOA), (&zone.ns, RecordType::NS)]
             .into_iter()
             .filter_map(|(set, kind)| {
@@ -277,10 +271,7 @@ impl<'a> Validator<'a> {
                 };
                 Some(
                     match (
-                        self.checked
-                            .entry(set)
-                            .or_insert_with(check)
-                            .at(sighting.time),
+                        self.checked.entry(set).or_insert_with(check).at(time),
                         own_keys,
                     ) {
                         (Some(outcome), _) => outcome,

@@ -1,0 +1,121 @@
+//! What a fault rests on, as data. `report` writes its sentences, and the history stores those.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use super::kind::Kind;
+use crate::discovery::content::Part;
+use crate::discovery::vetting::{Entrance, Failure, Sign};
+use crate::model::{Answer, Asn, Identifier, Rtt, Serial, Time};
+
+/// Every count is one of vantage points, unless its name says otherwise.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
+#[serde(from = "String")]
+#[rustfmt::skip]
+pub(crate) enum Evidence {
+    /// A sentence from the history, or from the monitor.
+    Text(String),
+    /// It belongs to a fault of another kind that has the same cause.
+    OfKind(Kind, Box<Evidence>),
+    SeenByFew,
+
+    NobodyAnswered { asked: usize },
+    SomeUnanswered { silent: usize, asked: usize },
+    NodeUnanswered { node: String, silent: usize, asked: usize, reached_before: bool },
+    TracesEndAtNode { node: String, routers: BTreeSet<IpAddr> },
+    FirstHopsFail { points: usize, last_hops: BTreeSet<IpAddr> },
+    NoOtherServiceAnswered,
+    ZoneAnsweredElsewhere { zone: String },
+    AnsweredElsewhere,
+    OthersWereAnswered { address: IpAddr, answered: usize },
+    OnlyOverTcp,
+
+    /// With the zone.
+    Failure(Failure, String),
+    FailedFor { failing: usize, asked: usize },
+    Interception(Sign),
+
+    /// It is empty for a server without one.
+    ForeignIdentifier(BTreeSet<Identifier>),
+    ForeignEntrance { entrances: BTreeSet<Entrance>, has_list: bool, has_baseline: bool },
+    ZoneData { was_seen: bool },
+    UnlistedRouter { names: Vec<Identifier>, entrances: BTreeSet<Entrance>, entry: String },
+    StillBehindListedRouter { entry: String },
+    FasterThanLight { names: Vec<Identifier>, entry: String, rtt: Rtt, km: u32 },
+
+    OtherRecords { serial: Serial, part: Part, content: String, usual: String, rival: Rival },
+    UnknownRecords { part: Part, content: String, usual: String, why: Suspicion },
+    ZoneDenied,
+    OtherAnswer { answer: Answer, usual: String, rival: Rival },
+    TwoReplies([Answer; 2]),
+    NoReplyFor { question: String },
+    ErrorForAll { answer: Answer, asked: usize, is_every_node: bool, earlier: Option<String> },
+
+    ForgedSignature,
+    UnknownSigner,
+    NoSignatures,
+    ForeignKeys,
+    NoKeysLeadToAnchor { zone: String },
+
+    Lag { seconds: u32, at: Time, serial: Serial, newer: Serial, elsewhere: Option<IpAddr> },
+    Expired(Time),
+
+    Unlisted(Vec<Identifier>, Gap),
+    Leak { node: String, drawn: usize, before: usize },
+    Route { prefix: IpNet, origin: Option<Asn>, fault: RouteFault },
+    RouteSeen { peers: usize, networks: usize, since: Option<Time>, withdrawn: usize },
+}
+
+impl From<String> for Evidence {
+    fn from(sentence: String) -> Self {
+        Self::Text(sentence)
+    }
+}
+
+/// Who has the usual version of some data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Rival {
+    Baseline,
+    OtherAddresses(usize),
+    VantagePoints(usize),
+    /// Nothing but their number favours their version.
+    MoreVantagePoints(usize),
+    /// Nothing favours either version.
+    Equal(usize),
+}
+
+/// Why odd data is not taken for an update.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Suspicion {
+    ForeignServer,
+    UnknownRouter,
+    CopiedName,
+    SerialWithheld,
+    NotSigned,
+    SerialLeaps,
+    NoCommonNameServer,
+}
+
+/// What the operator's list lacks for a node.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Gap {
+    SecondPlace { entry: String },
+    Identifier,
+    Place(String),
+    Router,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum RouteFault {
+    Invalid,
+    MoreSpecificThan(IpNet),
+    OriginNotAmong(BTreeSet<Option<Asn>>),
+}
+
+/// `None` stands for an AS set.
+pub(crate) fn origin_name(origin: Option<Asn>) -> String {
+    origin.map_or_else(|| "an AS set".to_owned(), |asn| asn.to_string())
+}

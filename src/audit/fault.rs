@@ -1,0 +1,101 @@
+//! What a check returns: a mark for each sighting, and the faults that it found.
+
+use std::collections::BTreeSet;
+
+use ipnet::IpNet;
+
+use super::check::Mark;
+use super::evidence::Evidence;
+use super::facts::Facts;
+use super::kind::{Blame, Kind};
+use crate::discovery::vetting::{Group, Seen};
+use crate::model::{Asn, some_of};
+
+pub(super) struct Outcome<'a> {
+    /// One for each sighting. It stands unless a fault remains for that sighting.
+    pub(super) marks: Vec<Mark>,
+    pub(super) faults: Vec<Fault<'a>>,
+}
+
+impl<'a> Outcome<'a> {
+    pub(super) fn marking(facts: &Facts<'a>, mark: impl FnMut(&'a Seen<'a>) -> Mark) -> Self {
+        Self {
+            marks: facts.seen.iter().map(mark).collect(),
+            faults: Vec::new(),
+        }
+    }
+
+    /// A sighting that has a weightier mark keeps it.
+    pub(super) fn mark(&mut self, group: &[&Seen<'_>], mark: Mark) {
+        for seen in group {
+            self.marks[seen.index].raise_to(mark);
+        }
+    }
+
+    /// Returns the new fault, so that the check can say more of it.
+    pub(super) fn fail(
+        &mut self,
+        kind: Kind,
+        subject: &str,
+        members: &[&'a Seen<'a>],
+        evidence: Vec<Evidence>,
+    ) -> &mut Fault<'a> {
+        self.faults.push_mut(Fault {
+            kind,
+            subject: subject.to_owned(),
+            members: members.to_vec(),
+            evidence,
+            blame: None,
+            dead_node: None,
+            question: None,
+            data: None,
+            origin: None,
+            rests_on: Vec::new(),
+            formerly: Vec::new(),
+        })
+    }
+}
+
+pub(super) struct Fault<'a> {
+    pub(super) kind: Kind,
+    /// It tells the fault from others of its kind. Ids are made from it, so its words must never change.
+    pub(super) subject: String,
+    pub(super) members: Group<'a>,
+    pub(super) evidence: Vec<Evidence>,
+    /// Without it, the blame follows from who else is served.
+    pub(super) blame: Option<Blame>,
+    /// The node that gave no answer, and so could not name itself.
+    pub(super) dead_node: Option<String>,
+    /// The question that shows it, such as `www.example. A`, if that is not the check's usual one.
+    pub(super) question: Option<String>,
+    /// The false data. An acceptance holds only for the data that the finding had.
+    pub(super) data: Option<String>,
+    /// What it would share with the same fault at any other node or address.
+    pub(super) origin: Option<Origin>,
+    /// The sightings that it was judged against. It falls if other faults explain them all.
+    pub(super) rests_on: Group<'a>,
+    /// The kinds and subjects under which users may have accepted it.
+    pub(super) formerly: Vec<(Kind, String)>,
+}
+
+/// A cause that lies outside any one node.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Origin {
+    /// The same false answer to one question.
+    Forgery {
+        question: String,
+        data: String,
+    },
+    /// Whatever signs this zone.
+    Signer(String),
+    Route(IpNet, Option<Asn>),
+}
+
+/// As a subject: the names of the sightings' nodes, or failing those of their vantage points.
+pub(super) fn nodes_or_points(group: &[&Seen<'_>]) -> String {
+    let mut names: BTreeSet<_> = group.iter().filter_map(|seen| seen.node_name()).collect();
+    if names.is_empty() {
+        names.extend(group.iter().map(|seen| &*seen.vantage_point.0));
+    }
+    some_of(names, usize::MAX)
+}

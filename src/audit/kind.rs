@@ -1,0 +1,102 @@
+//! The kinds of fault, their severities, and what can be to blame.
+
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+
+/// The gravest first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Kind {
+    Hijack,
+    Route,
+    Outage,
+    Masquerade,
+    Lame,
+    Stale,
+    Leak,
+    /// The vantage points are cut off, or a monitor's source has stopped delivering.
+    Blind,
+    Interception,
+    Unlisted,
+    Unreachable,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Severity {
+    Notice,
+    Warning,
+    Critical,
+}
+
+impl Severity {
+    pub(crate) const ALL: [Self; 3] = [Self::Critical, Self::Warning, Self::Notice];
+
+    pub(crate) fn name(self) -> &'static str {
+        ["notice", "warning", "critical"][self as usize]
+    }
+}
+
+impl Kind {
+    pub(crate) const ALL: [Self; 11] = [
+        Self::Hijack,
+        Self::Route,
+        Self::Outage,
+        Self::Masquerade,
+        Self::Lame,
+        Self::Stale,
+        Self::Leak,
+        Self::Blind,
+        Self::Interception,
+        Self::Unlisted,
+        Self::Unreachable,
+    ];
+
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Hijack => "hijack",
+            Self::Route => "route",
+            Self::Outage => "outage",
+            Self::Masquerade => "masquerade",
+            Self::Lame => "lame",
+            Self::Stale => "stale",
+            Self::Leak => "leak",
+            Self::Blind => "blind",
+            Self::Interception => "interception",
+            Self::Unlisted => "unlisted",
+            Self::Unreachable => "unreachable",
+        }
+    }
+
+    pub(crate) fn usual_severity(self) -> Severity {
+        match self {
+            Self::Hijack | Self::Route | Self::Outage => Severity::Critical,
+            Self::Masquerade | Self::Lame | Self::Stale | Self::Leak | Self::Blind => {
+                Severity::Warning
+            }
+            Self::Interception | Self::Unlisted | Self::Unreachable => Severity::Notice,
+        }
+    }
+
+    /// Whether it is a fault that passes, and not a change that may stay.
+    pub(crate) fn is_passing(self) -> bool {
+        matches!(
+            self,
+            Self::Outage | Self::Lame | Self::Stale | Self::Blind | Self::Unreachable
+        )
+    }
+}
+
+/// The narrowest thing that explains a fault. The narrower sorts first.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Blame {
+    VantagePoint,
+    Path,
+    Server,
+    Node,
+    /// A stored finding that names no blame has this one, whose advice fits any service.
+    #[default]
+    Address,
+    Signer,
+}

@@ -1,0 +1,147 @@
+//! What to do about a finding, and how to see it again.
+
+use crate::audit::{Blame, Check, Finding, Kind};
+use crate::model::ABSENT_LABEL_PREFIX;
+
+impl Finding {
+    pub(crate) fn advice(&self) -> &'static str {
+        match (self.kind, self.blame) {
+            (Kind::Hijack, Blame::Signer) => {
+                "No node's signatures are valid. Check the zone's signer, its keys and the trust \
+                 anchor; if all three are right, every answer is forged."
+            }
+            (Kind::Hijack, _) => {
+                "Repeat the query from these vantage points, keep the records, and tell the \
+                 operator and the network that the router belongs to."
+            }
+            (Kind::Route, _) => {
+                "Ask the operator whether the route is theirs. If it is, add it to the list and \
+                 the ROAs; if not, contact the origin's upstreams."
+            }
+            (Kind::Outage, Blame::Node) => {
+                "Check that the name server runs, and withdraw the node's route until it does."
+            }
+            (Kind::Outage, Blame::Server) => {
+                "The node still answers other vantage points. Check each of its servers and links."
+            }
+            (Kind::Outage, Blame::Address | Blame::Signer) => {
+                "Check that a name server listens on this address, that no firewall drops its \
+                 queries, and that its prefix is announced."
+            }
+            (Kind::Unreachable, Blame::VantagePoint) => {
+                "Check these vantage points' own uplinks. Nothing speaks against the service."
+            }
+            (Kind::Outage | Kind::Unreachable, _) => {
+                "Trace from these vantage points with --whole-path to see where the path ends."
+            }
+            (Kind::Masquerade, _) => {
+                "Ask the operator whether this node is theirs, and add its router to the list if \
+                 so. Probe it with --check to see whether its answers are false."
+            }
+            (Kind::Lame, Blame::Node) => {
+                "Load the zone on this node, or withdraw its route: its clients get no answers."
+            }
+            (Kind::Lame, Blame::Server) => {
+                "Load the zone on this server, or take the server out of its node's balancer."
+            }
+            (Kind::Lame, _) => {
+                "Nothing at this address answers rightly. Check the zone's data, its transfers \
+                 and its expiry, and the name server's log."
+            }
+            (Kind::Stale, Blame::Signer) => {
+                "Sign the zone again. No node has newer signatures, so a transfer will not help, \
+                 and validating resolvers reject the zone until then."
+            }
+            (Kind::Stale, Blame::Address) => {
+                "Check the zone transfers to this address before its signatures or its zone expire."
+            }
+            (Kind::Stale, _) => {
+                "Check the node's zone transfers before its signatures or its zone expire."
+            }
+            (Kind::Leak, _) => {
+                "Ask the node's host to stop exporting its route, which is meant to stay local."
+            }
+            (Kind::Blind, Blame::VantagePoint) => {
+                "Repair the vantage points' own uplinks. Until then, the state of the service is \
+                 unknown."
+            }
+            (Kind::Blind, _) => {
+                "Repair the source of measurements. Until it delivers again, the state of the \
+                 service is unknown."
+            }
+            (Kind::Interception, _) => {
+                "Leave these vantage points out of measurements, or ask their networks what \
+                 answers on port 53."
+            }
+            (Kind::Unlisted, _) => "Ask the operator to confirm the node, and add it to the list.",
+        }
+    }
+
+    /// The command that repeats its evidence, if it is run at one of its vantage points.
+    pub(crate) fn command(&self) -> Option<String> {
+        let (name, class_and_type) = self.question.as_ref()?.split_once(' ')?;
+        let name = match name.strip_prefix("*.") {
+            Some(zone) => format!("{ABSENT_LABEL_PREFIX}1.{zone}"),
+            None => name.to_owned(),
+        };
+        // dig would take a name that starts with a sign for an option or a server.
+        let flag = if name.starts_with(['-', '+', '@', '%']) {
+            "-q "
+        } else {
+            ""
+        };
+        let rest: Vec<_> = class_and_type.split(' ').map(shell_word).collect();
+        let is_signed = [Check::Signatures, Check::Freshness].map(|one| self.checks.contains(&one));
+        Some(format!(
+            "dig @{} {flag}{} {} +norecurse +nsid{}",
+            self.addresses.first()?,
+            shell_word(&name),
+            rest.join(" "),
+            if is_signed.contains(&true) {
+                " +dnssec"
+            } else {
+                ""
+            }
+        ))
+    }
+}
+
+/// A name comes from the network, and must stay one word of text in a shell.
+fn shell_word(text: &str) -> String {
+    if text
+        .chars()
+        .all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+    {
+        return text.to_owned();
+    }
+    format!("'{}'", text.replace('\'', r"'\''"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn command(question: &str) -> Vec<String> {
+        let mut finding = Finding::new(Kind::Hijack, "", Vec::new());
+        finding.addresses.insert([192, 0, 2, 53].into());
+        finding.question = Some(question.to_owned());
+        shlex::split(&finding.command().unwrap()).unwrap()
+    }
+
+    #[test]
+    fn the_command_asks_the_findings_question() {
+        let words = command("*.example. A").join(" ");
+        assert_eq!(
+            words,
+            "dig @192.0.2.53 anyscope-nx-1.example. A +norecurse +nsid"
+        );
+    }
+
+    #[test]
+    fn a_hostile_name_stays_a_name() {
+        assert_eq!(
+            command("-f';$(id)`x`. A")[2..5],
+            ["-q", "-f';$(id)`x`.", "A"]
+        );
+    }
+}

@@ -1,0 +1,422 @@
+//! The sentences for an audit's evidence.
+
+use std::fmt;
+
+use serde::{Serialize, Serializer};
+
+use crate::audit::evidence::{Gap, Rival, RouteFault, Suspicion, origin_name};
+use crate::audit::{CheckResult, Evidence, Finding};
+use crate::discovery::vetting::{Failure, Sign};
+use crate::model::{Identifier, grouped, plural, quoted, some_of};
+
+/// A sentence names this many identifiers or routers.
+const NAMES: usize = 3;
+
+impl Finding {
+    pub(crate) fn sentences(&self) -> Vec<String> {
+        self.evidence.iter().map(sentence).collect()
+    }
+}
+
+impl fmt::Display for Evidence {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&sentence(self))
+    }
+}
+
+impl Serialize for Evidence {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
+}
+
+/// The reason for the result.
+impl fmt::Display for CheckResult {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Pass(reason) | Self::Unchecked(reason) => f.write_str(reason),
+            Self::Fail(evidence) => evidence.fmt(f),
+        }
+    }
+}
+
+fn points(count: usize) -> String {
+    plural(count, "vantage point")
+}
+
+fn sentence(evidence: &Evidence) -> String {
+    use Evidence::*;
+    match evidence {
+        Text(text) => text.clone(),
+        OfKind(kind, evidence) => format!("{}: {evidence}", kind.name()),
+        SeenByFew => "so few of the vantage points see it that it is more likely an interceptor \
+             near them than a node"
+            .into(),
+
+        NobodyAnswered { asked: 1 } => "the only vantage point that asked got no answer".into(),
+        NobodyAnswered { asked } => {
+            format!("none of the {} that asked got an answer", points(*asked))
+        }
+        SomeUnanswered { silent, asked } => format!("{silent} of {} got no answer", points(*asked)),
+        NodeUnanswered {
+            node,
+            silent,
+            asked,
+            reached_before,
+        } => {
+            let asked = points(*asked);
+            if *reached_before {
+                format!("{silent} of the {asked} that reached {node} before got no answer")
+            } else {
+                format!("{silent} of the {asked} whose paths lead to {node} got no answer")
+            }
+        }
+        TracesEndAtNode { node, routers } => {
+            format!(
+                "their traces end at {}, in front of {node}",
+                some_of(routers, NAMES)
+            )
+        }
+        FirstHopsFail {
+            points: count,
+            last_hops,
+        } if last_hops.is_empty() => format!(
+            "no hop answers the traces of {}, not even the first, although routers did before",
+            points(*count)
+        ),
+        FirstHopsFail {
+            points: count,
+            last_hops,
+        } => format!(
+            "the traces of {} get no further than the first hop ({}), so the fault is not the \
+             service's",
+            points(*count),
+            some_of(last_hops, NAMES)
+        ),
+        NoOtherServiceAnswered => "no other service of this address family answered them, so the \
+             fault may be in their own networks"
+            .into(),
+        ZoneAnsweredElsewhere { zone } => format!("another address of {zone} answers"),
+        AnsweredElsewhere => "every query went unanswered, while other services or earlier runs \
+             answered the same vantage points"
+            .into(),
+        OthersWereAnswered { address, answered } => {
+            format!(
+                "{address} answered {}",
+                plural(*answered, "other vantage point")
+            )
+        }
+        OnlyOverTcp => "these failures are over UDP; queries over TCP were answered".into(),
+
+        Failure(failure, zone) => of_failure(*failure, zone),
+        FailedFor { failing, asked } => {
+            format!("{failing} of the {} that asked it saw this", points(*asked))
+        }
+        Interception(sign) => of_sign(sign),
+
+        ForeignIdentifier(names) if names.is_empty() => "it answers without an identifier".into(),
+        ForeignIdentifier(names) => format!(
+            "its identifier {} is foreign to the operator's naming scheme",
+            some_of(names, NAMES)
+        ),
+        ForeignEntrance {
+            entrances,
+            has_list,
+            has_baseline,
+        } => {
+            let against = match (has_list, has_baseline) {
+                (true, _) => "in no entry of the list",
+                (false, true) => "not in the earlier run",
+                (false, false) => {
+                    "not in front of any node with an identifier. Without the operator's list, \
+                     this may be a node of the operator's that is set up differently"
+                }
+            };
+            format!(
+                "it is behind {}, which is {against}",
+                some_of(entrances, NAMES)
+            )
+        }
+        ZoneData { was_seen: true } => "nothing shows its zone data to be false".into(),
+        ZoneData { .. } => "its zone data was not seen, so this may be a hijack too".into(),
+        UnlistedRouter {
+            names,
+            entrances,
+            entry,
+        } => format!(
+            "{} answers behind {}, but the operator's list has a different router for {entry}",
+            some_of(names, NAMES),
+            some_of(entrances, NAMES)
+        ),
+        StillBehindListedRouter { entry } => format!(
+            "{entry} still answers behind its listed router, so its identifier may be copied"
+        ),
+        FasterThanLight {
+            names,
+            entry,
+            rtt,
+            km,
+        } => format!(
+            "{} answers in {rtt}, but the list puts {entry} {} km away. Light needs longer, so \
+             the identifier is copied, or a position is wrong",
+            some_of(names, NAMES),
+            grouped(*km as usize)
+        ),
+
+        OtherRecords {
+            serial,
+            part,
+            content,
+            usual,
+            rival,
+        } => format!(
+            "under serial {}, the {} data is {}, {}",
+            serial.0,
+            part.name(),
+            quoted(content),
+            of_rival(*rival, "saw", &quoted(usual))
+        ),
+        UnknownRecords {
+            part,
+            content,
+            usual,
+            why,
+        } => format!(
+            "its {} data is {}, which no genuine node serves (they serve {}), and {}",
+            part.name(),
+            quoted(content),
+            quoted(usual),
+            of_suspicion(*why)
+        ),
+        ZoneDenied => "it claims authority, and says that the zone does not exist".into(),
+        OtherAnswer {
+            answer,
+            usual,
+            rival,
+        } => format!(
+            "for {} it gives {answer}, {}",
+            answer.question,
+            of_rival(*rival, "got", usual)
+        ),
+        TwoReplies([first, second]) => {
+            format!(
+                "one query for {} got two replies: {first} and {second}",
+                first.question
+            )
+        }
+        NoReplyFor { question } => {
+            format!("it gives no reply for {question}, and answers other questions")
+        }
+        ErrorForAll {
+            answer,
+            asked,
+            is_every_node,
+            earlier,
+        } => {
+            let question = &answer.question;
+            let now = if *is_every_node {
+                format!("for {question} every node gives {answer}")
+            } else {
+                format!(
+                    "for {question} the {} that asked got {answer}",
+                    points(*asked)
+                )
+            };
+            match earlier {
+                Some(earlier) => format!("{now}, {}", of_rival(Rival::Baseline, "got", earlier)),
+                None => now,
+            }
+        }
+
+        ForgedSignature => {
+            "a signature names a trusted key, but that key did not sign these records".into()
+        }
+        UnknownSigner => "no key of the zone made its signatures".into(),
+        NoSignatures => "it sends no signatures, although the zone has a trust anchor".into(),
+        ForeignKeys => {
+            "its keys do not lead to the trust anchor, while those of other nodes do".into()
+        }
+        NoKeysLeadToAnchor { zone } => format!(
+            "no node's keys for {} lead to the trust anchor; either all are false, or the anchor \
+             is out of date",
+            quoted(zone)
+        ),
+
+        Lag {
+            seconds,
+            at,
+            serial,
+            newer,
+            elsewhere,
+        } => {
+            let lag = match seconds {
+                ..3600 => format!("{seconds} s"),
+                _ => format!("{:.1} h", f64::from(*seconds) / 3600.0),
+            };
+            let place = elsewhere.map_or_else(String::new, |address| format!(" at {address}"));
+            format!(
+                "at {at} it served serial {}, at least {lag} after serial {} existed{place}",
+                serial.0, newer.0
+            )
+        }
+        Expired(at) => format!("its signatures expired at {at}"),
+
+        Unlisted(names, gap) => of_gap(names, gap),
+        Leak {
+            node,
+            drawn,
+            before,
+        } => format!(
+            "{node} is listed as local, and now attracts {} from far away that reached other \
+             nodes before; it had {before} from far away in the earlier run",
+            points(*drawn)
+        ),
+        Route {
+            prefix,
+            origin,
+            fault,
+        } => {
+            format!("{prefix} from {} {}", origin_name(*origin), of_route(fault))
+        }
+        RouteSeen {
+            peers,
+            networks,
+            since,
+            withdrawn,
+        } => {
+            let (peers, networks) = (plural(*peers, "peer"), plural(*networks, "network"));
+            let since = since.map_or_else(String::new, |time| format!(", from {time}"));
+            match withdrawn {
+                0 => format!("{peers} in {networks} saw the route{since}"),
+                _ => format!(
+                    "{peers} in {networks} saw the route{since}; {withdrawn} withdrew it again"
+                ),
+            }
+        }
+    }
+}
+
+fn of_failure(failure: Failure, zone: &str) -> String {
+    match failure {
+        Failure::Soa(reply) => format!("a query for the SOA of {zone} got {reply}"),
+        Failure::NoAuthority => format!("it answers for {zone} without authority"),
+        Failure::NoIdentifier => {
+            "it answers SERVFAIL where a node gave its identifier before".into()
+        }
+    }
+}
+
+fn of_sign(sign: &Sign) -> String {
+    match sign {
+        Sign::Recursion => "the answer offers recursion, which the service does not".into(),
+        Sign::NoRecursion => "the service offers recursion, but this answer does not".into(),
+        Sign::TooFast { answer, path } => {
+            format!("the answer came in {answer}, but the path to the service takes {path}")
+        }
+        Sign::Ubiquitous(name) => {
+            format!("the identifier {name} answers for several unrelated services")
+        }
+        Sign::NewlyAdjacent => "the service is suddenly the first hop; in the earlier run it was \
+             behind a router"
+            .into(),
+        Sign::AdjacentButListed => {
+            "the service is the first hop, where the list puts this node behind a router".into()
+        }
+        Sign::SlowFirstHop { answer } => format!(
+            "the trace ends at the vantage point's first hop, but the answer takes {answer}, as \
+             it does through a proxy"
+        ),
+        Sign::Error(failure, zone) => format!(
+            "{}; other vantage points get answers for the zone, so something on this path answers \
+             in the service's place",
+            of_failure(*failure, zone)
+        ),
+        Sign::ForeignName { names, has_router } => {
+            let path = if *has_router {
+                "the traceroute shows no separate node for it"
+            } else {
+                "no traceroute shows whether it is an interceptor near the vantage point or a \
+                 masquerading node"
+            };
+            let names = some_of(names, NAMES);
+            format!("the identifier {names} is foreign to the service, and {path}")
+        }
+        Sign::SetAside(reason, names) => {
+            let answer = match some_of(names, NAMES) {
+                names if names.is_empty() => "an answer without an identifier".to_owned(),
+                names => format!("the answer from {names}"),
+            };
+            format!("{answer} is set aside, because {}", reason.describe().1)
+        }
+    }
+}
+
+/// `verb` is what the rival did with its version, `usual`.
+fn of_rival(rival: Rival, verb: &str, usual: &str) -> String {
+    let by = |count| format!("where {} {verb} {usual}", points(count));
+    match rival {
+        Rival::Baseline => format!("where the earlier run {verb} {usual}"),
+        Rival::OtherAddresses(count) => {
+            format!(
+                "where {} of the zone served {usual}",
+                plural(count, "other address")
+            )
+        }
+        Rival::VantagePoints(count) => by(count),
+        Rival::MoreVantagePoints(count) => format!(
+            "{}; only the number of vantage points favours that version, so either may be the \
+             false one, and a baseline with the right data would tell",
+            by(count)
+        ),
+        Rival::Equal(count) => format!("{}, and nothing shows which is genuine", by(count)),
+    }
+}
+
+fn of_suspicion(suspicion: Suspicion) -> &'static str {
+    match suspicion {
+        Suspicion::ForeignServer => "the server is not the operator's",
+        Suspicion::UnknownRouter => {
+            "it lies behind a router that is not known to be the operator's"
+        }
+        Suspicion::CopiedName => {
+            "the server with that identifier gives the usual data behind another router"
+        }
+        Suspicion::SerialWithheld => {
+            "the server with that identifier gives this serial to no other vantage point"
+        }
+        Suspicion::NotSigned => "only their data is validly signed",
+        Suspicion::SerialLeaps => "its serial is further ahead than an update would explain",
+        Suspicion::NoCommonNameServer => {
+            "its NS records have nothing in common with those of another server with the same \
+             identifier"
+        }
+    }
+}
+
+fn of_gap(names: &[Identifier], gap: &Gap) -> String {
+    let names = some_of(names, NAMES);
+    let fits = format!("{names} fits the operator's naming, but");
+    match gap {
+        Gap::SecondPlace { entry } => {
+            format!("{names} answers in two places, and the list has only {entry}")
+        }
+        Gap::Identifier => format!("{fits} no entry of the list has it"),
+        Gap::Place(place) => format!("{fits} the list has no entry near {place}"),
+        Gap::Router => format!("{fits} no entry of the list has its router"),
+    }
+}
+
+fn of_route(fault: &RouteFault) -> String {
+    match fault {
+        RouteFault::Invalid => "is invalid in the RPKI".into(),
+        RouteFault::MoreSpecificThan(prefix) => {
+            format!(
+                "is more specific than {prefix}, and in neither the list nor the earlier routes"
+            )
+        }
+        RouteFault::OriginNotAmong(origins) => format!(
+            "has an origin that is not among the expected ones ({})",
+            some_of(origins.iter().copied().map(origin_name), 4)
+        ),
+    }
+}
