@@ -128,10 +128,10 @@ fn an_update_that_shows_only_within_flows_is_no_hijack() {
 /// The nameless node has the new NS records, and the update reaches another node within its flows.
 #[test]
 fn a_nameless_node_may_be_the_first_to_take_an_update_that_is_seen_to_arrive() {
-    let scratch = Scratch::new();
-    scratch
-        .shell("zstdcat $PROJECT/fixtures/audit/nameless-node-updated-first.jsonl.zst > run")
-        .ok();
+    let packed = std::fs::read(project(
+        "fixtures/audit/nameless-node-updated-first.jsonl.zst",
+    ));
+    let scratch = Scratch::with("run", zstd::decode_all(&packed.unwrap()[..]).unwrap());
     let kinds = |arguments: &str| {
         let report = scratch.run(&format!("audit {arguments} --json")).json();
         each(&report["findings"], "kind").join(" ")
