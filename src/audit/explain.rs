@@ -60,6 +60,14 @@ pub(super) struct Fate {
 }
 
 impl Fate {
+    pub(super) fn has_failed(&self, check: Check) -> bool {
+        matches!(self.marks[check as usize], Mark::Fail(_))
+    }
+
+    pub(super) fn is_in_doubt(&self, check: Check) -> bool {
+        matches!(self.marks[check as usize], Mark::Doubt(_))
+    }
+
     fn claim_for(&mut self, kind: Kind, explained: &[Kind]) {
         if !explained.is_empty() && self.claim != Some(kind) {
             self.claim = self.claim.or(Some(kind));
@@ -149,7 +157,10 @@ impl Explained {
                 fate.is_tolerated |= acceptance.until.is_some() || kind.is_passing();
                 continue;
             }
-            fate.marks[failed.check as usize].raise_to(Mark::Fail(self.parts.len()));
+            // Blindness accuses nobody, so it fails no check.
+            if kind != Blind {
+                fate.marks[failed.check as usize].raise_to(Mark::Fail(self.parts.len()));
+            }
             // What a faithful proxy passes on is still the node's answer.
             if kind != Interception || failed.seen.is_replaced() {
                 fate.claim_for(kind, explains);

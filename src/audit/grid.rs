@@ -154,7 +154,7 @@ impl<'g> Grid<'g, '_> {
 
     fn has_fault(&self, seen: &Seen<'_>) -> bool {
         let fate = self.fate(seen);
-        fate.claim.is_some() || matches!(fate.marks[Check::Path as usize], Mark::Fail(_))
+        fate.claim.is_some() || fate.has_failed(Check::Path)
     }
 
     /// An error without a name counts for the node that its vantage point used to reach.

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::check::{Check, Mark};
+use super::check::Check;
 use super::checks::scope;
 use super::explain::{Explained, Fate};
 use super::facts::Facts;
@@ -24,10 +24,6 @@ pub(crate) enum Trust {
     Passed,
 }
 
-fn is_in_doubt(fate: &Fate, check: Check) -> bool {
-    matches!(fate.marks[check as usize], Mark::Doubt(_))
-}
-
 pub(super) fn lesson(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> KnownService {
     let all = || facts.seen.iter().zip(&explained.fates);
     let mut lesson = KnownService {
@@ -39,8 +35,8 @@ pub(super) fn lesson(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> 
     let mut teachers = Vec::new();
     for (seen, fate) in all().filter(|(seen, fate)| teaches(seen, fate, trust)) {
         teachers.push(seen);
-        learn_path(seen, &mut lesson);
-        if !is_in_doubt(fate, Check::Answers) {
+        learn_path(seen, fate, &mut lesson);
+        if !fate.is_in_doubt(Check::Answers) {
             learn_answers(seen, &mut lesson);
         }
     }
@@ -54,7 +50,7 @@ pub(super) fn lesson(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> 
             let visit = lesson.visits.entry(seen.vantage_point.clone()).or_default();
             (visit.node, visit.time) = (Some(UNNAMED.into()), lesson.time);
         }
-        if fate.claim == Some(Kind::Unreachable) || is_in_doubt(fate, Check::Reachability) {
+        if fate.claim == Some(Kind::Unreachable) || fate.is_in_doubt(Check::Reachability) {
             lesson.silent.insert(seen.vantage_point.clone());
         }
     }
@@ -62,20 +58,19 @@ pub(super) fn lesson(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> 
 }
 
 fn teaches(seen: &Seen<'_>, fate: &Fate, trust: Trust) -> bool {
-    let has_failed = |check: Check| matches!(fate.marks[check as usize], Mark::Fail(_));
     let is_cleared = match fate.claim {
-        None => !has_failed(Check::Scope) && !has_failed(Check::Path),
+        None => !fate.has_failed(Check::Scope),
         Some(Kind::Masquerade) => trust == Trust::Baseline && seen.identifiers.is_empty(),
         Some(_) => false,
     };
     is_cleared
         && !fate.is_tolerated
         && seen.dns.is_none_or(|dns| dns.answered())
-        && !is_in_doubt(fate, Check::Content)
-        && (trust == Trust::Baseline || !is_in_doubt(fate, Check::Identity))
+        && !fate.is_in_doubt(Check::Content)
+        && (trust == Trust::Baseline || !fate.is_in_doubt(Check::Identity))
 }
 
-fn learn_path(seen: &Seen<'_>, lesson: &mut KnownService) {
+fn learn_path(seen: &Seen<'_>, fate: &Fate, lesson: &mut KnownService) {
     let (entrance, time) = (Entrance::of(seen), lesson.time);
     let is_hidden = seen.is_anonymous()
         && seen.trace.is_some()
@@ -88,6 +83,8 @@ fn learn_path(seen: &Seen<'_>, lesson: &mut KnownService) {
         let (names, routers) = (seen.identifiers.iter(), seen.routers().iter());
         node.identifiers
             .extend(names.map(|name| (name.clone(), time)));
+        // A proxy passes on the node's name and data, but the router in front of it is not the node's.
+        let routers = routers.filter(|_| !fate.has_failed(Check::Path));
         node.routers.extend(routers.map(|&router| (router, time)));
     } else if seen.dns.is_none() {
         return;

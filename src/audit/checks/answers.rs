@@ -10,7 +10,7 @@ use crate::audit::evidence::{Evidence, Rival};
 use crate::audit::facts::Facts;
 use crate::audit::facts::credibility::{Credibility, suspicion};
 use crate::audit::fault::{Origin, Outcome, nodes_or_points};
-use crate::audit::kind::Kind;
+use crate::audit::kind::{Blame, Kind};
 use crate::discovery::vetting::{Group, Seen, count_points};
 use crate::model::{Answer, Rcode, Serial, group_by};
 
@@ -115,6 +115,7 @@ impl<'a> AnswersCheck<'_, 'a> {
             data: if is_injected { "" } else { &data }.to_owned(),
         });
         fault.question = Some(question.clone());
+        fault.blame = is_injected.then_some(Blame::Path);
         fault.data = Some(data);
     }
 

@@ -66,6 +66,15 @@ mod tests {
     }
 
     #[test]
+    fn a_baseline_learns_the_zone_through_a_faithful_proxy() {
+        let mut world = World::of(&["ams"], 1);
+        world.change("", |one| is_adjacent(one, 40.0));
+        world = world.with_baseline();
+        world.change("", |one| zone(one).ns = records("ns.elsewhere."));
+        assert_eq!(world.kinds(), [Kind::Hijack]);
+    }
+
+    #[test]
     fn without_flags_or_a_paths_rtt_nothing_passes() {
         let mut world = World::new();
         world.change("syd", |one| (dns(one).header, one.trace) = (None, None));

@@ -253,6 +253,15 @@ mod tests {
     }
 
     #[test]
+    fn blindness_fails_no_check_and_counts_against_nobody() {
+        let mut world = World::new();
+        world.change("", is_rejected);
+        assert_eq!(world.verdicts(Check::Reachability), "unchecked");
+        let points = &world.audit().services[0].points;
+        assert!(points.iter().all(|point| point.answered.is_none()));
+    }
+
+    #[test]
     fn a_first_hop_that_serves_other_addresses_shows_a_withdrawn_prefix() {
         let mut world = World::new().with_second_address();
         world.change_at(SERVICE, "", is_rejected);

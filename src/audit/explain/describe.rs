@@ -74,50 +74,61 @@ pub(super) fn parts<'f, 'a>(
         let first = subjects.entry(failed.seen.source()).or_insert(own);
         *first = own.min(*first);
     }
-    let extent = Extent::of(facts, &failures);
+    let sound = Sound::beside(facts, &failures);
     let by_subject = group_by(failures.into_iter().map(|failed| {
         let first = subjects.get(&failed.seen.source());
         (first.map_or(&failed.fault.subject, |first| first.2), failed)
     }));
     let describe = |(subject, failures): (&String, Vec<_>)| {
-        (part(facts, subject, &failures, &extent), failures)
+        (part(facts, subject, &failures, &sound), failures)
     };
     by_subject.into_iter().map(describe).collect()
 }
 
-/// The nodes that still give some answers without a fault of one kind. `None` is one without a name.
-struct Extent<'a>(BTreeSet<Option<&'a str>>);
+/// What still gives some answers without a fault of one kind.
+#[derive(Default)]
+struct Sound<'a> {
+    /// `None` stands for answers that belong to no node.
+    nodes: BTreeSet<Option<&'a str>>,
+    identifiers: BTreeSet<&'a Identifier>,
+}
 
-impl<'a> Extent<'a> {
-    fn of(facts: &Facts<'a>, failures: &[Failed<'_, 'a>]) -> Self {
+impl<'a> Sound<'a> {
+    fn beside(facts: &Facts<'a>, failures: &[Failed<'_, 'a>]) -> Self {
         let faulty: BTreeSet<_> = failures.iter().map(|one| one.seen.source()).collect();
-        let is_sound = |seen: &&Seen<'_>| {
+        let mut sound = Self::default();
+        for seen in facts.seen.iter().take_while(|_| !faulty.is_empty()) {
             let is_faulty = faulty.contains(&seen.source()) || faulty.contains(&(seen.point, &[]));
-            !is_faulty && !seen.is_replaced() && seen.dns.is_some_and(|dns| dns.answered())
-        };
-        let all = facts.seen.iter().filter(|_| !failures.is_empty());
-        Self(all.filter(is_sound).map(Seen::node_name).collect())
+            if !is_faulty && !seen.is_replaced() && seen.dns.is_some_and(|dns| dns.answered()) {
+                sound.nodes.insert(seen.node_name());
+                sound.identifiers.extend(seen.identifiers);
+            }
+        }
+        sound
     }
 
-    /// The narrowest thing that explains a fault at these nodes.
-    fn blame(&self, nodes: &BTreeSet<String>) -> Blame {
-        let still_serves = |node: &String| self.0.contains(&Some(node));
-        if self.0.is_empty() {
-            Blame::Address
-        } else if !nodes.is_empty() && nodes.iter().all(still_serves) {
-            Blame::Server
-        } else {
-            Blame::Node
+    /// The narrowest thing that explains a finding.
+    fn blame(&self, finding: &Finding) -> Blame {
+        let Finding {
+            nodes, identifiers, ..
+        } = finding;
+        let nodes_serve_others =
+            !nodes.is_empty() && nodes.iter().all(|node| self.nodes.contains(&Some(node)));
+        let servers_serve_others = !identifiers.is_empty()
+            && identifiers
+                .iter()
+                .all(|name| self.identifiers.contains(name));
+        match finding.kind {
+            Kind::Masquerade | Kind::Unlisted | Kind::Leak => Blame::Node,
+            Kind::Hijack if nodes_serve_others && servers_serve_others => Blame::Path,
+            _ if nodes_serve_others => Blame::Server,
+            _ if self.nodes.is_empty() => Blame::Address,
+            _ => Blame::Node,
         }
     }
 }
 
-fn part(
-    facts: &Facts<'_>,
-    subject: &str,
-    failures: &[Failed<'_, '_>],
-    extent: &Extent<'_>,
-) -> Part {
+fn part(facts: &Facts<'_>, subject: &str, failures: &[Failed<'_, '_>], sound: &Sound<'_>) -> Part {
     let (address, first) = (facts.service.address, &failures[0]);
     let kind = first.fault.kind;
     // These belong to their vantage points, whichever service they show at.
@@ -149,7 +160,7 @@ fn part(
     if kind != Kind::Route {
         add_sightings(&mut finding, &members);
     }
-    finding.blame = blame.unwrap_or_else(|| extent.blame(&finding.nodes));
+    finding.blame = blame.unwrap_or_else(|| sound.blame(&finding));
     finding.question = question(facts, first);
     add_causes(&mut causes, facts, &finding, failures);
     if severity::is_scattered(facts, kind, &members) {

@@ -121,9 +121,12 @@ impl<'a> Seen<'a> {
 
     /// Whether an interceptor made the answer. One that only relays a real node's does not count.
     pub(crate) fn is_replaced(&self) -> bool {
-        let is_relayed =
-            matches!(self.signs[..], [Sign::SlowFirstHop { .. }]) && self.owner == Owner::Operator;
-        !self.signs.is_empty() && !is_relayed
+        let is_foreign = matches!(self.owner, Owner::Masquerader | Owner::Interceptor);
+        match self.signs[..] {
+            [] => false,
+            [Sign::SlowFirstHop { .. }] => is_foreign || self.set_aside.is_some(),
+            _ => true,
+        }
     }
 }
 

@@ -1,5 +1,6 @@
 //! What one vantage point's queries and traces show: whether it was answered, and where its path ends.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use crate::audit::check::Mark;
@@ -44,7 +45,13 @@ impl<'a> Asker<'a> {
         let by_point = facts.by_point();
         let mut askers: Vec<_> = by_point.filter_map(|own| Self::of(facts, own)).collect();
         if askers.iter().any(|asker| asker.is_silent) {
-            askers.iter_mut().for_each(|asker| asker.locate(facts));
+            let ends = facts.seen.iter().flat_map(|seen| seen.last_router());
+            let ends: BTreeSet<IpAddr> = ends.copied().collect();
+            let named = |router| Some((router, node_behind(facts, router)?));
+            let nodes = ends.into_iter().filter_map(named).collect();
+            askers
+                .iter_mut()
+                .for_each(|asker| asker.locate(facts, &nodes));
         }
         askers
     }
@@ -96,13 +103,14 @@ impl<'a> Asker<'a> {
         }
     }
 
-    fn locate(&mut self, facts: &Facts<'_>) {
+    /// `nodes` has the node behind each router that leads to one.
+    fn locate(&mut self, facts: &Facts<'_>, nodes: &BTreeMap<IpAddr, String>) {
         let ends = || self.members.iter().flat_map(|seen| seen.last_router());
         let earlier = self.earlier_node();
         let known = earlier.and_then(|name| facts.known.nodes.get(name));
         let known = || known.iter().flat_map(|node| node.routers.keys());
         let is_known = |end: &IpAddr| known().any(|router| Block::of(*router) == Block::of(*end));
-        let traced = ends().find_map(|&router| node_behind(facts, router));
+        let traced = ends().find_map(|router| nodes.get(router).cloned());
         // An earlier name is kept, unless a route has moved to a node that is already dead.
         let has_moved = self.is_silent && known().next().is_some() && !ends().any(is_known);
         let present = self.members.iter().find_map(|seen| seen.node_name());
