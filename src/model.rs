@@ -55,7 +55,7 @@ pub(crate) use rule::{Reading, Rule};
 pub(crate) use serial::{DAY, Serial};
 pub(crate) use statistics::{Quantiles, Spread, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};
-pub(crate) use trace::{Hop, HopKind, Pairing, Trace, TraceOutcome};
+pub(crate) use trace::{Depth, Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use traffic::{
     ClientPath, CountRow, Counts, DailyVolume, Family, HOUR, Handshake, IndexedCounts,
     IndexedSample, OpenHandshake, Sample, Segment, ServiceIndex, StoredQuery, Tcp, Traffic,

@@ -25,7 +25,7 @@ pub(crate) enum Evidence {
     NobodyAnswered { asked: usize },
     SomeUnanswered { silent: usize, asked: usize },
     NodeUnanswered { node: String, silent: usize, asked: usize, reached_before: bool },
-    TracesEndAtNode { node: String, routers: BTreeSet<IpAddr> },
+    LastHops(BTreeSet<IpAddr>),
     FirstHopsFail { points: usize, last_hops: BTreeSet<IpAddr> },
     NoOtherServiceAnswered,
     ZoneAnsweredElsewhere { zone: String },

@@ -97,8 +97,7 @@ fn learn_path(seen: &Seen<'_>, fate: &Fate, lesson: &mut KnownService) {
     }
     let is_adjacent = entrance.map(|entrance| entrance == Entrance::Adjacent);
     visit.is_adjacent = visit.is_adjacent.max(is_adjacent);
-    let saw_router = (seen.trace).map(|one| !one.last_hop.is_empty() && !one.ends_at_first_hops);
-    visit.saw_router = visit.saw_router.max(saw_router);
+    visit.depth = visit.depth.max(seen.trace.map(|trace| trace.depth));
 }
 
 fn learn_answers(seen: &Seen<'_>, lesson: &mut KnownService) {

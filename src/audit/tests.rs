@@ -346,6 +346,16 @@ fn each_cause_is_one_finding_across_addresses() {
 }
 
 #[test]
+fn one_node_is_one_cause_though_each_address_has_a_server_of_its_own() {
+    let mut world = World::new().with_second_address();
+    world.change_at(SECOND, "syd", |one| name(one, "ns2.syd.example.net"));
+    world.change("syd", refuses);
+    assert_eq!(world.kinds(), [Kind::Lame]);
+    world.change("fra", refuses);
+    assert_eq!(world.kinds(), [Kind::Lame, Kind::Lame]);
+}
+
+#[test]
 fn the_order_of_the_checks_changes_nothing() {
     let mut world = troubled_world();
     world.announce(64666, 1);

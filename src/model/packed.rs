@@ -111,7 +111,7 @@ impl Packer {
                     trace.outcome as u8,
                     trace.gap,
                     trace.pairing as u8,
-                    trace.ends_at_first_hops.into(),
+                    trace.depth as u8,
                 ];
                 self.traces.number((address(&trace.last_hop), rest), trace)
             }),

@@ -59,14 +59,36 @@ pub(crate) enum Pairing {
     Strong,
 }
 
+/// How far from the vantage point a trace's last hop is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Depth {
+    /// No router answered.
+    Nowhere,
+    /// It is the vantage point's own.
+    FirstHops,
+    SecondHop,
+    Further,
+}
+
+impl Depth {
+    fn of(ttl: Option<u8>) -> Self {
+        match ttl {
+            None => Self::Nowhere,
+            Some(..=1) => Self::FirstHops,
+            Some(2) => Self::SecondHop,
+            Some(_) => Self::Further,
+        }
+    }
+}
+
 /// The end of a path.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Trace {
     pub(crate) outcome: TraceOutcome,
     /// The last hop that answered before the service, or before the trace died. Sorted.
     pub(crate) last_hop: Arc<[IpAddr]>,
-    /// `last_hop` is one of the vantage point's own first hops.
-    pub(crate) ends_at_first_hops: bool,
+    pub(crate) depth: Depth,
     /// The silent hops between `last_hop` and the service.
     pub(crate) gap: u8,
     pub(crate) last_hop_rtt: Option<Rtt>,
@@ -86,8 +108,8 @@ impl Trace {
                 1 => TraceOutcome::Router,
                 _ => TraceOutcome::SeveralRouters,
             },
+            depth: Depth::of(routers.first().map(|_| u8::MAX)),
             last_hop: routers.into(),
-            ends_at_first_hops: false,
             gap: 0,
             last_hop_rtt: None,
             service_rtt: None,
@@ -119,7 +141,7 @@ impl Trace {
         let at_last = || before().filter(|hop| Some(hop.ttl) == last);
         let mut trace = Self::from_routers(at_last().filter_map(|hop| hop.from).collect(), pairing);
         trace.gap = last.map_or(0, |last| distance - last - 1);
-        trace.ends_at_first_hops = last == Some(1);
+        trace.depth = Depth::of(last);
         trace.last_hop_rtt = at_last().filter_map(|hop| hop.rtt).min();
         trace.service_rtt = arrivals().filter_map(|hop| hop.rtt).min();
         if distance <= 1 {
@@ -147,8 +169,10 @@ impl Trace {
         distances.retain(|_, distance| Some(*distance) == furthest);
         Self {
             last_hop: distances.into_keys().collect(),
-            ends_at_first_hops: furthest
-                .is_some_and(|hop| hop == 1 || is_private && hop <= PRIVATE_FIRST_HOPS),
+            depth: match furthest {
+                Some(..=PRIVATE_FIRST_HOPS) if is_private => Depth::FirstHops,
+                _ => Depth::of(furthest),
+            },
             ..Self::failed(if hops.iter().any(is_final) {
                 TraceOutcome::AnotherTarget
             } else {
@@ -225,14 +249,14 @@ mod tests {
 
     #[test]
     fn a_trace_that_dies_keeps_its_last_hop_but_has_no_router() {
-        for (path, last, is_first) in [
-            ("1:1 2:2 3:* 4:*", 2, false),
-            ("1:1 2:* 3:*", 1, true),
-            ("1:1 2:1 3:1", 1, true),
+        for (path, last, depth) in [
+            ("1:1 2:2 3:* 4:*", 2, Depth::SecondHop),
+            ("1:1 2:* 3:*", 1, Depth::FirstHops),
+            ("1:1 2:1 3:1", 1, Depth::FirstHops),
         ] {
             let trace = classify(path);
             assert_eq!(*trace.last_hop, [IpAddr::from([192, 0, 2, last])], "{path}");
-            assert_eq!((trace.ends_at_first_hops, trace.router()), (is_first, None));
+            assert_eq!((trace.depth, trace.router()), (depth, None));
         }
     }
 

@@ -55,6 +55,28 @@ mod tests {
     }
 
     #[test]
+    fn one_error_among_right_answers_raises_nothing_and_passes_nothing() {
+        let mut world = World::of(&["ams", "syd"], 2);
+        world.change("syd-0", |one| {
+            if one.origin == 0 {
+                refuses(one);
+            }
+        });
+        assert_eq!(world.kinds(), []);
+        assert_eq!(world.verdicts(Check::Authority), "pass unchecked");
+    }
+
+    #[test]
+    fn a_resolver_that_refuses_and_offers_no_recursion_is_lame() {
+        let mut world = World::new().list();
+        world.change("", |one| zone(one).authoritative = false);
+        world.change("ams", offers_recursion);
+        world.change("fra", offers_recursion);
+        world.change("syd", refuses);
+        assert_eq!(world.findings(), ["warning lame: syd-0 syd-1 syd-2"]);
+    }
+
+    #[test]
     fn a_resolver_is_not_lame_for_having_no_authority() {
         let mut world = World::new().list();
         world.change("", |one| {

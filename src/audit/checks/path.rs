@@ -5,7 +5,8 @@ use crate::audit::evidence::Evidence;
 use crate::audit::facts::Facts;
 use crate::audit::fault::Outcome;
 use crate::audit::kind::{Blame, Kind};
-use crate::discovery::vetting::Sign;
+use crate::discovery::vetting::{Group, Sign};
+use crate::model::group_by;
 
 pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
     let mut outcome = Outcome::marking(facts, |seen| {
@@ -29,12 +30,23 @@ pub(super) fn report_signs<'a>(
     outcome: &mut Outcome<'a>,
     is_for_this_check: fn(&Sign) -> bool,
 ) {
-    for seen in facts.seen {
-        for sign in seen.signs.iter().filter(|sign| is_for_this_check(sign)) {
-            let evidence = vec![Evidence::Interception(sign.clone())];
-            let fault = outcome.fail(Kind::Interception, &seen.vantage_point.0, &[seen], evidence);
-            fault.blame = Some(Blame::Path);
-        }
+    let signs = facts
+        .seen
+        .iter()
+        .flat_map(|seen| seen.signs.iter().map(move |sign| (sign, seen)));
+    let own = signs.filter(|(sign, _)| is_for_this_check(sign));
+    // Each flow has RTTs of its own, and one of them is enough to tell.
+    let alike = own.map(|(sign, seen)| ((seen.source(), sign.reason()), (sign, seen)));
+    for same in group_by(alike).into_values() {
+        let (signs, members): (Vec<&Sign>, Group<'_>) = same.into_iter().unzip();
+        let evidence = vec![Evidence::Interception(signs[0].clone())];
+        let fault = outcome.fail(
+            Kind::Interception,
+            &members[0].vantage_point.0,
+            &members,
+            evidence,
+        );
+        fault.blame = Some(Blame::Path);
     }
 }
 

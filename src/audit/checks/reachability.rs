@@ -8,7 +8,7 @@ mod asker;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
-use self::asker::{Asker, FirstHops, LOST_QUERIES_OF_AN_OUTAGE};
+use self::asker::{Asker, LOST_QUERIES_OF_AN_OUTAGE};
 use crate::audit::check::Mark;
 use crate::audit::evidence::Evidence;
 use crate::audit::facts::Facts;
@@ -51,8 +51,8 @@ pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
         silent.retain(|asker| !is_news(asker));
     }
     silent.retain(|asker| {
-        let should_be_answered = asker.earlier.is_some() || asker.first_hops.is_some();
-        asker.is_surely_silent && asker.reaches_others.unwrap_or(should_be_answered)
+        let should_be_answered = asker.reaches_others.unwrap_or(asker.earlier.is_some());
+        asker.is_surely_silent && (should_be_answered || asker.first_hops.is_some())
     });
     let (cut_off, others): (Askers<'_, '_>, Askers<'_, '_>) =
         silent.iter().partition(|asker| asker.first_hops.is_some());
@@ -121,34 +121,23 @@ fn report_dead_nodes<'a>(
     askers: &[Asker<'a>],
     outcome: &mut Outcome<'a>,
 ) -> BTreeSet<u32> {
-    // Vantage points that fall silent together with their node's others have not each lost their uplink.
-    let may_be_nodes_fault = |asker: &&Asker<'_>| {
-        let is_cut_off =
-            asker.first_hops == Some(FirstHops::Reject) || asker.reaches_others == Some(false);
-        !asker.is_silent || asker.ends_at_node || !is_cut_off
-    };
-    let askers = askers.iter().filter(may_be_nodes_fault);
+    let askers = (askers.iter()).filter(|one| !one.is_silent || one.may_have_lost_its_node(facts));
     let mut dead = BTreeSet::new();
     for (node, own) in group_by(askers.filter_map(|asker| Some((asker.node.as_ref()?, asker)))) {
         let silent: Askers<'_, '_> = own.iter().copied().filter(|one| one.is_silent).collect();
         let is_most = 2 * silent.len() > own.len() && are_enough(&silent);
         let is_its_only_one = !facts.has_many_points()
-            && matches!(own[..], [only] if only.is_surely_silent && !only.has_own_trouble());
+            && matches!(own[..], [only] if only.is_surely_silent && only.first_hops.is_none() && only.reaches_others != Some(false));
         if !is_most && !is_its_only_one {
             continue;
         }
         let is_new = silent.iter().all(|asker| asker.earlier_node().is_none());
-        let mut evidence = vec![Evidence::NodeUnanswered {
+        let evidence = vec![Evidence::NodeUnanswered {
             node: node.clone(),
             silent: silent.len(),
             asked: own.len(),
             reached_before: own.iter().all(|asker| asker.earlier_node() == Some(node)),
         }];
-        let traced: Askers<'_, '_> = silent.iter().copied().filter(|a| a.ends_at_node).collect();
-        evidence.extend((!traced.is_empty()).then(|| Evidence::TracesEndAtNode {
-            node: node.clone(),
-            routers: last_hops(&traced),
-        }));
         report(outcome, Silence::Node { node, is_new }, &silent, evidence);
         dead.extend(silent.iter().map(|asker| asker.point()));
     }
@@ -182,6 +171,10 @@ fn report<'a>(
     let mut all = silent.iter().flat_map(|asker| &asker.members);
     if all.any(|seen| seen.dns.is_some_and(Dns::answered)) {
         evidence.push(Evidence::OnlyOverTcp);
+    }
+    let ends = last_hops(silent);
+    if !ends.is_empty() && !matches!(silence, Silence::Blind | Silence::FirstHops) {
+        evidence.push(Evidence::LastHops(ends));
     }
     let (kind, subject, blame) = match silence {
         Silence::Blind => (Kind::Blind, "first hops", Some(Blame::VantagePoint)),
@@ -234,6 +227,26 @@ mod tests {
         world.change("syd", is_rejected);
         assert_eq!(world.findings(), ["notice unreachable: syd-0 syd-1 syd-2"]);
         assert_eq!(world.audit().findings[0].blame, Blame::VantagePoint);
+    }
+
+    #[test]
+    fn a_silent_uplink_is_not_its_nodes_fault_where_that_was_further_away() {
+        let mut world = World::new();
+        world.change("syd", |one| {
+            one.trace = Some(trace(&[FIRST_HOP, ELSEWHERE, SYD, SERVICE]))
+        });
+        world = world.with_baseline();
+        world.change("syd", |one| dies_after(one, &[FIRST_HOP]));
+        assert_eq!(world.findings(), ["notice unreachable: syd-0 syd-1 syd-2"]);
+    }
+
+    #[test]
+    fn a_second_address_at_the_same_node_does_not_hide_its_death() {
+        let mut world = World::new().with_second_address().with_baseline();
+        world.change("syd", |one| dies_after(one, &[FIRST_HOP, ELSEWHERE]));
+        assert_eq!(world.findings(), ["critical outage: syd-0 syd-1 syd-2"]);
+        world.change("syd", |one| dies_after(one, &[FIRST_HOP]));
+        assert_eq!(world.findings(), ["notice unreachable: syd-0 syd-1 syd-2"]);
     }
 
     #[test]

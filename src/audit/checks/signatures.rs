@@ -19,8 +19,10 @@ pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
             Evidence::NoKeysLeadToAnchor { .. } => "signatures of the zone".to_owned(),
             _ => format!("signatures of {}", nodes_or_points(&[seen])),
         };
+        let is_about_keys = facts.signed(seen) == Signed::ForeignKeys;
         let fault = outcome.fail(Kind::Hijack, &subject, &[seen], vec![evidence]);
         fault.data = Some(data);
+        fault.question = is_about_keys.then(|| format!("{zone} DNSKEY"));
         if is_everywhere {
             fault.blame = Some(Blame::Signer);
             fault.origin = Some(Origin::Signer(zone));

@@ -44,7 +44,9 @@ pub(super) enum Cause {
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Name {
     Server(Identifier),
-    DeadNode(String),
+    /// By the operator's list, or by what is known of a node that gave no answer.
+    Node(String),
+    Behind(IpAddr),
     /// It gave no name, and was asked for this zone, or for none.
     ServerOf(Option<String>),
 }
@@ -239,14 +241,16 @@ fn add_causes(
     }
     for Failed { seen, fault, .. } in failures {
         let identifier = seen.identifiers.first();
-        let names = match (identifier, &fault.dead_node) {
+        let mut names = match (identifier, &fault.dead_node) {
             (Some(identifier), _) => vec![Name::Server(identifier.clone())],
-            (None, Some(node)) => vec![Name::DeadNode(node.clone())],
+            (None, Some(node)) => vec![Name::Node(node.clone())],
             (None, None) => zones.iter().cloned().map(Name::ServerOf).collect(),
         };
+        let routers = seen.last_router().iter().filter(|&&at| is_public(at));
+        names.extend(routers.clone().copied().map(Name::Behind));
+        names.extend(seen.entry().map(|entry| Name::Node(entry.name.clone())));
         let reached = |name| Cause::Reached(seen.vantage_point.clone(), name);
         causes.extend(names.into_iter().map(reached));
-        let routers = seen.last_router().iter().filter(|&&at| is_public(at));
         causes.extend(routers.map(|&router| Cause::Behind(router, identifier.cloned())));
     }
 }

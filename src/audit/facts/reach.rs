@@ -77,6 +77,13 @@ impl<'a> Reach<'a> {
         (services.asked > 1).then_some(services.answered > 0)
     }
 
+    /// Whether it asked several services, of either address family, and none answered.
+    pub(in crate::audit) fn has_lost_all(&self, point: &VantagePoint) -> bool {
+        let families = [true, false].map(|family| self.counts.get(&(point, family)));
+        let asked: usize = families.iter().flatten().map(|one| one.asked).sum();
+        asked > 1 && families.iter().flatten().all(|one| one.answered == 0)
+    }
+
     /// For a service that answered nobody: one of its zones that another address answers for.
     pub(in crate::audit) fn zone_answered_elsewhere(&self, service: IpAddr) -> Option<&'a str> {
         let mut zones = self.zones(service).iter().copied();

@@ -65,11 +65,10 @@ pub(super) fn judge<'a>(context: &Context<'_>, all: &mut [Seen<'a>]) -> Vec<Lame
 fn failure_of(seen: &Seen<'_>, is_resolver: bool) -> Option<Failure> {
     if let Some(&(_, failure)) = seen.answers().and_then(|answers| answers.failure.as_ref()) {
         // A resolver has no authority, and may refuse a query that asks for no recursion.
-        let is_broken = matches!(
-            failure,
-            ZoneFailure::NoReply | ZoneFailure::Error(Rcode::SERVFAIL)
-        );
-        return (is_broken || !is_resolver).then_some(Failure::Soa(failure));
+        let is_broken =
+            [ZoneFailure::NoReply, ZoneFailure::Error(Rcode::SERVFAIL)].contains(&failure);
+        let is_excused = is_resolver && seen.recursion_available() == Some(true) && !is_broken;
+        return (!is_excused).then_some(Failure::Soa(failure));
     } else if let Some(zone) = seen.zone() {
         let lacks_authority = zone.soa.is_some() && !zone.authoritative;
         return (lacks_authority && !is_resolver).then_some(Failure::NoAuthority);
@@ -82,7 +81,8 @@ fn failure_of(seen: &Seen<'_>, is_resolver: bool) -> Option<Failure> {
 fn sort_by_blame<'a>(context: &Context<'_>, all: &[Seen<'a>]) -> (Vec<LameNode<'a>>, Vec<usize>) {
     let any_zone_is_served = all.iter().any(|seen| seen.served_zone().is_some());
     let has_served = |seen: &&Seen<'_>| {
-        seen.served_zone().is_some() || !seen.identifiers.is_empty() && !any_zone_is_served
+        let gave_its_name = !seen.identifiers.is_empty() && seen.failure.is_none();
+        seen.served_zone().is_some() || gave_its_name && !any_zone_is_served
     };
     // A server with a foreign name is no lame node of the operator's.
     let by_node = all.iter().filter_map(|seen| match seen.identifiers {
@@ -94,10 +94,17 @@ fn sort_by_blame<'a>(context: &Context<'_>, all: &[Seen<'a>]) -> (Vec<LameNode<'
     let mut lame = Vec::new();
     let mut scattered = Asked::default();
     for (name, own) in group_by(by_node) {
-        let mut asked = Asked::default();
-        (asked.failed, asked.served) = own.iter().partition(|seen| seen.failure.is_some());
-        asked.served.retain(has_served);
-        if asked.is_lame(context, name.is_some()) {
+        let asked = Asked {
+            failed: own
+                .iter()
+                .copied()
+                .filter(|seen| seen.failure.is_some())
+                .collect(),
+            served: own.into_iter().filter(has_served).collect(),
+        };
+        if asked.is_one_slip() {
+            continue;
+        } else if asked.is_lame(context, name.is_some()) {
             lame.push(asked.blame(name));
         } else if asked.has_error() {
             scattered.failed.extend(asked.failed);
@@ -118,6 +125,19 @@ impl Asked<'_, '_> {
     fn has_error(&self) -> bool {
         let silence = Some(Failure::Soa(ZoneFailure::NoReply));
         self.failed.iter().any(|seen| seen.failure != silence)
+    }
+
+    /// A server that fails once, and serves the same vantage point otherwise, shows nothing.
+    fn is_one_slip(&self) -> bool {
+        let is_served = |failed: &Seen<'_>| {
+            let is_same_server = |one: &Seen<'_>| {
+                failed.identifiers.is_empty() || one.identifiers == failed.identifiers
+            };
+            self.served
+                .iter()
+                .any(|one| one.point == failed.point && is_same_server(one))
+        };
+        matches!(self.failed[..], [only] if is_served(only))
     }
 
     fn vantage_points(&self) -> usize {

@@ -3,7 +3,7 @@
 use super::{Context, Entrance, Failure, Owner, Seen};
 use crate::discovery::Reason;
 use crate::discovery::merge::{Ubiquitous, is_too_fast};
-use crate::model::{Identifier, Pairing, Rtt, TraceOutcome};
+use crate::model::{Depth, Identifier, Pairing, Rtt, TraceOutcome};
 
 /// A route change can make an honest answer a few times quicker than a later trace. So an answer with
 /// one of the service's own names must be this many times quicker, and by this much.
@@ -45,7 +45,7 @@ impl Sign {
     }
 
     /// What `nodes` calls it.
-    pub(super) fn reason(&self) -> Reason {
+    pub(crate) fn reason(&self) -> Reason {
         match self {
             Self::Recursion => Reason::Recursion,
             Self::NoRecursion => Reason::OtherFlags,
@@ -111,7 +111,7 @@ fn missing_router(seen: &Seen<'_>) -> Option<Sign> {
 fn slow_first_hop(seen: &Seen<'_>) -> Option<Sign> {
     let (trace, answer) = (seen.trace?, seen.dns?.rtt?);
     let is_adjacent = trace.outcome == TraceOutcome::Adjacent;
-    let is_next = trace.ends_at_first_hops && trace.router().is_some();
+    let is_next = trace.depth == Depth::FirstHops && trace.router().is_some();
     if !(is_adjacent || is_next && seen.knows_router != Some(true)) {
         return None;
     }

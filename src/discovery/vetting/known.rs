@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::discovery::content::{Edition, Part};
-use crate::model::{Answer, DAY, Identifier, Serial, Time, VantagePoint};
+use crate::model::{Answer, DAY, Depth, Identifier, Serial, Time, VantagePoint};
 
 /// What has not been seen for this many seconds is forgotten.
 pub(crate) const MEMORY: u32 = 30 * DAY;
@@ -46,9 +46,9 @@ pub(crate) struct Visit {
     pub(crate) node: Option<String>,
     /// Whether the service was the first hop, if a trace told.
     pub(crate) is_adjacent: Option<bool>,
-    /// Whether a router beyond its own first hop answered its traces, if it traced.
+    /// How far its traces showed routers, if it traced.
     #[serde(default)]
-    pub(crate) saw_router: Option<bool>,
+    pub(crate) depth: Option<Depth>,
     pub(crate) is_distant: bool,
     pub(crate) time: Option<Time>,
 }

@@ -10,6 +10,10 @@ impl Finding {
                 "No node's signatures are valid. Check the zone's signer, its keys and the trust \
                  anchor; if all three are right, every answer is forged."
             }
+            (Kind::Hijack, Blame::Server) => {
+                "The node's other servers answer rightly. Keep the records, and take this server \
+                 out of its node until its data is explained."
+            }
             (Kind::Hijack, _) => {
                 "Repeat the query from these vantage points, keep the records, and tell the \
                  operator and the network that the router belongs to."
@@ -29,10 +33,11 @@ impl Finding {
                  queries, and that its prefix is announced."
             }
             (Kind::Unreachable, Blame::VantagePoint) => {
-                "Check these vantage points' own uplinks. Nothing speaks against the service."
+                "Check these vantage points' own uplinks first, since their packets get no further."
             }
             (Kind::Outage | Kind::Unreachable, _) => {
-                "Trace from these vantage points with --whole-path to see where the path ends."
+                "Ask who runs the last router on these paths; if it is a node's, check that \
+                 node. Probing with --whole-path shows the hops before it."
             }
             (Kind::Masquerade, _) => {
                 "Ask the operator whether this node is theirs, and add its router to the list if \
@@ -53,10 +58,12 @@ impl Finding {
                  and validating resolvers reject the zone until then."
             }
             (Kind::Stale, Blame::Address) => {
-                "Check the zone transfers to this address before its signatures or its zone expire."
+                "Check the zone transfers to this address. Its answers are out of date, and \
+                 useless once their signatures or the zone have expired."
             }
             (Kind::Stale, _) => {
-                "Check the node's zone transfers before its signatures or its zone expire."
+                "Check the node's zone transfers. Its answers are out of date, and useless once \
+                 their signatures or the zone have expired."
             }
             (Kind::Leak, _) => {
                 "Ask the node's host to stop exporting its route, which is meant to stay local."

@@ -71,9 +71,9 @@ fn sentence(evidence: &Evidence) -> String {
                 format!("{silent} of the {asked} whose paths lead to {node} got no answer")
             }
         }
-        TracesEndAtNode { node, routers } => {
+        LastHops(routers) => {
             format!(
-                "their traces end at {}, in front of {node}",
+                "the last router in their traces is {}",
                 some_of(routers, NAMES)
             )
         }
@@ -88,15 +88,14 @@ fn sentence(evidence: &Evidence) -> String {
             points: count,
             last_hops,
         } => format!(
-            "the traces of {} get no further than the first hop ({}), so the fault is not the \
-             service's",
+            "the traces of {} get no further than the first hop ({})",
             points(*count),
             some_of(last_hops, NAMES)
         ),
         NoOtherServiceAnswered => "no other service of this address family answered them, so the \
              fault may be in their own networks"
             .into(),
-        ZoneAnsweredElsewhere { zone } => format!("another address of {zone} answers"),
+        ZoneAnsweredElsewhere { zone } => format!("another address of {zone} replies"),
         AnsweredElsewhere => "every query went unanswered, while other services or earlier runs \
              answered the same vantage points"
             .into(),

@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use crate::audit::check::Mark;
 use crate::audit::facts::Facts;
 use crate::discovery::sighting::got_no_reply;
-use crate::discovery::vetting::known::Visit;
+use crate::discovery::vetting::known::{KnownNode, Visit};
 use crate::discovery::vetting::{Group, Seen};
-use crate::model::{Block, Dns, DnsOutcome, TraceOutcome, is_public};
+use crate::model::{Block, Depth, Dns, DnsOutcome, TraceOutcome, is_public};
 
 /// At one loss in a hundred, this many lost queries in one place are no chance, even among thousands.
 pub(super) const LOST_QUERIES_OF_AN_OUTAGE: usize = 4;
@@ -16,6 +16,8 @@ pub(super) const LOST_QUERIES_OF_AN_OUTAGE: usize = 4;
 /// How a vantage point's own first hops fail.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum FirstHops {
+    /// Its traces end at the first hop, and the second was its node's router. Either may have failed.
+    DropBeforeNode,
     /// Nothing beyond them answers its traces.
     Drop,
     /// They say that the service is unreachable.
@@ -87,7 +89,7 @@ impl<'a> Asker<'a> {
     }
 
     pub(super) fn has_own_trouble(&self) -> bool {
-        !self.ends_at_node && self.first_hops.is_some() || self.reaches_others == Some(false)
+        self.first_hops.is_some() || self.has_lost_others()
     }
 
     pub(super) fn mark(&self) -> Mark {
@@ -121,26 +123,73 @@ impl<'a> Asker<'a> {
             _ => earlier.or(present).map(str::to_owned),
         };
         if self.is_silent && !self.ends_at_node {
-            self.first_hops = self.how_first_hops_fail();
+            self.first_hops = self.how_first_hops_fail(facts);
         }
     }
 
     /// They fail only if every trace shows it.
-    fn how_first_hops_fail(&self) -> Option<FirstHops> {
-        let saw_router = self.earlier.and_then(|visit| visit.saw_router);
+    fn how_first_hops_fail(&self, facts: &Facts<'_>) -> Option<FirstHops> {
+        let before = self.earlier.and_then(|visit| visit.depth);
+        let has_lost_all = facts.run.reach.has_lost_all(self.members[0].vantage_point);
         let traces = self.members.iter().filter_map(|seen| seen.trace);
-        let failures = traces.map(|trace| match trace.outcome {
-            TraceOutcome::AnotherTarget if trace.ends_at_first_hops => Some(FirstHops::Reject),
-            // A firewall that drops ICMP looks the same, and so does a path of silent routers.
-            TraceOutcome::NoReply if self.reaches_others != Some(true) => {
-                let is_mute = trace.last_hop.is_empty() && saw_router == Some(true);
-                let is_short = trace.ends_at_first_hops && saw_router != Some(false);
-                (is_mute || is_short).then_some(FirstHops::Drop)
+        let failures = traces.map(|trace| match (trace.outcome, trace.depth, before) {
+            (TraceOutcome::AnotherTarget, Depth::FirstHops, _) => Some(FirstHops::Reject),
+            _ if trace.outcome != TraceOutcome::NoReply || self.reaches_others == Some(true) => {
+                None
             }
+            // A firewall that drops ICMP looks the same, and so does a path of silent routers.
+            (_, _, Some(Depth::Nowhere | Depth::FirstHops)) | (_, Depth::Nowhere, None) => None,
+            (_, Depth::FirstHops, Some(Depth::SecondHop)) if !has_lost_all => {
+                Some(FirstHops::DropBeforeNode)
+            }
+            (_, Depth::Nowhere | Depth::FirstHops, _) => Some(FirstHops::Drop),
             _ => None,
         });
         let failures: Option<Vec<_>> = failures.collect();
         failures?.into_iter().max()
+    }
+
+    /// Whether its silence may be its node's fault, if the node's other vantage points share it.
+    pub(super) fn may_have_lost_its_node(&self, facts: &Facts<'_>) -> bool {
+        match self.first_hops {
+            _ if self.ends_at_node => true,
+            Some(FirstHops::Drop | FirstHops::Reject) => false,
+            _ if !self.has_lost_others() => true,
+            _ => self.has_depth(Depth::SecondHop) && self.has_one_node_for_all(facts),
+        }
+    }
+
+    fn has_depth(&self, least: Depth) -> bool {
+        let mut traces = self.members.iter().filter_map(|seen| seen.trace);
+        traces.any(|trace| trace.depth >= least)
+    }
+
+    /// Losing them is no sign of its own trouble if its traces still arrive at this service.
+    fn has_lost_others(&self) -> bool {
+        let arrives = self.members.iter().any(|seen| !seen.routers().is_empty());
+        self.reaches_others == Some(false) && !arrives
+    }
+
+    /// Whether all the services that it has lost used to lead it to one place.
+    fn has_one_node_for_all(&self, facts: &Facts<'_>) -> bool {
+        let point = self.members[0].vantage_point;
+        let all = facts.standards.reference.services.iter();
+        let same_family = all.filter(|(at, _)| at.is_ipv4() == facts.service.address.is_ipv4());
+        let nodes: Vec<_> = same_family
+            .filter_map(|(_, known)| {
+                known
+                    .nodes
+                    .get_key_value(known.visits.get(point)?.node.as_ref()?)
+            })
+            .collect();
+        let is_same = |(name, node): &(&String, &KnownNode)| {
+            *name == nodes[0].0
+                || node
+                    .routers
+                    .keys()
+                    .any(|at| nodes[0].1.routers.contains_key(at))
+        };
+        nodes.len() > 1 && nodes.iter().all(is_same)
     }
 }
 
