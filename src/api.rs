@@ -205,6 +205,8 @@ impl Measurements {
             truth: list.map_or(&no_list, |list| &list.0),
             reference: &Reference::default(),
             anchors: &[],
+            primary: None,
+            max_age: None,
             routing: None,
             update_time: DEFAULT_UPDATE_TIME,
         };

@@ -22,14 +22,13 @@ mod tests;
 pub(crate) mod tracking;
 
 use std::net::IpAddr;
-use std::sync::Mutex;
 
 pub(crate) use self::check::{Check, CheckResult, Verdict};
 pub(crate) use self::checks::RouteRow;
-use self::dnssec::Validator;
+pub(crate) use self::dnssec::{Flaw, Rejection};
 pub(crate) use self::evidence::Evidence;
 use self::explain::Part;
-use self::facts::{Facts, Run, ZoneData};
+use self::facts::{Facts, Run};
 pub(crate) use self::finding::{Finding, is_data_id};
 pub(crate) use self::grid::{NodeResult, ServiceResult};
 pub(crate) use self::kind::{Blame, Kind, Severity};
@@ -54,6 +53,10 @@ pub(crate) struct Standards<'a> {
     pub(crate) routing: Option<&'a Routing>,
     /// How long a zone update may take to reach every node, in seconds.
     pub(crate) update_time: u32,
+    /// The service whose data is the reference for the others.
+    pub(crate) primary: Option<IpAddr>,
+    /// For how many seconds the zone may stay the same.
+    pub(crate) max_age: Option<u32>,
 }
 
 #[derive(Default)]
@@ -121,18 +124,15 @@ fn audit_with(
     standards: &Standards<'_>,
     learning: Option<Trust>,
 ) -> Audit {
-    // Its cache is shared, so that each signature is verified once.
-    let validator = Mutex::new(Validator::new(standards.anchors, analysis.observations));
-    let run = Run::of(analysis.observations);
+    let run = Run::of(analysis.observations, standards);
     let all = analysis.map_services(|_, service| {
         let address = service.address;
         let discovery = analysis.discover(&service, Method::Auto);
-        let data = ZoneData::of(&service, &validator);
         let known = standards.reference.services.get(&address);
         let entries = standards.truth.of(address);
         let context = Context::new(analysis, service, &discovery, entries, known);
         let vetted = context.vet(analysis);
-        let facts = Facts::new(&context, &vetted, &data, standards, &run);
+        let facts = Facts::new(&context, &vetted, standards, &run);
 
         let outcomes = checks.iter().map(|&one| (one, checks::run(one, &facts)));
         let explained = explain::explain(&facts, outcomes.collect());

@@ -5,6 +5,7 @@ mod answer;
 mod bins;
 mod catchment;
 mod delegation;
+mod domain;
 mod group;
 mod hitlist;
 mod identifier;
@@ -33,7 +34,8 @@ pub(crate) use address::{Block, Indexed, Prefixes, address_of, is_public, is_uni
 pub(crate) use answer::{ABSENT_LABEL_PREFIX, Answer, Answers, Rcode, ZoneFailure};
 pub(crate) use bins::Bins;
 pub(crate) use catchment::{BarePing, CatchmentMap, Echo, Mark, NodeEvent, Shift, Stamp};
-pub(crate) use delegation::{Delegations, TldKind, ZoneFilter};
+pub(crate) use delegation::{Delegations, ParentView, Referral, TldKind, ZoneFilter};
+pub(crate) use domain::{general_name, is_within, parse_name, question_text, type_name};
 pub(crate) use group::group_by;
 pub(crate) use hitlist::Hitlist;
 pub(crate) use identifier::{Identifier, is_printable};
@@ -64,4 +66,4 @@ pub(crate) use traffic::{
 pub(crate) use truth::{Glob, Truth, TruthEntry};
 pub(crate) use units::{Rtt, Time};
 pub(crate) use words::{grouped, plural, quoted, some_of};
-pub(crate) use zone::{Anchor, RecordSet, SignaturePeriod, ZoneView};
+pub(crate) use zone::{Anchor, RecordSet, Response, SignaturePeriod, ZoneView};

@@ -21,10 +21,11 @@ pub(crate) enum Check {
     Listing,
     Scope,
     Route,
+    Delegation,
 }
 
 impl Check {
-    pub(crate) const ALL: [Self; 11] = [
+    pub(crate) const ALL: [Self; 12] = [
         Self::Reachability,
         Self::Authority,
         Self::Identity,
@@ -36,6 +37,7 @@ impl Check {
         Self::Listing,
         Self::Scope,
         Self::Route,
+        Self::Delegation,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -54,6 +56,7 @@ impl Check {
             Self::Listing => Kind::Unlisted,
             Self::Scope => Kind::Leak,
             Self::Route => Kind::Route,
+            Self::Delegation => Kind::Delegation,
         }
     }
 
@@ -76,7 +79,7 @@ impl Check {
             ),
             Self::Signatures => (
                 "signatures",
-                "its DNSSEC signatures lead to the trust anchor",
+                "a validator accepts its answers with its own keys",
             ),
             Self::Path => (
                 "path",
@@ -89,6 +92,10 @@ impl Check {
                 "if it is a local node, it attracts no distant vantage points",
             ),
             Self::Route => ("route", "the service's BGP routes are the operator's"),
+            Self::Delegation => (
+                "delegation",
+                "the parent and the zone agree on servers, glue and keys",
+            ),
         }
     }
 }
@@ -100,6 +107,8 @@ pub(super) enum Mark {
     Skipped,
     /// The evidence that the check needs is missing.
     Unchecked(&'static str),
+    /// It is proven that there is nothing to check, so an earlier failure is over.
+    Moot(&'static str),
     Pass(&'static str),
     /// Something is odd, but may be honest. That other sightings passed does not settle it.
     Doubt(&'static str),
@@ -120,7 +129,7 @@ impl Mark {
     pub(super) fn weight(self) -> u8 {
         match self {
             Self::Skipped => 0,
-            Self::Unchecked(_) => 1,
+            Self::Unchecked(_) | Self::Moot(_) => 1,
             Self::Pass(_) => 2,
             Self::Doubt(_) => 3,
             Self::Accepted => 4,

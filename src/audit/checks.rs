@@ -6,6 +6,7 @@
 mod answers;
 mod authority;
 mod content;
+mod delegation;
 pub(super) mod freshness;
 mod identity;
 mod listing;
@@ -36,5 +37,6 @@ pub(super) fn run<'a>(check: Check, facts: &Facts<'a>) -> Outcome<'a> {
         Check::Listing => listing::check(facts),
         Check::Scope => scope::check(facts),
         Check::Route => routes::check(facts),
+        Check::Delegation => delegation::check(facts),
     }
 }

@@ -6,10 +6,11 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use serde::Deserialize;
 
+use super::dnssec::{Flaw, Rejection};
 use super::kind::Kind;
 use crate::discovery::content::Part;
 use crate::discovery::vetting::{Entrance, Failure, Sign};
-use crate::model::{Answer, Asn, Identifier, Rtt, Serial, Time};
+use crate::model::{Answer, Asn, Identifier, Rtt, Serial, SignaturePeriod, Time};
 
 /// Every count is one of vantage points, unless its name says otherwise.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -50,6 +51,7 @@ pub(crate) enum Evidence {
     UnknownRecords { part: Part, content: String, usual: String, why: Suspicion },
     ZoneDenied,
     OtherAnswer { answer: Answer, usual: String, rival: Rival },
+    Gone { answer: Answer, earlier: String },
     TwoReplies([Answer; 2]),
     NoReplyFor { question: String },
     ErrorForAll { answer: Answer, asked: usize, is_every_node: bool, earlier: Option<String> },
@@ -59,9 +61,18 @@ pub(crate) enum Evidence {
     NoSignatures,
     ForeignKeys,
     NoKeysLeadToAnchor { zone: String },
+    Rejected(Rejection),
+    KeyNotPublished { tag: u16, address: IpAddr, node: Option<String> },
+
+    Parent { zone: String, disagreement: Disagreement },
+    DoesNotServe { address: IpAddr, was_answered: bool },
 
     Lag { seconds: u32, at: Time, serial: Serial, newer: Serial, elsewhere: Option<IpAddr> },
+    DaysBehind { serial: Serial, newer: Serial, elsewhere: Option<IpAddr> },
+    Unchanged { serial: Serial, since: Time },
     Expired(Time),
+    /// `usual` is the percentage of their lifetime that was left when they were renewed before.
+    Expiring { question: String, period: SignaturePeriod, at: Time, usual: Option<u8> },
 
     Unlisted(Vec<Identifier>, Gap),
     Leak { node: String, drawn: usize, before: usize },
@@ -75,10 +86,42 @@ impl From<String> for Evidence {
     }
 }
 
+impl Evidence {
+    pub(super) fn of_rejection(rejection: &Rejection) -> Self {
+        match rejection.flaw {
+            Flaw::Expired(at) if rejection.records.ends_with(" SOA") => Self::Expired(at),
+            _ => Self::Rejected(rejection.clone()),
+        }
+    }
+
+    /// Whether it is something that a signer does, or fails to do.
+    pub(super) fn is_of_signer(&self) -> bool {
+        matches!(
+            self,
+            Self::Expired(_) | Self::Expiring { .. } | Self::Rejected(_)
+        )
+    }
+}
+
+/// How a parent differs from its child.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[rustfmt::skip]
+pub(crate) enum Disagreement {
+    NotDelegated,
+    OnlyAtParent { server: String },
+    OnlyInZone { server: String },
+    NoAddress { server: String },
+    Glue { server: String, glue: BTreeSet<IpAddr>, addresses: BTreeSet<IpAddr> },
+    NoKeyForDs { tags: BTreeSet<u16> },
+    NoDs,
+}
+
 /// Who has the usual version of some data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Rival {
     Baseline,
+    BaselineUnderSerial(Serial),
+    Primary(IpAddr),
     OtherAddresses(usize),
     VantagePoints(usize),
     /// Nothing but their number favours their version.

@@ -17,35 +17,60 @@ use super::kind::Kind::{self, *};
 use crate::discovery::vetting::Seen;
 use crate::model::group_by;
 
-const ANY_IN_AN_ANSWER: &[Kind] = &[
+const ANY_BUT_A_ROUTE: &[Kind] = &[
+    Delegation,
     Hijack,
     Interception,
     Lame,
     Masquerade,
     Unlisted,
+    Bogus,
+    Missing,
     Stale,
     Leak,
 ];
+const ANY_IN_AN_ANSWER: &[Kind] = ANY_BUT_A_ROUTE.split_at(1).1;
 
 /// Each kind with those that it explains, where both are found in one sighting. A kind explains only
 /// kinds below it, and a fault that is itself explained or accepted explains nothing.
 const EXPLAINS: [(Kind, &[Kind]); Kind::ALL.len()] = [
-    (Blind, ANY_IN_AN_ANSWER),
+    (Blind, ANY_BUT_A_ROUTE),
+    // Only where a server that the zone has left does not serve it.
+    (
+        Delegation,
+        &[Outage, Unreachable, Lame, Masquerade, Unlisted],
+    ),
     (Outage, ANY_IN_AN_ANSWER),
     (Unreachable, ANY_IN_AN_ANSWER),
     // A node whose route has leaked may give forged answers or errors as well.
-    (Hijack, &[Interception, Lame, Masquerade, Unlisted, Stale]),
-    (Interception, &[Lame, Masquerade, Unlisted, Stale, Leak]),
+    (
+        Hijack,
+        &[
+            Interception,
+            Lame,
+            Masquerade,
+            Unlisted,
+            Bogus,
+            Missing,
+            Stale,
+        ],
+    ),
+    (
+        Interception,
+        &[Lame, Masquerade, Unlisted, Bogus, Missing, Stale, Leak],
+    ),
     (Lame, &[Masquerade, Unlisted, Stale]),
-    (Masquerade, &[Unlisted, Stale, Leak]),
+    (Masquerade, &[Unlisted, Bogus, Missing, Stale, Leak]),
     (Unlisted, &[]),
+    (Bogus, &[]),
+    (Missing, &[]),
     (Stale, &[]),
     (Leak, &[]),
     (Route, &[]),
 ];
 
 /// A route is seen by collectors and not in a sighting. It joins these faults at its address.
-const FOLLOW_FROM_A_ROUTE: [Kind; 5] = [Hijack, Outage, Masquerade, Lame, Leak];
+const FOLLOW_FROM_A_ROUTE: [Kind; 6] = [Hijack, Outage, Masquerade, Lame, Bogus, Leak];
 
 /// What became of one sighting.
 #[derive(Clone)]
@@ -110,6 +135,12 @@ pub(super) fn explain<'a>(facts: &Facts<'a>, outcomes: BTreeMap<Check, Outcome<'
     let mut by_kind = group_by(faults);
     for (kind, explains) in EXPLAINS {
         let mut faults = by_kind.remove(&kind).unwrap_or_default();
+        for (_, fault) in faults
+            .iter()
+            .filter(|(check, _)| *check == Check::Signatures)
+        {
+            result.adopt_rejections(fault);
+        }
         faults.retain_mut(|(_, fault)| result.keep_unexplained(fault));
         for (part, faults) in describe::parts(facts, kind, &faults) {
             result.add(facts, part, &faults, explains);
@@ -129,6 +160,29 @@ pub(super) fn explain<'a>(facts: &Facts<'a>, outcomes: BTreeMap<Check, Outcome<'
 }
 
 impl Explained {
+    /// A validator rejects an answer whatever the cause. So `signatures` fails too where another finding
+    /// accuses the server, and that finding gets the evidence.
+    fn adopt_rejections(&mut self, fault: &Fault<'_>) {
+        for seen in fault.members.iter().filter(|_| !fault.is_harmless) {
+            let fate = &mut self.fates[seen.index];
+            let is_explained =
+                fate.explained.contains(&fault.kind) && fate.claim != Some(Interception);
+            let claiming = fate.marks.iter().find_map(|mark| match *mark {
+                Mark::Fail(part) if Some(self.parts[part].finding.kind) == fate.claim => Some(part),
+                _ => None,
+            });
+            if let Some(part) = claiming.filter(|_| is_explained) {
+                fate.marks[Check::Signatures as usize].raise_to(Mark::Fail(part));
+                let finding = &mut self.parts[part].finding;
+                if finding.checks.insert(Check::Signatures) {
+                    finding
+                        .evidence
+                        .extend(fault.evidence.iter().take(1).cloned());
+                }
+            }
+        }
+    }
+
     /// Takes the explained sightings out of a fault, and returns whether it still stands.
     fn keep_unexplained(&self, fault: &mut Fault<'_>) -> bool {
         let is_open = |seen: &&Seen<'_>| !self.fates[seen.index].explained.contains(&fault.kind);
@@ -161,8 +215,13 @@ impl Explained {
             if kind != Blind {
                 fate.marks[failed.check as usize].raise_to(Mark::Fail(self.parts.len()));
             }
-            // What a faithful proxy passes on is still the node's answer.
-            if kind != Interception || failed.seen.is_replaced() {
+            let is_cause = match kind {
+                // What a faithful proxy passes on is still the node's answer.
+                Interception => failed.seen.is_replaced(),
+                Delegation => failed.seen.served_zone().is_none(),
+                _ => true,
+            };
+            if is_cause && !failed.fault.is_harmless {
                 fate.claim_for(kind, explains);
             }
         }
@@ -187,16 +246,4 @@ impl Explained {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_table_has_every_kind_and_explains_only_downwards() {
-        let kinds = EXPLAINS.map(|(kind, _)| kind);
-        assert_eq!(BTreeSet::from(kinds), BTreeSet::from(Kind::ALL));
-        for (row, (kind, explained)) in EXPLAINS.iter().enumerate() {
-            let is_below = |other| kinds[row + 1..].contains(other);
-            assert!(explained.iter().all(is_below), "{kind:?}");
-        }
-    }
-}
+mod tests;

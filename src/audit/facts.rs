@@ -1,62 +1,67 @@
 //! What every check may read. It is made once for each service, and never changed.
 
+pub(super) mod anchors;
 pub(super) mod credibility;
 mod reach;
+pub(super) mod validation;
 pub(super) mod zones;
 
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::ops::Deref;
-use std::sync::{Mutex, PoisonError};
 
+use self::anchors::{AnchoredZones, nearest};
 use self::reach::Reach;
-use self::zones::Zones;
+use self::validation::{Forgery, Validated};
+use self::zones::{Served, Zones};
 use super::Standards;
-use super::dnssec::{Signed, Validator};
 use crate::discovery::content::{Edition, dated_parts};
 use crate::discovery::vetting::known::KnownService;
-use crate::discovery::vetting::{Context, LameNode, Seen, Vetted};
-use crate::discovery::{Service, Sighting};
-use crate::model::Observations;
+use crate::discovery::vetting::{Context, LameNode, Seen, Vetted, count_points};
+use crate::model::{Observations, ParentView, Referral, Time, group_by};
 
 /// What the run shows across its services.
 pub(super) struct Run<'a> {
     pub(super) reach: Reach<'a>,
     pub(super) zones: Zones<'a>,
+    /// The time of its last observation.
+    pub(super) end: Option<Time>,
+    anchored: AnchoredZones<'a>,
+    /// By zone, and sorted by time.
+    referrals: BTreeMap<&'a str, Vec<&'a ParentView>>,
 }
 
 impl<'a> Run<'a> {
-    pub(super) fn of(observations: &'a Observations) -> Self {
+    pub(super) fn of(observations: &'a Observations, standards: &Standards<'a>) -> Self {
+        let referrals = observations
+            .parents
+            .iter()
+            .filter(|view| view.referral != Referral::Unseen);
         Self {
             reach: Reach::of(observations),
             zones: Zones::of(observations),
+            end: observations
+                .services
+                .values()
+                .flatten()
+                .filter_map(|one| one.time)
+                .max(),
+            anchored: AnchoredZones::of(observations, standards.anchors),
+            referrals: group_by(referrals.map(|view| (&*view.zone, view))),
         }
     }
-}
 
-/// What a service's answers say of the zone. Each list has an item for each sighting.
-pub(super) struct ZoneData<'a> {
-    signed: Vec<Signed>,
-    parts: Vec<Vec<(Edition<'a>, &'a str)>>,
-}
-
-impl<'a> ZoneData<'a> {
-    pub(super) fn of(service: &Service<'a>, validator: &Mutex<Validator<'a>>) -> Self {
-        let parts = dated_parts(service);
-        let mut validator = validator.lock().unwrap_or_else(PoisonError::into_inner);
-        let validate = |sighting: &Sighting<'a>| match sighting.served_zone() {
-            Some(zone) => validator.check(zone, sighting.time),
-            None => Signed::Nothing,
-        };
-        Self {
-            signed: service.sightings.iter().map(validate).collect(),
-            parts,
-        }
+    pub(super) fn parent_of(&self, zone: &str, time: Option<Time>) -> Option<&'a ParentView> {
+        nearest(self.referrals.get(zone)?, |view| view.time, time).copied()
     }
 }
 
 /// It also gives all that the [`Context`] has: the service, its nodes and its operator.
 pub(super) struct Facts<'a> {
     context: &'a Context<'a>,
-    data: &'a ZoneData<'a>,
+    /// These two have an item for each sighting.
+    parts: Vec<Vec<(Edition<'a>, &'a str)>>,
+    validated: Vec<Validated<'a>>,
     /// Those of one vantage point are adjacent.
     pub(super) seen: &'a [Seen<'a>],
     pub(super) lame: &'a [LameNode<'a>],
@@ -79,19 +84,26 @@ impl<'a> Facts<'a> {
     pub(super) fn new(
         context: &'a Context<'a>,
         vetted: &'a Vetted<'a>,
-        data: &'a ZoneData<'a>,
         standards: &'a Standards<'a>,
         run: &'a Run<'a>,
     ) -> Self {
+        let address = context.service.address;
+        let validated = validation::validate(
+            address,
+            &vetted.seen,
+            run.reach.zones(address),
+            &run.anchored,
+        );
         Self {
             context,
-            data,
+            parts: dated_parts(&context.service),
             seen: &vetted.seen,
             lame: &vetted.lame,
             known: context.operator.known,
             standards,
             run,
-            any_signature_is_valid: data.signed.contains(&Signed::Valid),
+            any_signature_is_valid: validated.iter().any(|one| one.is_authentic),
+            validated,
         }
     }
 
@@ -100,20 +112,44 @@ impl<'a> Facts<'a> {
     }
 
     /// Its record sets that are known to belong to a serial, with their content.
-    pub(super) fn parts(&self, seen: &Seen<'_>) -> &'a [(Edition<'a>, &'a str)] {
-        &self.data.parts[seen.index]
+    pub(super) fn parts(&self, seen: &Seen<'_>) -> &[(Edition<'a>, &'a str)] {
+        &self.parts[seen.index]
     }
 
-    pub(super) fn signed(&self, seen: &Seen<'_>) -> Signed {
-        self.data.signed[seen.index]
+    pub(super) fn validated(&self, seen: &Seen<'_>) -> &Validated<'a> {
+        &self.validated[seen.index]
     }
 
     pub(super) fn has_false_signatures(&self, seen: &Seen<'_>) -> bool {
-        match self.signed(seen) {
-            Signed::Forged | Signed::UnknownSigner | Signed::ForeignKeys => true,
+        match self.validated(seen).forgery {
             // An unsigned copy of the right content at a foreign node is a masquerade.
-            Signed::Missing => !(self.any_signature_is_valid && seen.is_at_foreign_node()),
-            _ => false,
+            Some(Forgery::Unsigned) => !(self.any_signature_is_valid && seen.is_at_foreign_node()),
+            forgery => forgery.is_some(),
         }
+    }
+
+    /// Among many vantage points, one may have a proxy with old data, or a wrong clock.
+    pub(super) fn is_one_of_many(&self, members: &[&Seen<'_>]) -> bool {
+        let is_nodes_only_one = members[0]
+            .node
+            .is_some_and(|node| node.found.seen_from.len() == 1);
+        self.has_many_points() && count_points(members) == 1 && !is_nodes_only_one
+    }
+
+    /// What the primary serves under the sighting's serial, unless this service is the primary.
+    pub(super) fn at_primary(&self, seen: &Seen<'a>) -> Option<&'a Served<'a>> {
+        let (primary, zone) = (
+            self.other_primary()?,
+            seen.zone().filter(|zone| !zone.serial_changed)?,
+        );
+        let mut all = self.run.zones.of_zone(&zone.name);
+        all.find(|served| served.address == primary && Some(served.serial) == zone.serial)
+    }
+
+    /// The primary's address, unless that is this service.
+    pub(super) fn other_primary(&self) -> Option<IpAddr> {
+        self.standards
+            .primary
+            .filter(|&primary| primary != self.service.address)
     }
 }

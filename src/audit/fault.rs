@@ -1,15 +1,17 @@
 //! What a check returns: a mark for each sighting, and the faults that it found.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use ipnet::IpNet;
 
 use super::check::Mark;
-use super::evidence::Evidence;
+use super::dnssec::Rejection;
+use super::evidence::{Disagreement, Evidence};
 use super::facts::Facts;
+use super::facts::validation::Ds;
 use super::kind::{Blame, Kind};
 use crate::discovery::vetting::{Group, Seen};
-use crate::model::{Asn, some_of};
+use crate::model::{Asn, group_by, some_of};
 
 pub(super) struct Outcome<'a> {
     /// One for each sighting. It stands unless a fault remains for that sighting.
@@ -32,6 +34,39 @@ impl<'a> Outcome<'a> {
         }
     }
 
+    /// A wrong DS record fails two checks, and is one fault.
+    pub(super) fn fail_for_ds(&mut self, facts: &Facts<'a>, seen: &'a Seen<'a>) {
+        let validated = facts.validated(seen);
+        if let (Some(zone), Ds::Unmatched(tags)) = (validated.zone, &validated.ds) {
+            let tags = tags.clone();
+            let fault =
+                self.fail_for_parent(zone, "keys", &[seen], Disagreement::NoKeyForDs { tags });
+            fault.question = Some(format!("{zone} DNSKEY"));
+        }
+    }
+
+    pub(super) fn fail_for_parent(
+        &mut self,
+        zone: &str,
+        about: &str,
+        members: &[&'a Seen<'a>],
+        disagreement: Disagreement,
+    ) -> &mut Fault<'a> {
+        let evidence = Evidence::Parent {
+            zone: zone.to_owned(),
+            disagreement,
+        };
+        let fault = self.fail(
+            Kind::Delegation,
+            &format!("{zone} {about}"),
+            members,
+            vec![evidence],
+        );
+        fault.blame = Some(Blame::Parent);
+        fault.origin = Some(Origin::Zone(zone.to_owned(), about.to_owned()));
+        fault
+    }
+
     /// Returns the new fault, so that the check can say more of it.
     pub(super) fn fail(
         &mut self,
@@ -52,6 +87,7 @@ impl<'a> Outcome<'a> {
             origin: None,
             rests_on: Vec::new(),
             formerly: Vec::new(),
+            is_harmless: false,
         })
     }
 }
@@ -76,6 +112,8 @@ pub(super) struct Fault<'a> {
     pub(super) rests_on: Group<'a>,
     /// The kinds and subjects under which users may have accepted it.
     pub(super) formerly: Vec<(Kind, String)>,
+    /// No resolver is known to suffer from it, so it is a notice, and explains nothing.
+    pub(super) is_harmless: bool,
 }
 
 /// A cause that lies outside any one node.
@@ -88,6 +126,12 @@ pub(super) enum Origin {
     },
     /// Whatever signs this zone.
     Signer(String),
+    /// The same flaw in the signatures of the same records.
+    Rejection(Rejection),
+    /// The signers of this zone do not publish each other's keys.
+    KeySets(String),
+    /// Something that a zone's publisher or its parent has wrong: the zone, and the fault's subject.
+    Zone(String, String),
     Route(IpNet, Option<Asn>),
 }
 
@@ -98,4 +142,20 @@ pub(super) fn nodes_or_points(group: &[&Seen<'_>]) -> String {
         names.extend(group.iter().map(|seen| &*seen.vantage_point.0));
     }
     some_of(names, usize::MAX)
+}
+
+/// By subject: each node's name, or an empty one for all if `everyone` has no sound node. The cause is then
+/// the address's source and not each node.
+pub(super) fn by_node_unless_all<'a>(
+    faulty: impl Iterator<Item = &'a Seen<'a>>,
+    everyone: &BTreeSet<Option<&'a str>>,
+) -> BTreeMap<&'a str, Group<'a>> {
+    let by_node = group_by(faulty.map(|seen| (seen.node_name(), seen)));
+    if everyone.len() > 1 && everyone.iter().all(|node| by_node.contains_key(node)) {
+        return [("", by_node.into_values().flatten().collect())].into();
+    }
+    by_node
+        .into_iter()
+        .map(|(node, members)| (node.unwrap_or_default(), members))
+        .collect()
 }

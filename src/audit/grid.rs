@@ -48,7 +48,7 @@ pub(crate) struct PointResult {
     /// `None` if it sent no query, or was blind.
     pub(crate) answered: Option<bool>,
     pub(crate) asked_for_zone: bool,
-    /// For each check, whether it passed with no doubt.
+    /// For each check, whether it passed with no doubt, or found only what harms nobody.
     pub(crate) passed: [bool; Check::ALL.len()],
 }
 
@@ -196,7 +196,9 @@ impl<'g> Grid<'g, '_> {
             Some(Mark::Skipped) => {
                 CheckResult::Unchecked("another check has failed for these answers")
             }
-            Some(Mark::Unchecked(reason) | Mark::Doubt(reason)) => CheckResult::Unchecked(reason),
+            Some(Mark::Unchecked(reason) | Mark::Moot(reason) | Mark::Doubt(reason)) => {
+                CheckResult::Unchecked(reason)
+            }
             Some(Mark::Pass(reason)) => CheckResult::Pass(reason),
             Some(Mark::Accepted) => CheckResult::Unchecked("its finding has been accepted"),
             Some(Mark::Fail(part)) => CheckResult::Fail(Arc::clone(&self.reasons[part])),
@@ -240,7 +242,11 @@ impl<'g> Grid<'g, '_> {
             rtt: least_rtt(own),
             answered: self.was_answered(own),
             asked_for_zone: (own.iter()).any(|one| one.zone().is_some() || one.answers().is_some()),
-            passed: Check::ALL.map(|check| matches!(self.mark(check, own), Some(Mark::Pass(_)))),
+            passed: Check::ALL.map(|check| match self.mark(check, own) {
+                Some(Mark::Pass(_) | Mark::Moot(_)) => true,
+                Some(Mark::Fail(part)) => self.explained.parts[part].is_harmless,
+                _ => false,
+            }),
         }
     }
 }

@@ -11,7 +11,10 @@ pub(crate) enum Kind {
     Route,
     Outage,
     Masquerade,
+    Delegation,
     Lame,
+    Bogus,
+    Missing,
     Stale,
     Leak,
     /// The vantage points are cut off, or a monitor's source has stopped delivering.
@@ -38,12 +41,15 @@ impl Severity {
 }
 
 impl Kind {
-    pub(crate) const ALL: [Self; 11] = [
+    pub(crate) const ALL: [Self; 14] = [
         Self::Hijack,
         Self::Route,
         Self::Outage,
         Self::Masquerade,
+        Self::Delegation,
         Self::Lame,
+        Self::Bogus,
+        Self::Missing,
         Self::Stale,
         Self::Leak,
         Self::Blind,
@@ -58,7 +64,10 @@ impl Kind {
             Self::Route => "route",
             Self::Outage => "outage",
             Self::Masquerade => "masquerade",
+            Self::Delegation => "delegation",
             Self::Lame => "lame",
+            Self::Bogus => "bogus",
+            Self::Missing => "missing",
             Self::Stale => "stale",
             Self::Leak => "leak",
             Self::Blind => "blind",
@@ -71,9 +80,14 @@ impl Kind {
     pub(crate) fn usual_severity(self) -> Severity {
         match self {
             Self::Hijack | Self::Route | Self::Outage => Severity::Critical,
-            Self::Masquerade | Self::Lame | Self::Stale | Self::Leak | Self::Blind => {
-                Severity::Warning
-            }
+            Self::Masquerade
+            | Self::Delegation
+            | Self::Lame
+            | Self::Bogus
+            | Self::Missing
+            | Self::Stale
+            | Self::Leak
+            | Self::Blind => Severity::Warning,
             Self::Interception | Self::Unlisted | Self::Unreachable => Severity::Notice,
         }
     }
@@ -82,7 +96,7 @@ impl Kind {
     pub(crate) fn is_passing(self) -> bool {
         matches!(
             self,
-            Self::Outage | Self::Lame | Self::Stale | Self::Blind | Self::Unreachable
+            Self::Outage | Self::Lame | Self::Bogus | Self::Stale | Self::Blind | Self::Unreachable
         )
     }
 }
@@ -99,4 +113,8 @@ pub(crate) enum Blame {
     #[default]
     Address,
     Signer,
+    /// Whatever makes the zone's data.
+    Zone,
+    /// A zone above, or what the operator has registered there.
+    Parent,
 }

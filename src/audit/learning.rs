@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::check::Check;
+use super::checks::freshness::{Ages, expiry};
 use super::checks::scope;
 use super::explain::{Explained, Fate};
 use super::facts::Facts;
@@ -36,8 +37,17 @@ pub(super) fn lesson(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> 
     for (seen, fate) in all().filter(|(seen, fate)| teaches(seen, fate, trust)) {
         teachers.push(seen);
         learn_path(seen, fate, &mut lesson);
-        if !fate.is_in_doubt(Check::Answers) {
-            learn_answers(seen, &mut lesson);
+        let has_failed = fate.has_failed(Check::Answers);
+        if !fate.is_in_doubt(Check::Answers) && !has_failed {
+            learn_answers(facts, seen, &mut lesson);
+        }
+    }
+    lesson.signatures = expiry::lesson(facts, &teachers);
+    for ((node, zone), pace) in
+        Ages::of(facts, |seen| explained.fates[seen.index].claim.is_none()).paces
+    {
+        if let Some(known) = lesson.nodes.get_mut(node) {
+            known.paces.insert(zone.to_owned(), pace);
         }
     }
     lesson.editions = editions(facts, &teachers);
@@ -100,13 +110,26 @@ fn learn_path(seen: &Seen<'_>, fate: &Fate, lesson: &mut KnownService) {
     visit.depth = visit.depth.max(seen.trace.map(|trace| trace.depth));
 }
 
-fn learn_answers(seen: &Seen<'_>, lesson: &mut KnownService) {
+fn learn_answers(facts: &Facts<'_>, seen: &Seen<'_>, lesson: &mut KnownService) {
+    // Just after an update, a cache may still give the old answer under the new serial.
+    let settled = seen
+        .served_zone()
+        .filter(|zone| !zone.serial_changed)
+        .and_then(|zone| {
+            let is_known = facts.known.first_seen(&zone.name, zone.serial?).is_some();
+            zone.serial
+                .filter(|_| is_known || facts.known.serials.is_empty())
+        });
     for answer in seen.check_answers() {
-        if !lesson.has_answer(answer) {
+        let reply = facts.validated(seen).reply_to(&answer.question);
+        let is_rejected =
+            reply.is_some_and(|reply| reply.verdict.flaw().is_some() && !reply.is_authentic);
+        if !lesson.has_answer(answer) && !is_rejected {
             lesson.answers.push(KnownAnswer {
                 question: answer.question.clone(),
                 answer: answer.to_string(),
                 has_data: answer.has_data(),
+                serial: settled,
             });
         }
     }

@@ -3,16 +3,16 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use super::evidence::Evidence;
+use super::evidence::{Disagreement, Evidence};
 use super::facts::Facts;
 use super::finding::Finding;
-use super::kind::{Kind, Severity};
+use super::kind::{Blame, Kind, Severity};
 use crate::discovery::vetting::{Seen, count_points};
 use crate::model::{VantagePoint, group_by};
 
 /// Whether false answers look like the interceptors that any large set of vantage points has.
 pub(super) fn is_scattered(facts: &Facts<'_>, kind: Kind, members: &[&Seen<'_>]) -> bool {
-    let may_be_interceptors = matches!(kind, Kind::Hijack | Kind::Masquerade)
+    let may_be_interceptors = matches!(kind, Kind::Hijack | Kind::Masquerade | Kind::Bogus)
         && facts.has_many_points()
         && facts.are_few(count_points(members));
     let is_most_of_a_node = |own: &Vec<&Seen<'_>>| {
@@ -25,11 +25,17 @@ pub(super) fn is_scattered(facts: &Facts<'_>, kind: Kind, members: &[&Seen<'_>])
 
 /// Whether a resolver gets no right answer where this is seen. Data that only lags is still used.
 pub(super) fn deprives(part: &Finding) -> bool {
-    let is_expiry = |evidence: &Evidence| matches!(evidence, Evidence::Expired(_));
-    match part.kind {
-        Kind::Outage | Kind::Lame | Kind::Hijack => part.severity > Severity::Notice,
-        _ => part.evidence.iter().any(is_expiry),
-    }
+    let is_fatal = |evidence: &Evidence| match evidence {
+        Evidence::Parent { disagreement, .. } => {
+            matches!(disagreement, Disagreement::NoKeyForDs { .. })
+        }
+        other => matches!(
+            other,
+            Evidence::Expired(_) | Evidence::Rejected(_) | Evidence::DoesNotServe { .. }
+        ),
+    };
+    let is_always_fatal = matches!(part.kind, Kind::Outage | Kind::Lame | Kind::Hijack);
+    part.severity > Severity::Notice && (is_always_fatal || part.evidence.iter().any(is_fatal))
 }
 
 /// What the vantage points get from one address.
@@ -90,6 +96,24 @@ pub(super) fn addresses_of_zones_that_are_down(impacts: &[Impact]) -> BTreeSet<I
     };
     let down = by_zone.into_values().filter(is_down).flatten();
     down.map(|impact| impact.address).collect()
+}
+
+/// Where every address of a zone has the same bad signatures, no transfer would help.
+pub(super) fn blame_signer(finding: &mut Finding, impacts: &[Impact]) {
+    if finding.blame != Blame::Address || !finding.evidence.iter().all(Evidence::is_of_signer) {
+        return;
+    }
+    let (own, others): (Vec<_>, Vec<_>) = impacts
+        .iter()
+        .partition(|one| finding.addresses.contains(&one.address));
+    let zones: BTreeSet<_> = own.iter().flat_map(|impact| &impact.zones).collect();
+    let serves_it = |other: &&Impact| {
+        other.zones.iter().any(|zone| zones.contains(zone))
+            && other.is_served.iter().any(|(_, served)| *served)
+    };
+    if !others.iter().any(serves_it) {
+        finding.blame = Blame::Signer;
+    }
 }
 
 /// An outage that only one vantage point of several sees may well be on its own path.

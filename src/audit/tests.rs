@@ -1,16 +1,12 @@
-//! A small honest service for the checks' tests to break, and the tests of the audit as a whole.
+//! A small honest service for the checks' tests to break.
 
 use std::net::{IpAddr, Ipv4Addr};
 use std::sync::Arc;
 
-use hickory_proto::dnssec::rdata::DS;
-use hickory_proto::dnssec::{Algorithm, DigestType};
-use rand::SeedableRng;
-use rand::seq::SliceRandom;
-
-use super::{Acceptance, Audit, Reference, Standards, Trust, audit_with};
+pub(super) use super::dnssec::tests::{SIGNER, Signer, answer, record};
+use super::{Audit, Reference, Standards, Trust, audit_with};
 pub(super) use super::{Blame, Check, Kind, Severity};
-use crate::discovery::{Analysis, Knowledge, SetAside, inventory};
+use crate::discovery::{Analysis, Knowledge};
 use crate::formats::reference::gazetteer::GAZETTEER;
 pub(super) use crate::model::*;
 
@@ -20,7 +16,7 @@ const fn address(a: u8, b: u8, c: u8, d: u8) -> IpAddr {
 
 pub(super) const NOW: Time = Time(1_767_268_800);
 pub(super) const SERVICE: IpAddr = address(192, 0, 2, 53);
-const SECOND: IpAddr = address(198, 51, 100, 53);
+pub(super) const SECOND: IpAddr = address(198, 51, 100, 53);
 pub(super) const FIRST_HOP: IpAddr = address(10, 0, 0, 1);
 pub(super) const SYD: IpAddr = address(198, 18, 5, 1);
 pub(super) const ELSEWHERE: IpAddr = address(203, 0, 113, 1);
@@ -45,8 +41,10 @@ pub(super) struct World {
     sites: Vec<&'static str>,
     pub(super) observations: Observations,
     pub(super) truth: Truth,
-    reference: Reference,
-    anchors: Vec<(String, Anchor)>,
+    pub(super) reference: Reference,
+    pub(super) anchors: Vec<(String, Anchor)>,
+    pub(super) primary: Option<IpAddr>,
+    pub(super) max_age: Option<u32>,
     routing: Option<Routing>,
 }
 
@@ -117,10 +115,20 @@ impl World {
         self
     }
 
-    pub(super) fn anchored(mut self) -> Self {
-        let digest = DS::new(1, Algorithm::ED25519, DigestType::SHA256, vec![0; 32]);
-        self.anchors = vec![("example.".into(), Anchor::Digest(digest))];
+    /// Every node serves the zone as [`SIGNER`] signs it, and the user has that key's DS record.
+    pub(super) fn signed(mut self) -> Self {
+        self.change("", |one| signs(one, SIGNER, &[]));
+        self.anchors = vec![SIGNER.anchor()];
         self
+    }
+
+    /// Audits it as a monitor would, and lets some seconds pass.
+    pub(super) fn pass(&mut self, seconds: u32) {
+        let learned = self.audit().learned;
+        self.reference.absorb(learned);
+        self.change("", |one| {
+            one.time = one.time.map(|time| Time(time.0 + seconds))
+        });
     }
 
     /// A peer in a network of its own has a route to the service.
@@ -161,20 +169,22 @@ impl World {
             .for_each(change);
     }
 
-    fn analyse<T>(&self, work: impl FnOnce(&Analysis<'_>) -> T) -> T {
+    pub(super) fn analyse<T>(&self, work: impl FnOnce(&Analysis<'_>) -> T) -> T {
         work(&Analysis::new(
             &self.observations,
             &Knowledge::new(&[], &GAZETTEER),
         ))
     }
 
-    fn audit_with(&self, checks: &[Check]) -> Audit {
+    pub(super) fn audit_with(&self, checks: &[Check]) -> Audit {
         let standards = Standards {
             truth: &self.truth,
             reference: &self.reference,
             anchors: &self.anchors,
             routing: self.routing.as_ref(),
             update_time: 3600,
+            primary: self.primary,
+            max_age: self.max_age,
         };
         self.analyse(|analysis| audit_with(checks, analysis, &standards, Some(Trust::Baseline)))
     }
@@ -230,7 +240,6 @@ pub(super) fn name(one: &mut Observation, name: &str) {
 pub(super) fn records(content: &str) -> Option<Arc<RecordSet>> {
     Some(Arc::new(RecordSet {
         content: content.to_owned(),
-        signed_message: None,
     }))
 }
 
@@ -303,108 +312,30 @@ pub(super) fn signed_until(one: &mut Observation, expiration: u32) {
     });
 }
 
-/// Several faults at once, some of which overlap.
-fn troubled_world() -> World {
-    let mut world = World::of(&["ams", "fra", "iad", "lax", "syd"], 4).with_second_address();
-    world.change("", |one| answers(one, "192.0.2.80"));
-    world = world.list().with_baseline();
-    world.change("fra", |one| signed_until(one, NOW.0 - DAY));
-    world.change("fra-0", |one| {
-        name(one, "dnsmasq");
-        offers_recursion(one);
-        zone(one).authoritative = false;
-    });
-    world.change("iad", refuses);
-    world.change("lax", |one| {
-        one.trace = Some(trace(&[FIRST_HOP, ELSEWHERE, SERVICE]));
-        dns(one).identifiers = [].into();
-        zone(one).ns = records("ns.elsewhere.");
-        answers(one, "203.0.113.66");
-    });
-    world.change("syd", |one| dies_after(one, &[FIRST_HOP, SYD]));
-    world
-}
-
-#[test]
-fn each_cause_is_one_finding_across_addresses() {
-    let world = troubled_world();
-    let kinds = [
-        Kind::Hijack,
-        Kind::Outage,
-        Kind::Lame,
-        Kind::Stale,
-        Kind::Interception,
-    ];
-    assert_eq!(world.kinds(), kinds);
-    assert!(
-        world
-            .audit()
-            .findings
-            .iter()
-            .all(|one| one.addresses.len() == 2)
+/// Serves the apex as `signer` signs it, and publishes the keys of `others` too.
+pub(super) fn signs(one: &mut Observation, signer: Signer, others: &[Signer]) {
+    let soa = answer(
+        "example. SOA",
+        signer.sign(&["example. SOA ns1.example. ops.example. 7 1 1 1 1"]),
     );
+    let name_servers = answer("example. NS", signer.sign(&["example. NS ns1.example."]));
+    zone(one).soa_signed = soa.signed;
+    dns(one).responses = [soa, name_servers, signer.keys(others)].into();
 }
 
-#[test]
-fn one_node_is_one_cause_though_each_address_has_a_server_of_its_own() {
-    let mut world = World::new().with_second_address();
-    world.change_at(SECOND, "syd", |one| name(one, "ns2.syd.example.net"));
-    world.change("syd", refuses);
-    assert_eq!(world.kinds(), [Kind::Lame]);
-    world.change("fra", refuses);
-    assert_eq!(world.kinds(), [Kind::Lame, Kind::Lame]);
+/// Adds a reply, in the place of any other to its question.
+pub(super) fn replies(one: &mut Observation, response: &Arc<Response>) {
+    let others = dns(one)
+        .responses
+        .iter()
+        .filter(|other| other.question != response.question);
+    dns(one).responses = others.chain([response]).cloned().collect();
 }
 
-#[test]
-fn the_order_of_the_checks_changes_nothing() {
-    let mut world = troubled_world();
-    world.announce(64666, 1);
-    world.announce(64666, 2);
-    let result = |checks: &[Check]| {
-        let audit = world.audit_with(checks);
-        let nodes = audit.services.iter().flat_map(|service| &service.nodes);
-        let grid: Vec<_> = nodes.map(|node| format!("{:?}", node.results)).collect();
-        (audit.findings, grid, format!("{:?}", audit.learned))
-    };
-    let (mut checks, mut random) = (Check::ALL, rand::rngs::ChaCha8Rng::seed_from_u64(53));
-    let expected = result(&checks);
-    assert!(expected.0.len() > 2);
-    for _ in 0..50 {
-        checks.shuffle(&mut random);
-        assert_eq!(result(&checks), expected, "{checks:?}");
-    }
-}
-
-#[test]
-fn nodes_sets_aside_the_vantage_points_that_the_audit_calls_intercepted() {
-    let mut world = World::of(&["ams", "fra", "syd"], 5);
-    world.change("ams-0", |one| name(one, "router.lan"));
-    world.change("fra-0", refuses);
-    world.change("syd-0", |one| {
-        one.trace = Some(trace(&[SERVICE]));
-        dns(one).rtt = Rtt::from_ms(40.0);
-    });
-    let options = inventory::Options::default();
-    let found = world.analyse(|analysis| inventory::take(analysis, &world.truth, &options));
-    let set_aside = found[0].discovery.distinct_set_aside().into_iter();
-    let as_finding = |one: &SetAside| format!("notice interception: {}", one.vantage_point);
-    let mut findings = world.findings();
-    findings.sort();
-    assert_eq!(findings.len(), 3);
-    assert_eq!(set_aside.map(as_finding).collect::<Vec<_>>(), findings);
-}
-
-#[test]
-fn an_acceptance_of_a_former_id_holds_for_the_finding_that_replaced_it() {
-    let mut world = World::new();
-    world.change("syd", |one| dies_after(one, &[FIRST_HOP, SYD]));
-    let former = world.audit().findings.remove(0).id;
-    world = world.list();
-    assert_ne!(world.audit().findings[0].id, former);
-    let acceptance = Acceptance {
-        note: None,
-        until: None,
-    };
-    world.reference.accepted.insert(former, acceptance);
-    assert_eq!((world.kinds(), world.audit().accepted.len()), (vec![], 1));
+/// Gives an address for the check name, with the signature of `signed_address`.
+pub(super) fn answers_signed(one: &mut Observation, address: &str, signed_address: &str) {
+    let mut records = SIGNER.sign(&[&format!("www.example. A {signed_address}")]);
+    records[0] = record(&format!("www.example. A {address}"));
+    answers(one, address);
+    replies(one, &answer("www.example. A", records));
 }

@@ -1,5 +1,6 @@
 //! `anyscope audit`.
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::time::Duration;
@@ -12,6 +13,7 @@ use super::{exit_code, parse_duration, warn};
 use crate::audit::{DEFAULT_UPDATE_TIME, Reference, Severity, Standards, Trust, audit};
 use crate::discovery::Analysis;
 use crate::formats::reference::{routes, zone_file};
+use crate::model::{Observation, ParentView, is_within};
 use crate::monitor::audit::read_reference;
 
 /// Check every node for outages, false or stale data, servers that are not the operator's, route
@@ -40,13 +42,23 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "FILE", conflicts_with = "baseline")]
     reference: Option<PathBuf>,
 
-    /// DS or DNSKEY records to validate the recorded signatures with.
+    /// DS or DNSKEY records to validate the recorded signatures with: the zone's own, or those of a
+    /// zone above it. The root's are built in.
     #[arg(long, value_name = "FILE")]
     trust_anchor: Vec<PathBuf>,
 
     /// How long a zone update may take to reach every node [default: 1h].
     #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
     update_time: Option<Duration>,
+
+    /// The address, among those measured, whose data is the reference. Update delays are counted
+    /// from it.
+    #[arg(long, value_name = "ADDR")]
+    primary: Option<IpAddr>,
+
+    /// Report a zone that has not changed anywhere for this long.
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration)]
+    max_age: Option<Duration>,
 
     /// BGP routes: MRT tables or update files, or saved replies of RIPEstat's looking-glass.
     #[arg(long, value_name = "FILE", num_args = 1..)]
@@ -78,15 +90,31 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         anchors.extend(zone_file::read_anchors(path)?);
     }
     let loaded = input.read(&arguments.files)?;
-    let mut zones = loaded
-        .observations
+    let observations = &loaded.observations;
+    let measured = observations
         .services
         .values()
         .flatten()
-        .filter_map(|one| one.dns.as_ref()?.zone.as_ref());
+        .flat_map(Observation::zones);
     let is_anchored = |zone: &str| anchors.iter().any(|(owner, _)| owner == zone);
-    if !anchors.is_empty() && !zones.any(|zone| is_anchored(&zone.name)) {
-        warn("no trust anchor is for a zone that was measured, so no signature can be checked");
+    let is_anchored_above = |view: &ParentView| {
+        anchors
+            .iter()
+            .any(|(owner, _)| is_within(&view.zone, owner))
+    };
+    let is_used = measured.into_iter().any(|zone| is_anchored(&zone.name))
+        || observations.parents.iter().any(is_anchored_above);
+    if !anchors.is_empty() && !is_used {
+        warn(
+            "no trust anchor is for a zone that was measured, so no signature can be checked with one; an anchor above the zone needs probe --delegation",
+        );
+    }
+    let primary = arguments.primary.map(|address| address.to_canonical());
+    if let Some(primary) = primary {
+        ensure!(
+            observations.services.contains_key(&primary),
+            "--primary {primary} is not among the measured addresses; probe it too"
+        );
     }
     let truth = input.truth(&arguments.truth, &loaded.observations)?;
     let knowledge = input.knowledge();
@@ -111,6 +139,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         update_time: arguments
             .update_time
             .map_or(DEFAULT_UPDATE_TIME, |time| time.as_secs() as u32),
+        primary,
+        max_age: arguments
+            .max_age
+            .map(|age| u32::try_from(age.as_secs()).unwrap_or(u32::MAX)),
     };
     if !arguments.baseline.is_empty() {
         let earlier = input.read(&arguments.baseline)?;

@@ -288,6 +288,7 @@ impl Intake {
             loaded.observations.sources.extend(reader.pool.addresses);
             let zones = reader.pool.unanswered_zones;
             loaded.observations.unanswered_zones.extend(zones);
+            loaded.observations.parents.extend(reader.pool.parents);
             names.extend(reader.pool.service_names);
         }
         // A later name replaces an earlier one, and the first in the alphabet is to stay.

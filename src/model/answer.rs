@@ -52,6 +52,11 @@ pub(crate) struct Answer {
 }
 
 impl Answer {
+    /// Whether it says that the name does not exist, or has no such records.
+    pub(crate) fn is_denial(&self) -> bool {
+        self.rcode == Rcode::NXDOMAIN || self.rcode == Rcode::NOERROR && self.records.is_empty()
+    }
+
     /// Whether it is neither a referral nor a denial.
     pub(crate) fn has_data(&self) -> bool {
         !self.records.is_empty() && !self.is_referral

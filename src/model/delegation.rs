@@ -2,8 +2,33 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use super::{Endpoint, Host, Target};
+use super::{Endpoint, Host, Response, Target, Time};
+
+/// What the zones above a zone said of it at one time.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct ParentView {
+    pub(crate) zone: String,
+    pub(crate) time: Option<Time>,
+    pub(crate) referral: Referral,
+    /// The name servers' addresses by their own zones. A name whose lookup failed is missing.
+    pub(crate) addresses: BTreeMap<String, BTreeSet<IpAddr>>,
+    /// The DS and DNSKEY records from the zone's DS up to the root.
+    pub(crate) chain: Vec<Arc<Response>>,
+}
+
+/// How a parent answers a question for its child's name servers.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Referral {
+    /// Each name server with its glue.
+    To(BTreeMap<String, BTreeSet<IpAddr>>),
+    /// It has no such child.
+    Denied,
+    /// Its servers hold the child too, and answer from that.
+    Hidden,
+    Unseen,
+}
 
 /// The kinds of top-level domain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -57,9 +82,20 @@ impl ZoneFilter {
 pub(crate) struct Delegations {
     pub(crate) servers: BTreeMap<String, BTreeSet<String>>,
     addresses: BTreeMap<String, BTreeSet<IpAddr>>,
+    /// The zones whose parent was asked too.
+    pub(crate) with_parent: BTreeSet<String>,
 }
 
 impl Delegations {
+    pub(crate) fn add_zone(&mut self, zone: &str, servers: &BTreeMap<String, BTreeSet<IpAddr>>) {
+        for (server, addresses) in servers {
+            self.add_server(zone, server.clone());
+            for &address in addresses {
+                self.add_address(server, address);
+            }
+        }
+    }
+
     pub(crate) fn add_server(&mut self, zone: &str, server: String) {
         self.servers
             .entry(zone.to_owned())
@@ -116,6 +152,7 @@ impl Delegations {
                 port: None,
             },
             names: names.into_iter().cloned().collect(),
+            asks_parent: zones.iter().any(|&zone| self.with_parent.contains(zone)),
             zones: zones.into_iter().cloned().collect(),
             checks: Vec::new(),
         };

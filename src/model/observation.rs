@@ -9,7 +9,8 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Answers, Block, Identifier, Position, Rcode, Rtt, Time, Trace, ZoneView, varying_parts,
+    Answers, Block, Identifier, ParentView, Position, Rcode, Response, Rtt, Time, Trace, ZoneView,
+    varying_parts,
 };
 
 /// The name of a place that probes are sent from.
@@ -59,7 +60,7 @@ impl Observation {
     }
 
     /// Behind a balancer, each server's replies stand by themselves.
-    fn replies(&self) -> impl Iterator<Item = &Dns> {
+    pub(crate) fn replies(&self) -> impl Iterator<Item = &Dns> {
         let servers = self.dns.iter().flat_map(|dns| &dns.by_server);
         self.dns.iter().chain(servers.map(|server| &server.dns))
     }
@@ -110,6 +111,8 @@ pub(crate) struct Dns {
     pub(crate) over_tcp: Option<Rtt>,
     pub(crate) zone: Option<Arc<ZoneView>>,
     pub(crate) answers: Option<Arc<Answers>>,
+    /// Its distinct replies about the zone's data, in the order in which they came.
+    pub(crate) responses: Box<[Arc<Response>]>,
 }
 
 /// One server's part in a flow that several servers answered.
@@ -134,6 +137,7 @@ impl Dns {
             over_tcp: None,
             zone: None,
             answers: None,
+            responses: Box::default(),
         }
     }
 
@@ -166,6 +170,8 @@ pub(crate) struct Observations {
     pub(crate) names: BTreeMap<IpAddr, String>,
     /// The zones that a service was asked for on flows that got no reply.
     pub(crate) unanswered_zones: BTreeSet<(IpAddr, String)>,
+    /// What the zones' parents said.
+    pub(crate) parents: BTreeSet<ParentView>,
     repeats: usize,
 }
 

@@ -51,7 +51,7 @@ impl Serial {
         if self.spells_time_by(now) && other.spells_time_by(now) {
             is_unix_time(self) == is_unix_time(other)
         } else {
-            self.0.abs_diff(other.0) <= MAX_STEP
+            self.closely_follows(other) || other.closely_follows(self)
         }
     }
 }
@@ -68,6 +68,7 @@ mod tests {
         assert!(Serial(u32::MAX).precedes(Serial(3)));
         assert!(!Serial(3).precedes(Serial(u32::MAX)));
         assert!(!Serial(3).precedes(Serial(3)));
+        assert!(Serial(u32::MAX).is_numbered_like(Serial(3), NOW));
     }
 
     #[test]

@@ -84,6 +84,8 @@ pub(crate) struct Target {
     pub(crate) zones: Vec<String>,
     /// Further questions whose answers an audit compares, as `NAME/TYPE`.
     pub(crate) checks: Vec<String>,
+    /// Its zone's parent is to be asked as well.
+    pub(crate) asks_parent: bool,
 }
 
 impl Target {
@@ -112,6 +114,7 @@ impl From<Endpoint> for Target {
             names: Vec::new(),
             zones: Vec::new(),
             checks: Vec::new(),
+            asks_parent: false,
         }
     }
 }

@@ -18,20 +18,29 @@ impl Report for TargetsReport {
                 "address": target.endpoint.address(),
                 "names": target.names,
                 "zones": target.zones,
+                "delegation": target.asks_parent,
             })
         };
         json!({"targets": self.0.iter().map(target).collect::<Vec<_>>()})
     }
 
     fn rows(&self) -> Table {
+        let any_asks_parent = self.0.iter().any(|target| target.asks_parent);
         let row = |target: &Target| {
-            vec![
+            let mut cells = vec![
                 Cell::maybe(target.endpoint.address()),
                 Cell::list(&target.names),
                 Cell::list(&target.zones),
-            ]
+            ];
+            let asks_parent = if target.asks_parent { "yes" } else { "no" };
+            cells.extend(any_asks_parent.then(|| Cell::maybe(Some(asks_parent))));
+            cells
         };
-        Table::new(&["address", "name", "zone"], self.0.iter().map(row))
+        let columns = ["address", "name", "zone", "delegation"];
+        Table::new(
+            &columns[..3 + usize::from(any_asks_parent)],
+            self.0.iter().map(row),
+        )
     }
 
     fn page(&self, _: Medium) -> Page {

@@ -3,9 +3,12 @@
 //! Real hijackers and injectors copy the SOA and NS, and lie about a few other names. But honest answers
 //! differ too: during an update, from a cache, by region, or by rotation. Those are left in doubt.
 
+mod change;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use crate::audit::check::Mark;
+use crate::audit::dnssec::Flaw;
 use crate::audit::evidence::{Evidence, Rival};
 use crate::audit::facts::Facts;
 use crate::audit::facts::credibility::{Credibility, suspicion};
@@ -143,11 +146,29 @@ impl<'a> AnswersCheck<'_, 'a> {
     }
 
     fn credibility(&self, Version { answer, members }: Version<'_, 'a>) -> Credibility {
-        // The apex's signatures say nothing of other names.
+        let reply = |seen: &&Seen<'a>| self.facts.validated(seen).reply_to(&answer.question);
+        let mut at_primary = members
+            .iter()
+            .filter_map(|seen| self.facts.at_primary(seen));
         Credibility {
-            validly_signed: false,
+            // Nobody signs a referral's name servers and glue.
+            validly_signed: !answer.is_referral
+                && members.iter().filter_map(reply).any(|one| one.is_authentic),
+            at_primary: at_primary.any(|served| served.answers.contains(answer)),
             ..Credibility::of(self.facts, members, self.facts.known.has_answer(answer))
         }
+    }
+
+    /// Whether its data is not what was signed, while the zone's keys are in order.
+    fn breaks_its_signature(&self, Version { answer, members }: Version<'_, 'a>) -> bool {
+        members.iter().all(|seen| {
+            let validated = self.facts.validated(seen);
+            let reply = validated
+                .reply_to(&answer.question)
+                .filter(|one| one.response.heeds_dnssec);
+            let flaw = reply.and_then(|reply| reply.verdict.flaw());
+            validated.is_authentic && matches!(flaw, Some(Flaw::BadSignature | Flaw::Unsigned))
+        })
     }
 
     fn compare(&mut self, versions: &BTreeMap<&'a Answer, Group<'a>>) {
@@ -168,21 +189,29 @@ impl<'a> AnswersCheck<'_, 'a> {
         let everyone: Group<'_> = versions().flat_map(|one| one.members).copied().collect();
         let usual = Version { answer, members };
         let best = self.credibility(usual);
-        if odd.len() > 1 && 2 * best.seen_from <= count_points(&everyone) {
+        let is_decided = |odd: &Version<'_, 'a>| {
+            self.credibility(*odd).validly_signed || self.breaks_its_signature(*odd)
+        };
+        let signatures_decide = best.validly_signed && odd.iter().all(is_decided);
+        if odd.len() > 1 && 2 * best.seen_from <= count_points(&everyone) && !signatures_decide {
             let reason = "a check name has so many answers that none is the usual one";
             return self.doubt(&everyone, reason);
         } else if !answer.rcode.is_answer() {
             return self.judge_error_for_all(answer, &everyone);
         }
-        let is_confirmed = best.in_baseline || best.operators_nodes > 1 || !odd.is_empty();
+        let is_confirmed = best.is_confirmed() || !odd.is_empty();
         let mark = if is_confirmed || denies_absent_name(answer) {
             Mark::Pass("its answers for names below the apex are the usual ones")
         } else {
             Mark::Unchecked("only one node answered a check name, and no earlier run confirms it")
         };
         self.outcome.mark(members, mark);
-        if odd.is_empty() && !best.in_baseline {
-            self.compare_with_baseline(usual);
+        // Errors and interceptors, which any large run has, do not make the nodes disagree.
+        let is_noise = |odd: &Version<'_, 'a>| {
+            !odd.answer.rcode.is_answer() || odd.members.iter().all(|seen| seen.is_replaced())
+        };
+        if odd.iter().all(is_noise) {
+            self.judge_change(usual, best);
         }
         for odd in odd {
             self.judge_odd_answer(odd, usual, best);
@@ -201,8 +230,17 @@ impl<'a> AnswersCheck<'_, 'a> {
             rival,
         };
         let own = self.credibility(odd);
-        let is_suspect = suspicion(odd.members, usual.members).is_some();
-        if let Some(excuse) = self.excuse(odd, usual).filter(|_| !is_suspect) {
+        let is_suspect = suspicion(odd.members, usual.members).is_some()
+            || best.validly_signed && self.breaks_its_signature(odd) && !own.in_baseline;
+        if own.validly_signed && odd.answer.is_denial() != usual.answer.is_denial() {
+            self.doubt(
+                odd.members,
+                "nodes differ in whether a check name exists, all validly signed",
+            );
+        } else if own.validly_signed {
+            let reason = "its answers differ from those of other nodes, but are validly signed";
+            self.outcome.mark(odd.members, Mark::Pass(reason));
+        } else if let Some(excuse) = self.excuse(odd, usual).filter(|_| !is_suspect) {
             self.doubt(odd.members, excuse);
         } else if !odd.answer.rcode.is_answer() && !is_suspect {
             // A node that fails a name for all the vantage points that ask it is lame.
@@ -276,33 +314,6 @@ impl<'a> AnswersCheck<'_, 'a> {
             Some("the answer to a check name seems to depend on the region")
         } else {
             None
-        }
-    }
-
-    /// Where all vantage points get a new answer, it is false only if its source or its kind has changed too.
-    fn compare_with_baseline(&mut self, Version { answer, members }: Version<'_, 'a>) {
-        let known = self.facts.known;
-        let Some(earlier) = known.answers_to(&answer.question).next() else {
-            return;
-        };
-        let mut zones = members.iter().filter_map(|seen| seen.zone());
-        let has_same_serial = zones.any(|zone| {
-            (zone.serial).is_some_and(|serial| known.first_seen(&zone.name, serial).is_some())
-        });
-        let is_new_kind = answer.has_data() && !earlier.has_data && has_same_serial;
-        let has_lost_its_name = |seen: &&Seen<'_>| {
-            let node = seen.earlier_node().and_then(|name| known.nodes.get(name));
-            seen.is_anonymous() && node.is_some_and(|node| !node.identifiers.is_empty())
-        };
-        let is_new_source =
-            members.iter().all(has_lost_its_name) || suspicion(members, &[]).is_some();
-        if is_new_kind || is_new_source && !answer.records.is_empty() {
-            let evidence = Evidence::OtherAnswer {
-                answer: answer.clone(),
-                usual: earlier.answer.clone(),
-                rival: Rival::Baseline,
-            };
-            self.blame(members, &[answer], evidence);
         }
     }
 }

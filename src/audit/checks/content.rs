@@ -60,8 +60,10 @@ pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
     for (&edition, versions) in &editions {
         let is_of_other_serial = |content| serials[&(edition.0, content)].len() > 1;
         check.compare_under_serial(edition, versions, is_of_other_serial);
-        if let ([only], Part::Ns) = (&versions[..], edition.2) {
-            check.compare_with_other_addresses(edition, only);
+        match (&versions[..], edition.2) {
+            _ if check.compare_with_primary(edition, versions) => {}
+            ([only], Part::Ns) => check.compare_with_other_addresses(edition, only),
+            _ => {}
         }
     }
     for ((zone, part), versions) in versions(facts, served) {
@@ -79,8 +81,13 @@ fn versions<'a, Set: Ord>(
         group_by(items)
             .into_iter()
             .map(|((set, content), members)| {
-                let credibility =
-                    Credibility::of(facts, &members, facts.known.has_content(content));
+                let mut at_primary = members.iter().filter_map(|seen| facts.at_primary(seen));
+                let credibility = Credibility {
+                    at_primary: at_primary.any(|served| {
+                        [Some(served.soa), served.name_servers].contains(&Some(content))
+                    }),
+                    ..Credibility::of(facts, &members, facts.known.has_content(content))
+                };
                 (
                     set,
                     Version {
@@ -187,17 +194,44 @@ impl<'a> ContentCheck<'_, 'a> {
         }
         for odd in rest.iter().filter(|odd| odd.content != usual.content) {
             let contents = [odd.content, usual.content];
-            if odd.credibility == best {
-                let both = [&odd.members[..], &usual.members].concat();
-                self.blame_edition(&both, edition, contents, Rival::Equal(best.seen_from));
-            } else if odd.credibility.validly_signed {
+            if odd.credibility.validly_signed {
                 let doubt = "nodes serve different data under one serial, all validly signed";
                 self.outcome.mark(&odd.members, Mark::Doubt(doubt));
+            } else if odd.credibility == best {
+                let both = [&odd.members[..], &usual.members].concat();
+                self.blame_edition(&both, edition, contents, Rival::Equal(best.seen_from));
             } else {
                 let rival = best.rival_to(odd.credibility);
                 self.blame_edition(&odd.members, edition, contents, rival);
             }
         }
+    }
+
+    /// Returns whether the primary settles the matter, so that the other addresses have no vote.
+    fn compare_with_primary(&mut self, edition: Edition<'_>, versions: &[Version<'a>]) -> bool {
+        let mut members = versions.iter().flat_map(|version| &version.members);
+        let primary = members.find_map(|seen| self.facts.at_primary(seen));
+        let content = |served: &Served<'a>| match edition.2 {
+            Part::Soa => Some(served.soa),
+            Part::Ns => served.name_servers,
+        };
+        let Some((primary, right)) = primary.zip(primary.and_then(content)) else {
+            return self.facts.standards.primary == Some(self.facts.service.address);
+        };
+        if !versions.iter().any(|version| version.content == right) {
+            for odd in versions
+                .iter()
+                .filter(|odd| !odd.credibility.validly_signed)
+            {
+                self.blame_edition(
+                    &odd.members,
+                    edition,
+                    [odd.content, right],
+                    Rival::Primary(primary.address),
+                );
+            }
+        }
+        true
     }
 
     /// Finds an address at which every node has other name servers than most of the zone's addresses.

@@ -1,19 +1,18 @@
-//! `stale`: a serial that lags for longer than an update takes, or expired signatures.
+//! `stale`: a serial that lags for longer than an update takes, a zone that has stopped changing, or
+//! signatures that have ended or soon will.
 
+pub(in crate::audit) mod expiry;
 mod lag;
 
-use std::collections::BTreeSet;
-
+use self::expiry::Ending;
 pub(in crate::audit) use self::lag::{Age, Ages};
 use crate::audit::check::Mark;
-use crate::audit::dnssec::{Signed, has_ended};
 use crate::audit::evidence::Evidence;
 use crate::audit::facts::Facts;
-use crate::audit::facts::zones::lineage_of;
-use crate::audit::fault::{Origin, Outcome};
+use crate::audit::fault::{Origin, Outcome, by_node_unless_all};
 use crate::audit::kind::{Blame, Kind};
-use crate::discovery::vetting::{Group, Owner, Seen, count_points};
-use crate::model::{Time, group_by};
+use crate::discovery::vetting::{Group, Owner, Seen};
+use crate::model::group_by;
 
 pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
     // What is plainly not the operator's sets no standard for the rest.
@@ -37,26 +36,19 @@ pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
         Age::Behind(lag) => Some(lag).filter(|lag| lag.seconds > facts.standards.update_time),
         _ => None,
     };
-    let stale = facts.seen.iter().filter(|seen| {
-        let has_expired = ages.of_sighting(seen).is_some() && expiry(facts, seen).is_some();
-        has_expired || lateness(seen).is_some()
-    });
-    let mut by_node = group_by(stale.map(|seen| (seen.node_name(), seen)));
-    // Where every node is stale, the cause is the address's source and not each node.
-    if ages.nodes.len() > 1 && ages.nodes.iter().all(|node| by_node.contains_key(node)) {
-        by_node = [(None, by_node.into_values().flatten().collect())].into();
-    }
-    for (node, members) in by_node {
-        // Among many vantage points, one may have a proxy with old data, or a wrong clock.
-        let is_its_only_one = members[0]
-            .node
-            .is_some_and(|n| n.found.seen_from.len() == 1);
-        if facts.has_many_points() && count_points(&members) == 1 && !is_its_only_one {
+    let ending = |seen: &Seen<'_>, is_to_come| {
+        expiry::of(facts, seen).filter(|end| end.is_to_come == is_to_come)
+    };
+    let stale = facts
+        .seen
+        .iter()
+        .filter(|seen| lateness(seen).is_some() || ending(seen, false).is_some());
+    for (subject, members) in by_node_unless_all(stale, &ages.nodes) {
+        if facts.is_one_of_many(&members) {
             let doubt = "one vantage point saw old data, perhaps from a proxy";
             outcome.mark(&members, Mark::Doubt(doubt));
             continue;
         }
-        let subject = node.unwrap_or_default();
         let (late, lags): (Group<'_>, Vec<_>) = (members.iter())
             .filter_map(|&seen| Some((seen, lateness(seen)?)))
             .unzip();
@@ -64,91 +56,117 @@ pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
             let fault = outcome.fail(Kind::Stale, subject, &late, vec![worst.evidence()]);
             fault.rests_on = ages.witnesses(worst);
         }
-        let (expired, ends): (Group<'_>, BTreeSet<_>) = (members.iter())
-            .filter_map(|&seen| Some((seen, expiry(facts, seen)?)))
-            .unzip();
-        if let Some(&end) = ends.first() {
-            let fault = outcome.fail(Kind::Stale, subject, &expired, vec![Evidence::Expired(end)]);
-            if late.is_empty() && has_expired_everywhere(facts, expired[0]) {
-                fault.blame = Some(Blame::Signer);
-                fault.origin = expired[0]
-                    .zone_name()
-                    .map(|zone| Origin::Signer(zone.into()));
-            }
+        report_first_end(subject, &members, |seen| ending(seen, false), &mut outcome);
+    }
+    let soon = facts
+        .seen
+        .iter()
+        .filter(|seen| ending(seen, true).is_some());
+    for (node, members) in by_node_unless_all(soon, &ages.nodes) {
+        if !facts.is_one_of_many(&members) {
+            report_first_end(
+                &format!("{node} expiring"),
+                &members,
+                |seen| ending(seen, true),
+                &mut outcome,
+            );
         }
+    }
+    note_old_dates(facts, &ages, &mut outcome);
+    if let Some(max_age) = facts.standards.max_age {
+        judge_age(facts, &ages, max_age, &mut outcome);
     }
     outcome
 }
 
-/// The end of a signature needs no key to be read.
-fn expiry(facts: &Facts<'_>, seen: &Seen<'_>) -> Option<Time> {
-    if let Signed::Expired(at) = facts.signed(seen) {
-        return Some(at);
+fn report_first_end<'a>(
+    subject: &str,
+    members: &[&'a Seen<'a>],
+    end: impl Fn(&Seen<'_>) -> Option<Ending>,
+    outcome: &mut Outcome<'a>,
+) {
+    let (ending, ends): (Group<'_>, Vec<_>) = members
+        .iter()
+        .filter_map(|&seen| Some((seen, end(seen)?)))
+        .unzip();
+    if let Some(first) = ends.into_iter().min() {
+        outcome
+            .fail(Kind::Stale, subject, &ending, vec![first.evidence])
+            .question = Some(first.question);
     }
-    let end = seen.zone()?.soa_signed?.expiration;
-    has_ended(end, seen.time?).then_some(end)
 }
 
-/// Whether no node and no other address has newer signatures, so that a transfer would not help.
-fn has_expired_everywhere(facts: &Facts<'_>, expired: &Seen<'_>) -> bool {
-    let period = |seen: &Seen<'_>| seen.zone()?.soa_signed;
-    let is_signed_copy =
-        |seen: &&Seen<'_>| seen.zone_name() == expired.zone_name() && period(seen).is_some();
-    let mut here = facts.seen.iter().filter(is_signed_copy);
-    let lineage = expired.zone().and_then(lineage_of).into_iter();
-    let mut elsewhere =
-        lineage.flat_map(|lineage| facts.run.zones.elsewhere(lineage, facts.service.address));
-    here.all(|seen| expiry(facts, seen).is_some())
-        && elsewhere.all(|served| served.signed <= period(expired))
+/// A single run cannot show how long a node has lagged, since the update may have just begun. But where
+/// the serials spell dates that lie days apart, the user should look again.
+fn note_old_dates<'a>(facts: &Facts<'a>, ages: &Ages<'a>, outcome: &mut Outcome<'a>) {
+    let lag = |seen: &Seen<'_>| match ages.of_sighting(seen)? {
+        Age::Behind(lag) => {
+            Some(lag).filter(|lag| lag.seconds <= facts.standards.update_time && lag.spells_days())
+        }
+        _ => None,
+    };
+    let behind = facts
+        .seen
+        .iter()
+        .filter(|seen| facts.known.serials.is_empty() && lag(seen).is_some());
+    for (subject, members) in by_node_unless_all(behind, &ages.nodes) {
+        let last = members.iter().filter_map(|seen| seen.time).max();
+        let has_caught_up = facts.seen.iter().any(|seen| {
+            seen.node_name() == Some(subject)
+                && seen.time > last
+                && matches!(ages.of_sighting(seen), Some(Age::Newest))
+        });
+        if let Some(lag) =
+            lag(members[0]).filter(|_| !has_caught_up && !facts.is_one_of_many(&members))
+        {
+            let fault = outcome.fail(Kind::Stale, subject, &members, vec![lag.dates()]);
+            (fault.rests_on, fault.is_harmless) = (ages.witnesses(&lag), true);
+        }
+    }
+}
+
+/// Finds a zone whose newest serial is older than `max_age` seconds.
+fn judge_age<'a>(facts: &Facts<'a>, ages: &Ages<'a>, max_age: u32, outcome: &mut Outcome<'a>) {
+    let mut old = Vec::new();
+    for seen in facts
+        .seen
+        .iter()
+        .filter(|seen| !matches!(ages.of_sighting(seen), None | Some(Age::Behind(_))))
+    {
+        let Some((zone, birth)) = ages.birth(facts, seen) else {
+            continue;
+        };
+        if seen
+            .time
+            .is_some_and(|now| now.0.saturating_sub(birth.since.0) > max_age)
+        {
+            old.push(((zone, birth.serial), (birth.since, seen)));
+        } else if birth.is_known {
+            outcome.mark(&[seen], Mark::Pass("the zone has changed within --max-age"));
+        } else {
+            outcome.mark(
+                &[seen],
+                Mark::Doubt("its serial spells no time, and has not been watched for --max-age"),
+            );
+        }
+    }
+    for ((zone, serial), members) in group_by(old) {
+        let since = members
+            .iter()
+            .map(|(since, _)| *since)
+            .fold(members[0].0, std::cmp::min);
+        let members: Group<'_> = members.into_iter().map(|(_, seen)| seen).collect();
+        let subject = format!("age of {zone}");
+        let fault = outcome.fail(
+            Kind::Stale,
+            &subject,
+            &members,
+            vec![Evidence::Unchanged { serial, since }],
+        );
+        fault.blame = Some(Blame::Zone);
+        fault.origin = Some(Origin::Zone(zone.to_owned(), subject));
+    }
 }
 
 #[cfg(test)]
-mod tests {
-    use crate::audit::tests::*;
-
-    #[test]
-    fn a_serial_lags_from_the_time_that_a_newer_one_spells() {
-        let mut world = World::new();
-        world.change("", |one| zone(one).serial = Some(Serial(NOW.0 - 2 * DAY)));
-        world.change("syd", |one| {
-            zone(one).serial = Some(Serial(NOW.0 - 5 * DAY))
-        });
-        assert_eq!(world.findings(), ["warning stale: syd-0 syd-1 syd-2"]);
-    }
-
-    #[test]
-    fn a_counter_that_lags_in_one_run_is_only_in_doubt() {
-        let mut world = World::new();
-        world.change("syd", |one| zone(one).serial = Some(Serial(6)));
-        assert_eq!(world.verdicts(Check::Freshness), "pass pass unchecked");
-    }
-
-    #[test]
-    fn a_hijackers_serial_makes_no_honest_node_stale() {
-        let mut world = World::new().list();
-        world.change("", |one| zone(one).serial = Some(Serial(NOW.0 - 5 * DAY)));
-        world.change("syd", |one| {
-            one.trace = Some(trace(&[FIRST_HOP, ELSEWHERE, SERVICE]));
-            zone(one).serial = Some(Serial(NOW.0 - 2 * DAY));
-            zone(one).ns = records("ns.elsewhere.");
-        });
-        assert_eq!(world.kinds(), [Kind::Hijack]);
-        assert!(
-            world.audit().services[0]
-                .nodes
-                .iter()
-                .all(|node| node.lag == 0)
-        );
-    }
-
-    #[test]
-    fn expiry_is_the_nodes_fault_while_another_has_newer_signatures() {
-        let mut world = World::new();
-        let blame = |world: &World| world.audit().findings.iter().map(|one| one.blame).max();
-        world.change("", |one| signed_until(one, NOW.0 + DAY));
-        world.change("syd", |one| signed_until(one, NOW.0 - DAY));
-        assert_eq!(blame(&world), Some(Blame::Node));
-        world.change("", |one| signed_until(one, NOW.0 - DAY));
-        assert_eq!(blame(&world), Some(Blame::Signer));
-    }
-}
+mod tests;

@@ -19,6 +19,7 @@ pub(in crate::audit) struct Part {
     pub(super) causes: BTreeSet<Cause>,
     /// It leaves its vantage points without a right answer.
     pub(super) deprives: bool,
+    pub(in crate::audit) is_harmless: bool,
 }
 
 /// Parts of one kind that share any of these are one finding.
@@ -122,7 +123,7 @@ impl<'a> Sound<'a> {
                 .all(|name| self.identifiers.contains(name));
         match finding.kind {
             Kind::Masquerade | Kind::Unlisted | Kind::Leak => Blame::Node,
-            Kind::Hijack if nodes_serve_others && servers_serve_others => Blame::Path,
+            Kind::Hijack | Kind::Bogus if nodes_serve_others && servers_serve_others => Blame::Path,
             _ if nodes_serve_others => Blame::Server,
             _ if self.nodes.is_empty() => Blame::Address,
             _ => Blame::Node,
@@ -170,7 +171,12 @@ fn part(facts: &Facts<'_>, subject: &str, failures: &[Failed<'_, '_>], sound: &S
         finding.blame = Blame::Path;
         finding.evidence.push(Evidence::SeenByFew);
     }
+    let is_harmless = failures.iter().all(|failed| failed.fault.is_harmless);
+    if is_harmless {
+        finding.severity = Severity::Notice;
+    }
     Part {
+        is_harmless,
         deprives: severity::deprives(&finding),
         finding,
         causes,
@@ -227,13 +233,13 @@ fn add_causes(
     let mut zones: Vec<_> = zones.map(|&zone| Some(zone.to_owned())).collect();
     zones.resize(zones.len().max(1), None);
     match (finding.kind, finding.blame) {
-        (Kind::Route, _) => return,
+        (Kind::Route, _) | (_, Blame::Zone | Blame::Parent) => return,
         (Kind::Unreachable, _) => return causes.extend([Cause::Paths(points.clone())]),
         (Kind::Interception | Kind::Blind, _) => {
             causes.extend(points.iter().cloned().map(Cause::VantagePoint));
             return causes.extend(finding.identifiers.iter().cloned().map(Cause::Interceptor));
         }
-        (Kind::Outage | Kind::Lame | Kind::Stale, Blame::Address) => {
+        (Kind::Outage | Kind::Lame | Kind::Bogus | Kind::Stale, Blame::Address) => {
             causes.extend(zones.iter().flatten().cloned().map(Cause::Zone));
             causes.extend((finding.kind == Kind::Outage).then(|| Cause::Block(Block::of(address))));
         }

@@ -45,6 +45,7 @@ pub(in crate::audit) fn join(parts: Vec<Part>, impacts: &[Impact]) -> Vec<Findin
     }));
     let mut findings: Vec<_> = groups.into_values().filter_map(unite).collect();
     for finding in &mut findings {
+        severity::blame_signer(finding, impacts);
         severity::lower_lone_outage(finding, impacts);
     }
     let rank = |one: &Finding| {

@@ -3,7 +3,6 @@
 use std::collections::BTreeSet;
 
 use super::Facts;
-use crate::audit::dnssec::Signed;
 use crate::audit::evidence::{Rival, Suspicion};
 use crate::discovery::vetting::{Group, Seen, count_points};
 use crate::model::{Block, Pairing, group_by, is_public};
@@ -12,6 +11,8 @@ use crate::model::{Block, Pairing, group_by, is_public};
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::audit) struct Credibility {
     pub(in crate::audit) validly_signed: bool,
+    /// The primary has it under the same serial.
+    pub(in crate::audit) at_primary: bool,
     pub(in crate::audit) behind_known_router: bool,
     pub(in crate::audit) in_baseline: bool,
     pub(in crate::audit) operators_nodes: usize,
@@ -22,13 +23,13 @@ impl Credibility {
     pub(in crate::audit) fn of(facts: &Facts<'_>, group: &[&Seen<'_>], in_baseline: bool) -> Self {
         let own = group.iter().filter(|seen| seen.is_at_operators_node());
         let nodes: BTreeSet<_> = own.map(|seen| seen.node_name()).collect();
-        let is_signed =
-            |seen: &&Seen<'_>| matches!(facts.signed(seen), Signed::Valid | Signed::Expired(_));
+        let is_signed = |seen: &&Seen<'_>| facts.validated(seen).is_authentic;
         // A separate trace passes an interceptor and ends at the real node, so it vouches for no data.
         let vouches =
             |seen: &&Seen<'_>| seen.pairing == Pairing::Strong && seen.knows_router == Some(true);
         Self {
             validly_signed: group.iter().any(is_signed),
+            at_primary: false,
             behind_known_router: group.iter().any(vouches),
             in_baseline,
             operators_nodes: nodes.len(),
@@ -38,7 +39,7 @@ impl Credibility {
 
     /// Whether something beyond one node speaks for it.
     pub(in crate::audit) fn is_confirmed(self) -> bool {
-        self.validly_signed || self.in_baseline || self.operators_nodes > 1
+        self.validly_signed || self.at_primary || self.in_baseline || self.operators_nodes > 1
     }
 
     /// A forger may well draw more vantage points than an honest node, so their number settles nothing.

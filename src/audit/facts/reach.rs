@@ -62,6 +62,11 @@ impl<'a> Reach<'a> {
         reach
     }
 
+    /// Whether the run has this service.
+    pub(in crate::audit) fn has(&self, service: IpAddr) -> bool {
+        self.zones.contains_key(&service)
+    }
+
     pub(in crate::audit) fn zones(&self, service: IpAddr) -> &BTreeSet<&'a str> {
         &self.zones[&service]
     }

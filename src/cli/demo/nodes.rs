@@ -47,6 +47,8 @@ pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
         reference: &Reference::default(),
         routing: None,
         anchors: &[],
+        primary: None,
+        max_age: None,
         update_time: DEFAULT_UPDATE_TIME,
     };
     report.findings = audit(&analysis, &standards, None).findings;

@@ -27,6 +27,9 @@ pub(crate) struct KnownService {
     /// A false server's serials are here too, so that one which nobody else takes up can be noticed.
     pub(crate) serials: Vec<KnownSerial>,
     pub(crate) answers: Vec<KnownAnswer>,
+    /// By question.
+    #[serde(default)]
+    pub(crate) signatures: BTreeMap<String, KnownSignatures>,
     pub(crate) is_resolver: bool,
 }
 
@@ -37,6 +40,9 @@ pub(crate) struct KnownNode {
     pub(crate) routers: BTreeMap<IpAddr, Option<Time>>,
     /// It gave no identifier, and its trace found no public router.
     pub(crate) is_hidden: bool,
+    /// By zone.
+    #[serde(default)]
+    pub(crate) paces: BTreeMap<String, Pace>,
     pub(crate) time: Option<Time>,
 }
 
@@ -75,6 +81,37 @@ pub(crate) struct KnownAnswer {
     pub(crate) question: String,
     pub(crate) answer: String,
     pub(crate) has_data: bool,
+    /// The serial that it is known to belong to.
+    #[serde(default)]
+    pub(crate) serial: Option<Serial>,
+}
+
+impl KnownAnswer {
+    /// Whether it is data or a referral. Only records are written in quotes.
+    pub(crate) fn has_records(&self) -> bool {
+        self.answer.starts_with('"')
+    }
+}
+
+/// How a node's serial has moved.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Pace {
+    pub(crate) serial: Serial,
+    /// The end of the run in which the node first had it.
+    pub(crate) since: Time,
+    /// Others had a higher one then.
+    pub(crate) was_behind: bool,
+    /// That was so before its last step too, as with a server that signs the zone by itself.
+    pub(crate) counts_alone: bool,
+}
+
+/// The signatures of one of the apex's record sets, and when they were renewed.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) struct KnownSignatures {
+    pub(crate) inception: Time,
+    pub(crate) expiration: Time,
+    /// The percentage of their lifetime that the last few had left when they were replaced.
+    pub(crate) left_at_renewals: Vec<u8>,
 }
 
 impl KnownService {
@@ -122,6 +159,7 @@ impl KnownService {
             node.identifiers.retain(|_, time| is_recent(*time));
             node.routers.extend(seen.routers);
             node.routers.retain(|_, time| is_recent(*time));
+            node.paces.extend(seen.paces);
             node.is_hidden = seen.is_hidden;
             node.time = seen.time;
         }
@@ -140,6 +178,21 @@ impl KnownService {
         self.serials
             .drain(..self.serials.len().saturating_sub(MAX_VERSIONS));
         keep_latest(&mut self.editions, lesson.editions);
+        self.signatures.extend(lesson.signatures);
+        // One entry for each answer is enough, unless it shows that a serial has had two answers.
+        let all = self.answers.clone();
+        self.answers.retain(|old| {
+            let is_same = |other: &KnownAnswer| {
+                (&other.question, &other.answer) == (&old.question, &old.answer)
+            };
+            let shares_serial = |other: &KnownAnswer| {
+                !is_same(other)
+                    && other.question == old.question
+                    && other.serial.is_some()
+                    && other.serial == old.serial
+            };
+            !lesson.answers.iter().any(is_same) || all.iter().any(shares_serial)
+        });
         keep_latest(&mut self.answers, lesson.answers);
     }
 }

@@ -206,7 +206,11 @@ fn record(line: &str) -> Result<Option<Record>, String> {
             .unwrap_or_default();
     }
     let [name, ttl, _class, kind] = words;
-    if !["A", "AAAA", "CNAME", "MX", "NS", "SOA", "SRV", "TXT"].contains(&kind) {
+    if ![
+        "A", "AAAA", "CNAME", "DS", "MX", "NS", "PTR", "SOA", "SRV", "TXT",
+    ]
+    .contains(&kind)
+    {
         return Ok(None);
     }
     let read = || {

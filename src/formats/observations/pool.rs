@@ -9,7 +9,9 @@ use data_encoding::BASE64_NOPAD;
 use foldhash::{HashMap, HashSet};
 
 use crate::formats::wire::dns::{Reply, canonical_name};
-use crate::model::{Answers, Block, Identifier, Trace, VantagePoint, ZoneView};
+use crate::model::{
+    Answers, Block, Identifier, ParentView, Response, Trace, VantagePoint, ZoneView,
+};
 
 /// Bounds the cache of parsed messages where every message is different. Parsed, they take about
 /// ten times as much, and each reader has a cache of its own.
@@ -25,6 +27,10 @@ pub(super) struct Pool {
     pub(super) service_names: HashMap<IpAddr, String>,
     /// The zones that a service was asked for on flows that got no reply.
     pub(super) unanswered_zones: HashSet<(IpAddr, String)>,
+    pub(super) parents: Vec<ParentView>,
+    /// A survey validates nothing, and each vantage point's denials would cost it memory.
+    pub(super) drops_responses: bool,
+    responses: HashSet<Arc<Response>>,
     names: HashSet<Arc<str>>,
     bare_zones: HashMap<Box<str>, Arc<ZoneView>>,
     identifiers: HashSet<Arc<[Identifier]>>,
@@ -99,6 +105,21 @@ impl Pool {
 
     pub(super) fn answers(&mut self, answers: Answers) -> Arc<Answers> {
         share(&mut self.answers, answers)
+    }
+
+    /// The distinct ones, in their order.
+    pub(super) fn responses<'a>(
+        &mut self,
+        all: impl Iterator<Item = &'a Arc<Response>>,
+    ) -> Box<[Arc<Response>]> {
+        let mut kept = Vec::new();
+        for response in all.take_while(|_| !self.drops_responses) {
+            let shared = share::<Response, _>(&mut self.responses, Arc::clone(response));
+            if !kept.iter().any(|other| Arc::ptr_eq(other, &shared)) {
+                kept.push(shared);
+            }
+        }
+        kept.into()
     }
 
     /// Parses a base64 DNS message. Messages that differ only in their id are parsed once.

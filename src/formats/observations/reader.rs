@@ -89,6 +89,7 @@ impl Reader {
             packer,
             ..Self::default()
         };
+        reader.pool.drops_responses = reader.packer.is_some();
         reader.pool.identity_name = identity_name.map(str::to_owned);
         reader
     }
@@ -185,6 +186,14 @@ impl Reader {
         Ok(skipped)
     }
 
+    fn read_record(&mut self, record: &record::Record) -> Result<(), String> {
+        if record::parent_view(record, &mut self.pool)? {
+            self.usable_records += 1;
+            return Ok(());
+        }
+        record::observation(record, &mut self.pool).map(|one| self.add(one))
+    }
+
     fn read_mtr(&mut self, report: &RawValue) -> Result<(), String> {
         let (service, trace) = path_tools::read_mtr(&json_stream::parse(report.get().as_bytes())?)?;
         let vantage_point = self
@@ -255,9 +264,8 @@ impl Reader {
         let mut take = |line: &&[u8], parsed: &Option<ParsedLine>| {
             match (parsed, line.trim_ascii()) {
                 (Some(ParsedLine::Record(record)), _) => {
-                    match record::observation(record, &mut self.pool) {
-                        Ok(one) => self.add(one),
-                        Err(cause) => skip(first + lines_read, cause),
+                    if let Err(cause) = self.read_record(record) {
+                        skip(first + lines_read, cause);
                     }
                 }
                 (Some(ParsedLine::Traceroute(parsed)), _) => {
@@ -303,9 +311,7 @@ impl Reader {
         } else if is_too_large {
             Some(Err(too_large()))
         } else if has_key(object, &RECORD_KEY) {
-            let one = record::parse(object)
-                .and_then(|record| record::observation(&record, &mut self.pool));
-            Some(one.map(|one| self.add(one)))
+            Some(record::parse(object).and_then(|record| self.read_record(&record)))
         } else if has_key(object, &ATLAS_KEY) {
             let results = atlas::read(object, &mut self.pool);
             Some(results.map(|all| all.into_iter().for_each(|one| self.add(one))))

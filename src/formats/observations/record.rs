@@ -3,6 +3,7 @@
 //! The base64 `message` of a query is the evidence. The keys beside it repeat parts of it for people
 //! and `jq`, and are not read back.
 
+pub(crate) mod parent;
 mod read;
 pub(crate) mod turns;
 
@@ -10,7 +11,8 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-pub(super) use read::{observation, parse};
+use parent::Lookup;
+pub(super) use read::{observation, parent_view, parse};
 use turns::Change;
 
 use crate::model::{Hop, HopKind, Identifier, Pairing, Rtt, Trace, TraceOutcome};
@@ -43,6 +45,9 @@ pub(crate) struct Record {
     pub(crate) trace: Option<TraceRecord>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) ping: Option<PingRecord>,
+    /// A record that has it has no target.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) delegation: Option<Vec<Lookup>>,
     #[serde(skip_deserializing)]
     pub(crate) identifier_changed: bool,
     #[serde(skip_deserializing, skip_serializing_if = "Option::is_none")]

@@ -23,6 +23,11 @@ pub(super) fn read(reply: &Reply, asked: Option<&Question>, pool: &mut Pool) -> 
     dns.header = Some(reply.header());
     dns.zone = reply.zone.clone().map(|zone| pool.zone(zone));
     let answer = reply.meaning().filter(|_| !asked_for_identity);
+    let response = reply
+        .response
+        .iter()
+        .filter(|one| one.heeds_dnssec && !asked_for_identity);
+    dns.responses = pool.responses(response);
     dns.answers = answer.and_then(|answer| read_answers(reply, answer, pool));
     dns
 }

@@ -84,6 +84,9 @@ fn read_row(row: &Row<'_>) -> Result<Target, String> {
     let check = |text| Question::parse_check(text).map(|question| question.as_check());
     Ok(Target {
         checks: cells::words(&checks).map(check).collect::<Result<_, _>>()?,
+        asks_parent: row.get("delegation").map_or(Ok(false), |cell| {
+            cells::yes_or_no(&cell).map_err(|cause| format!("delegation {cell:?} {cause}"))
+        })?,
         endpoint: row.require("address")?.parse()?,
         names: cells::items(&names).map(str::to_owned).collect(),
         zones: cells::words(&zones)

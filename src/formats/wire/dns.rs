@@ -1,19 +1,21 @@
 //! DNS messages (RFC 1035): the queries that we send, and what a reply tells us.
 
 mod answer;
+mod referral;
+mod response;
 
 use std::fmt;
-use std::str::FromStr;
 use std::sync::Arc;
 
-use hickory_proto::dnssec::rdata::DNSSECRData;
 use hickory_proto::op::{Edns, Message, MessageType, OpCode, Query};
 use hickory_proto::rr::rdata::opt::{EdnsCode, EdnsOption};
 use hickory_proto::rr::{DNSClass, Name, RData, Record, RecordType};
 use hickory_proto::serialize::binary::{BinDecodable, BinDecoder};
 
 pub(crate) use self::answer::absent_name;
-use crate::model::{Header, Identifier, Rcode, RecordSet, Serial, SignaturePeriod, Time, ZoneView};
+use crate::model::{
+    Header, Identifier, Rcode, RecordSet, Response, Serial, ZoneView, parse_name, type_name,
+};
 
 const HEADER_BYTES: usize = 12;
 
@@ -28,32 +30,6 @@ pub(crate) fn canonical_name(text: &str) -> Result<String, String> {
     let mut name = parse_name(text)?;
     name.set_fqdn(true);
     Ok(name.to_lowercase().to_ascii())
-}
-
-fn parse_name(text: &str) -> Result<Name, String> {
-    // The zones of RFC 2317 have a slash in a label, which no host name may.
-    let classless = || {
-        let plain = text.replace("\\/", "/");
-        Name::from_ascii(plain.replace('/', "x"))
-            .ok()
-            .filter(|_| !plain.contains('\\'))?;
-        Name::from_labels(plain.trim_end_matches('.').split('.').map(str::as_bytes)).ok()
-    };
-    let parsed = Name::from_ascii(text)
-        .or_else(|_| Name::from_str(text))
-        .ok()
-        .or_else(classless);
-    parsed
-        .filter(|_| !text.is_empty())
-        .ok_or_else(|| format!("{text:?} is not a domain name"))
-}
-
-/// A type's mnemonic, or its number as RFC 3597 writes it.
-fn type_name(kind: RecordType) -> String {
-    match kind {
-        RecordType::Unknown(number) => format!("TYPE{number}"),
-        known => known.to_string(),
-    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -136,6 +112,11 @@ impl Question {
 
     /// The query. With EDNS it asks for NSID, and in class IN for signatures.
     pub(crate) fn encode(&self, id: u16, edns: bool, recursion: bool) -> Result<Vec<u8>, String> {
+        let message = self.message(id, edns, recursion)?;
+        message.to_vec().map_err(|error| error.to_string())
+    }
+
+    pub(crate) fn message(&self, id: u16, edns: bool, recursion: bool) -> Result<Message, String> {
         let name = parse_name(&self.name)?;
         let mut query = Query::query(name, self.kind);
         query.query_class = self.class;
@@ -149,7 +130,7 @@ impl Question {
             (options.options_mut()).insert(EdnsOption::Unknown(EdnsCode::NSID.into(), Vec::new()));
             message.set_edns(options);
         }
-        message.to_vec().map_err(|error| error.to_string())
+        Ok(message)
     }
 }
 
@@ -175,6 +156,8 @@ pub(crate) struct Reply {
     pub(crate) answers: Vec<Record>,
     /// The authority and additional sections, without the OPT record.
     pub(crate) others: Vec<Record>,
+    /// It is there for a whole answer, denial or referral in class IN.
+    pub(crate) response: Option<Arc<Response>>,
     /// Every record that the header announces could be read.
     is_whole: bool,
 }
@@ -198,7 +181,9 @@ impl Reply {
             reply.question.get_or_insert_with(|| Question::of(&query));
         }
         let answers = usize::from(count(6));
-        let records = answers + usize::from(count(8)) + usize::from(count(10));
+        let before_additional = answers + usize::from(count(8));
+        let records = before_additional + usize::from(count(10));
+        let mut end_of_authority = decoder.index();
         let mut signatures_asked = false;
         reply.is_whole = true;
         for index in 0..records {
@@ -206,6 +191,9 @@ impl Reply {
                 reply.is_whole = false;
                 break;
             };
+            if index < before_additional {
+                end_of_authority = decoder.index();
+            }
             if index < answers {
                 reply.answers.push(record);
             } else if record.record_type() == RecordType::OPT {
@@ -226,10 +214,13 @@ impl Reply {
         });
         if reply.header().rcode == Rcode::NOERROR && reply.answers.len() == answers {
             reply.value = reply.read_value();
-            reply.zone = reply.read_zone(bytes, signatures_asked);
+            reply.zone = reply.read_zone(signatures_asked);
         } else if reply.header().rcode == Rcode::NXDOMAIN {
             reply.zone = reply.read_denial();
         }
+        let authority = before_additional - answers;
+        reply.response =
+            reply.read_response(&bytes[..end_of_authority], authority, signatures_asked);
         Some(reply)
     }
 
@@ -333,7 +324,6 @@ impl Reply {
             .filter(|question| question.kind == RecordType::SOA && self.is_authoritative())?;
         let denial = RecordSet {
             content: RecordSet::DENIAL.to_owned(),
-            signed_message: None,
         };
         Some(ZoneView {
             name: question.name.as_str().into(),
@@ -343,7 +333,7 @@ impl Reply {
         })
     }
 
-    fn read_zone(&self, message: &[u8], signatures_asked: bool) -> Option<ZoneView> {
+    fn read_zone(&self, signatures_asked: bool) -> Option<ZoneView> {
         let subject = self
             .subject()
             .filter(|subject| subject.class == DNSClass::IN)?;
@@ -381,37 +371,20 @@ impl Reply {
         lines.dedup();
         let set = Some(Arc::new(RecordSet {
             content: lines.join(" "),
-            signed_message: self.is_signed().then(|| message.into()),
         }));
         match subject.kind {
             RecordType::SOA => {
                 zone.soa = set;
-                zone.soa_signed = self.signature_period();
+                zone.soa_signed = response::signature_period(&self.answers);
             }
             RecordType::NS => {
                 zone.ns = set;
                 zone.ns_ttl = self.of_subject().map(|record| record.ttl).min();
             }
-            RecordType::DNSKEY => zone.keys = set,
+            RecordType::DNSKEY => {}
             _ => return None,
         }
         Some(zone)
-    }
-
-    fn signature_period(&self) -> Option<SignaturePeriod> {
-        let inputs = self.answers.iter().filter_map(|record| match &record.data {
-            RData::DNSSEC(DNSSECRData::RRSIG(signature)) => Some(signature.input()),
-            _ => None,
-        });
-        Some(SignaturePeriod {
-            inception: Time(
-                inputs
-                    .clone()
-                    .map(|input| input.sig_inception.get())
-                    .max()?,
-            ),
-            expiration: Time(inputs.map(|input| input.sig_expiration.get()).max()?),
-        })
     }
 }
 

@@ -211,6 +211,14 @@ impl Intake<'_> {
         // A watch has one finding for its loss of sight, whatever the cause.
         let cut_off = audit.findings.extract_if(.., |one| one.kind == Kind::Blind);
         gaps.extend(cut_off.map(|finding| finding.sentences().join("; ")));
+        if let Some(primary) = self
+            .watch
+            .references
+            .primary
+            .filter(|one| !measured.contains(one))
+        {
+            gaps.push(format!("the last run lacks the primary {primary}"));
+        }
         let has_all_targets = self.watch.source.has_targets() && gaps.is_empty();
         // Whoever accepts that services are missing has said that they are gone.
         if has_all_targets

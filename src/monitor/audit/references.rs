@@ -1,6 +1,7 @@
 //! The files that a watch's runs are compared with. They are read anew for each run, since lists,
 //! routes and keys change while a monitor runs.
 
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
 use tracing::debug;
@@ -24,6 +25,8 @@ pub(super) struct References {
     vantage: Vec<PathBuf>,
     rules: Vec<PathBuf>,
     update_time: u32,
+    pub(super) primary: Option<IpAddr>,
+    max_age: Option<u32>,
     pub(super) identity_name: Option<String>,
 }
 
@@ -55,6 +58,10 @@ impl References {
             update_time: keys
                 .one("update_time", parse_interval)?
                 .unwrap_or(DEFAULT_UPDATE_TIME),
+            primary: keys.one("primary", |text| {
+                text.parse().map(|address: IpAddr| address.to_canonical())
+            })?,
+            max_age: keys.one("max_age", parse_interval)?,
             identity_name: keys.one("identity_name", canonical_name)?,
         };
         if references.routes.is_empty()
@@ -103,6 +110,8 @@ impl References {
             anchors: &anchors,
             routing: routing.as_ref(),
             update_time: self.update_time,
+            primary: self.primary,
+            max_age: self.max_age,
         };
         let knowledge = Knowledge::new(&all_rules, &GAZETTEER);
         Ok(audit::audit(

@@ -6,6 +6,41 @@ use crate::model::ABSENT_LABEL_PREFIX;
 impl Finding {
     pub(crate) fn advice(&self) -> &'static str {
         match (self.kind, self.blame) {
+            (Kind::Delegation, _) if self.asks_for_keys() => {
+                "Have the registrar publish the DS record of the key that signs the zone's keys, or \
+                 sign them with the key that the present one names."
+            }
+            (Kind::Delegation, _) => {
+                "Unless a move is under way, have the registrar make the parent's NS records, glue \
+                 and DS records agree with the zone."
+            }
+            (Kind::Bogus | Kind::Stale, Blame::Parent) => {
+                "The fault is in a zone above this one. Tell its operator; validating resolvers \
+                 reject everything below it."
+            }
+            (Kind::Bogus, Blame::Zone) => {
+                "Have every signer publish the keys of all the others (RFC 8901), and check that \
+                 no server has missed a step of a key rollover."
+            }
+            (Kind::Bogus, Blame::Signer) => {
+                "Every node has this fault, so check the signer, and go back to the last good zone. \
+                 Validating resolvers fail these names until then."
+            }
+            (Kind::Bogus, Blame::Path) => {
+                "The same server gives sound answers to others. Check what changes replies on \
+                 these paths, and these vantage points' clocks."
+            }
+            (Kind::Bogus, _) => {
+                "Other servers answer soundly. Transfer the whole zone to this one again, or check \
+                 its own signer, and take it out of service until then."
+            }
+            (Kind::Missing, _) => {
+                "If the name was removed on purpose, accept the finding or stop checking the name. \
+                 If not, check whether the zone was published incomplete."
+            }
+            (Kind::Stale, Blame::Zone) => {
+                "No server has a newer zone. Check what generates, signs and publishes it."
+            }
             (Kind::Hijack, Blame::Signer) => {
                 "No node's signatures are valid. Check the zone's signer, its keys and the trust \
                  anchor; if all three are right, every answer is forged."
@@ -55,7 +90,7 @@ impl Finding {
             }
             (Kind::Stale, Blame::Signer) => {
                 "Sign the zone again. No node has newer signatures, so a transfer will not help, \
-                 and validating resolvers reject the zone until then."
+                 and validating resolvers reject whatever has expired."
             }
             (Kind::Stale, Blame::Address) => {
                 "Check the zone transfers to this address. Its answers are out of date, and \
@@ -82,6 +117,12 @@ impl Finding {
             }
             (Kind::Unlisted, _) => "Ask the operator to confirm the node, and add it to the list.",
         }
+    }
+
+    fn asks_for_keys(&self) -> bool {
+        self.question
+            .as_ref()
+            .is_some_and(|question| question.ends_with(" DNSKEY"))
     }
 
     /// The command that repeats its evidence, if it is run at one of its vantage points.

@@ -1,5 +1,7 @@
 //! The sentences for an audit's evidence.
 
+mod dnssec;
+
 use std::fmt;
 
 use serde::{Serialize, Serializer};
@@ -227,6 +229,33 @@ fn sentence(evidence: &Evidence) -> String {
             }
         }
 
+        Gone { answer, earlier } => {
+            format!(
+                "for {} every node gives {answer}, {}",
+                answer.question,
+                of_rival(Rival::Baseline, "got", earlier)
+            )
+        }
+
+        Rejected(rejection) => dnssec::of_rejection(rejection),
+        KeyNotPublished { tag, address, node } => {
+            let holder = node.clone().unwrap_or_else(|| address.to_string());
+            format!(
+                "it signs with the key {tag}, which the keys at {holder} lack; a resolver that has those rejects its answers"
+            )
+        }
+        Parent { zone, disagreement } => dnssec::of_disagreement(zone, disagreement),
+        DoesNotServe {
+            address,
+            was_answered,
+        } => {
+            let how = if *was_answered {
+                "does not serve the zone"
+            } else {
+                "does not answer"
+            };
+            format!("{address} {how}, and resolvers still try it")
+        }
         ForgedSignature => {
             "a signature names a trusted key, but that key did not sign these records".into()
         }
@@ -258,7 +287,34 @@ fn sentence(evidence: &Evidence) -> String {
                 serial.0, newer.0
             )
         }
+        DaysBehind {
+            serial,
+            newer,
+            elsewhere,
+        } => {
+            let place = elsewhere.map_or_else(
+                || "other nodes have".to_owned(),
+                |address| format!("{address} has"),
+            );
+            format!(
+                "its serial {} is days older than the {} that {place}. An update may be on its way, which a \
+                 second run with --baseline would show",
+                serial.0, newer.0
+            )
+        }
+        Unchanged { serial, since } => {
+            format!(
+                "the newest serial, {}, has existed since {since} or longer",
+                serial.0
+            )
+        }
         Expired(at) => format!("its signatures expired at {at}"),
+        Expiring {
+            question,
+            period,
+            at,
+            usual,
+        } => dnssec::of_expiring(question, *period, *at, *usual),
 
         Unlisted(names, gap) => of_gap(names, gap),
         Leak {
@@ -355,6 +411,15 @@ fn of_rival(rival: Rival, verb: &str, usual: &str) -> String {
     let by = |count| format!("where {} {verb} {usual}", points(count));
     match rival {
         Rival::Baseline => format!("where the earlier run {verb} {usual}"),
+        Rival::BaselineUnderSerial(serial) => {
+            format!(
+                "where the earlier run {verb} {usual} under the same serial, {}",
+                serial.0
+            )
+        }
+        Rival::Primary(address) => {
+            format!("where the primary {address} has {usual} under the same serial")
+        }
         Rival::OtherAddresses(count) => {
             format!(
                 "where {} of the zone served {usual}",

@@ -8,11 +8,11 @@ use std::net::IpAddr;
 
 use crate::audit::evidence::Evidence;
 use crate::audit::facts::Facts;
-use crate::audit::facts::zones::{Lineage, lineage_of};
+use crate::audit::facts::zones::{Lineage, Served, lineage_of};
 use crate::discovery::content::Part;
-use crate::discovery::vetting::known::KnownSerial;
+use crate::discovery::vetting::known::{KnownSerial, Pace};
 use crate::discovery::vetting::{Group, Seen, count_points};
-use crate::model::{DAY, Serial, Time, group_by};
+use crate::model::{Answer, DAY, Serial, Time, group_by};
 
 /// Signers date their signatures back, for the sake of slow clocks: BIND by an hour, and Knot by 90 minutes.
 const BACKDATING: u32 = 3 * 3600;
@@ -69,7 +69,36 @@ pub(in crate::audit) struct Lag<'a> {
     newer: Version,
 }
 
+/// Since when a serial has existed, at the least.
+pub(super) struct Birth {
+    pub(super) serial: Serial,
+    pub(super) since: Time,
+    /// It cannot be much older than that.
+    pub(super) is_known: bool,
+}
+
 impl Lag<'_> {
+    /// Whether the two serials spell times that lie more than a day apart.
+    pub(super) fn spells_days(&self) -> bool {
+        let now = self.own.first_seen;
+        let made = self
+            .own
+            .serial
+            .made_by(now)
+            .zip(self.newer.serial.made_by(now));
+        self.own.serial.is_numbered_like(self.newer.serial, now)
+            && self.newer.serial.spells_time_by(now)
+            && made.is_some_and(|(own, newer)| own.seconds_from(newer) > DAY)
+    }
+
+    pub(super) fn dates(&self) -> Evidence {
+        Evidence::DaysBehind {
+            serial: self.own.serial,
+            newer: self.newer.serial,
+            elsewhere: self.newer.elsewhere,
+        }
+    }
+
     pub(super) fn evidence(&self) -> Evidence {
         Evidence::Lag {
             seconds: self.seconds,
@@ -88,6 +117,9 @@ pub(in crate::audit) struct Ages<'a> {
     pub(super) nodes: BTreeSet<Option<&'a str>>,
     /// The sightings that do, by zone and serial.
     witnesses: BTreeMap<(&'a str, Serial), Group<'a>>,
+    here: BTreeMap<(&'a str, Serial), Version>,
+    /// By node and zone.
+    pub(in crate::audit) paces: BTreeMap<(&'a str, &'a str), Pace>,
 }
 
 impl<'a> Ages<'a> {
@@ -107,19 +139,46 @@ impl<'a> Ages<'a> {
         // Among many vantage points, one alone must not make every node stale.
         witnesses.retain(|_, members| !facts.has_many_points() || count_points(members) > 1);
         let here = versions_here(facts, &witnesses);
+        let mut rivals = BTreeMap::new();
         let mut successors = BTreeMap::new();
-        let age = |seen| {
+        let mut paces = BTreeMap::new();
+        let age = |seen: &Seen<'a>| {
             let (lineage @ (zone, _), own) = Version::of(seen)?;
-            let find = || {
-                let foreign = other_addresses(facts, lineage, own);
-                let is_compared = nodes.len() > 1 || !foreign.is_empty();
-                let local = here.iter().filter(|(key, _)| key.0 == zone);
-                let all = local.map(|(_, &other)| other).chain(foreign);
-                let newer = all.filter(|other| own.serial.precedes(other.serial));
-                let dated = newer.map(|newer| (known_since(own, newer), newer));
-                (is_compared, dated.min_by_key(|(since, _)| *since))
-            };
-            let (is_compared, next) = *successors.entry((lineage, own.serial)).or_insert_with(find);
+            let find = || newer_versions(facts, lineage, own, &here, nodes.len());
+            let (is_compared, newer) = &*rivals.entry((lineage, own.serial)).or_insert_with(find);
+            let pace = pace(
+                facts,
+                seen,
+                zone,
+                Version {
+                    first_seen: facts.run.end?,
+                    ..own
+                },
+                !newer.is_empty(),
+            );
+            // Where a node's servers differ, the one that is furthest behind stands for it.
+            if let Some(node) = seen.node_name() {
+                let known = paces.entry((node, zone)).or_insert(pace);
+                *known = if pace.serial.precedes(known.serial) {
+                    pace
+                } else {
+                    *known
+                };
+            }
+            let counts_alone = pace.counts_alone && has_same_data(facts, seen, newer, &witnesses);
+            let moved = counts_alone.then_some(pace.since);
+            let next = *successors
+                .entry((lineage, own.serial, moved))
+                .or_insert_with(|| {
+                    // The others' serials say nothing of such a node until they move and it does not.
+                    let is_news =
+                        |other: &&Version| moved.is_none_or(|moved| other.first_seen > moved);
+                    let dated = newer
+                        .iter()
+                        .filter(is_news)
+                        .map(|&newer| (known_since(own, newer), newer));
+                    dated.min_by_key(|(since, _)| *since)
+                });
             let earlier = facts.known.serials.iter().rfind(|known| known.zone == zone);
             Some(match next.filter(|(since, _)| *since <= own.first_seen) {
                 Some((since, newer)) => Age::Behind(Lag {
@@ -128,7 +187,7 @@ impl<'a> Ages<'a> {
                     own,
                     newer,
                 }),
-                None if is_compared => Age::Newest,
+                None if *is_compared => Age::Newest,
                 None if earlier.is_some_and(|old| old.serial.precedes(own.serial)) => Age::Advanced,
                 None => Age::Alone,
             })
@@ -137,7 +196,44 @@ impl<'a> Ages<'a> {
             ages: facts.seen.iter().map(age).collect(),
             nodes,
             witnesses,
+            here,
+            paces,
         }
+    }
+
+    /// The zone of a sighting, and the birth of its serial.
+    pub(super) fn birth(&self, facts: &Facts<'_>, seen: &Seen<'a>) -> Option<(&'a str, Birth)> {
+        let ((zone, _), own) = Version::of(seen)?;
+        let first_seen = self
+            .here
+            .get(&(zone, own.serial))
+            .map_or(own.first_seen, |known| known.first_seen);
+        let mut earlier = facts
+            .known
+            .serials
+            .iter()
+            .filter(|known| known.zone == zone);
+        let predecessor = earlier.rfind(|known| known.serial.precedes(own.serial));
+        let spelled = own
+            .serial
+            .made_by(first_seen)
+            .filter(|_| own.serial.spells_time_by(first_seen));
+        let signed = own
+            .inception
+            .filter(|time| !time.0.is_multiple_of(WEEK))
+            .map(backdated);
+        // Many zones count up from a date that no longer changes.
+        let is_credible = |time: &Time| predecessor.is_none_or(|known| known.first_seen < *time);
+        let birth = Birth {
+            serial: own.serial,
+            since: spelled
+                .into_iter()
+                .chain(signed)
+                .filter(is_credible)
+                .fold(first_seen, Time::min),
+            is_known: predecessor.is_some() || spelled.is_some(),
+        };
+        Some((zone, birth))
     }
 
     pub(in crate::audit) fn of_sighting(&self, seen: &Seen<'_>) -> Option<Age<'a>> {
@@ -150,6 +246,111 @@ impl<'a> Ages<'a> {
         let here = here.filter(|_| lag.newer.elsewhere.is_none());
         here.cloned().unwrap_or_default()
     }
+}
+
+/// Whether there is anything to compare a serial with, and the serials that came after it.
+fn newer_versions(
+    facts: &Facts<'_>,
+    lineage: Lineage<'_>,
+    own: Version,
+    here: &BTreeMap<(&str, Serial), Version>,
+    nodes: usize,
+) -> (bool, Vec<Version>) {
+    let zone = lineage.0;
+    let at_primary = facts
+        .run
+        .zones
+        .of_zone(zone)
+        .filter(|served| Some(served.address) == facts.other_primary());
+    let mut all = other_addresses(facts, zone, at_primary, own);
+    let mut is_compared = !all.is_empty();
+    if !is_compared {
+        let is_primary = facts.standards.primary == Some(facts.service.address);
+        let others = facts.run.zones.elsewhere(lineage, facts.service.address);
+        all = other_addresses(facts, zone, others.filter(|_| !is_primary), own);
+        is_compared = nodes > 1 || !all.is_empty() || is_primary;
+        all.extend(
+            here.iter()
+                .filter(|(key, _)| key.0 == zone)
+                .map(|(_, &other)| other),
+        );
+    }
+    // Serials lie on a circle, and a reset goes around it in two steps (RFC 2182, section 7).
+    let was_left_behind = |other: &Version| {
+        facts.known.serials.iter().any(|step| {
+            let is_between =
+                other.serial.precedes(step.serial) && !own.serial.precedes(step.serial);
+            step.zone == zone && is_between && other.first_seen <= step.first_seen
+        })
+    };
+    all.retain(|other| own.serial.precedes(other.serial) && !was_left_behind(other));
+    (is_compared, all)
+}
+
+/// `own` is dated by the end of the run, so that no serial of the same run is news to it.
+fn pace(facts: &Facts<'_>, seen: &Seen<'_>, zone: &str, own: Version, is_behind: bool) -> Pace {
+    let node = seen
+        .node_name()
+        .and_then(|name| facts.known.nodes.get(name));
+    let earlier = node.and_then(|node| node.paces.get(zone));
+    if let Some(&earlier) = earlier.filter(|earlier| earlier.serial == own.serial) {
+        return earlier;
+    }
+    let keeps_its_distance = |earlier: &Pace| {
+        // A node that takes up what was made before it was last seen follows the others, only late.
+        let is_late = own.serial.made_by(own.first_seen) == Some(Time(own.serial.0))
+            && Time(own.serial.0) < earlier.since;
+        earlier.was_behind && is_behind && earlier.serial.precedes(own.serial) && !is_late
+    };
+    Pace {
+        serial: own.serial,
+        since: own.first_seen,
+        was_behind: is_behind,
+        counts_alone: earlier.is_some_and(keeps_its_distance),
+    }
+}
+
+/// Whether nothing but the serial tells a sighting from those that have the newer ones.
+fn has_same_data(
+    facts: &Facts<'_>,
+    seen: &Seen<'_>,
+    newer: &[Version],
+    witnesses: &BTreeMap<(&str, Serial), Group<'_>>,
+) -> bool {
+    let Some(zone) = seen.zone() else {
+        return false;
+    };
+    let name_servers = zone.ns.as_ref().map(|set| &*set.content);
+    let agree = |theirs: Option<&str>, answers: Vec<&Answer>| {
+        let contradicts = |other: &Answer| {
+            let mut own = seen
+                .check_answers()
+                .iter()
+                .filter(|own| own.question == other.question);
+            own.clone().next().is_some() && own.all(|own| own != other)
+        };
+        theirs.zip(name_servers).is_none_or(|(a, b)| a == b)
+            && !answers.into_iter().any(contradicts)
+    };
+    newer.iter().all(|version| match version.elsewhere {
+        None => witnesses
+            .get(&(&*zone.name, version.serial))
+            .is_none_or(|group| {
+                let theirs = group[0].zone().and_then(|zone| zone.ns.as_ref());
+                agree(
+                    theirs.map(|set| &*set.content),
+                    group[0].check_answers().iter().collect(),
+                )
+            }),
+        Some(address) => (facts.run.zones.of_zone(&zone.name))
+            .filter(|served| (served.address, served.serial) == (address, version.serial))
+            .all(|served| {
+                agree(
+                    served.name_servers,
+                    served.answers.iter().copied().collect(),
+                )
+            }),
+    })
 }
 
 /// The serials that this address is known to have served, by zone.
@@ -178,12 +379,20 @@ fn versions_here<'a>(
 }
 
 /// The serials of the zone's other addresses that are numbered as this one's are.
-fn other_addresses(facts: &Facts<'_>, lineage: Lineage<'_>, own: Version) -> Vec<Version> {
-    let zone = lineage.0;
+fn other_addresses<'s>(
+    facts: &Facts<'_>,
+    zone: &str,
+    others: impl Iterator<Item = &'s Served<'s>>,
+    own: Version,
+) -> Vec<Version> {
     let is_alike = |serial: Serial| own.serial.is_numbered_like(serial, own.first_seen);
     let mut versions = Vec::new();
-    let others = facts.run.zones.elsewhere(lineage, facts.service.address);
-    for served in others.filter(|served| is_alike(served.serial)) {
+    // Two addresses that have had the same serial share one numbering, however far one has leapt since.
+    let has_had_own = |address| {
+        let known = facts.standards.reference.services.get(&address);
+        known.is_some_and(|known| known.first_seen(zone, own.serial).is_some())
+    };
+    for served in others.filter(|served| is_alike(served.serial) || has_had_own(served.address)) {
         let elsewhere = Some(served.address);
         versions.push(Version {
             serial: served.serial,
@@ -198,7 +407,7 @@ fn other_addresses(facts: &Facts<'_>, lineage: Lineage<'_>, own: Version) -> Vec
             .filter(|known| {
                 known.zone == zone
                     && !served.serial.precedes(known.serial)
-                    && is_alike(known.serial)
+                    && (is_alike(known.serial) || has_had_own(served.address))
             });
         versions.extend(reached.map(|known| Version::earlier(known, elsewhere)));
     }
@@ -215,6 +424,11 @@ fn other_addresses(facts: &Facts<'_>, lineage: Lineage<'_>, own: Version) -> Vec
     versions
 }
 
+/// The latest time at which a signature with this inception was made.
+fn backdated(inception: Time) -> Time {
+    Time(inception.0.saturating_add(BACKDATING))
+}
+
 fn known_since(old: Version, newer: Version) -> Time {
     let seen = newer.first_seen;
     // Many zones count up from a date that no longer changes, so the two must spell different days.
@@ -222,7 +436,6 @@ fn known_since(old: Version, newer: Version) -> Time {
         |made: &Time| (old.serial.made_by(seen)).is_some_and(|old| old.seconds_from(*made) > DAY);
     let spelled = newer.serial.made_by(seen).filter(spells_another_day);
     // A server that signs as it answers gives the old serial a fresh signature too.
-    let backdated = |inception: Time| Time(inception.0.saturating_add(BACKDATING));
     let was_signed_later = |inception: &Time| {
         (old.inception).is_some_and(|old| backdated(old) < *inception)
             && !inception.0.is_multiple_of(WEEK)

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use hickory_proto::rr::{DNSClass, RecordType};
 use serde::Deserialize;
 
+use super::parent;
 use super::turns::Turns;
 use super::{Failure, Phase, QueryRecord, Record, TraceMethod, TraceRecord, Transport, VERSION};
 use crate::formats::observations::pool::Pool;
@@ -57,6 +58,19 @@ pub(in crate::formats::observations) fn observation(
         observation.trace = Some(pool.trace(read_trace(trace, service, &exchanges)));
     }
     Ok(Some((service, observation)))
+}
+
+/// Keeps what a record says of a zone's parent, and returns whether it is such a record.
+pub(in crate::formats::observations) fn parent_view(
+    record: &Record,
+    pool: &mut Pool,
+) -> Result<bool, String> {
+    let Some((zone, lookups)) = record.zone.as_ref().zip(record.delegation.as_ref()) else {
+        return Ok(false);
+    };
+    let view = parent::read(zone, Time::from_seconds(record.time), lookups, pool)?;
+    pool.parents.push(view);
+    Ok(true)
 }
 
 pub(in crate::formats::observations) fn parse(object: &[u8]) -> Result<Record, String> {
@@ -175,6 +189,7 @@ fn read_flow(record: &Record, exchanges: &[Exchange<'_>], pool: &mut Pool) -> Dn
     Dns {
         zone: None,
         answers: None,
+        responses: Box::default(),
         by_server: by_server.clone(),
         ..by_server[0].dns.clone()
     }
@@ -248,6 +263,15 @@ impl ServerReader<'_> {
         let zone = zone.and_then(|zone| read_zone(zone, exchanges, one_server));
         dns.zone = zone.map(|zone| self.pool.zone(zone));
         dns.answers = self.read_answers(exchanges);
+        let about_data: Vec<_> = exchanges
+            .iter()
+            .filter(|one| self.is_about_zone(one))
+            .collect();
+        let responses = about_data.iter().filter_map(|one| {
+            let response = one.reply.response.as_ref()?;
+            (one.query.edns || response.heeds_dnssec).then_some(response)
+        });
+        dns.responses = self.pool.responses(responses);
         dns
     }
 
@@ -363,6 +387,13 @@ impl ServerReader<'_> {
         })
     }
 
+    fn is_about_zone(&self, exchange: &Exchange<'_>) -> bool {
+        if self.is_about_apex(&exchange.reply) {
+            return self.record.zone.is_some();
+        }
+        self.is_about_data(exchange)
+    }
+
     fn is_about_apex(&self, reply: &Reply) -> bool {
         let apex = self.record.zone.as_deref();
         reply.subject().is_some_and(|question| match apex {
@@ -391,7 +422,8 @@ fn read_zone(name: &str, exchanges: &[&Exchange<'_>], one_server: bool) -> Optio
     for (on_flow, part) in parts {
         // A second SOA with the first one's serial shows that no update came in between.
         confirmed |= zone.ns.is_some() && part.serial.is_some() && part.serial == zone.serial;
-        one_server &= part.keys.is_some() || on_flow;
+        let is_about_keys = part.soa.is_none() && part.ns.is_none();
+        one_server &= is_about_keys || on_flow;
         zone.serial_changed |= zone.serial.zip(part.serial).is_some_and(|(a, b)| a != b);
         zone.serial = zone.serial.or(part.serial);
         zone.ns_ttl = zone.ns_ttl.or(part.ns_ttl);
@@ -399,7 +431,6 @@ fn read_zone(name: &str, exchanges: &[&Exchange<'_>], one_server: bool) -> Optio
         zone.signatures_asked &= part.signatures_asked;
         zone.soa = zone.soa.or_else(|| part.soa.clone());
         zone.ns = zone.ns.or_else(|| part.ns.clone());
-        zone.keys = zone.keys.or_else(|| part.keys.clone());
     }
     zone.serial_held = confirmed && one_server;
     Some(zone)

@@ -2,8 +2,8 @@
 
 use hickory_proto::rr::{RData, Record, RecordType};
 
-use super::{Reply, type_name};
-use crate::model::{ABSENT_LABEL_PREFIX, Answer, Rcode, ZoneFailure};
+use super::{Question, Reply};
+use crate::model::{ABSENT_LABEL_PREFIX, Answer, Rcode, ZoneFailure, general_name, type_name};
 
 impl Reply {
     /// For a reply to an SOA query that holds no SOA: the zone, and what came instead.
@@ -23,6 +23,19 @@ impl Reply {
         Some((question.name.clone(), failure))
     }
 
+    /// RFC 2308, section 2.2: an empty answer with an SOA is a denial, and one with only NS a referral.
+    pub(crate) fn is_referral(&self) -> bool {
+        let has = |kind| {
+            self.others
+                .iter()
+                .any(|record| record.record_type() == kind)
+        };
+        self.answers.is_empty()
+            && !self.is_authoritative()
+            && has(RecordType::NS)
+            && !has(RecordType::SOA)
+    }
+
     /// `None` where records may be missing, since a part of an answer would differ from the whole.
     pub(crate) fn meaning(&self) -> Option<Answer> {
         let subject = self
@@ -32,17 +45,9 @@ impl Reply {
             let all = self.others.iter();
             all.filter(|record| kinds.contains(&record.record_type()))
         };
-        // RFC 2308, section 2.2: an empty answer with an SOA is a denial, and one with only NS a referral.
-        let is_referral = self.answers.is_empty()
-            && !self.is_authoritative()
-            && others(&[RecordType::NS]).next().is_some()
-            && others(&[RecordType::SOA]).next().is_none();
+        let is_referral = self.is_referral();
         let mut answer = Answer {
-            question: format!(
-                "{} {}",
-                general_name(&subject.name),
-                type_name(subject.kind)
-            ),
+            question: question_of(subject),
             rcode: self.header().rcode,
             records: lines(self.answers.iter()),
             glue: Vec::new(),
@@ -63,12 +68,12 @@ pub(crate) fn absent_name(unique: &str, zone: &str) -> String {
     format!("{ABSENT_LABEL_PREFIX}{unique}.{zone}")
 }
 
-/// Each run makes up another name that cannot exist, and all of them are the same question.
-fn general_name(name: &str) -> String {
-    match name.split_once('.') {
-        Some((label, zone)) if label.starts_with(ABSENT_LABEL_PREFIX) => format!("*.{zone}"),
-        _ => name.to_owned(),
-    }
+pub(super) fn question_of(question: &Question) -> String {
+    format!(
+        "{} {}",
+        general_name(&question.name),
+        type_name(question.kind)
+    )
 }
 
 fn lines<'a>(records: impl Iterator<Item = &'a Record>) -> Vec<String> {
