@@ -119,6 +119,9 @@ pub(crate) struct Order {
     pub(crate) checks: BTreeMap<IpAddr, Vec<String>>,
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub(crate) over_tcp: bool,
+    /// The targets with checks are also asked for their zone's keys. A stored order keeps its questions.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub(crate) asks_for_keys: bool,
 }
 
 /// What a one-off order costs, or one repetition of a periodic order.
@@ -143,10 +146,12 @@ impl Order {
         let checks = self.checks.get(&target.address);
         if let Some(zone) = &target.zone {
             questions.push(("SOA".to_owned(), Question::internet(zone, RecordType::SOA)));
-            // Each question costs credits, so this one is asked only of those who ask for checks.
+            // Each question costs credits, so these are asked only of those who ask for checks.
             if checks.is_some() {
                 let absent = Question::internet(&absent_name(marker, zone), RecordType::A);
                 questions.push(("absent name".to_owned(), absent));
+                let keys = Question::internet(zone, RecordType::DNSKEY);
+                questions.extend(self.asks_for_keys.then(|| ("keys".to_owned(), keys)));
             }
         }
         let checks = checks.into_iter().flatten();

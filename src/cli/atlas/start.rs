@@ -241,6 +241,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
             })
             .collect(),
         over_tcp: matches!(arguments.transport, TransportChoice::Tcp),
+        asks_for_keys: true,
         targets: jobs
             .into_iter()
             .map(|job| Target {
