@@ -8,4 +8,4 @@ mod client;
 mod order;
 
 pub(crate) use client::{Client, DEFAULT_API, TOKEN_VARIABLE};
-pub(crate) use order::{DEFAULT_PROBES, Order, Target};
+pub(crate) use order::{DEFAULT_PROBES, Order, Target, check_type};

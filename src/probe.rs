@@ -16,6 +16,7 @@ mod listen;
 mod pacer;
 #[cfg(target_os = "linux")]
 mod packets;
+mod parent;
 #[cfg(target_os = "linux")]
 mod paths;
 mod ping;
@@ -29,7 +30,6 @@ mod search;
 #[cfg(target_os = "linux")]
 mod socket;
 mod sweep;
-#[cfg(target_os = "linux")]
 mod tcp;
 pub(crate) mod timing;
 
@@ -39,6 +39,7 @@ pub(crate) use cost::Cost;
 #[cfg(target_os = "linux")]
 pub(crate) use engine::run;
 pub(crate) use listen::Listener;
+pub(crate) use parent::Delegation;
 pub(crate) use plan::{
     DEFAULT_ATTEMPTS, DEFAULT_FLOWS, DEFAULT_RATE, DEFAULT_TARGET_RATE, Job, MAX_ATTEMPTS,
     MAX_CHECKS, MAX_FLOWS, Plan, RATES, Settings, Unresolved,

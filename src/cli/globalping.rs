@@ -2,16 +2,15 @@
 
 use std::path::PathBuf;
 
-use anyhow::ensure;
-
-use super::measure::TargetFlags;
+use super::measure::{TargetFlags, TransportChoice};
 use super::{read_secret, tell};
 use crate::globalping::{Client, DEFAULT_API, DEFAULT_PROBES, Order, TOKEN_VARIABLE, Target};
 use crate::io::sink::{Sink, write_whole};
 
 /// Query and trace a service from Globalping's probes around the world. It needs no account.
 ///
-/// Each target costs two Globalping tests per probe. Without a token, 250 tests per hour are free.
+/// Each target costs two Globalping tests per probe, and each check one more. Without a token, 250
+/// tests per hour are free.
 #[derive(clap::Args)]
 #[command(
     after_help = "Example:\n  anyscope globalping 192.0.2.53 --zone example | anyscope nodes -"
@@ -27,6 +26,10 @@ pub(super) struct Arguments {
     /// Use probes in this continent, country, city or AS, such as Asia or BR [default: worldwide].
     #[arg(long, value_name = "PLACE", value_delimiter = ',')]
     from: Vec<String>,
+
+    /// Send the DNS queries by this transport.
+    #[arg(long, value_enum, default_value = "udp")]
+    transport: TransportChoice,
 
     /// Spend up to this many of the token's credits if the free tests are not enough.
     #[arg(long, value_name = "N", default_value_t = 0)]
@@ -51,18 +54,15 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let jobs = arguments.targets.resolved()?;
-    ensure!(
-        jobs.iter().all(|job| job.checks.is_empty()),
-        "Globalping can query only the SOA; remove the checks"
-    );
     let targets = jobs
         .into_iter()
-        .map(|job| Target::new(job.address, job.port, job.zone));
+        .map(|job| Target::new(job.address, job.port, job.zone, job.checks));
     let order = Order {
         targets: targets.collect::<anyhow::Result<_>>()?,
         probes: arguments.probes,
         from: arguments.from.clone(),
         max_credits: arguments.max_credits,
+        over_tcp: matches!(arguments.transport, TransportChoice::Tcp),
     };
     if arguments.dry_run {
         return write_whole(None, format!("{}\n", order.describe()).as_bytes());

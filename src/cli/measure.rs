@@ -8,12 +8,12 @@ use anyhow::ensure;
 use hickory_proto::rr::RecordType;
 
 use super::{parse_duration, parse_resolver, runtime, warn};
-use crate::formats::observations::record::{TraceMethod, Transport};
+use crate::formats::observations::record::{Record, TraceMethod, Transport};
 use crate::formats::reference::targets;
 use crate::formats::wire::dns::{Question, canonical_name};
 use crate::io::cells;
 use crate::io::setting::{host_name, parse_position};
-use crate::model::{Endpoint, Position, Prefixes, Target, plural};
+use crate::model::{Endpoint, Position, Prefixes, Target, plural, some_of};
 use crate::probe::{self, Job, Plan, Settings, Unresolved};
 
 #[derive(clap::Args)]
@@ -24,7 +24,7 @@ pub(super) struct TargetFlags {
     endpoints: Vec<Endpoint>,
 
     /// A target list: one address or name per line, or a table with the column address (optionally
-    /// name, zone and checks).
+    /// name, zone, checks and delegation).
     #[arg(long, value_name = "FILE")]
     targets: Vec<PathBuf>,
 
@@ -80,6 +80,67 @@ impl TargetFlags {
             !self.is_empty(),
             "name a target, or a list of them with --targets"
         );
+        self.listed()
+    }
+
+    /// As [`Self::plan`], with the parent of every zone to be asked. A zone needs no target then.
+    pub(super) fn plan_with_parents(&self) -> anyhow::Result<Plan> {
+        let mut plan = self.listed()?;
+        let of_names = plan.names.iter().filter_map(|name| name.zones.first());
+        let zones = plan
+            .jobs
+            .iter()
+            .filter_map(|job| job.zone.as_ref())
+            .chain(of_names);
+        plan.delegated = zones.chain(&self.zone).cloned().collect();
+        ensure!(
+            !plan.delegated.is_empty(),
+            "--delegation needs a zone; name one with --zone, or in the target list"
+        );
+        ensure!(
+            self.check.len() <= probe::MAX_CHECKS,
+            "a target has more than the limit of {} checks",
+            probe::MAX_CHECKS
+        );
+        Ok(plan)
+    }
+
+    /// Returns the records of the parents that the plan is to ask. With `adds_servers`, the name servers of
+    /// both sides become targets.
+    pub(super) async fn ask_parents(
+        &self,
+        plan: &mut Plan,
+        settings: &Settings,
+        adds_servers: bool,
+    ) -> anyhow::Result<Vec<Record>> {
+        let checks: Vec<_> = self.check.iter().map(Question::as_check).collect();
+        let (mut records, mut without_parent) = (Vec::new(), Vec::new());
+        for (zone, delegation) in plan.ask_parents(self.resolver, &settings.sources).await? {
+            if let Some(cause) = delegation
+                .failure
+                .as_ref()
+                .filter(|_| delegation.servers.is_empty())
+            {
+                warn(format!("{zone}: no name server was found: {cause}"));
+            }
+            if adds_servers {
+                plan.add_servers(&zone, &delegation.servers, &checks);
+            }
+            match settings.delegation_record(&zone, delegation) {
+                Some(record) => records.push(record),
+                None => without_parent.extend((zone != ".").then_some(zone)),
+            }
+        }
+        if !without_parent.is_empty() {
+            warn(format!(
+                "{}: the parent was not found, so the delegation cannot be checked",
+                some_of(without_parent, 5)
+            ));
+        }
+        Ok(records)
+    }
+
+    fn listed(&self) -> anyhow::Result<Plan> {
         let exclusions = self.exclude.read()?;
         let mut all: Vec<Target> = self.endpoints.iter().cloned().map(Target::from).collect();
         for path in &self.targets {

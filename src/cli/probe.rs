@@ -5,6 +5,7 @@ mod recorder;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use anyhow::ensure;
 use tokio::sync::mpsc;
 
 use self::recorder::Recorder;
@@ -28,6 +29,11 @@ pub(super) struct Arguments {
     #[command(flatten)]
     targets: TargetFlags,
 
+    /// Also ask each zone's parent for its name servers, glue and keys, and probe the servers that
+    /// either side lists. With --zone, no target is needed.
+    #[arg(long)]
+    delegation: bool,
+
     #[command(flatten)]
     here: HereFlags,
 
@@ -45,7 +51,12 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let place = arguments.here.settings()?;
-    let (settings, mut plan) = (arguments.method.apply(place), arguments.targets.plan()?);
+    let settings = arguments.method.apply(place);
+    let mut plan = if arguments.delegation {
+        arguments.targets.plan_with_parents()?
+    } else {
+        arguments.targets.plan()?
+    };
     if arguments.dry_run {
         write_whole(None, describe(&plan, &settings).as_bytes())?;
         return Ok(ExitCode::SUCCESS);
@@ -65,6 +76,15 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
                 };
                 drop(records.send(vec![failure]).await);
             }
+            let parents = arguments
+                .targets
+                .ask_parents(&mut plan, &settings, arguments.delegation)
+                .await?;
+            ensure!(
+                !plan.jobs.is_empty() || !arguments.targets.is_empty(),
+                "the zone has no name server that may be probed"
+            );
+            drop(records.send(parents).await);
             recorder.expect(plan.jobs.len() * usize::from(settings.flows));
             probe::run(settings.clone(), plan.jobs.clone(), records.clone()).await
         };
@@ -110,6 +130,12 @@ fn describe(plan: &Plan, settings: &Settings) -> String {
         text += &format!(
             "Names are not resolved in a dry run; each of the {} counts as two addresses.\n",
             plan.names.len()
+        );
+    }
+    if !plan.delegated.is_empty() {
+        text += &format!(
+            "No parent is asked in a dry run. That takes about 15 queries for each of {}, and may add targets.\n",
+            plural(plan.delegated.len(), "zone")
         );
     }
     if plan.excluded > 0 {

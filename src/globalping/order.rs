@@ -3,30 +3,55 @@
 use std::net::IpAddr;
 
 use anyhow::{Context, bail, ensure};
+use hickory_proto::rr::RecordType;
 use reqwest::StatusCode;
 use serde_json::{Value, json};
 use tracing::{info, warn};
 
 use super::client::{Client, Failure, Limits, retry};
+use crate::formats::wire::dns::Question;
 use crate::io::sink::Sink;
-use crate::model::{grouped, plural};
+use crate::model::{grouped, plural, some_of};
 
 /// As many as one measurement may have without a token.
 pub(crate) const DEFAULT_PROBES: u32 = 50;
 const PROBES_WITH_A_TOKEN: u32 = 500;
 
-/// A DNS query and a trace.
-const TESTS_FOR_EACH_PROBE: u64 = 2;
+/// The types that Globalping can ask for, and whose answers can be read from its text.
+const CHECK_TYPES: [RecordType; 9] = {
+    use RecordType::{A, AAAA, CNAME, DS, MX, NS, PTR, SRV, TXT};
+    [A, AAAA, CNAME, DS, MX, NS, PTR, SRV, TXT]
+};
+
+/// A query for the SOA and a trace.
+const TESTS_WITHOUT_CHECKS: u64 = 2;
 
 pub(crate) struct Target {
     address: IpAddr,
     port: u16,
     /// Its SOA is asked for, with the NSID option.
     zone: String,
+    checks: Vec<Question>,
+}
+
+pub(crate) fn check_type(check: &Question) -> anyhow::Result<()> {
+    ensure!(
+        CHECK_TYPES.contains(&check.kind),
+        "Globalping cannot check {}; it takes the types {}",
+        check.as_check(),
+        some_of(CHECK_TYPES, usize::MAX)
+    );
+    Ok(())
 }
 
 impl Target {
-    pub(crate) fn new(address: IpAddr, port: u16, zone: Option<String>) -> anyhow::Result<Self> {
+    pub(crate) fn new(
+        address: IpAddr,
+        port: u16,
+        zone: Option<String>,
+        checks: Vec<Question>,
+    ) -> anyhow::Result<Self> {
+        checks.iter().try_for_each(check_type)?;
         let zone = zone.with_context(|| {
             format!(
                 "name a zone that {address} serves, since Globalping cannot ask for hostname.bind"
@@ -36,6 +61,7 @@ impl Target {
             address,
             port,
             zone,
+            checks,
         })
     }
 }
@@ -47,6 +73,7 @@ pub(crate) struct Order {
     pub(crate) from: Vec<String>,
     /// The most credits to spend on tests beyond the free ones.
     pub(crate) max_credits: u64,
+    pub(crate) over_tcp: bool,
 }
 
 /// An order under way.
@@ -60,13 +87,31 @@ struct Run<'a> {
 
 impl Order {
     pub(crate) fn tests(&self) -> u64 {
-        TESTS_FOR_EACH_PROBE * self.targets.len() as u64 * u64::from(self.probes)
+        self.tests_for_each_probe() * u64::from(self.probes)
+    }
+
+    fn tests_for_each_probe(&self) -> u64 {
+        let tests = |target: &Target| TESTS_WITHOUT_CHECKS + target.checks.len() as u64;
+        self.targets.iter().map(tests).sum()
+    }
+
+    fn query(&self, target: &Target, question: &Question) -> Value {
+        let mut options = json!({"resolver": target.address, "port": target.port, "query": {"type": question.kind.to_string()}});
+        if self.over_tcp {
+            options["protocol"] = json!("TCP");
+        }
+        json!({"type": "dns", "target": question.name, "measurementOptions": options})
     }
 
     pub(crate) fn describe(&self) -> String {
         format!(
-            "{}: a DNS query and a trace to {} from {}.",
+            "{}: {} and a trace to {} from {}.",
             plural(self.tests() as usize, "test"),
+            if self.targets.iter().all(|target| target.checks.is_empty()) {
+                "a DNS query"
+            } else {
+                "DNS queries"
+            },
             plural(self.targets.len(), "target"),
             plural(self.probes as usize, "probe")
         )
@@ -100,11 +145,7 @@ impl Order {
             let count = most.min(self.probes - drawn);
             run.latest = reused.next().map(|id| (id, count.into()));
             for target in &targets {
-                let query = json!({
-                    "type": "dns",
-                    "target": target.zone,
-                    "measurementOptions": {"resolver": target.address, "port": target.port, "query": {"type": "SOA"}},
-                });
+                let query = self.query(target, &Question::internet(&target.zone, RecordType::SOA));
                 let result = run.measure(query.clone(), count, &self.from);
                 // Globalping forgets a measurement's probes after a week.
                 let is_forgotten = matches!(
@@ -117,6 +158,9 @@ impl Order {
                     run.measure(query, count, &self.from)?;
                 } else {
                     result?;
+                }
+                for check in &target.checks {
+                    run.measure(self.query(target, check), count, &self.from)?;
                 }
                 // A name server does not answer a UDP trace, whose payload is no query.
                 let trace = json!({"type": "traceroute", "target": target.address, "measurementOptions": {"protocol": "ICMP"}});
@@ -132,7 +176,7 @@ impl Order {
         if self.tests() <= available {
             return Ok(());
         }
-        let fitting = available / (TESTS_FOR_EACH_PROBE * self.targets.len() as u64);
+        let fitting = available / self.tests_for_each_probe();
         let fewer = if fitting > 0 {
             format!(", or ask for {}", plural(fitting as usize, "probe"))
         } else {

@@ -13,6 +13,7 @@ mod measuring;
 mod records;
 mod references;
 mod source;
+mod targets;
 
 pub(crate) use config::Config;
 pub(crate) use daemon::{DaemonOptions, accept, run, run_once, status};

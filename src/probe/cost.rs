@@ -103,7 +103,8 @@ impl Work {
         let over_tcp = attempts * (TCP_CONNECTION_PACKETS + TCP_QUERY_PACKETS);
         // A question may go out with and without EDNS, both before and after the transport is settled.
         let one_question = 4 * attempts + 2 * over_tcp;
-        let questions = self.questions(settings) + 1 + MAX_FOLLOW_UP_QUERIES as u64;
+        // A check name may need a second question, for its zone.
+        let questions = self.questions(settings) + self.checks + 1 + MAX_FOLLOW_UP_QUERIES as u64;
         let trace = u64::from(MAX_TTL) * u64::from(ATTEMPTS_AT_ROUTER) + u64::from(PACED_ATTEMPTS);
         questions * one_question + settings.trace.map_or(0, |_| trace)
     }

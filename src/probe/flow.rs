@@ -24,7 +24,7 @@ use super::tcp::Connection;
 use crate::formats::observations::record::turns::{Change, Turns};
 use crate::formats::observations::record::{Failure, Phase, QueryRecord, Record, Transport};
 use crate::formats::wire::dns::{HOSTNAME_BIND, ID_SERVER, Question, Reply, absent_name};
-use crate::model::{Identifier, Rtt};
+use crate::model::{Identifier, Rtt, is_within};
 
 /// After an injector's reply, the real one may need a round trip to another continent.
 const SECOND_REPLY_WAIT: Duration = Duration::from_millis(400);
@@ -252,11 +252,44 @@ impl<'a> Flow<'a> {
     async fn ask_about_data(&mut self) {
         for question in self.data_questions() {
             self.ask(&question, Phase::Before).await;
+            if self.may_be_from_unsigned_child(&question) {
+                self.ask(
+                    &Question::internet(&question.name, RecordType::SOA),
+                    Phase::Before,
+                )
+                .await;
+            }
         }
         if self.record.zone.is_some() {
             // An unchanged serial shows that the zone was not updated between these queries.
             self.ask(&self.soa_question(), Phase::Before).await;
         }
+    }
+
+    /// Whether a signed zone's server has just given unsigned data for a check name, and named no zone.
+    fn may_be_from_unsigned_child(&self, check: &Question) -> bool {
+        let is_below_apex = |zone: &String| check.name != *zone && is_within(&check.name, zone);
+        let is_bare = |Exchange {
+                           question, reply, ..
+                       }: &Exchange| {
+            let names_zone = reply
+                .others
+                .iter()
+                .any(|record| record.record_type() == RecordType::NS);
+            question == check
+                && reply.is_authoritative()
+                && !reply.answers.is_empty()
+                && !reply.is_signed()
+                && !names_zone
+        };
+        self.target.job.checks.contains(check)
+            && ![RecordType::SOA, RecordType::DS].contains(&check.kind)
+            && self.record.zone.as_ref().is_some_and(is_below_apex)
+            && self.exchanges.last().is_some_and(is_bare)
+            && self
+                .exchanges
+                .iter()
+                .any(|exchange| exchange.reply.is_signed())
     }
 
     /// Where the identifier has changed, asks on until every server has come back, as behind a balancer.

@@ -6,10 +6,12 @@ use std::time::{Duration, SystemTime};
 
 use futures_util::{StreamExt, stream};
 
+use super::delegations::ask_both_sides;
+use super::parent::Delegation;
 use super::resolve::{LOOKUPS_AT_ONCE, Resolver};
 use crate::formats::observations::record::{self, Record, TraceMethod, Transport};
 use crate::formats::wire::dns::Question;
-use crate::model::{Block, Host, Position, Prefixes, Target};
+use crate::model::{Block, Delegations, Host, Position, Prefixes, Target};
 
 /// With raw sockets and both address families, this many flows take half of the usual 1,024 descriptors.
 pub(crate) const MAX_FLOWS: u16 = 128;
@@ -79,6 +81,15 @@ impl Settings {
         (self.sources.iter().copied()).find(|source| source.is_ipv4() == target.is_ipv4())
     }
 
+    /// The record of what a zone's parent said, if it was found.
+    pub(crate) fn delegation_record(&self, zone: &str, delegation: Delegation) -> Option<Record> {
+        (!delegation.lookups.is_empty()).then(|| Record {
+            zone: Some(zone.to_owned()),
+            delegation: Some(delegation.lookups),
+            ..self.new_record()
+        })
+    }
+
     /// A record that starts now.
     pub(crate) fn new_record(&self) -> Record {
         let now = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
@@ -129,7 +140,11 @@ pub(crate) struct Plan {
     pub(crate) jobs: Vec<Job>,
     /// Targets that are still names.
     pub(crate) names: Vec<Target>,
+    /// The addresses that those names turned into.
+    pub(crate) resolved: BTreeMap<String, BTreeSet<IpAddr>>,
     pub(crate) excluded: usize,
+    /// The zones whose parent is to be asked.
+    pub(crate) delegated: BTreeSet<String>,
     default_port: u16,
     exclusions: Prefixes,
     index: BTreeMap<(IpAddr, Option<String>, u16), usize>,
@@ -164,12 +179,8 @@ impl Plan {
             .into_iter()
             .filter_map(look_up);
         let mut lookups = stream::iter(lookups).buffered(LOOKUPS_AT_ONCE);
-        while let Some((result, name, mut target)) = lookups.next().await {
-            target.names.insert(0, name.clone());
-            for &address in result.iter().flatten() {
-                target.endpoint.host = Host::Address(address, None);
-                self.add(target.clone());
-            }
+        while let Some((result, name, target)) = lookups.next().await {
+            self.add_addresses(&target, &name, result.iter().flatten().copied());
             failures.extend(result.err().map(|cause| Unresolved {
                 name,
                 port: target.endpoint.port.unwrap_or(self.default_port),
@@ -179,8 +190,79 @@ impl Plan {
         Ok(failures)
     }
 
+    /// Adds the addresses of a target that is given by name.
+    pub(crate) fn add_addresses(
+        &mut self,
+        target: &Target,
+        name: &str,
+        addresses: impl Iterator<Item = IpAddr>,
+    ) {
+        for address in addresses {
+            let mut target = target.clone();
+            target.names.insert(0, name.to_owned());
+            target.endpoint.host = Host::Address(address, None);
+            self.add(target);
+            self.resolved
+                .entry(name.to_owned())
+                .or_default()
+                .insert(address);
+        }
+    }
+
+    /// Asks both sides of each zone in [`Self::delegated`].
+    pub(crate) async fn ask_parents(
+        &self,
+        resolver: Option<SocketAddr>,
+        sources: &[IpAddr],
+    ) -> anyhow::Result<Vec<(String, Delegation)>> {
+        let zones: Vec<_> = self.delegated.iter().map(String::as_str).collect();
+        let found = ask_both_sides(
+            resolver,
+            &zones,
+            self.default_port,
+            &self.exclusions,
+            sources,
+        )
+        .await?;
+        Ok(self.delegated.iter().cloned().zip(found).collect())
+    }
+
+    /// Adds a zone's name servers, each with these checks and those that the zone's targets have.
+    pub(crate) fn add_servers(
+        &mut self,
+        zone: &str,
+        servers: &BTreeMap<String, BTreeSet<IpAddr>>,
+        checks: &[String],
+    ) {
+        let same_zone = self
+            .jobs
+            .iter()
+            .find(|job| job.zone.as_deref() == Some(zone));
+        let inherited = same_zone
+            .iter()
+            .flat_map(|job| &job.checks)
+            .map(Question::as_check);
+        let checks: Vec<_> = inherited.chain(checks.iter().cloned()).collect();
+        let mut found = Delegations::default();
+        found.add_zone(zone, servers);
+        for target in found.targets() {
+            let address = target.endpoint.address();
+            let job =
+                address.and_then(|address| self.index.get(&(address, None, self.default_port)));
+            // An address that is a target already keeps its own zone's checks.
+            let checks = if job.is_some() {
+                Vec::new()
+            } else {
+                checks.clone()
+            };
+            self.add(Target { checks, ..target });
+        }
+    }
+
     /// Adds a target. An address that serves several zones is asked about the first.
     pub(crate) fn add(&mut self, target: Target) {
+        self.delegated
+            .extend(target.zones.first().filter(|_| target.asks_parent).cloned());
         let Host::Address(address, interface) = target.endpoint.host.clone() else {
             if !self.names.contains(&target) {
                 self.names.push(target);

@@ -38,6 +38,7 @@ impl<'a> Connection<'a> {
         })
     }
 
+    #[cfg(target_os = "linux")]
     pub(super) fn port(&self) -> Option<u16> {
         Some(self.stream.local_addr().ok()?.port())
     }

@@ -46,6 +46,32 @@ fn queries_and_traces_on_the_same_probes_count_the_nodes_despite_errors() {
 }
 
 #[test]
+fn a_check_name_costs_a_test_and_is_compared_between_nodes() {
+    let scratch = lab(
+        "measure --check example/MX --transport tcp > out; cp limits left
+        measure --check example/CAA 2> refused || true",
+    );
+    assert_eq!(scratch.read("left").trim(), "238 0");
+    assert!(
+        scratch
+            .read("refused")
+            .contains("cannot check example./CAA")
+    );
+    assert_eq!(
+        scratch.records("out")[1]["measurementOptions"]["protocol"],
+        "TCP"
+    );
+    let report = scratch.run("audit out --json").ok().json();
+    let of_answers = list(&report["checks"])
+        .iter()
+        .filter(|check| check["check"] == "answers");
+    assert_eq!(
+        of_answers.map(|check| &check["result"]).collect::<Vec<_>>(),
+        ["pass"; 2]
+    );
+}
+
+#[test]
 fn credits_are_spent_only_where_that_is_allowed_and_the_token_never_shows() {
     let scratch = lab("export GLOBALPING_TOKEN=secret-token; echo 5 100 > limits
         measure --dry-run > dry; measure 2> refused || true; cp requests before; measure --max-credits 3 > out; cp limits left

@@ -76,6 +76,9 @@ impl Recorder {
 impl Summary {
     fn add(&mut self, record: Record) {
         self.records += 1;
+        if record.delegation.is_some() {
+            return;
+        }
         let target = match (record.target, record.port) {
             (None, _) => record.name.unwrap_or_default(),
             (Some(address), 53) => address.to_string(),

@@ -1,104 +1,23 @@
 //! The sources that measure: a local probe, the fleet, and Globalping.
 
-use std::net::SocketAddr;
 use std::num::NonZeroU32;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
-use anyhow::ensure;
 use hickory_proto::rr::RecordType;
 use tokio::sync::mpsc;
 
-use super::references::readable;
+use super::targets::Targets;
 use crate::fleet::{self, BrokerAccess, EstimatedTask, NoProgress, RunOptions, Task, parse_name};
 use crate::formats::observations::record::{Record, TraceMethod};
-use crate::formats::reference::targets;
-use crate::formats::wire::dns::{Question, canonical_name};
+use crate::formats::wire::dns::Question;
 use crate::globalping::{self, Order};
 use crate::io::keys::Keys;
-use crate::io::setting::{host_name, parse_duration, parse_position, parse_resolver, read_secret};
+use crate::io::setting::{host_name, parse_duration, parse_position, read_secret};
 use crate::io::sink::Sink;
 use crate::io::{InputError, runtime, state};
-use crate::model::{Delegations, Endpoint, Prefixes, Target};
-use crate::probe::{self, Cost, Job, Plan, Settings, delegations};
+use crate::probe::{self, Cost, Job, Settings};
 
 const RECORD_QUEUE: usize = 1024;
-
-/// What to measure. Names are looked up for each run.
-pub(super) struct Targets {
-    endpoints: Vec<Endpoint>,
-    lists: Vec<PathBuf>,
-    pub(super) zone: Option<String>,
-    resolver: Option<SocketAddr>,
-    exclusions: Vec<PathBuf>,
-    checks: Vec<String>,
-}
-
-impl Targets {
-    pub(super) fn from_keys(keys: &mut Keys<'_>) -> Result<Self, InputError> {
-        Ok(Self {
-            endpoints: keys.all("targets", str::parse)?,
-            lists: readable(keys, "target_list", targets::read)?,
-            zone: keys.one("zone", canonical_name)?,
-            resolver: keys.one("resolver", parse_resolver)?,
-            exclusions: readable(keys, "exclude", targets::read_exclusions)?,
-            checks: keys.all("checks", |text| {
-                Question::parse_check(text).map(|check| check.as_check())
-            })?,
-        })
-    }
-
-    pub(super) fn is_empty(&self) -> bool {
-        self.endpoints.is_empty() && self.lists.is_empty() && self.zone.is_none()
-    }
-
-    /// Without targets, the zone's name servers are taken. `gaps` gets a line for each name without an address.
-    pub(super) async fn jobs(&self, gaps: &mut Vec<String>) -> anyhow::Result<Vec<Job>> {
-        let mut all = Vec::from_iter(self.endpoints.iter().cloned().map(Target::from));
-        for path in &self.lists {
-            let (listed, skipped) = targets::read(path)?;
-            gaps.extend(skipped.warnings());
-            all.extend(listed);
-        }
-        if let Some(zone) = self.zone.as_ref().filter(|_| all.is_empty()) {
-            let mut found = Delegations::default();
-            delegations::look_up(self.resolver, &[zone], &mut found).await?;
-            gaps.extend(
-                found
-                    .servers_without_address()
-                    .iter()
-                    .map(|name| format!("{name} has no address")),
-            );
-            all = found.targets();
-        }
-        let mut exclusions = Vec::new();
-        for path in &self.exclusions {
-            exclusions.extend(targets::read_exclusions(path)?);
-        }
-        let mut plan = Plan::new(53, Prefixes::new(exclusions));
-        for mut target in all {
-            target.zones.extend(self.zone.clone());
-            target.checks.extend(self.checks.clone());
-            plan.add(target);
-        }
-        let unresolved = plan.resolve(self.resolver).await?;
-        gaps.extend(
-            unresolved
-                .iter()
-                .map(|failure| format!("{}: {}", failure.name, failure.cause)),
-        );
-        ensure!(
-            !plan.jobs.is_empty(),
-            "no target has an address that may be probed"
-        );
-        let is_within_limit = |job: &Job| job.checks.len() <= probe::MAX_CHECKS;
-        ensure!(
-            plan.jobs.iter().all(is_within_limit),
-            "a target has more than {} checks",
-            probe::MAX_CHECKS
-        );
-        Ok(plan.jobs)
-    }
-}
 
 /// The defaults are those of `probe`.
 pub(super) fn settings(
@@ -141,14 +60,8 @@ pub(super) fn place_here(keys: &mut Keys<'_>, settings: Settings) -> Result<Sett
     })
 }
 
-pub(super) fn probe(
-    targets: &Targets,
-    settings: &Settings,
-    sink: &mut Sink,
-    gaps: &mut Vec<String>,
-) -> anyhow::Result<()> {
+pub(super) fn probe(jobs: Vec<Job>, settings: &Settings, sink: &mut Sink) -> anyhow::Result<()> {
     runtime()?.block_on(async {
-        let jobs = targets.jobs(gaps).await?;
         let (records, mut queue) = mpsc::channel::<Vec<Record>>(RECORD_QUEUE);
         let write = async {
             while let Some(records) = queue.recv().await {
@@ -191,13 +104,11 @@ impl Fleet {
 
     pub(super) fn run(
         &self,
-        targets: &Targets,
+        jobs: Vec<Job>,
         settings: &Settings,
         sink: &mut Sink,
-        gaps: &mut Vec<String>,
     ) -> anyhow::Result<()> {
         runtime()?.block_on(async {
-            let jobs = targets.jobs(gaps).await?;
             let task = EstimatedTask {
                 seconds: Cost::of(&jobs, &[], settings).seconds,
                 task: Task::probe(jobs, settings),
@@ -238,39 +149,40 @@ impl Globalping {
             max_credits: keys.one("max_credits", str::parse)?.unwrap_or(0),
         };
         keys.refuse_others()?;
-        if targets.zone.is_none() && targets.lists.is_empty() || !targets.checks.is_empty() {
+        if !targets.may_have_zone() {
             return Err(keys.missing(
                 "zone",
-                "Globalping can query only a zone's SOA; remove the checks",
+                "Globalping cannot ask for hostname.bind, so name a zone",
             ));
+        }
+        let mut checks = targets
+            .checks
+            .iter()
+            .flat_map(|text| Question::parse_check(text));
+        if let Some(error) = checks.find_map(|check| globalping::check_type(&check).err()) {
+            return Err(keys.missing("checks", &error.to_string()));
         }
         Ok(source)
     }
 
     /// The same probes are used in every run, since a finding ends only when those that saw it measure
     /// again. `memory` is the file that names their latest measurements.
-    pub(super) fn run(
-        &self,
-        targets: &Targets,
-        memory: &Path,
-        sink: &mut Sink,
-        gaps: &mut Vec<String>,
-    ) -> anyhow::Result<()> {
+    pub(super) fn run(&self, jobs: Vec<Job>, memory: &Path, sink: &mut Sink) -> anyhow::Result<()> {
         #[derive(Default, serde::Serialize, serde::Deserialize)]
         struct Chosen {
             choice: String,
             measurements: Vec<String>,
         }
-        let jobs = runtime()?.block_on(targets.jobs(gaps))?;
         let has_ipv6 = jobs.iter().any(|job| job.address.is_ipv6());
         let targets = jobs
             .into_iter()
-            .map(|job| globalping::Target::new(job.address, job.port, job.zone));
+            .map(|job| globalping::Target::new(job.address, job.port, job.zone, job.checks));
         let order = Order {
             targets: targets.collect::<anyhow::Result<_>>()?,
             probes: self.probes,
             from: self.from.clone(),
             max_credits: self.max_credits,
+            over_tcp: false,
         };
         let choice = format!(
             "{} probes from {:?}, IPv6 {has_ipv6}",

@@ -9,7 +9,8 @@ use std::time::Duration;
 
 use anyhow::{Context, ensure};
 
-use super::measuring::{self, Fleet, Globalping, Targets};
+use super::measuring::{self, Fleet, Globalping};
+use super::targets::Targets;
 use crate::atlas::{self, Client, DEFAULT_API, Downloader, ResultSource, Wanted};
 use crate::io::InputError;
 use crate::io::keys::Keys;
@@ -215,6 +216,9 @@ impl Source {
         sink: &mut Sink,
         gaps: &mut Vec<String>,
     ) -> anyhow::Result<()> {
+        let mut jobs = |targets: &Targets, settings: &Settings, sink: &mut Sink| {
+            targets.jobs(settings, &own_folder.join("addresses.json"), sink, gaps)
+        };
         match self {
             Self::Folder { folder, .. } => {
                 let file = folder.join(&input.name);
@@ -222,10 +226,19 @@ impl Source {
                     std::fs::File::open(&file).with_context(|| file.display().to_string())?,
                 )
             }
-            Self::Probe(targets, settings) => measuring::probe(targets, settings, sink, gaps),
-            Self::Fleet(targets, settings, fleet) => fleet.run(targets, settings, sink, gaps),
+            Self::Probe(targets, settings) => {
+                measuring::probe(jobs(targets, settings, sink)?, settings, sink)
+            }
+            Self::Fleet(targets, settings, fleet) => {
+                fleet.run(jobs(targets, settings, sink)?, settings, sink)
+            }
             Self::Globalping(targets, globalping) => {
-                globalping.run(targets, &own_folder.join("globalping.json"), sink, gaps)
+                let jobs = jobs(
+                    targets,
+                    &Settings::at(String::new(), None, Vec::new()),
+                    sink,
+                )?;
+                globalping.run(jobs, &own_folder.join("globalping.json"), sink)
             }
             Self::Atlas { client, wanted, .. } => {
                 let mut downloader = Downloader {
