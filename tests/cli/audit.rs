@@ -1,9 +1,11 @@
 //! `audit`: each kind of finding, and what must raise none.
 
 mod cases;
+mod delegation;
 mod incidents;
 mod routes;
 mod seeded;
+mod validator;
 
 use hickory_proto::op::{Message, MessageType, OpCode, Query};
 use hickory_proto::rr::{Name, RData, Record, RecordType};
@@ -258,10 +260,10 @@ fn serials_that_spell_dates_show_a_lag_in_one_snapshot() {
         serials(&[("b1-lax", 0, 2_026_052_800), ("b1-mia", 0, 2_026_051_000)]),
         ["stale 2"]
     );
-    // This zone may simply have changed today for the first time in weeks.
+    // This zone may simply have changed today for the first time in weeks, so that is only a notice.
     assert_eq!(
         serials(&[("b1-lax", 0, 2_026_060_100), ("b1-mia", 0, 2_026_051_000)]),
-        [""; 0]
+        ["stale 2"]
     );
     assert_eq!(
         serials(&[("b1-lax", 0, 2_026_010_102), ("b1-mia", 0, 2_026_010_101)]),
