@@ -196,8 +196,8 @@ fn describe(forgery: Option<Forgery>, zone: &str, is_everywhere: bool) -> (Evide
 
 fn mark(seen: &Seen<'_>, validated: &Validated<'_>) -> Mark {
     let verdicts = validated.replies.iter().map(|reply| &reply.verdict);
-    // What another zone signs is no part of this check.
-    let own = verdicts.filter(|&verdict| *verdict != Verdict::Unknown(Gap::OtherZone));
+    // A resolver learns these from other queries.
+    let own = verdicts.filter(|&verdict| !matches!(verdict, Verdict::Unknown(Gap::OtherZone | Gap::BehindAlias)));
     Mark::Unchecked(match own.max() {
         None if seen.served_zone().is_none() => return NO_ZONE,
         None => "no signatures were asked for, or none were recorded",
@@ -211,7 +211,7 @@ fn mark(seen: &Seen<'_>, validated: &Validated<'_>) -> Mark {
         }
         Some(Verdict::Bogus(_)) => return Mark::Doubt("a validator rejects some of its answers"),
         Some(Verdict::Unknown(gap)) => match gap {
-            Gap::NoAnchor | Gap::OtherZone => {
+            Gap::NoAnchor | Gap::OtherZone | Gap::BehindAlias => {
                 "there is no trust anchor for the zone (--trust-anchor), and no chain from one above it (probe --delegation)"
             }
             Gap::BrokenChain => "the DS records or keys of a zone above could not be fetched",

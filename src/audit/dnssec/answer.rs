@@ -58,8 +58,12 @@ pub(super) fn prove(message: &Message, keys: &Keys, verified: &Verified) -> Proo
     let mut walk = Walk {
         message,
         verifier: Verifier::new(keys, verified),
+        is_behind_alias: false,
     };
-    let verdict = walk.follow_aliases().unwrap_or_else(|verdict| verdict);
+    let mut verdict = walk.follow_aliases().unwrap_or_else(|verdict| verdict);
+    if walk.is_behind_alias && verdict.flaw() == Some(Flaw::NoDenial) {
+        verdict = Verdict::Unknown(Gap::BehindAlias);
+    }
     walk.verifier.conclude(verdict)
 }
 
@@ -67,6 +71,7 @@ pub(super) fn prove(message: &Message, keys: &Keys, verified: &Verified) -> Proo
 struct Walk<'a> {
     message: &'a Message,
     verifier: Verifier<'a>,
+    is_behind_alias: bool,
 }
 
 type Step = Result<Verdict, Verdict>;
@@ -81,27 +86,24 @@ impl<'a> Walk<'a> {
         } = self.message;
         let mut name = self.message.name.clone();
         let mut so_far = Verdict::Secure;
-        for aliases in 0..=MAX_ALIASES {
+        for _ in 0..=MAX_ALIASES {
             let says_no_more = || {
                 let mut kinds = [RecordType::SOA, RecordType::DS].into_iter();
                 let has_proof = kinds.any(|kind| authority.of_kind(kind).next().is_some());
                 !has_proof && !self.message.denies_name
             };
             if self.is_in_other_zone(&name) {
-                return Ok(if aliases == 0 {
-                    Verdict::Unknown(Gap::OtherZone)
-                } else {
-                    so_far
-                });
+                return Ok(if self.is_behind_alias { so_far } else { Verdict::Unknown(Gap::OtherZone) });
             } else if let Some(set) = answer
                 .get(&name, RecordType::CNAME)
                 .filter(|_| *kind != RecordType::CNAME)
             {
                 so_far = so_far.max(self.verify_data(set)?);
+                self.is_behind_alias = true;
                 name = set.target().ok_or(Verdict::Unknown(Gap::Unreadable))?;
             } else if let Some(set) = answer.get(&name, *kind) {
                 return Ok(so_far.max(self.verify_data(set)?));
-            } else if aliases > 0 && says_no_more() {
+            } else if self.is_behind_alias && says_no_more() {
                 // The resolver will ask for the target by itself.
                 return Ok(so_far);
             } else {

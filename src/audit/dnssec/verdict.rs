@@ -30,6 +30,8 @@ pub(in crate::audit) enum Insecurity {
 pub(in crate::audit) enum Gap {
     /// Another zone signs it.
     OtherZone,
+    /// An alias's target lacks its proof, as with NSD after a DNAME. Resolvers ask for a target again.
+    BehindAlias,
     NoAnchor,
     /// The replies that lead down from an anchor were not all recorded.
     BrokenChain,

@@ -75,7 +75,7 @@ pub(super) fn of_disagreement(zone: &str, disagreement: &Disagreement) -> String
                 }
             });
             format!(
-                "as addresses of {server} the parent's glue has {glue}, but the name's own zone has {addresses}"
+                "the parent's glue for {server} is {glue}, but the name's own zone gives {addresses}"
             )
         }
         Disagreement::NoKeyForDs { tags } => format!(
