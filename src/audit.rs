@@ -158,6 +158,10 @@ fn audit_with(
     }
     audit.findings = explain::join(parts, &impacts);
     audit.accepted = explain::join(accepted, &impacts);
+    if learning.is_some() {
+        audit.learned.delegations =
+            learning::delegations(analysis.observations, standards.reference, &audit.accepted);
+    }
     grid::note_worst_findings(&mut audit.services, &audit.findings);
     audit
 }

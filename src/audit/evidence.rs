@@ -69,6 +69,7 @@ pub(crate) enum Evidence {
 
     Lag { seconds: u32, at: Time, serial: Serial, newer: Serial, elsewhere: Option<IpAddr> },
     DaysBehind { serial: Serial, newer: Serial, elsewhere: Option<IpAddr> },
+    UnlikePrimary { serial: Serial, primary: IpAddr, theirs: Serial },
     Unchanged { serial: Serial, since: Time },
     Expired(Time),
     /// `usual` is the percentage of their lifetime that was left when they were renewed before.
@@ -108,6 +109,8 @@ impl Evidence {
 #[rustfmt::skip]
 pub(crate) enum Disagreement {
     NotDelegated,
+    /// It now lists these name servers, and none of the earlier run's names or addresses.
+    Replaced { servers: Vec<String> },
     OnlyAtParent { server: String },
     OnlyInZone { server: String },
     NoAddress { server: String },

@@ -194,7 +194,7 @@ impl Explained {
     fn add(
         &mut self,
         facts: &Facts<'_>,
-        part: Part,
+        mut part: Part,
         failures: &[describe::Failed<'_, '_>],
         explains: &[Kind],
     ) {
@@ -227,7 +227,10 @@ impl Explained {
         }
         match acceptance {
             Some(_) => self.accepted.push(part),
-            None => self.parts.push(part),
+            None => {
+                part.finding.parts.append(&mut part.predecessors);
+                self.parts.push(part);
+            }
         }
     }
 

@@ -88,12 +88,33 @@ impl<'a> Facts<'a> {
         run: &'a Run<'a>,
     ) -> Self {
         let address = context.service.address;
-        let validated = validation::validate(
+        let mut validated = validation::validate(
             address,
             &vetted.seen,
             run.reach.zones(address),
             &run.anchored,
         );
+        for (seen, validated) in vetted
+            .seen
+            .iter()
+            .zip(&mut validated)
+            .filter(|_| standards.primary == Some(address))
+        {
+            let is_unsigned = seen
+                .served_zone()
+                .is_some_and(|zone| zone.soa.is_some() && zone.soa_signed.is_none());
+            let parent = seen
+                .zone_name()
+                .and_then(|zone| run.parent_of(zone, seen.time));
+            if is_unsigned
+                && !parent.is_some_and(|parent| parent.listed().contains(&address.to_string()))
+            {
+                *validated = Validated {
+                    is_before_signer: true,
+                    ..Validated::default()
+                };
+            }
+        }
         Self {
             context,
             parts: dated_parts(&context.service),

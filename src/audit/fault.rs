@@ -30,7 +30,10 @@ impl<'a> Outcome<'a> {
     /// A sighting that has a weightier mark keeps it.
     pub(super) fn mark(&mut self, group: &[&Seen<'_>], mark: Mark) {
         for seen in group {
-            self.marks[seen.index].raise_to(mark);
+            let own = &mut self.marks[seen.index];
+            if mark.weight() >= own.weight() {
+                *own = mark;
+            }
         }
     }
 
@@ -88,6 +91,7 @@ impl<'a> Outcome<'a> {
             rests_on: Vec::new(),
             formerly: Vec::new(),
             is_harmless: false,
+            succeeds: None,
         })
     }
 }
@@ -112,6 +116,8 @@ pub(super) struct Fault<'a> {
     pub(super) rests_on: Group<'a>,
     /// The kinds and subjects under which users may have accepted it.
     pub(super) formerly: Vec<(Kind, String)>,
+    /// The subject of the warning that it makes obsolete. To accept that warning is not to accept it.
+    pub(super) succeeds: Option<String>,
     /// No resolver is known to suffer from it, so it is a notice, and explains nothing.
     pub(super) is_harmless: bool,
 }

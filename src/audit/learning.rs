@@ -1,17 +1,20 @@
 //! Turns an audited run into a reference.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::check::Check;
 use super::checks::freshness::{Ages, expiry};
 use super::checks::scope;
+use super::evidence::{Disagreement, Evidence};
 use super::explain::{Explained, Fate};
 use super::facts::Facts;
+use super::finding::Finding;
 use super::kind::Kind;
+use super::reference::Reference;
 use crate::discovery::content::Part;
 use crate::discovery::vetting::known::{KnownAnswer, KnownEdition, KnownSerial, KnownService};
 use crate::discovery::vetting::{Entrance, Group, Seen, count_points};
-use crate::model::group_by;
+use crate::model::{Observations, group_by};
 
 /// What is known as one node, since neither a name nor a router tells its parts apart.
 const UNNAMED: &str = "unnamed";
@@ -65,6 +68,32 @@ pub(super) fn lesson(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> 
         }
     }
     lesson
+}
+
+/// What each parent last listed. A list that has nothing of the known one teaches only once it is accepted.
+pub(super) fn delegations(
+    observations: &Observations,
+    reference: &Reference,
+    accepted: &[Finding],
+) -> BTreeMap<String, BTreeSet<String>> {
+    let is_accepted = |zone: &String| {
+        accepted.iter().flat_map(|finding| &finding.evidence).any(|evidence| {
+            matches!(evidence, Evidence::Parent { zone: own, disagreement: Disagreement::Replaced { .. } } if own == zone)
+        })
+    };
+    let teaches = |(zone, listed): &(String, BTreeSet<String>)| {
+        let is_replaced = reference
+            .delegations
+            .get(zone)
+            .is_some_and(|known| known.is_disjoint(listed));
+        !listed.is_empty() && (!is_replaced || is_accepted(zone))
+    };
+    observations
+        .parents
+        .iter()
+        .map(|view| (view.zone.clone(), view.listed()))
+        .filter(teaches)
+        .collect()
 }
 
 fn teaches(seen: &Seen<'_>, fate: &Fate, trust: Trust) -> bool {

@@ -1,6 +1,6 @@
 //! What earlier runs showed to be normal. `--baseline` makes it from one run, and `monitor` keeps it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
@@ -11,6 +11,9 @@ use crate::model::Time;
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Reference {
     pub(crate) services: BTreeMap<IpAddr, KnownService>,
+    /// By zone: the names and addresses that its parent listed.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(crate) delegations: BTreeMap<String, BTreeSet<String>>,
     /// By the id of a finding.
     pub(crate) accepted: BTreeMap<String, Acceptance>,
 }
@@ -26,6 +29,7 @@ pub(crate) struct Acceptance {
 impl Reference {
     /// Adds what a newer run taught, and forgets what is old.
     pub(crate) fn absorb(&mut self, lessons: Self) {
+        self.delegations.extend(lessons.delegations);
         for (address, lesson) in lessons.services {
             self.services.entry(address).or_default().absorb(lesson);
         }

@@ -27,7 +27,10 @@ pub(super) fn is_scattered(facts: &Facts<'_>, kind: Kind, members: &[&Seen<'_>])
 pub(super) fn deprives(part: &Finding) -> bool {
     let is_fatal = |evidence: &Evidence| match evidence {
         Evidence::Parent { disagreement, .. } => {
-            matches!(disagreement, Disagreement::NoKeyForDs { .. })
+            matches!(
+                disagreement,
+                Disagreement::NoKeyForDs { .. } | Disagreement::NotDelegated
+            )
         }
         other => matches!(
             other,

@@ -4,7 +4,7 @@ use std::fmt;
 
 use hickory_proto::op::ResponseCode;
 
-use super::quoted;
+use super::{group_by, quoted};
 
 /// A name whose first label starts like this was made up, so that no zone can hold it.
 pub(crate) const ABSENT_LABEL_PREFIX: &str = "anyscope-nx-";
@@ -52,6 +52,22 @@ pub(crate) struct Answer {
 }
 
 impl Answer {
+    /// Whether the two say different things, and not the same thing in two ways.
+    pub(crate) fn differs_from(&self, other: &Self) -> bool {
+        // Servers that sign online deny a name with an empty answer (RFC 9824).
+        if self.records.is_empty() && other.records.is_empty() {
+            return self.rcode.is_answer() != other.rcode.is_answer();
+        }
+        // A server may leave out glue, but what two give for one name must overlap.
+        let [own, theirs] = [self, other]
+            .map(|one| group_by(one.glue.iter().flat_map(|line| line.rsplit_once(' '))));
+        let contradicts = |(name, addresses): (_, &Vec<_>)| {
+            let theirs = theirs.get(name);
+            theirs.is_some_and(|theirs| !addresses.iter().any(|address| theirs.contains(address)))
+        };
+        self.records != other.records || own.iter().any(contradicts)
+    }
+
     /// Whether it says that the name does not exist, or has no such records.
     pub(crate) fn is_denial(&self) -> bool {
         self.rcode == Rcode::NXDOMAIN || self.rcode == Rcode::NOERROR && self.records.is_empty()

@@ -18,6 +18,24 @@ pub(crate) struct ParentView {
     pub(crate) chain: Vec<Arc<Response>>,
 }
 
+impl ParentView {
+    /// The names and the addresses that the parent sends resolvers to.
+    pub(crate) fn listed(&self) -> BTreeSet<String> {
+        let Referral::To(servers) = &self.referral else {
+            return BTreeSet::new();
+        };
+        let addresses = servers.iter().flat_map(|(name, glue)| {
+            glue.iter()
+                .chain(self.addresses.get(name).into_iter().flatten())
+        });
+        servers
+            .keys()
+            .cloned()
+            .chain(addresses.map(IpAddr::to_string))
+            .collect()
+    }
+}
+
 /// How a parent answers a question for its child's name servers.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Referral {

@@ -85,7 +85,9 @@ fn a_file_of_every_stored_format_opens_whole() {
 
 #[test]
 fn a_stored_delegation_is_audited_and_validated() {
-    let report = stored().run("audit delegation/records.jsonl --trust-anchor delegation/root.ds --json").json();
+    let report = stored()
+        .run("audit delegation/records.jsonl --trust-anchor delegation/root.ds --json")
+        .json();
     assert_eq!(each(&report["findings"], "kind"), ["delegation"]);
     let is_secure = |check: &&Value| check["check"] == "signatures" && check["result"] == "pass";
     assert_eq!(list(&report["checks"]).iter().filter(is_secure).count(), 2);

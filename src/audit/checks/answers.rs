@@ -70,22 +70,6 @@ pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
     check.outcome
 }
 
-/// Whether two answers say different things, and not the same thing in two ways.
-fn differ(a: &Answer, b: &Answer) -> bool {
-    // Servers that sign online deny a name with an empty answer (RFC 9824).
-    if a.records.is_empty() && b.records.is_empty() {
-        return a.rcode.is_answer() != b.rcode.is_answer();
-    }
-    // A server may leave out glue, but what two give for one name must overlap.
-    let [own, theirs] =
-        [a, b].map(|one| group_by(one.glue.iter().flat_map(|l| l.rsplit_once(' '))));
-    let contradicts = |(name, addresses): (_, &Vec<_>)| {
-        let theirs = theirs.get(name);
-        theirs.is_some_and(|theirs| !addresses.iter().any(|address| theirs.contains(address)))
-    };
-    a.records != b.records || own.iter().any(contradicts)
-}
-
 fn denies_absent_name(answer: &Answer) -> bool {
     answer.question.starts_with('*') && answer.rcode == Rcode::NXDOMAIN
 }
@@ -184,7 +168,8 @@ impl<'a> AnswersCheck<'_, 'a> {
         let Some(Version { answer, .. }) = versions().max_by_key(rank) else {
             return;
         };
-        let (odd, same): (Vec<_>, Vec<_>) = versions().partition(|one| differ(one.answer, answer));
+        let (odd, same): (Vec<_>, Vec<_>) =
+            versions().partition(|one| one.answer.differs_from(answer));
         let members: &Group<'_> = &same.iter().flat_map(|one| one.members).copied().collect();
         let everyone: Group<'_> = versions().flat_map(|one| one.members).copied().collect();
         let usual = Version { answer, members };

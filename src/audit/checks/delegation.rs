@@ -7,12 +7,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use crate::audit::check::Mark;
-use crate::audit::evidence::{Disagreement, Evidence};
+use crate::audit::evidence::{Disagreement, Evidence, Rival};
 use crate::audit::facts::Facts;
 use crate::audit::facts::validation::Ds;
-use crate::audit::fault::Outcome;
+use crate::audit::fault::{Origin, Outcome};
 use crate::discovery::vetting::{Group, Seen};
-use crate::model::{DnsOutcome, ParentView, Referral, is_within};
+use crate::model::{DnsOutcome, ParentView, Referral, group_by, is_within};
 
 type Addresses = BTreeSet<IpAddr>;
 
@@ -81,28 +81,39 @@ fn compare_servers<'a>(
     let (zone, address) = (&*parent.zone, facts.service.address);
     let mut serving = members.clone();
     serving.retain(|seen| seen.served_zone().is_some());
-    let mut mark_all = |mark| {
-        members
-            .iter()
-            .for_each(|seen| outcome.marks[seen.index] = mark)
-    };
     let listed = match &parent.referral {
         Referral::To(listed) => listed,
         Referral::Hidden | Referral::Unseen => {
-            return mark_all(Mark::Moot(
-                "the parent's servers hold the zone too, and so give no referral",
-            ));
+            return outcome.mark(
+                members,
+                Mark::Moot("the parent's servers hold the zone too, and so give no referral"),
+            );
         }
         Referral::Denied => {
             outcome.fail_for_parent(zone, "not delegated", &serving, Disagreement::NotDelegated);
             return;
         }
     };
+    let earlier = facts.standards.reference.delegations.get(zone);
+    if earlier.is_some_and(|earlier| earlier.is_disjoint(&parent.listed())) {
+        let servers: Vec<_> = listed.keys().cloned().collect();
+        outcome.fail_for_parent(
+            zone,
+            &servers.join(" "),
+            &serving,
+            Disagreement::Replaced { servers },
+        );
+        return;
+    }
     let Some(own) = own_name_servers(facts, zone, listed, &serving) else {
-        return mark_all(Mark::Unchecked("no server gave the zone's own NS records"));
+        return outcome.mark(
+            members,
+            Mark::Unchecked("no server gave the zone's own NS records"),
+        );
     };
     let mut servers = listed.keys().map(String::as_str).chain(own.iter().copied());
-    mark_all(
+    outcome.mark(
+        members,
         if servers.all(|server| parent.addresses.contains_key(server)) {
             Mark::Pass("the parent and the zone agree on servers, glue and keys")
         } else {
@@ -136,15 +147,59 @@ fn compare_servers<'a>(
                 address,
                 was_answered,
             });
+            fault.question = Some(format!("{zone} SOA"));
+        } else if let Some((question, evidence)) =
+            other_answer(facts, zone, &serving).filter(|_| is_here && is_parents && !is_wanted)
+        {
+            let fault = outcome.fail_for_parent(zone, server, &serving, disagreement);
+            fault.evidence.push(evidence);
+            fault.question = Some(question);
         } else if is_here || !addresses.iter().any(|&other| facts.run.reach.has(other)) {
             // Resolvers wait for such a name in vain, and whoever registers it can answer for the zone.
             let dangles = is_parents && matches!(disagreement, Disagreement::NoAddress { .. });
             let members = if is_here { members } else { &serving };
-            outcome
-                .fail_for_parent(zone, server, members, disagreement)
-                .is_harmless = !dangles;
+            let fault = outcome.fail_for_parent(zone, server, members, disagreement);
+            if !dangles {
+                // One move leaves several such differences.
+                fault.origin = Some(Origin::Zone(zone.to_owned(), "servers".to_owned()));
+                fault.is_harmless = true;
+            }
         }
     }
+}
+
+/// A question that this address answers as none of the zone's others does.
+fn other_answer<'a>(
+    facts: &Facts<'a>,
+    zone: &'a str,
+    serving: &Group<'a>,
+) -> Option<(String, Evidence)> {
+    let others = facts
+        .run
+        .zones
+        .of_zone(zone)
+        .filter(|served| served.address != facts.service.address);
+    let theirs = group_by(others.flat_map(|served| {
+        served
+            .answers
+            .iter()
+            .map(|&answer| (&answer.question, answer))
+    }));
+    let mut own = serving
+        .iter()
+        .flat_map(|seen| seen.check_answers())
+        .filter(|answer| answer.rcode.is_answer());
+    own.find_map(|answer| {
+        let usual = theirs
+            .get(&answer.question)
+            .filter(|all| all.iter().all(|other| other.differs_from(answer)))?;
+        let evidence = Evidence::OtherAnswer {
+            answer: answer.clone(),
+            usual: usual[0].to_string(),
+            rival: Rival::OtherAddresses(usual.len()),
+        };
+        Some((answer.question.clone(), evidence))
+    })
 }
 
 /// The set that most of the zone's addresses serve. A server that the zone has left may still have the old one.

@@ -3,6 +3,9 @@
 
 pub(in crate::audit) mod expiry;
 mod lag;
+mod pace;
+
+use std::collections::BTreeMap;
 
 use self::expiry::Ending;
 pub(in crate::audit) use self::lag::{Age, Ages};
@@ -64,15 +67,11 @@ pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
         .filter(|seen| ending(seen, true).is_some());
     for (node, members) in by_node_unless_all(soon, &ages.nodes) {
         if !facts.is_one_of_many(&members) {
-            report_first_end(
-                &format!("{node} expiring"),
-                &members,
-                |seen| ending(seen, true),
-                &mut outcome,
-            );
+            report_first_end(node, &members, |seen| ending(seen, true), &mut outcome);
         }
     }
     note_old_dates(facts, &ages, &mut outcome);
+    compare_with_primary(facts, &ages, &mut outcome);
     if let Some(max_age) = facts.standards.max_age {
         judge_age(facts, &ages, max_age, &mut outcome);
     }
@@ -90,9 +89,11 @@ fn report_first_end<'a>(
         .filter_map(|&seen| Some((seen, end(seen)?)))
         .unzip();
     if let Some(first) = ends.into_iter().min() {
-        outcome
-            .fail(Kind::Stale, subject, &ending, vec![first.evidence])
-            .question = Some(first.question);
+        let warning = format!("{subject} expiring");
+        let subject = if first.is_to_come { &warning } else { subject };
+        let fault = outcome.fail(Kind::Stale, subject, &ending, vec![first.evidence]);
+        fault.question = Some(first.question);
+        fault.succeeds = (!first.is_to_come).then_some(warning);
     }
 }
 
@@ -122,6 +123,77 @@ fn note_old_dates<'a>(facts: &Facts<'a>, ages: &Ages<'a>, outcome: &mut Outcome<
             let fault = outcome.fail(Kind::Stale, subject, &members, vec![lag.dates()]);
             (fault.rests_on, fault.is_harmless) = (ages.witnesses(&lag), true);
         }
+    }
+}
+
+/// A secondary whose serial is higher than the primary's takes no transfer. Only its data can show that,
+/// since a signer in between has higher serials too.
+fn compare_with_primary<'a>(facts: &Facts<'a>, ages: &Ages<'a>, outcome: &mut Outcome<'a>) {
+    let Some(primary) = facts.other_primary() else {
+        return;
+    };
+    let of_primary = facts.standards.reference.services.get(&primary);
+    let mut stuck = Vec::new();
+    for seen in facts
+        .seen
+        .iter()
+        .filter(|seen| !matches!(ages.of_sighting(seen), None | Some(Age::Behind(_))))
+    {
+        let Some((zone, serial)) = seen
+            .zone()
+            .and_then(|zone| Some((&*zone.name, zone.serial?)))
+        else {
+            continue;
+        };
+        let mut served = facts
+            .run
+            .zones
+            .of_zone(zone)
+            .filter(|served| served.address == primary);
+        let Some(theirs) = served
+            .next()
+            .filter(|theirs| theirs.serial != serial && !pace::agrees_with(seen, theirs))
+        else {
+            continue;
+        };
+        let both_since = facts
+            .known
+            .first_seen(zone, serial)
+            .zip(of_primary.and_then(|known| known.first_seen(zone, theirs.serial)));
+        let has_lasted = both_since
+            .zip(seen.time)
+            .is_some_and(|((own, theirs), now)| {
+                now.0.saturating_sub(own.max(theirs).0) > facts.standards.update_time
+            });
+        if has_lasted {
+            stuck.push((
+                seen,
+                Evidence::UnlikePrimary {
+                    serial,
+                    primary,
+                    theirs: theirs.serial,
+                },
+            ));
+        } else {
+            outcome.mark(
+                &[seen],
+                Mark::Doubt(
+                    "its data and its serial differ from the primary's, which may be an update",
+                ),
+            );
+        }
+    }
+    let evidence: BTreeMap<_, _> = stuck
+        .iter()
+        .map(|(seen, evidence)| (seen.index, evidence))
+        .collect();
+    for (subject, members) in by_node_unless_all(stuck.iter().map(|(seen, _)| *seen), &ages.nodes) {
+        outcome.fail(
+            Kind::Stale,
+            subject,
+            &members,
+            vec![evidence[&members[0].index].clone()],
+        );
     }
 }
 

@@ -6,6 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::NO_ZONE;
+use super::freshness::expiry;
 use crate::audit::check::Mark;
 use crate::audit::dnssec::{Flaw, Gap, Insecurity, Rejection, Verdict};
 use crate::audit::evidence::Evidence;
@@ -95,14 +96,30 @@ fn report_rejections<'a>(
         .iter()
         .flat_map(|seen| rejections(facts.validated(seen)));
     let mut evidence: BTreeSet<_> = all.map(Evidence::of_rejection).collect();
-    // With the SOA's signatures, all the others usually end too.
-    if let Some(whole) = evidence
-        .iter()
-        .find(|one| matches!(one, Evidence::Expired(_)))
-    {
-        evidence = [whole.clone()].into();
-    }
     let first = facts.validated(members[0]);
+    // `freshness` reports the same end, and must do so in the same words.
+    let ends = members.iter().filter_map(|seen| expiry::of(facts, seen));
+    if let Some(end) = ends
+        .min()
+        .filter(|end| !end.is_to_come && !first.fails_above)
+    {
+        evidence.retain(|one| {
+            !matches!(
+                one,
+                Evidence::Expired(_)
+                    | Evidence::Rejected(Rejection {
+                        flaw: Flaw::Expired(_),
+                        ..
+                    })
+            )
+        });
+        evidence.insert(end.evidence);
+    }
+    let subject = if first.fails_above {
+        "chain of trust"
+    } else {
+        subject
+    };
     let fault = outcome.fail(kind, subject, members, evidence.into_iter().collect());
     let reply = first
         .replies
@@ -120,7 +137,9 @@ fn report_rejections<'a>(
         }
         .clone(),
     );
-    fault.blame = first.fails_above.then_some(Blame::Parent);
+    if first.fails_above {
+        (fault.blame, fault.question) = (Some(Blame::Parent), None);
+    }
     fault.origin =
         (kind == Kind::Bogus || first.fails_above).then(|| Origin::Rejection(rejection.clone()));
 }
@@ -197,11 +216,15 @@ fn describe(forgery: Option<Forgery>, zone: &str, is_everywhere: bool) -> (Evide
 fn mark(seen: &Seen<'_>, validated: &Validated<'_>) -> Mark {
     let verdicts = validated.replies.iter().map(|reply| &reply.verdict);
     // A resolver learns these from other queries.
-    let own = verdicts.filter(|&verdict| !matches!(verdict, Verdict::Unknown(Gap::OtherZone | Gap::BehindAlias)));
+    let own = verdicts
+        .filter(|&verdict| !matches!(verdict, Verdict::Unknown(Gap::OtherZone | Gap::BehindAlias)));
     Mark::Unchecked(match own.max() {
         None if seen.served_zone().is_none() => return NO_ZONE,
+        None if validated.is_before_signer => "it is the primary, and serves the zone unsigned",
         None => "no signatures were asked for, or none were recorded",
-        Some(Verdict::Secure | Verdict::Insecure(Insecurity::OptOut)) => {
+        Some(
+            Verdict::Secure | Verdict::Insecure(Insecurity::OptOut | Insecurity::UnsignedChild),
+        ) => {
             return Mark::Pass("a validator accepts its answers with its own keys");
         }
         Some(Verdict::Insecure(Insecurity::NoDs | Insecurity::InsecureParent)) => {

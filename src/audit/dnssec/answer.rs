@@ -93,7 +93,11 @@ impl<'a> Walk<'a> {
                 !has_proof && !self.message.denies_name
             };
             if self.is_in_other_zone(&name) {
-                return Ok(if self.is_behind_alias { so_far } else { Verdict::Unknown(Gap::OtherZone) });
+                return Ok(if self.is_behind_alias {
+                    so_far
+                } else {
+                    Verdict::Unknown(Gap::OtherZone)
+                });
             } else if let Some(set) = answer
                 .get(&name, RecordType::CNAME)
                 .filter(|_| *kind != RecordType::CNAME)

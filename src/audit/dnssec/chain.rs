@@ -89,7 +89,11 @@ impl Chain<'_> {
             Anchors::new(zone, digests.collect(), false)
         });
         let verdict = match self.verdict_of_parent(zone, response) {
-            Verdict::Secure if anchors.is_none() => Verdict::Insecure(Insecurity::NoDs),
+            Verdict::Secure | Verdict::Insecure(Insecurity::OptOut | Insecurity::UnsignedChild)
+                if anchors.is_none() =>
+            {
+                Verdict::Insecure(Insecurity::NoDs)
+            }
             verdict => verdict,
         };
         Anchoring { anchors, verdict }

@@ -212,6 +212,6 @@ impl<'a> Denial<'a> {
             Some(types) => types.is_delegation() && !types.has(RecordType::DS),
             None => self.closest_encloser(child)?.1 != Verdict::Secure,
         };
-        is_proven.then_some(Verdict::Insecure(Insecurity::NoDs))
+        is_proven.then_some(Verdict::Insecure(Insecurity::UnsignedChild))
     }
 }

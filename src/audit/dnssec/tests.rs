@@ -313,7 +313,7 @@ fn a_referral_needs_a_ds_record_or_the_proof_that_there_is_none() {
     );
     assert_eq!(
         referral(&["child.example. NSEC p.example. NS"]),
-        Verdict::Insecure(Insecurity::NoDs)
+        Verdict::Insecure(Insecurity::UnsignedChild)
     );
     for proofs in [
         &[][..],

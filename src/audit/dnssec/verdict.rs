@@ -21,6 +21,8 @@ pub(in crate::audit) enum Insecurity {
     NoDs,
     /// The parent has no keys, or nothing vouches for them.
     InsecureParent,
+    /// The reply refers to a child that has no DS record.
+    UnsignedChild,
     /// The name lies in a span that NSEC3 leaves open for unsigned delegations.
     OptOut,
 }

@@ -20,6 +20,8 @@ pub(in crate::audit) struct Part {
     /// It leaves its vantage points without a right answer.
     pub(super) deprives: bool,
     pub(in crate::audit) is_harmless: bool,
+    /// The ids of the warnings that it makes obsolete.
+    pub(super) predecessors: BTreeSet<String>,
 }
 
 /// Parts of one kind that share any of these are one finding.
@@ -175,7 +177,13 @@ fn part(facts: &Facts<'_>, subject: &str, failures: &[Failed<'_, '_>], sound: &S
     if is_harmless {
         finding.severity = Severity::Notice;
     }
+    let subjects = failures
+        .iter()
+        .filter_map(|failed| failed.fault.succeeds.as_ref());
     Part {
+        predecessors: subjects
+            .map(|subject| id_of(kind, &format!("{address} {subject}")))
+            .collect(),
         is_harmless,
         deprives: severity::deprives(&finding),
         finding,
@@ -215,6 +223,8 @@ fn question(facts: &Facts<'_>, failed: &Failed<'_, '_>) -> Option<String> {
     match (failed.check, zone) {
         (Check::Route, _) => None,
         _ if failed.fault.question.is_some() => failed.fault.question.clone(),
+        // The zone's own servers cannot show what its parent says.
+        _ if failed.fault.blame == Some(Blame::Parent) => None,
         (Check::Identity | Check::Path | Check::Listing | Check::Scope, _) | (_, None) => {
             Some("hostname.bind. CH TXT".to_owned())
         }

@@ -23,6 +23,8 @@ pub(in crate::audit) struct Validated<'a> {
     pub(in crate::audit) forgery: Option<Forgery>,
     pub(in crate::audit) ds: Ds,
     pub(in crate::audit) has_explicit_anchor: bool,
+    /// It is a hidden primary whose zone another server signs.
+    pub(in crate::audit) is_before_signer: bool,
     pub(in crate::audit) misfit: Option<Misfit<'a>>,
 }
 

@@ -7,12 +7,12 @@ impl Finding {
     pub(crate) fn advice(&self) -> &'static str {
         match (self.kind, self.blame) {
             (Kind::Delegation, _) if self.asks_for_keys() => {
-                "Have the registrar publish the DS record of the key that signs the zone's keys, or \
-                 sign them with the key that the present one names."
+                "Have the registrar publish the right DS record for the zone's key-signing key, or \
+                 go back to the old key. If the zone is meant to be unsigned, have the DS removed."
             }
             (Kind::Delegation, _) => {
-                "Unless a move is under way, have the registrar make the parent's NS records, glue \
-                 and DS records agree with the zone."
+                "Check with the registrar that the domain is active, and that its name servers, glue \
+                 and DS records are the ones that you asked for. dig +trace shows the parent's side."
             }
             (Kind::Bogus | Kind::Stale, Blame::Parent) => {
                 "The fault is in a zone above this one. Tell its operator; validating resolvers \
@@ -31,8 +31,8 @@ impl Finding {
                  these paths, and these vantage points' clocks."
             }
             (Kind::Bogus, _) => {
-                "Other servers answer soundly. Transfer the whole zone to this one again, or check \
-                 its own signer, and take it out of service until then."
+                "Other servers answer soundly. Transfer the whole zone to this one again, or, if \
+                 it signs by itself, check its signer and that the parent has its DS record."
             }
             (Kind::Missing, _) => {
                 "If the name was removed on purpose, accept the finding or stop checking the name. \
@@ -93,8 +93,8 @@ impl Finding {
                  and validating resolvers reject whatever has expired."
             }
             (Kind::Stale, Blame::Address) => {
-                "Check the zone transfers to this address. Its answers are out of date, and \
-                 useless once their signatures or the zone have expired."
+                "Check the zone transfers to this address, and that the primary's serial has not gone \
+                 back. Its answers are useless once their signatures or the zone have expired."
             }
             (Kind::Stale, _) => {
                 "Check the node's zone transfers. Its answers are out of date, and useless once \

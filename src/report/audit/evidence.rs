@@ -230,8 +230,13 @@ fn sentence(evidence: &Evidence) -> String {
         }
 
         Gone { answer, earlier } => {
+            let code = if answer.records.is_empty() {
+                ""
+            } else {
+                "NXDOMAIN for the target of "
+            };
             format!(
-                "for {} every node gives {answer}, {}",
+                "for {} every node gives {code}{answer}, {}",
                 answer.question,
                 of_rival(Rival::Baseline, "got", earlier)
             )
@@ -302,6 +307,14 @@ fn sentence(evidence: &Evidence) -> String {
                 serial.0, newer.0
             )
         }
+        UnlikePrimary {
+            serial,
+            primary,
+            theirs,
+        } => format!(
+            "it keeps serial {}, with other data than the primary {primary} has under {}",
+            serial.0, theirs.0
+        ),
         Unchanged { serial, since } => {
             format!(
                 "the newest serial, {}, has existed since {since} or longer",

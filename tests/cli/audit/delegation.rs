@@ -113,7 +113,8 @@ fn in_the_lab_each_fault_of_the_delegation_is_one_finding_that_ends_with_it() {
 
 #[test]
 fn in_the_lab_a_zone_that_cannot_be_looked_up_is_measured_at_its_last_addresses() {
-    let scratch = lab("step before; stop resolver; stop 192.0.2.53; stop 192.0.2.54
+    let scratch = lab(
+        "step before; stop resolver; stop 192.0.2.53; stop 192.0.2.54
         sed s/,.192.0.2.55.// $PROJECT/fixtures/formats/delegation/addresses.json > stored
         cmp stored state/records/child/addresses.json
         anyscope monitor monitor.toml --once --json > after || true",

@@ -1,6 +1,6 @@
 //! Judges an answer on which all of a service's nodes agree, against the earlier run and the primary.
 
-use super::{AnswersCheck, Version, differ};
+use super::{AnswersCheck, Version};
 use crate::audit::evidence::{Evidence, Rival};
 use crate::audit::facts::credibility::{Credibility, suspicion};
 use crate::audit::fault::Origin;
@@ -77,7 +77,7 @@ impl<'a> AnswersCheck<'_, 'a> {
             .iter()
             .filter(|other| other.question == answer.question && other.rcode.is_answer());
         match theirs.collect::<Vec<_>>()[..] {
-            [right] if differ(answer, right) => {
+            [right] if answer.differs_from(right) => {
                 Some((Rival::Primary(primary.address), right.to_string()))
             }
             _ => None,

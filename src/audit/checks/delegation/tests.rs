@@ -104,3 +104,32 @@ fn a_bad_signature_at_the_parent_blames_the_parent() {
     assert_eq!(summary(&world), [(Kind::Bogus, Severity::Critical)]);
     assert_eq!(world.audit().findings[0].blame, Blame::Parent);
 }
+
+#[test]
+fn a_server_that_only_the_parent_lists_hurts_if_it_has_other_data() {
+    let mut world = delegated(&BOTH, &BOTH, SIGNER);
+    world.change("", |one| {
+        zone(one).ns = records("ns1.example.");
+        answers(one, "192.0.2.80");
+    });
+    world.change_at(SECOND, "", |one| answers(one, "192.0.2.1"));
+    assert_eq!(summary(&world), [(Kind::Delegation, Severity::Warning)]);
+}
+
+#[test]
+fn a_delegation_that_is_replaced_as_a_whole_stays_a_finding() {
+    let mut world = delegated(&BOTH, &BOTH, SIGNER);
+    world.reference.delegations.insert(
+        "example.".into(),
+        ["ns.old.".into(), SECOND.to_string()].into(),
+    );
+    assert_eq!(world.kinds(), []);
+    world
+        .reference
+        .delegations
+        .insert("example.".into(), ["ns.old.".into()].into());
+    for _ in 0..2 {
+        assert_eq!(summary(&world), [(Kind::Delegation, Severity::Warning)]);
+        world.pass(300);
+    }
+}

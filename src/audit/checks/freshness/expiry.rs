@@ -8,11 +8,14 @@ use crate::audit::evidence::Evidence;
 use crate::audit::facts::Facts;
 use crate::discovery::vetting::Seen;
 use crate::discovery::vetting::known::KnownSignatures;
-use crate::model::{SignaturePeriod, group_by};
+use crate::model::{DAY, SignaturePeriod, group_by};
 
 /// By default, BIND, OpenDNSSEC and PowerDNS renew a signature while a fifth or more of its lifetime is left,
 /// and Knot while over a tenth is.
 const LEAST_USUAL_PERCENT: f64 = 10.0;
+
+/// In seconds. A signature that is dated back by years has little of its lifetime left from the start.
+const EARLIEST_WARNING: u32 = 14 * DAY;
 
 /// One early renewal may be a change of the records, and not the signer's schedule.
 const RENEWALS_TO_LEARN_FROM: usize = 3;
@@ -20,15 +23,15 @@ const RENEWALS_KEPT: usize = 8;
 
 /// The graver sorts first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
-pub(super) struct Ending {
-    pub(super) is_to_come: bool,
+pub(in crate::audit) struct Ending {
+    pub(in crate::audit) is_to_come: bool,
     /// With the SOA's signatures all the others usually end too, so those are told.
     is_below_soa: bool,
-    pub(super) evidence: Evidence,
-    pub(super) question: String,
+    pub(in crate::audit) evidence: Evidence,
+    pub(in crate::audit) question: String,
 }
 
-pub(super) fn of(facts: &Facts<'_>, seen: &Seen<'_>) -> Option<Ending> {
+pub(in crate::audit) fn of(facts: &Facts<'_>, seen: &Seen<'_>) -> Option<Ending> {
     let now = seen.time?;
     let ending = |question: &str, period: SignaturePeriod| {
         let renewals = facts
@@ -46,7 +49,9 @@ pub(super) fn of(facts: &Facts<'_>, seen: &Seen<'_>) -> Option<Ending> {
                 flaw: Flaw::Expired(period.expiration),
                 records: question.to_owned(),
             })
-        } else if period.left_at(now) < least {
+        } else if period.left_at(now) < least
+            && period.expiration.seconds_from(now) < EARLIEST_WARNING
+        {
             Evidence::Expiring {
                 question: question.to_owned(),
                 period,

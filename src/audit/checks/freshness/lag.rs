@@ -6,13 +6,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
+use super::pace;
 use crate::audit::evidence::Evidence;
 use crate::audit::facts::Facts;
 use crate::audit::facts::zones::{Lineage, Served, lineage_of};
 use crate::discovery::content::Part;
 use crate::discovery::vetting::known::{KnownSerial, Pace};
 use crate::discovery::vetting::{Group, Seen, count_points};
-use crate::model::{Answer, DAY, Serial, Time, group_by};
+use crate::model::{DAY, Serial, Time, group_by};
 
 /// Signers date their signatures back, for the sake of slow clocks: BIND by an hour, and Knot by 90 minutes.
 const BACKDATING: u32 = 3 * 3600;
@@ -146,16 +147,7 @@ impl<'a> Ages<'a> {
             let (lineage @ (zone, _), own) = Version::of(seen)?;
             let find = || newer_versions(facts, lineage, own, &here, nodes.len());
             let (is_compared, newer) = &*rivals.entry((lineage, own.serial)).or_insert_with(find);
-            let pace = pace(
-                facts,
-                seen,
-                zone,
-                Version {
-                    first_seen: facts.run.end?,
-                    ..own
-                },
-                !newer.is_empty(),
-            );
+            let pace = pace::of(facts, seen, !newer.is_empty())?;
             // Where a node's servers differ, the one that is furthest behind stands for it.
             if let Some(node) = seen.node_name() {
                 let known = paces.entry((node, zone)).or_insert(pace);
@@ -218,19 +210,14 @@ impl<'a> Ages<'a> {
             .serial
             .made_by(first_seen)
             .filter(|_| own.serial.spells_time_by(first_seen));
-        let signed = own
-            .inception
-            .filter(|time| !time.0.is_multiple_of(WEEK))
-            .map(backdated);
+
         // Many zones count up from a date that no longer changes.
         let is_credible = |time: &Time| predecessor.is_none_or(|known| known.first_seen < *time);
         let birth = Birth {
             serial: own.serial,
             since: spelled
-                .into_iter()
-                .chain(signed)
                 .filter(is_credible)
-                .fold(first_seen, Time::min),
+                .map_or(first_seen, |made| made.min(first_seen)),
             is_known: predecessor.is_some() || spelled.is_some(),
         };
         Some((zone, birth))
@@ -287,29 +274,6 @@ fn newer_versions(
     (is_compared, all)
 }
 
-/// `own` is dated by the end of the run, so that no serial of the same run is news to it.
-fn pace(facts: &Facts<'_>, seen: &Seen<'_>, zone: &str, own: Version, is_behind: bool) -> Pace {
-    let node = seen
-        .node_name()
-        .and_then(|name| facts.known.nodes.get(name));
-    let earlier = node.and_then(|node| node.paces.get(zone));
-    if let Some(&earlier) = earlier.filter(|earlier| earlier.serial == own.serial) {
-        return earlier;
-    }
-    let keeps_its_distance = |earlier: &Pace| {
-        // A node that takes up what was made before it was last seen follows the others, only late.
-        let is_late = own.serial.made_by(own.first_seen) == Some(Time(own.serial.0))
-            && Time(own.serial.0) < earlier.since;
-        earlier.was_behind && is_behind && earlier.serial.precedes(own.serial) && !is_late
-    };
-    Pace {
-        serial: own.serial,
-        since: own.first_seen,
-        was_behind: is_behind,
-        counts_alone: earlier.is_some_and(keeps_its_distance),
-    }
-}
-
 /// Whether nothing but the serial tells a sighting from those that have the newer ones.
 fn has_same_data(
     facts: &Facts<'_>,
@@ -317,39 +281,14 @@ fn has_same_data(
     newer: &[Version],
     witnesses: &BTreeMap<(&str, Serial), Group<'_>>,
 ) -> bool {
-    let Some(zone) = seen.zone() else {
-        return false;
-    };
-    let name_servers = zone.ns.as_ref().map(|set| &*set.content);
-    let agree = |theirs: Option<&str>, answers: Vec<&Answer>| {
-        let contradicts = |other: &Answer| {
-            let mut own = seen
-                .check_answers()
-                .iter()
-                .filter(|own| own.question == other.question);
-            own.clone().next().is_some() && own.all(|own| own != other)
-        };
-        theirs.zip(name_servers).is_none_or(|(a, b)| a == b)
-            && !answers.into_iter().any(contradicts)
-    };
+    let zone = seen.zone_name().unwrap_or_default();
     newer.iter().all(|version| match version.elsewhere {
         None => witnesses
-            .get(&(&*zone.name, version.serial))
-            .is_none_or(|group| {
-                let theirs = group[0].zone().and_then(|zone| zone.ns.as_ref());
-                agree(
-                    theirs.map(|set| &*set.content),
-                    group[0].check_answers().iter().collect(),
-                )
-            }),
-        Some(address) => (facts.run.zones.of_zone(&zone.name))
+            .get(&(zone, version.serial))
+            .is_none_or(|group| pace::agrees_with_sighting(seen, group[0])),
+        Some(address) => (facts.run.zones.of_zone(zone))
             .filter(|served| (served.address, served.serial) == (address, version.serial))
-            .all(|served| {
-                agree(
-                    served.name_servers,
-                    served.answers.iter().copied().collect(),
-                )
-            }),
+            .all(|served| pace::agrees_with(seen, served)),
     })
 }
 

@@ -1,3 +1,4 @@
+use crate::audit::Acceptance;
 use crate::audit::tests::*;
 
 #[test]
@@ -142,6 +143,7 @@ fn signatures_warn_by_the_share_of_their_lifetime_that_is_left() {
     assert_eq!(with(30 * DAY, 2 * DAY), [Severity::Warning]);
     assert_eq!(with(30 * DAY, 5 * DAY), []);
     assert_eq!(with(HOURS, 3600), []);
+    assert_eq!(with(3650 * DAY, 30 * DAY), []);
 }
 
 #[test]
@@ -161,4 +163,39 @@ fn a_zone_that_is_signed_daily_warns_when_half_of_the_usual_time_is_left() {
     assert_eq!(world.kinds(), []);
     world.pass(2 * DAY);
     assert_eq!(world.kinds(), [Kind::Stale]);
+}
+
+#[test]
+fn a_secondary_above_the_primarys_serial_is_stale_only_if_its_data_stays_different() {
+    let mut world = World::new().with_second_address();
+    world.primary = Some(SECOND);
+    world.change("", |one| answers(one, "192.0.2.80"));
+    world.change_at(SERVICE, "", |one| zone(one).serial = Some(Serial(5000)));
+    world.pass(HOURS);
+    assert_eq!(world.kinds(), []);
+    world.change_at(SECOND, "", |one| {
+        answers(one, "192.0.2.81");
+        zone(one).serial = Some(Serial(8));
+    });
+    assert_eq!(
+        world.verdicts(Check::Freshness),
+        "unchecked unchecked unchecked"
+    );
+    world.pass(HOURS);
+    assert_eq!(world.kinds(), [Kind::Stale]);
+}
+
+#[test]
+fn an_expiry_replaces_its_warning_and_is_not_accepted_with_it() {
+    let mut world = World::new();
+    world.change("", |one| signed_until(one, NOW.0 + 3600));
+    let warning = world.audit().findings.remove(0).id;
+    let acceptance = Acceptance {
+        note: None,
+        until: None,
+    };
+    world.reference.accepted.insert(warning.clone(), acceptance);
+    assert_eq!(world.kinds(), []);
+    world.pass(HOURS);
+    assert!(world.audit().findings[0].parts.contains(&warning));
 }

@@ -1,3 +1,6 @@
+use hickory_proto::op::ResponseCode;
+
+use crate::audit::dnssec::tests::reply;
 use crate::audit::tests::*;
 
 const OTHER: Signer = Signer { seed: 2, ..SIGNER };
@@ -122,4 +125,37 @@ fn without_an_anchor_or_without_signatures_nothing_passes() {
         world.verdicts(Check::Signatures),
         "unchecked unchecked unchecked"
     );
+}
+
+#[test]
+fn a_proven_referral_to_an_unsigned_child_passes() {
+    let authority = [
+        vec![record("child.example. NS ns.elsewhere.")],
+        SIGNER.sign(&["child.example. NSEC p.example. NS"]),
+    ];
+    let referral = reply(
+        "www.child.example. A",
+        ResponseCode::NoError,
+        Vec::new(),
+        authority.concat(),
+    );
+    let mut world = World::new().signed();
+    world.change("", |one| replies(one, &referral));
+    assert_eq!(world.verdicts(Check::Signatures), "pass pass pass");
+}
+
+#[test]
+fn only_the_primary_may_serve_the_zone_unsigned() {
+    let mut world = World::new().with_second_address().signed();
+    let soa = answer(
+        "example. SOA",
+        vec![record("example. SOA ns1.example. ops.example. 7 1 1 1 1")],
+    );
+    world.change_at(SECOND, "", |one| {
+        zone(one).soa_signed = None;
+        dns(one).responses = [soa.clone()].into();
+    });
+    assert_eq!(world.kinds(), [Kind::Hijack]);
+    world.primary = Some(SECOND);
+    assert_eq!(world.kinds(), []);
 }

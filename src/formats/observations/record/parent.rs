@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::formats::observations::pool::Pool;
 use crate::formats::wire::dns::Reply;
-use crate::model::{ParentView, Referral, Time};
+use crate::model::{ParentView, Rcode, Referral, Time};
 
 /// One reply. Only its message and who gave it are read back.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -27,6 +27,15 @@ pub(crate) enum Side {
     Parent,
     /// A name server's own zone: its addresses.
     Server,
+}
+
+/// A server that holds a child answers for it even if the parent has no such name, but a validator notices.
+fn is_signed_denial(reply: &Reply) -> bool {
+    let is_signed = reply
+        .response
+        .as_ref()
+        .is_some_and(|response| response.signed.is_some());
+    is_signed && reply.header().rcode == Rcode::NXDOMAIN
 }
 
 pub(super) fn read(
@@ -48,6 +57,13 @@ pub(super) fn read(
         };
         match (lookup.side, question.kind) {
             (Side::Parent, RecordType::NS) => referral = reply.referral(zone),
+            (Side::Parent, RecordType::DS)
+                if question.name == zone
+                    && referral == Referral::Hidden
+                    && is_signed_denial(&reply) =>
+            {
+                referral = Referral::Denied;
+            }
             (Side::Parent, _) => chain.extend(response.heeds_dnssec.then(|| response.clone())),
             (Side::Server, kind) => {
                 found

@@ -53,6 +53,10 @@ pub(super) fn of_disagreement(zone: &str, disagreement: &Disagreement) -> String
         Disagreement::NotDelegated => {
             format!("the parent says that it has no delegation for {zone}")
         }
+        Disagreement::Replaced { servers } => format!(
+            "the parent has replaced all name servers of {zone} and their addresses, and now lists {}",
+            some_of(servers, ITEMS)
+        ),
         Disagreement::OnlyAtParent { server } => {
             format!("the parent lists the name server {server} for {zone}, but the zone does not")
         }
@@ -79,7 +83,8 @@ pub(super) fn of_disagreement(zone: &str, disagreement: &Disagreement) -> String
             )
         }
         Disagreement::NoKeyForDs { tags } => format!(
-            "no node signs the keys of {zone} with a key that the parent's DS records name ({}), so validators reject the zone",
+            "the parent's DS records for {zone} (key tags: {}) match no key with which a node signs its keys, so \
+             validators reject the zone",
             some_of(tags, ITEMS)
         ),
         Disagreement::NoDs => {
