@@ -9,7 +9,7 @@ use super::denial::Denial;
 use super::keys::{Anchors, Keys};
 use super::message::{Message, RecordSet};
 use super::signature::{Verified, Verifier};
-use super::verdict::{Flaw, Gap, Proof, Verdict};
+use super::verdict::{Flaw, Gap, Insecurity, Proof, Verdict};
 use crate::model::question_text;
 
 /// Resolvers give up on a longer chain.
@@ -143,7 +143,21 @@ impl<'a> Walk<'a> {
 
     fn verify_data(&mut self, set: &'a RecordSet) -> Step {
         let set = self.source_of(set).unwrap_or(set);
-        let labels = self.verifier.verify(set)?;
+        let labels = match self.verifier.verify(set) {
+            // With no signature to try, a validator looks for an unsigned child that the records could be from.
+            Err(verdict)
+                if matches!(verdict.flaw(), Some(Flaw::Unsigned | Flaw::UnknownKey(_))) =>
+            {
+                let may_be_childs = set.kind != RecordType::DS
+                    && self.denial().is_ok_and(|denial| denial.opts_out(&set.name));
+                return if may_be_childs {
+                    Ok(Verdict::Insecure(Insecurity::OptOut))
+                } else {
+                    Err(verdict)
+                };
+            }
+            result => result?,
+        };
         if labels == set.name.num_labels() {
             return Ok(Verdict::Secure);
         }

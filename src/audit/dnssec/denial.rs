@@ -206,6 +206,13 @@ impl<'a> Denial<'a> {
         (encloser.iter().len() == labels).then_some(verdict)
     }
 
+    /// Whether the name lies in an opt-out span, where anything may be an unsigned child's.
+    pub(super) fn opts_out(&self, name: &Name) -> bool {
+        let below_apex = ancestors(name).take_while(|above| above != self.zone);
+        let mut names = [name.clone()].into_iter().chain(below_apex);
+        names.any(|name| self.hash_is_absent(&name) == Some(Verdict::Insecure(Insecurity::OptOut)))
+    }
+
     /// That a delegation has no DS record.
     pub(super) fn of_signed_child(&self, child: &Name) -> Option<Verdict> {
         let is_proven = match self.types_at(child) {

@@ -10,8 +10,7 @@ use crate::discovery::vetting::Seen;
 use crate::discovery::vetting::known::KnownSignatures;
 use crate::model::{DAY, SignaturePeriod, group_by};
 
-/// By default, BIND, OpenDNSSEC and PowerDNS renew a signature while a fifth or more of its lifetime is left,
-/// and Knot while over a tenth is.
+/// Most signers renew a signature while a fifth or more of its lifetime is left.
 const LEAST_USUAL_PERCENT: f64 = 10.0;
 
 /// In seconds. A signature that is dated back by years has little of its lifetime left from the start.
@@ -20,6 +19,9 @@ const EARLIEST_WARNING: u32 = 14 * DAY;
 /// One early renewal may be a change of the records, and not the signer's schedule.
 const RENEWALS_TO_LEARN_FROM: usize = 3;
 const RENEWALS_KEPT: usize = 8;
+
+/// One late renewal may be the end of an incident.
+const LATE_RENEWALS_TO_LEARN_FROM: usize = 2;
 
 /// The graver sorts first.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -33,6 +35,7 @@ pub(in crate::audit) struct Ending {
 
 pub(in crate::audit) fn of(facts: &Facts<'_>, seen: &Seen<'_>) -> Option<Ending> {
     let now = seen.time?;
+    let habitually_late = habitually_late(facts, facts.validated(seen).zone);
     let ending = |question: &str, period: SignaturePeriod| {
         let renewals = facts
             .known
@@ -42,7 +45,11 @@ pub(in crate::audit) fn of(facts: &Facts<'_>, seen: &Seen<'_>) -> Option<Ending>
         let usual = renewals
             .filter(|all| all.len() >= RENEWALS_TO_LEARN_FROM)
             .and_then(|all| all.iter().copied().min());
-        let least = LEAST_USUAL_PERCENT.max(f64::from(usual.unwrap_or(0)) / 2.0);
+        let least = match habitually_late {
+            Some(percent) => f64::from(percent) / 2.0,
+            None => LEAST_USUAL_PERCENT.max(f64::from(usual.unwrap_or(0)) / 2.0),
+        };
+        let usual = habitually_late.or(usual);
         let is_to_come = !has_ended(period.expiration, now);
         let evidence = if !is_to_come {
             Evidence::of_rejection(&Rejection {
@@ -79,6 +86,18 @@ pub(in crate::audit) fn of(facts: &Facts<'_>, seen: &Seen<'_>) -> Option<Ending>
     // Some inputs give an SOA's signatures, and no message.
     let soa = seen.served_zone().filter(|_| validated.replies.is_empty());
     of_replies.or_else(|| ending(&format!("{} SOA", soa?.name), soa?.soa_signed?))
+}
+
+/// The percentage that is left when the zone's signer renews, if it waits longer than most, as Knot 3.2 does.
+fn habitually_late(facts: &Facts<'_>, zone: Option<&str>) -> Option<u8> {
+    let known = facts.known.signatures.get(&format!("{} NS", zone?))?;
+    let last = known
+        .left_at_renewals
+        .last_chunk::<LATE_RENEWALS_TO_LEARN_FROM>()?;
+    let are_late = last
+        .iter()
+        .all(|&left| f64::from(left) < LEAST_USUAL_PERCENT);
+    last.iter().copied().min().filter(|_| are_late)
 }
 
 /// The NS records and the keys seldom change, so their renewals show the signer's schedule.

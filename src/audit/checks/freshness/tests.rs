@@ -199,3 +199,22 @@ fn an_expiry_replaces_its_warning_and_is_not_accepted_with_it() {
     world.pass(HOURS);
     assert!(world.audit().findings[0].parts.contains(&warning));
 }
+
+#[test]
+fn a_signer_that_always_renews_at_the_last_moment_stops_raising_warnings() {
+    let mut world = World::new();
+    let mut warnings = Vec::new();
+    for round in 0..3 {
+        let inception = NOW.0 + round * 10 * DAY;
+        let signer = Signer {
+            inception,
+            expiration: inception + 10 * DAY + HOURS,
+            ..SIGNER
+        };
+        world.change("", |one| signs(one, signer, &[]));
+        world.pass(10 * DAY - HOURS);
+        warnings.push(world.kinds().len());
+        world.pass(HOURS);
+    }
+    assert_eq!(warnings, [1, 1, 0]);
+}

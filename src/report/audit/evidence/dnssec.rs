@@ -39,7 +39,7 @@ pub(super) fn of_expiring(
     let hours = f64::from(period.expiration.0.saturating_sub(at.0)) / 3600.0;
     let usual = match usual {
         Some(percent) => format!("it used to be renewed with {percent}% or more"),
-        None => "signers renew theirs before 10%".to_owned(),
+        None => "most signers renew theirs before 10%".to_owned(),
     };
     format!(
         "the signature of {question} expires in {hours:.1} h, at {}. It has {:.0}% of its lifetime left, and {usual}",
