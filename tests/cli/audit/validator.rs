@@ -80,3 +80,26 @@ fn in_the_lab_the_audit_rejects_the_zones_that_delv_rejects() {
         assert_eq!(check["result"], expected, "{case}{check}");
     }
 }
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn in_the_lab_the_real_root_zone_validates_with_the_built_in_anchors_at_its_own_time() {
+    let script = format!(
+        r#". $PROJECT/fixtures/lab/audit/hierarchy.sh
+        zstdcat -f {} | awk '$4 != "SOA" || !seen++' > real.zone
+        serve 192.0.2.53 . real.zone
+        anyscope probe 192.0.2.53 --zone . --check se/DS --check www.se --check www.ae --flows 1 --trace none -o now
+        start=$(awk '$4 == "RRSIG" && $5 == "SOA" {{ print $10 }}' real.zone)
+        sed -E "s/\"time\":[0-9.]+/\"time\":$(date -ud "${{start:0:8}} +1 day" +%s)/" now > then"#,
+        sets::data("zones/root-2021-signed.zone.gz")
+    );
+    let scratch = Scratch::new();
+    scratch.lab("empty", &script);
+    for (run, expected) in [("then", "pass"), ("now", "fail")] {
+        let report = scratch.run(&format!("audit {run} --json")).json();
+        let check = list(&report["checks"])
+            .iter()
+            .find(|one| one["check"] == "signatures");
+        assert_eq!(check.unwrap()["result"], expected, "{report}");
+    }
+}
