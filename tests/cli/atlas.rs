@@ -378,19 +378,19 @@ fn checks_and_tcp_reach_atlas_and_its_cost() {
     let (atlas, scratch) = (Atlas::start(), Scratch::new());
     let order = "start 192.0.2.53 --zone example --probes 10 --every 1h --for 1h \
                  --check www.example/AAAA --transport tcp";
-    // The identifier, the SOA, the absent name and the check at 20 credits each, and a trace at 30.
+    // The identifier, the SOA, the absent name, the keys and the check at 20 credits each, and a trace at 30.
     let cost = run(&scratch, &atlas, &format!("{order} --dry-run"))
         .ok()
         .out;
     assert!(
-        cost.contains("5 measurements") && cost.contains("1,100 credits"),
+        cost.contains("6 measurements") && cost.contains("1,300 credits"),
         "{cost}"
     );
     run(&scratch, &atlas, order).ok();
     let state = atlas.state();
     let definitions = &state.created;
     assert!(
-        definitions[..4]
+        definitions[..5]
             .iter()
             .all(|query| query["protocol"] == "TCP")
     );
@@ -400,6 +400,7 @@ fn checks_and_tcp_reach_atlas_and_its_cost() {
             .unwrap()
             .starts_with("anyscope-nx-")
     );
-    assert_eq!(definitions[3]["query_argument"], "www.example.");
-    assert_eq!(definitions[3]["query_type"], "AAAA");
+    assert_eq!(definitions[3]["query_type"], "DNSKEY");
+    assert_eq!(definitions[4]["query_argument"], "www.example.");
+    assert_eq!(definitions[4]["query_type"], "AAAA");
 }
