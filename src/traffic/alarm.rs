@@ -19,13 +19,10 @@ use serde::{Deserialize, Serialize};
 use self::pool::Reading;
 pub(crate) use self::series::{AlertChange, AlertKind, Jump, Onset, Series};
 use self::usual::UsualRtts;
-use crate::model::{Asn, Family, NodeIndex, Sample, Time, quantile};
+use crate::model::{Asn, Family, LEAST_RISE_MS, NodeIndex, Sample, Time, quantile};
 
 pub(crate) const DEFAULT_WINDOW: u32 = 300;
 pub(crate) const DEFAULT_JUMP: f64 = 2.0;
-
-/// A rise of fewer milliseconds is not a jump, however large its factor.
-const MIN_JUMP_MS: f64 = 20.0;
 
 pub(crate) struct AlarmLimits {
     /// The time between two judgements, in seconds.
@@ -39,7 +36,7 @@ pub(crate) struct AlarmLimits {
 impl AlarmLimits {
     /// The RTT from which on a client is slow.
     fn slow_from(&self, usual_ms: f64) -> f64 {
-        (self.jump * usual_ms).max(usual_ms + MIN_JUMP_MS)
+        (self.jump * usual_ms).max(usual_ms + LEAST_RISE_MS)
     }
 }
 

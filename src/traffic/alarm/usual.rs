@@ -8,19 +8,10 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use super::AlarmLimits;
 use super::pool::{Expectation, Reading};
-use crate::model::{Block, HOUR};
+use crate::model::{Block, HOUR, UsualRtt};
 
 /// Beyond this many, the blocks that have been silent longest are forgotten. Each takes 60 bytes of state.
 const MAX_BLOCKS: usize = 100_000;
-
-/// A usual RTT starts as the mean of this many readings.
-const FIRST_READINGS: u8 = 8;
-
-/// After that it follows the readings with this lag in seconds, so that a ramp of hours still stands out.
-const LAG: f64 = 24.0 * HOUR as f64;
-
-/// No later reading weighs more than this, however long the block was silent.
-const MAX_WEIGHT: f64 = 0.2;
 
 /// A block that is slower at a second node for this many seconds, with no alert, is at home there too.
 const SETTLES: u32 = HOUR;
@@ -30,9 +21,7 @@ const SETTLES: u32 = HOUR;
 #[serde(from = "StoredRoute", into = "StoredRoute")]
 struct Route {
     node: usize,
-    ms: f32,
-    readings: u8,
-    last_seen: u32,
+    rtt: UsualRtt,
     /// When it was first seen, if it is a detour that has not settled yet.
     detour_since: Option<u32>,
 }
@@ -43,9 +32,7 @@ impl From<StoredRoute> for Route {
     fn from((node, ms, readings, last_seen, detour_since): StoredRoute) -> Self {
         Self {
             node,
-            ms,
-            readings,
-            last_seen,
+            rtt: (ms, readings, last_seen).into(),
             detour_since,
         }
     }
@@ -55,9 +42,9 @@ impl From<Route> for StoredRoute {
     fn from(route: Route) -> Self {
         (
             route.node,
-            route.ms,
-            route.readings,
-            route.last_seen,
+            route.rtt.ms,
+            route.rtt.readings,
+            route.rtt.last_seen,
             route.detour_since,
         )
     }
@@ -91,10 +78,11 @@ impl UsualRtts {
     pub(super) fn of(&self, reading: &Reading) -> Option<Expectation> {
         let routes = self.0.get(&(reading.service, reading.block()))?;
         let settled = routes.iter().filter(|route| route.detour_since.is_none());
-        let route = settled.max_by_key(|route| (route.node == reading.node, route.last_seen))?;
+        let route =
+            settled.max_by_key(|route| (route.node == reading.node, route.rtt.last_seen))?;
         Some(Expectation {
             node: route.node,
-            ms: route.ms.into(),
+            ms: route.rtt.ms.into(),
         })
     }
 
@@ -111,21 +99,12 @@ impl UsualRtts {
         let Some(route) = routes.iter_mut().find(|route| route.node == reading.node) else {
             return routes.push(Route {
                 node: reading.node,
-                ms: reading.ms as f32,
-                readings: 1,
-                last_seen: reading.time,
+                rtt: UsualRtt::new(reading.ms, reading.time),
                 detour_since: is_slower.then_some(reading.time),
             });
         };
-        let mut weight =
-            (f64::from(reading.time.saturating_sub(route.last_seen)) / LAG).min(MAX_WEIGHT);
-        if route.readings < FIRST_READINGS && (!is_slower || route.detour_since.is_some()) {
-            route.readings += 1;
-            weight = weight.max(1.0 / f64::from(route.readings));
-        }
-        // A geometric mean, on which a heavy tail has little pull.
-        route.ms *= (reading.ms / f64::from(route.ms)).powf(weight) as f32;
-        route.last_seen = reading.time;
+        let is_outlier = is_slower && route.detour_since.is_none();
+        route.rtt.learn(reading.ms, reading.time, is_outlier);
         route
             .detour_since
             .take_if(|since| reading.time.abs_diff(*since) >= SETTLES);
@@ -135,7 +114,7 @@ impl UsualRtts {
         if self.0.len() <= MAX_BLOCKS {
             return;
         }
-        let last_seen = |routes: &Vec<Route>| routes.iter().map(|route| route.last_seen).max();
+        let last_seen = |routes: &Vec<Route>| routes.iter().map(|route| route.rtt.last_seen).max();
         let mut times = Vec::from_iter(self.0.values().map(last_seen));
         let surplus = times.len() - MAX_BLOCKS * 9 / 10;
         let (_, &mut too_old, _) = times.select_nth_unstable(surplus);
