@@ -5,6 +5,7 @@ mod answer;
 mod bins;
 mod catchment;
 mod delegation;
+mod delivery;
 mod domain;
 mod group;
 mod hitlist;
@@ -26,6 +27,7 @@ mod trace;
 mod traffic;
 mod truth;
 mod units;
+mod usual_rtt;
 mod varying_parts;
 mod words;
 mod zone;
@@ -35,6 +37,7 @@ pub(crate) use answer::{ABSENT_LABEL_PREFIX, Answer, Answers, Rcode, ZoneFailure
 pub(crate) use bins::Bins;
 pub(crate) use catchment::{BarePing, CatchmentMap, Echo, Mark, NodeEvent, Shift, Stamp};
 pub(crate) use delegation::{Delegations, ParentView, Referral, TldKind, ZoneFilter};
+pub(crate) use delivery::{Attempts, Delivery, Tally};
 pub(crate) use domain::{general_name, is_within, parse_name, question_text, type_name};
 pub(crate) use group::group_by;
 pub(crate) use hitlist::Hitlist;
@@ -55,7 +58,7 @@ pub(crate) use round_trips::{
 pub(crate) use routing::{Announcement, RouteTable, Routing, Validity, Vrp, covers_any};
 pub(crate) use rule::{Reading, Rule};
 pub(crate) use serial::{DAY, Serial};
-pub(crate) use statistics::{Quantiles, Spread, quantile, ratio};
+pub(crate) use statistics::{Quantiles, Spread, median, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};
 pub(crate) use trace::{Depth, Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use traffic::{
@@ -65,5 +68,6 @@ pub(crate) use traffic::{
 };
 pub(crate) use truth::{Glob, Truth, TruthEntry};
 pub(crate) use units::{Rtt, Time};
+pub(crate) use usual_rtt::{LEAST_RISE_MS, UsualRtt};
 pub(crate) use words::{grouped, plural, quoted, some_of};
 pub(crate) use zone::{Anchor, RecordSet, Response, SignaturePeriod, ZoneView};

@@ -335,6 +335,7 @@ mod tests {
                 port: 53,
                 name: None,
                 zone: None,
+                provider: None,
                 checks: checks
                     .iter()
                     .flat_map(|text| Question::parse_check(text))

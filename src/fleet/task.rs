@@ -131,6 +131,9 @@ pub(crate) struct ProbeTask {
     /// Each distinct list of check names, with the targets that are asked them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     checks: Vec<Checks>,
+    /// They are only copied into the records, so an agent that does not know the key measures the same.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub(super) providers: BTreeMap<IpAddr, String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -177,6 +180,10 @@ impl Task {
         }
         Self::Probe(ProbeTask {
             transport: settings.transport,
+            providers: jobs
+                .iter()
+                .filter_map(|job| Some((job.address, job.provider.clone()?)))
+                .collect(),
             checks: checks
                 .into_iter()
                 .filter(|(questions, _)| !questions.is_empty())

@@ -283,16 +283,19 @@ impl Intake {
             };
             return Err(InputError::new(&self.names.join(", "), cause));
         }
-        let mut names = Vec::new();
+        let (mut names, mut providers) = (Vec::new(), Vec::new());
         for reader in self.readers {
             loaded.observations.sources.extend(reader.pool.addresses);
             let zones = reader.pool.unanswered_zones;
             loaded.observations.unanswered_zones.extend(zones);
             loaded.observations.parents.extend(reader.pool.parents);
             names.extend(reader.pool.service_names);
+            providers.extend(reader.pool.providers);
         }
         // A later name replaces an earlier one, and the first in the alphabet is to stay.
         names.sort_unstable_by(|a, b| b.cmp(a));
+        providers.sort_unstable_by(|a, b| b.cmp(a));
+        loaded.observations.providers.extend(providers);
         let names = names
             .into_iter()
             .chain(targets::ROOT_LETTERS.iter().cloned());

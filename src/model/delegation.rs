@@ -172,6 +172,7 @@ impl Delegations {
             names: names.into_iter().cloned().collect(),
             asks_parent: zones.iter().any(|&zone| self.with_parent.contains(zone)),
             zones: zones.into_iter().cloned().collect(),
+            provider: None,
             checks: Vec::new(),
         };
         rows.into_iter().map(target).collect()

@@ -9,8 +9,8 @@ use rayon::prelude::*;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Answers, Block, Identifier, ParentView, Position, Rcode, Response, Rtt, Time, Trace, ZoneView,
-    varying_parts,
+    Answers, Attempts, Block, Delivery, Identifier, ParentView, Position, Rcode, Response, Rtt,
+    Time, Trace, ZoneView, varying_parts,
 };
 
 /// The name of a place that probes are sent from.
@@ -109,6 +109,8 @@ pub(crate) struct Dns {
     pub(crate) rtt: Option<Rtt>,
     /// For a query over TCP, the time with its handshake.
     pub(crate) over_tcp: Option<Rtt>,
+    /// Without it, this is one query over UDP. Read it with [`Self::delivery`].
+    pub(crate) counted: Option<Delivery>,
     pub(crate) zone: Option<Arc<ZoneView>>,
     pub(crate) answers: Option<Arc<Answers>>,
     /// Its distinct replies about the zone's data, in the order in which they came.
@@ -135,6 +137,7 @@ impl Dns {
             header: None,
             rtt: None,
             over_tcp: None,
+            counted: None,
             zone: None,
             answers: None,
             responses: Box::default(),
@@ -153,6 +156,33 @@ impl Dns {
         self.answered() && self.lost_before_tcp == 0
     }
 
+    pub(crate) fn delivery(&self) -> Delivery {
+        self.counted.unwrap_or_else(|| Delivery {
+            udp: self.attempts(),
+            ..Delivery::default()
+        })
+    }
+
+    /// Says of a single query that it went over TCP.
+    pub(crate) fn count_as_tcp(&mut self) {
+        self.counted = Some(Delivery {
+            tcp: self.attempts(),
+            ..Delivery::default()
+        });
+    }
+
+    fn attempts(&self) -> Attempts {
+        Attempts {
+            sent: if self.outcome == DnsOutcome::NotSent {
+                0
+            } else {
+                self.tries.max(1)
+            },
+            answered: self.answered().into(),
+            rtt: self.rtt,
+        }
+    }
+
     /// The zone that it answered for, or failed to.
     pub(crate) fn zone_name(&self) -> Option<&str> {
         let failed = || Some(self.answers.as_ref()?.failure.as_ref()?.0.as_str());
@@ -168,6 +198,8 @@ pub(crate) struct Observations {
     pub(crate) sources: BTreeSet<(VantagePoint, Block)>,
     /// What services are called, where that is known.
     pub(crate) names: BTreeMap<IpAddr, String>,
+    /// Who runs them, where a target list said so.
+    pub(crate) providers: BTreeMap<IpAddr, String>,
     /// The zones that a service was asked for on flows that got no reply.
     pub(crate) unanswered_zones: BTreeSet<(IpAddr, String)>,
     /// What the zones' parents said.

@@ -93,6 +93,11 @@ type DnsFlags = (DnsOutcome, u8, u8, Option<Header>);
 impl Packer {
     pub(crate) fn push(&mut self, service: IpAddr, mut observation: Observation) {
         let zone = observation.dns.as_mut().and_then(|dns| dns.zone.take());
+        // A survey judges no health, and the rows have no room for it.
+        observation
+            .dns
+            .iter_mut()
+            .for_each(|dns| dns.counted = None);
         let vantage = (observation.vantage_point, observation.position);
         let trace = observation.trace.as_ref();
         let row = Row {

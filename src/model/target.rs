@@ -82,6 +82,8 @@ pub(crate) struct Target {
     pub(crate) names: Vec<String>,
     /// The zones that it serves, in lower case with the final dot.
     pub(crate) zones: Vec<String>,
+    /// Who runs it.
+    pub(crate) provider: Option<String>,
     /// Further questions whose answers an audit compares, as `NAME/TYPE`.
     pub(crate) checks: Vec<String>,
     /// Its zone's parent is to be asked as well.
@@ -113,6 +115,7 @@ impl From<Endpoint> for Target {
             endpoint,
             names: Vec::new(),
             zones: Vec::new(),
+            provider: None,
             checks: Vec::new(),
             asks_parent: false,
         }

@@ -53,10 +53,12 @@ impl Cost {
         let mut cost = Self::default();
         let mut most_to_one_address = 0;
         for work in addresses.chain(named.flat_map(|work| [work; 2])) {
-            let usual = work.usual_packets(settings) * flows;
-            let pings = u64::from(settings.attempts);
+            let usual = work.usual_packets(settings) * flows + work.packets_to_try_tcp(settings);
+            // An address that is silent gets pings, and one that answers may need every attempt over TCP.
+            let attempts = u64::from(settings.attempts);
             cost.packets += usual;
-            cost.most_packets += work.most_packets(settings) * flows + pings;
+            cost.most_packets += work.most_packets(settings) * flows
+                + attempts * work.packets_to_try_tcp(settings).max(1);
             most_to_one_address = most_to_one_address.max(usual);
         }
         let at_total_rate = cost.packets as f64 / settings.rate;
@@ -79,6 +81,12 @@ impl Work {
         // SOA, NS, DNSKEY, a name that cannot exist and the SOA again; or one query for the NSID.
         let apex = if self.has_zone { 5 } else { 1 };
         identity + apex + self.checks
+    }
+
+    /// Only one of the flows sends them.
+    fn packets_to_try_tcp(self, settings: &Settings) -> u64 {
+        u64::from(self.has_zone && settings.transport.is_none())
+            * (TCP_CONNECTION_PACKETS + TCP_QUERY_PACKETS)
     }
 
     fn usual_packets(self, settings: &Settings) -> u64 {

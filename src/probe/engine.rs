@@ -165,6 +165,7 @@ impl Engine {
             port: job.port,
             name: job.name.clone(),
             zone: job.zone.clone(),
+            provider: job.provider.clone(),
             flow,
             ..settings.new_record()
         };

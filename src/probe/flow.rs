@@ -7,6 +7,7 @@ mod trace;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use hickory_proto::rr::{RData, RecordType};
@@ -49,6 +50,7 @@ pub(super) struct TargetState<'a> {
     pacer: &'a TargetPacer<'a>,
     /// Whether TCP works where UDP does not. One flow finds out for all, which keeps a dead address cheap.
     tcp_works: tokio::sync::Mutex<Option<bool>>,
+    has_tried_tcp: AtomicBool,
 }
 
 impl<'a> TargetState<'a> {
@@ -58,6 +60,7 @@ impl<'a> TargetState<'a> {
             address,
             pacer,
             tcp_works: tokio::sync::Mutex::default(),
+            has_tried_tcp: AtomicBool::default(),
         }
     }
 }
@@ -134,6 +137,7 @@ impl<'a> Flow<'a> {
         if self.record.queries.iter().any(sent) {
             self.find_router().await;
         }
+        self.try_tcp().await;
         self.connection = None;
         if self
             .exchanges

@@ -113,6 +113,7 @@ pub(crate) struct Job {
     pub(crate) port: u16,
     pub(crate) name: Option<String>,
     pub(crate) zone: Option<String>,
+    pub(crate) provider: Option<String>,
     /// Further questions, whose answers an audit compares.
     pub(crate) checks: Vec<Question>,
 }
@@ -283,12 +284,14 @@ impl Plan {
                 port,
                 name: None,
                 zone: None,
+                provider: None,
                 checks: Vec::new(),
             });
         }
         let job = &mut self.jobs[index];
         job.name = job.name.take().or(target.names.into_iter().next());
         job.zone = job.zone.take().or(target.zones.into_iter().next());
+        job.provider = job.provider.take().or(target.provider);
         for check in target
             .checks
             .iter()

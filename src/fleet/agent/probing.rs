@@ -52,6 +52,7 @@ impl Agent {
                         port: target.port(),
                         name,
                         zone,
+                        provider: task.providers.get(&target.ip()).cloned(),
                         checks,
                     });
                 }

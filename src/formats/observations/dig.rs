@@ -105,6 +105,12 @@ pub(super) fn read(text: &str, pool: &mut Pool) -> Result<Dns, String> {
         dns.outcome = DnsOutcome::Answered;
     }
     dns.rtt = rtt(text);
+    if text
+        .lines()
+        .any(|line| line.starts_with(";; SERVER:") && line.contains("(TCP)"))
+    {
+        dns.count_as_tcp();
+    }
     Ok(dns)
 }
 

@@ -54,7 +54,10 @@ pub(super) fn read(object: &[u8], pool: &mut Pool) -> Result<Vec<Read>, String> 
             degrees.and_then(|(north, east)| Position::new(north, east).ok()?.unless_placeholder());
         let output = result["rawOutput"].as_str().unwrap_or_default();
         if kind == "dns" {
-            observation.dns = Some(read_dns(result, output, pool)?);
+            let dns = observation.dns.insert(read_dns(result, output, pool)?);
+            if measurement["measurementOptions"]["protocol"] == "TCP" {
+                dns.count_as_tcp();
+            }
             let service = address(&measurement["measurementOptions"]["resolver"])
                 .or_else(|| dig::server(output));
             return Ok(service.map(|service| (service, observation)));

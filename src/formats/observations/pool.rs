@@ -25,6 +25,7 @@ pub(super) struct Pool {
     pub(super) addresses: HashSet<(VantagePoint, Block)>,
     /// The names under which services were asked.
     pub(super) service_names: HashMap<IpAddr, String>,
+    pub(super) providers: HashMap<IpAddr, String>,
     /// The zones that a service was asked for on flows that got no reply.
     pub(super) unanswered_zones: HashSet<(IpAddr, String)>,
     pub(super) parents: Vec<ParentView>,
@@ -100,6 +101,17 @@ impl Pool {
             && name.parse::<IpAddr>().is_err()
         {
             self.service_names.insert(service, name.to_owned());
+        }
+    }
+
+    /// The first in the alphabet is kept here too.
+    pub(super) fn name_provider(&mut self, service: IpAddr, provider: &str) {
+        if self
+            .providers
+            .get(&service)
+            .is_none_or(|known| provider < known.as_str())
+        {
+            self.providers.insert(service, provider.to_owned());
         }
     }
 

@@ -3,6 +3,7 @@
 //! The base64 `message` of a query is the evidence. The keys beside it repeat parts of it for people
 //! and `jq`, and are not read back.
 
+mod delivery;
 pub(crate) mod parent;
 mod read;
 pub(crate) mod turns;
@@ -36,6 +37,8 @@ pub(crate) struct Record {
     pub(crate) name: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) zone: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub(crate) provider: Option<String>,
     pub(crate) flow: u16,
     pub(crate) source_port: u16,
     /// Unix seconds at the start of the flow.

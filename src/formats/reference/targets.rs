@@ -87,6 +87,7 @@ fn read_row(row: &Row<'_>) -> Result<Target, String> {
         asks_parent: row.get("delegation").map_or(Ok(false), |cell| {
             cells::yes_or_no(&cell).map_err(|cause| format!("delegation {cell:?} {cause}"))
         })?,
+        provider: row.get("provider").map(|cell| cell.to_string()),
         endpoint: row.require("address")?.parse()?,
         names: cells::items(&names).map(str::to_owned).collect(),
         zones: cells::words(&zones)

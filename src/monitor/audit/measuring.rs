@@ -8,7 +8,7 @@ use tokio::sync::mpsc;
 
 use super::targets::Targets;
 use crate::fleet::{self, BrokerAccess, EstimatedTask, NoProgress, RunOptions, Task, parse_name};
-use crate::formats::observations::record::{Record, TraceMethod};
+use crate::formats::observations::record::{Record, TraceMethod, Transport};
 use crate::formats::wire::dns::Question;
 use crate::globalping::{self, Order};
 use crate::io::keys::Keys;
@@ -44,9 +44,18 @@ pub(super) fn settings(
         attempts: probe::DEFAULT_ATTEMPTS,
         rate: probe::DEFAULT_RATE,
         target_rate: probe::DEFAULT_TARGET_RATE,
+        transport: transport(keys)?,
         trace: Some(TraceMethod::Dns),
         identity: identity_name.map(|name| Question::internet(name, RecordType::TXT)),
         ..gentlest
+    })
+}
+
+fn transport(keys: &mut Keys<'_>) -> Result<Option<Transport>, InputError> {
+    keys.one("transport", |text| match &*text.to_ascii_lowercase() {
+        "udp" => Ok(Transport::Udp),
+        "tcp" => Ok(Transport::Tcp),
+        _ => Err("expected udp or tcp; without the key, both are measured"),
     })
 }
 
@@ -130,6 +139,7 @@ pub(super) struct Globalping {
     probes: u32,
     from: Vec<String>,
     max_credits: u64,
+    over_tcp: bool,
 }
 
 impl Globalping {
@@ -147,6 +157,7 @@ impl Globalping {
                 .map_or(globalping::DEFAULT_PROBES, NonZeroU32::get),
             from: keys.all("from", str::parse)?,
             max_credits: keys.one("max_credits", str::parse)?.unwrap_or(0),
+            over_tcp: transport(keys)? == Some(Transport::Tcp),
         };
         keys.refuse_others()?;
         if !targets.may_have_zone() {
@@ -182,7 +193,7 @@ impl Globalping {
             probes: self.probes,
             from: self.from.clone(),
             max_credits: self.max_credits,
-            over_tcp: false,
+            over_tcp: self.over_tcp,
         };
         let choice = format!(
             "{} probes from {:?}, IPv6 {has_ipv6}",

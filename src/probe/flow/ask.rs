@@ -1,6 +1,7 @@
 //! Gets one question answered as a resolver would: with retries, without EDNS, and over TCP.
 
 use std::io::{self, ErrorKind};
+use std::sync::atomic::Ordering;
 
 use hickory_proto::rr::{DNSClass, RecordType};
 use tokio::time::timeout;
@@ -8,7 +9,7 @@ use tokio::time::timeout;
 use super::{Flow, Manner};
 use crate::formats::observations::record::{Failure, Phase, QueryRecord, Transport};
 use crate::formats::wire::dns::{HOSTNAME_BIND, ID_SERVER, Question, Reply};
-use crate::model::{HopKind, Rtt};
+use crate::model::{HopKind, Rcode, Rtt};
 use crate::probe::channel::Probe;
 use crate::probe::cost::{TCP_CONNECTION_PACKETS, TCP_QUERY_PACKETS};
 use crate::probe::search::guess_distance;
@@ -59,11 +60,19 @@ impl Flow<'_> {
                 && !flow.exchanges.is_empty()
         };
         let mut for_tcp = usual;
+        if outcome == Outcome::Answered && self.may_fail_for_edns() {
+            outcome = Outcome::Refused;
+        }
         if usual.edns && (outcome == Outcome::Refused || is_lost(self, outcome)) {
-            let edns_has_worked = self
-                .exchanges
-                .iter()
-                .any(|exchange| exchange.reply.has_edns() && !exchange.reply.may_refuse_edns());
+            let edns_has_worked =
+                self.exchanges
+                    .iter()
+                    .map(|exchange| &exchange.reply)
+                    .any(|reply| {
+                        reply.has_edns()
+                            && !reply.may_refuse_edns()
+                            && reply.header().rcode != Rcode::SERVFAIL
+                    });
             let plain = Manner {
                 edns: false,
                 ..usual
@@ -86,6 +95,41 @@ impl Flow<'_> {
         if needs_tcp && over_udp && self.settings().allows(Transport::Tcp) {
             for_tcp.transport = Transport::Tcp;
             self.query(question, phase, for_tcp, 1).await;
+        }
+    }
+
+    /// Whether the last reply is SERVFAIL from a server that has answered nothing yet. Once it has, as with a
+    /// signer that is broken, the failure is what resolvers get too.
+    fn may_fail_for_edns(&self) -> bool {
+        let mut rcodes = self
+            .exchanges
+            .iter()
+            .map(|exchange| exchange.reply.header().rcode);
+        rcodes.next_back() == Some(Rcode::SERVFAIL) && !rcodes.any(Rcode::is_answer)
+    }
+
+    /// The first of a target's flows to get here asks for the SOA over TCP, unless TCP has just served it.
+    pub(super) async fn try_tcp(&mut self) {
+        let is_due = self.record.zone.is_some()
+            && self.settings().transport.is_none()
+            && !self.exchanges.is_empty();
+        if !is_due || self.target.has_tried_tcp.swap(true, Ordering::Relaxed) {
+            return;
+        }
+        let has_worked =
+            |query: &QueryRecord| query.transport == Transport::Tcp && query.message.is_some();
+        if !self.record.queries.iter().any(has_worked) {
+            let manner = Manner {
+                transport: Transport::Tcp,
+                ..self.manner
+            };
+            self.query(
+                &self.soa_question(),
+                Phase::After,
+                manner,
+                self.settings().attempts,
+            )
+            .await;
         }
     }
 

@@ -32,6 +32,20 @@ struct RawReply {
 }
 
 pub(super) fn read(part: &AtlasResult, pool: &mut Pool) -> Result<Dns, String> {
+    let mut dns = read_reply(part, pool)?;
+    dns.tries = (1.0 + number(&part.retry).unwrap_or(0.0)) as u8;
+    if is_over_tcp(part) {
+        dns.count_as_tcp();
+    }
+    Ok(dns)
+}
+
+fn is_over_tcp(part: &AtlasResult) -> bool {
+    let protocol = part.proto.as_ref().and_then(Value::as_str);
+    protocol.is_some_and(|name| name.eq_ignore_ascii_case("tcp"))
+}
+
+fn read_reply(part: &AtlasResult, pool: &mut Pool) -> Result<Dns, String> {
     let answer = (part.result.as_ref())
         .map(|raw| json_stream::parse::<RawReply>(raw.get().as_bytes()))
         .transpose()?
@@ -46,14 +60,11 @@ pub(super) fn read(part: &AtlasResult, pool: &mut Pool) -> Result<Dns, String> {
         let sent = NETWORK_ERRORS
             .iter()
             .any(|key| error.get(key).is_some() || error == key);
-        return Ok(Dns {
-            tries: (1.0 + number(&part.retry).unwrap_or(0.0)) as u8,
-            ..Dns::new(if sent {
-                DnsOutcome::NoReply
-            } else {
-                DnsOutcome::NotSent
-            })
-        });
+        return Ok(Dns::new(if sent {
+            DnsOutcome::NoReply
+        } else {
+            DnsOutcome::NotSent
+        }));
     };
     let identity_name = pool.identity_name.clone();
     let identity_name = identity_name.as_deref();
@@ -81,12 +92,7 @@ pub(super) fn read(part: &AtlasResult, pool: &mut Pool) -> Result<Dns, String> {
     dns.rtt = times
         .into_iter()
         .find_map(|time| Rtt::from_ms(number(time)?));
-    if part
-        .proto
-        .as_ref()
-        .and_then(Value::as_str)
-        .is_some_and(|name| name.eq_ignore_ascii_case("tcp"))
-    {
+    if is_over_tcp(part) {
         dns.over_tcp = number(&answer.rt).and_then(Rtt::from_ms);
     }
     Ok(dns)

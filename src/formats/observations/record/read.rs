@@ -7,9 +7,9 @@ use std::sync::Arc;
 use hickory_proto::rr::{DNSClass, RecordType};
 use serde::Deserialize;
 
-use super::parent;
 use super::turns::Turns;
 use super::{Failure, Phase, QueryRecord, Record, TraceMethod, TraceRecord, Transport, VERSION};
+use super::{delivery, parent};
 use crate::formats::observations::pool::Pool;
 use crate::formats::wire::dns::{HOSTNAME_BIND, ID_SERVER, Question, Reply};
 use crate::io::json_stream;
@@ -38,6 +38,9 @@ pub(in crate::formats::observations) fn observation(
     if let Some(name) = &record.name {
         pool.name_service(service, name);
     }
+    if let Some(provider) = &record.provider {
+        pool.name_provider(service, provider);
+    }
     let exchanges = exchanges(record, pool)?;
     if let Some(zone) = record.zone.as_ref().filter(|_| exchanges.is_empty()) {
         pool.unanswered_zones
@@ -53,7 +56,13 @@ pub(in crate::formats::observations) fn observation(
         .ping
         .as_ref()
         .and_then(|ping| Rtt::from_ms(ping.rtt_ms?));
-    observation.dns = Some(read_flow(record, &exchanges, pool));
+    let mut dns = read_flow(record, &exchanges, pool);
+    dns.counted = Some(delivery::read(record, pool));
+    // The servers that took turns share the flow's attempts, so the first has them all.
+    for (turn, server) in dns.by_server.iter_mut().enumerate() {
+        server.dns.counted = Some(dns.counted.filter(|_| turn == 0).unwrap_or_default());
+    }
+    observation.dns = Some(dns);
     if let Some(trace) = &record.trace {
         observation.trace = Some(pool.trace(read_trace(trace, service, &exchanges)));
     }
@@ -107,7 +116,11 @@ fn exchanges<'a>(record: &'a Record, pool: &mut Pool) -> Result<Vec<Exchange<'a>
         reply.ok_or("a message is not DNS in base64")
     };
     let mut exchanges = Vec::new();
-    for query in answered() {
+    // The last query only tries whether TCP works, and may reach another server.
+    let tries_tcp = |query: &QueryRecord| {
+        over_udp && query.transport == Transport::Tcp && query.phase == Phase::After
+    };
+    for query in answered().filter(|query| !tries_tcp(query)) {
         exchanges.push(Exchange {
             query,
             reply: reply_to(query)?,
@@ -118,6 +131,15 @@ fn exchanges<'a>(record: &'a Record, pool: &mut Pool) -> Result<Vec<Exchange<'a>
                 .transpose()?,
             on_flow: over_udp == (query.transport == Transport::Udp),
         });
+    }
+    // A server that fails every query with EDNS and answers the plain ones only objects to EDNS.
+    let is_answered = |edns| {
+        exchanges
+            .iter()
+            .any(|one| one.query.edns == edns && one.reply.header().rcode.is_answer())
+    };
+    if is_answered(false) && !is_answered(true) {
+        exchanges.retain(|one| !(one.query.edns && one.reply.header().rcode == Rcode::SERVFAIL));
     }
     Ok(exchanges)
 }
