@@ -13,9 +13,11 @@ mod facts;
 mod fault;
 mod finding;
 mod grid;
+mod health;
 mod kind;
 mod learning;
 mod reference;
+mod served;
 mod severity;
 #[cfg(test)]
 mod tests;
@@ -31,9 +33,12 @@ use self::explain::Part;
 use self::facts::{Facts, Run};
 pub(crate) use self::finding::{Finding, is_data_id};
 pub(crate) use self::grid::{NodeResult, ServiceResult};
+use self::health::Memory;
+pub(crate) use self::health::Symptom;
 pub(crate) use self::kind::{Blame, Kind, Severity};
 pub(crate) use self::learning::Trust;
 pub(crate) use self::reference::{Acceptance, Reference};
+pub(crate) use self::served::{OverTransport, Role, Served};
 use self::severity::Impact;
 use crate::discovery::vetting::Context;
 use crate::discovery::vetting::known::KnownService;
@@ -104,7 +109,7 @@ struct Audited {
     result: ServiceResult,
     routes: Vec<RouteRow>,
     impact: Impact,
-    lesson: Option<KnownService>,
+    lesson: Option<(KnownService, Memory)>,
     parts: Vec<Part>,
     accepted: Vec<Part>,
 }
@@ -128,19 +133,23 @@ fn audit_with(
     let all = analysis.map_services(|_, service| {
         let address = service.address;
         let discovery = analysis.discover(&service, Method::Auto);
-        let known = standards.reference.services.get(&address);
         let entries = standards.truth.of(address);
-        let context = Context::new(analysis, service, &discovery, entries, known);
+        let context = Context::new(analysis, service, &discovery, entries, &run.registry);
         let vetted = context.vet(analysis);
         let facts = Facts::new(&context, &vetted, standards, &run);
 
         let outcomes = checks.iter().map(|&one| (one, checks::run(one, &facts)));
         let explained = explain::explain(&facts, outcomes.collect());
         Audited {
-            result: grid::sum_up(&facts, &explained, analysis.observations.title(address)),
+            result: grid::sum_up(&facts, &explained, analysis.observations),
             routes: checks::route_rows(&facts),
             impact: Impact::of(&facts, &explained.deprived),
-            lesson: learning.map(|trust| learning::lesson(&facts, &explained, trust)),
+            lesson: learning.map(|trust| {
+                (
+                    learning::lesson(&facts, &explained, trust),
+                    learning::health(&facts, &explained, trust),
+                )
+            }),
             parts: explained.parts,
             accepted: explained.accepted,
         }
@@ -148,8 +157,10 @@ fn audit_with(
     let mut audit = Audit::default();
     let (mut parts, mut accepted, mut impacts) = (Vec::new(), Vec::new(), Vec::new());
     for one in all {
-        let lesson = one.lesson.map(|lesson| (one.result.address, lesson));
-        audit.learned.services.extend(lesson);
+        if let Some((service, health)) = one.lesson {
+            audit.learned.services.insert(one.result.address, service);
+            audit.learned.health.insert(one.result.address, health);
+        }
         audit.routes.extend(one.routes);
         audit.services.push(one.result);
         impacts.push(one.impact);

@@ -22,10 +22,14 @@ pub(crate) enum Check {
     Scope,
     Route,
     Delegation,
+    Loss,
+    Latency,
+    Tcp,
+    Presence,
 }
 
 impl Check {
-    pub(crate) const ALL: [Self; 12] = [
+    pub(crate) const ALL: [Self; 16] = [
         Self::Reachability,
         Self::Authority,
         Self::Identity,
@@ -38,6 +42,10 @@ impl Check {
         Self::Scope,
         Self::Route,
         Self::Delegation,
+        Self::Loss,
+        Self::Latency,
+        Self::Tcp,
+        Self::Presence,
     ];
 
     pub(crate) fn name(self) -> &'static str {
@@ -57,6 +65,8 @@ impl Check {
             Self::Scope => Kind::Leak,
             Self::Route => Kind::Route,
             Self::Delegation => Kind::Delegation,
+            Self::Loss | Self::Latency | Self::Tcp => Kind::Degraded,
+            Self::Presence => Kind::Withdrawn,
         }
     }
 
@@ -96,6 +106,10 @@ impl Check {
                 "delegation",
                 "the parent and the zone agree on servers, glue and keys",
             ),
+            Self::Loss => ("loss", "it loses no more queries than usual"),
+            Self::Latency => ("latency", "its vantage points have their usual RTTs"),
+            Self::Tcp => ("tcp", "it answers over TCP"),
+            Self::Presence => ("presence", "it is there, and does not come and go"),
         }
     }
 }

@@ -8,6 +8,7 @@ mod authority;
 mod content;
 mod delegation;
 pub(super) mod freshness;
+mod health;
 mod identity;
 mod listing;
 mod path;
@@ -38,5 +39,9 @@ pub(super) fn run<'a>(check: Check, facts: &Facts<'a>) -> Outcome<'a> {
         Check::Scope => scope::check(facts),
         Check::Route => routes::check(facts),
         Check::Delegation => delegation::check(facts),
+        Check::Loss => health::loss(facts),
+        Check::Latency => health::latency(facts),
+        Check::Tcp => health::tcp(facts),
+        Check::Presence => health::presence(facts),
     }
 }

@@ -7,10 +7,11 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::dnssec::{Flaw, Rejection};
+use super::health::Symptom;
 use super::kind::Kind;
 use crate::discovery::content::Part;
 use crate::discovery::vetting::{Entrance, Failure, Sign};
-use crate::model::{Answer, Asn, Identifier, Rtt, Serial, SignaturePeriod, Time};
+use crate::model::{Answer, Asn, Identifier, Rtt, Serial, SignaturePeriod, Tally, Time};
 
 /// Every count is one of vantage points, unless its name says otherwise.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -75,6 +76,15 @@ pub(crate) enum Evidence {
     /// `usual` is the percentage of their lifetime that was left when they were renewed before.
     Expiring { question: String, period: SignaturePeriod, at: Time, usual: Option<u8> },
 
+    /// `points` are those that show it, and all the node's that could.
+    Degraded { symptom: Symptom, points: (usize, usize), since: Option<Time>, trials: Tally, usual: Tally },
+    Slower { points: (usize, usize), since: Option<Time>, rise: Rise },
+    Withdrawn { points: usize, since: Option<Time>, rise: Option<Rise> },
+    Flapping { departures: usize, points: usize, since: Option<Time> },
+    TooFewToConfirm,
+    /// It is about this node and this address, of which a finding may have several.
+    At(String, IpAddr, Box<Evidence>),
+
     Unlisted(Vec<Identifier>, Gap),
     Leak { node: String, drawn: usize, before: usize },
     Route { prefix: IpNet, origin: Option<Asn>, fault: RouteFault },
@@ -102,6 +112,15 @@ impl Evidence {
             Self::Expired(_) | Self::Expiring { .. } | Self::Rejected(_)
         )
     }
+}
+
+/// The median RTT of some vantage points, before and now.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Rise {
+    pub(crate) from: Rtt,
+    pub(crate) to: Rtt,
+    /// Where those of them go that have left their node.
+    pub(crate) other_nodes: Vec<String>,
 }
 
 /// How a parent differs from its child.

@@ -28,6 +28,8 @@ const ANY_BUT_A_ROUTE: &[Kind] = &[
     Missing,
     Stale,
     Leak,
+    Withdrawn,
+    Degraded,
 ];
 const ANY_IN_AN_ANSWER: &[Kind] = ANY_BUT_A_ROUTE.split_at(1).1;
 
@@ -38,7 +40,15 @@ const EXPLAINS: [(Kind, &[Kind]); Kind::ALL.len()] = [
     // Only where a server that the zone has left does not serve it.
     (
         Delegation,
-        &[Outage, Unreachable, Lame, Masquerade, Unlisted],
+        &[
+            Outage,
+            Unreachable,
+            Lame,
+            Masquerade,
+            Unlisted,
+            Withdrawn,
+            Degraded,
+        ],
     ),
     (Outage, ANY_IN_AN_ANSWER),
     (Unreachable, ANY_IN_AN_ANSWER),
@@ -53,24 +63,35 @@ const EXPLAINS: [(Kind, &[Kind]); Kind::ALL.len()] = [
             Bogus,
             Missing,
             Stale,
+            Withdrawn,
+            Degraded,
         ],
     ),
     (
         Interception,
-        &[Lame, Masquerade, Unlisted, Bogus, Missing, Stale, Leak],
+        &[
+            Lame, Masquerade, Unlisted, Bogus, Missing, Stale, Leak, Withdrawn, Degraded,
+        ],
     ),
-    (Lame, &[Masquerade, Unlisted, Stale]),
-    (Masquerade, &[Unlisted, Bogus, Missing, Stale, Leak]),
+    (Lame, &[Masquerade, Unlisted, Stale, Degraded]),
+    (
+        Masquerade,
+        &[Unlisted, Bogus, Missing, Stale, Leak, Withdrawn, Degraded],
+    ),
     (Unlisted, &[]),
     (Bogus, &[]),
     (Missing, &[]),
     (Stale, &[]),
-    (Leak, &[]),
+    (Leak, &[Withdrawn, Degraded]),
+    (Withdrawn, &[]),
+    (Degraded, &[]),
     (Route, &[]),
 ];
 
 /// A route is seen by collectors and not in a sighting. It joins these faults at its address.
-const FOLLOW_FROM_A_ROUTE: [Kind; 6] = [Hijack, Outage, Masquerade, Lame, Bogus, Leak];
+const FOLLOW_FROM_A_ROUTE: [Kind; 8] = [
+    Hijack, Outage, Masquerade, Lame, Bogus, Leak, Withdrawn, Degraded,
+];
 
 /// What became of one sighting.
 #[derive(Clone)]

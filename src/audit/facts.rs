@@ -15,8 +15,10 @@ use self::reach::Reach;
 use self::validation::{Forgery, Validated};
 use self::zones::{Served, Zones};
 use super::Standards;
+use super::health::{Health, OtherServices};
 use crate::discovery::content::{Edition, dated_parts};
 use crate::discovery::vetting::known::KnownService;
+use crate::discovery::vetting::registry::Registry;
 use crate::discovery::vetting::{Context, LameNode, Seen, Vetted, count_points};
 use crate::model::{Observations, ParentView, Referral, Time, group_by};
 
@@ -24,6 +26,8 @@ use crate::model::{Observations, ParentView, Referral, Time, group_by};
 pub(super) struct Run<'a> {
     pub(super) reach: Reach<'a>,
     pub(super) zones: Zones<'a>,
+    pub(super) registry: Registry<'a>,
+    other_services: OtherServices<'a>,
     /// The time of its last observation.
     pub(super) end: Option<Time>,
     anchored: AnchoredZones<'a>,
@@ -40,6 +44,8 @@ impl<'a> Run<'a> {
         Self {
             reach: Reach::of(observations),
             zones: Zones::of(observations),
+            registry: Registry::of(&standards.reference.services),
+            other_services: OtherServices::of(observations),
             end: observations
                 .services
                 .values()
@@ -65,6 +71,7 @@ pub(super) struct Facts<'a> {
     /// Those of one vantage point are adjacent.
     pub(super) seen: &'a [Seen<'a>],
     pub(super) lame: &'a [LameNode<'a>],
+    pub(super) health: Health<'a>,
     /// What earlier runs showed of this service.
     pub(super) known: &'a KnownService,
     pub(super) standards: &'a Standards<'a>,
@@ -120,6 +127,12 @@ impl<'a> Facts<'a> {
             parts: dated_parts(&context.service),
             seen: &vetted.seen,
             lame: &vetted.lame,
+            health: Health::of(
+                context,
+                &vetted.seen,
+                &standards.reference.health,
+                &run.other_services,
+            ),
             known: context.operator.known,
             standards,
             run,

@@ -1,6 +1,7 @@
 //! What a check returns: a mark for each sighting, and the faults that it found.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 
@@ -9,6 +10,7 @@ use super::dnssec::Rejection;
 use super::evidence::{Disagreement, Evidence};
 use super::facts::Facts;
 use super::facts::validation::Ds;
+use super::health::Symptom;
 use super::kind::{Blame, Kind};
 use crate::discovery::vetting::{Group, Seen};
 use crate::model::{Asn, group_by, some_of};
@@ -85,6 +87,7 @@ impl<'a> Outcome<'a> {
             evidence,
             blame: None,
             dead_node: None,
+            about: None,
             question: None,
             data: None,
             origin: None,
@@ -106,6 +109,8 @@ pub(super) struct Fault<'a> {
     pub(super) blame: Option<Blame>,
     /// The node that gave no answer, and so could not name itself.
     pub(super) dead_node: Option<String>,
+    /// The node that it accuses, whichever nodes its sightings reach.
+    pub(super) about: Option<String>,
     /// The question that shows it, such as `www.example. A`, if that is not the check's usual one.
     pub(super) question: Option<String>,
     /// The false data. An acceptance holds only for the data that the finding had.
@@ -139,6 +144,8 @@ pub(super) enum Origin {
     /// Something that a zone's publisher or its parent has wrong: the zone, and the fault's subject.
     Zone(String, String),
     Route(IpNet, Option<Asn>),
+    /// Most nodes of an address have this symptom.
+    Symptom(IpAddr, Symptom),
 }
 
 /// As a subject: the names of the sightings' nodes, or failing those of their vantage points.

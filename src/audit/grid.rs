@@ -8,13 +8,14 @@ use std::sync::Arc;
 use super::check::{Check, CheckResult, Mark};
 use super::checks::freshness::{Age, Ages};
 use super::evidence::Evidence;
-use super::explain::{Explained, Fate};
+use super::explain::{Explained, Fate, Part};
 use super::facts::Facts;
 use super::finding::Finding;
 use super::kind::{Kind, Severity};
+use super::served::{Role, Served};
 use crate::discovery::locate::Place;
 use crate::discovery::vetting::{Group, Seen, count_points};
-use crate::model::{DnsOutcome, Position, Rtt, Serial, Time, VantagePoint, group_by};
+use crate::model::{DnsOutcome, Observations, Position, Rtt, Serial, Time, VantagePoint, group_by};
 
 pub(crate) struct NodeResult {
     /// `None` stands for the observations that belong to no node.
@@ -23,6 +24,9 @@ pub(crate) struct NodeResult {
     pub(crate) vantage_points: usize,
     /// Those of them that got an answer.
     pub(crate) answered: usize,
+    /// With those whose queries went unanswered, and used to reach it.
+    pub(crate) askers: Vec<VantagePoint>,
+    pub(crate) served: Served,
     /// In the order of [`Check::ALL`].
     pub(crate) results: [CheckResult; Check::ALL.len()],
     /// Of its gravest finding.
@@ -56,6 +60,10 @@ pub(crate) struct ServiceResult {
     pub(crate) address: IpAddr,
     /// Its address, with its name if it has one.
     pub(crate) title: String,
+    pub(crate) role: Role,
+    pub(crate) served: Served,
+    /// The entries of the operator's list that nobody reached.
+    pub(crate) unseen_entries: BTreeSet<String>,
     pub(crate) was_reached: bool,
     /// The nodes that the merger counted.
     pub(crate) node_count: usize,
@@ -66,6 +74,7 @@ pub(crate) struct ServiceResult {
 }
 
 struct Grid<'g, 'a> {
+    facts: &'g Facts<'a>,
     explained: &'g Explained,
     /// Against the answers that no fault explains.
     ages: Ages<'a>,
@@ -73,9 +82,15 @@ struct Grid<'g, 'a> {
     reasons: Vec<Arc<Evidence>>,
 }
 
-pub(super) fn sum_up(facts: &Facts<'_>, explained: &Explained, title: String) -> ServiceResult {
+pub(super) fn sum_up(
+    facts: &Facts<'_>,
+    explained: &Explained,
+    observations: &Observations,
+) -> ServiceResult {
+    let address = facts.service.address;
     let parts = explained.parts.iter();
     let grid = Grid {
+        facts,
         explained,
         ages: Ages::of(facts, |seen| explained.fates[seen.index].claim.is_none()),
         reasons: (parts.map(|part| Arc::new(part.finding.evidence[0].clone()))).collect(),
@@ -83,12 +98,29 @@ pub(super) fn sum_up(facts: &Facts<'_>, explained: &Explained, title: String) ->
     let mut rows = group_by(facts.seen.iter().map(|seen| (grid.row_of(seen), seen)));
     let missed = facts.score.iter().flat_map(|score| &score.missed);
     let missed = missed.filter(|missed| missed.merged_into.is_none());
-    for name in (missed.map(|missed| &missed.entry.name)).chain(facts.known.nodes.keys()) {
-        rows.entry(Some(name)).or_default();
+    let mut unseen_entries: BTreeSet<_> = missed
+        .map(|missed| facts.label(&missed.entry.name))
+        .collect();
+    unseen_entries.retain(|&label| !rows.contains_key(&Some(label)));
+    let asked = grid.queries_by_row();
+    let known = facts.known.nodes.keys().map(|name| facts.label(name));
+    let accused = explained
+        .parts
+        .iter()
+        .filter_map(|part| grid.accused_row(part)?);
+    for row in unseen_entries
+        .iter()
+        .copied()
+        .chain(known)
+        .chain(accused)
+        .map(Some)
+        .chain(asked.keys().copied())
+    {
+        rows.entry(row).or_default();
     }
     let mut nodes: Vec<_> = rows
         .iter()
-        .map(|(&name, own)| grid.node(name, own))
+        .map(|(&name, own)| grid.node(name, own, asked.get(&name).map_or(&[], Vec::as_slice)))
         .collect();
     nodes.sort_by_key(|one| {
         (
@@ -106,8 +138,24 @@ pub(super) fn sum_up(facts: &Facts<'_>, explained: &Explained, title: String) ->
     let left_over = (facts.seen.iter()).filter(|seen| seen.node.is_none() && !grid.has_fault(seen));
     let remainder = group_by(left_over.map(|seen| (why_left_over(facts, seen), ())));
     ServiceResult {
-        address: facts.service.address,
-        title,
+        address,
+        title: observations.title(address),
+        role: Role {
+            zone: facts
+                .run
+                .reach
+                .zones(address)
+                .first()
+                .map(ToString::to_string),
+            name: observations.names.get(&address).cloned(),
+            provider: observations
+                .providers
+                .get(&address)
+                .or(facts.discovery.provider.as_ref())
+                .cloned(),
+        },
+        served: Served::of(&asked.into_values().flatten().collect::<Vec<_>>()),
+        unseen_entries: unseen_entries.into_iter().map(str::to_owned).collect(),
         was_reached: facts.seen.iter().any(has_reached),
         node_count: facts.nodes.len(),
         points: facts.by_point().map(point).collect(),
@@ -147,7 +195,7 @@ fn why_left_over(facts: &Facts<'_>, seen: &Seen<'_>) -> &'static str {
     }
 }
 
-impl<'g> Grid<'g, '_> {
+impl<'g, 'a> Grid<'g, 'a> {
     fn fate(&self, seen: &Seen<'_>) -> &'g Fate {
         &self.explained.fates[seen.index]
     }
@@ -160,13 +208,46 @@ impl<'g> Grid<'g, '_> {
     /// An error without a name counts for the node that its vantage point used to reach.
     fn row_of(&self, seen: &Seen<'g>) -> Option<&'g str> {
         let fate = self.fate(seen);
-        match fate.claim {
+        let name = match fate.claim {
             Some(Kind::Interception | Kind::Unreachable | Kind::Blind) => None,
             Some(Kind::Lame) if seen.identifiers.is_empty() => {
                 seen.earlier_node().or(seen.node_name())
             }
             _ => fate.dead_node.as_deref().or(seen.node_name()),
+        };
+        Some(self.facts.label(name?))
+    }
+
+    /// A query that got no answer counts for the node that answered its vantage point's others.
+    fn queries_by_row(&self) -> BTreeMap<Option<&'g str>, Group<'a>> {
+        let mut witnessed = vec![None; self.facts.seen.len()];
+        for witness in self
+            .facts
+            .health
+            .witnesses
+            .iter()
+            .filter(|witness| !witness.node.is_empty())
+        {
+            for seen in witness
+                .members
+                .iter()
+                .filter(|seen| self.fate(seen).claim.is_none())
+            {
+                witnessed[seen.index] = Some(self.facts.label(witness.node));
+            }
         }
+        let asked = self
+            .facts
+            .seen
+            .iter()
+            .filter(|seen| seen.dns.is_some() && self.fate(seen).claim != Some(Kind::Blind));
+        group_by(asked.map(|seen| (self.row_of(seen).or(witnessed[seen.index]), seen)))
+    }
+
+    /// For a part that accuses one row, whichever rows its sightings are in.
+    fn accused_row(&self, part: &'g Part) -> Option<Option<&'g str>> {
+        let name = part.about.as_deref()?;
+        Some((!name.is_empty()).then(|| self.facts.label(name)))
     }
 
     fn was_answered(&self, own: &[&Seen<'_>]) -> Option<bool> {
@@ -177,12 +258,14 @@ impl<'g> Grid<'g, '_> {
     }
 
     /// The weightiest mark decides, and among equals the commonest.
-    fn mark(&self, check: Check, members: &[&Seen<'_>]) -> Option<Mark> {
+    fn weightiest(marks: impl Iterator<Item = Mark> + Clone) -> Option<Mark> {
+        let first = marks.clone().next()?;
+        if marks.clone().all(|mark| mark == first) {
+            return Some(first);
+        }
         let mut counts: BTreeMap<Mark, usize> = BTreeMap::new();
-        for seen in members {
-            *counts
-                .entry(self.fate(seen).marks[check as usize])
-                .or_default() += 1;
+        for mark in marks {
+            *counts.entry(mark).or_default() += 1;
         }
         let weightiest = counts
             .into_iter()
@@ -190,8 +273,26 @@ impl<'g> Grid<'g, '_> {
         weightiest.map(|(mark, _)| mark)
     }
 
-    fn node(&self, name: Option<&str>, members: &Group<'_>) -> NodeResult {
-        let result = |check| match self.mark(check, members) {
+    fn node(&self, name: Option<&str>, members: &Group<'_>, asked: &[&Seen<'_>]) -> NodeResult {
+        let numbered = self.explained.parts.iter().enumerate();
+        let accusing: Vec<_> = numbered
+            .filter(|(_, part)| self.accused_row(part) == Some(name))
+            .collect();
+        let marks = |check: Check| {
+            let own = members
+                .iter()
+                .map(move |seen| match self.fate(seen).marks[check as usize] {
+                    Mark::Fail(part) if self.explained.parts[part].about.is_some() => {
+                        Mark::Unchecked("these vantage points show another node's fault")
+                    }
+                    mark => mark,
+                });
+            let failing = accusing
+                .iter()
+                .filter(move |(_, part)| part.finding.checks.contains(&check));
+            own.chain(failing.map(|&(index, _)| Mark::Fail(index)))
+        };
+        let result = |check| match Self::weightiest(marks(check)) {
             None => CheckResult::Unchecked("no vantage point reached it"),
             Some(Mark::Skipped) => {
                 CheckResult::Unchecked("another check has failed for these answers")
@@ -203,11 +304,13 @@ impl<'g> Grid<'g, '_> {
             Some(Mark::Accepted) => CheckResult::Unchecked("its finding has been accepted"),
             Some(Mark::Fail(part)) => CheckResult::Fail(Arc::clone(&self.reasons[part])),
         };
-        let marks = members.iter().flat_map(|seen| self.fate(seen).marks);
-        let parts = marks.filter_map(|mark| match mark {
-            Mark::Fail(part) => Some(&self.explained.parts[part].finding),
-            _ => None,
-        });
+        let parts = Check::ALL
+            .into_iter()
+            .flat_map(marks)
+            .filter_map(|mark| match mark {
+                Mark::Fail(part) => Some(&self.explained.parts[part].finding),
+                _ => None,
+            });
         let open = members.iter().filter(|one| self.fate(one).claim.is_none());
         let lags = open.filter_map(|seen| match self.ages.of_sighting(seen)? {
             Age::Behind(lag) => Some(lag.seconds),
@@ -223,6 +326,11 @@ impl<'g> Grid<'g, '_> {
             name: name.map(str::to_owned),
             vantage_points: count_points(members),
             answered: (by_point().filter(|own| self.was_answered(own) == Some(true))).count(),
+            askers: asked
+                .chunk_by(|a, b| a.point == b.point)
+                .map(|own| own[0].vantage_point.clone())
+                .collect(),
+            served: Served::of(asked),
             results: Check::ALL.map(result),
             worst: None,
             parts: parts.map(|part| (part.id.clone(), part.kind)).collect(),
@@ -242,10 +350,15 @@ impl<'g> Grid<'g, '_> {
             rtt: least_rtt(own),
             answered: self.was_answered(own),
             asked_for_zone: (own.iter()).any(|one| one.zone().is_some() || one.answers().is_some()),
-            passed: Check::ALL.map(|check| match self.mark(check, own) {
-                Some(Mark::Pass(_) | Mark::Moot(_)) => true,
-                Some(Mark::Fail(part)) => self.explained.parts[part].is_harmless,
-                _ => false,
+            passed: Check::ALL.map(|check| {
+                match Self::weightiest(
+                    own.iter()
+                        .map(move |seen| self.fate(seen).marks[check as usize]),
+                ) {
+                    Some(Mark::Pass(_) | Mark::Moot(_)) => true,
+                    Some(Mark::Fail(part)) => self.explained.parts[part].is_harmless,
+                    _ => false,
+                }
             }),
         }
     }

@@ -17,6 +17,8 @@ pub(crate) enum Kind {
     Missing,
     Stale,
     Leak,
+    Withdrawn,
+    Degraded,
     /// The vantage points are cut off, or a monitor's source has stopped delivering.
     Blind,
     Interception,
@@ -41,7 +43,7 @@ impl Severity {
 }
 
 impl Kind {
-    pub(crate) const ALL: [Self; 14] = [
+    pub(crate) const ALL: [Self; 16] = [
         Self::Hijack,
         Self::Route,
         Self::Outage,
@@ -52,6 +54,8 @@ impl Kind {
         Self::Missing,
         Self::Stale,
         Self::Leak,
+        Self::Withdrawn,
+        Self::Degraded,
         Self::Blind,
         Self::Interception,
         Self::Unlisted,
@@ -70,6 +74,8 @@ impl Kind {
             Self::Missing => "missing",
             Self::Stale => "stale",
             Self::Leak => "leak",
+            Self::Withdrawn => "withdrawn",
+            Self::Degraded => "degraded",
             Self::Blind => "blind",
             Self::Interception => "interception",
             Self::Unlisted => "unlisted",
@@ -87,6 +93,8 @@ impl Kind {
             | Self::Missing
             | Self::Stale
             | Self::Leak
+            | Self::Withdrawn
+            | Self::Degraded
             | Self::Blind => Severity::Warning,
             Self::Interception | Self::Unlisted | Self::Unreachable => Severity::Notice,
         }
@@ -96,7 +104,14 @@ impl Kind {
     pub(crate) fn is_passing(self) -> bool {
         matches!(
             self,
-            Self::Outage | Self::Lame | Self::Bogus | Self::Stale | Self::Blind | Self::Unreachable
+            Self::Outage
+                | Self::Lame
+                | Self::Bogus
+                | Self::Stale
+                | Self::Withdrawn
+                | Self::Degraded
+                | Self::Blind
+                | Self::Unreachable
         )
     }
 }

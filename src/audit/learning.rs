@@ -9,10 +9,12 @@ use super::evidence::{Disagreement, Evidence};
 use super::explain::{Explained, Fate};
 use super::facts::Facts;
 use super::finding::Finding;
+use super::health::{Memory, Witness};
 use super::kind::Kind;
 use super::reference::Reference;
 use crate::discovery::content::Part;
 use crate::discovery::vetting::known::{KnownAnswer, KnownEdition, KnownSerial, KnownService};
+use crate::discovery::vetting::registry::sure_entry;
 use crate::discovery::vetting::{Entrance, Group, Seen, count_points};
 use crate::model::{Observations, group_by};
 
@@ -67,7 +69,37 @@ pub(super) fn lesson(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> 
             lesson.silent.insert(seen.vantage_point.clone());
         }
     }
+    for (name, node) in &mut lesson.nodes {
+        node.label = Some(facts.label(name))
+            .filter(|label| label != name)
+            .map(str::to_owned);
+    }
+    for node in &facts.nodes {
+        if let Some(known) = lesson.nodes.get_mut(&node.name) {
+            known.entry = sure_entry(node.found, node.matched).map(|entry| entry.name.clone());
+        }
+    }
     lesson
+}
+
+/// A node's health becomes its usual one if its finding is accepted for good.
+pub(super) fn health(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> Memory {
+    let acceptances = &facts.standards.reference.accepted;
+    let for_good = explained.accepted.iter().filter(|part| {
+        part.finding
+            .acceptance(acceptances)
+            .is_some_and(|one| one.until.is_none())
+    });
+    let accepted = for_good.filter_map(|part| part.about.as_deref()).collect();
+    let has_other_fault = |witness: &Witness<'_>| {
+        witness
+            .members
+            .iter()
+            .all(|seen| explained.fates[seen.index].claim.is_some())
+    };
+    facts
+        .health
+        .memory(trust == Trust::Passed, has_other_fault, &accepted)
 }
 
 /// What each parent last listed. A list that has nothing of the known one teaches only once it is accepted.

@@ -5,12 +5,15 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::health::Memory;
 use crate::discovery::vetting::known::{KnownService, MEMORY};
 use crate::model::Time;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Reference {
     pub(crate) services: BTreeMap<IpAddr, KnownService>,
+    #[serde(default)]
+    pub(super) health: BTreeMap<IpAddr, Memory>,
     /// By zone: the names and addresses that its parent listed.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub(crate) delegations: BTreeMap<String, BTreeSet<String>>,
@@ -41,5 +44,8 @@ impl Reference {
                     .is_none_or(|time| newest.seconds_from(time) <= MEMORY)
             });
         }
+        self.health.extend(lessons.health);
+        self.health
+            .retain(|address, _| self.services.contains_key(address));
     }
 }

@@ -22,7 +22,7 @@ pub(super) const SYD: IpAddr = address(198, 18, 5, 1);
 pub(super) const ELSEWHERE: IpAddr = address(203, 0, 113, 1);
 pub(super) const ORIGIN: u32 = 64500;
 
-fn site(name: &str) -> (IpAddr, Position) {
+pub(super) fn site(name: &str) -> (IpAddr, Position) {
     let (number, latitude, longitude) = match name {
         "ams" => (1, 52.3, 4.8),
         "fra" => (2, 50.0, 8.6),
@@ -124,7 +124,16 @@ impl World {
 
     /// Audits it as a monitor would, and lets some seconds pass.
     pub(super) fn pass(&mut self, seconds: u32) {
-        let learned = self.audit().learned;
+        self.learn(Trust::Baseline, seconds);
+    }
+
+    /// As [`Self::pass`], but nobody vouches for the run.
+    pub(super) fn monitor(&mut self, seconds: u32) {
+        self.learn(Trust::Passed, seconds);
+    }
+
+    fn learn(&mut self, trust: Trust, seconds: u32) {
+        let learned = self.audit_trusting(&Check::ALL, trust).learned;
         self.reference.absorb(learned);
         self.change("", |one| {
             one.time = one.time.map(|time| Time(time.0 + seconds))
@@ -177,6 +186,10 @@ impl World {
     }
 
     pub(super) fn audit_with(&self, checks: &[Check]) -> Audit {
+        self.audit_trusting(checks, Trust::Baseline)
+    }
+
+    fn audit_trusting(&self, checks: &[Check], trust: Trust) -> Audit {
         let standards = Standards {
             truth: &self.truth,
             reference: &self.reference,
@@ -186,7 +199,7 @@ impl World {
             primary: self.primary,
             max_age: self.max_age,
         };
-        self.analyse(|analysis| audit_with(checks, analysis, &standards, Some(Trust::Baseline)))
+        self.analyse(|analysis| audit_with(checks, analysis, &standards, Some(trust)))
     }
 
     pub(super) fn audit(&self) -> Audit {

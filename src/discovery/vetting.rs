@@ -7,24 +7,25 @@ mod entrance;
 mod failure;
 mod interception;
 pub(crate) mod known;
-mod names;
 mod operator;
 mod ownership;
+pub(crate) mod registry;
 mod seen;
 mod separate_results;
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 pub(crate) use self::entrance::Entrance;
 pub(crate) use self::failure::{Failure, LameNode};
 pub(crate) use self::interception::Sign;
-use self::known::KnownService;
 pub(crate) use self::operator::Operator;
+use self::registry::{Names, Registry, sure_entry};
 pub(crate) use self::seen::{Excuse, Group, Owner, Seen, VettedNode, count_points, points_of};
 use super::score::{Score, score};
 use super::sighting::count_vantage_points;
 use super::{Analysis, Discovery, Method, Reason, Service, SetAside, Sighting};
-use crate::model::{Pairing, TruthEntry};
+use crate::model::{Pairing, TruthEntry, is_public};
 
 /// Among more vantage points than this, some are always intercepted, misplaced or cut off.
 const MANY_VANTAGE_POINTS: usize = 100;
@@ -42,6 +43,8 @@ pub(crate) struct Context<'a> {
     pub(crate) nodes: Vec<VettedNode<'a>>,
     /// The service is meant to answer from a cache.
     pub(crate) is_resolver: bool,
+    pub(crate) registry: &'a Registry<'a>,
+    names: Names,
     /// For each sighting, an index into `nodes`.
     node_of: Vec<Option<usize>>,
 }
@@ -59,22 +62,26 @@ impl<'a> Context<'a> {
         mut service: Service<'a>,
         discovery: &'a Discovery,
         entries: Vec<&'a TruthEntry>,
-        known: Option<&'a KnownService>,
+        registry: &'a Registry<'a>,
     ) -> Self {
         let node_of = separate_results::nodes_of(&service, discovery);
         separate_results::complete(&mut service, analysis.knowledge.pairing_window);
         let score = (!entries.is_empty())
             .then(|| score(&discovery.nodes, &entries, analysis.knowledge.rules));
-        let operator = Operator::new(&service, entries, known);
-        let names = names::stable_names(discovery, operator.known);
-        let vet = |(index, (found, name))| VettedNode {
+        let operator = Operator::new(&service, entries, registry.service(service.address));
+        let matched = |index: usize| score.as_ref().map(|score| score.matches[index]);
+        let numbered = || discovery.nodes.iter().enumerate();
+        let sure_entries: Vec<_> = numbered()
+            .map(|(index, node)| sure_entry(node, matched(index)))
+            .collect();
+        let names = registry.name(operator.known, &discovery.nodes, &sure_entries);
+        let vet = |(index, found)| VettedNode {
             found,
-            name,
-            matched: score.as_ref().map(|score| score.matches[index]),
+            matched: matched(index),
+            name: names.names[index].clone(),
             is_operators: true,
         };
-        let numbered = discovery.nodes.iter().zip(names).enumerate();
-        let mut nodes: Vec<_> = numbered.map(vet).collect();
+        let mut nodes: Vec<_> = numbered().map(vet).collect();
         ownership::judge_nodes(&mut nodes, &service, discovery, &operator);
         Self {
             is_resolver: is_resolver(&service, &operator),
@@ -83,6 +90,8 @@ impl<'a> Context<'a> {
             operator,
             score,
             nodes,
+            registry,
+            names,
             node_of,
         }
     }
@@ -121,6 +130,38 @@ impl<'a> Context<'a> {
         Vetted { seen, lame }
     }
 
+    /// What reports call the node or the list's entry that has this name.
+    pub(crate) fn label<'s>(&'s self, name: &'s str) -> &'s str {
+        self.names.label(name)
+    }
+
+    /// The nodes that a router leads to: by earlier runs, or else by this run, or else by the operator's list.
+    /// Anyone may have a private router, so only the list can vouch for one.
+    pub(crate) fn nodes_behind(&self, router: IpAddr) -> Vec<&String> {
+        let known = self.operator.known.nodes.iter();
+        let known =
+            known.filter(|(_, node)| is_public(router) && node.routers.contains_key(&router));
+        let named = || self.nodes.iter().filter(|node| node.is_named());
+        let present =
+            named().filter(|node| is_public(router) && node.found.routers.contains(&router));
+        let entries = self.operator.entries.iter();
+        let listed = entries.filter(|entry| entry.routers.iter().any(|net| net.contains(&router)));
+        let listed = listed.map(|&entry| {
+            let node =
+                named().find(|node| node.entry().is_some_and(|its| std::ptr::eq(its, entry)));
+            node.map_or(&entry.name, |node| &node.name)
+        });
+        let candidates: [Vec<&String>; 3] = [
+            known.map(|(name, _)| name).collect(),
+            present.map(|node| &node.name).collect(),
+            listed.collect(),
+        ];
+        candidates
+            .into_iter()
+            .find(|names| !names.is_empty())
+            .unwrap_or_default()
+    }
+
     pub(crate) fn has_many_points(&self) -> bool {
         self.service.vantage_points.len() > MANY_VANTAGE_POINTS
     }
@@ -145,7 +186,8 @@ pub(crate) fn set_aside_intercepted(
     if discovery.method != Method::Auto {
         return;
     }
-    let context = Context::new(analysis, service, discovery, entries, None);
+    let registry = Registry::empty();
+    let context = Context::new(analysis, service, discovery, entries, &registry);
     let mut rows = Vec::new();
     for seen in context.vet(analysis).seen {
         if let (None, Some(sign)) = (seen.set_aside, seen.signs.first()) {

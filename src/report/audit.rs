@@ -1,6 +1,7 @@
 //! The report of `audit`.
 
 mod advice;
+pub(super) mod delivery;
 mod evidence;
 mod findings;
 mod grid;
@@ -28,9 +29,10 @@ impl Audit {
             .flat_map(|service| service.nodes.iter().map(move |node| (service, node)))
     }
 
-    /// The rows that some vantage point gave evidence for.
+    /// The rows that some vantage point gave evidence for, if only that the node is gone.
     fn seen_rows(&self) -> impl Iterator<Item = (&ServiceResult, &NodeResult)> {
-        self.all_rows().filter(|(_, node)| node.vantage_points > 0)
+        self.all_rows()
+            .filter(|(_, node)| node.vantage_points > 0 || node.worst.is_some())
     }
 
     fn node_count(&self) -> usize {
@@ -176,6 +178,7 @@ impl Report for Audit {
             "node_count": self.node_count(),
             "remainder": Vec::from_iter(remainder),
             "routes": self.routes,
+            "services": delivery::data(self),
         })
     }
 
@@ -220,6 +223,7 @@ impl Report for Audit {
         if medium != Medium::Terminal {
             parts.extend(grid::by_node(self));
         }
+        parts.extend(delivery::section(self, medium));
         parts.extend(self.route_section());
         parts.extend(Part::caveats(self.caveats(medium)));
         Page {

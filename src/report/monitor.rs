@@ -1,5 +1,6 @@
 //! The report of `monitor`: what is wrong now, what has changed, and how the services have fared.
 
+mod addresses;
 mod drawings;
 mod metrics;
 mod service_levels;
@@ -185,7 +186,10 @@ impl Status {
         let row = |watch: &WatchStatus| {
             let last = watch.runs.last();
             let nodes = watch.services.values().flat_map(|service| &service.nodes);
-            let nodes = nodes.filter(|node| !node.name.is_empty() && watch.latest(node).is_some());
+            let nodes = nodes.filter(|node| {
+                !node.name.is_empty()
+                    && watch.latest(node).is_some_and(|run| run.vantage_points > 0)
+            });
             let asked = watch
                 .services
                 .values()
@@ -312,6 +316,7 @@ impl Report for Status {
             "continuing": list(continuing),
             "resolved": list(self.resolved()),
             "watches": Vec::from_iter(self.watches.iter().map(watch)),
+            "services": addresses::data(&self.watches),
             "service_levels": self.service_levels(),
             "undelivered_alerts": self.undelivered,
         })
@@ -382,6 +387,7 @@ impl Report for Status {
             parts.extend(findings_table("Ended", &self.resolved()));
         }
         parts.extend(service_levels::section(&self.service_levels()));
+        parts.extend(addresses::section(&self.watches, medium, self.period > 0));
         parts.extend(self.accepted_section());
         parts.extend(self.watches_section());
         if self.undelivered > 0 {

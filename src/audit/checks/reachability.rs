@@ -133,7 +133,7 @@ fn report_dead_nodes<'a>(
         }
         let is_new = silent.iter().all(|asker| asker.earlier_node().is_none());
         let evidence = vec![Evidence::NodeUnanswered {
-            node: node.clone(),
+            node: facts.label(node).to_owned(),
             silent: silent.len(),
             asked: own.len(),
             reached_before: own.iter().all(|asker| asker.earlier_node() == Some(node)),

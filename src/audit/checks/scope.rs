@@ -60,7 +60,7 @@ pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
         // Routes come and go, so a node with many distant vantage points must gain more of them.
         if drawn > 1 && 2 * drawn > before {
             let evidence = Evidence::Leak {
-                node: node.to_owned(),
+                node: facts.label(node).to_owned(),
                 drawn,
                 before,
             };

@@ -152,7 +152,7 @@ fn report_misfit<'a>(facts: &Facts<'a>, seen: &'a Seen<'a>, outcome: &mut Outcom
     let evidence = Evidence::KeyNotPublished {
         tag: misfit.tag,
         address: misfit.address,
-        node: misfit.node.map(str::to_owned),
+        node: misfit.node.map(|name| facts.label(name).to_owned()),
     };
     let subject = if misfit.node.is_some() {
         "keys of other nodes"

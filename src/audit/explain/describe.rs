@@ -10,6 +10,7 @@ use crate::audit::fault::{Fault, Origin};
 use crate::audit::finding::{Finding, id_of};
 use crate::audit::kind::{Blame, Kind, Severity};
 use crate::audit::severity;
+use crate::discovery::vetting::registry::Site;
 use crate::discovery::vetting::{Group, Seen};
 use crate::model::{Block, Identifier, VantagePoint, group_by, is_public};
 
@@ -20,6 +21,8 @@ pub(in crate::audit) struct Part {
     /// It leaves its vantage points without a right answer.
     pub(super) deprives: bool,
     pub(in crate::audit) is_harmless: bool,
+    /// The node that it accuses, whichever nodes its sightings reach.
+    pub(in crate::audit) about: Option<String>,
     /// The ids of the warnings that it makes obsolete.
     pub(super) predecessors: BTreeSet<String>,
 }
@@ -50,6 +53,7 @@ pub(super) enum Name {
     /// By the operator's list, or by what is known of a node that gave no answer.
     Node(String),
     Behind(IpAddr),
+    Site(Site),
     /// It gave no name, and was asked for this zone, or for none.
     ServerOf(Option<String>),
 }
@@ -162,10 +166,27 @@ fn part(facts: &Facts<'_>, subject: &str, failures: &[Failed<'_, '_>], sound: &S
         blame = blame.max(fault.blame);
     }
     let members: Group<'_> = failures.iter().map(|failed| failed.seen).collect();
-    if kind != Kind::Route {
+    if let Some(node) = &first.fault.about {
+        let at_node = members
+            .iter()
+            .copied()
+            .filter(|seen| !is_elsewhere(seen, first.fault));
+        add_sightings(&mut finding, &at_node.collect::<Vec<_>>());
+        finding
+            .vantage_points
+            .extend(members.iter().map(|seen| seen.vantage_point.clone()));
+        finding
+            .nodes
+            .extend(Some(node.clone()).filter(|node| !node.is_empty()));
+    } else if kind != Kind::Route {
         add_sightings(&mut finding, &members);
     }
     finding.blame = blame.unwrap_or_else(|| sound.blame(&finding));
+    finding.nodes = finding
+        .nodes
+        .iter()
+        .map(|name| facts.label(name).to_owned())
+        .collect();
     finding.question = question(facts, first);
     add_causes(&mut causes, facts, &finding, failures);
     if severity::is_scattered(facts, kind, &members) {
@@ -185,10 +206,20 @@ fn part(facts: &Facts<'_>, subject: &str, failures: &[Failed<'_, '_>], sound: &S
             .map(|subject| id_of(kind, &format!("{address} {subject}")))
             .collect(),
         is_harmless,
+        about: first.fault.about.clone(),
         deprives: severity::deprives(&finding),
         finding,
         causes,
     }
+}
+
+/// Whether a sighting has reached another node than the one that its fault accuses.
+fn is_elsewhere(seen: &Seen<'_>, fault: &Fault<'_>) -> bool {
+    fault
+        .about
+        .as_deref()
+        .zip(seen.node_name())
+        .is_some_and(|(accused, own)| accused != own)
 }
 
 fn add_sightings(finding: &mut Finding, members: &[&Seen<'_>]) {
@@ -256,6 +287,16 @@ fn add_causes(
         _ => {}
     }
     for Failed { seen, fault, .. } in failures {
+        let site = fault
+            .about
+            .as_ref()
+            .and_then(|node| facts.registry.site(address, node));
+        causes
+            .extend(site.map(|site| Cause::Reached(seen.vantage_point.clone(), Name::Site(site))));
+        // A flow that got no answer, or one from another node, says nothing of the accused one.
+        if fault.about.is_some() && (is_elsewhere(seen, fault) || seen.node.is_none()) {
+            continue;
+        }
         let identifier = seen.identifiers.first();
         let mut names = match (identifier, &fault.dead_node) {
             (Some(identifier), _) => vec![Name::Server(identifier.clone())],

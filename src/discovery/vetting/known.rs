@@ -35,6 +35,12 @@ pub(crate) struct KnownService {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct KnownNode {
+    /// What reports call it, if that is not its name.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) label: Option<String>,
+    /// Its entry in the operator's list.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub(crate) entry: Option<String>,
     pub(crate) identifiers: BTreeMap<Identifier, Option<Time>>,
     /// Like the identifiers, each with the time when it was last seen.
     pub(crate) routers: BTreeMap<IpAddr, Option<Time>>,
@@ -160,6 +166,8 @@ impl KnownService {
             node.routers.extend(seen.routers);
             node.routers.retain(|_, time| is_recent(*time));
             node.paces.extend(seen.paces);
+            node.label = seen.label;
+            node.entry = seen.entry.or(node.entry.take());
             node.is_hidden = seen.is_hidden;
             node.time = seen.time;
         }

@@ -19,7 +19,13 @@ use crate::model::Time;
 use crate::monitor::webhook::MAX_WAITING_ALERTS;
 
 const FILE: &str = "history.sqlite";
-const VERSION: u32 = 1;
+
+/// Each brings a history from the version before to its own. The first makes it.
+const VERSIONS: [&str; 2] = [
+    include_str!("history/schema.sql"),
+    include_str!("history/version_2.sql"),
+];
+const VERSION: u32 = VERSIONS.len() as u32;
 
 /// How long to wait for another watch's transaction.
 const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
@@ -45,10 +51,12 @@ impl History {
             };
             if version()? == 0 {
                 history.0.execute_batch("PRAGMA journal_mode = WAL")?;
+            }
+            if version()? < VERSION {
+                // Another process may have done it meanwhile.
                 history.at_once(|| {
-                    Ok(history
-                        .0
-                        .execute_batch(include_str!("history/schema.sql"))?)
+                    let mut steps = VERSIONS.iter().skip(version()? as usize);
+                    Ok(steps.try_for_each(|step| history.0.execute_batch(step))?)
                 })?;
             }
             let found = version()?;

@@ -103,6 +103,27 @@ impl Finding {
             (Kind::Leak, _) => {
                 "Ask the node's host to stop exporting its route, which is meant to stay local."
             }
+            (Kind::Degraded | Kind::Withdrawn, Blame::Path) => {
+                "Check these vantage points' own networks, or add one elsewhere that reaches the same node."
+            }
+            (Kind::Degraded, Blame::Server) => {
+                "Check each server and link behind the node's balancer, and take the dead one out."
+            }
+            (Kind::Degraded, _) if self.checks.iter().eq([&Check::Tcp]) => {
+                "Check the firewall and the name server's limits for TCP port 53. Resolvers need it for every truncated answer."
+            }
+            (Kind::Degraded, _) if self.asks_for_keys() => {
+                "Check the MTU of the node's links, and whether a firewall drops fragments, large replies or ICMP."
+            }
+            (Kind::Degraded, Blame::Address) => {
+                "Check the load and the links of everything behind this address, and what has lately changed for all of it."
+            }
+            (Kind::Degraded, _) => {
+                "Check the node's load, links and peerings, and withdraw its route if its clients would fare better elsewhere. Accept the finding if the change is to stay."
+            }
+            (Kind::Withdrawn, _) => {
+                "Check the node's BGP sessions, and the health check that withdraws its route. Accept the finding if the node has been closed."
+            }
             (Kind::Blind, Blame::VantagePoint) => {
                 "Repair the vantage points' own uplinks. Until then, the state of the service is \
                  unknown."
@@ -139,17 +160,21 @@ impl Finding {
             ""
         };
         let rest: Vec<_> = class_and_type.split(' ').map(shell_word).collect();
-        let is_signed = [Check::Signatures, Check::Freshness].map(|one| self.checks.contains(&one));
+        let is_signed = [Check::Signatures, Check::Freshness]
+            .iter()
+            .any(|one| self.checks.contains(one));
+        let options = if is_signed || self.kind == Kind::Degraded && self.asks_for_keys() {
+            " +dnssec"
+        } else if self.checks.iter().eq([&Check::Tcp]) {
+            " +tcp"
+        } else {
+            ""
+        };
         Some(format!(
-            "dig @{} {flag}{} {} +norecurse +nsid{}",
+            "dig @{} {flag}{} {} +norecurse +nsid{options}",
             self.addresses.first()?,
             shell_word(&name),
             rest.join(" "),
-            if is_signed.contains(&true) {
-                " +dnssec"
-            } else {
-                ""
-            }
         ))
     }
 }

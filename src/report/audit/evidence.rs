@@ -1,6 +1,7 @@
 //! The sentences for an audit's evidence.
 
 mod dnssec;
+mod health;
 
 use std::fmt;
 
@@ -240,6 +241,34 @@ fn sentence(evidence: &Evidence) -> String {
                 answer.question,
                 of_rival(Rival::Baseline, "got", earlier)
             )
+        }
+
+        At(node, address, evidence) if node.is_empty() => format!("{address}: {evidence}"),
+        At(node, address, evidence) => format!("{node} at {address}: {evidence}"),
+        Degraded {
+            symptom,
+            points,
+            since,
+            trials,
+            usual,
+        } => health::of_degradation(*symptom, *points, *since, *trials, *usual),
+        Slower {
+            points,
+            since,
+            rise,
+        } => health::of_rise(*points, *since, rise),
+        Withdrawn {
+            points,
+            since,
+            rise,
+        } => health::of_withdrawal(*points, *since, rise.as_ref()),
+        Flapping {
+            departures,
+            points,
+            since,
+        } => health::of_flapping(*departures, *points, *since),
+        TooFewToConfirm => {
+            "so few vantage points see it that the cause may be in their own networks".into()
         }
 
         Rejected(rejection) => dnssec::of_rejection(rejection),

@@ -59,7 +59,7 @@ pub(super) fn summary(audit: &Audit) -> Vec<Part> {
     parts
 }
 
-fn label(node: &NodeResult) -> &str {
+pub(super) fn label(node: &NodeResult) -> &str {
     node.name.as_deref().unwrap_or("(in no node)")
 }
 

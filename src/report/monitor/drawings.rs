@@ -248,6 +248,7 @@ mod tests {
             worst: None,
         };
         let node = NodeHistory {
+            served: Default::default(),
             name: String::new(),
             position: None,
             runs: vec![run(1), run(2)],

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::status::{NodeRun, ServiceRun, WatchStatus};
-use crate::audit::{Kind, Severity};
+use crate::audit::{Kind, OverTransport, Served, Severity};
 use crate::model::{Time, ratio};
 use crate::render::page::clipped;
 use crate::render::prometheus::{Line, labels, write_metric};
@@ -98,8 +98,40 @@ const OF_A_NODE: [Gauge<NodeRun>; 6] = [
     ),
 ];
 
+const OF_A_TRANSPORT: [Gauge<OverTransport>; 3] = [
+    (
+        "attempts",
+        "The number of attempts in the last run.",
+        |one, _| Some(one.attempts.into()),
+    ),
+    (
+        "answered_ratio",
+        "The share of the last run's attempts that were answered.",
+        |one, _| one.answered_share(),
+    ),
+    (
+        "query_rtt_seconds",
+        "The median RTT of the last run's flows, without TCP's handshake.",
+        |one, _| Some(one.median_rtt_ms?.ms() / 1000.0),
+    ),
+];
+
+/// The series of one address or node, by their labels.
+fn by_transport<'a>(
+    own: &[(&str, &str)],
+    served: &'a Served,
+) -> [(String, Option<&'a OverTransport>); 2] {
+    [("udp", &served.udp), ("tcp", &served.tcp)].map(|(name, one)| {
+        (
+            labels(&[own, &[("transport", name)]].concat()),
+            (one.attempts > 0).then_some(one),
+        )
+    })
+}
+
 fn write_gauges<T>(
     text: &mut String,
+    prefix: &str,
     gauges: &[Gauge<T>],
     series: &[(String, Option<&T>)],
     now: Time,
@@ -108,13 +140,21 @@ fn write_gauges<T>(
         let lines = series
             .iter()
             .filter_map(|(labels, item)| Some(Line::new(labels.clone(), read((*item)?, now)?)));
-        write_metric(text, name, "gauge", help, lines.collect());
+        write_metric(
+            text,
+            &format!("{prefix}{name}"),
+            "gauge",
+            help,
+            lines.collect(),
+        );
     }
 }
 
 pub(super) fn render(watches: &[WatchStatus], undelivered: usize, now: Time) -> String {
     let mut services = Vec::new();
     let mut nodes = BTreeMap::new();
+    let (mut service_transports, mut node_transports) = (Vec::new(), BTreeMap::new());
+    let mut roles = Vec::new();
     let mut left_out = Vec::new();
     let mut findings = Vec::new();
     for watch in watches {
@@ -124,12 +164,33 @@ pub(super) fn render(watches: &[WatchStatus], undelivered: usize, now: Time) -> 
                 ("service", &address.to_string()),
             ];
             services.push((labels(&own), service.runs.last()));
+            service_transports.extend(by_transport(&own, &service.served));
+            let role = [
+                ("zone", &service.role.zone),
+                ("name", &service.role.name),
+                ("provider", &service.role.provider),
+            ];
+            let role = role.map(|(label, value)| (label, value.as_deref().unwrap_or_default()));
+            roles.push(Line::new(labels(&[&own[..], &role].concat()), 1.0));
             let mut named = service.nodes.iter().filter(|node| !node.name.is_empty());
             for node in named.by_ref().take(MAX_NODES_OF_A_SERVICE) {
                 let name = clipped(&node.name, MAX_NAME_CHARS);
                 nodes
                     .entry(labels(&[own[0], own[1], ("node", &name)]))
                     .or_insert(watch.latest(node));
+                node_transports.extend(by_transport(
+                    &[own[0], own[1], ("node", &name)],
+                    &node.served,
+                ));
+            }
+            for name in &service.unseen_nodes {
+                nodes
+                    .entry(labels(&[
+                        own[0],
+                        own[1],
+                        ("node", &clipped(name, MAX_NAME_CHARS)),
+                    ]))
+                    .or_insert(None);
             }
             left_out.push(Line::new(labels(&own), named.count() as f64));
         }
@@ -159,9 +220,18 @@ pub(super) fn render(watches: &[WatchStatus], undelivered: usize, now: Time) -> 
             .iter()
             .map(|watch| (labels(&[("watch", &watch.name)]), Some(watch))),
     );
-    write_gauges(&mut text, &OF_A_WATCH, &of_watches, now);
-    write_gauges(&mut text, &OF_A_SERVICE, &services, now);
-    write_gauges(&mut text, &OF_A_NODE, &nodes, now);
+    write_gauges(&mut text, "", &OF_A_WATCH, &of_watches, now);
+    write_gauges(&mut text, "", &OF_A_SERVICE, &services, now);
+    write_gauges(&mut text, "", &OF_A_NODE, &nodes, now);
+    write_gauges(
+        &mut text,
+        "service_",
+        &OF_A_TRANSPORT,
+        &service_transports,
+        now,
+    );
+    let node_transports: Vec<_> = node_transports.into_iter().collect();
+    write_gauges(&mut text, "node_", &OF_A_TRANSPORT, &node_transports, now);
     let reached = nodes.iter().map(|(labels, run)| {
         Line::new(
             labels.clone(),
@@ -178,6 +248,11 @@ pub(super) fn render(watches: &[WatchStatus], undelivered: usize, now: Time) -> 
             "nodes_without_metrics",
             "The number of nodes that have no metrics, because of the limit on time series.",
             left_out,
+        ),
+        (
+            "service_info",
+            "The zone, the name and the provider of the address. Its value is 1.",
+            roles,
         ),
         ("open_findings", "The number of open findings.", findings),
         (

@@ -1,12 +1,12 @@
 //! What the monitor's history holds, as plain data.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
 use crate::audit::tracking::Tracked;
-use crate::audit::{Acceptance, Kind, Severity};
+use crate::audit::{Acceptance, Kind, Role, Served, Severity};
 use crate::model::{Position, Serial, Time, plural, some_of};
 use crate::report::audit::finding_json;
 
@@ -127,13 +127,20 @@ pub(crate) struct NodeHistory {
     /// It is empty for the observations that belong to no node.
     pub(crate) name: String,
     pub(crate) position: Option<Position>,
-    /// Those in which it was seen.
+    /// Those in which it was seen, or had a finding.
     pub(crate) runs: Vec<NodeRun>,
+    /// In the watch's last run.
+    pub(crate) served: Served,
 }
 
 #[derive(Default)]
 pub(crate) struct ServiceHistory {
+    pub(crate) role: Role,
     pub(crate) runs: Vec<ServiceRun>,
+    /// In the watch's last run.
+    pub(crate) served: Served,
+    /// The nodes of the operator's list that none of the runs saw.
+    pub(crate) unseen_nodes: BTreeSet<String>,
     /// In the order in which they were first seen.
     pub(crate) nodes: Vec<NodeHistory>,
 }

@@ -6,9 +6,9 @@ use std::net::IpAddr;
 use crate::audit::check::Mark;
 use crate::audit::facts::Facts;
 use crate::discovery::sighting::got_no_reply;
-use crate::discovery::vetting::known::{KnownNode, Visit};
+use crate::discovery::vetting::known::Visit;
 use crate::discovery::vetting::{Group, Seen};
-use crate::model::{Block, Depth, Dns, DnsOutcome, TraceOutcome, is_public};
+use crate::model::{Block, Depth, Dns, DnsOutcome, TraceOutcome};
 
 /// At one loss in a hundred, this many lost queries in one place are no chance, even among thousands.
 pub(super) const LOST_QUERIES_OF_AN_OUTAGE: usize = 4;
@@ -155,7 +155,13 @@ impl<'a> Asker<'a> {
             _ if self.ends_at_node => true,
             Some(FirstHops::Drop | FirstHops::Reject) => false,
             _ if !self.has_lost_others() => true,
-            _ => self.has_depth(Depth::SecondHop) && self.has_one_node_for_all(facts),
+            _ => {
+                self.has_depth(Depth::SecondHop)
+                    && facts.registry.has_one_site_for_all(
+                        self.members[0].vantage_point,
+                        facts.service.address.is_ipv4(),
+                    )
+            }
         }
     }
 
@@ -169,52 +175,17 @@ impl<'a> Asker<'a> {
         let arrives = self.members.iter().any(|seen| !seen.routers().is_empty());
         self.reaches_others == Some(false) && !arrives
     }
-
-    /// Whether all the services that it has lost used to lead it to one place.
-    fn has_one_node_for_all(&self, facts: &Facts<'_>) -> bool {
-        let point = self.members[0].vantage_point;
-        let all = facts.standards.reference.services.iter();
-        let same_family = all.filter(|(at, _)| at.is_ipv4() == facts.service.address.is_ipv4());
-        let nodes: Vec<_> = same_family
-            .filter_map(|(_, known)| {
-                known
-                    .nodes
-                    .get_key_value(known.visits.get(point)?.node.as_ref()?)
-            })
-            .collect();
-        let is_same = |(name, node): &(&String, &KnownNode)| {
-            *name == nodes[0].0
-                || node
-                    .routers
-                    .keys()
-                    .any(|at| nodes[0].1.routers.contains_key(at))
-        };
-        nodes.len() > 1 && nodes.iter().all(is_same)
-    }
 }
 
-/// The one node that a router leads to: by earlier runs, by this run, by the operator's list, or by
-/// the zone's other addresses. Anyone may have a private router, so only the list can vouch for one.
+/// The one node that a router leads to, at this address or failing that at the zone's others.
 fn node_behind(facts: &Facts<'_>, router: IpAddr) -> Option<String> {
-    let known = facts.known.nodes.iter();
-    let known = known.filter(|(_, node)| is_public(router) && node.routers.contains_key(&router));
-    let named = || facts.nodes.iter().filter(|node| node.is_named());
-    let present = named().filter(|node| is_public(router) && node.found.routers.contains(&router));
-    let entries = facts.operator.entries.iter();
-    let listed = entries.filter(|entry| entry.routers.iter().any(|net| net.contains(&router)));
-    let listed = listed.map(|&entry| {
-        let node = named().find(|node| node.entry().is_some_and(|its| std::ptr::eq(its, entry)));
-        node.map_or(&entry.name, |node| &node.name)
-    });
-    let candidates: [Vec<&String>; 3] = [
-        known.map(|(name, _)| name).collect(),
-        present.map(|node| &node.name).collect(),
-        listed.collect(),
-    ];
-    match candidates.iter().find(|names| !names.is_empty()) {
-        Some(names) => (names.len() == 1).then(|| names[0].clone()),
-        None => {
-            (facts.run.reach.name_behind(router, facts.service.address)).map(|id| id.to_string())
-        }
+    match facts.nodes_behind(router)[..] {
+        [] => facts
+            .run
+            .reach
+            .name_behind(router, facts.service.address)
+            .map(ToString::to_string),
+        [only] => Some(only.clone()),
+        _ => None,
     }
 }

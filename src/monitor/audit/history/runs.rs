@@ -1,12 +1,13 @@
 //! Stores what each run saw, and forgets old runs.
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 
 use rusqlite::params;
 
 use super::History;
-use crate::audit::{Audit, ServiceResult};
-use crate::model::Time;
+use crate::audit::{Audit, Role, Served, ServiceResult};
+use crate::model::{Rtt, Time};
 
 pub(in crate::monitor::audit) struct Run {
     /// It counts the runs of one watch, from 1.
@@ -51,6 +52,8 @@ impl History {
         let mut visits = Vec::new();
         for service in &audit.services {
             self.add_service(id, service)?;
+            self.set_address(watch, service)?;
+            self.add_deliveries(id, service.address, 0, &service.served)?;
             let nodes = self.add_nodes(watch, id, run.time, service)?;
             let reached = service
                 .points
@@ -79,6 +82,52 @@ impl History {
         )
     }
 
+    /// What a run does not tell stays as it was, since a service that is down names no provider.
+    fn set_address(&self, watch: &str, service: &ServiceResult) -> anyhow::Result<()> {
+        let Role {
+            zone,
+            name,
+            provider,
+        } = &service.role;
+        let mut statement = self.0.prepare(
+            "INSERT INTO addresses VALUES (?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT DO UPDATE
+             SET zone = coalesce(?3, zone), name = coalesce(?4, name), provider = coalesce(?5, provider), unseen_nodes = ?6",
+        )?;
+        statement.execute(params![
+            watch,
+            service.address.to_string(),
+            zone,
+            name,
+            provider,
+            serde_json::to_string(&service.unseen_entries)?
+        ])?;
+        Ok(())
+    }
+
+    fn add_deliveries(
+        &self,
+        run: i64,
+        address: IpAddr,
+        node: i64,
+        served: &Served,
+    ) -> anyhow::Result<()> {
+        let mut statement = self
+            .0
+            .prepare("INSERT INTO deliveries VALUES (?, ?, ?, ?, ?, ?, ?)")?;
+        for (transport, one) in served.transports() {
+            statement.execute(params![
+                run,
+                address.to_string(),
+                node,
+                transport,
+                one.attempts,
+                one.answered,
+                one.median_rtt_ms.map(Rtt::ms)
+            ])?;
+        }
+        Ok(())
+    }
+
     /// Returns the id of each of the service's nodes that was seen.
     fn add_nodes(
         &self,
@@ -97,7 +146,7 @@ impl History {
         let address = service.address.to_string();
         let mut ids = Vec::new();
         for node in &service.nodes {
-            if node.vantage_points == 0 {
+            if node.vantage_points == 0 && node.worst.is_none() && node.askers.is_empty() {
                 ids.push(None);
                 continue;
             }
@@ -126,6 +175,7 @@ impl History {
                 severity,
                 kind,
             ])?;
+            self.add_deliveries(run, service.address, id, &node.served)?;
             ids.push(Some(id));
         }
         Ok(ids)
@@ -176,6 +226,7 @@ impl History {
         ] {
             self.change(statement, values)?;
         }
+        self.change("DELETE FROM addresses WHERE watch = ?1 AND address NOT IN (SELECT address FROM nodes WHERE watch = ?1)", [watch])?;
         let runs = "DELETE FROM runs WHERE watch = ?1 AND time < ?2 AND number NOT IN
             (SELECT first_run FROM findings WHERE watch = ?1 AND until IS NULL AND first_run NOT NULL) RETURNING number";
         self.rows(runs, values, |row| Ok(row.get(0)?))

@@ -1,0 +1,77 @@
+//! Each watched address: whose it is, how well it answered in the last run, and which listed nodes stay unseen.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use serde::Serialize;
+
+use super::status::WatchStatus;
+use crate::audit::{Role, Served};
+use crate::model::{plural, some_of};
+use crate::render::{Cell, Medium, Part};
+use crate::report::audit::delivery::{SERVED_COLUMNS, served_cells};
+
+const UNSEEN_NODES_SHOWN: usize = 10;
+
+#[derive(Serialize)]
+pub(super) struct Address<'a> {
+    watch: &'a str,
+    address: IpAddr,
+    #[serde(flatten)]
+    role: &'a Role,
+    #[serde(flatten)]
+    served: &'a Served,
+    unseen_nodes: &'a BTreeSet<String>,
+}
+
+pub(super) fn data(watches: &[WatchStatus]) -> Vec<Address<'_>> {
+    let all = watches.iter().flat_map(|watch| {
+        watch.services.iter().map(|(&address, service)| Address {
+            watch: &watch.name,
+            address,
+            role: &service.role,
+            served: &service.served,
+            unseen_nodes: &service.unseen_nodes,
+        })
+    });
+    all.collect()
+}
+
+/// Without a period, only the last run was read.
+pub(super) fn section(watches: &[WatchStatus], medium: Medium, has_period: bool) -> Vec<Part> {
+    let all = data(watches);
+    let cells = |one: &Address<'_>| {
+        let role = [&one.role.zone, &one.role.name, &one.role.provider]
+            .map(|text| Cell::maybe(text.as_ref()));
+        [Cell::text(one.address)]
+            .into_iter()
+            .chain(served_cells(one.served))
+            .chain(role)
+            .collect()
+    };
+    let columns = [
+        &["service"][..],
+        &SERVED_COLUMNS,
+        &["zone", "name", "provider"],
+    ]
+    .concat();
+    let mut parts = Part::section(
+        "The attempts of the last run",
+        &columns,
+        all.iter().map(cells),
+    );
+    let when = if has_period {
+        "the whole period"
+    } else {
+        "the last run"
+    };
+    for one in all.iter().filter(|one| !one.unseen_nodes.is_empty()) {
+        parts.push(Part::Text(format!(
+            "In {when}, no vantage point reached {} of {}: {}.",
+            plural(one.unseen_nodes.len(), "listed node"),
+            one.address,
+            some_of(one.unseen_nodes, medium.most(UNSEEN_NODES_SHOWN))
+        )));
+    }
+    parts
+}
