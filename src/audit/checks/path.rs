@@ -68,6 +68,20 @@ mod tests {
     }
 
     #[test]
+    fn one_slow_reply_at_the_end_of_a_trace_makes_no_answer_too_fast() {
+        let mut world = World::new();
+        for (point, at_router) in [("syd-0", 0.3), ("syd-1", 79.0)] {
+            world.change(point, |one| {
+                dns(one).rtt = Rtt::from_ms(0.4);
+                let trace = one.trace.as_mut().unwrap();
+                trace.last_hop_rtt = Rtt::from_ms(at_router);
+                trace.service_rtt = Rtt::from_ms(80.0);
+            });
+        }
+        assert_eq!(world.findings(), ["notice interception: syd-1"]);
+    }
+
+    #[test]
     fn a_faithful_proxy_hides_no_fault_of_the_node() {
         let mut world = World::new();
         world.change("syd", |one| {

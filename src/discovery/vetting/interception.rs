@@ -80,8 +80,12 @@ pub(super) fn signs_on_path(
     }
     let answer = seen.dns.and_then(|dns| dns.rtt);
     if let Some((answer, path)) = answer.zip(context.service.path_rtts[seen.point as usize]) {
-        let is_far_too_fast = answer.ms() * COPIED_NAME_FACTOR < path.ms()
-            && answer.ms() + COPIED_NAME_MARGIN_MS < path.ms();
+        // The last packet of a trace made of queries is one more answer, and a busy server may have held it up.
+        let on_flow = seen.trace.filter(|_| seen.pairing == Pairing::Strong);
+        let at_router = on_flow.and_then(|trace| trace.last_hop_rtt);
+        let least = at_router.map_or(path, |router| router.min(path));
+        let is_far_too_fast = answer.ms() * COPIED_NAME_FACTOR < least.ms()
+            && answer.ms() + COPIED_NAME_MARGIN_MS < least.ms();
         if is_far_too_fast || seen.set_aside.is_some() && is_too_fast(answer, path) {
             signs.push(Sign::TooFast { answer, path });
         }
