@@ -6,12 +6,13 @@ use std::time::Duration;
 use anyhow::Context;
 use tracing::{debug, warn};
 
-use super::broker::{AGENTS, Broker, BrokerAccess, JOBS, RESULTS};
+use super::broker::{AGENTS, Broker, BrokerAccess, JOBS, RESULTS, StreamError};
 use super::message::{HEARTBEAT, Job, Presence, time_in_name};
 use super::results::ResultReader;
 use super::store;
 use super::task::Task;
 use crate::io::clock::now;
+use crate::model::some_of;
 
 /// An agent that has missed this many heartbeats is taken to be away.
 const MISSED_HEARTBEATS: u32 = 3;
@@ -113,8 +114,26 @@ pub(crate) async fn cancel_schedule(broker: &Broker, name: &str) -> anyhow::Resu
     let job = jobs
         .first()
         .with_context(|| format!("there is no schedule or run {name}"))?;
-    issue(broker, &job.cancellation()).await?;
-    Ok(())
+    // A cancellation is what stops a store from filling, so room is made for it.
+    let mut damaged = BTreeSet::new();
+    let result = loop {
+        match issue(broker, &job.cancellation()).await {
+            Err(error) if matches!(error.downcast_ref(), Some(StreamError::NoRoom(_))) => {
+                match store::drop_oldest_result(broker).await? {
+                    Some(run) => damaged.insert(run),
+                    None => break Err(error),
+                };
+            }
+            other => break other.map(drop),
+        }
+    };
+    if !damaged.is_empty() {
+        warn!(
+            "the broker's store was full, so its oldest results were dropped, from {}",
+            some_of(&damaged, 3)
+        );
+    }
+    result
 }
 
 /// The runs that have results.

@@ -33,6 +33,14 @@ pub(super) fn time_in_name(seconds: u32) -> Result<String, jiff::Error> {
     Ok(time.strftime("%Y%m%dT%H%M%SZ").to_string())
 }
 
+/// Reads the time in a run's name. That of a schedule's run stands last.
+pub(super) fn start_of_run(name: &str) -> Option<u32> {
+    let read = |part: &str| jiff::civil::DateTime::strptime("%Y%m%dT%H%M%SZ", part).ok();
+    let time = name.rsplit(['-', '_']).find_map(read)?;
+    let time = jiff::tz::Offset::UTC.to_timestamp(time).ok()?;
+    time.as_second().try_into().ok()
+}
+
 /// An agent's announcement of itself.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Presence {

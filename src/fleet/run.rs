@@ -11,11 +11,11 @@ use super::coordinator::{self, AgentsByRun, issue, new_run_name};
 use super::message::{Job, Status};
 use super::progress::Progress;
 use super::results::ResultReader;
-use super::store::note_as_read;
+use super::store::{may_have_dropped, note_as_read, records_when_read};
 use super::task::Task;
 use crate::io::clock::now;
 use crate::io::sink::Sink;
-use crate::model::{plural, some_of};
+use crate::model::{grouped, plural, some_of};
 
 const POLL: Duration = Duration::from_millis(250);
 
@@ -45,9 +45,8 @@ pub(crate) struct RunOptions {
 }
 
 pub(crate) struct RunSummary {
-    pub(crate) agents_asked: usize,
-    /// The agents that did every task in full.
-    pub(crate) agents_finished: usize,
+    /// For each agent that was asked, how it fell short, unless it did every task in full.
+    pub(crate) shortfalls: BTreeMap<String, Option<String>>,
     pub(crate) records: usize,
 }
 
@@ -66,9 +65,8 @@ pub(crate) async fn run_tasks(
     } else {
         options.agents.clone()
     };
-    let agents_asked = agents.len();
     let start = now();
-    let mut finished = agents.clone();
+    let mut shortfalls: BTreeMap<_, _> = agents.iter().map(|agent| (agent.clone(), None)).collect();
     let mut records = 0;
     for (index, EstimatedTask { task, seconds }) in tasks.iter().enumerate() {
         let lifetime = match options.deadline {
@@ -78,7 +76,9 @@ pub(crate) async fn run_tasks(
         if lifetime == 0 || agents.is_empty() {
             let targets = tasks[index..].iter().map(|left| left.task.target_count());
             warn!("{} were not run", plural(targets.sum(), "target"));
-            finished.clear();
+            for own in shortfalls.values_mut() {
+                own.get_or_insert_with(|| "ran out of time".to_owned());
+            }
             break;
         }
         let job = Job::new(new_run_name()?, agents.clone(), now(), lifetime, Some(task))?;
@@ -87,7 +87,9 @@ pub(crate) async fn run_tasks(
             return Ok(None);
         };
         warn_of_missing_results(&results, &job.agents);
-        finished.retain(|agent| shortfall(&results, agent).is_none());
+        for (agent, own) in shortfalls.iter_mut().filter(|(_, own)| own.is_none()) {
+            *own = shortfall(&results, agent);
+        }
         agents.retain(|agent| results.has_heard_from(agent));
         records += results.records;
         ensure!(
@@ -97,8 +99,7 @@ pub(crate) async fn run_tasks(
         );
     }
     Ok(Some(RunSummary {
-        agents_asked,
-        agents_finished: finished.len(),
+        shortfalls,
         records,
     }))
 }
@@ -175,7 +176,7 @@ async fn run_job(
         progress.set_done(results.targets_done());
     }
     progress.finish();
-    note_as_read(broker, &job.id).await;
+    note_as_read(broker, &job.id, Some(results.records)).await;
     Ok(Some(results))
 }
 
@@ -248,7 +249,21 @@ pub(crate) async fn fetch_results(
         }
         warn_of_missing_results(&results, agents);
         records += results.records;
-        note_as_read(broker, run).await;
+        let whole = match records_when_read(broker, run).await? {
+            Some(earlier) if earlier > results.records => {
+                let (left, earlier) = (grouped(results.records), plural(earlier, "record"));
+                warn!("the broker has dropped a part of {run}: {left} of its {earlier} are left");
+                continue;
+            }
+            None if may_have_dropped(broker, run).await? => {
+                warn!(
+                    "the broker has dropped its oldest results, and a part of {run} may have been among them"
+                );
+                None
+            }
+            _ => Some(results.records),
+        };
+        note_as_read(broker, run, whole).await;
     }
     Ok(Some(records))
 }

@@ -1,14 +1,15 @@
 //! Keeps the broker's store in order: makes the streams, limits the results, and removes old jobs.
 //!
-//! A store that is full takes no message at all, not even a cancellation. So results may fill only a
-//! part of it, and beyond that the oldest go.
+//! A store that is full takes no message at all. So results may fill only a part of it, and beyond that the
+//! oldest go.
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use serde::{Deserialize, Serialize};
 use tracing::{debug, warn};
 
 use super::broker::{AGENTS, Broker, JOBS, RESULTS, RETENTION, StreamError};
-use super::message::Job;
+use super::message::{Job, start_of_run};
 use crate::io::clock::now;
 use crate::model::{plural, some_of};
 
@@ -78,14 +79,53 @@ async fn choose_limit(broker: &Broker, stored: u64) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Notes that a run's results have been saved. Agents cannot publish to this subject.
-pub(super) async fn note_as_read(broker: &Broker, run: &str) {
+/// That a run's results have been saved. The first release left it empty.
+#[derive(Serialize, Deserialize)]
+struct ReadNote {
+    version: u32,
+    /// How many there were, if none had been dropped.
+    records: Option<usize>,
+}
+
+/// Agents cannot publish to this subject.
+pub(super) async fn note_as_read(broker: &Broker, run: &str, records: Option<usize>) {
+    let note = ReadNote {
+        version: 1,
+        records,
+    };
     if let Err(error) = broker
-        .publish(&AGENTS, &format!("read.{run}"), Vec::new())
+        .publish_json(&AGENTS, &format!("read.{run}"), &note)
         .await
     {
         debug!("{run} is not noted as read: {error:#}");
     }
+}
+
+/// How many records a run had when it was read in full.
+pub(super) async fn records_when_read(broker: &Broker, run: &str) -> anyhow::Result<Option<usize>> {
+    let stored = broker.next(&AGENTS, &format!("read.{run}"), 0).await?;
+    Ok(stored.and_then(|stored| {
+        serde_json::from_slice::<ReadNote>(&stored.bytes)
+            .ok()?
+            .records
+    }))
+}
+
+/// The broker drops the oldest results first. So a run is whole if nothing was ever dropped, or if a result
+/// from before its start is still there.
+pub(super) async fn may_have_dropped(broker: &Broker, run: &str) -> anyhow::Result<bool> {
+    let oldest = broker.next(&RESULTS, ">", 0).await?;
+    let is_older = |time: u32| start_of_run(run).is_some_and(|start| time < start);
+    Ok(oldest.is_some_and(|oldest| oldest.sequence > 1 && !is_older(oldest.time)))
+}
+
+/// Drops the oldest result, and returns the name of its run. There may be none left.
+pub(super) async fn drop_oldest_result(broker: &Broker) -> anyhow::Result<Option<String>> {
+    let Some(mut oldest) = broker.next(&RESULTS, ">", 0).await? else {
+        return Ok(None);
+    };
+    broker.delete(&RESULTS, oldest.sequence).await?;
+    Ok(oldest.tokens.pop())
 }
 
 pub(crate) async fn usage(broker: &Broker) -> anyhow::Result<Usage> {

@@ -89,8 +89,14 @@ pub(super) fn run_tasks(
         sink.finish()?;
         tell(&format!(
             "{} of {} finished; wrote {}",
-            grouped(summary.agents_finished),
-            plural(summary.agents_asked, "agent"),
+            grouped(
+                summary
+                    .shortfalls
+                    .values()
+                    .filter(|one| one.is_none())
+                    .count()
+            ),
+            plural(summary.shortfalls.len(), "agent"),
             plural(summary.records, "record")
         ));
     }

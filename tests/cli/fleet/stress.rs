@@ -15,6 +15,12 @@ const PLAIN: &str = r#"
     }
 "#;
 
+/// It takes a call of JetStream's API, and its JSON.
+const REQUEST: &str = r#"request() {
+        printf 'CONNECT {}\r\nPUB $JS.API.%s nobody %s\r\n%s\r\n' "$1" ${#2} "$2" |
+            nsenter --net=/run/netns/core bash -c 'exec 3<> /dev/tcp/198.18.1.1/4222; cat >&3; sleep 1'
+    }; request"#;
+
 #[test]
 fn results_cannot_fill_the_store_and_unread_ones_are_warned_of() {
     let (scratch, _) = lab(&format!(
@@ -91,4 +97,41 @@ fn a_cluster_loses_nothing_when_its_leader_is_killed() {
         kill -9 $leader; wait $run"#
     ));
     assert_whole(&scratch);
+}
+
+#[test]
+fn a_run_that_the_broker_has_partly_dropped_is_called_so() {
+    let (scratch, _) = lab(&format!(
+        "{PLAIN} plain_broker 10MB; agent oslo; agent lima; until_true online 2
+        fleet run --targets targets --flows 2 -o whole 2> log; run=$(grep -o 'run-[0-9a-zTZ-]*' log | head -1)
+        fleet results $run -o again 2> before
+        {REQUEST} STREAM.MSG.DELETE.ANYSCOPE_RESULTS '{{\"seq\": 1}}'; fleet results $run -o part 2> after"
+    ));
+    assert!(!scratch.read("before").contains("dropped"));
+    assert!(
+        scratch
+            .read("after")
+            .contains("of its 800 records are left"),
+        "{}",
+        scratch.read("after")
+    );
+}
+
+#[test]
+fn a_cancellation_makes_room_in_a_store_that_is_full() {
+    let (scratch, _) = lab(&format!(
+        "{PLAIN} plain_broker 200KB; agent oslo; agent lima; until_true online 2
+        fleet schedule --targets targets --flows 1 --name often --every 2s; sleep 1
+        {REQUEST} STREAM.UPDATE.ANYSCOPE_RESULTS '{{\"name\": \"ANYSCOPE_RESULTS\", \"subjects\": [\"anyscope.results.>\"], \"storage\": \"file\"}}'
+        until_true grep -q 'resource limits exceeded' broker.log; sleep 3
+        fleet schedule --cancel often 2> warning; fleet schedule --json > left"
+    ));
+    assert!(
+        scratch
+            .read("warning")
+            .contains("oldest results were dropped"),
+        "{}",
+        scratch.read("warning")
+    );
+    assert!(!scratch.read("left").contains("often"));
 }
