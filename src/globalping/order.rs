@@ -17,6 +17,9 @@ use crate::model::{grouped, plural, some_of};
 pub(crate) const DEFAULT_PROBES: u32 = 50;
 const PROBES_WITH_A_TOKEN: u32 = 500;
 
+/// A set of probes is not used again once more than this share of it is offline.
+const MOST_OFFLINE: f64 = 0.25;
+
 /// The types that Globalping can ask for, and whose answers can be read from its text.
 const CHECK_TYPES: [RecordType; 9] = {
     use RecordType::{A, AAAA, CNAME, DS, MX, NS, PTR, SRV, TXT};
@@ -83,6 +86,20 @@ struct Run<'a> {
     sink: &'a mut Sink,
     /// The latest measurement on the present set of probes, and their number.
     latest: Option<(String, u64)>,
+    /// The share of those probes that were offline then.
+    offline: f64,
+}
+
+/// A probe that has changed its address stays offline for ever in a set that is used again.
+fn share_offline(measurement: &[u8]) -> f64 {
+    let measurement: Value = serde_json::from_slice(measurement).unwrap_or_default();
+    let results = measurement["results"]
+        .as_array()
+        .map_or(&[][..], Vec::as_slice);
+    let offline = results
+        .iter()
+        .filter(|one| one["result"]["status"] == "offline");
+    offline.count() as f64 / results.len().max(1) as f64
 }
 
 impl Order {
@@ -118,7 +135,7 @@ impl Order {
     }
 
     /// Writes each measurement as a line. `earlier` has the id of a measurement for each set of probes to
-    /// use again, and is given the new ids.
+    /// use again, and is given the new ids. An empty one stands for a set that must be drawn anew.
     pub(crate) fn run(
         &self,
         client: &Client,
@@ -140,10 +157,14 @@ impl Order {
             credits_left: self.max_credits,
             sink,
             latest: None,
+            offline: 0.0,
         };
         for drawn in (0..self.probes).step_by(most as usize) {
             let count = most.min(self.probes - drawn);
-            run.latest = reused.next().map(|id| (id, count.into()));
+            run.latest = reused
+                .next()
+                .filter(|id| !id.is_empty())
+                .map(|id| (id, count.into()));
             for target in &targets {
                 let query = self.query(target, &Question::internet(&target.zone, RecordType::SOA));
                 let result = run.measure(query.clone(), count, &self.from);
@@ -166,7 +187,11 @@ impl Order {
                 let trace = json!({"type": "traceroute", "target": target.address, "measurementOptions": {"protocol": "ICMP"}});
                 run.measure(trace, count, &self.from)?;
             }
-            earlier.extend(run.latest.take().map(|(id, _)| id));
+            let mut id = run.latest.take().map(|(id, _)| id).unwrap_or_default();
+            if run.offline > MOST_OFFLINE {
+                id.clear();
+            }
+            earlier.push(id);
         }
         Ok(())
     }
@@ -237,6 +262,7 @@ impl Run<'_> {
         line.retain(|byte| !matches!(byte, b'\n' | b'\r'));
         line.push(b'\n');
         self.sink.write(&line)?;
+        self.offline = share_offline(&line);
         // An offline probe keeps its place in the list and may come back, so the count never falls.
         self.latest = Some((
             id,
