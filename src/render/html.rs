@@ -136,13 +136,13 @@ fn row(row: &Row, columns: &[Column]) -> Markup {
     let summary = |cell: &Cell| {
         html! {
             summary {
-                @if let Some((_, colour)) = &row.mark { i class={ "swatch c" (colour) } {} }
+                @if let Some(colour) = row.colour { i class={ "swatch c" (colour) } {} }
                 (label(cell))
             }
         }
     };
     html! {
-        tbody id=[row.mark.as_ref().map(|(anchor, _)| anchor)] {
+        tbody id=[&row.anchor] {
             tr {
                 @for (position, column) in columns.iter().enumerate() {
                     @let cell = &row.cells[column.index];

@@ -182,8 +182,10 @@ pub(crate) struct Row {
     pub(crate) cells: Vec<Cell>,
     /// What the row opens to in a browser.
     pub(crate) detail: Vec<Part>,
-    /// The row's anchor, and its colour on the map.
-    pub(crate) mark: Option<(String, usize)>,
+    /// What a link to the row ends in.
+    pub(crate) anchor: Option<String>,
+    /// Its colour on the map.
+    pub(crate) colour: Option<usize>,
 }
 
 pub(crate) struct Table {

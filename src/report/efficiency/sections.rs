@@ -219,7 +219,8 @@ pub(super) fn benefits(analysis: &Analysis) -> Vec<Part> {
     // The table follows the heading. Its rows get the anchors that the map's nodes link to.
     if let Some(Part::Table(table)) = parts.get_mut(1) {
         for (row, benefit) in table.rows.iter_mut().zip(&analysis.benefits) {
-            row.mark = Some((drawings::anchor(benefit.nodes[0]), 0));
+            row.anchor = Some(drawings::anchor(benefit.nodes[0]));
+            row.colour = Some(0);
         }
     }
     let set_row = |benefit: &Benefit| {

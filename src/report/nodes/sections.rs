@@ -144,7 +144,8 @@ pub(super) fn nodes(inventory: &Inventory<'_>, map: &Map, medium: Medium) -> Vec
         return vec![Part::Table(table)];
     }
     for (index, (row, colour)) in table.rows.iter_mut().zip(map.colours()).enumerate() {
-        row.mark = Some((map.sites[index].anchor.clone(), colour));
+        row.anchor = Some(map.sites[index].anchor.clone());
+        row.colour = Some(colour);
         row.detail = detail::parts(inventory, index, medium, Depth::Row);
     }
     vec![Part::heading("Nodes"), Part::Table(table)]
