@@ -31,7 +31,7 @@ pub(crate) use self::dnssec::{Flaw, Rejection};
 pub(crate) use self::evidence::Evidence;
 use self::explain::Part;
 use self::facts::{Facts, Run};
-pub(crate) use self::finding::{Finding, is_data_id};
+pub(crate) use self::finding::{Finding, data_id, id_of, is_data_id};
 pub(crate) use self::grid::{NodeResult, ServiceResult};
 use self::health::Memory;
 pub(crate) use self::health::Symptom;

@@ -237,3 +237,20 @@ fn stop_flag() -> anyhow::Result<Arc<AtomicBool>> {
     });
     Ok(flag)
 }
+
+/// A flag that is set at each SIGHUP.
+fn reload_flag() -> anyhow::Result<Arc<AtomicBool>> {
+    let flag = Arc::new(AtomicBool::new(false));
+    #[cfg(unix)]
+    {
+        use tokio::signal::unix::{SignalKind, signal};
+        let (runtime, shared) = (runtime()?, Arc::clone(&flag));
+        let mut hangups = runtime.block_on(async { signal(SignalKind::hangup()) })?;
+        std::thread::spawn(move || {
+            while runtime.block_on(hangups.recv()).is_some() {
+                shared.store(true, Ordering::Relaxed);
+            }
+        });
+    }
+    Ok(flag)
+}

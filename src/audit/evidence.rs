@@ -76,14 +76,9 @@ pub(crate) enum Evidence {
     /// `usual` is the percentage of their lifetime that was left when they were renewed before.
     Expiring { question: String, period: SignaturePeriod, at: Time, usual: Option<u8> },
 
-    /// `points` are those that show it, and all the node's that could.
-    Degraded { symptom: Symptom, points: (usize, usize), since: Option<Time>, trials: Tally, usual: Tally },
-    Slower { points: (usize, usize), since: Option<Time>, rise: Rise },
-    Withdrawn { points: usize, since: Option<Time>, rise: Option<Rise> },
-    Flapping { departures: usize, points: usize, since: Option<Time> },
+    /// One finding may have several nodes and addresses, so each line names its own.
+    Health { node: String, address: IpAddr, since: Option<Time>, decline: Decline },
     TooFewToConfirm,
-    /// It is about this node and this address, of which a finding may have several.
-    At(String, IpAddr, Box<Evidence>),
 
     Unlisted(Vec<Identifier>, Gap),
     Leak { node: String, drawn: usize, before: usize },
@@ -114,12 +109,31 @@ impl Evidence {
     }
 }
 
+/// How a node has become worse. A pair of `points` has those that show it, and all of the node's that could.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[rustfmt::skip]
+pub(crate) enum Decline {
+    Failing { symptom: Symptom, points: (usize, usize), trials: Trials },
+    Slower { points: (usize, usize), rise: Rise },
+    Gone { points: usize, rise: Option<Rise> },
+    Flapping { departures: usize, points: usize },
+}
+
+/// Those of all of a node's vantage points.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) struct Trials {
+    pub(crate) since_onset: Tally,
+    pub(crate) last_run: Tally,
+    pub(crate) usual: Tally,
+}
+
 /// The median RTT of some vantage points, before and now.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Rise {
     pub(crate) from: Rtt,
     pub(crate) to: Rtt,
-    /// Where those of them go that have left their node.
+    /// How many of them have left their node, and where they go.
+    pub(crate) moved: usize,
     pub(crate) other_nodes: Vec<String>,
 }
 

@@ -54,8 +54,13 @@ fn short_hash(text: &str) -> String {
     data_encoding::HEXLOWER.encode(&digest.as_ref()[..6])
 }
 
+/// The part that stands for one datum of the finding with this id.
+pub(crate) fn data_id(id: &str, data: &str) -> String {
+    format!("{DATA_ID_PREFIX}{}", short_hash(&format!("{id} {data}")))
+}
+
 /// `subject` says what is wrong in words that do not change from run to run.
-pub(super) fn id_of(kind: Kind, subject: &str) -> String {
+pub(crate) fn id_of(kind: Kind, subject: &str) -> String {
     short_hash(&format!("{} {subject}", kind.name()))
 }
 
@@ -75,8 +80,7 @@ impl Finding {
     /// But to accept it is to accept only the data that it showed, so each datum has an id too.
     /// The same holds for the router blocks of a masquerade.
     pub(super) fn add_data(&mut self, data: &str) {
-        let hash = short_hash(&format!("{} {data}", self.id));
-        self.parts.insert(format!("{DATA_ID_PREFIX}{hash}"));
+        self.parts.insert(data_id(&self.id, data));
     }
 
     pub(crate) fn new(kind: Kind, subject: &str, evidence: Vec<Evidence>) -> Self {

@@ -52,6 +52,7 @@ pub(crate) struct PointResult {
     /// `None` if it sent no query, or was blind.
     pub(crate) answered: Option<bool>,
     pub(crate) asked_for_zone: bool,
+    pub(crate) may_be_slower: bool,
     /// For each check, whether it passed with no doubt, or found only what harms nobody.
     pub(crate) passed: [bool; Check::ALL.len()],
 }
@@ -349,6 +350,9 @@ impl<'g, 'a> Grid<'g, 'a> {
             node,
             rtt: least_rtt(own),
             answered: self.was_answered(own),
+            may_be_slower: own
+                .iter()
+                .any(|seen| self.fate(seen).is_in_doubt(Check::Latency)),
             asked_for_zone: (own.iter()).any(|one| one.zone().is_some() || one.answers().is_some()),
             passed: Check::ALL.map(|check| {
                 match Self::weightiest(

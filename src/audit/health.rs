@@ -18,13 +18,16 @@ use std::net::IpAddr;
 pub(super) use self::memory::Memory;
 pub(super) use self::presence::Presence;
 pub(super) use self::reading::Reading;
-use self::suspicion::Testimony;
 pub(super) use self::suspicion::{Limits, Standing, Suspicion};
+use self::suspicion::{Odds, Testimony};
 pub(crate) use self::symptom::Symptom;
 use self::usual::Usual;
 pub(super) use self::witness::{OtherServices, Witness, results_of};
 use crate::discovery::vetting::{Context, Seen};
-use crate::model::{Tally, Time, group_by};
+use crate::model::{Tally, Time, VantagePoint, group_by};
+
+/// A node that loses this share of its queries is as good as down.
+const LOSS_OF_AN_OUTAGE: f64 = 0.75;
 
 /// What one run shows of one service.
 pub(super) struct Health<'a> {
@@ -75,24 +78,10 @@ impl<'a> Health<'a> {
         };
         health.follow_presence();
         for symptom in Symptom::ALL {
-            let numbered = health.witnesses.iter().enumerate();
-            let by_node = group_by(numbered.filter_map(|(index, witness)| {
-                let trials = symptom.trials(&witness.reading, witness.usual_ms())?;
-                Some((witness.accused_of(symptom), (index, trials)))
-            }));
-            let all: Tally = by_node.values().flatten().map(|(_, trials)| *trials).sum();
-            for (node, trials) in by_node {
-                let case = Case {
-                    node,
-                    symptom,
-                    trials,
-                    standing: Standing::Sound,
-                    suspicion: None,
-                };
-                let elsewhere =
-                    |witness: &Witness<'_>| others.odds(witness, symptom, context, memories);
-                health.cases.push(health.judge(case, all, elsewhere));
-            }
+            let cases = health.judge(symptom, |witness| {
+                others.of_witness(witness, symptom, context, memories)
+            });
+            health.cases.extend(cases);
         }
         health
     }
@@ -120,11 +109,12 @@ impl<'a> Health<'a> {
                 .filter(|_| is_most)
                 .map(|one| one.point.clone())
                 .collect();
+            let earlier = self.earlier.presence.get(node);
             let presence = Presence::follow(
-                self.earlier.presence.get(node),
+                earlier.filter(|one| !self.has_only_strays(node, one)),
                 self.reached.contains(node),
                 movers,
-                self.time,
+                (self.earlier.time, self.time),
                 &self.limits,
             );
             self.presence
@@ -132,32 +122,92 @@ impl<'a> Health<'a> {
         }
     }
 
-    /// `all` has the trials at all of the service's nodes.
-    fn judge(
+    /// Whether a node that was gone is reached again, but not by those that left it. A node at the edge of many
+    /// catchments is seen by one vantage point now and another then, and has never been away.
+    fn has_only_strays(&self, node: &str, presence: &Presence) -> bool {
+        let has_returned =
+            |one: &&Witness<'_>| one.node == node && presence.points.contains(one.point);
+        let are_most_back =
+            || 2 * self.witnesses.iter().filter(has_returned).count() >= presence.points.len();
+        presence.is_gone && !presence.is_flapping && self.reached.contains(node) && !are_most_back()
+    }
+
+    /// One case for each node. `elsewhere` gives the odds that a witness has the symptom with other services.
+    fn judge(&self, symptom: Symptom, elsewhere: impl Fn(&Witness<'_>) -> Odds) -> Vec<Case<'a>> {
+        let by_node = group_by(
+            self.witnesses
+                .iter()
+                .enumerate()
+                .filter_map(|(index, witness)| {
+                    let trials = symptom.trials(&witness.reading, witness.usual_ms())?;
+                    Some((witness.accused_of(symptom), (index, trials)))
+                }),
+        );
+        let open = |(node, trials)| Case {
+            node,
+            symptom,
+            trials,
+            standing: Standing::Sound,
+            suspicion: None,
+        };
+        let mut cases: Vec<_> = by_node.into_iter().map(open).collect();
+        let all: Tally = cases.iter().map(Case::tally).sum();
+        let mut heard: Vec<_> = cases
+            .iter()
+            .map(|case| self.hear(case, all, &elsewhere))
+            .collect();
+        let asked = cases.iter().map(|case| case.trials.len()).sum();
+        Testimony::share_bad_days(
+            heard
+                .iter_mut()
+                .flatten()
+                .map(|(_, testimony)| testimony)
+                .collect(),
+            asked,
+        );
+        for (case, testimonies) in cases
+            .iter_mut()
+            .zip(heard)
+            .filter(|(_, heard)| !heard.is_empty())
+        {
+            let earlier = self.earlier.suspicion(case.node, symptom);
+            case.suspicion = Suspicion::follow(earlier, &testimonies, case.tally(), self.time);
+            if let Some(suspicion) = &mut case.suspicion {
+                case.standing = suspicion.judge(&self.limits, symptom == Symptom::Slow);
+            }
+        }
+        cases
+    }
+
+    /// Nobody is heard if no trial has failed and nothing is suspected. `all` has the trials at all nodes.
+    fn hear(
         &self,
-        mut case: Case<'a>,
+        case: &Case<'_>,
         all: Tally,
-        elsewhere: impl Fn(&Witness<'_>) -> f64,
-    ) -> Case<'a> {
-        let (symptom, own) = (case.symptom, case.tally());
-        let earlier = self.earlier.suspicion(case.node, symptom);
-        if own.failed == 0 && earlier.is_none() {
-            return case;
+        elsewhere: impl Fn(&Witness<'_>) -> Odds,
+    ) -> Vec<(&'a VantagePoint, Testimony)> {
+        let own = case.tally();
+        if own.failed == 0 && self.earlier.suspicion(case.node, case.symptom).is_none() {
+            return Vec::new();
         }
         let at_other_nodes = Tally::new(all.failed - own.failed, all.all - own.all);
         let testify = |&(index, _): &(usize, Tally)| {
             let witness = &self.witnesses[index];
-            let here = witness.odds(symptom, at_other_nodes)?;
+            let here = witness.odds(case.symptom, at_other_nodes)?;
             let is_suspect = here.iter().any(|&odds| odds > 0.0);
-            let elsewhere = if is_suspect { elsewhere(witness) } else { 0.0 };
-            Some((witness.point, Testimony { here, elsewhere }))
+            Some((
+                witness.point,
+                Testimony::new(
+                    here,
+                    if is_suspect {
+                        elsewhere(witness)
+                    } else {
+                        Odds::default()
+                    },
+                ),
+            ))
         };
-        let testimonies: Vec<_> = case.trials.iter().filter_map(testify).collect();
-        case.suspicion = Suspicion::follow(earlier, &testimonies, own, self.time);
-        if let Some(suspicion) = &mut case.suspicion {
-            case.standing = suspicion.judge(&self.limits, symptom == Symptom::Slow);
-        }
-        case
+        case.trials.iter().filter_map(testify).collect()
     }
 
     /// The witnesses that show a case's symptom, and do not show it for other services too.
@@ -171,6 +221,23 @@ impl<'a> Health<'a> {
         witnesses.filter(agrees).collect()
     }
 
+    /// The vantage points of the nodes that surely have a symptom, and still answer a good part of its trials.
+    pub(super) fn points_at_nodes_with(&self, symptom: Symptom) -> BTreeSet<&'a VantagePoint> {
+        let has_it = |case: &&Case<'_>| {
+            case.symptom == symptom
+                && case.standing == Standing::Faulty
+                && case.tally().failed_share() < Some(LOSS_OF_AN_OUTAGE)
+        };
+        let nodes: BTreeSet<_> = self
+            .cases
+            .iter()
+            .filter(has_it)
+            .map(|case| case.node)
+            .collect();
+        let own = self.witnesses.iter().filter(|one| nodes.contains(one.node));
+        own.map(|one| one.point).collect()
+    }
+
     /// What the next run is to know. Nothing is learned from a witness that `has_other_fault`. What an
     /// `accepted` node shows now is normal from now on.
     pub(super) fn memory(
@@ -181,6 +248,7 @@ impl<'a> Health<'a> {
     ) -> Memory {
         let mut memory = Memory {
             is_monitored,
+            time: self.time,
             ..self.earlier.clone()
         };
         let mut lessons = vec![[None; Symptom::ALL.len()]; self.witnesses.len()];
@@ -228,7 +296,6 @@ impl<'a> Health<'a> {
         memory.presence = presence
             .map(|(&node, presence)| (node.to_owned(), presence.clone()))
             .collect();
-        memory.forget_the_old(self.time);
         memory
     }
 }

@@ -2,16 +2,15 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::check::Check;
+use super::check::{Check, Mark};
 use super::checks::freshness::{Ages, expiry};
 use super::checks::scope;
-use super::evidence::{Disagreement, Evidence};
 use super::explain::{Explained, Fate};
 use super::facts::Facts;
 use super::finding::Finding;
 use super::health::{Memory, Witness};
 use super::kind::Kind;
-use super::reference::Reference;
+use super::reference::{self, Reference};
 use crate::discovery::content::Part;
 use crate::discovery::vetting::known::{KnownAnswer, KnownEdition, KnownSerial, KnownService};
 use crate::discovery::vetting::registry::sure_entry;
@@ -97,9 +96,19 @@ pub(super) fn health(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> 
             .iter()
             .all(|seen| explained.fates[seen.index].claim.is_some())
     };
-    facts
+    let mut memory = facts
         .health
-        .memory(trust == Trust::Passed, has_other_fault, &accepted)
+        .memory(trust == Trust::Passed, has_other_fault, &accepted);
+    // Whoever accepts a masquerader has said that it is these vantage points' node now.
+    for (seen, fate) in facts.seen.iter().zip(&explained.fates) {
+        if fate.marks[Check::Identity as usize] == Mark::Accepted
+            && !fate.is_tolerated
+            && seen.is_at_foreign_node()
+        {
+            memory.forget(seen.vantage_point);
+        }
+    }
+    memory
 }
 
 /// What each parent last listed. A list that has nothing of the known one teaches only once it is accepted.
@@ -109,9 +118,8 @@ pub(super) fn delegations(
     accepted: &[Finding],
 ) -> BTreeMap<String, BTreeSet<String>> {
     let is_accepted = |zone: &String| {
-        accepted.iter().flat_map(|finding| &finding.evidence).any(|evidence| {
-            matches!(evidence, Evidence::Parent { zone: own, disagreement: Disagreement::Replaced { .. } } if own == zone)
-        })
+        let mut evidence = accepted.iter().flat_map(|finding| &finding.evidence);
+        evidence.any(|evidence| reference::is_replaced(evidence, zone))
     };
     let teaches = |(zone, listed): &(String, BTreeSet<String>)| {
         let is_replaced = reference

@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::evidence::{Disagreement, Evidence};
 use super::health::Memory;
 use crate::discovery::vetting::known::{KnownService, MEMORY};
 use crate::model::Time;
@@ -30,22 +31,58 @@ pub(crate) struct Acceptance {
 }
 
 impl Reference {
-    /// Adds what a newer run taught, and forgets what is old.
-    pub(crate) fn absorb(&mut self, lessons: Self) {
+    /// Adds what a newer run taught, and forgets what is old at `now`. That time is the caller's, since
+    /// a record may claim any.
+    pub(crate) fn absorb(&mut self, lessons: Self, now: Time) {
+        let oldest = now.minus(MEMORY);
         self.delegations.extend(lessons.delegations);
         for (address, lesson) in lessons.services {
-            self.services.entry(address).or_default().absorb(lesson);
+            let known = self.services.entry(address).or_default();
+            known.absorb(lesson, oldest);
         }
-        let times = self.services.values().filter_map(|service| service.time);
-        if let Some(newest) = times.max() {
-            self.services.retain(|_, service| {
-                service
-                    .time
-                    .is_none_or(|time| newest.seconds_from(time) <= MEMORY)
-            });
-        }
+        self.services
+            .retain(|_, service| service.time.is_none_or(|time| time >= oldest));
         self.health.extend(lessons.health);
-        self.health
-            .retain(|address, _| self.services.contains_key(address));
+        self.health.retain(|address, memory| {
+            memory.forget_before(oldest);
+            self.services.contains_key(address)
+        });
     }
+
+    pub(crate) fn date_no_later_than(&mut self, now: Time) {
+        for service in self.services.values_mut() {
+            service.date_no_later_than(now);
+        }
+    }
+
+    /// A copy of what is known of a finding's addresses, with which its acceptance can be taken back.
+    pub(crate) fn excerpt(&self, addresses: &BTreeSet<IpAddr>, evidence: &[Evidence]) -> Self {
+        fn at<T: Clone>(
+            all: &BTreeMap<IpAddr, T>,
+            addresses: &BTreeSet<IpAddr>,
+        ) -> BTreeMap<IpAddr, T> {
+            let copy = |address: &IpAddr| Some((*address, all.get(address)?.clone()));
+            addresses.iter().filter_map(copy).collect()
+        }
+        let mut delegations = self.delegations.clone();
+        delegations.retain(|zone, _| evidence.iter().any(|one| is_replaced(one, zone)));
+        Self {
+            services: at(&self.services, addresses),
+            health: at(&self.health, addresses),
+            delegations,
+            accepted: BTreeMap::new(),
+        }
+    }
+
+    /// Unlearns what has been learned since the excerpt was made.
+    pub(crate) fn restore(&mut self, excerpt: Self) {
+        self.services.extend(excerpt.services);
+        self.health.extend(excerpt.health);
+        self.delegations.extend(excerpt.delegations);
+    }
+}
+
+/// Whether the evidence says that the zone's parent lists none of the known servers.
+pub(super) fn is_replaced(evidence: &Evidence, zone: &str) -> bool {
+    matches!(evidence, Evidence::Parent { zone: own, disagreement: Disagreement::Replaced { .. } } if own == zone)
 }

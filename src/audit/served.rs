@@ -43,6 +43,14 @@ impl Served {
         }
     }
 
+    /// The share of the attempts that were answered, over the transport that did worse.
+    pub(crate) fn worst_share(&self) -> Option<f64> {
+        [self.udp, self.tcp]
+            .into_iter()
+            .filter_map(OverTransport::answered_share)
+            .reduce(f64::min)
+    }
+
     /// Those that were tried, each with its name.
     pub(crate) fn transports(&self) -> impl Iterator<Item = (&'static str, OverTransport)> + use<> {
         [("udp", self.udp), ("tcp", self.tcp)]

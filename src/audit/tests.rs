@@ -134,7 +134,9 @@ impl World {
 
     fn learn(&mut self, trust: Trust, seconds: u32) {
         let learned = self.audit_trusting(&Check::ALL, trust).learned;
-        self.reference.absorb(learned);
+        let times = learned.services.values().filter_map(|service| service.time);
+        let now = times.max().unwrap_or(Time(0));
+        self.reference.absorb(learned, now);
         self.change("", |one| {
             one.time = one.time.map(|time| Time(time.0 + seconds))
         });

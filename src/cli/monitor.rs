@@ -3,12 +3,13 @@
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::ensure;
 
 use super::output::OutputFlags;
-use super::{EXIT_ERROR, exit_code, parse_duration, parse_interval, stop_flag, tell};
+use super::{EXIT_ERROR, exit_code, parse_duration, parse_interval, reload_flag, stop_flag, tell};
 use crate::audit::Acceptance;
 use crate::io::cells;
 use crate::io::clock::now;
@@ -18,7 +19,8 @@ use crate::render::Format;
 
 /// Audit services on a schedule, keep their history, and alert when something changes.
 ///
-/// It runs until Ctrl-C or SIGTERM, and serves a status page and Prometheus metrics.
+/// It runs until Ctrl-C or SIGTERM, and serves a status page and Prometheus metrics. SIGHUP reloads
+/// the configuration.
 #[derive(clap::Args)]
 #[command(
     after_help = "Examples:\n  anyscope monitor monitor.toml\n  anyscope monitor monitor.toml --once -o status.html"
@@ -28,24 +30,28 @@ pub(super) struct Arguments {
     #[arg(value_name = "FILE")]
     file: PathBuf,
 
-    /// Process the available runs and exit, for use from cron. Exits with 1 if there is a new
-    /// warning or critical finding.
+    /// Process the available runs and exit, for use from cron. Exits with 1 if a warning or
+    /// a critical finding has fired meanwhile.
     #[arg(long)]
     once: bool,
 
     /// Only report the stored history. This is safe while the daemon is running.
-    #[arg(long, conflicts_with_all = ["once", "accept"])]
+    #[arg(long, conflicts_with_all = ["once", "accept", "revoke"])]
     status: bool,
 
     /// Accept the open finding with this id as normal. Without --once, the command then exits.
     #[arg(long, value_name = "ID")]
     accept: Vec<String>,
 
+    /// Take back the acceptance or the silence of the finding with this id.
+    #[arg(long, value_name = "ID")]
+    revoke: Vec<String>,
+
     /// A note that records why the finding was accepted.
     #[arg(long, value_name = "TEXT", requires = "accept")]
     note: Option<String>,
 
-    /// Silence the finding only until this time (UTC), and do not learn it as normal.
+    /// Only silence the finding, until this time (UTC). It stays open, and nothing is learned from it.
     #[arg(long, value_name = "TIME", value_parser = cells::time, requires = "accept")]
     until: Option<Time>,
 
@@ -68,18 +74,19 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn is_daemon(&self) -> bool {
-        !self.once && !self.status && self.accept.is_empty()
+        !self.once && !self.status && self.accept.is_empty() && self.revoke.is_empty()
     }
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
-    let config = Config::read(&arguments.file)?;
+    let config = Arc::new(Config::read(&arguments.file)?);
     if arguments.is_daemon() {
         let options = DaemonOptions {
             listen: arguments.listen.unwrap_or(config.listen),
             page: arguments.output.file().map(PathBuf::from),
             period: arguments.period,
             time_limit: arguments.seconds,
+            reload: reload_flag()?,
         };
         return audit::run(config, &options, stop_flag()?).map(|()| ExitCode::SUCCESS);
     }
@@ -91,16 +98,25 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         note: arguments.note.clone(),
         until: arguments.until,
     };
+    let mut changes = Vec::new();
+    for id in &arguments.revoke {
+        let (sentences, fired) = audit::revoke(&config, id)?;
+        sentences.iter().for_each(|sentence| tell(sentence));
+        changes.extend(fired);
+    }
     for id in &arguments.accept {
-        for finding in audit::accept(&config, id, &acceptance)? {
-            tell(&finding.sentence());
+        for sentence in audit::accept(&config, id, &acceptance)? {
+            tell(&sentence);
         }
     }
-    let (changes, failures) = match arguments.once {
-        true => audit::run_once(&config, &*stop_flag()?)?,
-        false if arguments.status => Default::default(),
-        false => return Ok(ExitCode::SUCCESS),
-    };
+    let mut failures = Vec::new();
+    if arguments.once {
+        let round = audit::run_once(Arc::clone(&config), stop_flag()?)?;
+        changes.extend(round.changes);
+        failures = round.failures;
+    } else if !arguments.status {
+        return Ok(ExitCode::SUCCESS);
+    }
     // Only a page needs the runs before the last.
     let output = &arguments.output;
     let is_page = output.format() == Format::Html || output.file().is_some();
@@ -114,9 +130,9 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     output.write_with_page(&status)?;
     failures
         .iter()
-        .for_each(|error| tell(&format!("error: {error:#}")));
+        .for_each(|error| tell(&format!("error: {error}")));
     Ok(match failures[..] {
-        [] => exit_code(status.has_new_warning()),
+        [] => exit_code(status.has_warning_fired()),
         _ => ExitCode::from(EXIT_ERROR),
     })
 }

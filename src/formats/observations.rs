@@ -2,7 +2,7 @@
 
 mod atlas;
 mod dig;
-mod generated;
+pub(crate) mod generated;
 pub(crate) mod generated_week;
 mod globalping;
 mod observation_table;

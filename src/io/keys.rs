@@ -16,6 +16,8 @@ pub(crate) struct Keys<'a> {
     table: DeTable<'a>,
     /// The keys that were asked for, to list beside one that is unknown.
     known: Vec<&'static str>,
+    /// What is wrong with the first named file that cannot be used.
+    pub(crate) file_fault: Option<InputError>,
 }
 
 impl<'a> Keys<'a> {
@@ -26,6 +28,7 @@ impl<'a> Keys<'a> {
             start: 0,
             table: DeTable::new(),
             known: Vec::new(),
+            file_fault: None,
         };
         let table = DeTable::parse(text).map_err(|error| {
             let offset = error.span().map_or(0, |span| span.start);
@@ -60,7 +63,12 @@ impl<'a> Keys<'a> {
 
     /// An error about a key that the table lacks.
     pub(crate) fn missing(&self, key: &str, advice: &str) -> InputError {
-        self.error_at(self.start, key, &format!("is missing; {advice}"))
+        self.wrong(key, &format!("is missing; {advice}"))
+    }
+
+    /// An error about a key that does not go with the rest of the table.
+    pub(crate) fn wrong(&self, key: &str, cause: &str) -> InputError {
+        self.error_at(self.start, key, cause)
     }
 
     fn take(&mut self, key: &'static str) -> Option<Spanned<DeValue<'a>>> {
@@ -99,15 +107,20 @@ impl<'a> Keys<'a> {
         key: &'static str,
         parse: impl Fn(&str) -> Result<T, E>,
     ) -> Result<Vec<T>, InputError> {
+        let items = self.take_items(key);
+        items
+            .iter()
+            .map(|item| self.read(key, item, &parse))
+            .collect()
+    }
+
+    fn take_items(&mut self, key: &'static str) -> Vec<Spanned<DeValue<'a>>> {
         let Some(value) = self.take(key) else {
-            return Ok(Vec::new());
+            return Vec::new();
         };
         match value.get_ref() {
-            DeValue::Array(items) => items
-                .iter()
-                .map(|item| self.read(key, item, &parse))
-                .collect(),
-            _ => Ok(vec![self.read(key, &value, parse)?]),
+            DeValue::Array(items) => items.iter().cloned().collect(),
+            _ => vec![value],
         }
     }
 
@@ -116,16 +129,38 @@ impl<'a> Keys<'a> {
         self.path.parent().unwrap_or(Path::new(""))
     }
 
-    /// A parser for the path of a file or folder that must exist.
-    pub(crate) fn existing_path(&self) -> impl Fn(&str) -> Result<PathBuf, String> + use<'a> {
-        let folder = self.folder();
-        move |text| {
-            let path = folder.join(text);
-            match path.metadata() {
-                Ok(_) => Ok(path),
-                Err(error) => Err(format!("{}: {error}", path.display())),
-            }
+    /// The paths under a key. A file that is missing or fails the check may be mended later, so that is no
+    /// error, and goes into [`Self::file_fault`].
+    pub(crate) fn files<T, E: ToString>(
+        &mut self,
+        key: &'static str,
+        check: impl Fn(&Path) -> Result<T, E>,
+    ) -> Result<Vec<PathBuf>, InputError> {
+        let mut paths = Vec::new();
+        for item in self.take_items(key) {
+            let path = self.read(key, &item, |text| Ok::<_, String>(self.folder().join(text)))?;
+            let cause = match path.metadata() {
+                Ok(_) => check(&path).err().map(|cause| cause.to_string()),
+                Err(error) => Some(format!("{}: {error}", path.display())),
+            };
+            let fault = cause.map(|cause| self.error_at(item.span().start, key, &cause));
+            self.file_fault = self.file_fault.take().or(fault);
+            paths.push(path);
         }
+        Ok(paths)
+    }
+
+    /// Like [`Self::files`], for a key that takes one path.
+    pub(crate) fn file<T, E: ToString>(
+        &mut self,
+        key: &'static str,
+        check: impl Fn(&Path) -> Result<T, E>,
+    ) -> Result<Option<PathBuf>, InputError> {
+        let mut paths = self.files(key, check)?;
+        if paths.len() > 1 {
+            return Err(self.wrong(key, "expected a single value"));
+        }
+        Ok(paths.pop())
     }
 
     /// The tables written as `[[key]]`.
@@ -148,6 +183,7 @@ impl<'a> Keys<'a> {
                 start: item.span().start,
                 table: table.clone(),
                 known: Vec::new(),
+                file_fault: None,
                 ..*self
             }),
             _ => Err(wrong()),

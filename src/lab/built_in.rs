@@ -74,6 +74,11 @@ fn answer(query: &[u8], server: &Server, zone: &[Record]) -> Option<Vec<u8>> {
             message.metadata.response_code = ResponseCode::NotImp;
             return message.to_vec().ok();
         }
+        (Some(Quirk::ServfailToEdns), true) => {
+            message.set_edns(Edns::new());
+            message.metadata.response_code = ResponseCode::ServFail;
+            return message.to_vec().ok();
+        }
         _ => {}
     }
     if question.query_class == DNSClass::CH {

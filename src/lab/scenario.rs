@@ -68,6 +68,7 @@ pub(crate) enum Quirk {
     DropsEdns,
     BadversToEdns,
     NotimpToEdns,
+    ServfailToEdns,
     DropsChaos,
 }
 

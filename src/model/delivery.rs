@@ -23,11 +23,22 @@ pub(crate) struct Delivery {
 pub(crate) struct Attempts {
     pub(crate) sent: u8,
     pub(crate) answered: u8,
+    /// The queries that these were attempts at, and those whose first was answered.
+    pub(crate) queries: u8,
+    pub(crate) answered_at_once: u8,
     /// The median. Over TCP it is without the handshake.
     pub(crate) rtt: Option<Rtt>,
 }
 
 impl Attempts {
+    /// Loss comes in bursts, so a query's retries are no trials of their own.
+    pub(crate) fn first_attempts(self) -> Tally {
+        Tally::new(
+            self.queries.saturating_sub(self.answered_at_once).into(),
+            self.queries.into(),
+        )
+    }
+
     pub(crate) fn tally(self) -> Tally {
         Tally::new(
             self.sent.saturating_sub(self.answered).into(),

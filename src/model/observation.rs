@@ -172,13 +172,12 @@ impl Dns {
     }
 
     fn attempts(&self) -> Attempts {
+        let queries = u8::from(self.outcome != DnsOutcome::NotSent);
         Attempts {
-            sent: if self.outcome == DnsOutcome::NotSent {
-                0
-            } else {
-                self.tries.max(1)
-            },
+            sent: queries * self.tries.max(1),
             answered: self.answered().into(),
+            queries,
+            answered_at_once: (self.answered() && self.tries <= 1).into(),
             rtt: self.rtt,
         }
     }

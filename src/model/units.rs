@@ -76,6 +76,14 @@ impl Time {
         Some((first.min(time), last.max(time)))
     }
 
+    pub(crate) fn plus(self, seconds: u32) -> Self {
+        Self(self.0.saturating_add(seconds))
+    }
+
+    pub(crate) fn minus(self, seconds: u32) -> Self {
+        Self(self.0.saturating_sub(seconds))
+    }
+
     pub(crate) fn seconds_from(self, other: Self) -> u32 {
         self.0.abs_diff(other.0)
     }

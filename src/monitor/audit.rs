@@ -1,20 +1,33 @@
 //! `anyscope monitor`: audits services again and again, remembers, and speaks when something changes.
 //!
-//! A *watch* is one `[[watch]]` of the [`config`]. Its [`source`] offers inputs, and [`intake`] audits each
-//! as a *run* and stores it in the [`history`]. One transaction holds a run with its findings and their
-//! [`alerts`], so a monitor that is killed loses nothing and repeats nothing. [`daemon`] ties these together.
+//! A *watch* is one `[[watch]]` of the [`config`], and a [`watcher`] does its work. Its [`source`] gives
+//! files, and [`intake`] audits each as a *run* and stores it in the [`history`]. What keeps a watch from
+//! seeing is a [`trouble`], and [`sight`] makes findings of those. All findings change in the [`ledger`],
+//! in one transaction with their run and their [`alerts`], so a monitor that is killed loses nothing and
+//! repeats nothing. [`daemon`] starts the watchers, and [`commands`] has what users do meanwhile.
 
 mod alerts;
+mod commands;
 mod config;
 mod daemon;
 mod history;
 mod intake;
+mod ledger;
+mod maintenance;
 mod measuring;
 mod records;
 mod references;
+mod sight;
+mod silences;
+#[cfg(test)]
+mod simulation;
 mod source;
+mod station;
 mod targets;
+mod trouble;
+mod watcher;
 
+pub(crate) use commands::{accept, revoke, status};
 pub(crate) use config::Config;
-pub(crate) use daemon::{DaemonOptions, accept, run, run_once, status};
+pub(crate) use daemon::{DaemonOptions, run, run_once};
 pub(crate) use records::read_reference;

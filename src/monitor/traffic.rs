@@ -2,6 +2,7 @@
 //!
 //! Both read each capture through [`ingest`].
 
+mod alerts;
 pub(crate) mod extract;
 pub(crate) mod ingest;
 mod state;

@@ -13,7 +13,7 @@ use maud::html;
 use serde_json::{Value, json};
 
 pub(crate) use self::status::{
-    Accepted, NodeHistory, NodeRun, RunSummary, ServiceHistory, ServiceRun, StoredFinding,
+    Accepted, NodeHistory, NodeRun, RunSummary, ServiceHistory, ServiceRun, Silence, StoredFinding,
     WatchStatus,
 };
 use super::audit::{finding_parts, finding_rows, findings_section, severity_and_kind};
@@ -33,7 +33,9 @@ pub(crate) struct Status {
     period: u32,
     undelivered: usize,
     pub(crate) watches: Vec<WatchStatus>,
-    /// For `--once`, the findings that have just started or ended.
+    /// The open findings that belong to no watch.
+    pub(crate) own_findings: Vec<StoredFinding>,
+    /// For `--once`, the findings that have just alerted or ended.
     pub(crate) changes: Option<Vec<StoredFinding>>,
 }
 
@@ -51,13 +53,19 @@ impl Status {
             period,
             undelivered,
             watches: Vec::new(),
+            own_findings: Vec::new(),
             changes: None,
         }
     }
 
     /// The gravest first.
     fn open(&self) -> Vec<&StoredFinding> {
-        let mut open = Vec::from_iter(self.watches.iter().flat_map(|watch| &watch.open));
+        let mut open = self
+            .watches
+            .iter()
+            .flat_map(|watch| &watch.open)
+            .chain(&self.own_findings)
+            .collect::<Vec<_>>();
         open.sort_by_key(|open| {
             (
                 Reverse(open.tracked.finding.severity),
@@ -93,14 +101,25 @@ impl Status {
         ended
     }
 
-    pub(crate) fn has_new_warning(&self) -> bool {
-        let (new, _) = self.new_and_continuing();
-        new.iter()
-            .any(|new| new.tracked.finding.severity >= Severity::Warning)
+    /// It may have ended again.
+    pub(crate) fn has_warning_fired(&self) -> bool {
+        let mut changes = self.changes.iter().flatten();
+        changes.any(|one| one.tracked.end.is_none() && one.finding().severity >= Severity::Warning)
+    }
+
+    /// The open findings of `warning` and above, and the notices.
+    fn grave_and_notices(&self) -> (Vec<&StoredFinding>, Vec<&StoredFinding>) {
+        let is_grave = |open: &&StoredFinding| open.finding().severity > Severity::Notice;
+        self.open().into_iter().partition(is_grave)
     }
 
     pub(crate) fn metrics(&self) -> String {
-        metrics::render(&self.watches, self.undelivered, self.now)
+        metrics::render(
+            &self.watches,
+            &self.own_findings,
+            self.undelivered,
+            self.now,
+        )
     }
 
     /// A page that is served has links to other periods.
@@ -121,10 +140,25 @@ impl Status {
     }
 
     fn headline(&self) -> String {
-        let open = self.open();
-        let (grave, notices) = open.split_at(
-            open.partition_point(|open| open.tracked.finding.severity > Severity::Notice),
-        );
+        let (grave, notices) = self.grave_and_notices();
+        let (silenced, grave): (Vec<_>, Vec<_>) =
+            grave.into_iter().partition(|one| one.silence.is_some());
+        let (unconfirmed, grave): (Vec<_>, Vec<_>) =
+            grave.into_iter().partition(|one| one.is_unconfirmed());
+        let quiet = [("silenced", silenced), ("not confirmed yet", unconfirmed)];
+        let mut quiet = quiet.iter().filter_map(|(state, all)| match &all[..] {
+            [] => None,
+            [only] => Some(format!(
+                "one finding is open but {}: {}",
+                only.quiet_reason()?,
+                only.summary()
+            )),
+            [first, ..] => Some(format!(
+                "{} findings are open but {state}, among them {}",
+                grouped(all.len()),
+                first.summary()
+            )),
+        });
         let unmeasured = self
             .watches
             .iter()
@@ -132,7 +166,8 @@ impl Status {
             .count();
         let services = self.watches.iter().flat_map(|watch| watch.services.keys());
         let services = BTreeSet::from_iter(services).len();
-        let mut sentence = match grave {
+        let mut sentence = match &grave[..] {
+            [] if let Some(clause) = quiet.next() => clause[..1].to_uppercase() + &clause[1..],
             [] if services == 0 => {
                 return "Nothing is known yet, because no run has been recorded.".to_owned();
             }
@@ -147,6 +182,7 @@ impl Status {
                 first.summary()
             ),
         };
+        sentence.extend(quiet.map(|clause| format!("; {clause}")));
         if !notices.is_empty() {
             sentence += &format!(
                 "; there {} {}",
@@ -242,7 +278,7 @@ impl Status {
                 })
         });
         Part::section(
-            "Accepted",
+            "Accepted or silenced",
             &["id", "kind", "watch", "since", "until", "note"],
             rows,
         )
@@ -269,7 +305,7 @@ fn findings_table(heading: &str, findings: &[&StoredFinding]) -> Vec<Part> {
             severity_and_kind(&tracked.finding),
             Cell::text(stored.place()),
             Cell::text(tracked.since.label()),
-            Cell::maybe(end),
+            Cell::maybe(end.or(stored.quiet_reason())),
             Cell::text(&stored.watch),
             Cell::text(&tracked.finding.id),
         ]
@@ -292,6 +328,13 @@ fn findings_table(heading: &str, findings: &[&StoredFinding]) -> Vec<Part> {
                 points,
                 Part::Text(format!("Last seen at {}.{run}", stored.tracked.last_seen)),
             ];
+            let note = stored
+                .silence
+                .as_ref()
+                .and_then(|silence| silence.note.as_ref());
+            row.detail
+                .extend(note.map(|note| Part::Text(format!("Silenced for this reason: {note}"))));
+            row.anchor = Some(stored.anchor());
         }
     }
     let more = findings.len() - shown.len();
@@ -353,10 +396,7 @@ impl Report for Status {
     fn page(&self, medium: Medium) -> Page {
         let mut parts = Vec::new();
         let (new, continuing) = self.new_and_continuing();
-        let open = self.open();
-        let (grave, notices) = open.split_at(
-            open.partition_point(|open| open.tracked.finding.severity > Severity::Notice),
-        );
+        let (grave, notices) = self.grave_and_notices();
         if medium.is_browser() || self.changes.is_none() {
             parts.push(self.provenance());
             // The gravest finding needs no click.
@@ -366,14 +406,14 @@ impl Report for Status {
             }));
         }
         if medium.is_browser() {
-            parts.extend(findings_table("Open findings", grave));
+            parts.extend(findings_table("Open findings", &grave));
             parts.extend(drawings::timeline(&self.watches, self.now));
             parts.extend(drawings::map(&self.watches));
             parts.extend(findings_table(
                 "Findings that have ended",
                 &Vec::from_iter(self.watches.iter().flat_map(|watch| &watch.ended)),
             ));
-            parts.extend(findings_table("Open notices", notices));
+            parts.extend(findings_table("Open notices", &notices));
         } else {
             parts.extend(
                 findings_section("New", &plain(&new), medium)

@@ -1,6 +1,9 @@
 //! `monitor --once` on a folder: the life of a finding, the reference, and the file.
 
 mod daemon;
+mod health;
+mod sight;
+mod silences;
 
 use std::net::IpAddr;
 
@@ -172,7 +175,7 @@ fn to_accept_one_answer_is_not_to_accept_the_next_forgery() {
     assert_eq!(days.next(forging("203.0.113.66")), "");
     assert_eq!(days.next(forging("203.0.113.99")), "new hijack");
     days.accept("--until 2099-01-01");
-    assert_eq!(days.next(forging("203.0.113.100")), "");
+    assert_eq!(days.next(forging("203.0.113.100")), "continuing hijack");
 }
 
 #[test]
@@ -199,23 +202,12 @@ fn to_accept_a_second_router_is_not_to_accept_every_copy_of_that_node() {
 #[test]
 fn an_older_measurement_resolves_nothing() {
     let mut days = Days::new(CONFIG);
-    let yesterday = days.network.run(NOON, honest);
+    let yesterday = days.network.run(NOON + 3600, honest);
     let just_before = days.network.run(NOON + DAY - 30, honest);
     assert_eq!(days.next(outage), "new outage");
     assert_eq!(days.add(&just_before), "continuing outage");
-    assert_eq!(days.add(&yesterday), "new blind, continuing outage");
-    assert!(days.report.to_string().contains("before the last run"));
-    assert_eq!(days.next(honest), "resolved blind, resolved outage");
-}
-
-#[test]
-fn an_acceptance_with_a_date_runs_out() {
-    let mut days = Days::new(CONFIG);
-    assert_eq!(days.next(masquerade), "new masquerade");
-    days.accept("--until 2099-01-01");
-    assert_eq!(days.next(masquerade), "");
-    days.query(&format!("UPDATE acceptances SET until = {NOON}"));
-    assert_eq!(days.next(masquerade), "new masquerade");
+    assert_eq!(days.add(&yesterday), "continuing outage");
+    assert_eq!(days.next(honest), "resolved outage");
 }
 
 #[test]
@@ -233,40 +225,6 @@ fn audit_reproduces_a_finding_from_the_kept_files() {
     for key in ["id", "nodes", "evidence"] {
         assert_eq!(audit["findings"][0][key], days.report["new"][0][key]);
     }
-}
-
-#[test]
-fn a_source_that_does_not_deliver_is_a_finding() {
-    let mut days = Days::new(CONFIG);
-    for junk in ["no records", ""] {
-        assert_eq!(days.add(junk), "new blind");
-        assert_eq!(days.once(), "continuing blind");
-        assert_eq!(days.next(honest), "resolved blind");
-    }
-    assert_eq!(
-        days.next(|_, flow| flow.service = [192, 0, 2, 54].into()),
-        "new blind"
-    );
-    assert!(days.report.to_string().contains("lacks 192.0.2.53"));
-
-    // With `every`, these runs of long ago are overdue.
-    let mut days = Days::new(CONFIG);
-    days.scratch
-        .write("monitor.toml", format!("{CONFIG}every = '1d'"));
-    assert_eq!(days.once(), "new blind");
-}
-
-#[test]
-fn one_failing_watch_does_not_stop_another() {
-    let mut days = Days::new(CONFIG);
-    let broken = "[[watch]]\nname = '../x'\nsource = 'fleet'\nbroker = 'nats://127.0.0.1:9'\ntargets = '127.0.0.1'\nevery = '1h'";
-    days.scratch
-        .write("monitor.toml", format!("{CONFIG}{broken}"));
-    assert_eq!(days.next(outage), "new blind, new outage");
-    assert_eq!(
-        days.scratch.shell("ls state/records").out,
-        "%2E%2E%2Fx\nexample\n"
-    );
 }
 
 #[test]
@@ -389,12 +347,15 @@ fn probes_that_are_intercepted_now_and_then_raise_only_notices() {
 }
 
 #[test]
-fn the_demo_finds_its_three_faults_and_its_page_works_in_chromium() {
+fn the_demo_finds_its_four_faults_and_its_page_works_in_chromium() {
     let scratch = Scratch::new();
     scratch.run("demo monitor -o .").ok();
     let findings =
         scratch.shell("sqlite3 state/history.sqlite 'SELECT kind, ending FROM findings'");
-    assert_eq!(findings.out, "outage|resolved\nstale|resolved\nhijack|\n");
+    assert_eq!(
+        findings.out,
+        "outage|resolved\nwithdrawn|escalated\nwithdrawn|resolved\nstale|resolved\nhijack|\n"
+    );
     let levels = &scratch
         .run("monitor monitor.toml --status --json")
         .ok()

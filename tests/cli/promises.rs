@@ -111,6 +111,21 @@ fn a_stored_finding_continues_and_a_stored_acceptance_holds() {
     }
 }
 
+#[test]
+fn a_history_of_version_1_keeps_its_rows_although_a_list_now_names_its_nodes() {
+    let scratch = stored();
+    let script = "cd monitor; cases=$PROJECT/fixtures/cases/audit
+        rows() { sqlite3 state/history.sqlite 'SELECT id, watch, name FROM nodes; SELECT * FROM node_runs WHERE run <= 4'; }
+        rows > ../before; mkdir open accepted; cp $cases/hijack-day2.jsonl open/next.jsonl; touch -d yesterday open/*
+        printf 'node,identifiers\\nAmsterdam,*.ams.example\\nFrankfurt,*.fra.example\\nLondon,*.lhr.example\\n' > list.csv
+        sed -i 's/^folder = \"open\"/&\\ntruth = \"list.csv\"/' monitor.toml; grep -q truth monitor.toml
+        anyscope monitor monitor.toml --once > out; rows > ../after
+        sqlite3 state/history.sqlite 'PRAGMA user_version; SELECT count(DISTINCT node) FROM deliveries WHERE node BETWEEN 1 AND 3'";
+    assert_eq!(scratch.shell(script).ok().out, "2\n3\n");
+    assert!(scratch.read("before").contains("1|open|ns1.ams.example"));
+    assert_eq!(scratch.read("before"), scratch.read("after"));
+}
+
 fn key_paths(value: &Value, path: &str, paths: &mut BTreeSet<String>) {
     match value {
         Value::Object(keys) => keys.iter().for_each(|(key, value)| {

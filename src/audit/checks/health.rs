@@ -3,14 +3,15 @@
 
 use std::collections::BTreeSet;
 
+use super::reachability::IN_PART;
 use crate::audit::check::Mark;
-use crate::audit::evidence::{Evidence, Rise};
+use crate::audit::evidence::{Decline, Evidence, Rise, Trials};
 use crate::audit::facts::Facts;
 use crate::audit::fault::{Fault, Origin, Outcome};
 use crate::audit::health::{Case, Presence, Standing, Symptom, Witness};
 use crate::audit::kind::{Blame, Kind};
 use crate::discovery::vetting::Group;
-use crate::model::{Rtt, Tally, median};
+use crate::model::{Rtt, Tally, Time, median};
 
 /// A vantage point that fails this share of its trials is badly served, whether or not that is news.
 const BAD_SHARE: f64 = 0.2;
@@ -146,6 +147,19 @@ fn mark_of(case: &Case<'_>) -> Mark {
     }
 }
 
+fn mark_case(case: &Case<'_>, members: &Group<'_>, outcome: &mut Outcome<'_>) {
+    let mark = mark_of(case);
+    // These two share their check with loss, and can only take its pass away.
+    let is_further = matches!(case.symptom, Symptom::DeadFlows | Symptom::LargeAnswers);
+    for seen in members {
+        let own = &mut outcome.marks[seen.index];
+        let is_kept = matches!(own, Mark::Doubt(_)) || is_further && matches!(mark, Mark::Pass(_));
+        if !is_kept {
+            *own = mark;
+        }
+    }
+}
+
 fn report_case<'a>(
     facts: &Facts<'a>,
     case: &Case<'a>,
@@ -158,64 +172,41 @@ fn report_case<'a>(
         .iter()
         .map(|&(index, _)| &health.witnesses[index])
         .collect();
-    let (mark, affected) = (mark_of(case), health.affected(case));
-    // The further symptoms of a check can only cast doubt on what its first has found.
-    if !matches!(
-        (case.symptom, mark),
-        (Symptom::DeadFlows | Symptom::LargeAnswers, Mark::Pass(_))
-    ) {
-        let is_weightier = |seen: &&_| matches!(mark, Mark::Moot(_)) && !is_in_doubt(outcome, seen);
-        let (moot, others): (Group<'_>, Group<'_>) =
-            members_of(&all).into_iter().partition(is_weightier);
-        moot.iter()
-            .for_each(|seen| outcome.marks[seen.index] = mark);
-        outcome.mark(&others, mark);
-    }
+    mark_case(case, &members_of(&all), outcome);
     let is_failing = matches!(case.standing, Standing::Faulty | Standing::Unconfirmed);
-    let Some(suspicion) = case
-        .suspicion
-        .as_ref()
-        .filter(|_| is_failing && !affected.is_empty())
-    else {
+    let Some(suspicion) = case.suspicion.as_ref().filter(|_| is_failing) else {
         return;
     };
-    let (points, since) = ((affected.len(), all.len()), suspicion.since);
-    let (kind, first) = match (case.symptom, rise(facts, case.node, &affected)) {
+    let affected = health.affected(case);
+    let points = (affected.len(), all.len());
+    let decline = match (case.symptom, rise(facts, case.node, &affected)) {
         (Symptom::Slow, None) => return,
-        (Symptom::Slow, Some(rise)) if is_withdrawal(facts, case) => (
-            Kind::Withdrawn,
-            Evidence::Withdrawn {
-                points: points.0,
-                since,
-                rise: Some(rise),
-            },
-        ),
-        (Symptom::Slow, Some(rise)) => (
-            Kind::Degraded,
-            Evidence::Slower {
-                points,
-                since,
-                rise,
-            },
-        ),
+        (Symptom::Slow, rise) if is_withdrawal(facts, case) => Decline::Gone {
+            points: affected.len(),
+            rise,
+        },
+        (Symptom::Slow, Some(rise)) => Decline::Slower { points, rise },
         (symptom, _) => {
-            let usual = all
-                .iter()
-                .map(|witness| witness.usual_trials(symptom))
-                .sum();
-            (
-                Kind::Degraded,
-                Evidence::Degraded {
-                    symptom,
-                    points,
-                    since,
-                    trials: suspicion.trials,
-                    usual,
-                },
-            )
+            let trials = Trials {
+                since_onset: suspicion.trials,
+                last_run: case.tally(),
+                usual: all.iter().map(|one| one.usual_trials(symptom)).sum(),
+            };
+            Decline::Failing {
+                symptom,
+                points,
+                trials,
+            }
         }
     };
-    let fault = fail(facts, outcome, kind, case.node, &affected, first);
+    let fault = fail(
+        facts,
+        outcome,
+        case.node,
+        &affected,
+        suspicion.since,
+        decline,
+    );
     if is_everywhere {
         fault.blame = Some(Blame::Address);
         fault.origin = Some(Origin::Symptom(facts.service.address, case.symptom));
@@ -225,14 +216,17 @@ fn report_case<'a>(
     } else if case.symptom == Symptom::DeadFlows {
         fault.blame = Some(Blame::Server);
     }
+    if affected
+        .iter()
+        .any(|witness| !witness.reading.is_answered())
+    {
+        let subjects = [IN_PART.to_owned(), fault.subject.clone()];
+        fault.formerly = subjects.map(|subject| (Kind::Outage, subject)).into();
+    }
     if case.symptom == Symptom::LargeAnswers {
         let zone = facts.run.reach.zones(facts.service.address).first();
         fault.question = zone.map(|zone| format!("{zone} DNSKEY"));
     }
-}
-
-fn is_in_doubt(outcome: &Outcome<'_>, seen: &crate::discovery::vetting::Seen<'_>) -> bool {
-    matches!(outcome.marks[seen.index], Mark::Doubt(_))
 }
 
 /// A node that has left once is a notice. If its vantage points are much worse off, their RTTs say so.
@@ -242,35 +236,33 @@ fn report_presence<'a>(
     presence: &Presence,
     outcome: &mut Outcome<'a>,
 ) {
-    let health = &facts.health;
+    let (health, points) = (&facts.health, presence.points.len());
     let own: Vec<_> = health
         .witnesses
         .iter()
         .filter(|witness| presence.points.contains(witness.point))
         .collect();
-    let is_confirmed = health.limits.are_enough(presence.points.len());
+    let is_confirmed = health.limits.are_enough(points);
     let has_rise = outcome
         .faults
         .iter()
         .any(|fault| fault.about.as_deref() == Some(node));
     if presence.is_flapping {
-        let evidence = Evidence::Flapping {
+        let decline = Decline::Flapping {
             departures: presence.departures,
-            points: presence.points.len(),
-            since: presence.since,
+            points,
         };
-        let fault = fail(facts, outcome, Kind::Withdrawn, node, &own, evidence);
+        let fault = fail(facts, outcome, node, &own, presence.since, decline);
         fault.is_harmless = !is_confirmed;
         fault
             .evidence
             .extend((!is_confirmed).then_some(Evidence::TooFewToConfirm));
     } else if presence.is_gone && is_confirmed && !has_rise {
-        let evidence = Evidence::Withdrawn {
-            points: presence.points.len(),
-            since: presence.changed,
+        let decline = Decline::Gone {
+            points,
             rise: rise(facts, node, &own),
         };
-        fail(facts, outcome, Kind::Withdrawn, node, &own, evidence).is_harmless = true;
+        fail(facts, outcome, node, &own, presence.changed, decline).is_harmless = true;
     }
 }
 
@@ -278,16 +270,21 @@ fn report_presence<'a>(
 fn fail<'o, 'a>(
     facts: &Facts<'a>,
     outcome: &'o mut Outcome<'a>,
-    kind: Kind,
     node: &str,
     witnesses: &[&Witness<'a>],
-    evidence: Evidence,
+    since: Option<Time>,
+    decline: Decline,
 ) -> &'o mut Fault<'a> {
-    let evidence = Evidence::At(
-        facts.label(node).to_owned(),
-        facts.service.address,
-        Box::new(evidence),
-    );
+    let kind = match decline {
+        Decline::Failing { .. } | Decline::Slower { .. } => Kind::Degraded,
+        Decline::Gone { .. } | Decline::Flapping { .. } => Kind::Withdrawn,
+    };
+    let evidence = Evidence::Health {
+        node: facts.label(node).to_owned(),
+        address: facts.service.address,
+        since,
+        decline,
+    };
     let fault = outcome.fail(
         kind,
         &format!("node {node}"),
@@ -317,6 +314,7 @@ fn rise(facts: &Facts<'_>, node: &str, witnesses: &[&Witness<'_>]) -> Option<Ris
     Some(Rise {
         from: median(own().filter_map(|witness| Rtt::from_ms(witness.usual_ms()?)))?,
         to: median(own().filter_map(|witness| witness.reading.rtt()))?,
+        moved: own().filter(|witness| witness.node != node).count(),
         other_nodes: others
             .into_iter()
             .map(|name| facts.label(name).to_owned())

@@ -13,6 +13,7 @@ use crate::audit::check::Mark;
 use crate::audit::evidence::Evidence;
 use crate::audit::facts::Facts;
 use crate::audit::fault::Outcome;
+use crate::audit::health::Symptom;
 use crate::audit::kind::{Blame, Kind};
 use crate::discovery::vetting::Group;
 use crate::model::{Dns, group_by};
@@ -21,16 +22,26 @@ use crate::model::{Dns, group_by};
 const SILENT_SHARE_OF_AN_OUTAGE: f64 = 0.2;
 
 /// The subject of an outage that is neither a whole service's nor a known node's.
-const IN_PART: &str = "in part";
+pub(super) const IN_PART: &str = "in part";
 
 type Askers<'s, 'a> = Vec<&'s Asker<'a>>;
 
 pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
     let mut outcome = Outcome::marking(facts, |_| Mark::Unchecked("no DNS query was sent"));
-    let askers = Asker::all(facts);
+    let mut askers = Asker::all(facts);
     for asker in &askers {
         outcome.mark(&asker.members, asker.mark());
     }
+    // At a degraded node, chance decides who gets no answer: who asks only once, or meets only the dead server.
+    let at_lossy_nodes = facts.health.points_at_nodes_with(Symptom::Loss);
+    let behind_balancers = facts.health.points_at_nodes_with(Symptom::DeadFlows);
+    let was_unlucky = |asker: &Asker<'_>| {
+        let point = asker.members[0].vantage_point;
+        let is_likely = behind_balancers.contains(point)
+            || !asker.is_surely_silent && at_lossy_nodes.contains(point);
+        asker.is_silent && asker.first_hops.is_none() && is_likely
+    };
+    askers.retain(|asker| !was_unlucky(asker));
     let mut silent: Askers<'_, '_> = askers.iter().filter(|asker| asker.is_silent).collect();
     let answered = askers.len() - silent.len();
     if silent.is_empty() || answered == 0 && report_total_silence(facts, &silent, &mut outcome) {

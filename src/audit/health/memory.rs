@@ -9,13 +9,14 @@ use super::presence::Presence;
 use super::suspicion::Suspicion;
 use super::symptom::Symptom;
 use super::usual::Usual;
-use crate::discovery::vetting::known::MEMORY;
 use crate::model::{Time, VantagePoint};
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct Memory {
     /// It comes from a monitor's runs, and not from a baseline.
     pub(in crate::audit) is_monitored: bool,
+    /// That of the last run.
+    pub(super) time: Option<Time>,
     pub(super) usual: BTreeMap<VantagePoint, Usual>,
     /// These two are by node.
     pub(super) suspicions: BTreeMap<String, BTreeMap<Symptom, Suspicion>>,
@@ -52,15 +53,21 @@ impl Memory {
         }
     }
 
-    pub(super) fn forget_the_old(&mut self, now: Option<Time>) {
-        let is_recent = |time: Option<Time>| {
-            now.zip(time)
-                .is_none_or(|(now, time)| now.seconds_from(time) <= MEMORY)
-        };
+    pub(in crate::audit) fn forget(&mut self, point: &VantagePoint) {
+        self.usual.remove(point);
+    }
+
+    pub(in crate::audit) fn forget_before(&mut self, oldest: Time) {
+        let is_recent = |time: Option<Time>| time.is_none_or(|time| time >= oldest);
         self.usual.retain(|_, usual| is_recent(usual.time));
         self.presence
             .retain(|_, presence| is_recent(presence.changed));
-        let homes: BTreeSet<_> = self.usual.values().map(|usual| &usual.node).collect();
+        let homes: BTreeSet<_> = self
+            .usual
+            .values()
+            .map(|usual| &usual.node)
+            .chain(self.presence.keys())
+            .collect();
         self.suspicions
             .retain(|node, own| !own.is_empty() && homes.contains(node));
     }

@@ -7,10 +7,10 @@ use serde::{Deserialize, Serialize};
 use super::suspicion::{
     Limits, Odds, likeliest_size, odds_of_more_failures, of_any_size, recovers,
 };
-use crate::model::{Tally, Time, VantagePoint};
+use crate::model::{DAY, Tally, Time, VantagePoint};
 
-/// Maintenance may make a node leave or return in this share of the runs.
-const USUAL_CHANGES: f64 = 0.01;
+/// Maintenance may make a node leave or return once a day. As a share of the runs, that is kept within these.
+const USUAL_CHANGES: (f64, f64) = (0.01, 0.05);
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(in crate::audit) struct Presence {
@@ -30,13 +30,13 @@ pub(in crate::audit) struct Presence {
 }
 
 impl Presence {
-    /// Adds a run. `movers` are the node's vantage points that other nodes answer, if it has gone for most of
+    /// Adds a run, whose `time` follows that of the run `before`. `movers` are the node's vantage points that other nodes answer, if it has gone for most of
     /// them. The result is `None` for a node that is there and steady.
     pub(super) fn follow(
         earlier: Option<&Self>,
         is_reached: bool,
         movers: BTreeSet<VantagePoint>,
-        time: Option<Time>,
+        (before, time): (Option<Time>, Option<Time>),
         limits: &Limits,
     ) -> Option<Self> {
         let mut own = earlier.cloned().unwrap_or_default();
@@ -49,7 +49,13 @@ impl Presence {
         if has_changed {
             (own.is_gone, own.changed) = (has_left, time);
         }
-        let run = odds_of_more_failures(Tally::one(has_changed), USUAL_CHANGES);
+        let days = before
+            .zip(time)
+            .map_or(0.0, |(a, b)| f64::from(a.seconds_from(b)) / f64::from(DAY));
+        let run = odds_of_more_failures(
+            Tally::one(has_changed),
+            days.clamp(USUAL_CHANGES.0, USUAL_CHANGES.1),
+        );
         let is_steady =
             own.is_flapping && recovers(&mut own.recovery, run[own.size.min(run.len() - 1)]);
         own.odds = std::array::from_fn(|size| (own.odds[size] + run[size]).max(0.0));

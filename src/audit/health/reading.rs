@@ -16,9 +16,12 @@ pub(in crate::audit) struct Reading {
     /// One for each flow that was answered.
     pub(in crate::audit) udp_rtts: Vec<Rtt>,
     pub(in crate::audit) tcp_rtts: Vec<Rtt>,
+    /// The first attempts of the queries.
+    udp_queries: Tally,
+    tcp_queries: Tally,
     /// The flows over UDP, and those that are dead.
     flows: Tally,
-    /// The attempts of the others.
+    /// The first attempts on the others.
     on_live_flows: Tally,
     /// The flows that were answered over UDP, and those that lost a large answer.
     large_answers: Tally,
@@ -32,6 +35,8 @@ impl Reading {
             let flow = dns.delivery();
             sum.udp = sum.udp + flow.udp.tally();
             sum.tcp = sum.tcp + flow.tcp.tally();
+            sum.udp_queries = sum.udp_queries + flow.udp.first_attempts();
+            sum.tcp_queries = sum.tcp_queries + flow.tcp.first_attempts();
             sum.udp_rtts.extend(flow.udp.rtt);
             sum.tcp_rtts.extend(flow.tcp.rtt);
             sum.is_rate_limited |= flow.is_rate_limited;
@@ -42,7 +47,7 @@ impl Reading {
                 && dns.tries.max(dns.lost_before_tcp) >= LOST_BY_A_DEAD_FLOW;
             sum.flows = sum.flows + Tally::one(is_dead);
             if !is_dead {
-                sum.on_live_flows = sum.on_live_flows + flow.udp.tally();
+                sum.on_live_flows = sum.on_live_flows + flow.udp.first_attempts();
                 sum.large_answers = sum.large_answers + Tally::one(flow.lost_large_answer);
             }
         }
@@ -82,12 +87,12 @@ impl Reading {
             && !self.may_be_limited()
     }
 
-    /// The attempts, without those that a dead server accounts for.
+    /// The first attempts, without those that a dead server accounts for.
     pub(super) fn loss(&self) -> Option<Tally> {
         let attempts = match self.udp.all {
-            0 => self.tcp,
+            0 => self.tcp_queries,
             _ if self.has_sound_flows() => self.on_live_flows,
-            _ => self.udp,
+            _ => self.udp_queries,
         };
         (attempts.all > 0 && !self.may_be_limited()).then_some(attempts)
     }

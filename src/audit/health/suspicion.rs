@@ -49,6 +49,9 @@ const ODDS_OF_A_POINT: (f64, f64) = (-6.0, 16.0);
 /// Odds above this are a sign, of a vantage point or of a node.
 const SIGN: f64 = 1.0;
 
+/// The most that one vantage point says on whether all of them have trouble with other services too.
+const VOTE: f64 = 2.0;
+
 /// For this many runs, what is only suspected is kept from becoming usual.
 const RUNS_ON_TRIAL: u32 = 6;
 
@@ -85,7 +88,7 @@ pub(super) fn recovers(recovery: &mut f64, odds: f64) -> bool {
     *recovery >= RECOVERY.ln()
 }
 
-fn sum(all: impl Iterator<Item = Odds>) -> Odds {
+pub(super) fn sum(all: impl Iterator<Item = Odds>) -> Odds {
     all.fold(Odds::default(), |sum, odds| {
         std::array::from_fn(|size| sum[size] + odds[size])
     })
@@ -118,16 +121,38 @@ impl Limits {
 /// What one vantage point says.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Testimony {
-    pub(super) here: Odds,
+    here: Odds,
     /// The odds that it has the symptom with its other services too.
-    pub(super) elsewhere: f64,
+    elsewhere: Odds,
+    /// The chance of a bad day, in the worst of its runs.
+    bad_days: f64,
 }
 
 impl Testimony {
+    pub(super) fn new(here: Odds, elsewhere: Odds) -> Self {
+        Self {
+            here,
+            elsewhere,
+            bad_days: BAD_DAY,
+        }
+    }
+
+    /// Where many of the vantage points that were `asked` have a bad day, as on one host, one more is no surprise.
+    pub(super) fn share_bad_days(run: Vec<&mut Self>, asked: usize) {
+        let troubled = run
+            .iter()
+            .filter(|one| of_any_size(one.elsewhere) > SIGN)
+            .count();
+        let share = troubled as f64 / (asked + 1) as f64;
+        run.into_iter()
+            .for_each(|one| one.bad_days = one.bad_days.max(share));
+    }
+
     fn add(&mut self, other: &Self) {
+        self.bad_days = self.bad_days.max(other.bad_days);
         let bounded = |odds: f64| odds.clamp(ODDS_OF_A_POINT.0, ODDS_OF_A_POINT.1);
         self.here = sum([self.here, other.here].into_iter()).map(bounded);
-        self.elsewhere = bounded(self.elsewhere + other.elsewhere);
+        self.elsewhere = sum([self.elsewhere, other.elsewhere].into_iter()).map(bounded);
     }
 
     /// For a fault of the node, against nothing at all.
@@ -138,11 +163,11 @@ impl Testimony {
 
     /// For a fault of the node, against a vantage point that may have a bad day or a bad path.
     fn agreement(&self) -> Odds {
-        let bad_day = BAD_DAY * self.elsewhere.exp();
-        let sound_node =
-            1.0 - BAD_DAY - BAD_PATH + (BAD_PATH + bad_day) * greatest(self.here).exp();
+        let bad_day = self.bad_days * of_any_size(self.elsewhere).exp();
+        let sound_node = (1.0 - self.bad_days) * (1.0 - BAD_PATH)
+            + (BAD_PATH + bad_day) * greatest(self.here).exp();
         self.here.map(|odds| {
-            let faulty_node = odds.exp() * (1.0 - BAD_DAY + bad_day);
+            let faulty_node = odds.exp() * (1.0 - self.bad_days + bad_day);
             (SPARED + (1.0 - SPARED) * faulty_node / sound_node).ln()
         })
     }
@@ -171,6 +196,8 @@ pub(in crate::audit) struct Suspicion {
     /// The unbounded sum of the odds, which tells the fault's size.
     fit: Odds,
     runs_with_signs: u32,
+    /// For how many runs there has been a suspicion without a break, this one or another.
+    age: u32,
     /// What the last run alone said.
     latest: f64,
     recovery: f64,
@@ -202,7 +229,9 @@ impl Suspicion {
         let stands = |one: &Self| {
             one.is_raised || one.against_chance() > 0.0 && greatest(one.agreement()) > 0.0
         };
-        continued.filter(stands).or(Some(alone).filter(stands))
+        let age = earlier.map_or(0, |one| one.age).saturating_add(1);
+        let standing = continued.filter(stands).or(Some(alone).filter(stands));
+        standing.map(|one| Self { age, ..one })
     }
 
     /// `agreement` is that of the run alone, unless this is the first.
@@ -218,6 +247,10 @@ impl Suspicion {
             .map(|(_, testimony)| testimony.here)
             .chain([self.fit]));
         let size = likeliest_size(if self.is_raised { self.fit } else { fit });
+        // A small rise means nothing to distant vantage points, and only those may be left.
+        let is_judged =
+            |&size: &usize| run.iter().any(|(_, testimony)| testimony.here[size] != 0.0);
+        let size = (size..fit.len()).find(is_judged).unwrap_or(size);
         self.latest = agreement.unwrap_or_else(|| self.agreement())[size];
         self.runs_with_signs += u32::from(self.latest > 0.0);
         if self.latest > 0.0 || !self.is_raised {
@@ -225,8 +258,15 @@ impl Suspicion {
         }
     }
 
+    /// Vantage points that share a network have their bad days together, which then is no coincidence.
     fn agreement(&self) -> Odds {
-        sum(self.testimonies.values().map(Testimony::agreement))
+        let votes = self
+            .testimonies
+            .values()
+            .map(|one| of_any_size(one.elsewhere).clamp(-VOTE, VOTE));
+        let is_common_trouble = votes.sum::<f64>() > VOTE;
+        let most = if is_common_trouble { 0.0 } else { f64::MAX };
+        sum(self.testimonies.values().map(Testimony::agreement)).map(|odds| odds.min(most))
     }
 
     fn against_chance(&self) -> f64 {
@@ -273,7 +313,7 @@ impl Suspicion {
 
     /// Whether the node's vantage points are to keep their past as it is.
     pub(super) fn stops_learning(&self) -> bool {
-        self.is_raised || self.runs_with_signs <= RUNS_ON_TRIAL && greatest(self.agreement()) > SIGN
+        self.is_raised || self.age <= RUNS_ON_TRIAL && greatest(self.agreement()) > SIGN
     }
 }
 
@@ -295,10 +335,7 @@ mod tests {
                 let trials = (0..attempts)
                     .map(|_| Tally::one(random.random_bool(loss)))
                     .sum();
-                Testimony {
-                    here: odds_of_more_failures(trials, 0.02),
-                    elsewhere: 0.0,
-                }
+                Testimony::new(odds_of_more_failures(trials, 0.02), Odds::default())
             };
             let run: Vec<_> = points.iter().zip(losses.iter().map(testify)).collect();
             suspicion = Suspicion::follow(suspicion.as_ref(), &run, Tally::default(), None);

@@ -24,7 +24,7 @@ const WEIGHT_OF_NOISE: f64 = 2.0;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Symptom {
-    /// An attempt gets no reply.
+    /// A query's first attempt gets no reply.
     Loss,
     /// A flow gets no reply at all, while others lose little.
     DeadFlows,

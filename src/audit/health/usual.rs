@@ -8,6 +8,9 @@ use crate::model::{Rtt, Tally, Time, UsualRtt};
 /// Beyond this many trials, the older ones count half.
 const MOST_TRIALS: u32 = 256;
 
+/// A bad past is over once it would give so many passes in a row with less than this chance.
+const CHANCE_OF_A_STREAK: f64 = 0.001;
+
 /// A reference has one for each vantage point and service, so it is stored as a tuple.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(from = "Stored", into = "Stored")]
@@ -17,14 +20,18 @@ pub(in crate::audit) struct Usual {
     pub(super) time: Option<Time>,
     rtt: Option<UsualRtt>,
     /// In the order of [`Symptom::ALL`].
-    trials: [Tally; Symptom::ALL.len()],
+    trials: [Record; Symptom::ALL.len()],
 }
+
+/// Some trials, and how many have passed since the last run with a failure.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Record(Tally, u32);
 
 type Stored = (
     String,
     Option<u32>,
     Option<UsualRtt>,
-    [Tally; Symptom::ALL.len()],
+    [Record; Symptom::ALL.len()],
 );
 
 impl From<Stored> for Usual {
@@ -65,7 +72,7 @@ impl Usual {
 
     pub(super) fn past(&self, symptom: Symptom) -> Past {
         Past {
-            trials: self.trials[symptom as usize],
+            trials: self.trials[symptom as usize].0,
             ms: self.ms(),
             has_moved: false,
         }
@@ -73,13 +80,22 @@ impl Usual {
 
     /// Trials that are `accepted` replace the past.
     pub(super) fn learn(&mut self, symptom: Symptom, trials: Tally, is_accepted: bool) {
-        let own = &mut self.trials[symptom as usize];
+        let Record(own, streak) = &mut self.trials[symptom as usize];
+        *streak = if trials.failed == 0 && own.failed > 0 {
+            streak.saturating_add(trials.all)
+        } else {
+            0
+        };
         *own = match symptom {
             _ if !is_accepted => *own + trials,
             // These were slow against an RTT that is replaced too.
             Symptom::Slow => Tally::default(),
             _ => Tally::new(trials.failed * MOST_TRIALS / trials.all, MOST_TRIALS),
         };
+        let passing_share = 1.0 - own.failed_share().unwrap_or(0.0);
+        if passing_share.powf((*streak).into()) < CHANCE_OF_A_STREAK {
+            *own = Tally::new(0, *streak);
+        }
         while own.all > MOST_TRIALS {
             *own = Tally::new(own.failed / 2, own.all / 2);
         }

@@ -1,11 +1,13 @@
 //! One vantage point at one node, and what it sees of other services.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+
+use foldhash::HashMap;
 
 use super::memory::Memory;
 use super::reading::Reading;
-use super::suspicion::{Odds, of_any_size};
+use super::suspicion::{Odds, sum};
 use super::symptom::{Past, Symptom};
 use super::usual::Usual;
 use crate::discovery::vetting::{Context, Group, Seen};
@@ -17,6 +19,9 @@ const MOST_OTHER_SERVICES: usize = 12;
 /// No one other service gives greater odds, since it may have a fault of its own.
 const ODDS_OF_A_SERVICE: f64 = 6.0;
 
+/// Another service's usual failures may account for a reading that is up to three times as bad.
+const SHARE_THAT_EXPLAINS: f64 = 1.0 / 3.0;
+
 pub(in crate::audit) struct Witness<'a> {
     pub(in crate::audit) point: &'a VantagePoint,
     /// Where its queries go, or for lack of an answer used to. It is empty if the service has no nodes.
@@ -26,6 +31,8 @@ pub(in crate::audit) struct Witness<'a> {
     pub(in crate::audit) reading: Reading,
     observations: &'a [Observation],
     usual: Option<&'a Usual>,
+    /// The node that it has lost, if it has now left the one that took it in.
+    lost_node: Option<&'a str>,
 }
 
 fn by_point(observations: &[Observation]) -> impl Iterator<Item = &[Observation]> {
@@ -82,6 +89,14 @@ impl<'a> Witness<'a> {
                 }
             }
             let reading = Reading::of(results);
+            let has_moved = usual.is_some_and(|usual| usual.node != node);
+            let mut gone = memory
+                .presence
+                .iter()
+                .filter(|(_, presence)| has_moved && presence.is_gone);
+            let lost_node = gone
+                .find(|(_, presence)| presence.points.contains(point))
+                .map(|(node, _)| node.as_str());
             (members.len() == own.len() || reading.is_answered()).then_some(Self {
                 point,
                 node,
@@ -89,6 +104,7 @@ impl<'a> Witness<'a> {
                 reading,
                 observations,
                 usual,
+                lost_node,
             })
         })
         .collect()
@@ -111,7 +127,8 @@ impl<'a> Witness<'a> {
 
     /// A vantage point that is slow at another node has lost its own.
     pub(in crate::audit) fn accused_of(&self, symptom: Symptom) -> &'a str {
-        self.home()
+        self.lost_node
+            .or(self.home())
             .filter(|_| symptom == Symptom::Slow)
             .unwrap_or(self.node)
     }
@@ -173,17 +190,20 @@ impl<'a> OtherServices<'a> {
         all
     }
 
-    /// The odds that a witness has the symptom with other services too. Those at its node's own site would
-    /// share the node's fault, and say nothing.
-    pub(super) fn odds(
+    /// The odds that a witness has the symptom with other services too. Those at the site of its own node would
+    /// share that node's fault, and say nothing.
+    pub(super) fn of_witness(
         &self,
         witness: &Witness<'_>,
         symptom: Symptom,
         context: &Context<'_>,
         memories: &BTreeMap<IpAddr, Memory>,
-    ) -> f64 {
+    ) -> Odds {
         let own = context.service.address;
         let site = context.registry.site(own, witness.accused_of(symptom));
+        let share_here = symptom
+            .trials(&witness.reading, witness.usual_ms())
+            .and_then(Tally::failed_share);
         let odds_at = |&(address, observations): &Measured<'_>| {
             let usual = memories
                 .get(&address)
@@ -195,12 +215,19 @@ impl<'a> OtherServices<'a> {
             }
             let reading = Reading::of(observations.iter().filter_map(|one| one.dns.as_ref()));
             // A service that has never answered it may simply be dead.
-            let past = usual
+            let mut past = usual
                 .map(|usual| usual.past(symptom))
                 .or(reading.is_answered().then(Past::default))?;
+            // Trouble that has become usual there is still the vantage point's, unless it is much less than here.
+            if past.trials.passed() > 0
+                && past.trials.failed_share() >= share_here.map(|share| share * SHARE_THAT_EXPLAINS)
+            {
+                past.trials = Tally::default();
+            }
             Some(
-                of_any_size(symptom.odds(&reading, past)?)
-                    .clamp(-ODDS_OF_A_SERVICE, ODDS_OF_A_SERVICE),
+                symptom
+                    .odds(&reading, past)?
+                    .map(|odds| odds.clamp(-ODDS_OF_A_SERVICE, ODDS_OF_A_SERVICE)),
             )
         };
         let all = self
@@ -209,7 +236,7 @@ impl<'a> OtherServices<'a> {
             .map_or(&[][..], Vec::as_slice);
         // Neighbours in the order of addresses often have one provider, so the choice is spread.
         let chosen = all.iter().step_by((all.len() / MOST_OTHER_SERVICES).max(1));
-        chosen.filter_map(odds_at).sum()
+        sum(chosen.filter_map(odds_at))
     }
 }
 

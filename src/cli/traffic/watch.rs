@@ -43,6 +43,10 @@ pub(super) struct Arguments {
     )]
     webhook: Option<String>,
 
+    /// Send the alerts to the Alertmanager at this URL.
+    #[arg(long, value_name = "URL")]
+    alertmanager: Option<String>,
+
     /// Alert when the median RTT of a node's clients is above this many milliseconds.
     #[arg(long, value_name = "MS", value_parser = parse_threshold)]
     threshold: Option<f64>,
@@ -118,10 +122,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         },
         listen: arguments.listen,
         webhook: arguments.webhook.clone(),
+        alertmanager: arguments.alertmanager.clone(),
         scan_interval: arguments.every,
         settle_time: arguments.settle,
         time_limit: arguments.seconds,
     };
-    let stop = stop_flag()?;
-    watch::run(&options, &stop)
+    watch::run(options, stop_flag()?)
 }

@@ -14,6 +14,10 @@ pub(crate) const MEMORY: u32 = 30 * DAY;
 /// A zone that changes every minute would otherwise leave 43,000 serials in a month.
 const MAX_VERSIONS: usize = 64;
 
+/// Beside those of the last run, a node keeps this many identifiers and routers. Some servers invent a
+/// name for every answer.
+const MAX_EARLIER_NAMES: usize = 200;
+
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(crate) struct KnownService {
     pub(crate) time: Option<Time>,
@@ -151,20 +155,30 @@ impl KnownService {
         known.map(|known| known.first_seen)
     }
 
-    /// Adds what a newer run taught, and forgets what is old.
-    pub(crate) fn absorb(&mut self, lesson: Self) {
+    /// Brings forward what a wrong clock has dated after `now`, since it would never grow old.
+    pub(crate) fn date_no_later_than(&mut self, now: Time) {
+        let mut times: Vec<&mut Time> = self.time.iter_mut().collect();
+        for node in self.nodes.values_mut() {
+            times.extend(&mut node.time);
+            times.extend(node.identifiers.values_mut().flatten());
+            times.extend(node.routers.values_mut().flatten());
+            times.extend(node.paces.values_mut().map(|pace| &mut pace.since));
+        }
+        times.extend(self.visits.values_mut().flat_map(|visit| &mut visit.time));
+        times.extend(self.serials.iter_mut().map(|known| &mut known.first_seen));
+        for time in times {
+            *time = now.min(*time);
+        }
+    }
+
+    /// Adds what a newer run taught, and forgets what was last seen before `oldest`.
+    pub(crate) fn absorb(&mut self, lesson: Self, oldest: Time) {
         self.time = self.time.max(lesson.time);
-        let now = self.time;
-        let is_recent = |time: Option<Time>| {
-            now.zip(time)
-                .is_none_or(|(now, time)| now.seconds_from(time) <= MEMORY)
-        };
+        let is_recent = |time: Option<Time>| time.is_none_or(|time| time >= oldest);
         for (name, seen) in lesson.nodes {
             let node = self.nodes.entry(name).or_default();
-            node.identifiers.extend(seen.identifiers);
-            node.identifiers.retain(|_, time| is_recent(*time));
-            node.routers.extend(seen.routers);
-            node.routers.retain(|_, time| is_recent(*time));
+            add_names(&mut node.identifiers, seen.identifiers, oldest);
+            add_names(&mut node.routers, seen.routers, oldest);
             node.paces.extend(seen.paces);
             node.label = seen.label;
             node.entry = seen.entry.or(node.entry.take());
@@ -203,6 +217,18 @@ impl KnownService {
         });
         keep_latest(&mut self.answers, lesson.answers);
     }
+}
+
+fn add_names<T: Ord>(
+    known: &mut BTreeMap<T, Option<Time>>,
+    seen: BTreeMap<T, Option<Time>>,
+    oldest: Time,
+) {
+    let mut earlier: Vec<_> = std::mem::replace(known, seen).into_iter().collect();
+    earlier
+        .retain(|(name, time)| !known.contains_key(name) && time.is_none_or(|time| time >= oldest));
+    earlier.sort_by_key(|&(_, time)| std::cmp::Reverse(time));
+    known.extend(earlier.into_iter().take(MAX_EARLIER_NAMES));
 }
 
 fn keep_latest<T: PartialEq>(known: &mut Vec<T>, latest: Vec<T>) {

@@ -288,13 +288,8 @@ fn recognise<'k>(
     pairs.sort_unstable();
     let (mut names, mut taken) = (vec![None; nodes.len()], BTreeSet::new());
     for (_, index, name) in pairs {
-        // The service's map outlives the marks that were borrowed from it.
-        let name = known
-            .nodes
-            .get_key_value(name)
-            .map(|(name, _)| name.as_str());
         if names[index].is_none() && taken.insert(name) {
-            names[index] = name;
+            names[index] = Some(name);
         }
     }
     names

@@ -1,40 +1,37 @@
-//! Runs the watches, each on a thread of its own, once or until it is told to stop.
+//! Gives the runner the monitor's tasks: one for each watch and each receiver, and a few that serve all.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::thread;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, ensure};
-use tracing::{error, info};
+use reqwest::Url;
+use tracing::{error, info, warn};
 
-use super::alerts::{self, Receiver};
-use super::config::{Config, Watch};
+use super::alerts;
+use super::commands;
+use super::config::Config;
 use super::history::History;
-use super::intake::{Intake, blind};
-use crate::audit::Acceptance;
-use crate::audit::tracking::{Ending, Tracked};
-use crate::io::clock::now;
+use super::station::{Post, Station};
+use crate::io::http;
 use crate::io::setting::parse_interval;
-use crate::io::sink::{lock_folder, write_whole};
-use crate::model::Time;
+use crate::io::sink::write_whole;
+use crate::monitor::courier::Courier;
+use crate::monitor::outbox::Channel;
+use crate::monitor::receiver::{HttpReceiver, TIMEOUT};
+use crate::monitor::runner::{Runner, TICK, Until, lock, system_clock};
 use crate::monitor::server::{self, Content};
 use crate::report::monitor::{Status, StoredFinding};
 
-/// How often a watch looks for input, and the outbox for alerts.
-const TICK: Duration = Duration::from_millis(500);
-
-/// The pause after the history could not be written, or an alert could not be delivered.
+/// The pause after the history could not be written.
 const RETRY: Duration = Duration::from_secs(3);
-
-/// A watch that has been at one pass for this many seconds is checked for being overdue from outside.
-const STUCK: u32 = 900;
 
 /// The page's file is rewritten at least this often, so that the age which it shows is right.
 const PAGE_EVERY: Duration = Duration::from_secs(60);
+
+const HEARTBEAT_EVERY: Duration = Duration::from_secs(60);
 
 pub(crate) struct DaemonOptions {
     pub(crate) listen: SocketAddr,
@@ -43,128 +40,26 @@ pub(crate) struct DaemonOptions {
     /// The seconds that the page covers.
     pub(crate) period: u32,
     pub(crate) time_limit: Option<Duration>,
+    /// The configuration is read again whenever this is set.
+    pub(crate) reload: Arc<AtomicBool>,
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
+/// What `--once` has done.
+pub(crate) struct Round {
+    /// The findings that alerted or ended.
+    pub(crate) changes: Vec<StoredFinding>,
+    /// Why some watches could not store their runs.
+    pub(crate) failures: Vec<String>,
 }
 
-/// The history stays closed to other monitors for as long as the file lives.
-fn open(config: &Config) -> anyhow::Result<(std::fs::File, History)> {
-    let guard = lock_folder(&config.state)?;
-    let history = History::open(&config.state)?;
-    for watch in &config.watches {
-        history.add_watch(&watch.name, Time(now()))?;
-    }
-    Ok((guard, history))
-}
-
-/// What the history says of the last `period` seconds.
-pub(crate) fn status(config: &Config, period: u32) -> anyhow::Result<Status> {
-    ensure!(
-        History::exists(&config.state),
-        "{} holds no history yet",
-        config.state.display()
-    );
-    let history = History::open(&config.state)?;
-    let mut status = Status::new(Time(now()), period, alerts::undelivered(config, &history)?);
-    for watch in &config.watches {
-        let mut found = history.status(&watch.name, period, status.now)?;
-        found.every = watch.every;
-        status.watches.push(found);
-    }
-    Ok(status)
-}
-
-/// Takes in what each source has, and delivers the alerts. Returns the findings that started or ended,
-/// and the errors of the watches that could not store their runs.
-pub(crate) fn run_once(
-    config: &Config,
-    stop: &AtomicBool,
-) -> anyhow::Result<(Vec<StoredFinding>, Vec<anyhow::Error>)> {
-    let (_guard, history) = open(config)?;
-    let changes = Mutex::new(Vec::new());
-    let work = |watch: &Watch| {
-        let on_change = &|finding| lock(&changes).push(finding);
-        let history = &History::open(&config.state)?;
-        Intake {
-            config,
-            watch,
-            history,
-            on_change,
-        }
-        .take_all(true, stop)
-    };
-    let failures = thread::scope(|scope| {
-        let threads = Vec::from_iter(
-            config
-                .watches
-                .iter()
-                .map(|watch| (watch, scope.spawn(|| work(watch)))),
-        );
-        let failure = |(watch, thread): (&Watch, thread::ScopedJoinHandle<'_, _>)| {
-            let result = thread
-                .join()
-                .unwrap_or_else(|_| Err(anyhow::anyhow!("it has crashed")));
-            result
-                .with_context(|| format!("the watch {}", watch.name))
-                .err()
-        };
-        threads.into_iter().filter_map(failure).collect()
-    });
-    for mut receiver in Receiver::all(config)? {
-        receiver.deliver(config, &history)?;
-    }
-    Ok((std::mem::take(&mut lock(&changes)), failures))
-}
-
-/// Makes the open findings with this id normal, and returns them. A daemon may be running meanwhile.
-pub(crate) fn accept(
-    config: &Config,
-    id: &str,
-    acceptance: &Acceptance,
-) -> anyhow::Result<Vec<StoredFinding>> {
-    ensure!(
-        History::exists(&config.state),
-        "{} holds no history yet",
-        config.state.display()
-    );
-    let history = &History::open(&config.state)?;
-    let ended = Mutex::new(Vec::new());
-    let on_change = &|finding| lock(&ended).push(finding);
-    let now = Time(now());
-    for watch in &config.watches {
-        Intake {
-            config,
-            watch,
-            history,
-            on_change,
-        }
-        .change_findings(None, |open| {
-            for open in open.iter_mut().filter(|open| open.tracked.finding.id == id) {
-                history.accept(&watch.name, &open.tracked.finding, acceptance, now)?;
-                open.tracked.end = Some((now, Ending::Accepted));
-            }
-            Ok(Vec::new())
-        })?;
-    }
-    let ended = std::mem::take(&mut *lock(&ended));
-    ensure!(
-        !ended.is_empty(),
-        "no open finding has the id {id}; `anyscope monitor FILE --status` lists them"
-    );
-    Ok(ended)
-}
-
-/// What the daemon's threads share.
 struct Daemon {
-    config: Config,
+    station: Station,
+    /// The seconds that the page covers.
     period: u32,
-    /// For each watch, when its present pass began.
-    pass_started: Vec<AtomicU32>,
-    /// By watch, why its runs cannot be stored. That cannot be stored either.
-    storage_faults: Mutex<BTreeMap<String, StoredFinding>>,
-    stop: Arc<AtomicBool>,
+    /// By task, why its last step failed.
+    failures: Mutex<BTreeMap<&'static str, String>>,
+    /// The receivers that do not take what waits for them.
+    failing: Mutex<BTreeSet<Channel>>,
 }
 
 impl Content for Daemon {
@@ -182,161 +77,220 @@ impl Content for Daemon {
 }
 
 impl Daemon {
+    fn new(station: Station, period: u32) -> Arc<Self> {
+        Arc::new(Self {
+            station,
+            period,
+            failures: Mutex::default(),
+            failing: Mutex::default(),
+        })
+    }
+
     fn status(&self, period: u32) -> anyhow::Result<Status> {
-        let mut status = status(&self.config, period)?;
-        for watch in &mut status.watches {
+        let mut status = commands::status(&self.station.config(), period)?;
+        for fault in self.station.storage_faults() {
+            let watch = status
+                .watches
+                .iter_mut()
+                .find(|watch| watch.name == fault.watch);
             watch
-                .open
-                .extend(lock(&self.storage_faults).get(&watch.name).cloned());
+                .into_iter()
+                .for_each(|watch| watch.open.push(fault.clone()));
         }
         Ok(status)
     }
 
-    fn is_over(&self) -> bool {
-        self.stop.load(Ordering::Relaxed)
-    }
-
-    fn with_intake(
-        &self,
-        watch: &Watch,
-        history: &History,
-        work: impl FnOnce(Intake<'_>) -> anyhow::Result<()>,
-    ) -> anyhow::Result<()> {
-        let config = &self.config;
-        work(Intake {
-            config,
-            watch,
-            history,
-            on_change: &|finding| alerts::log(config, &finding),
+    /// Logs a task's failure unless it is the same as the last, and returns the pause before its next step.
+    fn note(&self, task: &'static str, result: anyhow::Result<Duration>) -> Duration {
+        let mut failures = lock(&self.failures);
+        let earlier = failures.remove(task);
+        result.unwrap_or_else(|error| {
+            let failure = format!("{error:#}");
+            if earlier.as_ref() != Some(&failure) {
+                error!("{failure}");
+            }
+            failures.insert(task, failure);
+            RETRY
         })
     }
 
-    fn keep_watch(&self, index: usize, history: &History) {
-        let watch = &self.config.watches[index];
-        while !self.is_over() {
-            self.pass_started[index].store(now(), Ordering::Relaxed);
-            match self.with_intake(watch, history, |intake| intake.take_all(false, &self.stop)) {
-                Ok(()) => drop(lock(&self.storage_faults).remove(&watch.name)),
-                Err(error) => {
-                    let finding = blind(
-                        &format!("storage of {}", watch.name),
-                        format!("runs cannot be stored: {error:#}"),
-                    );
-                    let fault = StoredFinding {
-                        row: 0,
-                        watch: watch.name.clone(),
-                        first_run: None,
-                        tracked: Tracked::new(finding, Time(now())),
-                    };
-                    lock(&self.storage_faults)
-                        .entry(watch.name.clone())
-                        .or_insert(fault);
-                    thread::sleep(RETRY);
-                }
-            }
-            thread::sleep(TICK);
-        }
+    fn add_watch(self: &Arc<Self>, runner: &mut Runner, name: String, is_at_once: bool) {
+        let (daemon, mut post) = (Arc::clone(self), Post::default());
+        runner.add_work(move |stop| {
+            let is_stored = daemon.station.pass(&name, &mut post, stop, is_at_once);
+            Ok(if is_stored { TICK } else { RETRY })
+        });
     }
 
-    /// Announces the storage faults that have started or ended since `known`.
-    fn announce_storage_faults(
+    /// The tasks that `--once` has too.
+    fn add_upkeep_and_deliveries(self: &Arc<Self>, runner: &mut Runner) -> anyhow::Result<()> {
+        let state = &self.station.config().state;
+        let (daemon, history, mut reviewed) =
+            (Arc::clone(self), History::open(state)?, BTreeMap::new());
+        runner.add_work(move |_| {
+            let result = daemon.station.tend(&history, &mut reviewed);
+            Ok(daemon.note("upkeep", result.map(|()| TICK)))
+        });
+        for channel in Channel::ALL {
+            let (daemon, history, mut courier) = (Arc::clone(self), History::open(state)?, None);
+            runner.add_delivery(move || {
+                daemon.note(
+                    channel.title(),
+                    daemon.deliver(channel, &mut courier, &history),
+                )
+            });
+        }
+        Ok(())
+    }
+
+    /// `courier` is kept with the settings that it was made for, since a reload may change them.
+    fn deliver(
         &self,
-        known: &mut BTreeMap<String, StoredFinding>,
-        receivers: &mut [Receiver],
-    ) {
-        let present = lock(&self.storage_faults).clone();
-        let started = present
-            .values()
-            .filter(|fault| !known.contains_key(&fault.watch));
-        let mut changes = Vec::from_iter(started.cloned());
-        for (_, mut fault) in known.extract_if(.., |watch, _| !present.contains_key(watch)) {
-            fault.tracked.end = Some((Time(now()), Ending::Resolved));
-            changes.push(fault);
-        }
-        for fault in changes {
-            alerts::log(&self.config, &fault);
-            receivers
-                .iter_mut()
-                .for_each(|receiver| receiver.announce_unstored(&fault));
-        }
-        *known = present;
+        channel: Channel,
+        courier: &mut Option<((Url, bool), Courier)>,
+        history: &History,
+    ) -> anyhow::Result<Duration> {
+        let config = self.station.config();
+        let Some(url) = config.url_of(channel) else {
+            lock(&self.failing).remove(&channel);
+            return Ok(TICK);
+        };
+        let settings = (url.clone(), config.summarise);
+        let (_, courier) = match courier.take().filter(|(own, _)| *own == settings) {
+            Some(known) => courier.insert(known),
+            None => {
+                let receiver = Box::new(HttpReceiver::new(channel, url.clone())?);
+                let clock = Arc::clone(&self.station.clock);
+                courier.insert((
+                    settings,
+                    Courier::new(channel, receiver, clock, config.summarise),
+                ))
+            }
+        };
+        let pause = self.station.deliver(courier, history)?;
+        let mut failing = lock(&self.failing);
+        failing.remove(&channel);
+        failing.extend(courier.is_failing.then_some(channel));
+        Ok(pause)
     }
 
-    fn check_stuck_watches(&self, history: &History) -> anyhow::Result<()> {
-        for (watch, started) in self.config.watches.iter().zip(&self.pass_started) {
-            if now().saturating_sub(started.load(Ordering::Relaxed)) > STUCK {
-                self.with_intake(watch, history, |intake| intake.check_sight(None))?;
-            }
+    /// The heartbeat stops while the monitor could not page anybody. Returns the pause before the next.
+    fn beat(&self) -> Duration {
+        let is_fit = lock(&self.failures).keys().all(|task| *task == "page")
+            && lock(&self.failing).is_empty()
+            && self.station.storage_faults().is_empty();
+        let config = self.station.config();
+        let Some(url) = config.heartbeat.as_ref().filter(|_| is_fit) else {
+            return TICK;
+        };
+        let reply = http::client(url, TIMEOUT).and_then(|client| client.get(url.clone()).send());
+        if let Err(error) = reply.and_then(|reply| reply.error_for_status()) {
+            warn!(
+                "the heartbeat failed: {:#}",
+                anyhow::Error::from(error.without_url())
+            );
         }
+        HEARTBEAT_EVERY
+    }
+
+    /// The page is rewritten when the history has changed, and one last time at the end.
+    fn add_page(self: &Arc<Self>, runner: &mut Runner, page: PathBuf) -> anyhow::Result<()> {
+        let (daemon, history) = (
+            Arc::clone(self),
+            History::open(&self.station.config().state)?,
+        );
+        let mut written: Option<(Instant, i64)> = None;
+        runner.add_delivery(move || {
+            let mut write = || {
+                let version = history.version()?;
+                if written
+                    .is_some_and(|(time, shown)| shown == version && time.elapsed() < PAGE_EVERY)
+                {
+                    return Ok(TICK);
+                }
+                written = Some((Instant::now(), version));
+                write_whole(
+                    Some(&page),
+                    daemon.status(daemon.period)?.html(false).as_bytes(),
+                )?;
+                Ok(RETRY)
+            };
+            daemon.note("page", write())
+        });
         Ok(())
     }
 }
 
-/// Runs until the time limit has passed or `stop` is set. A run that is under way is dropped, and made
-/// again after the next start.
+/// Takes in what each source has, and delivers the alerts.
+pub(crate) fn run_once(config: Arc<Config>, stop: Arc<AtomicBool>) -> anyhow::Result<Round> {
+    let changes = Arc::new(Mutex::new(Vec::new()));
+    let collected = Arc::clone(&changes);
+    let collect = move |_: &Config, finding| lock(&collected).push(finding);
+    let daemon = Daemon::new(
+        Station::open(Arc::clone(&config), system_clock(), collect)?,
+        0,
+    );
+    let mut runner = Runner::new(Until::Once, Arc::clone(&stop));
+    daemon.add_upkeep_and_deliveries(&mut runner)?;
+    for watch in &config.watches {
+        daemon.add_watch(&mut runner, watch.name.clone(), true);
+    }
+    runner.run(|_| ())?;
+    if !stop.load(Ordering::Relaxed) {
+        daemon.beat();
+    }
+    let faults = daemon.station.storage_faults().into_iter();
+    let faults =
+        faults.map(|fault| format!("the watch {}: {}", fault.watch, fault.finding().evidence[0]));
+    Ok(Round {
+        changes: std::mem::take(&mut lock(&changes)),
+        failures: faults
+            .chain(lock(&daemon.failures).values().cloned())
+            .collect(),
+    })
+}
+
+/// Runs until the time limit has passed or `stop` is set. A measurement that is under way is dropped, and
+/// made again after the next start.
 pub(crate) fn run(
-    config: Config,
+    config: Arc<Config>,
     options: &DaemonOptions,
     stop: Arc<AtomicBool>,
 ) -> anyhow::Result<()> {
-    let (_guard, history) = open(&config)?;
-    let mut receivers = Receiver::all(&config)?;
-    let daemon = Arc::new(Daemon {
-        pass_started: config
-            .watches
-            .iter()
-            .map(|_| AtomicU32::new(now()))
-            .collect(),
-        config,
-        period: options.period,
-        storage_faults: Mutex::default(),
-        stop,
-    });
+    let log = |config: &Config, finding| alerts::log(config, &finding);
+    let daemon = Daemon::new(Station::open(config, system_clock(), log)?, options.period);
     let address = server::start(options.listen, Arc::clone(&daemon) as _)?;
     info!("the status page is at http://{address}/, and the metrics at http://{address}/metrics");
-    for index in 0..daemon.config.watches.len() {
-        let history = History::open(&daemon.config.state)?;
-        let daemon = Arc::clone(&daemon);
-        thread::spawn(move || daemon.keep_watch(index, &history));
+    let mut runner = Runner::new(
+        options
+            .time_limit
+            .map_or(Until::Stopped, Until::Interrupted),
+        stop,
+    );
+    daemon.add_upkeep_and_deliveries(&mut runner)?;
+    if let Some(page) = &options.page {
+        daemon.add_page(&mut runner, page.clone())?;
     }
-    let start = Instant::now();
-    let mut known_faults = BTreeMap::new();
-    let mut page_written: Option<(Instant, i64)> = None;
-    let mut last_error = None;
-    loop {
-        let is_over = daemon.is_over()
-            || options
-                .time_limit
-                .is_some_and(|limit| start.elapsed() >= limit);
-        daemon.announce_storage_faults(&mut known_faults, &mut receivers);
-        let mut tend = || {
-            for receiver in &mut receivers {
-                receiver.deliver(&daemon.config, &history)?;
-            }
-            daemon.check_stuck_watches(&history)?;
-            let version = history.version()?;
-            let is_due = page_written.is_none_or(|(time, shown)| {
-                shown != version && (is_over || time.elapsed() >= RETRY)
-                    || time.elapsed() >= PAGE_EVERY
-            });
-            if let Some(page) = options.page.as_deref().filter(|_| is_due) {
-                page_written = Some((Instant::now(), version));
-                write_whole(
-                    Some(page),
-                    daemon.status(options.period)?.html(false).as_bytes(),
-                )?;
-            }
-            anyhow::Ok(())
-        };
-        let failure = tend().err().map(|error| format!("{error:#}"));
-        if let Some(failure) = failure.as_ref().filter(|_| failure != last_error) {
-            error!("{failure}");
+    let (own, mut is_first) = (Arc::clone(&daemon), true);
+    // The first beat waits until the other tasks have shown whether they work.
+    runner.add_work(move |_| {
+        Ok(if std::mem::take(&mut is_first) {
+            2 * TICK
+        } else {
+            own.beat()
+        })
+    });
+    // The task of a watch that has been removed idles, and takes its work up again if the name returns.
+    let mut started = BTreeSet::new();
+    runner.run(|runner| {
+        if options.reload.swap(false, Ordering::Relaxed) {
+            let read = Config::read(&daemon.station.config().path);
+            daemon.station.reload(read.map_err(Into::into));
         }
-        last_error = failure;
-        if is_over {
-            daemon.stop.store(true, Ordering::Relaxed);
-            return Ok(());
+        for watch in &daemon.station.config().watches {
+            if started.insert(watch.name.clone()) {
+                daemon.add_watch(runner, watch.name.clone(), false);
+            }
         }
-        thread::sleep(TICK);
-    }
+    })
 }

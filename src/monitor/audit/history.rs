@@ -1,40 +1,48 @@
 //! The monitor's memory, in SQLite. Each thread has a connection of its own.
 
+mod acceptances;
 mod findings;
+mod inputs;
 mod runs;
 mod status;
 
-use std::collections::BTreeMap;
 use std::path::Path;
-use std::time::Duration;
 
 use anyhow::{Context, ensure};
 use rusqlite::{Connection, Params, Row, params};
+use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 pub(super) use self::runs::Run;
+use super::records;
+use super::sight::{Crowds, Sight};
 use crate::audit::Reference;
 use crate::model::Time;
-use crate::monitor::webhook::MAX_WAITING_ALERTS;
+use crate::monitor::outbox::{self, BUSY_TIMEOUT, Outbox};
 
 const FILE: &str = "history.sqlite";
 
 /// Each brings a history from the version before to its own. The first makes it.
-const VERSIONS: [&str; 2] = [
-    include_str!("history/schema.sql"),
-    include_str!("history/version_2.sql"),
+const VERSIONS: [&[&str]; 2] = [
+    &[include_str!("history/schema.sql")],
+    &[outbox::SCHEMA, include_str!("history/version_2.sql")],
 ];
 const VERSION: u32 = VERSIONS.len() as u32;
-
-/// How long to wait for another watch's transaction.
-const BUSY_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(super) struct History(Connection);
 
 /// Reads a column that holds the name of a kind or a severity, or an address.
 fn named<T: DeserializeOwned>(name: String) -> anyhow::Result<T> {
     Ok(serde_json::from_value(Value::String(name))?)
+}
+
+fn pack(value: &impl Serialize) -> anyhow::Result<Vec<u8>> {
+    Ok(zstd::encode_all(&serde_json::to_vec(value)?[..], 1)?)
+}
+
+fn unpack<T: DeserializeOwned>(packed: &[u8]) -> anyhow::Result<T> {
+    Ok(serde_json::from_slice(&zstd::decode_all(packed)?)?)
 }
 
 impl History {
@@ -50,12 +58,17 @@ impl History {
                     .query_row("PRAGMA user_version", [], |row| row.get::<_, u32>(0))
             };
             if version()? == 0 {
+                // A fresh start would learn whatever is wrong now as normal, and resolve no alert.
+                ensure!(
+                    !records::exist(state),
+                    "is empty, although runs are kept beside it; restore it, or move the state folder away to start afresh"
+                );
                 history.0.execute_batch("PRAGMA journal_mode = WAL")?;
             }
             if version()? < VERSION {
                 // Another process may have done it meanwhile.
                 history.at_once(|| {
-                    let mut steps = VERSIONS.iter().skip(version()? as usize);
+                    let mut steps = VERSIONS.iter().skip(version()? as usize).copied().flatten();
                     Ok(steps.try_for_each(|step| history.0.execute_batch(step))?)
                 })?;
             }
@@ -118,10 +131,11 @@ impl History {
     }
 
     pub(super) fn add_watch(&self, watch: &str, now: Time) -> anyhow::Result<()> {
-        self.change(
-            "INSERT OR IGNORE INTO watches (name, created) VALUES (?, ?)",
-            params![watch, now.0],
-        )
+        if self.created(watch).is_ok() {
+            return Ok(());
+        }
+        let statement = "INSERT OR IGNORE INTO watches (name, created) VALUES (?, ?)";
+        self.change(statement, params![watch, now.0])
     }
 
     pub(super) fn created(&self, watch: &str) -> anyhow::Result<Time> {
@@ -132,85 +146,46 @@ impl History {
         )?))
     }
 
-    /// What went wrong with the watch's newest input.
-    pub(super) fn failure(&self, watch: &str) -> anyhow::Result<Option<String>> {
-        Ok(self.0.query_row(
-            "SELECT failure FROM watches WHERE name = ?",
-            [watch],
-            |row| row.get(0),
-        )?)
+    pub(super) fn sight(&self, watch: &str) -> anyhow::Result<Sight> {
+        let read = |row: &Row<'_>| Ok(serde_json::from_str(&row.get::<_, String>(0)?)?);
+        let mut rows = self.rows("SELECT sight FROM sights WHERE watch = ?", [watch], read)?;
+        Ok(rows.pop().unwrap_or_default())
     }
 
-    pub(super) fn set_failure(&self, watch: &str, failure: Option<&str>) -> anyhow::Result<()> {
-        self.change(
-            "UPDATE watches SET failure = ? WHERE name = ?",
-            params![failure, watch],
-        )
+    pub(super) fn set_sight(&self, watch: &str, sight: &Sight) -> anyhow::Result<()> {
+        let text = serde_json::to_string(sight)?;
+        self.change("REPLACE INTO sights VALUES (?, ?)", [watch, &text])
+    }
+
+    fn unpacked<T: DeserializeOwned + Default>(
+        &self,
+        column: &str,
+        watch: &str,
+    ) -> anyhow::Result<T> {
+        let query = format!("SELECT {column} FROM watches WHERE name = ? AND {column} NOT NULL");
+        let mut rows = self.rows(&query, [watch], |row| unpack(row.get_ref(0)?.as_blob()?))?;
+        Ok(rows.pop().unwrap_or_default())
     }
 
     pub(super) fn reference(&self, watch: &str) -> anyhow::Result<Reference> {
-        let query = "SELECT reference FROM watches WHERE name = ?";
-        match self
-            .0
-            .query_row(query, [watch], |row| row.get::<_, Option<Vec<u8>>>(0))?
-        {
-            Some(packed) => Ok(serde_json::from_slice(&zstd::decode_all(&packed[..])?)?),
-            None => Ok(Reference::default()),
-        }
+        self.unpacked("reference", watch)
     }
 
     pub(super) fn set_reference(&self, watch: &str, reference: &Reference) -> anyhow::Result<()> {
-        let packed = zstd::encode_all(&serde_json::to_vec(reference)?[..], 1)?;
-        self.change(
-            "UPDATE watches SET reference = ? WHERE name = ?",
-            params![packed, watch],
-        )
+        let statement = "UPDATE watches SET reference = ? WHERE name = ?";
+        self.change(statement, params![pack(reference)?, watch])
     }
 
-    /// The inputs that were taken, with their sizes.
-    pub(super) fn inputs(&self, watch: &str) -> anyhow::Result<BTreeMap<String, u64>> {
-        let query = "SELECT name, bytes FROM inputs WHERE watch = ?";
-        let rows = self.rows(query, [watch], |row| {
-            Ok((row.get(0)?, row.get::<_, i64>(1)? as u64))
-        })?;
-        Ok(rows.into_iter().collect())
+    pub(super) fn crowds(&self, watch: &str) -> anyhow::Result<Crowds> {
+        self.unpacked("crowds", watch)
     }
 
-    pub(super) fn add_input(&self, watch: &str, name: &str, bytes: u64) -> anyhow::Result<()> {
-        self.change(
-            "REPLACE INTO inputs VALUES (?, ?, ?)",
-            params![watch, name, bytes as i64],
-        )
+    pub(super) fn set_crowds(&self, watch: &str, crowds: &Crowds) -> anyhow::Result<()> {
+        let statement = "UPDATE watches SET crowds = ? WHERE name = ?";
+        self.change(statement, params![pack(crowds)?, watch])
     }
 
-    pub(super) fn forget_input(&self, watch: &str, name: &str) -> anyhow::Result<()> {
-        self.change(
-            "DELETE FROM inputs WHERE watch = ? AND name = ?",
-            [watch, name],
-        )
-    }
-
-    pub(super) fn queue(&self, receiver: &str, body: &Value) -> anyhow::Result<()> {
-        self.change(
-            "INSERT INTO outbox (receiver, body) VALUES (?, ?)",
-            [receiver, &body.to_string()],
-        )?;
-        let oldest = "DELETE FROM outbox WHERE id IN (SELECT id FROM outbox WHERE receiver = ? ORDER BY id DESC LIMIT -1 OFFSET ?)";
-        self.change(oldest, params![receiver, MAX_WAITING_ALERTS as i64])
-    }
-
-    /// The alerts that a receiver has not taken, each after its number.
-    pub(super) fn queued(&self, receiver: &str) -> anyhow::Result<Vec<(i64, Value)>> {
-        let query = "SELECT id, body FROM outbox WHERE receiver = ? ORDER BY id";
-        self.rows(query, [receiver], |row| {
-            Ok((
-                row.get(0)?,
-                serde_json::from_str(&row.get::<_, String>(1)?)?,
-            ))
-        })
-    }
-
-    pub(super) fn dequeue(&self, number: i64) -> anyhow::Result<()> {
-        self.change("DELETE FROM outbox WHERE id = ?", [number])
+    pub(super) fn outbox(&self) -> Outbox<'_> {
+        Outbox(&self.0)
     }
 }

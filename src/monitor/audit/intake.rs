@@ -1,354 +1,426 @@
-//! Takes in a watch's new inputs: fetches and audits each, and stores the run with its consequences.
+//! Audits one input, and stores it as a run with all its consequences.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io::BufRead;
 use std::net::IpAddr;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
 
-use anyhow::{Context, ensure};
 use tracing::{debug, warn};
 
-use super::alerts;
-use super::config::{Config, Watch};
-use super::history::{History, Run};
-use super::records::RunFiles;
-use super::source::{Input, natural_order};
-use crate::audit::tracking::{self, Ending, Tracked};
-use crate::audit::{Audit, Finding, Kind, Reference};
-use crate::formats::observations;
-use crate::io::clock::now;
+use super::config::Watch;
+use super::history::Run;
+use super::ledger::Ledger;
+use super::records::{self, RunFiles, read_reference};
+use super::sight::{self, CLOCK_SKEW};
+use super::source::{FileVersion, Input};
+use super::trouble::{Cause, Trouble};
+use crate::audit::tracking::{self, Tracked, Turn};
+use crate::audit::{Audit, Kind, Reference};
+use crate::formats::observations::{self, Loaded};
 use crate::io::sink::{Sink, WriteError};
-use crate::model::{Observations, Time, some_of};
+use crate::io::source::Source;
+use crate::model::{DAY, Time, VantagePoint, grouped, plural};
 use crate::report::monitor::StoredFinding;
 
 /// Files from several hosts may overlap in time, or differ in their clocks, by this many seconds.
 const OVERLAP: u32 = 60;
 
-/// One watch at work. An error from its methods means that the history or the records could not be
-/// written. Whatever else goes wrong becomes a `blind` finding.
+/// Without `every`, a run makes the history at most this many seconds older.
+const LONGEST_STEP: u32 = 2 * DAY;
+
+/// A run is damaged if more than one of this many records cannot be read. Atlas always has a few.
+const RECORDS_FOR_EACH_DAMAGED: usize = 10;
+
+/// Why an input has not become a run.
+pub(super) enum Refusal {
+    /// Its records have been audited before.
+    Repeat,
+    /// It changed while it was read.
+    Unsettled,
+    /// The file is no run, and will not be one unless it changes.
+    Unusable(String),
+    /// The file cannot be read now.
+    Unreadable(String),
+    /// No file can be audited now, since one that they are compared with cannot be used.
+    Held(String),
+    /// The history or the records cannot be written.
+    Storage(anyhow::Error),
+}
+
+impl From<anyhow::Error> for Refusal {
+    fn from(error: anyhow::Error) -> Self {
+        Self::Storage(error)
+    }
+}
+
 pub(super) struct Intake<'a> {
-    pub(super) config: &'a Config,
+    pub(super) ledger: Ledger<'a>,
     pub(super) watch: &'a Watch,
-    pub(super) history: &'a History,
-    /// It hears of each finding that starts or ends, once that is stored.
-    pub(super) on_change: &'a dyn Fn(StoredFinding),
+    pub(super) input: &'a Input,
 }
 
 /// A run that has been audited.
 struct Audited {
     run: Run,
-    /// Before the run's time if it overlaps with the run before, since the history never goes back.
     measured: Time,
     audit: Audit,
-    /// What the source could not deliver.
-    gaps: Vec<String>,
+    reference: Reference,
+    /// The findings whose acceptances the reference has unlearned.
+    revoked: Vec<String>,
+    vantage_points: BTreeSet<VantagePoint>,
+    troubles: Vec<Trouble>,
 }
 
-/// The median, so that a few wrong clocks do not move it.
-fn time_of(observations: &Observations) -> Time {
-    let mut times = Vec::from_iter(
-        observations
-            .services
-            .values()
-            .flatten()
-            .filter_map(|one| one.time),
-    );
-    times.sort_unstable();
-    let now = Time(now());
-    times
-        .get(times.len() / 2)
-        .map_or(now, |&time| time.min(now))
+/// It is taken of the records themselves, so a file is known again after it has been renamed or compressed.
+fn digest_of(file: &Path) -> Option<Vec<u8>> {
+    let mut digest = ring::digest::Context::new(&ring::digest::SHA256);
+    let mut reader = Source::open_binary(file).ok()?.into_reader();
+    while let Some(bytes) = reader.fill_buf().ok().filter(|bytes| !bytes.is_empty()) {
+        digest.update(bytes);
+        let length = bytes.len();
+        reader.consume(length);
+    }
+    Some(digest.finish().as_ref().to_vec())
 }
 
-pub(super) fn blind(subject: &str, evidence: String) -> Finding {
-    Finding::new(Kind::Blind, subject, vec![evidence.into()])
+fn damage(loaded: &Loaded) -> Option<Trouble> {
+    let usable: usize = loaded.observations.services.values().map(Vec::len).sum();
+    let damaged = loaded.skipped.count;
+    let first = loaded.skipped.examples.first()?;
+    (damaged * RECORDS_FOR_EACH_DAMAGED > usable + damaged).then(|| {
+        let (damaged, usable) = (plural(damaged, "damaged record"), grouped(usable));
+        let evidence =
+            format!("the last run has {damaged} beside {usable} usable ones, such as {first}");
+        Trouble::new(Cause::Damage, "", evidence)
+    })
 }
 
 impl Intake<'_> {
-    /// `at_once` measures without waiting for the next period.
-    pub(super) fn take_all(&self, at_once: bool, stop: &AtomicBool) -> anyhow::Result<()> {
-        let name = &self.watch.name;
-        let offered = match self
-            .watch
-            .source
-            .offer(self.watch.every, Time(now()), at_once)
-        {
-            Ok(offered) => offered,
-            Err(error) => return self.check_sight(Some(format!("{error:#}"))),
-        };
-        let mut taken = self.history.inputs(name)?;
-        for input in &offered {
-            let is_new = taken.remove(&input.name) != Some(input.bytes)
-                || at_once && self.watch.source.has_targets();
-            if stop.load(Ordering::Relaxed) {
-                return Ok(());
-            } else if is_new && !input.is_ready {
-                // The later files wait too, so that runs stay in order.
-                return self.check_sight(None);
-            } else if is_new {
-                self.take(input)?;
-            }
-        }
-        // A folder that is empty may only be unmounted, and its files must not be taken twice.
-        for gone in taken.keys().filter(|_| !offered.is_empty()) {
-            self.history.forget_input(name, gone)?;
-        }
-        self.check_sight(None)
-    }
-
-    fn take(&self, input: &Input) -> anyhow::Result<()> {
-        let name = &self.watch.name;
-        let last = self.history.last_run(name)?;
-        let files = RunFiles::of(
-            &self.config.state,
-            name,
-            last.as_ref().map_or(1, |run| run.number + 1),
-        );
-        std::fs::create_dir_all(&files.folder)
-            .with_context(|| format!("cannot write {}", files.folder.display()))?;
-        files.remove_drafts();
-        let mut reference = self.history.reference(name)?;
-        let failure = match self.audit(input, last.as_ref(), &files, &mut reference) {
-            Ok(Some(audited)) => {
-                files.write_reference(&reference)?;
-                return self.store(input, audited, reference);
-            }
-            Ok(None) => self.history.failure(name)?,
-            Err(error) if error.is::<WriteError>() => return Err(error),
-            Err(error) => {
-                warn!("{name}: {error:#}");
-                Some(format!("{error:#}"))
-            }
-        };
-        files.remove();
-        self.history.at_once(|| {
-            self.history.add_input(name, &input.name, input.bytes)?;
-            self.history.set_failure(name, failure.as_deref())
-        })
-    }
-
-    /// Returns `None` for a file that comes too late to be judged.
-    fn audit(
-        &self,
-        input: &Input,
-        last: Option<&Run>,
-        files: &RunFiles,
-        reference: &mut Reference,
-    ) -> anyhow::Result<Option<Audited>> {
-        let Watch {
-            name,
-            source,
-            references,
+    pub(super) fn take(&self) -> Result<(), Refusal> {
+        let Ledger {
+            config,
+            history,
+            watch,
             ..
-        } = self.watch;
-        let mut gaps = Vec::new();
+        } = self.ledger;
+        let number = history.last_number(watch)? + 1;
+        let files = RunFiles::of(&config.state, watch, number);
+        records::prepare(&files.folder)?;
+        let crashed = |_| {
+            Err(Refusal::Unusable(format!(
+                "{}: its audit has crashed",
+                self.input.label()
+            )))
+        };
+        let audited = catch_unwind(AssertUnwindSafe(|| self.audit(number, &files)));
+        let audited = audited
+            .unwrap_or_else(crashed)
+            .inspect_err(|_| files.remove())?;
+        Ok(self.store(audited)?)
+    }
+
+    fn keep_records(&self, files: &RunFiles) -> Result<(), Refusal> {
+        let file = &self.input.file;
+        files.remove();
+        if self.input.is_own && fs::hard_link(file, &files.records).is_ok() {
+            return Ok(());
+        }
         let mut sink = Sink::open(Some(&files.records))?;
-        source.fetch(input, &files.folder, &mut sink, &mut gaps)?;
-        sink.finish()?;
-        // A folder's own file is read, so that a warning names it.
-        let file = input.file.as_ref().unwrap_or(&files.records);
-        let loaded = observations::read(
-            std::slice::from_ref(file),
-            references.identity_name.as_deref(),
-        )?;
+        let opened = File::open(file).map_err(anyhow::Error::from);
+        match opened.and_then(|opened| sink.copy_from(opened)) {
+            Ok(()) => Ok(sink.finish()?),
+            Err(error) if error.is::<WriteError>() => Err(error.into()),
+            Err(error) => Err(Refusal::Unreadable(format!(
+                "{}: {error:#}",
+                file.display()
+            ))),
+        }
+    }
+
+    fn read(&self, files: &RunFiles) -> Result<(Loaded, Option<Vec<u8>>), Refusal> {
+        let Input { file, version, .. } = self.input;
+        let identity_name = self.watch.references.identity_name.as_deref();
+        let ((kept, digest), loaded) = std::thread::scope(|scope| {
+            let reading =
+                scope.spawn(|| observations::read(std::slice::from_ref(file), identity_name));
+            let kept = (self.keep_records(files), digest_of(file));
+            (kept, reading.join())
+        });
+        if FileVersion::of(file) != Some(*version) {
+            return Err(Refusal::Unsettled);
+        }
+        kept?;
+        let loaded = loaded.unwrap_or_else(|panic| std::panic::resume_unwind(panic));
+        let loaded = loaded.map_err(|error| Refusal::Unusable(error.to_string()))?;
+        Ok((loaded, digest))
+    }
+
+    fn audit(&self, number: u32, files: &RunFiles) -> Result<Audited, Refusal> {
+        let Ledger {
+            history,
+            watch,
+            now,
+            ..
+        } = self.ledger;
+        let (mut loaded, digest) = self.read(files)?;
+        let dating = sight::date(&mut loaded.observations, now);
+        // Records without times may well be the same in two runs.
+        let digest = digest.filter(|_| dating.time.is_some());
+        if history.has_run_with(watch, digest.as_deref())? {
+            return Err(Refusal::Repeat);
+        }
         loaded
             .warnings()
             .iter()
-            .for_each(|line| warn!("{name}: {line}"));
-        let time = time_of(&loaded.observations);
-        if let Some(last) = last.filter(|last| {
-            time < last.time && natural_order(&input.name) < natural_order(&last.input)
-        }) {
-            warn!(
-                "{name}: {} is left out, since the later run {} was taken in before it",
-                input.name, last.input
-            );
-            return Ok(None);
-        }
-        if let Some(last) = last.filter(|_| input.file.is_some()) {
-            ensure!(
-                time.0.saturating_add(OVERLAP) >= last.time.0,
-                "{} is left out, because it was measured at {time}, before the last run at {}",
-                input.name,
-                last.time
-            );
-        }
-        let measured = time;
-        let time = last.map_or(time, |last| time.max(last.time));
-        reference.accepted = self.history.acceptances(name, time)?;
-        let audit = references.audit(loaded.observations, reference)?;
-        ensure!(
-            !audit.is_blind(),
-            "{}: nothing could be checked, since no probe reached a service",
-            input.name
-        );
-        let run = Run {
-            number: last.map_or(1, |run| run.number + 1),
-            time,
-            input: input.name.clone(),
+            .for_each(|line| warn!("{watch}: {line}"));
+        let measured = dating.time.map_or(now, |time| time.min(now));
+        let last = history.last_run(watch)?;
+        let gone_back = last
+            .as_ref()
+            .and_then(|last| sight::clock_gone_back(last.time, now));
+        let run = self.place(number, measured, digest, last.as_ref(), gone_back.is_some());
+        let mut reference = match last.filter(|_| run.is_late) {
+            Some(last) => self.reference_at(measured, &last)?,
+            None => history.reference(watch)?,
         };
-        Ok(Some(Audited {
+        let mut revoked = Vec::new();
+        for (id, excerpt) in history.revoked_excerpts(watch)? {
+            reference.restore(excerpt);
+            revoked.push(id);
+        }
+        reference.date_no_later_than(dating.time.unwrap_or(now).max(now).plus(CLOCK_SKEW));
+        reference.accepted = history.acceptances(watch)?;
+        let troubles = dating
+            .troubles
+            .into_iter()
+            .chain(gone_back)
+            .chain(damage(&loaded))
+            .collect();
+        let all = loaded.observations.services.values().flatten();
+        let vantage_points = all.map(|one| &one.vantage_point).collect::<BTreeSet<_>>();
+        let vantage_points = vantage_points.into_iter().cloned().collect();
+        // A large reference takes a tenth of the run to write, so that is done meanwhile.
+        let references = &self.watch.references;
+        let (written, audit) = rayon::join(
+            || files.write_reference(&reference),
+            || references.audit(loaded.observations, &reference),
+        );
+        written?;
+        let audit = audit.map_err(|error| Refusal::Held(error.to_string()))?;
+        if audit.is_blind() {
+            let cause = format!(
+                "{}: nothing could be checked, since no probe reached a service",
+                run.input
+            );
+            return Err(Refusal::Unusable(cause));
+        }
+        Ok(Audited {
             run,
             measured,
             audit,
-            gaps,
-        }))
+            reference,
+            revoked,
+            vantage_points,
+            troubles,
+        })
     }
 
-    fn store(
+    /// Puts a run among the others. A last run that a wrong clock has dated holds up no later one.
+    fn place(
         &self,
-        input: &Input,
-        audited: Audited,
-        mut reference: Reference,
+        number: u32,
+        measured: Time,
+        digest: Option<Vec<u8>>,
+        last: Option<&Run>,
+        has_clock_gone_back: bool,
+    ) -> Run {
+        let latest = last.map_or(measured, |last| last.time);
+        let is_earlier = measured.plus(OVERLAP) < latest;
+        // What a watch measures itself comes in order, whatever its times say.
+        let is_late = is_earlier && !has_clock_gone_back && !self.watch.source.has_targets();
+        let time = if is_earlier {
+            measured
+        } else {
+            measured.max(latest)
+        };
+        let longest_step = self.watch.allowance().unwrap_or(LONGEST_STEP);
+        let age =
+            |last: &Run| last.age + i64::from(time.0.saturating_sub(last.time.0).min(longest_step));
+        Run {
+            number,
+            time,
+            input: self.input.label(),
+            is_late,
+            age: last.map_or(0, age),
+            digest,
+        }
+    }
+
+    /// A late run is compared with what was known then, since beside newer runs it would look stale.
+    fn reference_at(&self, measured: Time, last: &Run) -> Result<Reference, Refusal> {
+        let Ledger {
+            config,
+            history,
+            watch,
+            ..
+        } = self.ledger;
+        let next = history
+            .first_run_from(watch, measured)?
+            .unwrap_or(last.number);
+        let kept = read_reference(&RunFiles::of(&config.state, watch, next).reference).ok();
+        kept.filter(|_| measured.plus(config.keep) >= last.time).ok_or_else(|| {
+            Refusal::Unusable(format!(
+                "{} is left out: it was measured at {measured}, too long before the last run at {}",
+                self.input.name, last.time
+            ))
+        })
+    }
+
+    fn store(&self, mut audited: Audited) -> anyhow::Result<()> {
+        let Ledger {
+            config,
+            history,
+            watch,
+            now,
+            ..
+        } = self.ledger;
+        let run = audited.run.clone();
+        for finding in (audited.audit.findings).extract_if(.., |one| one.kind == Kind::Blind) {
+            let evidence = finding.sentences().join("; ");
+            audited
+                .troubles
+                .push(Trouble::new(Cause::CutOff, &finding.id, evidence));
+        }
+        let mut forgotten = Vec::new();
+        self.ledger.change(Some(&run), |open| {
+            history.add_run(watch, &run, &audited.audit)?;
+            if !self.input.is_own {
+                history.set_input(watch, self.input, None, false)?;
+            }
+            if !run.is_late {
+                let steady_now = history.steady_time(watch, &run, config.keep)?;
+                self.learn(&mut audited, open, steady_now)?;
+                forgotten = history.forget_old(watch, &run, steady_now, config.keep)?;
+            }
+            let turn = Turn {
+                time: run.time,
+                measured: audited.measured,
+                confirm: self.watch.confirm,
+                replaces_vantage_points: (self.watch.source.instrument())
+                    .is_some_and(|instrument| instrument.replaces_vantage_points()),
+            };
+            let mut tracked: Vec<&mut Tracked> =
+                open.iter_mut().map(|open| &mut open.tracked).collect();
+            // What a wrong clock has dated could otherwise never be shown to be over.
+            for one in tracked
+                .iter_mut()
+                .filter(|one| one.last_seen > now.plus(CLOCK_SKEW))
+            {
+                one.last_seen = turn.measured;
+            }
+            let mut new =
+                tracking::follow(tracked, &audited.audit, &history.acceptances(watch)?, turn);
+            // A backlog is not overdue, but a watch that was stays so until it has caught up.
+            let no_runs = Cause::NoRuns.id(watch);
+            let was_overdue = open.iter().any(|open| open.finding().id == no_runs);
+            let troubles = self.ledger.troubles(was_overdue)?;
+            new.extend(self.ledger.follow_troubles(open, &troubles, !run.is_late)?);
+            Ok(new)
+        })?;
+        for number in forgotten {
+            RunFiles::of(&config.state, watch, number).remove();
+        }
+        let findings = plural(audited.audit.findings.len(), "finding");
+        debug!("{watch}: run {} of {} has {findings}", run.number, run.time);
+        // Freeing a large run takes a twentieth of its time, and nothing need wait for that.
+        rayon::spawn(move || drop(audited));
+        Ok(())
+    }
+
+    /// Stores what the newest run teaches, and what it shows of the watch's sight.
+    fn learn(
+        &self,
+        audited: &mut Audited,
+        open: &mut [StoredFinding],
+        steady_now: Time,
     ) -> anyhow::Result<()> {
+        let Ledger { history, watch, .. } = self.ledger;
         let Audited {
             run,
-            measured: measured_at,
-            mut audit,
-            mut gaps,
+            audit,
+            reference,
+            troubles,
+            ..
         } = audited;
-        let (history, name) = (self.history, &self.watch.name);
-        let measured = BTreeSet::from_iter(audit.services.iter().map(|service| service.address));
-        // A watch has one finding for its loss of sight, whatever the cause.
-        let cut_off = audit.findings.extract_if(.., |one| one.kind == Kind::Blind);
-        gaps.extend(cut_off.map(|finding| finding.sentences().join("; ")));
-        if let Some(primary) = self
+        let mut sight = history.sight(watch)?;
+        let accepted = std::mem::take(&mut reference.accepted);
+        let measured: BTreeSet<IpAddr> = audit
+            .services
+            .iter()
+            .map(|service| service.address)
+            .collect();
+        let lacks_targets = sight
+            .of_source
+            .iter()
+            .any(|one| one.cause == Cause::Targets);
+        let has_all_targets = self.watch.source.has_targets() && !lacks_targets;
+        // Whoever accepts that a service is missing has said that it is gone.
+        let is_gone = |address: &IpAddr| {
+            has_all_targets
+                || accepted.contains_key(&Cause::Services.part(watch, &address.to_string()))
+        };
+        reference
+            .services
+            .retain(|address, _| measured.contains(address) || !is_gone(address));
+        reference.absorb(std::mem::take(&mut audit.learned), steady_now);
+        history.set_reference(watch, reference)?;
+        history.forget_excerpts(watch, &audited.revoked)?;
+
+        let watched: BTreeSet<IpAddr> = reference.services.keys().copied().collect();
+        let lacks = |address: &IpAddr, what| {
+            let evidence = format!("the last run lacks {address}, {what}");
+            Trouble::new(Cause::Services, &address.to_string(), evidence)
+        };
+        let primary = self
             .watch
             .references
             .primary
-            .filter(|one| !measured.contains(one))
-        {
-            gaps.push(format!("the last run lacks the primary {primary}"));
-        }
-        let has_all_targets = self.watch.source.has_targets() && gaps.is_empty();
-        // Whoever accepts that services are missing has said that they are gone.
-        if has_all_targets
-            || reference
-                .accepted
-                .contains_key(&blind(name, String::new()).id)
-        {
-            reference
-                .services
-                .retain(|address, _| measured.contains(address));
-        }
-        reference.absorb(std::mem::take(&mut audit.learned));
-        let watched: BTreeSet<IpAddr> = reference.services.keys().copied().collect();
-        if watched.len() > measured.len() {
-            gaps.push(format!(
-                "the last run lacks {}, which earlier runs had",
-                some_of(&watched - &measured, 5)
-            ));
-        }
-        let mut forgotten = Vec::new();
-        self.change_findings(Some(run.number), |open| {
-            history.add_run(name, &run, &audit)?;
-            history.add_input(name, &input.name, input.bytes)?;
-            history.set_reference(name, &reference)?;
-            history.set_failure(name, gaps.first().map(String::as_str))?;
-            let present = BTreeSet::from_iter(
-                audit
-                    .accepted
-                    .iter()
-                    .chain(&audit.findings)
-                    .flat_map(|finding| finding.parts.union(&finding.former_ids)),
-            );
-            history.forget_past_faults(name, run.time, |accepted| {
-                accepted.kind != Kind::Blind && !present.contains(&accepted.id)
-            })?;
-            forgotten =
-                history.forget_before(name, Time(run.time.0.saturating_sub(self.config.keep)))?;
-            open.iter_mut()
-                .for_each(|open| open.tracked.keep_only(&watched, run.time));
-            let open = open.iter_mut().map(|open| &mut open.tracked);
-            Ok(tracking::follow(
-                open,
-                &audit,
-                &history.acceptances(name, run.time)?,
-                run.time,
-                measured_at,
-            ))
-        })?;
-        for number in forgotten {
-            RunFiles::of(&self.config.state, name, number).remove();
-        }
-        debug!(
-            "{name}: run {} of {} has {} findings",
-            run.number,
-            run.time,
-            audit.findings.len()
-        );
-        Ok(())
-    }
+            .filter(|one| !measured.contains(one));
+        troubles.extend(primary.iter().map(|primary| lacks(primary, "the primary")));
+        let missing = watched
+            .difference(&measured)
+            .filter(|one| !lacks_targets && Some(**one) != primary);
+        troubles.extend(missing.map(|address| lacks(address, "which earlier runs had")));
 
-    /// In one transaction, lets `change` update the open findings and return new ones, and queues the alerts.
-    pub(super) fn change_findings(
-        &self,
-        run: Option<u32>,
-        change: impl FnOnce(&mut [StoredFinding]) -> anyhow::Result<Vec<Tracked>>,
-    ) -> anyhow::Result<()> {
-        let (history, name) = (self.history, &self.watch.name);
-        let changed = history.at_once(|| {
-            let mut findings = history.open_findings(name)?;
-            let new = change(&mut findings)?;
-            findings
-                .iter()
-                .try_for_each(|finding| history.update_finding(finding))?;
-            findings.retain(|finding| finding.tracked.end.is_some());
-            for tracked in new {
-                findings.push(history.add_finding(name, tracked, run)?);
-            }
-            findings
-                .iter()
-                .try_for_each(|finding| alerts::announce(self.config, history, finding))?;
-            Ok(findings)
-        })?;
-        changed.into_iter().for_each(self.on_change);
-        Ok(())
-    }
-
-    fn overdue(&self, now: Time) -> anyhow::Result<Option<String>> {
-        let Some(every) = self.watch.every else {
-            return Ok(None);
+        let mut crowds = history.crowds(watch)?;
+        let is_accepted = |one: &Trouble| {
+            one.cause == Cause::VantagePoints && accepted.contains_key(&one.part(watch))
         };
-        let (since, what) = match self.history.last_run(&self.watch.name)? {
-            Some(run) => (run.time, "the last run"),
-            None => (self.history.created(&self.watch.name)?, "the start"),
-        };
-        let interval = humantime::format_duration(std::time::Duration::from_secs(every.into()));
-        let is_overdue = now.0.saturating_sub(since.0) > self.watch.source.allowance(every);
-        Ok(is_overdue.then(|| {
-            format!("a run is due every {interval}, and none has come since {what} at {since}")
-        }))
-    }
+        let present = std::mem::take(&mut audited.vantage_points);
+        let dwindled = crowds.follow(present, steady_now, sight.of_run.iter().any(is_accepted));
+        // An agent that is lost has a finding of its own.
+        let has_lost_agents = sight
+            .of_source
+            .iter()
+            .any(|one| matches!(one.cause, Cause::Agent(_)));
+        troubles.extend(dwindled.filter(|_| !has_lost_agents));
+        history.set_crowds(watch, &crowds)?;
+        (sight.of_run, sight.failure) = (std::mem::take(troubles), None);
+        sight.of_files.retain(|one| one.cause != Cause::NamedFile);
+        history.set_sight(watch, &sight)?;
 
-    /// Raises or ends the finding that says that the source does not deliver.
-    pub(super) fn check_sight(&self, present_failure: Option<String>) -> anyhow::Result<()> {
-        let (history, name) = (self.history, &self.watch.name);
-        let now = Time(now());
-        let cause = present_failure
-            .or(history.failure(name)?)
-            .or(self.overdue(now)?);
-        if cause.is_none() {
-            history.forget_past_faults(name, now, |accepted| accepted.kind == Kind::Blind)?;
+        let findings = audit.accepted.iter().chain(&audit.findings);
+        let present: BTreeSet<_> = findings
+            .flat_map(|one| one.parts.union(&one.former_ids))
+            .collect();
+        history.forget_past_faults(watch, |one| {
+            one.kind != Kind::Blind && !present.contains(&one.id)
+        })?;
+        for open in open {
+            open.tracked.keep_only(&watched, run.time);
         }
-        let accepted: BTreeMap<_, _> = history.acceptances(name, now)?;
-        let finding = cause
-            .map(|cause| blind(name, cause))
-            .filter(|finding| !accepted.contains_key(&finding.id));
-        let is_blind = |open: &StoredFinding| open.tracked.finding.kind == Kind::Blind;
-        if history.open_findings(name)?.iter().any(is_blind) == finding.is_some() {
-            return Ok(());
-        }
-        self.change_findings(None, |open| {
-            Ok(
-                match (open.iter_mut().find(|open| is_blind(open)), finding) {
-                    (None, Some(finding)) => vec![Tracked::new(finding, now)],
-                    (Some(open), None) => {
-                        open.tracked.end = Some((now, Ending::Resolved));
-                        Vec::new()
-                    }
-                    _ => Vec::new(),
-                },
-            )
-        })
+        Ok(())
     }
 }

@@ -1,5 +1,6 @@
 //! The files that are kept of each run, with which `audit` reproduces its findings.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -12,6 +13,7 @@ use crate::io::sink::write_whole;
 use crate::io::source::Source;
 
 const VERSION: u32 = 1;
+const RECORDS: &str = "records";
 
 /// A watch's name becomes a folder's, so it may hold neither a slash nor only dots.
 const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_');
@@ -24,11 +26,49 @@ pub(super) struct RunFiles {
     pub(super) reference: PathBuf,
 }
 
+pub(super) fn as_file_name(watch: &str) -> String {
+    utf8_percent_encode(watch, ESCAPED).to_string()
+}
+
+/// Where a watch keeps its files.
+pub(super) fn folder_of(state: &Path, watch: &str) -> PathBuf {
+    state.join(RECORDS).join(as_file_name(watch))
+}
+
+/// Where a watch keeps what it has measured and not audited yet.
+pub(super) fn waiting_folder_of(state: &Path, watch: &str) -> PathBuf {
+    state.join("waiting").join(as_file_name(watch))
+}
+
+/// Whether any run was kept.
+pub(super) fn exist(state: &Path) -> bool {
+    let files = walkdir::WalkDir::new(state.join(RECORDS)).into_iter();
+    files.flatten().any(|file| {
+        file.path()
+            .extension()
+            .is_some_and(|ending| ending == "zst")
+    })
+}
+
+/// Makes the folder, and removes the half-written files that a monitor left there when it was killed.
+pub(super) fn prepare(folder: &Path) -> anyhow::Result<()> {
+    let entries = fs::create_dir_all(folder).and_then(|()| fs::read_dir(folder));
+    let entries = entries.with_context(|| format!("cannot write {}", folder.display()))?;
+    for entry in entries.flatten() {
+        if entry
+            .file_name()
+            .as_encoded_bytes()
+            .starts_with(b".anyscope-")
+        {
+            fs::remove_file(entry.path()).ok();
+        }
+    }
+    Ok(())
+}
+
 impl RunFiles {
     pub(super) fn of(state: &Path, watch: &str, number: u32) -> Self {
-        let folder = state
-            .join("records")
-            .join(utf8_percent_encode(watch, ESCAPED).to_string());
+        let folder = folder_of(state, watch);
         Self {
             records: folder.join(format!("{number:06}.zst")),
             reference: folder.join(format!("{number:06}.reference.zst")),
@@ -43,25 +83,8 @@ impl RunFiles {
     }
 
     pub(super) fn remove(&self) {
-        std::fs::remove_file(&self.records).ok();
-        std::fs::remove_file(&self.reference).ok();
-    }
-
-    /// Removes the half-written files that a monitor left when it was killed.
-    pub(super) fn remove_drafts(&self) {
-        for entry in std::fs::read_dir(&self.folder)
-            .into_iter()
-            .flatten()
-            .flatten()
-        {
-            if entry
-                .file_name()
-                .as_encoded_bytes()
-                .starts_with(b".anyscope-")
-            {
-                std::fs::remove_file(entry.path()).ok();
-            }
-        }
+        fs::remove_file(&self.records).ok();
+        fs::remove_file(&self.reference).ok();
     }
 }
 

@@ -30,31 +30,16 @@ pub(super) struct References {
     pub(super) identity_name: Option<String>,
 }
 
-/// The paths under a key, each of which `read` has accepted.
-pub(super) fn readable<T>(
-    keys: &mut Keys<'_>,
-    key: &'static str,
-    read: impl Fn(&Path) -> Result<T, InputError>,
-) -> Result<Vec<PathBuf>, InputError> {
-    let existing = keys.existing_path();
-    keys.all(key, |text| {
-        let path = existing(text)?;
-        read(&path).map(|_| path).map_err(|error| error.to_string())
-    })
-}
-
 impl References {
     pub(super) fn from_keys(keys: &mut Keys<'_>) -> Result<Self, InputError> {
         let references = Self {
-            truth: readable(keys, "truth", |path| truth::read(&[path.to_owned()]))?,
-            trust_anchors: readable(keys, "trust_anchor", zone_file::read_anchors)?,
-            routes: keys.all("routes", keys.existing_path())?,
-            baseline_routes: keys.all("baseline_routes", keys.existing_path())?,
-            vrps: readable(keys, "vrps", |path| vrps::read(&[path.to_owned()], &[]))?,
-            vantage: readable(keys, "vantage", |path| {
-                vantages::read(path, &mut Vantages::new())
-            })?,
-            rules: readable(keys, "rules", rules::read)?,
+            truth: keys.files("truth", |path| truth::read(&[path.to_owned()]))?,
+            trust_anchors: keys.files("trust_anchor", zone_file::read_anchors)?,
+            routes: keys.files("routes", Path::metadata)?,
+            baseline_routes: keys.files("baseline_routes", Path::metadata)?,
+            vrps: keys.files("vrps", |path| vrps::read(&[path.to_owned()], &[]))?,
+            vantage: keys.files("vantage", |path| vantages::read(path, &mut Vantages::new()))?,
+            rules: keys.files("rules", rules::read)?,
             update_time: keys
                 .one("update_time", parse_interval)?
                 .unwrap_or(DEFAULT_UPDATE_TIME),

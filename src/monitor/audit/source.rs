@@ -1,24 +1,18 @@
 //! Where a watch's runs come from.
 //!
-//! A source offers inputs by name: a folder its files, and the others the period that is due. The
-//! history knows which names were taken, so a restart neither skips nor repeats one.
+//! Every run is a file before it is audited: either one that somebody has put into a folder, or one that an
+//! [`Instrument`] has written. So a run that cannot be audited now is still there later.
 
 use std::ops::Range;
 use std::path::{self, Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::{Context, ensure};
-
-use super::measuring::{self, Fleet, Globalping};
-use super::targets::Targets;
-use crate::atlas::{self, Client, DEFAULT_API, Downloader, ResultSource, Wanted};
+use super::measuring::{Atlas, Fleet, Globalping, Instrument, Probe};
 use crate::io::InputError;
 use crate::io::keys::Keys;
 use crate::io::setting::parse_duration;
-use crate::io::sink::Sink;
 use crate::io::source::visible_files;
 use crate::model::Time;
-use crate::probe::Settings;
 
 /// A daemon reads a file once it has not changed for this long.
 const FILE_SETTLES: Duration = Duration::from_secs(10);
@@ -31,25 +25,30 @@ pub(super) enum Source {
         folder: PathBuf,
         settle: Duration,
     },
-    Probe(Targets, Settings),
-    Fleet(Targets, Settings, Fleet),
-    Globalping(Targets, Globalping),
-    Atlas {
-        client: Client,
-        wanted: Wanted,
+    /// It measures the watch's targets now.
+    Live(Box<dyn Instrument>),
+    /// It has the results of any period that ended `settle` ago.
+    Archive {
+        instrument: Box<dyn Instrument>,
         settle: Duration,
     },
 }
 
-/// What can become a run.
+/// A file is looked at again when either of these changes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(super) struct FileVersion {
+    pub(super) bytes: i64,
+    /// Microseconds since 1970.
+    pub(super) modified: i64,
+}
+
+/// A file that can become a run.
 pub(super) struct Input {
     pub(super) name: String,
-    /// A file that has changed its size is taken again.
-    pub(super) bytes: u64,
-    pub(super) file: Option<PathBuf>,
-    /// A file that is still being written is not.
-    pub(super) is_ready: bool,
-    period: Range<u32>,
+    pub(super) file: PathBuf,
+    pub(super) version: FileVersion,
+    /// The watch has written it itself.
+    pub(super) is_own: bool,
 }
 
 impl Source {
@@ -70,13 +69,13 @@ impl Source {
         })?;
         let source = match kind.ok_or_else(|| keys.missing("source", &expected))? {
             "folder" => Self::folder(keys, state)?,
-            "atlas" => Self::atlas(keys)?,
-            "globalping" => {
-                let targets = Targets::from_keys(keys)?;
-                let globalping = Globalping::from_keys(keys, &targets)?;
-                Self::Globalping(targets, globalping)
-            }
-            kind => Self::measuring(keys, kind, identity_name)?,
+            "atlas" => Self::Archive {
+                settle: keys.one("settle", parse_duration)?.unwrap_or(ATLAS_SETTLES),
+                instrument: Box::new(Atlas::from_keys(keys)?),
+            },
+            "globalping" => Self::Live(Box::new(Globalping::from_keys(keys)?)),
+            "fleet" => Self::Live(Box::new(Fleet::from_keys(keys, identity_name)?)),
+            _ => Self::Live(Box::new(Probe::from_keys(keys, identity_name)?)),
         };
         if every.is_none() && !matches!(source, Self::Folder { .. }) {
             return Err(keys.missing("every", "say how often to measure, such as \"1h\""));
@@ -85,92 +84,37 @@ impl Source {
     }
 
     fn folder(keys: &mut Keys<'_>, state: &Path) -> Result<Self, InputError> {
-        let existing = keys.existing_path();
-        let folder = keys.one("folder", |text| {
-            let folder = existing(text)?;
-            let both = path::absolute(state).ok().zip(path::absolute(&folder).ok());
-            match both {
-                _ if !folder.is_dir() => Err("is not a folder".to_owned()),
-                Some((state, folder)) if state.starts_with(&folder) => {
-                    Err("must not contain the state folder".to_owned())
-                }
-                _ => Ok(folder),
-            }
+        let folder = keys.file("folder", |path| {
+            path.is_dir().then_some(()).ok_or("is not a folder")
         })?;
         let settle = keys.one("settle", parse_duration)?.unwrap_or(FILE_SETTLES);
         keys.refuse_others()?;
         let folder = folder
             .ok_or_else(|| keys.missing("folder", "name the folder that the runs appear in"))?;
+        let both = path::absolute(state).ok().zip(path::absolute(&folder).ok());
+        if both.is_some_and(|(state, folder)| state.starts_with(folder)) {
+            return Err(keys.wrong("folder", "must not contain the state folder"));
+        }
         Ok(Self::Folder { folder, settle })
     }
 
-    fn atlas(keys: &mut Keys<'_>) -> Result<Self, InputError> {
-        let named = keys.all("measurements", |text| match text.parse() {
-            Ok(ResultSource::Run(_)) | Err(_) => {
-                Err("expected a measurement id, or a root letter from a to m")
-            }
-            Ok(source) => Ok(source),
-        })?;
-        let ipv6 = keys.one("ipv6", str::parse)?.unwrap_or(false);
-        let key = measuring::secret(keys, "key_file", "ATLAS_API_KEY")?;
-        let client = keys.one("api", |api| Client::new(api, key.clone()))?;
-        let settle = keys.one("settle", parse_duration)?.unwrap_or(ATLAS_SETTLES);
-        keys.refuse_others()?;
-        if named.is_empty() {
-            return Err(keys.missing("measurements", "list measurement ids or root letters"));
+    pub(super) fn instrument(&self) -> Option<&dyn Instrument> {
+        match self {
+            Self::Folder { .. } => None,
+            Self::Live(instrument) | Self::Archive { instrument, .. } => Some(&**instrument),
         }
-        let fail = |error| InputError::new("Atlas", error);
-        let mut measurements = atlas::measurement_ids(&named, ipv6, || {
-            anyhow::bail!(
-                "a watch takes measurement ids or root letters, and not the name of a run"
-            )
-        })
-        .map_err(fail)?;
-        measurements.extend(named.iter().filter_map(|source| match source {
-            ResultSource::RootLetter(letter) => Some(letter.soa(ipv6)),
-            _ => None,
-        }));
-        Ok(Self::Atlas {
-            client: client
-                .map_or_else(|| Client::new(DEFAULT_API, key), Ok)
-                .map_err(fail)?,
-            wanted: Wanted {
-                measurements,
-                positions: true,
-            },
-            settle,
-        })
-    }
-
-    fn measuring(
-        keys: &mut Keys<'_>,
-        kind: &str,
-        identity_name: Option<&str>,
-    ) -> Result<Self, InputError> {
-        let targets = Targets::from_keys(keys)?;
-        let has_no_target = targets.is_empty();
-        let settings = measuring::settings(keys, identity_name)?;
-        let source = match kind {
-            "fleet" => Fleet::from_keys(keys)?.map(|fleet| Self::Fleet(targets, settings, fleet)),
-            _ => Some(Self::Probe(targets, measuring::place_here(keys, settings)?)),
-        };
-        keys.refuse_others()?;
-        if has_no_target {
-            return Err(keys.missing("targets", "name targets, a target_list or a zone"));
-        }
-        source.ok_or_else(|| keys.missing("broker", "give the URL of the fleet's broker"))
     }
 
     /// Whether the watch says which services a run must have. Otherwise the earlier runs do.
     pub(super) fn has_targets(&self) -> bool {
-        !matches!(self, Self::Folder { .. } | Self::Atlas { .. })
+        matches!(self, Self::Live(_))
     }
 
     /// For how many seconds the newest run may be old before it is overdue.
     pub(super) fn allowance(&self, every: u32) -> u32 {
         match self {
             // A run's time is the middle of its period.
-            Self::Atlas { settle, .. } => every
+            Self::Archive { settle, .. } => every
                 .saturating_mul(3)
                 .saturating_add(settle.as_secs() as u32),
             // A measurement in which every query times out takes a while.
@@ -178,125 +122,98 @@ impl Source {
         }
     }
 
-    /// The inputs that there are now, the oldest first. `at_once` waits neither for a period nor for a file.
-    pub(super) fn offer(
-        &self,
-        every: Option<u32>,
-        now: Time,
-        at_once: bool,
-    ) -> anyhow::Result<Vec<Input>> {
-        let every = every.unwrap_or(1);
-        let period = match self {
-            Self::Folder { folder, settle } => {
-                return files(folder, if at_once { Duration::ZERO } else { *settle });
-            }
-            Self::Atlas { settle, .. } => {
-                let end = Time(now.0.saturating_sub(settle.as_secs() as u32))
-                    .floor(every)
-                    .0;
-                end.saturating_sub(every)..end
-            }
-            _ if at_once => now.0..now.0,
-            _ => now.floor(every).0..now.0,
+    /// The next period to measure or fetch. `done` are times in periods that were delivered. A wrong clock may
+    /// have put some of them into the future.
+    pub(super) fn due(&self, every: u32, now: Time, done: &[Time]) -> Option<Range<Time>> {
+        let Self::Archive { settle, .. } = self else {
+            let start = now.floor(every);
+            return done
+                .first()
+                .is_none_or(|last| last.floor(every) != start)
+                .then_some(start..now);
         };
-        Ok(vec![Input {
-            name: Time(period.start).to_string(),
-            bytes: 0,
-            file: None,
-            is_ready: true,
-            period,
-        }])
+        let newest = now.minus(settle.as_secs() as u32).floor(every).minus(every);
+        let last = done.iter().filter(|time| **time <= now).max();
+        let start = last.map_or(newest, |last| last.floor(every).plus(every));
+        (start <= newest).then_some(start..start.plus(every))
+    }
+}
+
+impl Input {
+    /// The name for a new file among the `waiting` ones of a watch's own. It starts with a number, since the
+    /// clock may not put them in order.
+    pub(super) fn own_name(waiting: &[Self], period: Time) -> String {
+        let numbers = waiting.iter().filter_map(|one| Some(one.own_parts()?.0));
+        format!("{}-{}.zst", numbers.max().unwrap_or(0) + 1, period.0)
     }
 
-    /// Writes an input's records. `gaps` gets a line for each part that is missing from them.
-    pub(super) fn fetch(
-        &self,
-        input: &Input,
-        own_folder: &Path,
-        sink: &mut Sink,
-        gaps: &mut Vec<String>,
-    ) -> anyhow::Result<()> {
-        let mut jobs = |targets: &Targets, settings: &Settings, sink: &mut Sink| {
-            targets.jobs(settings, &own_folder.join("addresses.json"), sink, gaps)
-        };
-        match self {
-            Self::Folder { folder, .. } => {
-                let file = folder.join(&input.name);
-                sink.copy_from(
-                    std::fs::File::open(&file).with_context(|| file.display().to_string())?,
-                )
-            }
-            Self::Probe(targets, settings) => {
-                measuring::probe(jobs(targets, settings, sink)?, settings, sink)
-            }
-            Self::Fleet(targets, settings, fleet) => {
-                fleet.run(jobs(targets, settings, sink)?, settings, sink)
-            }
-            Self::Globalping(targets, globalping) => {
-                let jobs = jobs(
-                    targets,
-                    &Settings::at(String::new(), None, Vec::new()),
-                    sink,
-                )?;
-                globalping.run(jobs, &own_folder.join("globalping.json"), sink)
-            }
-            Self::Atlas { client, wanted, .. } => {
-                let mut downloader = Downloader {
-                    client,
-                    on_event: &mut drop,
-                };
-                let results = downloader.download(wanted, Some(input.period.clone()), sink)?;
-                ensure!(
-                    results > 0,
-                    "Atlas has no results from {} to {}",
-                    input.name,
-                    Time(input.period.end)
-                );
-                Ok(())
-            }
-        }
+    fn own_parts(&self) -> Option<(u32, Time)> {
+        let (number, period) = self
+            .name
+            .strip_suffix(".zst")?
+            .split_once('-')
+            .filter(|_| self.is_own)?;
+        Some((number.parse().ok()?, Time(period.parse().ok()?)))
+    }
+
+    /// What the history calls it.
+    pub(super) fn label(&self) -> String {
+        self.own_parts()
+            .map_or_else(|| self.name.clone(), |(_, period)| period.to_string())
+    }
+}
+
+impl FileVersion {
+    /// Returns `None` for anything but a regular file.
+    pub(super) fn of(file: &Path) -> Option<Self> {
+        let metadata = file.metadata().ok().filter(|found| found.is_file())?;
+        let modified = metadata.modified().ok()?.duration_since(UNIX_EPOCH);
+        Some(Self {
+            bytes: metadata.len() as i64,
+            modified: modified.unwrap_or_default().as_micros() as i64,
+        })
+    }
+
+    /// How long ago the file was changed. One from the future is as old as it is ahead.
+    pub(super) fn age(self, now: Time) -> Duration {
+        Duration::from_secs(i64::from(now.0).abs_diff(self.modified / 1_000_000))
     }
 }
 
 /// Sorts `day9` before `day10`.
-pub(super) fn natural_order(name: &str) -> Vec<(usize, Vec<u8>)> {
+fn natural_order(name: &str) -> Vec<(usize, Vec<u8>)> {
     let pieces = name
         .as_bytes()
         .chunk_by(|a, b| a.is_ascii_digit() == b.is_ascii_digit());
-    let key = |piece: &[u8]| match piece[0].is_ascii_digit() {
-        true => {
-            let digits = Vec::from_iter(piece.iter().copied().skip_while(|&digit| digit == b'0'));
-            (digits.len(), digits)
+    let key = |piece: &[u8]| {
+        if !piece[0].is_ascii_digit() {
+            return (usize::MAX, piece.to_vec());
         }
-        false => (usize::MAX, piece.to_vec()),
+        let digits: Vec<u8> = piece
+            .iter()
+            .copied()
+            .skip_while(|&digit| digit == b'0')
+            .collect();
+        (digits.len(), digits)
     };
     pieces.map(key).collect()
 }
 
-fn files(folder: &Path, settle: Duration) -> anyhow::Result<Vec<Input>> {
+/// The files in a folder, in the order of their names.
+pub(super) fn inputs(folder: &Path, is_own: bool) -> anyhow::Result<Vec<Input>> {
     let mut inputs = Vec::new();
     for file in visible_files(folder)? {
         let is_unfinished = file
             .extension()
             .is_some_and(|ending| ending == "partial" || ending == "tmp");
-        let Some(metadata) = file
-            .metadata()
-            .ok()
-            .filter(|found| found.is_file() && !is_unfinished)
-        else {
-            continue;
-        };
-        let age = metadata
-            .modified()?
-            .elapsed()
-            .unwrap_or_else(|ahead| ahead.duration());
-        inputs.push(Input {
-            name: file.strip_prefix(folder)?.to_string_lossy().into_owned(),
-            bytes: metadata.len(),
-            file: Some(file),
-            is_ready: age >= settle,
-            period: 0..0,
-        });
+        if let Some(version) = FileVersion::of(&file).filter(|_| !is_unfinished) {
+            inputs.push(Input {
+                name: file.strip_prefix(folder)?.to_string_lossy().into_owned(),
+                file,
+                version,
+                is_own,
+            });
+        }
     }
     inputs.sort_by_cached_key(|input| natural_order(&input.name));
     Ok(inputs)

@@ -8,7 +8,7 @@ use anyhow::ensure;
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use super::references::readable;
+use super::trouble::{Cause, Trouble};
 use crate::formats::reference::targets;
 use crate::formats::wire::dns::{Question, canonical_name};
 use crate::io::keys::Keys;
@@ -46,10 +46,10 @@ impl Targets {
     pub(super) fn from_keys(keys: &mut Keys<'_>) -> Result<Self, InputError> {
         Ok(Self {
             endpoints: keys.all("targets", str::parse)?,
-            lists: readable(keys, "target_list", targets::read)?,
+            lists: keys.files("target_list", targets::read)?,
             zone: keys.one("zone", canonical_name)?,
             resolver: keys.one("resolver", parse_resolver)?,
-            exclusions: readable(keys, "exclude", targets::read_exclusions)?,
+            exclusions: keys.files("exclude", targets::read_exclusions)?,
             checks: keys.all("checks", |text| {
                 Question::parse_check(text).map(|check| check.as_check())
             })?,
@@ -65,13 +65,13 @@ impl Targets {
         self.zone.is_some() || !self.lists.is_empty()
     }
 
-    /// Writes what the parents say to `sink`. `gaps` gets a line for each name whose addresses are not known.
+    /// Writes what the parents say to `sink`. Each name whose addresses are not known is a trouble.
     pub(super) fn jobs(
         &self,
         settings: &Settings,
         memory: &Path,
         sink: &mut Sink,
-        gaps: &mut Vec<String>,
+        troubles: &mut Vec<Trouble>,
     ) -> anyhow::Result<Vec<Job>> {
         let last: Memory = state::read(memory, MEMORY_VERSION)
             .unwrap_or_else(|error| {
@@ -80,16 +80,16 @@ impl Targets {
             })
             .unwrap_or_default();
         let mut now = Memory::default();
-        let mut plan = self.plan(gaps)?;
+        let mut plan = self.plan(troubles)?;
         let adds_servers =
             self.endpoints.is_empty() && self.lists.is_empty() || self.delegation == Some(true);
         let runtime = runtime()?;
-        runtime.block_on(self.resolve_names(&mut plan, &last.names, &mut now.names, gaps))?;
+        runtime.block_on(self.resolve_names(&mut plan, &last.names, &mut now.names, troubles))?;
         for (zone, mut delegation) in
             runtime.block_on(plan.ask_parents(self.resolver, &settings.sources))?
         {
             if adds_servers {
-                complete(&zone, &mut delegation, last.zones.get(&zone), gaps);
+                complete(&zone, &mut delegation, last.zones.get(&zone), troubles);
                 plan.add_servers(&zone, &delegation.servers, &self.checks);
                 now.zones.insert(zone.clone(), delegation.servers.clone());
             }
@@ -114,11 +114,13 @@ impl Targets {
         Ok(plan.jobs)
     }
 
-    fn plan(&self, gaps: &mut Vec<String>) -> anyhow::Result<Plan> {
+    fn plan(&self, troubles: &mut Vec<Trouble>) -> anyhow::Result<Plan> {
         let mut all: Vec<_> = self.endpoints.iter().cloned().map(Target::from).collect();
         for path in &self.lists {
             let (listed, skipped) = targets::read(path)?;
-            gaps.extend(skipped.warnings());
+            let name = path.display().to_string();
+            let trouble = |line| Trouble::new(Cause::Targets, &name, line);
+            troubles.extend(skipped.warnings().into_iter().map(trouble));
             all.extend(listed);
         }
         let mut exclusions = Vec::new();
@@ -142,18 +144,20 @@ impl Targets {
         plan: &mut Plan,
         last: &Addresses,
         now: &mut Addresses,
-        gaps: &mut Vec<String>,
+        troubles: &mut Vec<Trouble>,
     ) -> anyhow::Result<()> {
         let named = plan.names.clone();
         for failure in plan.resolve(self.resolver).await? {
-            let Some(addresses) = last.get(&failure.name) else {
-                gaps.push(format!("{}: {}", failure.name, failure.cause));
+            let (name, cause) = (&failure.name, &failure.cause);
+            let mut report = |sequel| {
+                let evidence = format!("{name}: {cause}{sequel}");
+                troubles.push(Trouble::new(Cause::Targets, name, evidence));
+            };
+            let Some(addresses) = last.get(name) else {
+                report("");
                 continue;
             };
-            gaps.push(format!(
-                "{}: {}; its last addresses are used",
-                failure.name, failure.cause
-            ));
+            report("; its last addresses are used");
             let host = Host::Name(failure.name.clone());
             for target in named.iter().filter(|target| target.endpoint.host == host) {
                 plan.add_addresses(target, &failure.name, addresses.iter().copied());
@@ -169,7 +173,7 @@ fn complete(
     zone: &str,
     delegation: &mut Delegation,
     last: Option<&Addresses>,
-    gaps: &mut Vec<String>,
+    troubles: &mut Vec<Trouble>,
 ) {
     for (server, addresses) in last.into_iter().flatten() {
         let lacks_addresses = delegation
@@ -198,5 +202,6 @@ fn complete(
         .servers
         .iter()
         .filter(|(server, all)| all.is_empty() && !is_looked_up(server));
-    gaps.extend(unknown.map(|(server, _)| format!("{server} has no address")));
+    let trouble = |server| Trouble::new(Cause::Targets, server, format!("{server} has no address"));
+    troubles.extend(unknown.map(|(server, _)| trouble(server)));
 }

@@ -7,13 +7,13 @@ use std::path::{Path, PathBuf};
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 use tracing::{debug, info, warn};
 
 use super::ingest::Ingested;
 use crate::io::clock::now;
 use crate::io::state;
 use crate::model::{Asn, Family, NodeIndex, Sample, Time};
-use crate::monitor::webhook::Outbox;
 use crate::report::traffic::alerts;
 use crate::report::traffic::extract::{CaptureOutcome, CaptureSummary};
 use crate::report::traffic::metrics::{self, NodeState};
@@ -81,7 +81,9 @@ pub(super) struct WatchState {
     nodes: BTreeMap<String, NodeState>,
     #[serde(default)]
     pub(super) detector: Detector,
-    pub(super) outbox: Outbox,
+    /// What the alarm has said, until it is in the outbox. The first release kept its outbox here.
+    #[serde(rename = "outbox")]
+    pub(super) messages: Vec<Value>,
     /// Samples that wait for the other nodes' captures of the same time.
     #[serde(skip)]
     unjudged: Vec<(NodeIndex, Sample)>,
@@ -99,11 +101,7 @@ impl WatchState {
                 }
             }
         }
-        debug!(
-            "starting with {} files read and {} alerts to deliver",
-            loaded.files.len(),
-            loaded.outbox.len()
-        );
+        debug!("starting with {} files read", loaded.files.len());
         Ok(loaded)
     }
 
@@ -111,14 +109,13 @@ impl WatchState {
         state::write(&folder.join(FILE), VERSION, self)
     }
 
-    pub(super) fn metrics(&self, limits: &AlarmLimits, unreadable: usize) -> String {
-        metrics::render(
-            &self.nodes,
-            &self.detector,
-            limits,
-            self.outbox.len(),
-            unreadable,
-        )
+    pub(super) fn metrics(
+        &self,
+        limits: &AlarmLimits,
+        undelivered: usize,
+        unreadable: usize,
+    ) -> String {
+        metrics::render(&self.nodes, &self.detector, limits, undelivered, unreadable)
     }
 
     pub(super) fn has_read(&self, file: &Path, version: FileVersion) -> bool {
@@ -207,7 +204,7 @@ impl WatchState {
                 true => warn!("{text}"),
                 false => info!("{text}"),
             }
-            self.outbox.push(alerts::json(&alert, &self.detector));
+            self.messages.push(alerts::json(&alert, &self.detector));
         }
         self.unjudged.drain(..due);
     }

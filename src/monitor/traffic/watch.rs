@@ -6,27 +6,35 @@ use std::net::SocketAddr;
 use std::path::{self, Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use anyhow::ensure;
+use rusqlite::Connection;
 use tokio::sync::watch;
 use tracing::{debug, info, warn};
 
+use super::alerts;
 use super::ingest::{IngestError, IngestOptions, ingest};
 use super::state::{FileVersion, WatchState};
 use crate::formats::traffic::captures::{CaptureFile, CaptureInput, UNNAMED_NODE};
 use crate::formats::traffic::store;
-use crate::io::clock::now_micros;
+use crate::io::clock::{now, now_micros};
 use crate::io::http::parse_url;
 use crate::io::sink::lock_folder;
 use crate::io::source::{Source, walk};
-use crate::model::{Asn, Origins};
+use crate::model::{Asn, Origins, Time};
+use crate::monitor::courier::Courier;
+use crate::monitor::outbox::{Channel, Outbox};
+use crate::monitor::receiver::HttpReceiver;
+use crate::monitor::runner::{Runner, Until, system_clock};
 use crate::monitor::server;
-use crate::monitor::webhook::Webhook;
 use crate::traffic::alarm::AlarmLimits;
 
-/// A wait checks the stop flag this often. It is also the shortest time between two scans.
-const POLL_INTERVAL: Duration = Duration::from_millis(50);
+/// Between two scans.
+const SHORTEST_PAUSE: Duration = Duration::from_millis(50);
+
+/// The pause after the outbox could not be used.
+const DELIVERY_RETRY: Duration = Duration::from_secs(60);
 
 pub(crate) struct WatchOptions {
     /// The folders in which captures appear.
@@ -40,8 +48,9 @@ pub(crate) struct WatchOptions {
     pub(crate) relearn: bool,
     /// Where to serve the metrics.
     pub(crate) listen: SocketAddr,
-    /// The URL to post alerts to.
+    /// The URLs to post alerts to.
     pub(crate) webhook: Option<String>,
+    pub(crate) alertmanager: Option<String>,
     /// The time between two scans of the folders.
     pub(crate) scan_interval: Duration,
     /// A file is read only once it has not changed for this long.
@@ -51,52 +60,68 @@ pub(crate) struct WatchOptions {
 }
 
 /// Runs until the time limit has passed, `stop` is set, or the store fails.
-pub(crate) fn run(options: &WatchOptions, stop: &AtomicBool) -> anyhow::Result<()> {
+pub(crate) fn run(options: WatchOptions, stop: Arc<AtomicBool>) -> anyhow::Result<()> {
     let store = &options.ingest.store;
     for folder in &options.folders {
         check_folder(&folder.path, store)?;
     }
-    let url = options.webhook.as_deref().map(parse_url).transpose();
-    let url = url.map_err(|cause| anyhow::anyhow!("--webhook {cause}"))?;
-    let webhook = url
-        .map(|url| Webhook::new("the webhook", url))
-        .transpose()?;
+    let mut couriers = Vec::new();
+    for (channel, flag, url) in [
+        (Channel::Webhook, "--webhook", &options.webhook),
+        (
+            Channel::Alertmanager,
+            "--alertmanager",
+            &options.alertmanager,
+        ),
+    ] {
+        if let Some(url) = url {
+            let url = parse_url(url).map_err(|cause| anyhow::anyhow!("{flag} {cause}"))?;
+            let receiver = Box::new(HttpReceiver::new(channel, url)?);
+            couriers.push(Courier::new(channel, receiver, system_clock(), false));
+        }
+    }
     let _lock = lock_folder(store)?;
-    let start = Instant::now();
     let mut state = WatchState::load(store)?;
     state.detector.keep_only_ases(&options.ases);
     if options.relearn {
         state.detector.relearn();
-        state.save(store)?;
     }
-    let (metrics, served) = watch::channel(state.metrics(&options.limits, 0));
-    let address = server::start(options.listen, Arc::new(served))?;
-    info!("metrics are at http://{address}/metrics");
+    let channels = couriers.iter().map(|courier| courier.channel).collect();
+    let database = alerts::open_outbox(store)?;
+    let until = match options.time_limit {
+        None => Until::Stopped,
+        Some(Duration::ZERO) => Until::Once,
+        Some(limit) => Until::Finished(limit),
+    };
+    let mut runner = Runner::new(until, Arc::clone(&stop));
+    for mut courier in couriers {
+        let database = alerts::open_outbox(store)?;
+        runner.add_delivery(move || {
+            let pause = courier.deliver(Outbox(&database));
+            pause
+                .inspect_err(|error| warn!("{error:#}"))
+                .unwrap_or(DELIVERY_RETRY)
+        });
+    }
+    let (metrics, served) = watch::channel(String::new());
     let mut watcher = Watcher {
         options,
         state,
         metrics,
-        webhook,
+        database,
+        channels,
+        undelivered: 0,
         stop,
         unreadable: BTreeSet::new(),
     };
-    let is_over = || {
-        stop.load(Ordering::Relaxed)
-            || options
-                .time_limit
-                .is_some_and(|limit| start.elapsed() >= limit)
-    };
-    loop {
+    watcher.publish()?;
+    let address = server::start(watcher.options.listen, Arc::new(served))?;
+    info!("metrics are at http://{address}/metrics");
+    runner.add_work(move |_| {
         watcher.read_new_files()?;
-        let scanned = Instant::now();
-        while !is_over() && scanned.elapsed() < options.scan_interval.max(POLL_INTERVAL) {
-            std::thread::sleep(POLL_INTERVAL);
-        }
-        if is_over() {
-            debug!("stopping");
-            return Ok(());
-        }
-    }
+        Ok(watcher.options.scan_interval.max(SHORTEST_PAUSE))
+    });
+    runner.run(|_| ())
 }
 
 /// Refuses a folder in which the daemon would take its own tables for captures.
@@ -156,17 +181,21 @@ fn version_of(path: &Path) -> io::Result<Option<FileVersion>> {
     )
 }
 
-struct Watcher<'a> {
-    options: &'a WatchOptions,
+struct Watcher {
+    options: WatchOptions,
     state: WatchState,
     metrics: watch::Sender<String>,
-    webhook: Option<Webhook>,
-    stop: &'a AtomicBool,
+    /// It holds the outbox.
+    database: Connection,
+    channels: Vec<Channel>,
+    /// As the metrics show it.
+    undelivered: usize,
+    stop: Arc<AtomicBool>,
     /// What the last scan could not list.
     unreadable: BTreeSet<String>,
 }
 
-impl Watcher<'_> {
+impl Watcher {
     fn read_new_files(&mut self) -> anyhow::Result<()> {
         let (files, unreadable) = scan(&self.options.folders);
         for error in unreadable.difference(&self.unreadable) {
@@ -175,7 +204,8 @@ impl Watcher<'_> {
         if unreadable.is_empty() {
             self.state.forget_all_but(files.keys());
         }
-        let mut must_publish = !self.state.outbox.is_empty() || unreadable != self.unreadable;
+        let undelivered = Outbox(&self.database).count_waiting(&self.channels)?;
+        let mut must_publish = undelivered != self.undelivered || unreadable != self.unreadable;
         self.unreadable = unreadable;
         let mut new_captures = Vec::new();
         for (path, WatchedFile { node, version }) in files {
@@ -218,7 +248,7 @@ impl Watcher<'_> {
             origins,
             limits,
             ..
-        } = self.options;
+        } = &self.options;
         let watched_as = |client| {
             origins
                 .as_ref()?
@@ -235,7 +265,7 @@ impl Watcher<'_> {
     }
 
     fn read_capture(&mut self, mut file: CaptureFile, version: FileVersion) -> anyhow::Result<()> {
-        match ingest(&mut file, &self.options.ingest, self.stop) {
+        match ingest(&mut file, &self.options.ingest, &self.stop) {
             Ok(parts) => {
                 for ingested in parts {
                     self.state.add_capture(ingested, &self.options.limits);
@@ -261,24 +291,23 @@ impl Watcher<'_> {
         self.state.mark_read(path, version);
     }
 
-    /// Saves the state, delivers alerts and updates the metrics.
+    /// Queues the alerts, saves the state and updates the metrics.
     ///
-    /// Alerts are saved before they are sent, so that a crash cannot lose one.
+    /// The alerts come first, so that a crash can repeat one but not lose it.
     fn publish(&mut self) -> anyhow::Result<()> {
-        let store = &self.options.ingest.store;
-        self.state.save(store)?;
-        let waiting = self.state.outbox.len();
-        match &mut self.webhook {
-            Some(webhook) => self.state.outbox.deliver(webhook),
-            None => self.state.outbox.clear(),
-        }
-        if self.state.outbox.len() < waiting {
-            self.state.save(store)?;
-        }
-        self.metrics.send_replace(
-            self.state
-                .metrics(&self.options.limits, self.unreadable.len()),
-        );
+        let Self {
+            options,
+            state,
+            database,
+            channels,
+            ..
+        } = self;
+        let messages = std::mem::take(&mut state.messages);
+        alerts::queue(database, channels, &messages, &state.detector, Time(now()))?;
+        state.save(&options.ingest.store)?;
+        self.undelivered = Outbox(database).count_waiting(channels)?;
+        let metrics = state.metrics(&options.limits, self.undelivered, self.unreadable.len());
+        self.metrics.send_replace(metrics);
         Ok(())
     }
 }

@@ -129,8 +129,8 @@ impl Finding {
                  unknown."
             }
             (Kind::Blind, _) => {
-                "Repair the source of measurements. Until it delivers again, the state of the \
-                 service is unknown."
+                "Repair what the evidence names, or accept the finding if that is to stay. Until \
+                 then, a fault of the service may go unnoticed."
             }
             (Kind::Interception, _) => {
                 "Leave these vantage points out of measurements, or ask their networks what \

@@ -58,15 +58,9 @@ pub(in crate::report) fn served_cells(served: &Served) -> impl Iterator<Item = C
 }
 
 pub(super) fn section(audit: &Audit, medium: Medium) -> Vec<Part> {
-    let worst_share = |node: &NodeResult| {
-        node.served
-            .transports()
-            .filter_map(|(_, one)| one.answered_share())
-            .reduce(f64::min)
-    };
     let mut rows: Vec<_> = audit
         .all_rows()
-        .filter_map(|(service, node)| Some((worst_share(node)?, service, node)))
+        .filter_map(|(service, node)| Some((node.served.worst_share()?, service, node)))
         .collect();
     rows.sort_by(|a, b| a.0.total_cmp(&b.0));
     let shown = if medium == Medium::Terminal {

@@ -2,6 +2,7 @@
 
 mod dnssec;
 mod health;
+mod interception;
 
 use std::fmt;
 
@@ -9,7 +10,7 @@ use serde::{Serialize, Serializer};
 
 use crate::audit::evidence::{Gap, Rival, RouteFault, Suspicion, origin_name};
 use crate::audit::{CheckResult, Evidence, Finding};
-use crate::discovery::vetting::{Failure, Sign};
+use crate::discovery::vetting::Failure;
 use crate::model::{Identifier, grouped, plural, quoted, some_of};
 
 /// A sentence names this many identifiers or routers.
@@ -114,7 +115,7 @@ fn sentence(evidence: &Evidence) -> String {
         FailedFor { failing, asked } => {
             format!("{failing} of the {} that asked it saw this", points(*asked))
         }
-        Interception(sign) => of_sign(sign),
+        Interception(sign) => interception::of_sign(sign),
 
         ForeignIdentifier(names) if names.is_empty() => "it answers without an identifier".into(),
         ForeignIdentifier(names) => format!(
@@ -243,30 +244,12 @@ fn sentence(evidence: &Evidence) -> String {
             )
         }
 
-        At(node, address, evidence) if node.is_empty() => format!("{address}: {evidence}"),
-        At(node, address, evidence) => format!("{node} at {address}: {evidence}"),
-        Degraded {
-            symptom,
-            points,
+        Health {
+            node,
+            address,
             since,
-            trials,
-            usual,
-        } => health::of_degradation(*symptom, *points, *since, *trials, *usual),
-        Slower {
-            points,
-            since,
-            rise,
-        } => health::of_rise(*points, *since, rise),
-        Withdrawn {
-            points,
-            since,
-            rise,
-        } => health::of_withdrawal(*points, *since, rise.as_ref()),
-        Flapping {
-            departures,
-            points,
-            since,
-        } => health::of_flapping(*departures, *points, *since),
+            decline,
+        } => health::of_decline(node, *address, *since, decline),
         TooFewToConfirm => {
             "so few vantage points see it that the cause may be in their own networks".into()
         }
@@ -399,51 +382,6 @@ fn of_failure(failure: Failure, zone: &str) -> String {
         Failure::NoAuthority => format!("it answers for {zone} without authority"),
         Failure::NoIdentifier => {
             "it answers SERVFAIL where a node gave its identifier before".into()
-        }
-    }
-}
-
-fn of_sign(sign: &Sign) -> String {
-    match sign {
-        Sign::Recursion => "the answer offers recursion, which the service does not".into(),
-        Sign::NoRecursion => "the service offers recursion, but this answer does not".into(),
-        Sign::TooFast { answer, path } => {
-            format!("the answer came in {answer}, but the path to the service takes {path}")
-        }
-        Sign::Ubiquitous(name) => {
-            format!("the identifier {name} answers for several unrelated services")
-        }
-        Sign::NewlyAdjacent => "the service is suddenly the first hop; in the earlier run it was \
-             behind a router"
-            .into(),
-        Sign::AdjacentButListed => {
-            "the service is the first hop, where the list puts this node behind a router".into()
-        }
-        Sign::SlowFirstHop { answer } => format!(
-            "the trace ends at the vantage point's first hop, but the answer takes {answer}, as \
-             it does through a proxy"
-        ),
-        Sign::Error(failure, zone) => format!(
-            "{}; other vantage points get answers for the zone, so something on this path answers \
-             in the service's place",
-            of_failure(*failure, zone)
-        ),
-        Sign::ForeignName { names, has_router } => {
-            let path = if *has_router {
-                "the traceroute shows no separate node for it"
-            } else {
-                "no traceroute shows whether it is an interceptor near the vantage point or a \
-                 masquerading node"
-            };
-            let names = some_of(names, NAMES);
-            format!("the identifier {names} is foreign to the service, and {path}")
-        }
-        Sign::SetAside(reason, names) => {
-            let answer = match some_of(names, NAMES) {
-                names if names.is_empty() => "an answer without an identifier".to_owned(),
-                names => format!("the answer from {names}"),
-            };
-            format!("{answer} is set aside, because {}", reason.describe().1)
         }
     }
 }

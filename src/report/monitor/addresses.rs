@@ -11,7 +11,7 @@ use crate::model::{plural, some_of};
 use crate::render::{Cell, Medium, Part};
 use crate::report::audit::delivery::{SERVED_COLUMNS, served_cells};
 
-const UNSEEN_NODES_SHOWN: usize = 10;
+const NODES_SHOWN: usize = 10;
 
 #[derive(Serialize)]
 pub(super) struct Address<'a> {
@@ -60,6 +60,7 @@ pub(super) fn section(watches: &[WatchStatus], medium: Medium, has_period: bool)
         &columns,
         all.iter().map(cells),
     );
+    parts.extend(lossy_nodes(watches, medium));
     let when = if has_period {
         "the whole period"
     } else {
@@ -70,8 +71,34 @@ pub(super) fn section(watches: &[WatchStatus], medium: Medium, has_period: bool)
             "In {when}, no vantage point reached {} of {}: {}.",
             plural(one.unseen_nodes.len(), "listed node"),
             one.address,
-            some_of(one.unseen_nodes, medium.most(UNSEEN_NODES_SHOWN))
+            some_of(one.unseen_nodes, medium.most(NODES_SHOWN))
         )));
     }
     parts
+}
+
+/// The nodes that left some of the last run's attempts unanswered, the worst first.
+fn lossy_nodes(watches: &[WatchStatus], medium: Medium) -> Vec<Part> {
+    let services = watches.iter().flat_map(|watch| &watch.services);
+    let nodes = services
+        .flat_map(|(address, service)| service.nodes.iter().map(move |node| (address, node)));
+    let mut rows: Vec<_> = nodes
+        .filter_map(|(address, node)| Some((node.served.worst_share()?, address, node)))
+        .filter(|(share, _, node)| *share < 1.0 && !node.name.is_empty())
+        .collect();
+    rows.sort_by(|a, b| a.0.total_cmp(&b.0));
+    let cells = rows
+        .iter()
+        .take(medium.most(NODES_SHOWN))
+        .map(|(_, address, node)| {
+            [Cell::text(&node.name), Cell::text(address)]
+                .into_iter()
+                .chain(served_cells(&node.served))
+                .collect()
+        });
+    Part::section(
+        "The nodes that lost most in the last run",
+        &[&["node", "service"][..], &SERVED_COLUMNS].concat(),
+        cells,
+    )
 }

@@ -229,13 +229,10 @@ mod tests {
             checks: 1,
         };
         let watch = WatchStatus {
-            name: String::new(),
             every: Some(20),
             runs: [(1, 1000), (2, 1180)].map(summary).into(),
-            services: Default::default(),
-            open: Vec::new(),
-            ended: Vec::new(),
-            accepted: Vec::new(),
+            positions: [(1, 0), (2, 1)].into(),
+            ..WatchStatus::default()
         };
         let run = |run| NodeRun {
             run,

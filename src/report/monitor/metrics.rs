@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::status::{NodeRun, ServiceRun, WatchStatus};
+use super::status::{NodeRun, ServiceRun, StoredFinding, WatchStatus};
 use crate::audit::{Kind, OverTransport, Served, Severity};
 use crate::model::{Time, ratio};
 use crate::render::page::clipped;
@@ -150,13 +150,41 @@ fn write_gauges<T>(
     }
 }
 
-pub(super) fn render(watches: &[WatchStatus], undelivered: usize, now: Time) -> String {
+/// A line for each kind and severity. A kind that has no finding gets a 0, so that a rule can see it rise.
+fn count_findings<'a>(
+    watch: &str,
+    findings: impl Iterator<Item = &'a StoredFinding>,
+    kinds: &[Kind],
+) -> Vec<Line> {
+    let usual = kinds.iter().map(|&kind| ((kind.usual_severity(), kind), 0));
+    let mut counts: BTreeMap<(Severity, Kind), u32> = usual.collect();
+    for finding in findings.map(StoredFinding::finding) {
+        *counts.entry((finding.severity, finding.kind)).or_default() += 1;
+    }
+    let line = |((severity, kind), count): ((Severity, Kind), u32)| {
+        let own = [
+            ("watch", watch),
+            ("kind", kind.name()),
+            ("severity", severity.name()),
+        ];
+        Line::new(labels(&own), count.into())
+    };
+    counts.into_iter().map(line).collect()
+}
+
+pub(super) fn render(
+    watches: &[WatchStatus],
+    own_findings: &[StoredFinding],
+    undelivered: usize,
+    now: Time,
+) -> String {
     let mut services = Vec::new();
     let mut nodes = BTreeMap::new();
     let (mut service_transports, mut node_transports) = (Vec::new(), BTreeMap::new());
     let mut roles = Vec::new();
     let mut left_out = Vec::new();
-    let mut findings = Vec::new();
+    let mut findings = count_findings("", own_findings.iter(), &[]);
+    let (mut silenced, mut unconfirmed) = (Vec::new(), Vec::new());
     for watch in watches {
         for (address, service) in &watch.services {
             let own = [
@@ -194,24 +222,15 @@ pub(super) fn render(watches: &[WatchStatus], undelivered: usize, now: Time) -> 
             }
             left_out.push(Line::new(labels(&own), named.count() as f64));
         }
-        let mut counts = BTreeMap::new();
-        for finding in watch.open.iter().map(|open| &open.tracked.finding) {
-            *counts.entry((finding.severity, finding.kind)).or_insert(0) += 1;
-        }
-        for kind in Kind::ALL {
-            counts.entry((kind.usual_severity(), kind)).or_insert(0);
-        }
-        let line = |((severity, kind), count): ((Severity, Kind), u32)| {
-            Line::new(
-                labels(&[
-                    ("watch", &watch.name),
-                    ("kind", kind.name()),
-                    ("severity", severity.name()),
-                ]),
-                count.into(),
-            )
+        let open = |is_counted: fn(&&StoredFinding) -> bool, kinds| {
+            count_findings(&watch.name, watch.open.iter().filter(is_counted), kinds)
         };
-        findings.extend(counts.into_iter().map(line));
+        findings.extend(open(|one| one.quiet_reason().is_none(), &Kind::ALL));
+        silenced.extend(open(|one| one.silence.is_some(), &[]));
+        unconfirmed.extend(open(
+            |one| one.silence.is_none() && one.is_unconfirmed(),
+            &[],
+        ));
     }
     let nodes = Vec::from_iter(nodes);
     let mut text = String::new();
@@ -254,7 +273,21 @@ pub(super) fn render(watches: &[WatchStatus], undelivered: usize, now: Time) -> 
             "The zone, the name and the provider of the address. Its value is 1.",
             roles,
         ),
-        ("open_findings", "The number of open findings.", findings),
+        (
+            "open_findings",
+            "The number of open findings that are confirmed and not silenced.",
+            findings,
+        ),
+        (
+            "silenced_findings",
+            "The number of open findings that are silenced.",
+            silenced,
+        ),
+        (
+            "unconfirmed_findings",
+            "The number of open findings that wait for more runs.",
+            unconfirmed,
+        ),
         (
             "undelivered_alerts",
             "The number of alerts that have not been delivered yet.",

@@ -6,9 +6,13 @@ use std::net::IpAddr;
 use serde_json::{Value, json};
 
 use crate::audit::tracking::Tracked;
-use crate::audit::{Acceptance, Kind, Role, Served, Severity};
+use crate::audit::{Acceptance, Finding, Kind, Role, Served, Severity};
 use crate::model::{Position, Serial, Time, plural, some_of};
+use crate::render::page::clipped;
 use crate::report::audit::finding_json;
+
+/// A headline quotes this much of why a watch is blind.
+const MAX_CAUSE_CHARS: usize = 200;
 
 #[derive(Clone)]
 pub(crate) struct StoredFinding {
@@ -18,17 +22,62 @@ pub(crate) struct StoredFinding {
     /// The number of the run that it began in.
     pub(crate) first_run: Option<u32>,
     pub(crate) tracked: Tracked,
+    /// It is worked out whenever it is needed, and not stored.
+    pub(crate) silence: Option<Silence>,
+}
+
+/// Nobody is told of a finding for now.
+#[derive(Clone)]
+pub(crate) struct Silence {
+    pub(crate) until: Time,
+    pub(crate) note: Option<String>,
 }
 
 impl StoredFinding {
-    /// The nodes, or else the addresses, or else the watch.
+    /// For one that says that the history cannot be used.
+    pub(crate) fn unstored(watch: &str, finding: Finding, now: Time) -> Self {
+        let mut tracked = Tracked::new(finding, now, 1);
+        tracked.update_alerting(false);
+        Self {
+            row: 0,
+            watch: watch.to_owned(),
+            first_run: None,
+            tracked,
+            silence: None,
+        }
+    }
+
+    pub(crate) fn finding(&self) -> &Finding {
+        &self.tracked.finding
+    }
+
+    /// The name of its row on the status page.
+    pub(crate) fn anchor(&self) -> String {
+        self.finding().id.clone()
+    }
+
+    pub(super) fn is_unconfirmed(&self) -> bool {
+        self.tracked.unconfirmed_runs > 0
+    }
+
+    /// Why nobody is told of an open finding.
+    pub(super) fn quiet_reason(&self) -> Option<String> {
+        let unconfirmed = self
+            .is_unconfirmed()
+            .then(|| "not confirmed yet".to_owned());
+        let silenced = (self.silence.as_ref())
+            .map(|one| format!("silenced until {}", one.until.to_the_minute()));
+        silenced.or(unconfirmed)
+    }
+
+    /// The nodes, or else the addresses, or else the monitor itself.
     pub(super) fn place(&self) -> String {
         let finding = &self.tracked.finding;
         let addresses = some_of(&finding.addresses, 3);
         match (finding.nodes.is_empty(), addresses.is_empty()) {
             (false, _) => format!("{} of {addresses}", some_of(&finding.nodes, 3)),
             (true, false) => addresses,
-            (true, true) => "the source of measurements".to_owned(),
+            (true, true) => "the monitor".to_owned(),
         }
     }
 
@@ -38,7 +87,11 @@ impl StoredFinding {
         let kind = finding.kind.name();
         match finding.nodes.len() {
             _ if finding.kind == Kind::Blind => {
-                format!("the watch {} is missing measurements", self.watch)
+                let cause = clipped(&finding.evidence[0].to_string(), MAX_CAUSE_CHARS);
+                match &*self.watch {
+                    "" => format!("the monitor is in trouble: {cause}"),
+                    watch => format!("the watch {watch} is blind: {cause}"),
+                }
             }
             0 => format!("{kind} at {}", self.place()),
             1 => format!("{kind} at the node {}", self.place()),
@@ -54,15 +107,19 @@ impl StoredFinding {
             end,
             ..
         } = &self.tracked;
-        let what = format!(
-            "{} at {} (watch {}, id {})",
-            finding.kind.name(),
-            self.place(),
-            self.watch,
-            finding.id
-        );
+        let mut what = finding.kind.name().to_owned();
+        if !finding.addresses.is_empty() {
+            what += &format!(" at {}", self.place());
+        }
+        what += &match &*self.watch {
+            "" => format!(" (id {})", finding.id),
+            watch => format!(" (watch {watch}, id {})", finding.id),
+        };
         match end {
             Some((time, ending)) => format!("{}: {what}, from {since} to {time}", ending.name()),
+            None if let Some(Silence { until, .. }) = self.silence => {
+                format!("silenced: {what} is still open, and alerts again after {until}")
+            }
             None if finding.vantage_points.is_empty() => format!(
                 "{}: {what}: {}",
                 finding.severity.name(),
@@ -87,6 +144,9 @@ impl StoredFinding {
         value["last_seen"] = json!(self.tracked.last_seen);
         value["until"] = json!(self.tracked.end.map(|(time, _)| time));
         value["ending"] = json!(self.tracked.end.map(|(_, ending)| ending));
+        value["confirmed"] = json!(!self.is_unconfirmed());
+        let silence = self.silence.as_ref().filter(|_| self.tracked.end.is_none());
+        value["silenced_until"] = json!(silence.map(|silence| silence.until));
         value
     }
 }
@@ -146,10 +206,13 @@ pub(crate) struct ServiceHistory {
 }
 
 /// Here and in its parts, runs are sorted with the oldest first.
+#[derive(Default)]
 pub(crate) struct WatchStatus {
     pub(crate) name: String,
     pub(crate) every: Option<u32>,
     pub(crate) runs: Vec<RunSummary>,
+    /// Where each run's number stands among them. A run that came late has a higher number than those after it.
+    pub(crate) positions: BTreeMap<u32, usize>,
     pub(crate) services: BTreeMap<IpAddr, ServiceHistory>,
     pub(crate) open: Vec<StoredFinding>,
     pub(crate) ended: Vec<StoredFinding>,
@@ -165,6 +228,6 @@ impl WatchStatus {
     }
 
     pub(super) fn position_of(&self, number: u32) -> usize {
-        self.runs.partition_point(|run| run.number < number)
+        self.positions[&number]
     }
 }

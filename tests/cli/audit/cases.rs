@@ -61,7 +61,7 @@ fn every_node_has_a_result_and_a_reason_for_every_check() {
     let checks = &report["checks"];
     assert_eq!(
         list(checks).len() as f64,
-        12.0 * number(&report["node_count"])
+        16.0 * number(&report["node_count"])
     );
     assert_eq!(
         BTreeSet::from_iter(each(checks, "result")),

@@ -121,6 +121,9 @@ fn prometheus_and_alertmanager_see_a_fault_start_and_end() {
     let metrics = scratch.read("metrics");
     for line in [
         r#"anyscope_node_reachability_ratio{watch="example",service="192.0.2.53",node="ams"} 0"#,
+        r#"anyscope_node_answered_ratio{watch="example",service="192.0.2.53",node="ams",transport="udp"} 0"#,
+        r#"anyscope_node_answered_ratio{watch="example",service="192.0.2.53",node="fra",transport="udp"} 1"#,
+        r#"anyscope_service_info{watch="example",service="192.0.2.53",zone="example.",name="",provider=""} 1"#,
         r#"anyscope_node_serial{watch="example",service="192.0.2.53",node="fra"} 100"#,
         r#"anyscope_open_findings{watch="example",kind="outage",severity="critical"} 1"#,
     ] {
@@ -130,4 +133,23 @@ fn prometheus_and_alertmanager_see_a_fault_start_and_end() {
         );
     }
     assert!(scratch.read("page").contains("outage at the node ams"));
+}
+
+#[test]
+fn a_reload_ends_a_renamed_watchs_alert_and_a_wrong_file_changes_nothing() {
+    let scratch = with_runs(
+        "webhook = 'http://127.0.0.1:9000/'\nurl = 'https://status.example'\nheartbeat = 'http://127.0.0.1:9000/beat'",
+    );
+    let script = r#"
+        start; until_true grep -q 'GET /beat' webhook.log; mv outage runs/2; until_true grep -q outage alerts
+        printf '\nevry = 5' >> monitor.toml; kill -HUP $monitor; until_true grep -q 'not reloaded.*evry' alerts
+        curl -sf 127.0.0.1:9954/ > page; rm runs/2
+        sed -i "/evry/d; s/'example'/'renamed'/" monitor.toml; kill -HUP $monitor; until_true has_runs 3
+        until_true grep -q 'unwatched: outage' alerts; until_true grep -q 'resolved: blind' alerts; kill $monitor; wait $monitor"#;
+    scratch.lab("empty", &format!("{PRELUDE}{script}"));
+    assert_eq!(alerts(&scratch).len(), 4, "{}", scratch.read("alerts"));
+    let first = &scratch.records("alerts")[0];
+    let id = first["id"].as_str().unwrap();
+    assert_eq!(first["url"], format!("https://status.example/#{id}"));
+    assert!(scratch.read("page").contains(&format!("id=\"{id}\"")));
 }

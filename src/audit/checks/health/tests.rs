@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use crate::audit::Acceptance;
+use rand::{RngExt, SeedableRng};
+
 use crate::audit::tests::*;
+use crate::audit::{Acceptance, tracking};
 
 type Change = fn(&mut Observation);
 
@@ -18,6 +20,8 @@ fn is_well(one: &mut Observation) {
     let attempts = |count| Attempts {
         sent: count,
         answered: count,
+        queries: count,
+        answered_at_once: count,
         rtt: Rtt::from_ms(5.0),
     };
     *delivery(one) = Delivery {
@@ -28,7 +32,8 @@ fn is_well(one: &mut Observation) {
 }
 
 fn loses_half(one: &mut Observation) {
-    delivery(one).udp.sent = 10;
+    let udp = &mut delivery(one).udp;
+    (udp.sent, udp.queries) = (10, 10);
 }
 
 fn is_slow(one: &mut Observation) {
@@ -48,8 +53,8 @@ fn reaches(one: &mut Observation, town: &str) {
 fn with_other_provider(world: World) -> World {
     let mut world = world.with_second_address();
     world.change_at(SECOND, "", |one| {
-        name(one, "other");
-        one.trace = Some(trace(&[FIRST_HOP, ELSEWHERE, SERVICE]));
+        name(one, "ns7.lhr.other.test");
+        (one.trace, one.position) = (Some(trace(&[FIRST_HOP, ELSEWHERE, SERVICE])), None);
     });
     world
 }
@@ -88,13 +93,10 @@ fn each_symptom_names_its_node_and_its_size_and_is_over_when_the_node_is_well() 
     let faults: [(Change, &str); 5] = [
         (
             loses_half,
-            "90 of 180 attempts got no answer (50%, usually 0%)",
+            "90 of 180 queries (50%, usually 0%) got no answer",
         ),
-        (dead_server, "9 of 18 flows got no answer at all"),
-        (
-            large,
-            "18 of 18 flows got small answers, but never a large one",
-        ),
+        (dead_server, "usually 0%) got no answer at all"),
+        (large, "18 of 18 flows (100%"),
         (has_no_tcp, "no answer over TCP"),
         (
             is_slow,
@@ -140,6 +142,10 @@ fn a_bad_path_or_a_bad_day_is_the_vantage_points_own() {
         for _ in 0..20 {
             assert_eq!(run(&mut world), NOTHING);
         }
+        assert!(
+            world.verdicts(Check::Loss).starts_with("pass pass"),
+            "a bad path leaves no lasting doubt"
+        );
     }
 }
 
@@ -244,7 +250,11 @@ fn an_outage_is_not_also_degraded_and_leaves_no_suspicion() {
 
 #[test]
 fn only_an_acceptance_without_a_date_makes_a_symptom_usual() {
-    for fault in [loses_half, is_slow, has_no_tcp] {
+    for (fault, is_soon_forgotten) in [
+        (loses_half as Change, true),
+        (is_slow, false),
+        (has_no_tcp, true),
+    ] {
         for (until, expected) in [(Some(NOW), &WARNING_FOR_SYD[..]), (None, &NOTHING)] {
             let mut world = monitored(World::new());
             world.change("syd", fault);
@@ -254,6 +264,17 @@ fn only_an_acceptance_without_a_date_makes_a_symptom_usual() {
             assert_eq!(run(&mut world), NOTHING);
             world.reference.accepted = BTreeMap::new();
             assert_eq!(runs(&mut world, 20), expected);
+            world.change("", is_well);
+            assert_eq!(runs(&mut world, 5), NOTHING);
+            world.change("syd", fault);
+            // An RTT that was accepted stays usual for longer.
+            if is_soon_forgotten {
+                assert_eq!(
+                    runs(&mut world, 2),
+                    WARNING_FOR_SYD,
+                    "the next fault is news again"
+                );
+            }
         }
     }
 }
@@ -289,4 +310,93 @@ fn a_node_keeps_its_label_through_new_identifiers_new_routers_or_with_a_list_bot
         labels(&world),
         ["Sydney", "ams", "fra"].map(|label| (label.to_owned(), 3))
     );
+}
+
+#[test]
+fn drains_that_lie_hours_apart_are_maintenance() {
+    let mut world = monitored(World::new());
+    for town in ["ams", "fra", "fra", "fra", "fra", "fra"].repeat(2) {
+        world.change("fra", |one| reaches(one, town));
+        assert!(!world.severities().contains(&Severity::Warning));
+        world.monitor(HOUR);
+    }
+}
+
+#[test]
+fn vantage_points_that_move_on_and_are_then_far_away_accuse_the_node_that_they_lost() {
+    let mut world = monitored(World::new());
+    world.change("syd", |one| reaches(one, "ams"));
+    runs(&mut world, 3);
+    world.change("syd", |one| reaches(one, "fra"));
+    world.change("syd", is_slow);
+    assert_eq!(
+        runs(&mut world, 3),
+        ["warning withdrawn: syd-0 syd-1 syd-2"]
+    );
+}
+
+#[test]
+fn a_finding_outlasts_a_change_of_symptom_and_ends_without_a_vantage_point_that_has_left() {
+    let mut world = monitored(World::new());
+    let mut open: Vec<tracking::Tracked> = Vec::new();
+    let mut ends_in = |world: &mut World, count: usize| {
+        for _ in 0..count {
+            let turn = tracking::Turn {
+                time: NOW,
+                measured: NOW,
+                confirm: 1,
+                replaces_vantage_points: false,
+            };
+            let new = tracking::follow(
+                open.iter_mut().collect(),
+                &world.audit(),
+                &BTreeMap::new(),
+                turn,
+            );
+            open.extend(new);
+            world.monitor(300);
+        }
+        open.iter().map(|one| one.end.is_some()).collect::<Vec<_>>()
+    };
+    world.change("syd", loses_half);
+    assert_eq!(ends_in(&mut world, 2), [false]);
+    world.change("syd", is_well);
+    world.change("syd", is_slow);
+    assert_eq!(ends_in(&mut world, 3), [false]);
+    world.change("syd", is_well);
+    world
+        .observations
+        .services
+        .get_mut(&SERVICE)
+        .unwrap()
+        .retain(|one| &*one.vantage_point.0 != "syd-0");
+    assert_eq!(ends_in(&mut world, 3), [true]);
+}
+
+#[test]
+fn random_loss_at_every_vantage_point_and_service_accuses_no_node() {
+    let mut random = rand::rngs::ChaCha8Rng::seed_from_u64(1);
+    for _ in 0..10 {
+        let mut world = monitored(with_other_provider(World::new()));
+        for _ in 0..5 {
+            for one in world.observations.services.values_mut().flatten() {
+                delivery(one).udp.answered_at_once =
+                    (0..5).map(|_| u8::from(random.random_bool(0.7))).sum();
+            }
+            assert!(!run(&mut world).iter().any(|one| one.starts_with("warning")));
+        }
+    }
+}
+
+#[test]
+fn a_node_that_other_vantage_points_stray_to_each_time_does_not_come_and_go() {
+    let mut world = monitored(World::of(&["ams"], 20));
+    for first in (10..20).step_by(2) {
+        for town in ["fra", "ams"] {
+            for point in [first, first + 1] {
+                world.change(&format!("ams-{point}"), |one| reaches(one, town));
+            }
+            assert!(!run(&mut world).iter().any(|one| one.starts_with("warning")));
+        }
+    }
 }

@@ -1,7 +1,9 @@
 //! Counts a flow's attempts, and leaves out those whose loss says nothing of the node's health.
 
+use std::sync::Arc;
+
 use super::{Failure, Phase, QueryRecord, Record, Transport};
-use crate::formats::observations::pool::Pool;
+use crate::formats::wire::dns::Reply;
 use crate::model::{Attempts, Delivery, Rtt, median};
 
 /// A reply of 512 bytes fits any buffer. It has this many characters in base64.
@@ -21,25 +23,20 @@ impl Sent<'_> {
     }
 }
 
-pub(super) fn read(record: &Record, pool: &mut Pool) -> Delivery {
-    let queries = record
-        .queries
-        .iter()
-        .filter(|query| query.failure != Some(Failure::NotSent));
-    let describe = |query| {
-        let query: &QueryRecord = query;
-        let reply = query
-            .message
-            .as_ref()
-            .and_then(|message| pool.reply(message));
-        Sent {
+/// `replies` has an item for each of the record's queries.
+pub(super) fn read(record: &Record, replies: &[Option<Arc<Reply>>]) -> Delivery {
+    let queries = record.queries.iter().zip(replies);
+    let sent = queries.filter(|(query, _)| query.failure != Some(Failure::NotSent));
+    let all: Vec<_> = sent
+        .map(|(query, reply)| Sent {
             query,
             has_reply: reply.is_some(),
             is_truncated: reply.as_ref().is_some_and(|reply| reply.is_truncated()),
-            is_error: reply.is_some_and(|reply| !reply.header().rcode.is_answer()),
-        }
-    };
-    let all: Vec<_> = queries.map(describe).collect();
+            is_error: reply
+                .as_ref()
+                .is_some_and(|reply| !reply.header().rcode.is_answer()),
+        })
+        .collect();
     let (udp, tcp): (Vec<_>, Vec<_>) = all
         .iter()
         .partition(|one| one.query.transport == Transport::Udp);
@@ -114,11 +111,14 @@ fn attempts(mut queries: Vec<&Sent<'_>>, is_answered: impl Fn(&Sent<'_>) -> bool
     let answered = || queries.iter().filter(|one| is_answered(one));
     // A forged first reply would give the injector's distance.
     let uncontested = answered().filter(|one| one.query.second_reply.is_none());
+    let capped = |count: usize| count.try_into().unwrap_or(u8::MAX);
     Attempts {
         sent: queries
             .iter()
             .fold(0, |sum, one| sum.saturating_add(one.query.attempts.max(1))),
-        answered: answered().count().try_into().unwrap_or(u8::MAX),
+        answered: capped(answered().count()),
+        queries: capped(queries.len()),
+        answered_at_once: capped(answered().filter(|one| one.query.attempts <= 1).count()),
         rtt: median(uncontested.filter_map(|one| Rtt::from_ms(one.query.rtt_ms?))),
     }
 }
@@ -128,6 +128,7 @@ mod tests {
     use data_encoding::BASE64;
 
     use super::*;
+    use crate::formats::observations::pool::Pool;
 
     /// Each query is like `SOA udp 3 lost`. The words `plain`, `tc`, `big` and `refused` may follow.
     fn delivery(queries: &[&str]) -> Delivery {
@@ -158,7 +159,11 @@ mod tests {
             queries: queries.iter().map(query).collect(),
             ..Record::default()
         };
-        read(&record, &mut Pool::default())
+        let reply = |query: &QueryRecord| Pool::default().reply(query.message.as_ref()?);
+        read(
+            &record,
+            &record.queries.iter().map(reply).collect::<Vec<_>>(),
+        )
     }
 
     fn udp(queries: &[&str]) -> (u32, u32) {
@@ -172,6 +177,10 @@ mod tests {
             (4, 5)
         );
         assert_eq!(udp(&["CH udp 3 lost", "CH udp 1"]), (3, 4));
+        let first = delivery(&["SOA udp 2", "NS udp 3 lost", "A udp 1"])
+            .udp
+            .first_attempts();
+        assert_eq!((first.failed, first.all), (2, 3));
     }
 
     #[test]

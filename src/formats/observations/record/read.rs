@@ -18,6 +18,8 @@ use crate::model::{
     Rtt, ServerReplies, Time, Trace, ZoneFailure, ZoneView,
 };
 
+const NOT_DNS: &str = "a message is not DNS in base64";
+
 /// A query that got a reply.
 struct Exchange<'a> {
     query: &'a QueryRecord,
@@ -41,7 +43,12 @@ pub(in crate::formats::observations) fn observation(
     if let Some(provider) = &record.provider {
         pool.name_provider(service, provider);
     }
-    let exchanges = exchanges(record, pool)?;
+    let replies = record
+        .queries
+        .iter()
+        .map(|query| reply_to(query, pool))
+        .collect::<Result<Vec<_>, _>>()?;
+    let exchanges = exchanges(record, &replies, pool)?;
     if let Some(zone) = record.zone.as_ref().filter(|_| exchanges.is_empty()) {
         pool.unanswered_zones
             .insert((service.to_canonical(), zone.clone()));
@@ -57,7 +64,7 @@ pub(in crate::formats::observations) fn observation(
         .as_ref()
         .and_then(|ping| Rtt::from_ms(ping.rtt_ms?));
     let mut dns = read_flow(record, &exchanges, pool);
-    dns.counted = Some(delivery::read(record, pool));
+    dns.counted = Some(delivery::read(record, &replies));
     // The servers that took turns share the flow's attempts, so the first has them all.
     for (turn, server) in dns.by_server.iter_mut().enumerate() {
         server.dns.counted = Some(dns.counted.filter(|_| turn == 0).unwrap_or_default());
@@ -100,35 +107,38 @@ pub(in crate::formats::observations) fn parse(object: &[u8]) -> Result<Record, S
     known(record.version).map(|()| record)
 }
 
-fn exchanges<'a>(record: &'a Record, pool: &mut Pool) -> Result<Vec<Exchange<'a>>, String> {
+fn reply_to(query: &QueryRecord, pool: &mut Pool) -> Result<Option<Arc<Reply>>, &'static str> {
+    let parse = |message: &String| pool.reply(message).ok_or(NOT_DNS);
+    query.message.as_ref().map(parse).transpose()
+}
+
+fn exchanges<'a>(
+    record: &'a Record,
+    replies: &[Option<Arc<Reply>>],
+    pool: &mut Pool,
+) -> Result<Vec<Exchange<'a>>, String> {
     let answered = || {
         record
             .queries
             .iter()
-            .filter(|query| query.message.is_some())
+            .zip(replies)
+            .filter_map(|(query, reply)| Some((query, reply.as_ref()?)))
     };
-    let over_udp = answered().any(|query| query.transport == Transport::Udp);
-    let mut reply_to = |query: &QueryRecord| {
-        let reply = query
-            .message
-            .as_ref()
-            .and_then(|message| pool.reply(message));
-        reply.ok_or("a message is not DNS in base64")
-    };
-    let mut exchanges = Vec::new();
+    let over_udp = answered().any(|(query, _)| query.transport == Transport::Udp);
     // The last query only tries whether TCP works, and may reach another server.
     let tries_tcp = |query: &QueryRecord| {
         over_udp && query.transport == Transport::Tcp && query.phase == Phase::After
     };
-    for query in answered().filter(|query| !tries_tcp(query)) {
+    let mut exchanges = Vec::new();
+    for (query, reply) in answered().filter(|(query, _)| !tries_tcp(query)) {
+        let second_reply = query
+            .second_reply
+            .as_deref()
+            .map(|second| reply_to(second, pool)?.ok_or(NOT_DNS));
         exchanges.push(Exchange {
             query,
-            reply: reply_to(query)?,
-            second_reply: query
-                .second_reply
-                .as_deref()
-                .map(&mut reply_to)
-                .transpose()?,
+            reply: Arc::clone(reply),
+            second_reply: second_reply.transpose()?,
             on_flow: over_udp == (query.transport == Transport::Udp),
         });
     }

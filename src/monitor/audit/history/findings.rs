@@ -1,14 +1,15 @@
-//! Stores findings and acceptances.
+//! Stores findings.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use rusqlite::{Row, params};
 
 use super::{History, named};
 use crate::audit::tracking::Tracked;
-use crate::audit::{Acceptance, Finding};
+use crate::audit::{Finding, Role};
 use crate::model::Time;
-use crate::report::monitor::{Accepted, StoredFinding};
+use crate::report::monitor::StoredFinding;
 
 const COLUMNS: &str = "SELECT rowid, watch, first_run, detail FROM findings";
 
@@ -18,6 +19,7 @@ fn stored(row: &Row<'_>) -> anyhow::Result<StoredFinding> {
         watch: row.get(1)?,
         first_run: row.get(2)?,
         tracked: serde_json::from_str(&row.get::<_, String>(3)?)?,
+        silence: None,
     })
 }
 
@@ -73,6 +75,7 @@ impl History {
             watch: watch.to_owned(),
             first_run: run,
             tracked,
+            silence: None,
         })
     }
 
@@ -96,77 +99,41 @@ impl History {
         )
     }
 
-    pub(in crate::monitor::audit) fn accept(
+    /// The finding with this id that ended last.
+    pub(in crate::monitor::audit) fn last_ended(
         &self,
         watch: &str,
-        finding: &Finding,
-        acceptance: &Acceptance,
-        now: Time,
-    ) -> anyhow::Result<()> {
-        let until = acceptance.until.map(|time| time.0);
-        for part in &finding.parts {
-            let values = params![
-                watch,
-                part,
-                finding.kind.name(),
-                now.0,
-                acceptance.note,
-                until
-            ];
-            self.change("REPLACE INTO acceptances VALUES (?, ?, ?, ?, ?, ?)", values)?;
-        }
-        Ok(())
+        id: &str,
+    ) -> anyhow::Result<Option<Tracked>> {
+        let query = format!(
+            "{COLUMNS} INDEXED BY findings_by_id WHERE watch = ? AND id = ? AND until NOT NULL ORDER BY rowid DESC LIMIT 1"
+        );
+        let mut rows = self.rows(&query, [watch, id], stored)?;
+        Ok(rows.pop().map(|stored| stored.tracked))
     }
 
-    /// Those that hold at a time.
-    pub(in crate::monitor::audit) fn accepted(
+    pub(in crate::monitor::audit) fn watches_with_open_findings(
         &self,
-        watch: &str,
-        time: Time,
-    ) -> anyhow::Result<Vec<Accepted>> {
-        let query = "SELECT id, kind, time, note, until FROM acceptances WHERE watch = ? AND (until IS NULL OR until > ?)";
-        self.rows(query, params![watch, time.0], |row| {
-            Ok(Accepted {
-                id: row.get(0)?,
-                kind: named(row.get(1)?)?,
-                time: Time(row.get(2)?),
-                acceptance: Acceptance {
-                    note: row.get(3)?,
-                    until: row.get::<_, Option<u32>>(4)?.map(Time),
-                },
-            })
-        })
+    ) -> anyhow::Result<Vec<String>> {
+        let query = "SELECT name FROM watches WHERE EXISTS (SELECT 1 FROM findings WHERE watch = name AND until IS NULL)";
+        self.rows(query, [], |row| Ok(row.get(0)?))
     }
 
-    pub(in crate::monitor::audit) fn acceptances(
+    /// Those of the watch's addresses, unless there is no finding to look them up for.
+    pub(in crate::monitor::audit) fn roles(
         &self,
         watch: &str,
-        time: Time,
-    ) -> anyhow::Result<BTreeMap<String, Acceptance>> {
-        let all = self.accepted(watch, time)?.into_iter();
-        Ok(all
-            .map(|accepted| (accepted.id, accepted.acceptance))
-            .collect())
-    }
-
-    /// To accept one outage is not to accept the next. So without a date, such an acceptance ends with its fault.
-    pub(in crate::monitor::audit) fn forget_past_faults(
-        &self,
-        watch: &str,
-        time: Time,
-        is_past: impl Fn(&Accepted) -> bool,
-    ) -> anyhow::Result<()> {
-        for accepted in self.accepted(watch, time)? {
-            if accepted.kind.is_passing()
-                && accepted.acceptance.until.is_none()
-                && is_past(&accepted)
-            {
-                self.change(
-                    "DELETE FROM acceptances WHERE watch = ? AND id = ?",
-                    [watch, &accepted.id],
-                )?;
-            }
-        }
-        Ok(())
+        findings: &[StoredFinding],
+    ) -> anyhow::Result<BTreeMap<IpAddr, Role>> {
+        let query = "SELECT address, zone, name, provider FROM addresses WHERE watch = ? AND ?";
+        let rows = self.rows(query, params![watch, !findings.is_empty()], |row| {
+            let role = Role {
+                zone: row.get(1)?,
+                name: row.get(2)?,
+                provider: row.get(3)?,
+            };
+            Ok((named(row.get(0)?)?, role))
+        })?;
+        Ok(rows.into_iter().collect())
     }
 }

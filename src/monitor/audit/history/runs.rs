@@ -3,31 +3,99 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
-use rusqlite::params;
+use rusqlite::types::FromSql;
+use rusqlite::{Params, params};
 
 use super::History;
 use crate::audit::{Audit, Role, Served, ServiceResult};
 use crate::model::{Rtt, Time};
 
+#[derive(Clone)]
 pub(in crate::monitor::audit) struct Run {
     /// It counts the runs of one watch, from 1.
     pub(in crate::monitor::audit) number: u32,
     pub(in crate::monitor::audit) time: Time,
     pub(in crate::monitor::audit) input: String,
+    /// It was taken in after a run that was measured later.
+    pub(in crate::monitor::audit) is_late: bool,
+    /// It grows with the time, but by no more than one step for each run.
+    pub(in crate::monitor::audit) age: i64,
+    /// That of its records.
+    pub(in crate::monitor::audit) digest: Option<Vec<u8>>,
 }
 
 impl History {
+    /// The last that was not late.
     pub(in crate::monitor::audit) fn last_run(&self, watch: &str) -> anyhow::Result<Option<Run>> {
         let query =
-            "SELECT number, time, input FROM runs WHERE watch = ? ORDER BY number DESC LIMIT 1";
+            "SELECT number, time, input, age, digest FROM runs WHERE watch = ? AND NOT is_late
+            ORDER BY number DESC LIMIT 1";
         let mut runs = self.rows(query, [watch], |row| {
             Ok(Run {
                 number: row.get(0)?,
                 time: Time(row.get(1)?),
                 input: row.get(2)?,
+                is_late: false,
+                age: row.get(3)?,
+                digest: row.get(4)?,
             })
         })?;
         Ok(runs.pop())
+    }
+
+    fn one_value<T: FromSql>(&self, query: &str, values: impl Params) -> anyhow::Result<Option<T>> {
+        let mut rows = self.rows(query, values, |row| Ok(row.get::<_, Option<T>>(0)?))?;
+        Ok(rows.pop().flatten())
+    }
+
+    /// It is 0 before the first run.
+    pub(in crate::monitor::audit) fn last_number(&self, watch: &str) -> anyhow::Result<u32> {
+        let query = "SELECT max(number) FROM runs WHERE watch = ?";
+        Ok(self.one_value(query, [watch])?.unwrap_or(0))
+    }
+
+    pub(in crate::monitor::audit) fn last_time_by(
+        &self,
+        watch: &str,
+        limit: Time,
+    ) -> anyhow::Result<Option<Time>> {
+        let query = "SELECT max(time) FROM runs WHERE watch = ? AND time <= ?";
+        Ok(self.one_value(query, params![watch, limit.0])?.map(Time))
+    }
+
+    /// The number of the first run from a time on that was not late.
+    pub(in crate::monitor::audit) fn first_run_from(
+        &self,
+        watch: &str,
+        time: Time,
+    ) -> anyhow::Result<Option<u32>> {
+        let query = "SELECT number FROM runs WHERE watch = ? AND time >= ? AND NOT is_late ORDER BY time, number LIMIT 1";
+        self.one_value(query, params![watch, time.0])
+    }
+
+    pub(in crate::monitor::audit) fn has_run_with(
+        &self,
+        watch: &str,
+        digest: Option<&[u8]>,
+    ) -> anyhow::Result<bool> {
+        let query = "SELECT number FROM runs WHERE watch = ? AND digest = ? LIMIT 1";
+        Ok(self
+            .one_value::<u32>(query, params![watch, digest])?
+            .is_some())
+    }
+
+    /// The time by which things grow old. Each run of the last `keep` seconds tells what time it is now, by its
+    /// own time and by the age that the watch has gained since. The earliest is taken, so that a clock which
+    /// jumps ahead erases nothing.
+    pub(in crate::monitor::audit) fn steady_time(
+        &self,
+        watch: &str,
+        newest: &Run,
+        keep: u32,
+    ) -> anyhow::Result<Time> {
+        let query = "SELECT min(time + ?2 - age) FROM runs WHERE watch = ?1 AND age >= ?2 - ?3 AND NOT is_late";
+        let earliest = self.one_value(query, params![watch, newest.age, keep])?;
+        Ok(earliest.map_or(newest.time, Time))
     }
 
     pub(in crate::monitor::audit) fn add_run(
@@ -38,14 +106,17 @@ impl History {
     ) -> anyhow::Result<()> {
         let (made, checks) = audit.coverage();
         self.change(
-            "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?)",
+            "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             params![
                 watch,
                 run.number,
                 run.time.0,
                 run.input,
                 made as i64,
-                checks as i64
+                checks as i64,
+                run.age,
+                run.is_late,
+                run.digest
             ],
         )?;
         let id = self.0.last_insert_rowid();
@@ -60,6 +131,9 @@ impl History {
                 .iter()
                 .filter_map(|point| Some((nodes[point.node]?, &*point.vantage_point.0)));
             visits.extend(reached);
+        }
+        if run.is_late {
+            return Ok(());
         }
         self.update_visits(watch, run.time, visits)
     }
@@ -138,7 +212,7 @@ impl History {
     ) -> anyhow::Result<Vec<Option<i64>>> {
         let mut add_node = self.0.prepare(
             "INSERT INTO nodes VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6) ON CONFLICT DO UPDATE
-             SET latitude = coalesce(?4, latitude), longitude = coalesce(?5, longitude), last_seen = ?6 RETURNING id",
+             SET latitude = coalesce(?4, latitude), longitude = coalesce(?5, longitude), last_seen = max(?6, last_seen) RETURNING id",
         )?;
         let mut add_result = self
             .0
@@ -210,14 +284,16 @@ impl History {
         Ok(())
     }
 
-    /// Forgets what is older than `limit`, but not the run that an open finding began in.
+    /// Forgets what is older than `keep` seconds, but not the run that an open finding began in.
     /// Returns the numbers of the runs that went.
-    pub(in crate::monitor::audit) fn forget_before(
+    pub(in crate::monitor::audit) fn forget_old(
         &self,
         watch: &str,
-        limit: Time,
+        newest: &Run,
+        steady_time: Time,
+        keep: u32,
     ) -> anyhow::Result<Vec<u32>> {
-        let values = params![watch, limit.0];
+        let values = params![watch, steady_time.minus(keep).0];
         for statement in [
             "DELETE FROM findings WHERE watch = ?1 AND until < ?2",
             "DELETE FROM acceptances WHERE watch = ?1 AND until < ?2",
@@ -227,8 +303,10 @@ impl History {
             self.change(statement, values)?;
         }
         self.change("DELETE FROM addresses WHERE watch = ?1 AND address NOT IN (SELECT address FROM nodes WHERE watch = ?1)", [watch])?;
-        let runs = "DELETE FROM runs WHERE watch = ?1 AND time < ?2 AND number NOT IN
+        let runs = "DELETE FROM runs WHERE watch = ?1 AND age < ?2 AND number NOT IN
             (SELECT first_run FROM findings WHERE watch = ?1 AND until IS NULL AND first_run NOT NULL) RETURNING number";
-        self.rows(runs, values, |row| Ok(row.get(0)?))
+        self.rows(runs, params![watch, newest.age - i64::from(keep)], |row| {
+            Ok(row.get(0)?)
+        })
     }
 }

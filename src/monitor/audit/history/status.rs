@@ -95,13 +95,13 @@ impl History {
             let last = self.last_run(watch)?;
             let (number, time) = last.map_or((0, now), |run| (run.number, run.time));
             let start = Time(time.0.saturating_sub(period));
-            let chosen = "watch = ?1 AND (time > ?2 OR number = ?3)";
-            let values = params![watch, start.0, number];
-            let runs = self.rows(&format!("SELECT number, time, checks_made, checks FROM runs WHERE {chosen} ORDER BY number"), values, |row| {
+            let chosen = "watch = ?1 AND (time > ?2 AND time <= ?4 OR number = ?3)";
+            let values = params![watch, start.0, number, time.0];
+            let runs = self.rows(&format!("SELECT number, time, checks_made, checks FROM runs WHERE {chosen} ORDER BY time, is_late DESC, number"), values, |row| {
                 Ok(RunSummary { number: row.get(0)?, time: Time(row.get(1)?), checks_made: row.get(2)?, checks: row.get(3)? })
             })?;
             let mut services: BTreeMap<_, ServiceHistory> = BTreeMap::new();
-            let query = format!("SELECT number, address, asked, answered, median_rtt_ms FROM runs JOIN service_runs ON run = id WHERE {chosen} ORDER BY number");
+            let query = format!("SELECT number, address, asked, answered, median_rtt_ms FROM runs JOIN service_runs ON run = id WHERE {chosen} ORDER BY time, is_late DESC, number");
             self.rows(&query, values, |row| {
                 let run = ServiceRun { asked: row.get(2)?, answered: row.get(3)?, median_rtt_ms: row.get(4)? };
                 services.entry(named(row.get(1)?)?).or_default().runs.push(run);
@@ -110,7 +110,7 @@ impl History {
             let mut node_runs: BTreeMap<i64, Vec<NodeRun>> = BTreeMap::new();
             let query = format!(
                 "SELECT number, node, vantage_points, answered, median_rtt_ms, serial, lag_seconds, signatures_expire, severity, kind
-                 FROM runs JOIN node_runs ON run = id WHERE {chosen} ORDER BY number"
+                 FROM runs JOIN node_runs ON run = id WHERE {chosen} ORDER BY time, is_late DESC, number"
             );
             self.rows(&query, values, |row| {
                 node_runs.entry(row.get(1)?).or_default().push(node_run(row)?);
@@ -137,6 +137,7 @@ impl History {
             Ok(WatchStatus {
                 name: watch.to_owned(),
                 every: None,
+                positions: runs.iter().enumerate().map(|(index, run)| (run.number, index)).collect(),
                 runs,
                 services,
                 open: self.open_findings(watch)?,

@@ -1,14 +1,41 @@
 //! The sentences for nodes that are degraded or withdrawn.
 
+use std::net::IpAddr;
+
 use crate::audit::Symptom;
-use crate::audit::evidence::Rise;
-use crate::model::{Tally, Time, grouped, plural, some_of};
+use crate::audit::evidence::{Decline, Rise, Trials};
+use crate::model::{Time, grouped, plural, some_of};
 use crate::render::page::percent;
 
-fn from_when(since: Option<Time>) -> String {
-    since.map_or(String::new(), |time| {
+pub(super) fn of_decline(
+    node: &str,
+    address: IpAddr,
+    since: Option<Time>,
+    decline: &Decline,
+) -> String {
+    let place = if node.is_empty() {
+        address.to_string()
+    } else {
+        format!("{node} at {address}")
+    };
+    let since = since.map_or(String::new(), |time| {
         format!("since {} UTC, ", time.to_the_minute())
-    })
+    });
+    let what = match decline {
+        Decline::Failing {
+            symptom,
+            points,
+            trials,
+        } => of_failures(*symptom, *points, *trials),
+        Decline::Slower { points, rise } => of_rise(*points, rise),
+        Decline::Gone { points, rise } => of_withdrawal(*points, rise.as_ref()),
+        Decline::Flapping { departures, points } => format!(
+            "it comes and goes, and has left {}; this affects {}",
+            plural(*departures, "time"),
+            plural(*points, "vantage point")
+        ),
+    };
+    format!("{place}: {since}{what}")
 }
 
 /// Such as `3 of its 4 vantage points`.
@@ -25,63 +52,61 @@ fn whom((affected, all): (usize, usize)) -> String {
     }
 }
 
-pub(super) fn of_degradation(
-    symptom: Symptom,
-    points: (usize, usize),
-    since: Option<Time>,
-    trials: Tally,
-    usual: Tally,
-) -> String {
-    let count = |noun| {
-        format!(
-            "{} of {}",
-            grouped(trials.failed as usize),
-            plural(trials.all as usize, noun)
-        )
-    };
-    let what = match symptom {
-        Symptom::Loss => format!("{} got no answer", count("attempt")),
-        Symptom::DeadFlows => format!(
-            "{} got no answer at all, as with a dead server behind a balancer",
-            count("flow")
+fn of_failures(symptom: Symptom, points: (usize, usize), trials: Trials) -> String {
+    let Trials {
+        since_onset,
+        last_run,
+        usual,
+    } = trials;
+    let (noun, what) = match symptom {
+        Symptom::Loss => ("query", "got no answer at the first attempt"),
+        Symptom::DeadFlows => (
+            "flow",
+            "got no answer at all, as with a dead server behind a balancer",
         ),
-        Symptom::LargeAnswers => {
-            format!("{} got small answers, but never a large one", count("flow"))
-        }
-        Symptom::NoTcp => format!("{} got no answer over TCP, while UDP worked", count("try")),
-        Symptom::Slow => format!("{} were slow", count("flow")),
+        Symptom::LargeAnswers => ("flow", "got small answers, but never a large one"),
+        Symptom::NoTcp => (
+            "measurement",
+            "got answers over UDP, but no answer over TCP",
+        ),
+        Symptom::Slow => ("flow", "were slow"),
     };
-    let before = usual.failed_share().map_or(String::new(), |share| {
-        format!(", usually {}", percent(Some(share)))
-    });
+    let mut shares = percent(since_onset.failed_share());
+    if percent(last_run.failed_share()) != shares {
+        shares += &format!(", {} in the last run", percent(last_run.failed_share()));
+    }
+    if usual.all > 0 {
+        shares += &format!(", usually {}", percent(usual.failed_share()));
+    }
+    let (failed, all) = (
+        grouped(since_onset.failed as usize),
+        plural(since_onset.all as usize, noun),
+    );
     format!(
-        "{}{what} ({}{before}); this affects {}",
-        from_when(since),
-        percent(trials.failed_share()),
+        "{failed} of {all} ({shares}) {what}; this affects {}",
         whom(points)
     )
 }
 
-pub(super) fn of_rise(points: (usize, usize), since: Option<Time>, rise: &Rise) -> String {
-    let moved = match some_of(&rise.other_nodes, 3) {
-        nodes if nodes.is_empty() => nodes,
-        nodes => format!(", of which some now reach {nodes}"),
+fn of_rise(points: (usize, usize), rise: &Rise) -> String {
+    let moved = match rise.moved {
+        0 => String::new(),
+        count => format!(
+            "; {} of them went to {} instead",
+            grouped(count),
+            some_of(&rise.other_nodes, 3)
+        ),
     };
     format!(
-        "{}the median RTT is {} where it was {}, for {}{moved}",
-        from_when(since),
+        "the median RTT is {} where it was {}, for {}{moved}",
         rise.to,
         rise.from,
         whom(points)
     )
 }
 
-pub(super) fn of_withdrawal(points: usize, since: Option<Time>, rise: Option<&Rise>) -> String {
-    let gone = format!(
-        "{}it is gone for {}",
-        from_when(since),
-        plural(points, "vantage point")
-    );
+fn of_withdrawal(points: usize, rise: Option<&Rise>) -> String {
+    let gone = format!("it is gone for {}", plural(points, "vantage point"));
     match rise.filter(|rise| !rise.other_nodes.is_empty()) {
         Some(rise) => format!(
             "{gone}; at {} the median RTT is {}, where it was {}",
@@ -91,13 +116,4 @@ pub(super) fn of_withdrawal(points: usize, since: Option<Time>, rise: Option<&Ri
         ),
         None => format!("{gone}, and other nodes answer in its place"),
     }
-}
-
-pub(super) fn of_flapping(departures: usize, points: usize, since: Option<Time>) -> String {
-    format!(
-        "it comes and goes: {}it has left {}, last for {}",
-        from_when(since),
-        plural(departures, "time"),
-        plural(points, "vantage point")
-    )
 }

@@ -1,0 +1,189 @@
+//! What users do with a history, also while a daemon is running.
+
+use std::cell::RefCell;
+
+use anyhow::ensure;
+
+use super::config::Config;
+use super::history::History;
+use super::ledger::Ledger;
+use super::silences::Silences;
+use super::station::NO_WATCH;
+use super::trouble::{self, Cause, Trouble};
+use crate::audit::Acceptance;
+use crate::audit::tracking::Ending;
+use crate::io::clock::now;
+use crate::model::Time;
+use crate::report::monitor::{Status, StoredFinding, WatchStatus};
+
+fn existing_history(config: &Config) -> anyhow::Result<History> {
+    let state = config.state.display();
+    ensure!(
+        History::exists(&config.state),
+        "{state} holds no history yet"
+    );
+    History::open(&config.state)
+}
+
+/// Those of the configuration, and the one that stands for the monitor itself.
+fn watch_names(config: &Config) -> impl Iterator<Item = &str> {
+    let names = config.watches.iter().map(|watch| watch.name.as_str());
+    names.chain([NO_WATCH])
+}
+
+/// What the history says of the last `period` seconds.
+pub(crate) fn status(config: &Config, period: u32) -> anyhow::Result<Status> {
+    status_at(config, &existing_history(config)?, period, Time(now()))
+}
+
+pub(super) fn status_at(
+    config: &Config,
+    history: &History,
+    period: u32,
+    now: Time,
+) -> anyhow::Result<Status> {
+    let read = |name: &str| {
+        let mut found = history.status(name, period, now)?;
+        let silences = Silences::load(config, history, name, now, None)?;
+        let roles = history.roles(name, &found.open)?;
+        for open in &mut found.open {
+            open.silence = silences.of(open.finding(), &roles);
+        }
+        anyhow::Ok(found)
+    };
+    let unreadable = |name: &str, error: anyhow::Error| {
+        let trouble = Trouble::new(
+            Cause::Storage,
+            "",
+            format!("its history cannot be read: {error:#}"),
+        );
+        let findings = trouble::findings(name, [&trouble]).into_iter();
+        WatchStatus {
+            name: name.to_owned(),
+            open: findings
+                .map(|(_, one)| StoredFinding::unstored(name, one, now))
+                .collect(),
+            ..WatchStatus::default()
+        }
+    };
+    let undelivered = history.outbox().count_waiting(&config.channels())?;
+    let mut status = Status::new(now, period, undelivered);
+    for name in watch_names(config) {
+        let found = read(name).unwrap_or_else(|error| unreadable(name, error));
+        match config.watch(name).map(|watch| watch.every) {
+            Some(every) => status.watches.push(WatchStatus { every, ..found }),
+            None => status.own_findings = found.open,
+        }
+    }
+    Ok(status)
+}
+
+/// Makes the open findings with this id normal, or silences them. Returns what to tell the user.
+pub(crate) fn accept(
+    config: &Config,
+    id: &str,
+    acceptance: &Acceptance,
+) -> anyhow::Result<Vec<String>> {
+    let sentences = accept_at(
+        config,
+        &existing_history(config)?,
+        id,
+        acceptance,
+        Time(now()),
+    )?;
+    ensure!(
+        !sentences.is_empty(),
+        "no open finding has the id {id}; `anyscope monitor FILE --status` lists them"
+    );
+    Ok(sentences)
+}
+
+pub(super) fn accept_at(
+    config: &Config,
+    history: &History,
+    id: &str,
+    acceptance: &Acceptance,
+    now: Time,
+) -> anyhow::Result<Vec<String>> {
+    let mut sentences = Vec::new();
+    for watch in watch_names(config) {
+        let ledger = Ledger {
+            config,
+            history,
+            watch,
+            now,
+            on_change: &drop,
+        };
+        ledger.change(None, |open| {
+            let mut is_silenced = match acceptance.until {
+                Some(until) => history.extend_silence(watch, id, until)?,
+                None => false,
+            };
+            for open in open.iter_mut().filter(|open| open.finding().id == id) {
+                history.accept(watch, open.finding(), acceptance, now)?;
+                is_silenced = acceptance.until.is_some();
+                if !is_silenced {
+                    open.tracked.end_as(Ending::Accepted, now);
+                    sentences.push(open.sentence());
+                }
+            }
+            let until = acceptance.until.filter(|_| is_silenced);
+            sentences.extend(
+                until.map(|until| format!("silenced: {id} (watch {watch}), until {until}")),
+            );
+            Ok(Vec::new())
+        })?;
+    }
+    Ok(sentences)
+}
+
+/// Takes back an acceptance or a silence. Returns what to tell the user, and the findings that alert again.
+pub(crate) fn revoke(
+    config: &Config,
+    id: &str,
+) -> anyhow::Result<(Vec<String>, Vec<StoredFinding>)> {
+    let revoked = revoke_at(config, &existing_history(config)?, id, Time(now()))?;
+    ensure!(
+        !revoked.0.is_empty(),
+        "nothing with the id {id} is accepted or silenced; `anyscope monitor FILE --status` lists what is"
+    );
+    Ok(revoked)
+}
+
+pub(super) fn revoke_at(
+    config: &Config,
+    history: &History,
+    id: &str,
+    now: Time,
+) -> anyhow::Result<(Vec<String>, Vec<StoredFinding>)> {
+    let (mut sentences, fired) = (Vec::new(), RefCell::new(Vec::new()));
+    let on_change = &|finding| fired.borrow_mut().push(finding);
+    for watch in watch_names(config) {
+        let ledger = Ledger {
+            config,
+            history,
+            watch,
+            now,
+            on_change,
+        };
+        ledger.change(None, |_| {
+            let (parts, can_unlearn) = history.revoke(watch, id)?;
+            let Some(first) = parts.first() else {
+                return Ok(Vec::new());
+            };
+            let sequel = if first.acceptance.until.is_some() {
+                "it is no longer silenced"
+            } else if can_unlearn || first.kind.is_passing() {
+                "the next run raises it again if it is still there"
+            } else {
+                "an earlier release accepted it, so what was learned from it stays normal"
+            };
+            sentences.push(format!(
+                "revoked: {} (watch {watch}, id {id}); {sequel}",
+                first.kind.name()
+            ));
+            Ok(Vec::new())
+        })?;
+    }
+    Ok((sentences, fired.take()))
+}
