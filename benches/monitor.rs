@@ -1,6 +1,6 @@
 //! `monitor` on a generated month: 13 services from 1,000 vantage points, hourly. Then one large run.
 //!
-//! `ANYSCOPE_DAYS` makes the month shorter.
+//! `ANYSCOPE_DAYS` makes the month shorter. `ANYSCOPE_PEER` names another build, which then monitors the same runs.
 
 #[allow(dead_code)]
 #[path = "../tests/cli"]
@@ -20,7 +20,12 @@ const PEER: &str = "anyscope audit runs --fail-on warning --json";
 fn main() {
     let days: u32 = std::env::var("ANYSCOPE_DAYS").map_or(30, |days| days.parse().unwrap());
     let scratch = Scratch::with("monitor.toml", CONFIG);
-    println!("| day | a run: seconds | MB | `audit` alone: seconds |\n|--:|--:|--:|--:|");
+    scratch.write("peer.toml", CONFIG.replace("'state'", "'peer'"));
+    let other_build = std::env::var("ANYSCOPE_PEER").ok();
+    let other_build =
+        other_build.map(|binary| format!("'{binary}' monitor peer.toml --once --json"));
+    let peer = other_build.as_deref().unwrap_or(PEER);
+    println!("| day | a run: seconds | MB | the peer: seconds |\n|--:|--:|--:|--:|");
     let mut next = std::thread::spawn(|| month::run(0, 13, 1000));
     for day in 1..=days {
         let is_timed = day == 1 || day == days;
@@ -28,15 +33,19 @@ fn main() {
         for hour in 24 * (day - 1)..24 * day {
             scratch.shell("rm -rf runs").ok();
             scratch.write(&format!("runs/{hour}"), next.join().unwrap());
-            let measure = || (scratch.measure(ONCE), scratch.measure(PEER).seconds);
+            let measure = || (scratch.measure(ONCE), scratch.measure(peer).seconds);
             runs.extend(is_timed.then(measure));
             next = std::thread::spawn(move || month::run(hour + 1, 13, 1000));
             if !is_timed {
-                scratch.shell(ONCE).ok();
+                for command in [ONCE].into_iter().chain(other_build.as_deref()) {
+                    scratch.shell(command).ok();
+                }
             }
         }
         runs.sort_by(|a, b| a.0.seconds.total_cmp(&b.0.seconds));
-        if let Some((usage, peer)) = runs.get(runs.len() / 2) {
+        let mut peers: Vec<f64> = runs.iter().map(|(_, peer)| *peer).collect();
+        peers.sort_by(f64::total_cmp);
+        if let Some(((usage, _), peer)) = runs.iter().zip(peers).nth(runs.len() / 2) {
             println!("| {day} | {usage} | {peer:.2} |");
         }
     }

@@ -1,4 +1,4 @@
-//! `audit` with and without validation, on generated records of as many signed zones as there are TLDs.
+//! `audit` with and without validation, and `monitor`, on generated records of as many signed zones as there are TLDs.
 
 #[allow(dead_code)]
 #[path = "../tests/cli"]
@@ -190,6 +190,45 @@ fn record(zone: &Zone, flow: &[Message], address: u32, point: u32) -> String {
     .to_string()
 }
 
+/// Times the third run of a monitor, which has a reference to compare with, and `audit` on the same file.
+fn monitor(scratch: &Scratch) {
+    let watch = "name = 'tlds'\nsource = 'folder'\nfolder = 'runs'\ntrust_anchor = 'anchors'";
+    scratch.write(
+        "monitor.toml",
+        format!("version = 1\nstate = 'state'\n[[watch]]\n{watch}"),
+    );
+    let once = "anyscope monitor monitor.toml --once --json";
+    let kilobytes = || {
+        scratch
+            .shell("du -sk state | cut -f 1")
+            .ok()
+            .out
+            .trim()
+            .parse::<u64>()
+            .unwrap()
+    };
+    let mut before = 0;
+    for hour in 0..3 {
+        let later = format!("s/\"time\":{NOON}/\"time\":{}/", NOON + 3600 * hour);
+        scratch
+            .shell(&format!(
+                "rm -rf runs; mkdir runs; sed '{later}' run/* > runs/{hour}"
+            ))
+            .ok();
+        if hour < 2 {
+            scratch.shell(once).ok();
+            before = kilobytes();
+        }
+    }
+    for command in ["anyscope audit runs --trust-anchor anchors --json", once] {
+        println!("| `{command}` | {} |", scratch.measure(command));
+    }
+    println!(
+        "\nA run adds {} MB to the state folder.",
+        (kilobytes() - before) / 1024
+    );
+}
+
 fn main() {
     let scratch = Scratch::new();
     let zones: Vec<_> = (0..ZONES).map(Zone::new).collect();
@@ -208,6 +247,7 @@ fn main() {
         let usage = scratch.measure(&format!("anyscope audit run{flags}"));
         println!("| `audit{flags}` | {usage} |");
     }
+    monitor(&scratch);
     let script = "anyscope audit run --trust-anchor anchors --json";
     let report: Value = scratch.shell(script).ok().json();
     let is_secure = |check: &&Value| check["check"] == "signatures" && check["result"] == "pass";
