@@ -46,6 +46,13 @@ pub(super) fn lesson(facts: &Facts<'_>, explained: &Explained, trust: Trust) -> 
             learn_answers(facts, seen, &mut lesson);
         }
     }
+    let credible = all().filter(|(_, fate)| fate.claim.is_none());
+    let answers = credible.flat_map(|(seen, _)| seen.check_answers());
+    let versions: BTreeSet<_> = answers.filter(|answer| answer.has_data()).collect();
+    for known in &mut lesson.answers {
+        let own = versions.iter().filter(|one| one.question == known.question);
+        known.is_uniform = own.count() == 1;
+    }
     lesson.signatures = expiry::lesson(facts, &teachers);
     for ((node, zone), pace) in
         Ages::of(facts, |seen| explained.fates[seen.index].claim.is_none()).paces
@@ -199,6 +206,7 @@ fn learn_answers(facts: &Facts<'_>, seen: &Seen<'_>, lesson: &mut KnownService) 
                 answer: answer.to_string(),
                 has_data: answer.has_data(),
                 serial: settled,
+                is_uniform: false,
             });
         }
     }

@@ -17,7 +17,7 @@ pub(crate) fn lock_folder(folder: &Path) -> anyhow::Result<File> {
     match lock.try_lock() {
         Ok(()) => Ok(lock),
         Err(fs::TryLockError::WouldBlock) => {
-            anyhow::bail!("another anyscope is using {}", folder.display())
+            anyhow::bail!("another anyscope is using the folder {}", folder.display())
         }
         Err(error) => Err(error).with_context(|| format!("cannot lock {}", folder.display())),
     }

@@ -174,26 +174,43 @@ impl Courier {
                     continue;
                 }
             }
-            // The receiver works, so it meant its refusals. Nor may an outdated alert follow this one.
-            let is_final = |(earlier, status): &mut (Waiting, StatusCode)| {
-                status.is_client_error() || message.iter().any(|one| one.subject == earlier.subject)
-            };
-            for (earlier, status) in attempt.rejected.extract_if(.., is_final) {
-                let title = self.channel.title();
-                warn!(
-                    "{title} answered {status} to one alert and accepts others, so that one is given up"
-                );
-                outbox.note_as_refused(earlier.number, (self.clock)())?;
-            }
             if outbox.remove(&numbers).is_err() {
                 self.taken.extend(numbers);
             }
+            self.settle_rejections(outbox, &mut attempt.rejected, &message)?;
             if outbox.newest()? > newest {
                 attempt.is_overtaken = true;
                 break;
             }
         }
         Ok(attempt)
+    }
+
+    /// The receiver has just taken a message, so it works. What it calls a bad request gets one more chance, and
+    /// an alert that the message has outdated gets none.
+    fn settle_rejections(
+        &mut self,
+        outbox: Outbox<'_>,
+        rejected: &mut Vec<(Waiting, StatusCode)>,
+        taken: &[Waiting],
+    ) -> anyhow::Result<()> {
+        let is_outdated =
+            |earlier: &Waiting| taken.iter().any(|one| one.subject == earlier.subject);
+        let is_due = |(earlier, status): &mut (Waiting, StatusCode)| {
+            status.is_client_error() || is_outdated(earlier)
+        };
+        for (earlier, status) in rejected.extract_if(.., is_due) {
+            if !is_outdated(&earlier) && self.post(&[outbox.read(earlier.number)?]).is_ok() {
+                outbox.remove(&[earlier.number])?;
+                continue;
+            }
+            let title = self.channel.title();
+            warn!(
+                "{title} answered {status} to one alert and accepts others, so that one is given up"
+            );
+            outbox.note_as_refused(earlier.number, (self.clock)())?;
+        }
+        Ok(())
     }
 
     fn post(&mut self, alerts: &[Alert]) -> Result<(), Failure> {

@@ -113,7 +113,7 @@ impl Outbox<'_> {
     pub(super) fn note_as_told(self, channel: Channel, alert: &Alert) -> anyhow::Result<()> {
         let body = serde_json::to_string(alert)?;
         self.change(
-            "REPLACE INTO firing VALUES (?, ?, ?, ?)",
+            "REPLACE INTO firing VALUES (?, ?, ?, ?, 0)",
             [&alert.watch, &alert.id, channel.key(), &body],
         )
     }
@@ -122,7 +122,9 @@ impl Outbox<'_> {
     pub(super) fn fire(self, to: &[Channel], alert: &Alert, is_news: bool) -> anyhow::Result<()> {
         for &channel in to {
             let told = self.told(channel, alert)?;
-            let is_unknown = told.is_none();
+            let query = "SELECT count(*) = 0 FROM firing WHERE watch = ? AND id = ? AND receiver = ? AND NOT is_refused";
+            let key = [&alert.watch, &alert.id, channel.key()];
+            let is_unknown: bool = self.0.query_row(query, key, |row| row.get(0))?;
             // To Alertmanager, other labels make another alert, and the old one would fire on.
             let outdated =
                 told.filter(|told| channel == Channel::Alertmanager && told.labels != alert.labels);
@@ -222,13 +224,18 @@ impl Outbox<'_> {
     }
 
     pub(super) fn note_as_refused(self, number: i64, now: Time) -> anyhow::Result<()> {
+        let Alert { watch, id, .. } = self.read(number)?;
+        let statement = "UPDATE firing SET is_refused = 1
+            WHERE watch = ? AND id = ? AND receiver = (SELECT receiver FROM outbox WHERE outbox.id = ?)";
+        self.change(statement, params![watch, id, number])?;
         let statement = "UPDATE outbox SET refused = ? WHERE id = ?";
         self.change(statement, params![now.0, number])
     }
 
     /// The alerts that the receiver has lately refused for good. Older ones are forgotten.
     pub(super) fn refused(self, channel: Channel, now: Time) -> anyhow::Result<Vec<Alert>> {
-        let query = "SELECT body FROM outbox WHERE receiver = ? AND refused NOT NULL";
+        let query =
+            "SELECT body FROM outbox WHERE receiver = ? AND refused NOT NULL GROUP BY subject";
         let refused = self.alerts(query, [channel.key()])?;
         if !refused.is_empty() {
             let statement = "DELETE FROM outbox WHERE abs(refused - ?) > ?";

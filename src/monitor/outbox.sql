@@ -15,5 +15,7 @@ CREATE TABLE firing (
     id TEXT NOT NULL,
     receiver TEXT NOT NULL,
     body TEXT NOT NULL,
+    -- The receiver has refused it, so it is sent again with the next run.
+    is_refused INTEGER NOT NULL DEFAULT 0,
     PRIMARY KEY (watch, id, receiver)
 );

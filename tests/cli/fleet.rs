@@ -287,3 +287,33 @@ fn both_sides_of_efficiency_run_as_jobs() {
         ]
     );
 }
+
+#[test]
+fn the_released_agent_works_with_this_coordinator() {
+    let scratch = Scratch::with(
+        "list.csv",
+        "address,zone,provider,checks\n127.0.0.53,example,acme,www.example\n",
+    );
+    let recording = project("fixtures/formats/agent-messages.jsonl");
+    let script = format!(
+        ". $PROJECT/fixtures/lab/catchment/bgp.sh; ip link set lo up; export ANYSCOPE_BROKER=nats://127.0.0.1
+        nats-server -a 127.0.0.1 -js -sd store 2> broker.log & until_true anyscope fleet list
+        python3 $PROJECT/fixtures/lab/fleet/replay.py {recording} &
+        online() {{ anyscope fleet list | grep '^1 of' > /dev/null; }}; until_true online
+        anyscope fleet run --targets list.csv --flows 2 -o out"
+    );
+    assert!(
+        scratch
+            .lab("empty", &script)
+            .err
+            .contains("1 of 1 agent finished; wrote 2 records")
+    );
+    assert_eq!(groups(&scratch.nodes("out")).len(), 1);
+    // The recorded job is one that the released agent has understood.
+    let recorded = scratch.records(&recording)[1]["message"].clone();
+    let understood: serde_json::Value = serde_json::from_str(recorded.as_str().unwrap()).unwrap();
+    let issued = &scratch.records("job.json")[0];
+    for key in ["version", "agents", "every", "task", "compress"] {
+        assert_eq!(issued[key], understood[key], "{key}");
+    }
+}

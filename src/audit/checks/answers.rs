@@ -272,6 +272,18 @@ impl<'a> AnswersCheck<'_, 'a> {
         self.report_lame(&answer.question, members, &answer.question, evidence);
     }
 
+    /// Whether these very nodes gave one answer with all the others before, under the serial that they still have.
+    fn was_uniform(&self, odd: Version<'_, 'a>, serials: &BTreeSet<Option<Serial>>) -> bool {
+        let known = self.facts.known;
+        let last = known.answers_to(&odd.answer.question).next();
+        let is_same_zone =
+            |serial: Option<Serial>| serial.is_some() && serials.iter().eq([&serial]);
+        last.is_some_and(|last| last.is_uniform && is_same_zone(last.serial))
+            && nodes_of(odd.members)
+                .iter()
+                .all(|node| known.nodes.contains_key(*node))
+    }
+
     /// An honest reason for an odd answer.
     fn excuse(&self, odd: Version<'_, 'a>, usual: Version<'_, 'a>) -> Option<&'static str> {
         let [own_sources, usual_sources]: [BTreeSet<_>; 2] =
@@ -281,7 +293,9 @@ impl<'a> AnswersCheck<'_, 'a> {
         let both_have_data = odd.answer.has_data() && usual.answer.has_data();
         let is_error = !odd.answer.rcode.is_answer();
         let nodes = nodes_of(odd.members);
-        let is_regional = nodes.len() > 1 && nodes.is_disjoint(&nodes_of(usual.members));
+        let is_regional = nodes.len() > 1
+            && nodes.is_disjoint(&nodes_of(usual.members))
+            && !self.was_uniform(odd, &own_serials);
         if !is_error && self.facts.known.has_answer(odd.answer) {
             Some("it still gives an earlier answer to a check name, as a cache does")
         } else if !own_serials.is_empty()
@@ -315,6 +329,25 @@ mod tests {
         assert_eq!(world.findings(), ["critical hijack: syd-0 syd-1 syd-2"]);
         world.change("lax", |one| answers(one, "203.0.113.66"));
         assert_eq!(world.kinds(), []);
+    }
+
+    #[test]
+    fn a_name_that_had_one_answer_does_not_become_regional_under_the_same_serial() {
+        let findings = |answer_at_syd| {
+            let mut world = World::of(&["ams", "fra", "iad", "lax", "syd"], 3);
+            world.change("", |one| answers(one, "192.0.2.80"));
+            for node in ["lax", "syd"] {
+                world.change(node, |one| answers(one, answer_at_syd));
+            }
+            world.monitor(300);
+            world.monitor(300);
+            for node in ["lax", "syd"] {
+                world.change(node, |one| answers(one, "203.0.113.66"));
+            }
+            world.kinds()
+        };
+        assert_eq!(findings("192.0.2.80"), [Kind::Hijack]);
+        assert_eq!(findings("192.0.2.81"), []);
     }
 
     #[test]

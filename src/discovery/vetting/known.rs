@@ -94,6 +94,9 @@ pub(crate) struct KnownAnswer {
     /// The serial that it is known to belong to.
     #[serde(default)]
     pub(crate) serial: Option<Serial>,
+    /// No node gave another answer that might have been honest.
+    #[serde(default)]
+    pub(crate) is_uniform: bool,
 }
 
 impl KnownAnswer {

@@ -61,7 +61,7 @@ impl History {
                 // A fresh start would learn whatever is wrong now as normal, and resolve no alert.
                 ensure!(
                     !records::exist(state),
-                    "is empty, although runs are kept beside it; restore it, or move the state folder away to start afresh"
+                    "is missing or empty, although runs are kept beside it; restore it, or move the state folder away to start afresh"
                 );
                 history.0.execute_batch("PRAGMA journal_mode = WAL")?;
             }

@@ -21,7 +21,7 @@ use crate::audit::{Audit, Kind, Reference};
 use crate::formats::observations::{self, Loaded};
 use crate::io::sink::{Sink, WriteError};
 use crate::io::source::Source;
-use crate::model::{DAY, Time, VantagePoint, grouped, plural};
+use crate::model::{DAY, Observations, Time, VantagePoint, grouped, plural};
 use crate::report::monitor::StoredFinding;
 
 /// Files from several hosts may overlap in time, or differ in their clocks, by this many seconds.
@@ -165,21 +165,38 @@ impl Intake<'_> {
             ..
         } = self.ledger;
         let (mut loaded, digest) = self.read(files)?;
-        let dating = sight::date(&mut loaded.observations, now);
         // Records without times may well be the same in two runs.
-        let digest = digest.filter(|_| dating.time.is_some());
+        let earliest = loaded
+            .observations
+            .services
+            .values()
+            .flatten()
+            .filter_map(|one| one.time)
+            .min();
+        let digest = digest.filter(|_| earliest.is_some());
         if history.has_run_with(watch, digest.as_deref())? {
             return Err(Refusal::Repeat);
         }
+        if let Some(earliest) = earliest.filter(|_| !self.input.is_own) {
+            self.leave_out_the_audited(&mut loaded.observations, earliest)?;
+        }
+        let dating = sight::date(&mut loaded.observations, now);
         loaded
             .warnings()
             .iter()
             .for_each(|line| warn!("{watch}: {line}"));
-        let measured = dating.time.map_or(now, |time| time.min(now));
         let last = history.last_run(watch)?;
         let gone_back = last
             .as_ref()
             .and_then(|last| sight::clock_gone_back(last.time, now));
+        // A run cannot lie in the future, unless it is our own clock that is known to be wrong.
+        let measured = dating.time.map_or(now, |time| {
+            if gone_back.is_some() {
+                time
+            } else {
+                time.min(now)
+            }
+        });
         let run = self.place(number, measured, digest, last.as_ref(), gone_back.is_some());
         let mut reference = match last.filter(|_| run.is_late) {
             Some(last) => self.reference_at(measured, &last)?,
@@ -225,6 +242,46 @@ impl Intake<'_> {
             vantage_points,
             troubles,
         })
+    }
+
+    /// A file that has grown, or that overlaps with the one before, is a run only with its new records. Beside
+    /// the old ones, a fault would look like one that comes and goes.
+    fn leave_out_the_audited(
+        &self,
+        observations: &mut Observations,
+        earliest: Time,
+    ) -> Result<(), Refusal> {
+        let Ledger {
+            config,
+            history,
+            watch,
+            ..
+        } = self.ledger;
+        let identity_name = self.watch.references.identity_name.as_deref();
+        for number in history.runs_that_may_overlap(watch, &self.input.name, earliest)? {
+            let kept = RunFiles::of(&config.state, watch, number).records;
+            let Ok(Loaded {
+                observations: audited,
+                ..
+            }) = observations::read(&[kept], identity_name)
+            else {
+                continue;
+            };
+            observations.services.retain(|address, own| {
+                let known: BTreeSet<_> = audited
+                    .services
+                    .get(address)
+                    .into_iter()
+                    .flatten()
+                    .collect();
+                own.retain(|one| one.time.is_none() || !known.contains(one));
+                !own.is_empty()
+            });
+        }
+        if observations.services.is_empty() {
+            return Err(Refusal::Repeat);
+        }
+        Ok(())
     }
 
     /// Puts a run among the others. A last run that a wrong clock has dated holds up no later one.

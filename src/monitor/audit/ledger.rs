@@ -152,6 +152,12 @@ impl<'a> Ledger<'a> {
         let mut troubles = [sight.of_source, sight.of_files, sight.of_run].concat();
         troubles.extend(no_runs.map(|evidence| Trouble::new(Cause::NoRuns, "", evidence)));
         troubles.extend(sight::clock_gone_back(since, now));
+        if let Some(last) = history.last_run(watch)?.filter(|_| may_be_overdue) {
+            troubles.extend(sight::only_late_runs(
+                history.last_number(watch)? - last.number,
+                last.time,
+            ));
+        }
         for (input, failure) in history.failed_inputs(watch)? {
             troubles.push(Trouble::new(Cause::Unaudited, &input, failure));
         }

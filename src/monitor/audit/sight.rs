@@ -12,6 +12,9 @@ use crate::model::{Observations, Time, VantagePoint, plural};
 /// Clocks may differ by this many seconds.
 pub(super) const CLOCK_SKEW: u32 = 300;
 
+/// This many late runs in a row are no accident.
+const LATE_RUNS: u32 = 3;
+
 /// What a watch remembers of its own trouble.
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]
@@ -110,6 +113,14 @@ pub(super) fn clock_gone_back(earlier: Time, now: Time) -> Option<Trouble> {
     (earlier > now.plus(CLOCK_SKEW)).then(|| {
         let evidence = format!("the monitor's clock has gone back; it had reached {earlier}");
         Trouble::new(Cause::Clock, "the monitor's", evidence)
+    })
+}
+
+/// `count` runs have come late since the last one that did not, which was measured at `latest`.
+pub(super) fn only_late_runs(count: u32, latest: Time) -> Option<Trouble> {
+    (count >= LATE_RUNS).then(|| {
+        let evidence = format!("the newest files are all dated before the run of {latest}; their host's clock may be behind");
+        Trouble::new(Cause::Clock, "the source's", evidence)
     })
 }
 

@@ -164,9 +164,10 @@ impl Input {
 }
 
 impl FileVersion {
-    /// Returns `None` for anything but a regular file.
+    /// Returns `None` for anything but a regular file, or a link that leads nowhere and so cannot be read.
     pub(super) fn of(file: &Path) -> Option<Self> {
-        let metadata = file.metadata().ok().filter(|found| found.is_file())?;
+        let metadata = file.metadata().or_else(|_| file.symlink_metadata()).ok();
+        let metadata = metadata.filter(|found| found.is_file() || found.is_symlink())?;
         let modified = metadata.modified().ok()?.duration_since(UNIX_EPOCH);
         Some(Self {
             bytes: metadata.len() as i64,

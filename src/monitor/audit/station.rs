@@ -22,6 +22,7 @@ use super::trouble::{self, Cause, Trouble};
 use super::watcher::{Pass, Watcher};
 use crate::audit::tracking::Ending;
 use crate::io::sink::lock_folder;
+use crate::monitor::alert::Alert;
 use crate::monitor::courier::Courier;
 use crate::monitor::outbox::{self, Outbox};
 use crate::monitor::runner::{Clock, lock};
@@ -158,6 +159,12 @@ impl Station {
         }
         lock(&self.busy_since).insert(name.to_owned(), Instant::now());
         let work = AssertUnwindSafe(|| {
+            // SQLite would go on writing to a file that nobody can open any more.
+            ensure!(
+                History::exists(&config.state),
+                "the history in {} is gone",
+                config.state.display()
+            );
             let history = post
                 .history
                 .take()
@@ -260,14 +267,18 @@ impl Station {
                 Ok(Vec::new())
             })?;
         }
-        let marked = fs::read_dir(&config.state)?.flatten().filter_map(|entry| {
-            let name = entry.file_name().into_string().ok()?;
-            Some(
-                percent_decode_str(name.strip_prefix(UNSTORED)?)
-                    .decode_utf8_lossy()
-                    .into_owned(),
-            )
-        });
+        let marked = fs::read_dir(&config.state)
+            .into_iter()
+            .flatten()
+            .flatten()
+            .filter_map(|entry| {
+                let name = entry.file_name().into_string().ok()?;
+                Some(
+                    percent_decode_str(name.strip_prefix(UNSTORED)?)
+                        .decode_utf8_lossy()
+                        .into_owned(),
+                )
+            });
         for watch in marked.filter(is_gone) {
             self.end_storage_fault(&watch, history)?;
         }
@@ -296,11 +307,11 @@ impl Station {
             let refused = history.outbox().refused(channel, (self.clock)())?;
             // A receiver that refuses this very finding must not make it grow.
             for alert in refused.iter().filter(|alert| alert.watch != NO_WATCH) {
+                let (title, severity, Alert { id, watch, .. }) =
+                    (channel.title(), alert.severity.name(), alert);
+                let kind = alert.labels.get("kind").map_or("finding", String::as_str);
                 let evidence = format!(
-                    "{} has refused an alert about {} of {}",
-                    channel.title(),
-                    alert.id,
-                    alert.watch
+                    "{title} has refused an alert about the {severity} {kind} (watch {watch}, id {id})"
                 );
                 troubles.push(Trouble::new(Cause::Receiver, &alert.id, evidence));
             }

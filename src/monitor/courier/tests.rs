@@ -107,3 +107,19 @@ fn an_alert_fires_and_ends_by_alertmanagers_own_clock() {
         }
     }
 }
+
+#[test]
+fn an_open_finding_whose_alert_was_refused_is_sent_again() {
+    let database = outbox::open(Path::new(":memory:")).unwrap();
+    let (outbox, to) = (Outbox(&database), [Channel::Webhook]);
+    let alert = Alert::from_message(&json!({"id": "a", "status": "firing"}), NOW);
+    let waiting_after_a_run = || {
+        outbox.fire(&to, &alert, false).unwrap();
+        outbox.waiting(Channel::Webhook).unwrap()
+    };
+    outbox
+        .note_as_refused(waiting_after_a_run()[0].number, NOW)
+        .unwrap();
+    outbox.remove(&[waiting_after_a_run()[0].number]).unwrap();
+    assert!(waiting_after_a_run().is_empty());
+}

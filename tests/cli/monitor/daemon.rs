@@ -1,5 +1,7 @@
 //! The monitor as a daemon, beside NSD, Prometheus and Alertmanager.
 
+use std::collections::BTreeMap;
+
 use serde_json::Value;
 
 use super::{CONFIG, honest, outage};
@@ -152,4 +154,33 @@ fn a_reload_ends_a_renamed_watchs_alert_and_a_wrong_file_changes_nothing() {
     let id = first["id"].as_str().unwrap();
     assert_eq!(first["url"], format!("https://status.example/#{id}"));
     assert!(scratch.read("page").contains(&format!("id=\"{id}\"")));
+}
+
+#[test]
+fn alerts_that_the_released_version_queued_are_sent_once_and_resolved() {
+    let scratch = Scratch::new();
+    let script = "
+        cp -r $PROJECT/fixtures/formats/monitor-alerts/. .; mkdir runs; sed -i s/9093/9000/ monitor.toml
+        until_true curl -sf 127.0.0.1:9000; anyscope monitor monitor.toml --once
+        sed -i 's/\"w\"/\"other\"/' monitor.toml; anyscope monitor monitor.toml --once";
+    scratch.lab("empty", &format!("{PRELUDE}{script}"));
+    let (for_alertmanager, for_webhook): (Vec<_>, Vec<_>) = scratch
+        .records("alerts")
+        .into_iter()
+        .partition(Value::is_array);
+    assert_eq!(each(&for_webhook.into(), "status"), ["firing", "resolved"]);
+    // The alert with the old labels has ended, and so has the one that took its place.
+    let last_of_each: BTreeMap<_, _> = (for_alertmanager.iter().flat_map(list))
+        .map(|alert| {
+            (
+                alert["labels"].to_string(),
+                alert["endsAt"].as_str().unwrap(),
+            )
+        })
+        .collect();
+    let now = scratch.shell("date -u +%FT%TZ").out;
+    assert!(
+        last_of_each.len() == 2 && last_of_each.values().all(|end| **end <= *now),
+        "{last_of_each:?}"
+    );
 }

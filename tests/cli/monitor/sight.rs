@@ -110,7 +110,7 @@ fn an_empty_history_beside_records_is_no_fresh_start() {
         days.scratch.shell(damage).ok();
         let outcome = days.scratch.run("monitor monitor.toml --once");
         assert!(
-            outcome.code == 2 && outcome.err.contains("is empty"),
+            outcome.code == 2 && outcome.err.contains("or empty"),
             "{}",
             outcome.err
         );
@@ -144,4 +144,40 @@ fn the_periods_on_atlas_that_were_missed_are_fetched() {
             .clone()
     };
     assert_eq!([last_run(5 * 3600), last_run(0), last_run(0)], [1, 6, 6]);
+}
+
+#[test]
+fn a_file_that_grows_is_a_run_only_with_its_new_records() {
+    let mut days = Days::new(CONFIG);
+    let mut grow = |hour: u32, is_hijacked: bool| {
+        let www = if is_hijacked {
+            "203.0.113.66"
+        } else {
+            "198.51.100.10"
+        };
+        let added = days.network.run(NOON + 3600 * hour, forging(www));
+        let file = "runs/day1.jsonl";
+        days.scratch.write(file, days.scratch.read(file) + &added);
+        days.once()
+    };
+    assert_eq!(
+        [grow(1, false), grow(2, true), grow(3, false)],
+        ["", "new hijack", "resolved hijack"]
+    );
+}
+
+#[test]
+fn files_that_all_come_late_and_a_link_to_nothing_are_findings() {
+    let mut days = Days::new(CONFIG);
+    let mut add_late = |hours: u32| {
+        let late = days.network.run(NOON - 3600 * hours, honest);
+        days.add(&late)
+    };
+    assert_eq!(
+        [add_late(3), add_late(2), add_late(1)],
+        ["", "", "new blind"]
+    );
+    assert_eq!(days.next(honest), "resolved blind");
+    days.scratch.shell("ln -s nowhere runs/link").ok();
+    assert_eq!(days.once(), "new blind");
 }

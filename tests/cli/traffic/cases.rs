@@ -433,3 +433,42 @@ fn efficiency_reads_more_files_than_may_be_open_and_gives_alpha_without_local_no
         4.0
     );
 }
+
+#[test]
+fn alerts_have_ids_reach_alertmanager_and_end_when_their_as_is_dropped() {
+    let scratch = Scratch::with("as", "198.19.1.0 24 64500\n");
+    scratch
+        .write("in/0", window(0, 20.0))
+        .write("in/1", window(1, 90.0));
+    let script = format!(
+        ". $PROJECT/fixtures/lab/catchment/bgp.sh; ip link set lo up
+        python3 $PROJECT/fixtures/lab/monitor/webhook.py 2> webhook.log & until_true curl -sf 127.0.0.1:9000
+        watch='anyscope traffic watch ams=in -o out {WATCH} --webhook http://127.0.0.1:9000 --alertmanager http://127.0.0.1:9000'
+        touch down; $watch --as 64500 --asn as; rm down; $watch"
+    );
+    scratch.lab("empty", &script);
+    let (for_alertmanager, for_webhook): (Vec<_>, Vec<_>) = scratch
+        .records("alerts")
+        .into_iter()
+        .partition(|alert| alert.is_array());
+    let of_as: Vec<_> = for_webhook
+        .iter()
+        .filter(|alert| alert["scope"] == "as")
+        .collect();
+    assert_eq!(
+        [&of_as[0]["status"], &of_as[1]["status"]],
+        ["firing", "resolved"]
+    );
+    assert_eq!((&of_as[0]["id"], for_webhook.len()), (&of_as[1]["id"], 3));
+    let of_node = for_webhook
+        .iter()
+        .find(|alert| alert["scope"] == "node")
+        .unwrap();
+    let mut labels = for_alertmanager
+        .iter()
+        .flat_map(list)
+        .map(|alert| &alert["labels"]);
+    assert!(labels.any(|own| own["id"] == of_node["id"]
+        && own["node"] == "ams"
+        && own["severity"] == of_node["severity"]));
+}

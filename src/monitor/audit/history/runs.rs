@@ -73,6 +73,18 @@ impl History {
         self.one_value(query, params![watch, time.0])
     }
 
+    /// The numbers of the last run and of the last from this input, if they reach to a time.
+    pub(in crate::monitor::audit) fn runs_that_may_overlap(
+        &self,
+        watch: &str,
+        input: &str,
+        time: Time,
+    ) -> anyhow::Result<Vec<u32>> {
+        let query = "SELECT number FROM runs WHERE watch = ?1 AND time >= ?3 AND number IN
+            (SELECT max(number) FROM runs WHERE watch = ?1 UNION SELECT max(number) FROM runs WHERE watch = ?1 AND input = ?2)";
+        self.rows(query, params![watch, input, time.0], |row| Ok(row.get(0)?))
+    }
+
     pub(in crate::monitor::audit) fn has_run_with(
         &self,
         watch: &str,
