@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::LazyLock;
 
 use serde::Deserialize;
 use toml::Spanned;
@@ -37,8 +38,12 @@ struct Entry {
 }
 
 pub(crate) fn built_in() -> Vec<Rule> {
-    let text = include_str!("../../../targets/rules.toml");
-    parse("targets/rules.toml", text, false).expect("a test checks the built-in rules")
+    // Compiling their patterns takes longer than the audit of a monitor's small run.
+    static RULES: LazyLock<Vec<Rule>> = LazyLock::new(|| {
+        let text = include_str!("../../../targets/rules.toml");
+        parse("targets/rules.toml", text, false).expect("a test checks the built-in rules")
+    });
+    RULES.clone()
 }
 
 pub(crate) fn read(path: &Path) -> Result<Vec<Rule>, InputError> {

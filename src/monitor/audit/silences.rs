@@ -69,14 +69,14 @@ impl<'a> Silences<'a> {
     fn declared_for(&self, finding: &Finding) -> Option<Silence> {
         let parts = finding.parts.iter().filter(|part| !is_data_id(part));
         let of_parts: Option<Vec<_>> = parts.map(|part| self.declared.get(part)).collect();
-        let first_to_end = of_parts.and_then(|all| all.into_iter().min_by_key(|one| one.until));
+        let shortest = of_parts.and_then(|all| all.into_iter().min_by_key(|one| one.until));
         let former = || {
             finding
                 .former_ids
                 .iter()
                 .find_map(|id| self.declared.get(id))
         };
-        first_to_end.or_else(former).cloned()
+        shortest.or_else(former).cloned()
     }
 
     fn maintenance_for(
@@ -84,29 +84,34 @@ impl<'a> Silences<'a> {
         finding: &Finding,
         roles: &BTreeMap<IpAddr, Role>,
     ) -> Option<Silence> {
-        let mut first_to_end: Option<&Maintenance> = None;
-        for address in each_or_none(finding.addresses.iter().copied()) {
+        let longest = |place| {
+            let covering = self.windows.iter().filter(|window| window.covers(place));
+            covering.copied().max_by_key(|window| window.period.end)
+        };
+        let covering_address = |address: Option<IpAddr>| {
             let provider = address.and_then(|address| roles.get(&address)?.provider.as_deref());
-            for node in each_or_none(finding.nodes.iter().map(String::as_str)) {
-                let place = Place {
+            let at = |node| {
+                longest(Place {
                     provider,
                     address,
                     node,
-                };
-                let covering = self.windows.iter().filter(|window| window.covers(place));
-                let longest = *covering.max_by_key(|window| window.period.end)?;
-                let both = first_to_end.into_iter().chain([longest]);
-                first_to_end = both.min_by_key(|window| window.period.end);
-            }
-        }
-        first_to_end.map(|window| Silence {
+                })
+            };
+            at(None).or_else(|| first_to_end(finding.nodes.iter().map(|node| at(Some(node)))))
+        };
+        let addresses = finding.addresses.iter().copied().map(Some);
+        let none = finding.addresses.is_empty().then_some(None);
+        first_to_end(addresses.chain(none).map(covering_address)).map(|window| Silence {
             until: window.period.end,
             note: window.note.clone(),
         })
     }
 }
 
-fn each_or_none<T>(items: impl ExactSizeIterator<Item = T>) -> impl Iterator<Item = Option<T>> {
-    let none = (items.len() == 0).then_some(None);
-    items.map(Some).chain(none)
+/// It is `None` unless every place has a window.
+fn first_to_end<'a>(
+    of_places: impl Iterator<Item = Option<&'a Maintenance>>,
+) -> Option<&'a Maintenance> {
+    let all: Vec<_> = of_places.collect::<Option<_>>()?;
+    all.into_iter().min_by_key(|window| window.period.end)
 }
