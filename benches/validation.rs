@@ -197,7 +197,7 @@ fn monitor(scratch: &Scratch) {
         "monitor.toml",
         format!("version = 1\nstate = 'state'\n[[watch]]\n{watch}"),
     );
-    let once = "anyscope monitor monitor.toml --once --json";
+    let once = "anyscope monitor monitor.toml --once";
     let kilobytes = || {
         scratch
             .shell("du -sk state | cut -f 1")
@@ -220,7 +220,7 @@ fn monitor(scratch: &Scratch) {
             before = kilobytes();
         }
     }
-    for command in ["anyscope audit runs --trust-anchor anchors --json", once] {
+    for command in ["anyscope audit runs --trust-anchor anchors", once] {
         println!("| `{command}` | {} |", scratch.measure(command));
     }
     println!(

@@ -357,7 +357,7 @@ impl Intake<'_> {
                 history.set_input(watch, self.input, None, false)?;
             }
             if !run.is_late {
-                let steady_now = history.steady_time(watch, &run, config.keep)?;
+                let steady_now = history.steady_time(watch, &run, config.keep)?.min(now);
                 self.learn(&mut audited, open, steady_now)?;
                 forgotten = history.forget_old(watch, &run, steady_now, config.keep)?;
             }

@@ -59,11 +59,20 @@ impl<'a> Ledger<'a> {
                 }
                 findings.push(history.add_finding(watch, tracked, run.map(|run| run.number))?);
             }
-            let silences = self.silences(run.map(|run| run.time))?;
+            // A run that has waited since a maintenance starts no alert, and interrupts none.
+            let (of_now, of_run) = (
+                self.silences(None)?,
+                self.silences(run.map(|run| run.time))?,
+            );
             let roles = history.roles(watch, &findings)?;
             let mut changed = BTreeSet::new();
             for stored in &mut findings {
                 let tracked = &mut stored.tracked;
+                let silences = if tracked.is_alerting() {
+                    &of_now
+                } else {
+                    &of_run
+                };
                 stored.silence = silences.of(&tracked.finding, &roles);
                 if tracked.update_alerting(stored.silence.is_some()) || tracked.end.is_some() {
                     changed.insert(stored.row);

@@ -72,8 +72,12 @@ impl Maintenance {
 
     pub(super) fn covers(&self, place: Place<'_>) -> bool {
         let fits = |patterns: &[WildMatch], name: Option<&str>| {
-            let is_named = |name| patterns.iter().any(|pattern| pattern.matches(name));
-            patterns.is_empty() || name.is_some_and(is_named)
+            // A small service's node may go by its whole identifier, such as `ns1.ams.example`.
+            let mut forms = name
+                .into_iter()
+                .flat_map(|name| name.split('.').chain([name]));
+            patterns.is_empty()
+                || forms.any(|form| patterns.iter().any(|pattern| pattern.matches(form)))
         };
         let is_at_address = place
             .address

@@ -15,7 +15,7 @@ use self::week::Week;
 
 #[test]
 fn the_invariants_hold_in_random_weeks() {
-    let seeds = std::env::var("ANYSCOPE_WEEKS").unwrap_or("0..200".to_owned());
+    let seeds = std::env::var("ANYSCOPE_WEEKS").unwrap_or("0..300".to_owned());
     let (first, end) = seeds.split_once("..").expect("a range such as 0..200");
     let (next, end) = (AtomicU64::new(first.parse().unwrap()), end.parse().unwrap());
     let work = || {

@@ -202,7 +202,12 @@ impl Inspection<'_> {
                 start == open.tracked.since,
                 "6: a finding's start has moved",
             );
-            let is_at_lax = open.finding().nodes.iter().eq(["lax"]);
+            let is_at_lax = open
+                .finding()
+                .nodes
+                .iter()
+                .map(|node| node.contains("lax"))
+                .eq([true]);
             let is_declared = self
                 .week
                 .silences
