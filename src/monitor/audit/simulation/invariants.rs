@@ -7,7 +7,7 @@ use rusqlite::Connection;
 use super::stand_ins::{NODES, Subject};
 use super::week::{STEP, Week};
 use crate::audit::{Kind, Severity};
-use crate::model::Time;
+use crate::model::{DAY, Time};
 use crate::monitor::audit::commands;
 use crate::monitor::audit::trouble::Cause;
 use crate::monitor::outbox::Channel;
@@ -21,6 +21,8 @@ pub(super) struct Memory {
     taught: BTreeSet<String>,
     /// When each open finding began, by its row.
     starts: BTreeMap<i64, Time>,
+    /// The ends of silences that were set under a clock far behind, and that the right time has left long ago.
+    outlived: BTreeSet<Time>,
 }
 
 /// The monitor's state after one step.
@@ -196,6 +198,11 @@ impl Inspection<'_> {
             .maintenance
             .clone()
             .unwrap_or(Time(0)..Time(0));
+        let present = now.min(Time(self.week.world().true_time));
+        let ends = self.week.silences.values();
+        memory
+            .outlived
+            .extend(ends.filter(|end| end.plus(30 * DAY) < present));
         for open in &self.open {
             let start = *memory.starts.entry(open.row).or_insert(open.tracked.since);
             self.require(
@@ -212,7 +219,7 @@ impl Inspection<'_> {
                 .week
                 .silences
                 .get(&subject(open))
-                .is_some_and(|until| *until > now);
+                .is_some_and(|until| *until > now && !memory.outlived.contains(until));
             if is_declared
                 && open
                     .finding()
