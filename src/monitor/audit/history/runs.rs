@@ -307,7 +307,9 @@ impl History {
     ) -> anyhow::Result<Vec<u32>> {
         let values = params![watch, steady_time.minus(keep).0];
         for statement in [
-            "DELETE FROM findings WHERE watch = ?1 AND until < ?2",
+            // A clock that was behind may have dated its end, so it stays as long as the run of that time.
+            "DELETE FROM findings WHERE watch = ?1 AND until < ?2 AND NOT EXISTS
+                (SELECT 1 FROM runs WHERE watch = ?1 AND number = coalesce(detail ->> 'ended_in_run', 1))",
             "DELETE FROM acceptances WHERE watch = ?1 AND until < ?2",
             "DELETE FROM visits WHERE until < ?2 AND node IN (SELECT id FROM nodes WHERE watch = ?1)",
             "DELETE FROM nodes WHERE watch = ?1 AND last_seen < ?2 AND NOT EXISTS (SELECT 1 FROM visits WHERE node = nodes.id)",

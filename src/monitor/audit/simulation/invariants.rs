@@ -17,6 +17,7 @@ use crate::report::monitor::StoredFinding;
 #[derive(Default)]
 pub(super) struct Memory {
     runs: usize,
+    findings: u32,
     /// The watches that have come to know every node.
     taught: BTreeSet<String>,
     /// When each open finding began, by its row.
@@ -138,6 +139,9 @@ impl Inspection<'_> {
     fn nothing_erases_or_blocks(&self, memory: &mut Memory) {
         self.require(self.audits.len() >= memory.runs, "3: runs were erased");
         memory.runs = self.audits.len();
+        let findings = self.week.count("findings");
+        self.require(findings >= memory.findings, "3: findings were erased");
+        memory.findings = findings;
         for (watch, (records, fault)) in &self.week.newest {
             let shows =
                 |open: &StoredFinding| open.watch == *watch && Some(open.finding().kind) == *fault;
@@ -254,8 +258,15 @@ impl Inspection<'_> {
 }
 
 impl Week {
-    fn database(&self) -> Connection {
-        Connection::open(self.path("state/history.sqlite")).unwrap()
+    fn database(&self) -> &Connection {
+        self.process.as_ref().unwrap().history.outbox().0
+    }
+
+    fn count(&self, table: &str) -> u32 {
+        let query = format!("SELECT count(*) FROM {table}");
+        self.database()
+            .query_row(&query, [], |row| row.get(0))
+            .unwrap()
     }
 
     fn clock_is_at_its_last_period(&self, watch: &str) -> bool {
@@ -331,12 +342,7 @@ impl Week {
             !inspection.open.iter().any(is_grave),
             "4: a finding never ends",
         );
-        let count = |table: &str| -> u32 {
-            let query = format!("SELECT count(*) FROM {table}");
-            self.database()
-                .query_row(&query, [], |row| row.get(0))
-                .unwrap()
-        };
+        let count = |table| self.count(table);
         inspection.require(
             count("outbox") + count("firing") == 0,
             "7: alerts are left over",
