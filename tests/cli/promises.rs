@@ -93,12 +93,29 @@ fn a_stored_delegation_is_audited_and_validated() {
     assert_eq!(list(&report["checks"]).iter().filter(is_secure).count(), 2);
 }
 
+/// The records of a case, measured again. The very same ones would not be another run.
+fn an_hour_later(case: &str) -> String {
+    let records = Scratch::new().records(&project(&format!("fixtures/cases/audit/{case}")));
+    let later = |mut record: Value| {
+        record["time"] = (number(&record["time"]) + 3600.0).into();
+        format!("{record}\n")
+    };
+    records.into_iter().map(later).collect()
+}
+
 #[test]
 fn a_stored_finding_continues_and_a_stored_acceptance_holds() {
     let scratch = stored();
-    let next_runs = "cd monitor; mkdir open accepted; cases=$PROJECT/fixtures/cases/audit
-        cp $cases/hijack-day2.jsonl open/next.jsonl; cp $cases/masq-day2.jsonl accepted/next.jsonl
-        touch -d yesterday */next.jsonl; anyscope monitor monitor.toml --once --json";
+    scratch
+        .write(
+            "monitor/open/next.jsonl",
+            an_hour_later("hijack-day2.jsonl"),
+        )
+        .write(
+            "monitor/accepted/next.jsonl",
+            an_hour_later("masq-day2.jsonl"),
+        );
+    let next_runs = "cd monitor; anyscope monitor monitor.toml --once --json";
     let report = scratch.shell(next_runs).ok().json();
     assert_eq!(each(&report["continuing"], "id"), ["71ffbabc5a84"]);
     assert_eq!(
@@ -114,9 +131,13 @@ fn a_stored_finding_continues_and_a_stored_acceptance_holds() {
 #[test]
 fn a_history_of_version_1_keeps_its_rows_although_a_list_now_names_its_nodes() {
     let scratch = stored();
-    let script = "cd monitor; cases=$PROJECT/fixtures/cases/audit
+    scratch.write(
+        "monitor/open/next.jsonl",
+        an_hour_later("hijack-day2.jsonl"),
+    );
+    let script = "cd monitor
         rows() { sqlite3 state/history.sqlite 'SELECT id, watch, name FROM nodes; SELECT * FROM node_runs WHERE run <= 4'; }
-        rows > ../before; mkdir open accepted; cp $cases/hijack-day2.jsonl open/next.jsonl; touch -d yesterday open/*
+        rows > ../before; mkdir accepted
         printf 'node,identifiers\\nAmsterdam,*.ams.example\\nFrankfurt,*.fra.example\\nLondon,*.lhr.example\\n' > list.csv
         sed -i 's/^folder = \"open\"/&\\ntruth = \"list.csv\"/' monitor.toml; grep -q truth monitor.toml
         anyscope monitor monitor.toml --once > out; rows > ../after

@@ -139,15 +139,17 @@ fn replay(mut change: impl FnMut(&mut Value)) -> String {
                 .collect::<String>(),
         );
     }
-    scratch.run("monitor monitor.toml --once").ok();
+    let code = scratch.run("monitor monitor.toml --once").code;
     let query = "SELECT kind, detail ->> '$.finding.nodes[0]', ending FROM findings WHERE severity != 'notice'";
-    scratch
+    let findings = scratch
         .shell(&format!(
             "sqlite3 state/history.sqlite \"{}\"",
             query.replace('$', "\\$")
         ))
         .ok()
-        .out
+        .out;
+    assert_eq!(code, i32::from(!findings.is_empty()));
+    findings
 }
 
 #[test]
