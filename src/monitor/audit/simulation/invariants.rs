@@ -7,7 +7,7 @@ use rusqlite::Connection;
 use super::stand_ins::{NODES, Subject};
 use super::week::{STEP, Week};
 use crate::audit::{Kind, Severity};
-use crate::model::{DAY, Time};
+use crate::model::Time;
 use crate::monitor::audit::commands;
 use crate::monitor::audit::trouble::Cause;
 use crate::monitor::outbox::Channel;
@@ -22,8 +22,6 @@ pub(super) struct Memory {
     taught: BTreeSet<String>,
     /// When each open finding began, by its row.
     starts: BTreeMap<i64, Time>,
-    /// The ends of silences that were set under a clock far behind, and that the right time has left long ago.
-    outlived: BTreeSet<Time>,
 }
 
 /// The monitor's state after one step.
@@ -202,11 +200,6 @@ impl Inspection<'_> {
             .maintenance
             .clone()
             .unwrap_or(Time(0)..Time(0));
-        let present = now.min(Time(self.week.world().true_time));
-        let ends = self.week.silences.values();
-        memory
-            .outlived
-            .extend(ends.filter(|end| end.plus(30 * DAY) < present));
         for open in &self.open {
             let start = *memory.starts.entry(open.row).or_insert(open.tracked.since);
             self.require(
@@ -223,7 +216,7 @@ impl Inspection<'_> {
                 .week
                 .silences
                 .get(&subject(open))
-                .is_some_and(|until| *until > now && !memory.outlived.contains(until));
+                .is_some_and(|until| *until > now && !self.week.outlived.contains(until));
             if is_declared
                 && open
                     .finding()

@@ -7,7 +7,7 @@ use rand::seq::IndexedRandom;
 
 use super::week::{Handed, STEP, Week};
 use crate::audit::{Acceptance, Kind};
-use crate::model::DAY;
+use crate::model::{DAY, Time};
 use crate::monitor::audit::commands;
 use crate::monitor::outbox::Channel;
 
@@ -137,6 +137,10 @@ impl Week {
 
     fn let_the_operator_act(&mut self) {
         let now = self.world().clock();
+        let present = now.min(Time(self.world().true_time));
+        let ends = self.silences.values();
+        self.outlived
+            .extend(ends.filter(|end| end.plus(30 * DAY) < present));
         let earlier = self.settings.clone();
         let edit = self.random.random_range(0..60);
         match edit {
@@ -193,7 +197,11 @@ impl Week {
             self.silences
                 .iter_mut()
                 .filter(|(subject, _)| is_extended(subject))
-                .for_each(|(_, end)| *end = until);
+                .for_each(|(_, end)| {
+                    if self.outlived.contains(&std::mem::replace(end, until)) {
+                        self.outlived.insert(until);
+                    }
+                });
             let named = open.iter().filter(|one| one.finding().id == *id);
             self.silences
                 .extend(named.map(|one| ((one.watch.clone(), id.clone()), until)));

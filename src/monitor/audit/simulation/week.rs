@@ -1,6 +1,6 @@
 //! One monitor with two watches: one takes files from a folder, and the other measures.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::ops::Range;
 use std::path::PathBuf;
@@ -116,6 +116,8 @@ pub(super) struct Week {
     pub(super) measured: Vec<(String, String)>,
     /// Each with its end.
     pub(super) silences: BTreeMap<Subject, Time>,
+    /// The ends of silences that the monitor may have forgotten, since they were set under a clock far behind.
+    pub(super) outlived: BTreeSet<Time>,
     /// What happened, for the message of a failure.
     pub(super) diary: Vec<String>,
     pub(super) step: u32,
@@ -141,6 +143,7 @@ impl Week {
             newest: BTreeMap::new(),
             measured: Vec::new(),
             silences: BTreeMap::new(),
+            outlived: BTreeSet::new(),
             diary: Vec::new(),
             step: 0,
             folder,
