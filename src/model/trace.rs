@@ -88,6 +88,8 @@ pub(crate) struct Trace {
     pub(crate) outcome: TraceOutcome,
     /// The last hop that answered before the service, or before the trace died. Sorted.
     pub(crate) last_hop: Arc<[IpAddr]>,
+    /// The reverse name of one of them, where the input has it. A thin pointer keeps traces small.
+    pub(crate) last_hop_name: Option<Arc<String>>,
     pub(crate) depth: Depth,
     /// The silent hops between `last_hop` and the service.
     pub(crate) gap: u8,
@@ -110,6 +112,7 @@ impl Trace {
             },
             depth: Depth::of(routers.first().map(|_| u8::MAX)),
             last_hop: routers.into(),
+            last_hop_name: None,
             gap: 0,
             last_hop_rtt: None,
             service_rtt: None,
@@ -179,6 +182,21 @@ impl Trace {
                 TraceOutcome::NoReply
             })
         }
+    }
+
+    /// Takes the reverse name of the last hop from those of all hops.
+    pub(crate) fn with_names<'n>(
+        mut self,
+        names: impl IntoIterator<Item = (IpAddr, &'n str)>,
+    ) -> Self {
+        // Tools repeat the address where it has no name.
+        let is_wanted = |(hop, name): &(IpAddr, &str)| {
+            self.last_hop.contains(hop) && name.parse::<IpAddr>().is_err() && !name.is_empty()
+        };
+        let first = names.into_iter().filter(is_wanted).min();
+        self.last_hop_name =
+            first.map(|(_, name)| Arc::new(name.trim_end_matches('.').to_lowercase()));
+        self
     }
 
     pub(crate) fn reached_service(&self) -> bool {

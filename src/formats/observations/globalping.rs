@@ -112,10 +112,9 @@ fn read_hops(service: IpAddr, result: &Value) -> Trace {
             .filter_map(|timing| timing["rtt"].as_f64());
         path_tools::hop(ttl, address(&hop["resolvedAddress"]), rtts.reduce(f64::min))
     };
-    let hops = result["hops"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .zip(1..u8::MAX);
-    Trace::from_hops(service, &Vec::from_iter(hops.map(read)), Pairing::Weak)
+    let hops = || result["hops"].as_array().into_iter().flatten();
+    let packets: Vec<_> = hops().zip(1..u8::MAX).map(read).collect();
+    let names = hops()
+        .filter_map(|hop| address(&hop["resolvedAddress"]).zip(hop["resolvedHostname"].as_str()));
+    Trace::from_hops(service, &packets, Pairing::Weak).with_names(names)
 }

@@ -28,6 +28,14 @@ fn address_in(text: &str) -> Option<IpAddr> {
     cells::address(inner.unwrap_or(text)).ok()
 }
 
+/// The address and the name in `name (192.0.2.1)`.
+fn named_address<'t>(name: &'t str, address: &str) -> Option<(IpAddr, &'t str)> {
+    Some((
+        address_in(address).filter(|_| address.starts_with('('))?,
+        name,
+    ))
+}
+
 /// Reads the output of Linux's and BSD's traceroute, with or without names.
 pub(super) fn read_traceroute(text: &str) -> Result<(IpAddr, Trace), String> {
     let mut lines = text.lines().skip_while(|line| !starts_traceroute(line));
@@ -36,6 +44,7 @@ pub(super) fn read_traceroute(text: &str) -> Result<(IpAddr, Trace), String> {
         .and_then(address_in)
         .ok_or("traceroute's first line names no address")?;
     let mut hops = Vec::new();
+    let mut names = Vec::new();
     let mut ttl = None;
     for line in lines {
         let words = Vec::from_iter(line.split_whitespace());
@@ -43,6 +52,11 @@ pub(super) fn read_traceroute(text: &str) -> Result<(IpAddr, Trace), String> {
         let number = words.first().and_then(|word| word.parse::<u8>().ok());
         ttl = number.or(ttl.filter(|_| line.starts_with(' ')));
         let Some(ttl) = ttl else { continue };
+        names.extend(
+            words
+                .windows(2)
+                .filter_map(|pair| named_address(pair[0], pair[1])),
+        );
         let mut from = None;
         for (index, word) in words.iter().enumerate().skip(usize::from(number.is_some())) {
             match (*word, words.get(index + 1)) {
@@ -59,7 +73,10 @@ pub(super) fn read_traceroute(text: &str) -> Result<(IpAddr, Trace), String> {
     if hops.is_empty() {
         return Err("traceroute's output has no hop".to_owned());
     }
-    Ok((service, Trace::from_hops(service, &hops, Pairing::Weak)))
+    Ok((
+        service,
+        Trace::from_hops(service, &hops, Pairing::Weak).with_names(names),
+    ))
 }
 
 /// Reads what stands under the key `report`.
@@ -83,11 +100,14 @@ pub(super) fn read_mtr(report: &Value) -> Result<(IpAddr, Trace), String> {
         };
         Ok(hop(ttl, from, hub["Best"].as_f64()))
     };
-    let hops: Result<Vec<Hop>, &str> = report["hubs"]
-        .as_array()
-        .into_iter()
-        .flatten()
-        .map(read)
-        .collect();
-    Ok((service, Trace::from_hops(service, &hops?, Pairing::Weak)))
+    let hubs = || report["hubs"].as_array().into_iter().flatten();
+    let hops: Result<Vec<Hop>, &str> = hubs().map(read).collect();
+    let names = hubs().filter_map(|hub| {
+        let (name, address) = hub["host"].as_str()?.split_once(' ')?;
+        named_address(name, address)
+    });
+    Ok((
+        service,
+        Trace::from_hops(service, &hops?, Pairing::Weak).with_names(names),
+    ))
 }
