@@ -14,6 +14,7 @@ pub(crate) mod locate;
 pub(crate) mod merge;
 pub(crate) mod naming;
 mod node;
+mod place_names;
 pub(crate) mod score;
 pub(crate) mod sighting;
 pub(crate) mod survey;
@@ -21,6 +22,7 @@ pub(crate) mod tally;
 pub(crate) mod thresholds;
 pub(crate) mod vantage;
 pub(crate) mod vetting;
+mod vocabulary;
 
 use std::net::IpAddr;
 
@@ -171,9 +173,7 @@ fn discover(
         _ => discovery.nodes = baseline::nodes(service, method),
     }
     if method != Method::Auto {
-        for node in &mut discovery.nodes {
-            locate::place(node, knowledge);
-        }
+        locate::place(discovery.nodes.iter_mut(), service, knowledge);
     }
     discovery.finish(service);
     discovery

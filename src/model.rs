@@ -7,6 +7,7 @@ mod catchment;
 mod delegation;
 mod delivery;
 mod domain;
+mod gazetteer;
 mod group;
 mod hitlist;
 mod identifier;
@@ -39,6 +40,7 @@ pub(crate) use catchment::{BarePing, CatchmentMap, Echo, Mark, NodeEvent, Shift,
 pub(crate) use delegation::{Delegations, ParentView, Referral, TldKind, ZoneFilter};
 pub(crate) use delivery::{Attempts, Delivery, Tally};
 pub(crate) use domain::{general_name, is_within, parse_name, question_text, type_name};
+pub(crate) use gazetteer::{Exchange, Exchanges, Gazetteer, Landmark};
 pub(crate) use group::group_by;
 pub(crate) use hitlist::Hitlist;
 pub(crate) use identifier::{Identifier, is_printable};
@@ -51,7 +53,7 @@ pub(crate) use observation::{
 };
 pub(crate) use origin::{Asn, Location, Locator, Origins, Route};
 pub(crate) use packed::{PackedObservations, Packer};
-pub(crate) use place::{Disc, Exchange, Exchanges, Gazetteer, Landmark, METRO_KM, Position};
+pub(crate) use place::{Disc, METRO_KM, Position};
 pub(crate) use round_trips::{
     Client, ClientIndex, Destination, RoundTrip, RoundTrips, SERVICE, Scope,
 };

@@ -1,13 +1,20 @@
-//! Places a node: by the code in its name, by the exchange that its router is on, or by RTTs.
+//! Places nodes.
 //!
-//! Names and exchanges are claims, and RTTs can overrule them.
+//! Names and exchanges are [claims], each with its chance. RTTs raise or lower that chance, and place
+//! the nodes that no claim places.
+
+mod claims;
 
 use serde::Serialize;
 
+use self::claims::Claim;
 use super::latency::{is_in_town, jury};
-use super::thresholds::{CORROBORATED, JURY, REGION_KM};
-use super::{Basis, Knowledge, Node};
-use crate::model::{Disc, Landmark, METRO_KM, Position, TruthEntry};
+use super::place_names::{Mention, Spelling};
+use super::thresholds::{
+    CORROBORATED, JURY, MAX_ODDS_OF_RTTS, ODDS_OF_FEW_OBJECTIONS, REGION_KM, SURE_ODDS,
+};
+use super::{Knowledge, Node, Service};
+use crate::model::{Disc, Landmark, METRO_KM, Position, TruthEntry, plural};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
@@ -16,6 +23,7 @@ pub(crate) enum PlaceSource {
     NameAndTimes,
     Times,
     Exchange,
+    RouterName,
     List,
 }
 
@@ -27,6 +35,10 @@ pub(crate) struct Place {
     pub(crate) source: PlaceSource,
     /// With its country.
     pub(crate) town: Option<String>,
+    /// How it is known, in words that go on from "by".
+    pub(crate) evidence: String,
+    /// What says that the node is elsewhere, as a sentence.
+    pub(crate) conflict: Option<String>,
 }
 
 impl Place {
@@ -55,96 +67,209 @@ impl Place {
         disc.reaches(self.position, self.uncertainty_km)
     }
 
-    fn at(landmark: &Landmark, source: PlaceSource) -> Self {
-        Self {
-            position: landmark.position,
-            uncertainty_km: METRO_KM,
-            source,
-            town: Some(label(landmark)),
-        }
+    /// Whether a name, an exchange or a list gives its town, so that it rests on no one's position.
+    pub(crate) fn is_claimed(&self) -> bool {
+        self.source != PlaceSource::Times
     }
 }
 
 /// What a node's smallest discs say of a place that is claimed for it.
-#[derive(PartialEq, Eq)]
+#[derive(Clone, Copy, PartialEq)]
 enum Verdict {
-    Confirmed,
+    /// With the radius of the smallest disc that holds it.
+    Confirmed(f64),
     Possible,
-    /// As many or more vantage points rule it out as could confirm it.
-    RuledOut,
+    /// So many vantage points object that could all be misplaced, and too few confirm it.
+    Doubted(usize),
+    /// More than that object.
+    RuledOut(usize),
 }
 
-fn judge(position: Position, discs: &[Disc]) -> Verdict {
-    let smallest = discs.iter().take(JURY.count());
-    let (agreeing, objecting): (Vec<&Disc>, Vec<&Disc>) =
-        smallest.partition(|disc| disc.reaches(position, METRO_KM));
-    let confirming = agreeing
-        .iter()
-        .filter(|disc| disc.radius_km() <= REGION_KM.get())
-        .count();
-    // A vague disc agrees with anything, so it outweighs only a single objection.
-    let weight = match objecting.len() {
-        ..CORROBORATED => agreeing.len(),
-        count if 4 * count < agreeing.len() => count,
-        _ => confirming,
-    };
-    match confirming {
-        _ if objecting.len() > weight => Verdict::RuledOut,
-        0 => Verdict::Possible,
-        _ => Verdict::Confirmed,
+impl Verdict {
+    /// The discs must be sorted.
+    fn on(position: Position, discs: &[Disc]) -> Self {
+        let smallest = discs.iter().take(JURY.count());
+        let (agreeing, objecting): (Vec<&Disc>, Vec<&Disc>) =
+            smallest.partition(|disc| disc.reaches(position, METRO_KM));
+        let confirming = agreeing
+            .iter()
+            .filter(|disc| disc.radius_km() <= REGION_KM.get())
+            .count();
+        // A vague disc agrees with anything, so it outweighs only a single objection.
+        let weight = match objecting.len() {
+            ..CORROBORATED => agreeing.len(),
+            count if 4 * count < agreeing.len() => count,
+            _ => confirming,
+        };
+        match objecting.len() {
+            count if count <= weight && confirming > 0 => Self::Confirmed(agreeing[0].radius_km()),
+            count if count <= weight => Self::Possible,
+            count if count <= CORROBORATED => Self::Doubted(count),
+            count => Self::RuledOut(count),
+        }
+    }
+
+    /// The factor for the odds of the place. A smaller disc is less likely to hold it by chance.
+    fn odds(self) -> f64 {
+        match self {
+            Self::Confirmed(km) => MAX_ODDS_OF_RTTS.get() * (2.0 * METRO_KM / km).min(1.0),
+            Self::Possible => 1.0,
+            Self::Doubted(_) => 1.0 / ODDS_OF_FEW_OBJECTIONS.get(),
+            Self::RuledOut(_) => 0.0,
+        }
+    }
+
+    fn objections(self) -> Option<String> {
+        match self {
+            Self::Doubted(count) | Self::RuledOut(count) => Some(plural(count, "vantage point")),
+            _ => None,
+        }
     }
 }
 
-/// Every method places its nodes the same way, so that their scores can be compared.
-pub(super) fn place(node: &mut Node, knowledge: &Knowledge<'_>) {
+/// The likeliest place of one claim.
+struct Candidate<'a> {
+    claim: &'a Claim<'a>,
+    mention: Mention<'a>,
+    verdict: Verdict,
+    /// That the node is in this town or a neighbouring one.
+    chance: f64,
+}
+
+impl<'a> Candidate<'a> {
+    fn of(claim: &'a Claim<'a>, discs: &[Disc]) -> Option<Self> {
+        let judge =
+            |mention: &'a Mention<'a>| (mention, Verdict::on(mention.landmark.position, discs));
+        let judged: Vec<_> = claim.mentions.iter().map(judge).collect();
+        let weight = |(mention, verdict): &(&Mention<'_>, Verdict)| mention.chance * verdict.odds();
+        let &(&mention, verdict) = judged
+            .iter()
+            .rev()
+            .max_by(|a, b| weight(a).total_cmp(&weight(b)))?;
+        let of_no_place = 1.0
+            - claim
+                .mentions
+                .iter()
+                .map(|mention| mention.chance)
+                .sum::<f64>();
+        let total = judged.iter().map(weight).sum::<f64>() + of_no_place.max(f64::EPSILON);
+        let here = judged
+            .iter()
+            .filter(|(other, _)| are_one_town(other.landmark.position, mention.landmark.position));
+        let is_the_nodes = !claim.needs_rtts || matches!(verdict, Verdict::Confirmed(_));
+        is_the_nodes.then(|| Self {
+            claim,
+            mention,
+            verdict,
+            chance: here.map(weight).sum::<f64>() / total,
+        })
+    }
+
+    fn is_sure(&self) -> bool {
+        self.chance >= SURE_ODDS.get() * (1.0 - self.chance)
+    }
+
+    fn says(&self) -> String {
+        format!(
+            "{} says {}",
+            self.claim.evidence,
+            self.mention.landmark.label()
+        )
+    }
+
+    fn place(&self) -> Place {
+        let is_confirmed = matches!(self.verdict, Verdict::Confirmed(_));
+        let reading = match self.mention.spelling {
+            Spelling::Code | Spelling::Name => "",
+            Spelling::Exchange => ", which is an exchange there",
+            Spelling::FirstLetters | Spelling::Consonants => ", read as short for the town",
+        };
+        let by_rtts = if is_confirmed {
+            "confirmed by the RTTs"
+        } else {
+            "and no RTT confirms it"
+        };
+        Place {
+            position: self.mention.landmark.position,
+            uncertainty_km: METRO_KM,
+            source: match self.claim.source {
+                PlaceSource::Name if is_confirmed => PlaceSource::NameAndTimes,
+                source => source,
+            },
+            town: Some(self.mention.landmark.label()),
+            evidence: format!("{}{reading}, {by_rtts}", self.claim.evidence),
+            conflict: self.verdict.objections().map(|objecting| {
+                format!("the RTTs of {objecting} are too short for this place; the positions may be wrong")
+            }),
+        }
+    }
+}
+
+/// Two airports of one city may lie on its opposite sides.
+pub(crate) fn are_one_town(a: Position, b: Position) -> bool {
+    a.is_within(2.0 * METRO_KM, b)
+}
+
+/// Places the nodes of one service. Every method does so in this way, so that their scores can be compared.
+pub(super) fn place<'n>(
+    nodes: impl Iterator<Item = &'n mut Node>,
+    service: &Service<'_>,
+    knowledge: &Knowledge<'_>,
+) {
+    let nodes: Vec<&mut Node> = nodes.collect();
+    let claims = claims::of(&nodes, service, knowledge);
+    for (node, claims) in nodes.into_iter().zip(&claims) {
+        place_one(node, claims, knowledge);
+    }
+}
+
+fn place_one(node: &mut Node, claims: &[Claim<'_>], knowledge: &Knowledge<'_>) {
     let discs = node.discs();
-    node.place = by_name(node, &discs, knowledge)
-        .or_else(|| by_exchange(node, &discs, knowledge))
-        .or_else(|| by_rtts(node, &discs, knowledge));
-}
-
-fn by_name(node: &mut Node, discs: &[Disc], knowledge: &Knowledge<'_>) -> Option<Place> {
-    let by_rule = node.identifiers.iter().find_map(|identifier| {
-        let label = knowledge.label(identifier)?;
-        Some((
-            label.reading.place.clone()?,
-            label.rule.distinctive || node.basis == Basis::Rule,
-        ))
-    });
-    let (code, is_sure) = by_rule.or_else(|| Some((node.inferred_code.clone()?, false)))?;
-    let landmark = knowledge.gazetteer.find(&code)?;
-    match judge(landmark.position, discs) {
-        Verdict::Confirmed => Some(Place::at(landmark, PlaceSource::NameAndTimes)),
-        // An operator's own code may well be the code of some small airport.
-        Verdict::Possible => {
-            let place = Place::at(landmark, PlaceSource::Name);
-            if is_sure || code.len() > 3 || knowledge.gazetteer.serves_a_city(landmark) {
-                return Some(place);
-            }
-            node.possible_place = Some(place);
-            None
-        }
-        Verdict::RuledOut => {
-            node.reasons.push(format!(
-                "its name says {}, but its RTTs rule that place out",
-                label(landmark)
-            ));
-            None
-        }
+    let mut candidates: Vec<_> = claims
+        .iter()
+        .filter_map(|claim| Candidate::of(claim, &discs))
+        .collect();
+    // A router on an exchange's LAN may be a remote peer, so any objection counts against the claim of a router.
+    candidates
+        .retain(|one| one.claim.source == PlaceSource::Name || one.verdict.objections().is_none());
+    let rank = |one: &Candidate<'_>| (!one.is_sure(), one.claim.source != PlaceSource::Name);
+    candidates.sort_by(|a, b| rank(a).cmp(&rank(b)).then(b.chance.total_cmp(&a.chance)));
+    let best = candidates.first();
+    node.possible_place = best
+        .filter(|best| !best.is_sure() && best.chance > 1.0 / SURE_ODDS.get())
+        .map(Candidate::place);
+    node.place = match best.filter(|best| best.is_sure()) {
+        Some(best) => Some(best.place()),
+        None => by_rtts(node, &discs, knowledge),
+    };
+    // What would be sure without any RTT, and is not where the node was put.
+    let mut stated = claims
+        .iter()
+        .filter_map(|claim| Candidate::of(claim, &[]))
+        .filter(Candidate::is_sure);
+    let Some(place) = &mut node.place else {
+        node.reasons.extend(
+            stated
+                .next()
+                .map(|one| format!("{}, but its RTTs rule that place out", one.says())),
+        );
+        return;
+    };
+    let is_elsewhere = |one: &Candidate<'_>| {
+        !place.position.is_within(
+            place.uncertainty_km + METRO_KM,
+            one.mention.landmark.position,
+        )
+    };
+    if let Some(other) = stated
+        .find(is_elsewhere)
+        .filter(|_| place.conflict.is_none())
+    {
+        let objections = Verdict::on(other.mention.landmark.position, &discs).objections();
+        let by_rtts = objections
+            .map(|objecting| format!(", but the RTTs of {objecting} rule that place out"));
+        place.conflict = Some(other.says() + &by_rtts.unwrap_or_default());
     }
-}
-
-/// A router on an exchange's LAN may be a remote peer, so the RTTs must not object.
-fn by_exchange(node: &mut Node, discs: &[Disc], knowledge: &Knowledge<'_>) -> Option<Place> {
-    let routers = node.main_routers().into_iter();
-    let mut exchanges = routers.filter_map(|router| knowledge.exchanges.of(router));
-    let (name, town) = exchanges.find_map(|exchange| {
-        let town = exchange.town.as_ref()?;
-        (judge(town.position, discs) != Verdict::RuledOut).then_some((&exchange.name, town))
-    })?;
-    node.reasons
-        .push(format!("one of its routers is on the LAN of {name}"));
-    Some(Place::at(town, PlaceSource::Exchange))
 }
 
 fn by_rtts(node: &mut Node, discs: &[Disc], knowledge: &Knowledge<'_>) -> Option<Place> {
@@ -169,7 +294,9 @@ fn by_rtts(node: &mut Node, discs: &[Disc], knowledge: &Knowledge<'_>) -> Option
         position: anchor.centre,
         uncertainty_km: anchor.radius_km(),
         source: PlaceSource::Times,
-        town: town.or_else(nearest).map(label),
+        town: town.or_else(nearest).map(Landmark::label),
+        evidence: "the RTT of its nearest vantage point".to_owned(),
+        conflict: None,
     })
 }
 
@@ -182,7 +309,7 @@ pub(super) fn place_by_list(node: &mut Node, entry: &TruthEntry) {
     else {
         return;
     };
-    if judge(position, &node.discs()) != Verdict::RuledOut {
+    if Verdict::on(position, &node.discs()).objections().is_none() {
         // The number in a name such as `Oslo, NO (2)` only tells entries apart.
         let town = entry.name.split(" (").next().map(str::to_owned);
         node.place = Some(Place {
@@ -190,10 +317,8 @@ pub(super) fn place_by_list(node: &mut Node, entry: &TruthEntry) {
             uncertainty_km: METRO_KM,
             source: PlaceSource::List,
             town,
+            evidence: "the operator's list".to_owned(),
+            conflict: None,
         });
     }
-}
-
-fn label(landmark: &Landmark) -> String {
-    format!("{}, {}", landmark.town, landmark.country)
 }

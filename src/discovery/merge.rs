@@ -27,7 +27,7 @@ use super::content::{self, Variant};
 use super::latency::{Neighbours, anchor, smallest_discs};
 use super::naming::{self, Example, Fit, Label, Names, Scheme};
 use super::thresholds::PLACES_OF_A_COMMON_NAME;
-use super::{Discovery, Knowledge, Reason, Service, SetAside, Sighting};
+use super::{Discovery, Knowledge, Reason, Service, SetAside, Sighting, locate};
 use crate::model::{Disc, Rule, some_of};
 
 /// A log line names this many servers or nodes.
@@ -174,15 +174,20 @@ pub(super) fn run<'a>(
     nameless::add(&evidence, &servers, &verdicts, &mut drafts);
 
     // 8. Place each node, and take out the members that cannot have reached it.
-    let mut described = Vec::new();
-    for draft in &mut drafts.all {
-        described.push(physics::settle(
-            &evidence,
-            &servers,
-            draft,
-            &mut discovery.impossible,
-        ));
-    }
+    drafts
+        .all
+        .iter_mut()
+        .for_each(|draft| draft.members.sort_unstable());
+    let describe = |draft| explain::describe(&evidence, &servers, draft);
+    let mut described: Vec<_> = drafts.all.iter().map(describe).collect();
+    locate::place(
+        described.iter_mut().map(|one| &mut one.node),
+        service,
+        knowledge,
+    );
+    let settle =
+        |(draft, one)| physics::settle(&evidence, &servers, draft, one, &mut discovery.impossible);
+    let mut described: Vec<_> = drafts.all.iter_mut().zip(described).map(settle).collect();
 
     // 9. Say how sure each node is, and the count.
     let unconfirmed = rare

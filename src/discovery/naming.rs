@@ -20,21 +20,9 @@ pub(crate) use scheme::{Fit, Scheme};
 pub(crate) use shape::signature;
 
 use super::sighting::Support;
+use super::vocabulary::VOCABULARY;
 use super::{Knowledge, Service};
 use crate::model::{Gazetteer, Identifier, Reading, Rule};
-
-/// Answers from the right server that name nothing.
-const CONSTANTS: [&str; 9] = [
-    "none",
-    "dns",
-    "unknown",
-    "hidden",
-    "null",
-    "n/a",
-    "-",
-    "localhost",
-    "localhost.localdomain",
-];
 
 /// A node's name according to a rule.
 #[derive(Clone, Debug)]
@@ -91,7 +79,8 @@ impl Name<'_> {
     }
 
     pub(crate) fn is_constant(&self) -> bool {
-        CONSTANTS
+        VOCABULARY
+            .constants
             .iter()
             .any(|constant| self.shown.eq_ignore_ascii_case(constant))
     }
@@ -175,7 +164,7 @@ fn drop_chance_matches(names: &mut [Name<'_>], gazetteer: &Gazetteer) {
         if let Some(code) = &label.reading.place {
             let is_place = gazetteer
                 .find(code)
-                .is_some_and(|found| code.len() > 3 || gazetteer.serves_a_city(found));
+                .is_some_and(|found| code.len() > 3 || found.serves_a_city());
             *balance.entry(&label.rule.scheme).or_default() += if is_place { 1 } else { -1 };
         }
     }

@@ -84,10 +84,8 @@ pub(crate) struct Node {
     pub(crate) foreign: bool,
     /// It shares an identifier with another node, and only times or content tell them apart.
     pub(crate) twin: bool,
-    /// The place code in its name, where an inferred rule found one.
-    pub(crate) inferred_code: Option<String>,
     pub(crate) place: Option<Place>,
-    /// The small airport whose code is in its name. Only an operator's list can confirm that.
+    /// A place that its name may mean. Only an operator's list can confirm that.
     pub(crate) possible_place: Option<Place>,
     /// It counts towards [`Bounds::at_least`].
     pub(crate) is_proven: bool,
@@ -146,7 +144,6 @@ impl Node {
             basis,
             foreign: false,
             twin: false,
-            inferred_code: None,
             place: None,
             possible_place: None,
             is_proven: false,

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use super::thresholds::LOCAL_DELAY_MS;
 use crate::model::{
     Answer, Answers, Disc, Dns, DnsOutcome, Gazetteer, Identifier, Observation, Pairing, Position,
     Rtt, ServerReplies, Time, Trace, VantagePoint, ZoneView,
@@ -65,6 +66,14 @@ impl<'a> Sighting<'a> {
             rtt: self.rtt?,
             centre: self.position?,
         })
+    }
+
+    /// A slow last link leaves town, so the router is not at the node.
+    pub(crate) fn ends_in_long_link(&self) -> bool {
+        let rtts = self
+            .trace
+            .and_then(|trace| trace.service_rtt.zip(trace.last_hop_rtt));
+        rtts.is_some_and(|(service, router)| service.ms() - router.ms() > LOCAL_DELAY_MS.get())
     }
 
     /// The server was asked who it is, and answered without saying.

@@ -112,6 +112,12 @@ thresholds! {
 
     /// About this share of RIPE Atlas's probes is misplaced (Izhikevich et al., 2024).
     WRONG_POSITION_SHARE = 0.015;
+    /// A rule, a published code or an exchange gives the wrong town this often.
+    WRONG_CLAIM_SHARE = 0.005;
+    /// One or two vantage points that object to a place may have moved together, so they count no more than this.
+    ODDS_OF_FEW_OBJECTIONS = 10.0;
+    /// For a place that an RTT of about a millisecond confirms.
+    MAX_ODDS_OF_RTTS = 100.0;
     /// Among this many positions or fewer a wrong one is unlikely, so each is believed by itself.
     FEW_POSITIONS = 10.0;
     /// The smallest discs that vote on a place. Larger ones agree with anything.

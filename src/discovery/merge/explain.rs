@@ -109,11 +109,6 @@ pub(super) fn describe<'a>(
     node.servers = own().filter_map(longest_name).cloned().collect();
     if let Some(label) = labels.first() {
         node.name.clone_from(&label.reading.node);
-        node.inferred_code = label
-            .reading
-            .place
-            .clone()
-            .filter(|_| basis == Basis::InferredRule);
     } else if let Some(server) = own().min_by_key(|server| std::cmp::Reverse(server.support)) {
         node.name
             .clone_from(&evidence.names.all[server.names[0]].shown);

@@ -15,7 +15,7 @@ use crate::discovery::content::Variant;
 use crate::discovery::latency::{self, Routes, is_in_town, plausibly_at, smallest_discs};
 use crate::discovery::sighting::count_vantage_points;
 use crate::discovery::thresholds::{
-    CASES_FOR_A_PATTERN, CORROBORATED, EXCEPTION_SHARE, LOCAL_DELAY_MS, PATTERN_MAJORITY, REGION_KM,
+    CASES_FOR_A_PATTERN, CORROBORATED, EXCEPTION_SHARE, PATTERN_MAJORITY, REGION_KM,
 };
 use crate::model::{Disc, METRO_KM, Rtt, is_public};
 
@@ -57,7 +57,10 @@ pub(super) fn add(
     for unknown in unknowns {
         let may_be_odd_path = unknown.vantage_points <= CORROBORATED
             && (rare_blocks_mislead
-                || !drafts.all.is_empty() && ends_in_long_link(evidence, &unknown.members));
+                || !drafts.all.is_empty()
+                    && evidence
+                        .sightings(&unknown.members)
+                        .all(Sighting::ends_in_long_link));
         match known_nodes_for(&unknown, &anchors, evidence.one_place)[..] {
             [] if unknown.distinct || !may_be_odd_path => {
                 anchors.push(unknown.anchor);
@@ -276,16 +279,6 @@ fn known_nodes_for(
     };
     let fitting = (0..anchors.len()).filter(|&node| anchors[node].is_some_and(fits));
     fitting.take(if is_in_town(own) { 1 } else { 2 }).collect()
-}
-
-/// A slow last link leaves town, so the router is not at the node.
-fn ends_in_long_link(evidence: &ServiceEvidence<'_>, members: &[usize]) -> bool {
-    evidence.sightings(members).all(|sighting| {
-        let rtts = sighting
-            .trace
-            .and_then(|trace| trace.service_rtt.zip(trace.last_hop_rtt));
-        rtts.is_some_and(|(service, router)| service.ms() - router.ms() > LOCAL_DELAY_MS.get())
-    })
 }
 
 /// Whether, where identifiers tell, a block that one vantage point took mostly led to a known node.

@@ -14,7 +14,6 @@ use super::{Draft, Drafts, ServiceEvidence, hidden};
 use crate::discovery::latency::{
     Routes, Spot, find_spots, misplaced_among, only_linked, smallest_discs,
 };
-use crate::discovery::locate;
 use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE};
 
 pub(super) fn split_groups(
@@ -156,16 +155,14 @@ fn share_out(
     parts
 }
 
-/// Describes and places a node, without the members whose RTT is too short to have reached it.
+/// Takes out of a placed node the members whose RTT is too short to have reached it.
 pub(super) fn settle<'a>(
     evidence: &ServiceEvidence<'_>,
     servers: &[Server<'a>],
     draft: &mut Draft,
+    described: Described<'a>,
     impossible: &mut Vec<usize>,
 ) -> Described<'a> {
-    draft.members.sort_unstable();
-    let mut described = explain::describe(evidence, servers, draft);
-    locate::place(&mut described.node, evidence.knowledge);
     let Some(place) = described.node.place.clone() else {
         return described;
     };
@@ -175,7 +172,8 @@ pub(super) fn settle<'a>(
     };
     let (possible, others): (Vec<usize>, Vec<usize>) =
         draft.members.iter().copied().partition(is_possible);
-    if others.is_empty() || possible.is_empty() {
+    // Where the objections outweigh the other RTTs, the place has a conflict and the node stays whole.
+    if others.is_empty() || possible.is_empty() || place.conflict.is_some() && place.is_claimed() {
         return described;
     }
     debug!(

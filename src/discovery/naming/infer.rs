@@ -468,7 +468,7 @@ fn place_slots(slots: &[Slot<'_>], gazetteer: &Gazetteer) -> Option<(Vec<usize>,
             let is_place = |code: &&String| {
                 gazetteer
                     .find(code)
-                    .is_some_and(|found| code.len() > 3 || gazetteer.serves_a_city(found))
+                    .is_some_and(|found| code.len() > 3 || found.serves_a_city())
             };
             let others = codes.len() - codes.iter().filter(is_place).count();
             (codes.len() > 1 && others as f64 <= NON_PLACE_SHARE.get() * codes.len() as f64)

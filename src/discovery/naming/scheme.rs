@@ -13,49 +13,8 @@ use crate::discovery::sighting::Support;
 use crate::discovery::thresholds::{
     CORROBORATED, EXCEPTION_SHARE, NAMES_FOR_A_SCHEME, OWN_STYLE_SHARE,
 };
+use crate::discovery::vocabulary::VOCABULARY;
 use crate::model::Gazetteer;
-
-/// Words that anyone's servers have in their names.
-const GENERIC_WORDS: [&str; 14] = [
-    "dns",
-    "com",
-    "net",
-    "org",
-    "srv",
-    "server",
-    "host",
-    "node",
-    "local",
-    "localdomain",
-    "auth",
-    "anycast",
-    "prod",
-    "nic",
-];
-
-/// Words that mark a resolver, a home router or an unconfigured machine.
-const RESOLVER_WORDS: [&str; 20] = [
-    "localhost",
-    "localdomain",
-    "lan",
-    "home",
-    "dnsmasq",
-    "unbound",
-    "resolver",
-    "recursor",
-    "cache",
-    "proxy",
-    "router",
-    "gateway",
-    "firewall",
-    "openwrt",
-    "pihole",
-    "pfsense",
-    "mikrotik",
-    "fritz",
-    "eero",
-    "cpe",
-];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Fit {
@@ -164,7 +123,10 @@ impl Scheme {
 
 fn sounds_like_a_resolver(traits: &Traits, name: usize) -> bool {
     let words = traits.of(name).filter_map(word_of);
-    words.clone().eq(["dns"]) || words.into_iter().any(|word| RESOLVER_WORDS.contains(&word))
+    words.clone().eq(["dns"])
+        || words
+            .into_iter()
+            .any(|word| VOCABULARY.resolver.contains(word))
 }
 
 fn word_of(spread: &Spread) -> Option<&str> {
@@ -229,11 +191,11 @@ impl<'a> Census<'a> {
                 with_word == 1 || both > 1 && 2 * both > with_form;
         }
         let is_city = |word: &str| {
-            !GENERIC_WORDS.contains(&word)
+            !VOCABULARY.generic.contains(word)
                 && word.len() == 3
                 && gazetteer
                     .find(word)
-                    .is_some_and(|found| gazetteer.serves_a_city(found))
+                    .is_some_and(|found| found.serves_a_city())
         };
         is_operators.retain(|word, is_operators| !*is_operators || is_city(word));
         is_operators.into_keys().collect()
@@ -278,7 +240,7 @@ impl<'a> Census<'a> {
                     telling_word |= word.len() >= 3
                         && !self.site_words.contains(word.as_str())
                         && spread.names >= NAMES_FOR_A_SCHEME.count()
-                        && !GENERIC_WORDS.contains(&word.as_str());
+                        && !VOCABULARY.generic.contains(word.as_str());
                 }
             }
         }
@@ -316,7 +278,7 @@ impl<'a> Census<'a> {
             .filter(|spread| !self.is_common(spread));
         rare.any(|spread| match &spread.what {
             Trait::Domain(_) => self.has_one_domain,
-            Trait::Word(word) => RESOLVER_WORDS.contains(&word.as_str()),
+            Trait::Word(word) => VOCABULARY.resolver.contains(word.as_str()),
             _ => false,
         })
     }

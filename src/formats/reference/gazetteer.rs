@@ -1,7 +1,7 @@
 //! The built-in gazetteer and outlines. `targets/places/README.md` gives their sources.
 
 use std::io::Read;
-use std::sync::{LazyLock, OnceLock};
+use std::sync::LazyLock;
 
 use crate::model::{Gazetteer, Landmark, Position};
 
@@ -12,15 +12,45 @@ fn unpack(packed: &[u8]) -> String {
     text
 }
 
-/// Rows of code, town, country, latitude and longitude. A city has no code.
+/// A file that is unpacked once, and that landmarks borrow their texts from.
+fn rows(packed: &[u8]) -> impl Iterator<Item = (&'static str, Landmark)> + use<> {
+    let text: &'static str = unpack(packed).leak();
+    text.lines()
+        .map(|line| read_row(line).expect("the built-in gazetteer is well formed"))
+}
+
 pub(crate) static GAZETTEER: LazyLock<Gazetteer> = LazyLock::new(|| {
     let mut gazetteer = Gazetteer::default();
-    for line in unpack(include_bytes!("../../../targets/places/gazetteer.tsv.gz")).lines() {
-        let (code, landmark) = read_row(line).expect("the built-in gazetteer is well formed");
+    for (code, landmark) in rows(include_bytes!("../../../targets/places/gazetteer.tsv.gz")) {
+        if code.len() == "nlams".len() {
+            gazetteer.countries.insert(&code[..2]);
+        }
         match code {
             "" if is_district(&landmark) => {}
             "" => gazetteer.cities.push(landmark),
-            _ => drop(gazetteer.codes.insert(code.to_owned(), landmark)),
+            _ => drop(gazetteer.codes.insert(code, landmark)),
+        }
+    }
+    gazetteer.town_names =
+        rows(include_bytes!("../../../targets/places/town-names.tsv.gz")).collect();
+    for line in include_str!("../../../targets/places/exchanges.tsv").lines() {
+        let mut words = line.split_whitespace();
+        let town = &gazetteer.codes[words.next().unwrap_or_default()];
+        gazetteer
+            .exchange_towns
+            .extend(words.map(|name| (name.replace('-', ""), town.clone())));
+    }
+    let mut provider = "";
+    for line in include_str!("../../../targets/places/site-codes.tsv").lines() {
+        if let Some(heading) = line.strip_prefix('[') {
+            provider = heading.trim_end_matches(']');
+        } else {
+            let (code, site) = read_site(line).expect("the built-in site codes are well formed");
+            gazetteer
+                .site_codes
+                .entry(provider)
+                .or_default()
+                .insert(code, site);
         }
     }
     let centres = include_str!("../../../targets/places/country-centres.tsv").lines();
@@ -44,14 +74,29 @@ fn read_centre(line: &str) -> Option<Position> {
     Position::new(degrees.next()?.ok()?, degrees.next()?.ok()?).ok()
 }
 
-fn read_row(line: &str) -> Option<(&str, Landmark)> {
+fn read_row(line: &'static str) -> Option<(&'static str, Landmark)> {
     let mut cells = line.split('\t');
     let code = cells.next()?;
     let landmark = Landmark {
-        town: cells.next()?.to_owned(),
-        country: cells.next()?.to_owned(),
+        town: cells.next()?,
+        country: cells.next()?,
+        state: cells.next()?,
+        // The shares are rounded to millionths, and no town has none.
+        share: cells.next()?.parse::<f64>().ok()?.max(1.0) / 1e6,
         position: Position::new(cells.next()?.parse().ok()?, cells.next()?.parse().ok()?).ok()?,
-        serves_a_city: OnceLock::new(),
+    };
+    Some((code, landmark))
+}
+
+fn read_site(line: &'static str) -> Option<(&'static str, Landmark)> {
+    let mut cells = line.split('\t');
+    let code = cells.next()?;
+    let landmark = Landmark {
+        town: cells.next()?,
+        country: cells.next()?,
+        state: "",
+        share: 0.0,
+        position: Position::new(cells.next()?.parse().ok()?, cells.next()?.parse().ok()?).ok()?,
     };
     Some((code, landmark))
 }

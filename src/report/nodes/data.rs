@@ -104,6 +104,8 @@ fn place(place: &Place) -> Value {
         "uncertainty_km": place.uncertainty_km.ceil(),
         "source": place.source,
         "town": place.town,
+        "evidence": place.evidence,
+        "conflict": place.conflict,
     })
 }
 

@@ -34,13 +34,18 @@ pub(super) fn headline(inventory: &Inventory<'_>, index: usize) -> String {
 
 pub(super) fn short_place(place: &Place) -> String {
     let town = place.label();
-    match place.source {
+    let known = match place.source {
         _ if !place.is_sharp() => "unknown".to_owned(),
         PlaceSource::Times => format!(
             "{town} ±{} km",
             grouped(place.uncertainty_km.ceil() as usize)
         ),
         _ => town,
+    };
+    if place.conflict.is_some() {
+        format!("{known} (disputed)")
+    } else {
+        known
     }
 }
 
@@ -78,18 +83,14 @@ pub(super) fn parts(
         );
     }
     points.push(match &node.place {
-        None => "its place is unknown: its name has no place code, and its vantage points have no positions".to_owned(),
-        Some(place) => {
-            let how = match place.source {
-                PlaceSource::Name => "from its name; no RTT is short enough to confirm it",
-                PlaceSource::NameAndTimes => "from its name, confirmed by the RTTs",
-                PlaceSource::Exchange => "from the exchange that its router is on",
-                PlaceSource::List => "from the operator's list",
-                PlaceSource::Times => "from the RTT of its nearest vantage point",
-            };
-            format!("place: {}, {how}", short_place(place))
-        }
+        None => "its place is unknown: neither its names nor the RTTs of vantage points with positions give one".to_owned(),
+        Some(place) => format!("place: {}, by {}", short_place(place), place.evidence),
     });
+    let conflict = node
+        .place
+        .as_ref()
+        .and_then(|place| place.conflict.as_ref());
+    points.extend(conflict.map(|conflict| format!("conflict: {conflict}")));
     points.extend(data::times(node).map(|times| match node.seen_from.len() {
         1 => format!("RTT: {:.1} ms", times.min),
         _ => format!(
