@@ -2,13 +2,16 @@
 
 use super::Verdict;
 use crate::discovery::latency::{anchor, may_be_misplaced, smallest_discs};
-use crate::discovery::locate::PlaceSource;
+use crate::discovery::locate::{PlaceSource, are_one_town};
 use crate::discovery::sighting::count_vantage_points;
 use crate::discovery::thresholds::{
     CORROBORATED, FEW_POSITIONS, MOST_BLOCKS_OF_ONE_SITE, REGION_KM,
 };
 use crate::discovery::{Basis, Discovery, Node, Service};
-use crate::model::{METRO_KM, is_public, plural};
+use crate::model::{METRO_KM, Position, is_public, plural};
+
+/// So many nodes are compared with all others, which keeps the work linear.
+const SMALLEST_DISCS: usize = 100;
 
 /// What is known of one address.
 pub(super) struct Counts<'a> {
@@ -31,10 +34,7 @@ pub(super) struct Outcome {
 
 pub(super) fn decide(counts: &Counts<'_>) -> Outcome {
     let vantage_points = counts.service.vantage_points.len();
-    if !is_public(counts.service.address)
-        && vantage_points > 1
-        && !counts.service.address.is_loopback()
-    {
+    if !is_public(counts.service.address) && vantage_points > 1 {
         return Outcome {
             verdict: Verdict::Unknown,
             reason:
@@ -69,6 +69,12 @@ pub(super) fn decide(counts: &Counts<'_>) -> Outcome {
             format!(
                 "a naming rule puts its {} identifiers in {count} places",
                 counts.identifiers
+            ),
+        ),
+        2.. if counts.discovery.bounds().at_least == 1 && clients_share_a_town(counts.nodes) => (
+            Verdict::Unknown,
+            format!(
+                "{seen}, but all their vantage points are in one town, as a pool of servers would have it"
             ),
         ),
         2.. => (
@@ -209,22 +215,41 @@ impl Counts<'_> {
     }
 }
 
+/// Whether every node has vantage points with positions, and nearly all of those are in one town.
+fn clients_share_a_town(nodes: &[&Node]) -> bool {
+    let positions_of = |node: &&Node| -> Vec<Position> {
+        node.seen_from
+            .iter()
+            .filter_map(|point| point.position)
+            .collect()
+    };
+    let mut all: Vec<Position> = nodes.iter().flat_map(positions_of).collect();
+    all.sort_unstable();
+    let elsewhere = all
+        .iter()
+        .filter(|&&at| !are_one_town(at, all[all.len() / 2]));
+    may_be_misplaced(elsewhere.count(), all.len())
+        && nodes.iter().all(|node| !positions_of(node).is_empty())
+}
+
 /// A node that only RTTs show must have several vantage points, however few there are in all.
 fn are_apart_by_rtts(nodes: &[&Node]) -> bool {
     let told = nodes.iter().filter(|node| {
         node.basis != Basis::Times || node.is_proven && node.seen_from.len() >= CORROBORATED
     });
-    let anchors = Vec::from_iter(told.filter_map(|node| anchor(node.discs())));
-    anchors.iter().any(|a| anchors.iter().any(|b| !a.meets(*b)))
+    let mut anchors = Vec::from_iter(told.filter_map(|node| anchor(node.discs())));
+    // If any two discs cannot meet, then hardly ever do all meet the smallest few.
+    anchors.sort_unstable();
+    anchors
+        .iter()
+        .take(SMALLEST_DISCS)
+        .any(|a| anchors.iter().any(|b| !a.meets(*b)))
 }
 
 /// Two nodes that a rule names count as two places, unless their codes put them in one town.
 fn is_named_in_several_places(nodes: &[&Node]) -> bool {
     let town = |node: &&Node| {
-        let place = node
-            .place
-            .as_ref()
-            .filter(|place| place.source != PlaceSource::Times);
+        let place = node.place.as_ref().filter(|place| place.is_claimed());
         place.map(|place| place.position)
     };
     let named = nodes
