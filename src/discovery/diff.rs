@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use super::sighting::got_no_reply;
+use super::thresholds::CORROBORATED;
 use super::{Analysis, Method, Node, Service};
 use crate::model::{Identifier, VantagePoint, is_public};
 
@@ -50,9 +51,9 @@ pub(crate) enum Change {
     Appeared,
     /// Its vantage points are still there, and go elsewhere or get no reply.
     Vanished,
-    /// Only new vantage points see it, so it may have been there before.
+    /// At most one of its vantage points was there before, so the node may have been there too.
     NewlyObserved,
-    /// Its vantage points are absent, so it may still be there.
+    /// At most one of its vantage points is still there, so the node may be there too.
     Unobserved,
 }
 
@@ -109,10 +110,11 @@ impl Diff {
             .sum()
     }
 
-    /// Nodes that are only newly observed or unobserved do not count: there it was the vantage
+    /// It counts if a vantage point of both runs lost or gained a node. Otherwise it was the vantage
     /// points that changed, and perhaps not the service.
     pub(crate) fn found_something(&self) -> bool {
-        self.count(Change::Appeared) + self.count(Change::Vanished) + self.moved() > 0
+        let mut changes = self.services.iter().flat_map(|service| &service.changes);
+        self.moved() > 0 || changes.any(|node| node.in_both_runs > 0)
     }
 }
 
@@ -210,9 +212,9 @@ fn compare<'a>(both: &Service<'a>, analysis: &Analysis<'a>) -> ServiceDiff {
             .count();
         changes.push(NodeChange {
             change: match (absent_in, in_both_runs) {
-                (Run::New, 0) => Change::Unobserved,
+                (Run::New, ..CORROBORATED) => Change::Unobserved,
                 (Run::New, _) => Change::Vanished,
-                (Run::Old, 0) => Change::NewlyObserved,
+                (Run::Old, ..CORROBORATED) => Change::NewlyObserved,
                 (Run::Old, _) => Change::Appeared,
             },
             name: node.name.clone(),

@@ -49,6 +49,12 @@ fn why(node: &NodeChange) -> String {
     match node.change {
         Change::Appeared => format!("{some} of {all} did not reach it before"),
         Change::Vanished => format!("{some} of {all} measured again and did not reach it"),
+        Change::NewlyObserved if node.in_both_runs > 0 => {
+            "only one vantage point changed to it, so it may have existed before".to_owned()
+        }
+        Change::Unobserved if node.in_both_runs > 0 => {
+            "only one vantage point lost it, so it may still exist".to_owned()
+        }
         Change::NewlyObserved => {
             "its vantage points are new, so it may have existed before".to_owned()
         }

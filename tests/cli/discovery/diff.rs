@@ -23,8 +23,8 @@ fn diff(old: &str, new: &str) -> (i32, Value) {
 #[test]
 fn a_vanished_node_differs_from_one_whose_witnesses_are_absent() {
     let (code, service) = diff(
-        "1=b1-lax 2=b1-mia 3=b1-sin 4=b1-lax",
-        "1=b2-lax 2=b1-lax 4=b1-ams 5=b1-scl",
+        "1=b1-lax 2=b1-mia 3=b1-sin 4=b1-lax 6=b1-mia 7=b1-lax",
+        "1=b2-lax 2=b1-lax 4=b1-ams 5=b1-scl 6=b1-lax 7=b1-ams",
     );
     let names = ["appeared", "vanished", "unobserved", "newly_observed"]
         .map(|change| each(&service[change], "name"));
@@ -33,9 +33,25 @@ fn a_vanished_node_differs_from_one_whose_witnesses_are_absent() {
         (1, [["ams"], ["mia"], ["sin"], ["scl"]].map(Vec::from))
     );
     assert_eq!(
-        service["moved"],
-        json!([{"vantage_point": "4", "from": ["lax"], "to": ["ams"]}, {"vantage_point": "2", "from": ["mia"], "to": ["lax"]}])
+        service["moved"][1],
+        json!({"vantage_point": "4", "from": ["lax"], "to": ["ams"]})
     );
+    assert_eq!(
+        each(&service["moved"], "vantage_point"),
+        ["2", "4", "6", "7"]
+    );
+}
+
+#[test]
+fn one_vantage_point_alone_makes_no_node_appear_or_vanish_but_is_reported() {
+    for new in ["1=b1-lax 2=b1-ams", "1=b1-lax 2= 2= 2="] {
+        let (code, service) = diff("1=b1-lax 2=b1-mia", new);
+        assert!(list(&service["appeared"]).is_empty() && list(&service["vanished"]).is_empty());
+        assert_eq!(
+            (code, each(&service["unobserved"], "name")),
+            (1, vec!["mia"])
+        );
+    }
 }
 
 #[test]
@@ -54,7 +70,7 @@ fn other_servers_other_witnesses_and_one_lost_packet_are_no_change() {
 fn a_node_whose_witnesses_keep_getting_no_reply_has_vanished() {
     assert_eq!(
         each(
-            &diff("1=b1-lax 2=b1-mia", "1=b1-lax 2= 2= 2=").1["vanished"],
+            &diff("1=b1-lax 2=b1-mia 3=b1-mia", "1=b1-lax 2= 2= 2= 3= 3=").1["vanished"],
             "name"
         ),
         ["mia"]
