@@ -334,7 +334,7 @@ impl Service {
         discovery::score::score(
             &self.discovery.nodes,
             &list.0.of(self.address()),
-            &self.rules,
+            &Knowledge::new(&self.rules, &GAZETTEER),
         )
         .figures
     }
@@ -347,7 +347,7 @@ mod tests {
 
     #[test]
     #[ignore = "needs ../shared/data"]
-    fn moving_a_threshold_by_a_quarter_hardly_changes_a_real_count() {
+    fn moving_a_threshold_by_a_quarter_hardly_changes_a_real_count_or_its_bounds() {
         let mut positions = crate::model::Vantages::new();
         let data = Path::new("../shared/data");
         vantages::read(&data.join("atlas/probes-2018.json.gz"), &mut positions).unwrap();
@@ -371,22 +371,30 @@ mod tests {
             if !set.contains("rtt") {
                 measurements.loaded.observations.locate(&positions);
             }
-            let count = || -> usize {
-                let services = measurements.find_nodes(Method::Auto);
-                services
-                    .iter()
-                    .map(|service| service.discovery.nodes.len())
-                    .sum()
+            let counts = || {
+                let mut sums = [0; 3];
+                for service in measurements.find_nodes(Method::Auto) {
+                    let bounds = service.discovery.bounds();
+                    let own = [
+                        bounds.at_least,
+                        service.discovery.nodes.len(),
+                        bounds.at_most,
+                    ];
+                    sums = std::array::from_fn(|index| sums[index] + own[index]);
+                }
+                sums
             };
-            let usual = count();
+            let usual = counts();
             for (&threshold, factor) in ALL.iter().flat_map(|one| [(one, 0.75), (one, 1.25)]) {
                 let moved = one_thread.install(|| {
                     MOVED.set(Some((threshold, factor)));
-                    count()
+                    counts()
                 });
-                if 20 * moved.abs_diff(usual) > usual {
+                // The lower bound may move by a fifth, the count by a twentieth, and the upper bound by a third.
+                let mut limits = [5, 20, 3].into_iter().zip(usual).zip(moved);
+                if limits.any(|((part, usual), moved)| part * moved.abs_diff(usual) > usual) {
                     changes.push(format!(
-                        "{set}: {usual} becomes {moved} at {factor} times {threshold:?}"
+                        "{set}: {usual:?} becomes {moved:?} at {factor} times {threshold:?}"
                     ));
                 }
             }

@@ -72,7 +72,7 @@ fn of_service<'a>(
     compare: bool,
 ) -> Inventory<'a> {
     let score_of = |found: &Discovery| {
-        (!entries.is_empty()).then(|| score(&found.nodes, entries, analysis.knowledge.rules))
+        (!entries.is_empty()).then(|| score(&found.nodes, entries, analysis.knowledge))
     };
     let result_of = |found: &Discovery| MethodResult {
         method: found.method,

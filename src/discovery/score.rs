@@ -8,8 +8,8 @@ use serde::Serialize;
 pub(crate) use candidates::How;
 
 use self::candidates::{Candidates, VagueNode};
-use super::Node;
-use crate::model::{Rule, TruthEntry};
+use super::{Knowledge, Node};
+use crate::model::TruthEntry;
 
 /// How found nodes compare with an operator's list. A ratio without a denominator is `None`.
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -81,8 +81,12 @@ pub(crate) struct Score<'a> {
     pub(crate) missed: Vec<Missed<'a>>,
 }
 
-pub(crate) fn score<'a>(nodes: &[Node], entries: &[&'a TruthEntry], rules: &[Rule]) -> Score<'a> {
-    let candidates = Candidates::of(nodes, entries, rules);
+pub(crate) fn score<'a>(
+    nodes: &[Node],
+    entries: &[&'a TruthEntry],
+    knowledge: &Knowledge<'_>,
+) -> Score<'a> {
+    let candidates = Candidates::of(nodes, entries, knowledge);
     let mut matched = matching::maximum(&candidates.firm, entries, |node, entry| {
         candidates::has_router(&nodes[node], entries[entry])
     });

@@ -66,8 +66,8 @@ impl<'a> Context<'a> {
     ) -> Self {
         let node_of = separate_results::nodes_of(&service, discovery);
         separate_results::complete(&mut service, analysis.knowledge.pairing_window);
-        let score = (!entries.is_empty())
-            .then(|| score(&discovery.nodes, &entries, analysis.knowledge.rules));
+        let score =
+            (!entries.is_empty()).then(|| score(&discovery.nodes, &entries, analysis.knowledge));
         let operator = Operator::new(&service, entries, registry.service(service.address));
         let matched = |index: usize| score.as_ref().map(|score| score.matches[index]);
         let numbered = || discovery.nodes.iter().enumerate();

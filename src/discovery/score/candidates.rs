@@ -4,12 +4,12 @@ use std::collections::HashMap;
 
 use serde::Serialize;
 
-use crate::discovery::Node;
 use crate::discovery::latency::plausibly_at;
 use crate::discovery::locate::Place;
 use crate::discovery::naming::Label;
-use crate::model::METRO_KM;
-use crate::model::{Disc, Glob, Rtt, Rule, TruthEntry};
+use crate::discovery::thresholds::USUAL_DETOUR;
+use crate::discovery::{Knowledge, Node};
+use crate::model::{Disc, Gazetteer, Glob, METRO_KM, Position, Rtt, Rule, TruthEntry};
 
 /// How far a node's place may be from its entry, beyond the place's own uncertainty.
 /// A list gives a town's centre or its airport, and a name may give the other airport.
@@ -81,8 +81,8 @@ struct Index<'a> {
 }
 
 impl Candidates {
-    pub(super) fn of(nodes: &[Node], entries: &[&TruthEntry], rules: &[Rule]) -> Self {
-        let index = Index::of(entries, rules);
+    pub(super) fn of(nodes: &[Node], entries: &[&TruthEntry], knowledge: &Knowledge<'_>) -> Self {
+        let (index, gazetteer) = (Index::of(entries, knowledge.rules), knowledge.gazetteer);
         let mut candidates = Self {
             firm: Vec::new(),
             vague: Vec::new(),
@@ -100,13 +100,14 @@ impl Candidates {
             firm.sort_unstable();
             firm.dedup_by_key(|candidate| candidate.entry);
             firm.sort_by_key(|candidate| candidate.how);
-            let is_listed = |place: &&Place| !within_reach(node, place, entries).is_empty();
+            let is_listed =
+                |place: &&Place| !within_reach(node, place, entries, gazetteer).is_empty();
             let confirmed = node.possible_place.as_ref().filter(is_listed);
             if let Some(place) = confirmed
                 .or(node.place.as_ref())
                 .filter(|_| firm.is_empty())
             {
-                let near = within_reach(node, place, entries);
+                let near = within_reach(node, place, entries, gazetteer);
                 if place.uncertainty_km <= FIRM_KM {
                     let same_town = near
                         .iter()
@@ -155,10 +156,33 @@ pub(super) fn has_router(node: &Node, entry: &TruthEntry) -> bool {
 ///
 /// An entry is left out if it and the node both have identifiers, or both have routers. Those did
 /// not match, and that outweighs a place.
-fn within_reach(node: &Node, place: &Place, entries: &[&TruthEntry]) -> Vec<NearbyEntry> {
+fn within_reach(
+    node: &Node,
+    place: &Place,
+    entries: &[&TruthEntry],
+    gazetteer: &Gazetteer,
+) -> Vec<NearbyEntry> {
     let comparable = |entry: &TruthEntry| {
         (!entry.identifiers.is_empty() && !node.identifiers.is_empty())
             || (!entry.routers.is_empty() && !node.routers.is_empty())
+    };
+    // The slack does not reach across a border, unless the node is placed by an RTT that a usual route there takes.
+    let country = |at: Position| {
+        gazetteer
+            .city_near(&[at], METRO_KM)
+            .map(|city| city.country)
+    };
+    let is_abroad = |near: &NearbyEntry| {
+        let usual_reach_km = if place.is_claimed() {
+            0.0
+        } else {
+            place.uncertainty_km / (1.0 + USUAL_DETOUR.get())
+        };
+        let countries =
+            || country(place.position).zip(entries[near.entry].position.and_then(country));
+        place.uncertainty_km <= FIRM_KM
+            && near.km > METRO_KM.max(usual_reach_km)
+            && countries().is_some_and(|(ours, theirs)| ours != theirs)
     };
     let mut near: Vec<NearbyEntry> = (entries.iter().enumerate())
         .filter(|(_, entry)| !comparable(entry))
@@ -166,7 +190,7 @@ fn within_reach(node: &Node, place: &Place, entries: &[&TruthEntry]) -> Vec<Near
             let km = entry.position?.km_to(place.position);
             Some(NearbyEntry { entry: index, km })
         })
-        .filter(|near| near.km <= place.uncertainty_km + LIST_SLACK_KM)
+        .filter(|near| near.km <= place.uncertainty_km + LIST_SLACK_KM && !is_abroad(near))
         .collect();
     near.sort_by(|a, b| a.km.total_cmp(&b.km));
     near

@@ -56,7 +56,7 @@ fn curve(
     let discovery = analysis.discover(service, options.method);
     let entries = truth.of(service.address);
     let score =
-        (!entries.is_empty()).then(|| score(&discovery.nodes, &entries, analysis.knowledge.rules));
+        (!entries.is_empty()).then(|| score(&discovery.nodes, &entries, analysis.knowledge));
     let mut visibility = Visibility::default();
     visibility.add(service, &discovery, score.as_ref());
     let sizes = subset_sizes(&options.sizes, service.vantage_points.len());
