@@ -4,11 +4,15 @@
 //! nodes. But about one position in 70 is wrong, and each of those would show a node that is not there.
 //! So every conclusion here needs several vantage points, and a fair share of their neighbours.
 
+mod alone;
+
+pub(super) use alone::{nodes, nodes_among};
+
+use super::Service;
 use super::thresholds::{
-    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, PLACES_OF_A_LARGE_SERVICE,
-    POOR_DETOUR, REGION_KM, SAME_TOWN_MS, THIN_FACTOR, USUAL_DETOUR, WRONG_POSITION_SHARE,
+    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, POOR_DETOUR, REGION_KM,
+    SAME_TOWN_MS, THIN_FACTOR, USUAL_DETOUR, WRONG_POSITION_SHARE,
 };
-use super::{Basis, Node, Service};
 use crate::model::{Disc, METRO_KM, Position};
 
 /// Each round drops half of the unsupported seeds, so few inputs need more than ten.
@@ -179,6 +183,8 @@ pub(super) struct Neighbours {
     ranges: Vec<Range>,
     /// The same, from south to north.
     by_latitude: Vec<Range>,
+    /// For each sighting, whether its RTT is that of a DNS query, which a home router may have answered.
+    is_by_dns: Vec<bool>,
 }
 
 impl Neighbours {
@@ -194,6 +200,11 @@ impl Neighbours {
         Self {
             ranges,
             by_latitude,
+            is_by_dns: service
+                .sightings
+                .iter()
+                .map(|one| one.dns.is_some_and(|dns| dns.rtt == one.rtt))
+                .collect(),
         }
     }
 
@@ -285,8 +296,8 @@ impl Neighbours {
         })
     }
 
-    /// A weaker test: another vantage point in its town has nearly as short an RTT, and a misplaced
-    /// one with so short an RTT is not to be expected there.
+    /// A weaker test: another vantage point in its town has nearly as short an RTT, or there is none that
+    /// could contradict its ping. And a misplaced one with so short an RTT is not to be expected there.
     fn tolerate(&self, spot: &Spot) -> bool {
         let seed = spot.ranges[0];
         let km = METRO_KM + seed.disc.radius_km() / 3.0;
@@ -298,7 +309,9 @@ impl Neighbours {
             .ranges
             .partition_point(|range| range.disc.rtt.ms() <= longest);
         let share = as_quick as f64 / self.ranges.len() as f64;
-        others.any(|range| range.disc.rtt.ms() <= longest)
+        let is_alone =
+            !self.is_by_dns[seed.sighting] && self.within(km, seed.disc.centre).nth(1).is_none();
+        (is_alone || others.any(|range| range.disc.rtt.ms() <= longest))
             && self.outnumber_misplaced(spot.supporters().count(), share, km, seed.disc.centre)
     }
 }
@@ -308,6 +321,13 @@ pub(super) struct Spots {
     pub(super) supported: Vec<Spot>,
     /// Further places that too few vantage points show. Each may be a node, or a wrong position.
     pub(super) doubtful: usize,
+}
+
+impl Spots {
+    /// The number of places, less the doubtful ones that wrong positions among so many explain.
+    fn beyond_wrong_positions(&self, positions: usize) -> f64 {
+        self.supported.len() as f64 + (self.doubtful as f64 - misplaced_among(positions)).max(0.0)
+    }
 }
 
 /// Finds the places that pass a test. The ranges must be sorted.
@@ -350,70 +370,6 @@ pub(super) fn find_spots(
         doubtful: spots(&Vec::from_iter(unexplained.copied()), routes, |_| false).len(),
         supported: found,
     }
-}
-
-/// The nodes that RTTs alone show.
-pub(super) struct RttNodes {
-    /// The sightings of each node, and whether a few wrong positions could have shown it.
-    pub(super) members: Vec<(Vec<usize>, bool)>,
-    /// How many more nodes these RTTs may hide.
-    pub(super) possible_others: usize,
-}
-
-/// `beside_others` says that other evidence has shown nodes already, so that none need be found here.
-pub(super) fn nodes_among(
-    ranges: &[Range],
-    neighbours: &Neighbours,
-    beside_others: bool,
-) -> RttNodes {
-    let is_confirmed =
-        |spot: &Spot| neighbours.are_few() && !beside_others || neighbours.confirm(spot);
-    let mut found = find_spots(ranges, Routes::Best, is_confirmed);
-    if found.supported.len() > 1 && neighbours.one_place().is_some() {
-        // Long routes can be straighter than is usual, so that guess must not undo what all RTTs allow.
-        let guessed = found.supported.len() + found.doubtful;
-        found = find_spots(ranges, Routes::Straight, is_confirmed);
-        found.doubtful = guessed.saturating_sub(found.supported.len());
-    }
-    if beside_others {
-        found.doubtful += found
-            .supported
-            .extract_if(.., |spot| !is_confirmed(spot))
-            .count();
-    } else if found.supported.len() >= PLACES_OF_A_LARGE_SERVICE.count() {
-        found = find_spots(ranges, Routes::Best, |spot| {
-            is_confirmed(spot) || neighbours.tolerate(spot)
-        });
-    }
-    let count = found.supported.len();
-    let mut possible_others = found.doubtful;
-    if count > 1 {
-        possible_others = possible_others.max(places_on_poor_routes(ranges).saturating_sub(count));
-    }
-    let is_thin = |spot: &Spot| spot.supporters().count() <= CORROBORATED || !is_confirmed(spot);
-    RttNodes {
-        members: Vec::from_iter(
-            found
-                .supported
-                .iter()
-                .map(|spot| (spot.members(), is_thin(spot))),
-        ),
-        possible_others,
-    }
-}
-
-/// `--method latency`: a node for each of a set of discs that cannot meet. It trusts every position.
-pub(super) fn nodes(service: &Service<'_>) -> Vec<Node> {
-    let node = |spot: &Spot| Node {
-        identifiers: Vec::new(),
-        routers: Vec::new(),
-        links: Vec::new(),
-        ..Node::gather(service, spot.members(), Basis::Times)
-    };
-    spots(&Neighbours::of(service).ranges, Routes::Straight, |_| false)
-        .iter()
-        .map(node)
-        .collect()
 }
 
 #[cfg(test)]
