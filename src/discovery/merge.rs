@@ -5,8 +5,10 @@
 
 mod bounds;
 mod cluster;
+mod evidence;
 mod explain;
 mod hidden;
+mod learning;
 mod mix;
 mod nameless;
 mod physics;
@@ -14,7 +16,6 @@ mod profile;
 mod rare_names;
 mod screen;
 mod servers;
-mod ties;
 mod ubiquitous;
 
 pub(crate) use screen::is_too_fast;
@@ -22,13 +23,14 @@ use tracing::debug;
 pub(crate) use ubiquitous::Ubiquitous;
 
 use self::cluster::Clustering;
+use self::profile::Tie;
 use self::servers::{Server, ServerId};
 use super::content::{self, Variant};
 use super::latency::{Neighbours, anchor, smallest_discs};
-use super::naming::{self, Example, Fit, Label, Names, Scheme};
+use super::naming::{Fit, Names, Scheme};
 use super::thresholds::PLACES_OF_A_COMMON_NAME;
 use super::{Discovery, Knowledge, Reason, Service, SetAside, Sighting, locate};
-use crate::model::{Disc, Rule, some_of};
+use crate::model::{Disc, some_of};
 
 /// A log line names this many servers or nodes.
 const NAMES_IN_LOG: usize = 6;
@@ -47,6 +49,7 @@ struct ServiceEvidence<'a> {
     neighbours: Neighbours,
     /// Where the whole service is, if RTTs from several regions all fit one place.
     one_place: Option<Disc>,
+    has_learned_scheme: bool,
 }
 
 impl<'a> ServiceEvidence<'a> {
@@ -74,6 +77,7 @@ impl<'a> ServiceEvidence<'a> {
 #[derive(Default)]
 struct Draft {
     servers: Vec<ServerId>,
+    ties: Vec<Tie>,
     /// Indices into the service's sightings.
     members: Vec<usize>,
     /// The further nodes that it would be, if each of its doubtful joins were wrong.
@@ -94,8 +98,8 @@ struct Drafts {
     all: Vec<Draft>,
     /// Router blocks that could be neither counted nor explained.
     unresolved_blocks: usize,
-    /// Places that too few vantage points show, and nodes that may hide behind silent routers.
-    doubtful_places: usize,
+    /// Places that too few vantage points show, nodes behind silent routers, and names set aside on a guess.
+    possible_others: usize,
 }
 
 /// For each sighting, why it was set aside.
@@ -111,7 +115,7 @@ pub(super) fn run<'a>(
     let names = Names::of(service, knowledge);
     let scheme = Scheme::of(service, &names, knowledge.gazetteer);
     let neighbours = Neighbours::of(service);
-    let evidence = ServiceEvidence {
+    let mut evidence = ServiceEvidence {
         service,
         knowledge,
         names,
@@ -120,13 +124,14 @@ pub(super) fn run<'a>(
         variants: content::variants(service),
         one_place: neighbours.one_place(),
         neighbours,
+        has_learned_scheme: false,
     };
 
     // 1. Set aside the answers that flags, RTTs or a foreign name show not to be the service's.
     let mut verdicts = screen::screen(&evidence, ubiquitous);
 
     // 2. The identifiers that one reply or one flow gave are one server.
-    let servers = servers::find(&evidence, &verdicts);
+    let mut servers = servers::find(&evidence, &verdicts);
     debug!(
         "{} identifiers belong to {} servers",
         evidence.names.all.len(),
@@ -136,23 +141,25 @@ pub(super) fn run<'a>(
     // 3. Join the servers that names, balancers or routers tie together.
     let mut clustering = Clustering::of(&evidence, &servers);
 
-    // 4. Learn from that how the other names are made, and set aside those that only seem to belong.
-    let mut rare = rare_names::by_support(&evidence, &servers, &clustering);
-    let inferred = learn(&evidence, &servers, &rare, &clustering);
-    let mut servers = label(&evidence, servers, &inferred);
-    rare_names::by_name(&evidence, &servers, &clustering, &mut rare);
-    for (server, reason) in servers
-        .iter()
-        .zip(&rare)
-        .filter(|(_, reason)| reason.is_some())
-    {
-        for &member in &server.members {
-            verdicts[member] = *reason;
-        }
+    // 4. Learn from that how the other names are made, and join again with what they say.
+    let mut rare = rare_names::find(&evidence, &servers, &clustering);
+    let inferred = learning::rules(&evidence, &servers, &rare, &clustering);
+    discovery.inferred_rules.clone_from(&inferred);
+    evidence.has_learned_scheme = !inferred.is_empty();
+    if learning::settle_doubts(&mut servers, &clustering) || evidence.has_learned_scheme {
+        learning::label(&evidence, &mut servers, &inferred);
+        clustering = Clustering::of(&evidence, &servers);
+        rare = rare_names::find(&evidence, &servers, &clustering);
     }
 
-    // 5. Join again, now with the learned names and without the interceptors.
-    if !inferred.is_empty() || rare.iter().any(Option::is_some) {
+    // 5. Set aside the rare names that only seem to belong, and join again without them.
+    if rare.iter().any(Option::is_some) {
+        for (server, &reason) in servers.iter().zip(&rare) {
+            server
+                .members
+                .iter()
+                .for_each(|&member| verdicts[member] = verdicts[member].or(reason));
+        }
         servers.retain(|server| verdicts[server.members[0]].is_none());
         clustering = Clustering::of(&evidence, &servers);
     }
@@ -174,12 +181,8 @@ pub(super) fn run<'a>(
     nameless::add(&evidence, &servers, &verdicts, &mut drafts);
 
     // 8. Place each node, and take out the members that cannot have reached it.
-    drafts
-        .all
-        .iter_mut()
-        .for_each(|draft| draft.members.sort_unstable());
     let describe = |draft| explain::describe(&evidence, &servers, draft);
-    let mut described: Vec<_> = drafts.all.iter().map(describe).collect();
+    let mut described: Vec<_> = drafts.all.iter_mut().map(describe).collect();
     locate::place(
         described.iter_mut().map(|one| &mut one.node),
         service,
@@ -190,80 +193,15 @@ pub(super) fn run<'a>(
     let mut described: Vec<_> = drafts.all.iter_mut().zip(described).map(settle).collect();
 
     // 9. Say how sure each node is, and the count.
-    let unconfirmed = rare
+    drafts.possible_others += rare
         .iter()
-        .filter(|reason| **reason == Some(Reason::Unconfirmed));
-    discovery.bounds = Some(bounds::judge(
-        &mut described,
-        &drafts,
-        &evidence.neighbours,
-        unconfirmed.count(),
-    ));
+        .filter(|&&why| why == Some(Reason::Unconfirmed))
+        .count();
+    discovery.bounds = Some(bounds::judge(&mut described, &drafts, &evidence.neighbours));
     discovery.nodes = explain::finish(described, &drafts.all, &servers);
     discovery.unresolved_blocks = drafts.unresolved_blocks;
     discovery.set_aside = set_aside(service, &verdicts);
     discovery.provider = scheme.provider;
-    drop(servers);
-    discovery.inferred_rules = inferred;
-}
-
-fn learn(
-    evidence: &ServiceEvidence<'_>,
-    servers: &[Server<'_>],
-    rare: &[Option<Reason>],
-    clustering: &Clustering,
-) -> Vec<(Rule, String)> {
-    let mut examples = Vec::new();
-    for (index, server) in servers.iter().enumerate() {
-        if rare[index].is_some() || !server.labels.is_empty() || server.variant != 0 {
-            continue;
-        }
-        let own = server
-            .names
-            .iter()
-            .filter(|&&name| !evidence.fits[name].is_alien());
-        let names = own.map(|&name| &evidence.names.all[name]);
-        examples.extend(
-            names
-                .filter(|name| name.address().is_none())
-                .map(|name| Example {
-                    shown: &name.shown,
-                    lower_case: name.shown.to_ascii_lowercase(),
-                    support: name.support,
-                    server: index,
-                }),
-        );
-    }
-    let compare = |a, b| clustering.compare(ServerId(a), ServerId(b));
-    let rules = naming::infer(&examples, &compare, evidence.knowledge.gazetteer);
-    for (rule, example) in &rules {
-        debug!(
-            "learned the scheme {} from names such as {example:?}",
-            rule.written_pattern()
-        );
-    }
-    rules
-}
-
-/// Reads the names of the servers that no rule reads by the inferred rules.
-fn label<'a>(
-    evidence: &ServiceEvidence<'_>,
-    mut servers: Vec<Server<'a>>,
-    inferred: &'a [(Rule, String)],
-) -> Vec<Server<'a>> {
-    for server in servers.iter_mut().filter(|server| server.labels.is_empty()) {
-        for &name in server
-            .names
-            .iter()
-            .filter(|&&name| !evidence.fits[name].is_alien())
-        {
-            let shown = &evidence.names.all[name].shown;
-            let read = |(rule, _): &'a (_, _)| Label::find(std::slice::from_ref(rule), shown);
-            server.labels.extend(inferred.iter().find_map(read));
-        }
-        server.inferred = !server.labels.is_empty();
-    }
-    servers
 }
 
 fn set_aside(service: &Service<'_>, verdicts: &Verdicts) -> Vec<SetAside> {

@@ -4,6 +4,7 @@ mod family;
 mod infer;
 mod likeness;
 mod memory;
+mod priors;
 mod scheme;
 mod shape;
 mod traits;
@@ -13,7 +14,7 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 
 pub(super) use family::Example;
-pub(super) use infer::{Verdict, infer};
+pub(super) use infer::{infer, never_names_a_node};
 pub(crate) use likeness::Likeness;
 pub(crate) use memory::KnownLabels;
 pub(crate) use scheme::{Fit, Scheme};

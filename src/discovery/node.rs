@@ -93,6 +93,8 @@ pub(crate) struct Node {
     pub(crate) confidence: Option<Confidence>,
     pub(crate) reasons: Vec<String>,
     pub(crate) refused: Vec<Refusal>,
+    /// The index of the larger node that it is likeliest to be part of, and the evidence on that.
+    pub(crate) rival: Option<(usize, String)>,
 }
 
 impl Node {
@@ -150,6 +152,7 @@ impl Node {
             confidence: None,
             reasons: Vec::new(),
             refused: Vec::new(),
+            rival: None,
         }
     }
 
@@ -375,6 +378,9 @@ impl Discovery {
             }
             for refusal in &mut node.refused {
                 refusal.other = new_index[refusal.other];
+            }
+            if let Some((other, _)) = &mut node.rival {
+                *other = new_index[*other];
             }
             self.nodes.push(node);
         }

@@ -62,17 +62,14 @@ thresholds! {
     TOO_FAST_FACTOR = 3.0;
     /// A difference below this many milliseconds can come from the last mile or the last link.
     LOCAL_DELAY_MS = 10.0;
-    /// Of operators' own three-letter codes, a third or more are no large city's airport. Among real
-    /// airport codes, at most this share is.
-    NON_PLACE_SHARE = 0.2;
     /// With this many numbers for each site word, and no other number, they number the servers.
     NUMBERS_PER_SITE = 2.0;
     /// Two addresses of one provider share their servers; this many different providers do not.
     UNRELATED_SERVICES = 3.0;
     /// With fewer names than this, what they share may be chance.
     NAMES_FOR_A_SCHEME = 3.0;
-    /// With no server part to show a scheme, it takes this many place codes to rule out chance.
-    PLACE_CODES_FOR_A_SCHEME = 4.0;
+    /// For a part of a name whose role is plain, such as the only word that varies.
+    ODDS_OF_A_PLAIN_ROLE = 400.0;
 
     // The odds that two groups of servers are one node.
 
@@ -91,6 +88,8 @@ thresholds! {
     ODDS_OF_STRONG_TIE = 12.0;
     /// For a shared block, or a guess at a name. Two vantage points each outweigh it.
     ODDS_OF_WEAK_TIE = 4.0;
+    /// For what only tips the balance where nothing else is known.
+    ODDS_OF_A_HINT = 2.0;
     /// A shared hop before silent routers can say no more than this, however many pass it.
     MAX_ODDS_OF_UPSTREAM = 3.0;
     /// The share of balancers that hash only the client's address, so that its flows never mix.

@@ -9,12 +9,11 @@ use smallvec::SmallVec;
 use tracing::debug;
 
 use super::ServiceEvidence;
-use super::mix::{Destinations, Mix, PathElement, Shared, routers_of};
-use super::profile::{Admitted, Distance, Profile};
+use super::evidence::{self, Admitted, Score};
+use super::mix::{Destinations, Mix, PathElement, Shared, blocks_of, routers_of, upstream_of};
+use super::profile::{Profile, Tie};
 use super::servers::{Server, ServerId};
-use super::ties::{self, Tie};
-use crate::discovery::naming::Verdict;
-use crate::discovery::thresholds::{CORROBORATED, MIN_LOG_ODDS, SURE_ODDS};
+use crate::discovery::thresholds::{MIN_LOG_ODDS, ODDS_OF_A_HINT, ODDS_OF_STRONG_TIE, SURE_ODDS};
 use crate::model::Block;
 
 /// A group is compared with this many others for each router or tie, which keeps the work linear.
@@ -28,32 +27,30 @@ const SERVERS_PER_CORE: usize = 500;
 pub(super) struct GroupId(pub(super) usize);
 
 /// Which servers are one node. Each list has the group of each server, at one stage of the joining.
-pub(super) struct Clustering {
+pub(super) struct Clustering<'a> {
     /// After the joins that are beyond doubt.
     sure: Vec<GroupId>,
-    /// After those by routers and ties.
+    /// After those by routers and strong ties.
     direct: Vec<GroupId>,
     all: Vec<GroupId>,
-    /// By group, without labels. A number that is no group's has an empty profile.
-    pub(super) profiles: Vec<Profile<'static>>,
+    /// By group. A number that is no group's has an empty profile.
+    pub(super) profiles: Vec<Profile<'a>>,
+    /// By server.
+    pub(super) ties: Vec<Vec<Tie>>,
 }
 
-impl Clustering {
-    pub(super) fn of(evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) -> Self {
+impl<'a> Clustering<'a> {
+    pub(super) fn of(evidence: &ServiceEvidence<'_>, servers: &[Server<'a>]) -> Self {
         let mut shared = exchange_blocks(evidence);
         // A trial run shows which routers and blocks lead to several nodes. Those then join nothing.
         let trial = Groups::of(evidence, servers).join_in_stages(&shared);
         let known = shared.len();
-        shared.extend(trial.destinations().shared());
+        shared.extend(Destinations::of(trial.profiles.iter().map(Profile::elements)).shared());
         if shared.len() == known {
             trial
         } else {
             Groups::of(evidence, servers).join_in_stages(&shared)
         }
-    }
-
-    pub(super) fn destinations(&self) -> Destinations {
-        Destinations::of(self.profiles.iter().map(Profile::elements))
     }
 
     /// The servers of each group.
@@ -73,22 +70,20 @@ impl Clustering {
         parts.len() - 1
     }
 
-    /// What routers and RTTs say of two servers. A block alone is too weak to teach a naming scheme.
-    pub(super) fn compare(&self, a: ServerId, b: ServerId) -> Verdict {
-        let [ours, theirs] = [a, b].map(|server| &self.profiles[self.all[server.0].0]);
-        let traced = ours.routers.total().min(theirs.routers.total());
-        let unknown = match ours.has_discs() && theirs.has_discs() {
-            true => Verdict::MayBeOnePlace,
-            false => Verdict::Unknown,
-        };
-        match ours.distance_to(theirs) {
-            _ if self.direct[a.0] == self.direct[b.0] => Verdict::Together,
-            _ if self.all[a.0] == self.all[b.0] => unknown,
-            Distance::Apart => Verdict::Apart,
-            _ if ours.shares_its_catchment_with(theirs) => Verdict::Together,
-            _ if traced > CORROBORATED => Verdict::Apart,
-            Distance::MayBeOnePlace if traced == 0 => unknown,
-            _ => Verdict::ProbablyApart,
+    /// The log odds that two servers are one node. A block alone is too weak to teach a naming scheme.
+    pub(super) fn log_odds(&self, a: usize, b: usize) -> f64 {
+        let most = ODDS_OF_STRONG_TIE.ln();
+        if self.sure[a] == self.sure[b] {
+            most
+        } else if self.direct[a] == self.direct[b] {
+            ODDS_OF_A_HINT.ln()
+        } else if self.all[a] == self.all[b] {
+            0.0
+        } else {
+            let [ours, theirs] = [a, b].map(|server| &self.profiles[self.all[server].0]);
+            Score::of(ours, theirs, &Shared::default(), Admitted::Direct)
+                .log_odds()
+                .clamp(-most, 0.0)
         }
     }
 
@@ -123,71 +118,70 @@ struct Groups<'a> {
     sets: UnionFind<usize>,
     /// Valid at the root of each set.
     profiles: Vec<Profile<'a>>,
+    ties: Vec<Vec<Tie>>,
 }
 
 impl<'a> Groups<'a> {
     fn of(evidence: &ServiceEvidence<'_>, servers: &[Server<'a>]) -> Self {
-        let mut users = FxHashMap::<PathElement, usize>::default();
-        let profile_of =
-            |server: &Server<'a>| Profile::of(evidence, &server.members, server.labels.clone());
-        let mut profiles: Vec<_> = servers
-            .par_iter()
-            .with_min_len(SERVERS_PER_CORE)
-            .map(profile_of)
-            .collect();
-        for (profile, ties) in profiles.iter_mut().zip(ties::find(evidence, servers)) {
-            profile.ties.extend(ties);
-            for (element, _) in profile
-                .routers
-                .counts()
-                .filter(|(element, _)| is_private(element))
-            {
-                *users.entry(element).or_default() += 1;
-            }
-        }
         // A private router that only one server showed would dilute the mix and tell nothing.
-        let tells = |element: &PathElement| users.get(element).is_none_or(|&servers| servers > 1);
-        for (profile, server) in profiles.iter_mut().zip(servers) {
-            if !profile.routers.counts().all(|(element, _)| tells(&element)) {
-                let sightings = evidence.sightings(&server.members);
-                profile.routers = Mix::of(sightings, |sighting| routers_of(sighting).filter(tells));
+        let mut users = FxHashMap::<PathElement, (usize, bool)>::default();
+        for (index, server) in servers.iter().enumerate() {
+            for router in evidence
+                .sightings(&server.members)
+                .flat_map(routers_of)
+                .filter(|router| matches!(router, PathElement::Private(..)))
+            {
+                let (first, has_others) = users.entry(router).or_insert((index, false));
+                *has_others |= *first != index;
             }
         }
+        let tells = |router: &PathElement| users.get(router).is_none_or(|users| users.1);
+        let ties = evidence::ties(evidence, servers);
+        let profile_of = |(server, ties): (&Server<'a>, &Vec<Tie>)| {
+            let sightings = || evidence.sightings(&server.members);
+            Profile {
+                ties: ties.iter().copied().collect(),
+                routers: Mix::of(sightings(), |one| routers_of(one).filter(tells)),
+                blocks: Mix::of(sightings(), blocks_of),
+                upstream: Mix::of(sightings(), upstream_of),
+                ..Profile::without_paths(evidence, &server.members, server.labels.clone())
+            }
+        };
+        let each = servers.par_iter().zip(&ties).with_min_len(SERVERS_PER_CORE);
         Self {
             sets: UnionFind::new(servers.len()),
-            profiles,
+            profiles: each.map(profile_of).collect(),
+            ties,
         }
     }
 
-    fn join_in_stages(mut self, shared: &Shared) -> Clustering {
-        let candidates = &mut self.candidates();
+    fn join_in_stages(mut self, shared: &Shared) -> Clustering<'a> {
+        let related = &mut self.related();
         Clustering {
-            sure: self.join_all(candidates, shared, Admitted::Direct, SURE_ODDS.ln()),
-            direct: self.join_all(candidates, shared, Admitted::Direct, MIN_LOG_ODDS.get()),
-            all: self.join_all(candidates, shared, Admitted::All, MIN_LOG_ODDS.get()),
-            profiles: self
-                .profiles
-                .into_iter()
-                .map(Profile::without_labels)
-                .collect(),
+            sure: self.join_all(related, shared, Admitted::Direct, SURE_ODDS.ln()),
+            direct: self.join_all(related, shared, Admitted::Direct, MIN_LOG_ODDS.get()),
+            all: self.join_all(related, shared, Admitted::All, MIN_LOG_ODDS.get()),
+            profiles: self.profiles,
+            ties: self.ties,
         }
     }
 
     /// In each round every group proposes its best partner, and the best proposals go first.
     fn join_all(
         &mut self,
-        candidates: &mut Candidates,
+        related: &mut Vec<GroupList>,
         shared: &Shared,
         admitted: Admitted,
         needed: f64,
     ) -> Vec<GroupId> {
         let log_odds = |groups: &Self, a: usize, b: usize| {
-            let log_odds = groups.profiles[a].log_odds(&groups.profiles[b], shared, admitted);
-            log_odds.filter(|&log_odds| log_odds > needed)
+            let log_odds =
+                Score::of(&groups.profiles[a], &groups.profiles[b], shared, admitted).log_odds();
+            (log_odds > needed).then_some(log_odds)
         };
         loop {
             let mut proposals = Vec::new();
-            for (a, candidates) in candidates.lists.iter().enumerate() {
+            for (a, candidates) in related.iter().enumerate() {
                 let scored = candidates
                     .iter()
                     .filter_map(|&b| Some((log_odds(self, a, b)?, a, b)));
@@ -209,72 +203,39 @@ impl<'a> Groups<'a> {
                     self.profiles[root].absorb(other);
                 }
             }
-            match candidates.is_complete {
-                true => candidates.follow_joins(&mut self.sets),
-                false => *candidates = self.candidates(),
-            }
+            *related = self.related();
         }
     }
 
-    fn candidates(&self) -> Candidates {
-        let destinations = Destinations::of(self.profiles.iter().map(Profile::elements));
-        let mut holders = FxHashMap::<Tie, GroupList>::default();
-        for (group, profile) in self.profiles.iter().enumerate() {
-            for &tie in &profile.ties {
-                holders.entry(tie).or_default().push(group);
-            }
-        }
-        let of_group = |(group, profile): (usize, &Profile<'_>)| {
-            let elements = profile.elements();
-            let users = elements
-                .flat_map(|(element, _)| destinations.groups(element).iter().take(CANDIDATES));
-            let tied = profile
-                .ties
-                .iter()
-                .flat_map(|tie| holders[tie].iter().take(CANDIDATES));
-            let mut candidates =
-                GroupList::from_iter(users.map(|user| user.0).chain(tied.copied()));
-            candidates.sort_unstable();
-            candidates.dedup();
-            candidates.retain(|other| *other != group);
-            candidates
-        };
-        let most_holders = holders.values().map(GroupList::len).max().unwrap_or(0);
-        Candidates {
-            lists: self.profiles.iter().enumerate().map(of_group).collect(),
-            is_complete: most_holders.max(destinations.most_groups()) <= CANDIDATES,
-        }
+    fn related(&self) -> Vec<GroupList> {
+        related_groups(&Vec::from_iter(&self.profiles))
     }
 }
 
-type GroupList = SmallVec<[usize; 12]>;
+pub(super) type GroupList = SmallVec<[usize; 12]>;
 
-/// For each group, the others that it has a path element or a tie in common with.
-struct Candidates {
-    lists: Vec<GroupList>,
-    /// None was left out for the limit of [`CANDIDATES`], so no join can bring up a new one.
-    is_complete: bool,
-}
-
-impl Candidates {
-    fn follow_joins(&mut self, sets: &mut UnionFind<usize>) {
-        for group in 0..self.lists.len() {
-            let root = sets.find_mut(group);
-            if root != group {
-                let list = std::mem::take(&mut self.lists[group]);
-                self.lists[root].extend(list);
-            }
-        }
-        for (group, list) in self.lists.iter_mut().enumerate() {
-            list.iter_mut()
-                .for_each(|other| *other = sets.find_mut(*other));
-            list.sort_unstable();
-            list.dedup();
-            list.retain(|other| *other != group);
+/// For each group, others that it has a path element or a tie in common with.
+pub(super) fn related_groups(profiles: &[&Profile<'_>]) -> Vec<GroupList> {
+    let destinations = Destinations::of(profiles.iter().map(|profile| profile.elements()));
+    let mut holders = FxHashMap::<Tie, GroupList>::default();
+    for (group, profile) in profiles.iter().enumerate() {
+        for &tie in &profile.ties {
+            holders.entry(tie).or_default().push(group);
         }
     }
-}
-
-fn is_private(element: &PathElement) -> bool {
-    matches!(element, PathElement::Private(..))
+    let of_group = |(group, profile): (usize, &&Profile<'_>)| {
+        let users = profile
+            .elements()
+            .flat_map(|(element, _)| destinations.groups(element).iter().take(CANDIDATES));
+        let tied = profile
+            .ties
+            .iter()
+            .flat_map(|tie| holders[tie].iter().take(CANDIDATES));
+        let mut others = GroupList::from_iter(users.map(|user| user.0).chain(tied.copied()));
+        others.sort_unstable();
+        others.dedup();
+        others.retain(|other| *other != group);
+        others
+    };
+    profiles.iter().enumerate().map(of_group).collect()
 }

@@ -2,12 +2,14 @@
 
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::mix::{Destinations, PathElement};
-use super::profile::{Distance, Profile};
+use super::evidence::{Admitted, Score};
+use super::mix::{Destinations, Mix, PathElement, Shared, routers_of};
+use super::profile::Profile;
 use super::servers::{Server, add_labels, contradict};
 use super::{Draft, ServiceEvidence};
+use crate::discovery::latency::anchor;
 use crate::discovery::node::Refusal;
-use crate::discovery::{Basis, Node, Sighting};
+use crate::discovery::{Basis, Node};
 use crate::model::plural;
 
 /// A node lists this many refused links. A backbone router would give hundreds that say the same.
@@ -21,10 +23,6 @@ pub(super) struct Described<'a> {
     pub(super) is_vouched: bool,
     /// No router confirms it, and a few wrong positions could have shown it.
     pub(super) rests_on_positions: bool,
-    /// It gave an identifier that tells it from other nodes.
-    pub(super) has_servers: bool,
-    /// It gave an identifier, or refused to on the traced flow.
-    pub(super) tells_its_server: bool,
 }
 
 /// Adds to each node what only a look at all of them shows.
@@ -68,8 +66,9 @@ pub(super) fn finish(
 pub(super) fn describe<'a>(
     evidence: &ServiceEvidence<'_>,
     servers: &[Server<'a>],
-    draft: &Draft,
+    draft: &mut Draft,
 ) -> Described<'a> {
+    draft.members.sort_unstable();
     let own = || draft.servers.iter().map(|&server| &servers[server]);
     let mut labels = Vec::new();
     for server in own() {
@@ -78,7 +77,7 @@ pub(super) fn describe<'a>(
     // A name with a place in it reads best.
     labels.sort_by_key(|label| label.reading.place.is_none());
     let basis = match own().find(|server| !server.labels.is_empty()) {
-        Some(server) if server.inferred => Basis::InferredRule,
+        Some(server) if server.labels[0].rule.is_inferred() => Basis::InferredRule,
         Some(_) => Basis::Rule,
         None if !draft.servers.is_empty() => Basis::Identifier,
         None if draft.by_rtts_alone => Basis::Times,
@@ -114,27 +113,23 @@ pub(super) fn describe<'a>(
             .clone_from(&evidence.names.all[server.names[0]].shown);
     }
     node.twin = draft.split_by_rtts;
-    let vouches = |server: &Server<'_>| {
-        server
-            .names
-            .iter()
-            .any(|&name| evidence.fits[name].vouches())
+    // Blocks and earlier hops may join servers, but prove nothing about a node, so it has only routers.
+    let of_members = Profile::without_paths(evidence, &draft.members, labels);
+    let profile = Profile {
+        routers: Mix::of(evidence.sightings(&draft.members), routers_of),
+        repeats: of_members
+            .repeats
+            .saturating_sub(draft.servers.len().saturating_sub(1)),
+        ties: draft.ties.iter().copied().collect(),
+        is_nameless: draft.servers.is_empty(),
+        anchor: anchor(node.discs()),
+        ..of_members
     };
-    let mut profile = Profile::without_wider_paths(evidence, &draft.members, labels);
-    profile.repeats = profile
-        .repeats
-        .saturating_sub(draft.servers.len().saturating_sub(1));
     // Where the service's names follow a scheme, the operator's words alone may be a resolver's too.
-    let is_outside_the_scheme =
-        || basis == Basis::Identifier && servers.iter().any(|server| server.inferred);
+    let is_outside_the_scheme = basis == Basis::Identifier && evidence.has_learned_scheme;
     Described {
-        is_vouched: own().any(vouches) && !is_outside_the_scheme(),
+        is_vouched: own().any(|server| server.is_vouched(evidence)) && !is_outside_the_scheme,
         rests_on_positions: draft.rests_on_positions,
-        has_servers: !draft.servers.is_empty(),
-        tells_its_server: !draft.servers.is_empty()
-            || evidence
-                .sightings(&draft.members)
-                .any(Sighting::tells_its_server),
         profile,
         node,
     }
@@ -155,20 +150,12 @@ fn refusals(index: usize, profiles: &[Profile<'_>], destinations: &Destinations)
                 continue;
             }
             let them = &profiles[other];
-            let reason = if own.variant != them.variant {
-                "they serve different content under the same SOA serial".to_owned()
-            } else if contradict(&own.labels, &them.labels) {
-                "their names say that they are different nodes".to_owned()
-            } else if own.distance_to(them) != Distance::MayBeOnePlace {
-                "their RTTs put them in different places".to_owned()
-            } else {
-                format!(
-                    "the router carries {ours} of {} traced vantage points here, and {theirs} of \
-                     {} there",
-                    own.routers.total(),
-                    them.routers.total()
-                )
-            };
+            let evidence = Score::of(own, them, &Shared::default(), Admitted::Direct).explain();
+            let [here, there] = [own, them].map(|profile| profile.routers.total());
+            let reason = format!(
+                "{evidence}; the router carries {ours} of {here} traced vantage points here, and \
+                 {theirs} of {there} there"
+            );
             refusals.push(Refusal {
                 router,
                 other,

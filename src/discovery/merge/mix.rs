@@ -124,16 +124,22 @@ impl Mix {
 
     /// Without the elements that only one vantage point took.
     pub(super) fn repeated(&self) -> Self {
-        let repeated = self
-            .uses
-            .iter()
-            .filter(|(_, used)| used.points.len() >= CORROBORATED);
-        let uses = FxHashMap::from_iter(repeated.map(|(&element, used)| (element, used.clone())));
-        Self {
-            total: self.total - self.rare,
-            rare: 0,
-            uses,
+        self.filtered(|used, _| used.points.len() >= CORROBORATED)
+    }
+
+    /// Takes sorted vantage points.
+    pub(super) fn without(&self, points: &[u32]) -> Self {
+        self.filtered(|_, point| points.binary_search(&point).is_err())
+    }
+
+    fn filtered(&self, is_kept: impl Fn(&Use, u32) -> bool) -> Self {
+        let mut mix = Self::default();
+        for (&element, used) in &self.uses {
+            for &point in used.points.iter().filter(|&&point| is_kept(used, point)) {
+                mix.add(element, point, used.pairing);
+            }
         }
+        mix
     }
 
     /// Whether both have an element that leads to no other node.
@@ -287,11 +293,6 @@ impl Destinations {
 
     pub(super) fn groups(&self, element: PathElement) -> &[(usize, usize)] {
         self.elements.get(&element).map_or(&[], Users::as_slice)
-    }
-
-    /// The most groups that any element leads to.
-    pub(super) fn most_groups(&self) -> usize {
-        self.elements.values().map(Users::len).max().unwrap_or(0)
     }
 
     /// The group that an element leads to, unless it leads to several.

@@ -19,7 +19,7 @@ use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE};
 pub(super) fn split_groups(
     evidence: &ServiceEvidence<'_>,
     servers: &[Server<'_>],
-    clustering: &Clustering,
+    clustering: &Clustering<'_>,
 ) -> Drafts {
     let mut drafts = Drafts::default();
     let groups = clustering.groups();
@@ -30,7 +30,7 @@ pub(super) fn split_groups(
         let mut members = Vec::from_iter(own().flat_map(|server| &server.members).copied());
         members.sort_unstable();
         members.dedup();
-        let parts = split(evidence, members, &mut drafts.doubtful_places);
+        let parts = split(evidence, members, &mut drafts.possible_others);
         let is_split = parts.len() > 1;
         if is_split {
             debug!(
@@ -56,6 +56,11 @@ pub(super) fn split_groups(
                     .any(|member| members.binary_search(member).is_ok())
             });
             drafts.all.push(Draft {
+                ties: servers_here
+                    .iter()
+                    .flat_map(|server| &clustering.ties[server.0])
+                    .copied()
+                    .collect(),
                 servers: servers_here,
                 members,
                 doubtful_joins: std::mem::take(&mut doubtful_joins),
@@ -92,14 +97,14 @@ pub(super) fn minor_parts(evidence: &ServiceEvidence<'_>, parts: &[Vec<usize>]) 
 pub(super) fn split(
     evidence: &ServiceEvidence<'_>,
     members: Vec<usize>,
-    doubtful_places: &mut usize,
+    possible_others: &mut usize,
 ) -> Vec<Vec<usize>> {
     let ranges = smallest_discs(evidence.service, members.iter().copied());
     let found = find_spots(&ranges, Routes::Straight, |spot| {
         evidence.neighbours.confirm_throughout(spot)
     });
     if found.doubtful as f64 > misplaced_among(evidence.service.vantage_points.len()).max(1.0) {
-        *doubtful_places += found.doubtful;
+        *possible_others += found.doubtful;
     }
     let mut spots = found.supported;
     spots.sort_by_key(|spot| std::cmp::Reverse(spot.ranges.len()));
@@ -121,7 +126,7 @@ pub(super) fn split(
         if accepted.is_empty() || is_enough {
             accepted.push((spot, routers));
         } else {
-            *doubtful_places += 1;
+            *possible_others += 1;
         }
     }
     if accepted.len() < 2 {

@@ -3,31 +3,24 @@
 //! An interceptor answers the query, but a separate trace goes on to the real node. So its name turns
 //! up behind that node's routers, seen by one vantage point where real servers are seen by many.
 
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::ServiceEvidence;
 use super::cluster::Clustering;
 use super::mix::Destinations;
+use super::profile::{Tie, TieKind};
 use super::servers::{Server, ServerId};
 use crate::discovery::Reason;
 use crate::discovery::thresholds::{
-    CASES_FOR_A_PATTERN, CORROBORATED, OWN_STYLE_SHARE, PATTERN_MAJORITY, THIN_FACTOR,
+    CASES_FOR_A_PATTERN, CORROBORATED, OWN_STYLE_SHARE, THIN_FACTOR,
 };
-use crate::model::Block;
-
-fn is_vouched(evidence: &ServiceEvidence<'_>, server: &Server<'_>) -> bool {
-    server.variant != 0
-        || server
-            .names
-            .iter()
-            .any(|&name| evidence.fits[name].vouches())
-}
+use crate::model::Landmark;
 
 /// For each server, why it is taken for an interceptor.
-pub(super) fn by_support(
+pub(super) fn find(
     evidence: &ServiceEvidence<'_>,
     servers: &[Server<'_>],
-    clustering: &Clustering,
+    clustering: &Clustering<'_>,
 ) -> Vec<Option<Reason>> {
     let destinations = Destinations::of(
         clustering
@@ -41,11 +34,10 @@ pub(super) fn by_support(
             .iter()
             .map(|(group, own)| (group.0, usual_support(servers, own))),
     );
-    let has_company = company(evidence, servers);
+    let is_believed = believed(evidence, servers, clustering);
     let mut reasons = vec![None; servers.len()];
-    let mut rare_with_own_router = 0;
     let mut rare_untraced = Vec::new();
-    let mut small_groups = 0;
+    let mut most_interceptors = 0.0;
     for (group, own) in &groups {
         let routers = clustering.profiles[group.0].routers.counts();
         let owners = Vec::from_iter(routers.filter_map(|(router, _)| destinations.owner(router)));
@@ -54,67 +46,71 @@ pub(super) fn by_support(
         let hosts = owners.iter().filter(|_| !has_own_router).chain([&group.0]);
         let expected = hosts.map(|host| usual[host]).max().unwrap_or(0);
         let total: usize = own.iter().map(|&server| servers[server].support).sum();
-        small_groups += usize::from(total > CORROBORATED && total as f64 <= THIN_FACTOR.get());
-        for &server in own
-            .iter()
-            .filter(|&&server| !is_vouched(evidence, &servers[server]) && !has_company[server.0])
-        {
+        // Any large set of vantage points has interceptors. But each small node makes a smaller one likelier.
+        if total > CORROBORATED || has_own_router {
+            most_interceptors += OWN_STYLE_SHARE.get() * total as f64 - 1.0 / total as f64;
+        }
+        for &server in own.iter().filter(|server| !is_believed[server.0]) {
             let support = servers[server].support;
             if support as f64 * THIN_FACTOR.get() <= expected as f64 {
                 reasons[server.0] = Some(Reason::ThinSupport);
-            } else if support <= CORROBORATED && own.len() == 1 {
-                match has_own_router {
-                    true => rare_with_own_router += 1,
-                    false => rare_untraced.push(server),
-                }
+            } else if support <= CORROBORATED && own.len() == 1 && !has_own_router {
+                rare_untraced.push(server);
             }
         }
     }
-    let outnumbers = |cases: usize, others: usize| {
-        cases as f64
-            >= CASES_FOR_A_PATTERN
-                .get()
-                .max(PATTERN_MAJORITY.get() * others as f64)
-    };
-    // Catchments come in all sizes. Many names with one vantage point, beside large nodes and none in
-    // between, are the interceptors that any large set of vantage points has.
-    let stand_apart = outnumbers(rare_untraced.len(), small_groups + rare_with_own_router)
-        && rare_untraced.len() as f64
-            <= OWN_STYLE_SHARE.get() * evidence.service.vantage_points.len() as f64;
-    if stand_apart || outnumbers(reasons.iter().flatten().count(), rare_with_own_router) {
-        for server in rare_untraced {
-            reasons[server.0] = Some(Reason::Unconfirmed);
-        }
+    // A few rare names show no pattern, and far more than that are the service's own. In between, a part
+    // of them is set aside, so that one more name never tips them all.
+    let cases = (rare_untraced.len() + reasons.iter().flatten().count()) as f64;
+    let surplus = (rare_untraced.len() as f64 - most_interceptors).max(0.0);
+    let set_aside =
+        (most_interceptors - surplus / 2.0).min(2.0 * cases - CASES_FOR_A_PATTERN.get());
+    rare_untraced.sort_by_key(|&server| servers[server].support);
+    for server in rare_untraced.into_iter().take(set_aside as usize) {
+        reasons[server.0] = Some(Reason::Unconfirmed);
     }
     reasons
 }
 
-/// For each server, whether something other than routers ties it to others: a balancer that took
-/// turns with it, or a block of server addresses that several vantage points saw.
-fn company(evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) -> Vec<bool> {
-    let block = |server: &Server<'_>| {
-        server
-            .names
-            .iter()
-            .find_map(|&name| evidence.names.all[name].address())
-            .map(Block::of)
-    };
-    let mut support = FxHashMap::<Block, usize>::default();
-    for server in servers {
-        if let Some(block) = block(server) {
-            *support.entry(block).or_default() += server.support;
+/// For each server, whether it is the service's however seldom it was seen: by its name, its content,
+/// or a tie to servers that others saw.
+fn believed(
+    evidence: &ServiceEvidence<'_>,
+    servers: &[Server<'_>],
+    clustering: &Clustering<'_>,
+) -> Vec<bool> {
+    let mut support = FxHashMap::<Tie, usize>::default();
+    for (server, ties) in servers.iter().zip(&clustering.ties) {
+        for &tie in ties.iter().collect::<FxHashSet<_>>() {
+            *support.entry(tie).or_default() += server.support;
         }
     }
-    let has_company = |server: &Server<'_>| {
-        let in_block = block(server).is_some_and(|block| {
-            support[&block] as f64 >= THIN_FACTOR.get() * server.support as f64
-        });
-        in_block
-            || evidence
-                .sightings(&server.members)
-                .any(|sighting| sighting.turn > 0)
+    let is_believed = |(server, ties): (&Server<'_>, &Vec<Tie>)| {
+        let has_company = |tie: &Tie| match tie.kind {
+            // A public resolver has many addresses in one block too.
+            TieKind::Name if server.labels.is_empty() => {
+                support[tie] >= THIN_FACTOR.count() * server.support
+            }
+            TieKind::Name => support[tie] >= server.support + CORROBORATED,
+            kind => kind == TieKind::Turns,
+        };
+        let codes = server
+            .labels
+            .iter()
+            .map(|label| label.reading.node.trim_end_matches(char::is_numeric));
+        let names_a_city = codes
+            .filter_map(|code| evidence.knowledge.gazetteer.find(code))
+            .any(Landmark::serves_a_city);
+        server.variant != 0
+            || server.is_vouched(evidence)
+            || names_a_city
+            || ties.iter().any(has_company)
     };
-    servers.iter().map(has_company).collect()
+    servers
+        .iter()
+        .zip(&clustering.ties)
+        .map(is_believed)
+        .collect()
 }
 
 /// The support of the server that the middle vantage point saw.
@@ -128,47 +124,4 @@ fn usual_support(servers: &[Server<'_>], group: &[ServerId]) -> usize {
         seen >= half
     });
     middle.unwrap_or(0)
-}
-
-/// Adds the lone names that routers put in one node and an inferred rule would make a node of their own.
-///
-/// A name with the service's words or a place code is believed; one that only has the shape is not.
-pub(super) fn by_name(
-    evidence: &ServiceEvidence<'_>,
-    servers: &[Server<'_>],
-    clustering: &Clustering,
-    reasons: &mut [Option<Reason>],
-) {
-    let reading = |server: ServerId| {
-        let label = servers[server]
-            .labels
-            .first()
-            .filter(|_| servers[server].inferred);
-        label.map(|label| &label.reading)
-    };
-    let mut support: FxHashMap<&str, usize> = FxHashMap::default();
-    for server in (0..servers.len()).map(ServerId) {
-        if let Some(reading) = reading(server) {
-            let own = reasons[server.0].map_or(servers[server].support, |_| 0);
-            *support.entry(&reading.node).or_default() += own;
-        }
-    }
-    let support_of = |server| reading(server).map(|reading| support[reading.node.as_str()]);
-    for group in clustering.groups().into_values() {
-        let largest = group.iter().filter_map(|&server| support_of(server)).max();
-        let established = largest >= Some(CASES_FOR_A_PATTERN.count());
-        for &server in &group {
-            let placed = reading(server).is_some_and(|reading| reading.place.is_some());
-            if established
-                && support_of(server) == Some(1)
-                && !placed
-                && !is_vouched(evidence, &servers[server])
-            {
-                reasons[server.0] = Some(Reason::ThinSupport);
-            } else if support_of(server) > Some(CORROBORATED) || placed {
-                // A rare server is no interceptor if its name puts it in a node that others saw.
-                reasons[server.0] = None;
-            }
-        }
-    }
 }

@@ -33,9 +33,14 @@ pub(super) struct Server<'a> {
     pub(super) support: usize,
     /// At most one for each scheme.
     pub(super) labels: Vec<Label<'a>>,
-    /// The labels come from an inferred rule.
-    pub(super) inferred: bool,
     pub(super) variant: Variant,
+}
+
+impl Server<'_> {
+    /// Whether a name of it alone shows that the service gave it.
+    pub(super) fn is_vouched(&self, evidence: &ServiceEvidence<'_>) -> bool {
+        self.names.iter().any(|&name| evidence.fits[name].vouches())
+    }
 }
 
 /// Whether one scheme puts two sets of labels in different nodes.
@@ -83,16 +88,17 @@ pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> V
         own.retain(|name| !vague[*name]);
     }
     let mut sets = UnionFind::new(names.len());
-    for pair in said.iter().flat_map(|own| own.windows(2)) {
-        let (a, b) = (sets.find_mut(pair[0]), sets.find_mut(pair[1]));
+    let of_one_flow = said
+        .iter()
+        .flat_map(|own| own.windows(2))
+        .map(|pair| (pair[0], pair[1]));
+    for (a, b) in of_one_flow.chain(spellings(evidence, &said)) {
+        let (a, b) = (sets.find_mut(a), sets.find_mut(b));
         if !contradict(&labels[a], &labels[b]) && sets.union(a, b) {
             let mut joined = std::mem::take(&mut labels[a]);
             add_labels(&mut joined, &labels[b]);
             labels[sets.find_mut(a)] = joined;
         }
-    }
-    for (short, long) in spellings(evidence, &said) {
-        sets.union(short, long);
     }
     let mut servers: BTreeMap<(usize, Variant), Server<'a>> = BTreeMap::new();
     for (index, own) in said.iter().enumerate() {
@@ -103,7 +109,6 @@ pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> V
                 members: Vec::new(),
                 support: 0,
                 labels: labels[root].clone(),
-                inferred: false,
                 variant,
             });
             if server.names.last() != Some(&name) {
@@ -128,7 +133,7 @@ pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> V
 }
 
 /// Pairs of a host name and its full form, which one vantage point got in separate results, as from
-/// hostname.bind and from NSID. Names that a rule reads need no pairing.
+/// hostname.bind and from NSID.
 fn spellings(evidence: &ServiceEvidence<'_>, said: &[NameList]) -> Vec<(usize, usize)> {
     let names = &evidence.names.all;
     let mut pairs = Vec::new();
@@ -143,11 +148,12 @@ fn spellings(evidence: &ServiceEvidence<'_>, said: &[NameList]) -> Vec<(usize, u
         if results.iter().filter(|names| !names.is_empty()).count() < 2 {
             continue;
         }
-        let unread = results
-            .iter()
-            .flatten()
-            .filter(|&&name| names[name].label.is_none());
-        let seen = BTreeMap::from_iter(unread.map(|&name| (names[name].shown.as_str(), name)));
+        let seen = BTreeMap::from_iter(
+            results
+                .iter()
+                .flatten()
+                .map(|&name| (names[name].shown.as_str(), name)),
+        );
         for (shown, &long) in &seen {
             let prefixes = shown.match_indices('.').map(|(dot, _)| &shown[..dot]);
             pairs.extend(prefixes.filter_map(|prefix| Some((*seen.get(prefix)?, long))));

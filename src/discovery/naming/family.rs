@@ -7,6 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::hash::Hash;
 
 use foldhash::HashMap;
+use rustc_hash::FxHashSet;
 
 use super::shape::fields;
 
@@ -47,7 +48,7 @@ pub(super) struct Slot<'a> {
 }
 
 /// Numbers some values from zero, so that equal ones get equal numbers.
-pub(super) fn number_distinct<T: Hash + Eq>(values: impl Iterator<Item = T>) -> Vec<usize> {
+fn number_distinct<T: Hash + Eq>(values: impl Iterator<Item = T>) -> Vec<usize> {
     let mut numbers = HashMap::default();
     let number = |value| {
         let next = numbers.len();
@@ -77,6 +78,15 @@ impl<'a> Slot<'a> {
         self.values.iter().copied().collect()
     }
 
+    /// The share of its distinct values that are among some words.
+    pub(super) fn share_in(&self, words: &FxHashSet<String>) -> f64 {
+        self.distinct()
+            .into_iter()
+            .filter(|value| words.contains(*value))
+            .count() as f64
+            / self.variety as f64
+    }
+
     /// Whether it holds words, as opposed to numbers or single letters.
     pub(super) fn has_words(&self) -> bool {
         self.has_words
@@ -91,6 +101,38 @@ pub(super) struct Family<'a> {
     /// For some fields, the patterns of further fields that some members have after it.
     pub(super) optional: BTreeMap<usize, BTreeSet<String>>,
     pub(super) slots: Vec<Slot<'a>>,
+}
+
+impl Family<'_> {
+    pub(super) fn varying_slots(&self) -> impl Iterator<Item = usize> {
+        (0..self.slots.len()).filter(|&index| self.slots[index].variety > 1)
+    }
+
+    /// For each member, a number that it shares with those that have the same values in some slots.
+    pub(super) fn combination_numbers(&self, slots: &[usize]) -> Vec<usize> {
+        let combine = |so_far: Vec<usize>, &slot: &usize| {
+            number_distinct(so_far.into_iter().zip(&self.slots[slot].numbers))
+        };
+        slots.iter().fold(vec![0; self.members.len()], combine)
+    }
+
+    pub(super) fn combinations(&self, slots: &[usize]) -> usize {
+        self.combination_numbers(slots)
+            .into_iter()
+            .max()
+            .map_or(0, |last| last + 1)
+    }
+
+    /// One if every name comes with each value of this slot, and zero if each comes with only one.
+    pub(super) fn fullness(&self, slot: usize) -> f64 {
+        let others: Vec<usize> = self
+            .varying_slots()
+            .filter(|&other| other != slot)
+            .collect();
+        let all = self.combinations(&[&others[..], &[slot]].concat());
+        (all as f64 / self.combinations(&others) as f64 - 1.0)
+            / (self.slots[slot].variety - 1) as f64
+    }
 }
 
 /// A field and the punctuation after it.
@@ -160,8 +202,13 @@ fn fold_optional_field<'a>(by_form: &mut BTreeMap<Form<'a>, Rows<'a>>, own_form:
             text => is_letter(text).then(|| "[a-z]".to_owned()),
         }
     };
-    let agreement = |shorter: &[Field<'a>]| {
-        let other = &by_form.get(&form(shorter))?.rows[0].1;
+    let agreement = |field: usize| {
+        let shorter = without(first, field);
+        let other = &by_form.get(&form(&shorter))?.rows[0].1;
+        // A word that the shorter names have too is not what they lack.
+        let is_in_both = first[field].0.len() > 1
+            && !is_number(first[field].0)
+            && other.iter().any(|own| own.0 == first[field].0);
         let pairs = || shorter.iter().zip(other).map(|(a, b)| (a.0, b.0));
         let starts_with_digit = |text: &str| text.starts_with(|c: char| c.is_ascii_digit());
         let letters = |text: &'a str| text.trim_end_matches(|c: char| c.is_ascii_digit());
@@ -169,15 +216,10 @@ fn fold_optional_field<'a>(by_form: &mut BTreeMap<Form<'a>, Rows<'a>>, own_form:
             .filter(|(a, b)| !is_number(a) && letters(a) == letters(b))
             .count();
         let is_alike = pairs().all(|(a, b)| starts_with_digit(a) == starts_with_digit(b));
-        (is_alike && 2 * same_words >= shorter.len()).then_some(same_words)
+        (is_alike && !is_in_both && 2 * same_words >= shorter.len()).then_some(same_words)
     };
-    let candidates = (1..first.len()).filter_map(|field| {
-        Some((
-            agreement(&without(first, field))?,
-            field,
-            pattern_of(field)?,
-        ))
-    });
+    let candidates =
+        (1..first.len()).filter_map(|field| Some((agreement(field)?, field, pattern_of(field)?)));
     let Some((_, field, pattern)) = candidates.max() else {
         return;
     };
@@ -229,7 +271,7 @@ fn cut<'a>(whole: Vec<&'a str>) -> Vec<(Kind, Vec<&'a str>)> {
         .map(|text| three_parts(text))
         .collect::<Option<Vec<_>>>()
     else {
-        return vec![(Kind::Mixed, whole)];
+        return cut_at_constant(&whole).unwrap_or_else(|| vec![(Kind::Mixed, whole)]);
     };
     let first = parts[0][0];
     let is_common = |&length: &usize| {
@@ -250,6 +292,19 @@ fn cut<'a>(whole: Vec<&'a str>) -> Vec<(Kind, Vec<&'a str>)> {
         (Kind::Number, column(&|part| part[1])),
         (Kind::Letters, column(&|part| part[2])),
     ]
+}
+
+/// Cuts fields such as `87m362` or `ns1r12`, which end in the same letters and a number. Others are hashes.
+fn cut_at_constant<'a>(whole: &[&'a str]) -> Option<Vec<(Kind, Vec<&'a str>)>> {
+    let split =
+        |text: &&'a str| text.split_at(text.trim_end_matches(|c: char| c.is_ascii_digit()).len());
+    let (starts, numbers): (Vec<_>, Vec<_>) = whole.iter().map(split).unzip();
+    let letters = |start: &&'a str| three_parts(start).map(|parts| parts[2]);
+    let first = letters(&starts[0])?;
+    let is_constant = starts.len() > 2
+        && !first.is_empty()
+        && starts.iter().all(|start| letters(start) == Some(first));
+    is_constant.then(|| [cut(starts), vec![(Kind::Number, numbers)]].concat())
 }
 
 /// `ams1f` gives `ams`, `1` and `f`. Any of them may be empty.

@@ -230,6 +230,8 @@ impl<'a> Census<'a> {
                 Trait::Provider(_) => return Fit::Rule,
                 Trait::Domain(_) => {}
                 Trait::Shape(_) => usual_shape = true,
+                // One server's start has its site in it, and anyone in that town may start so too.
+                Trait::Start(_) => usual_shape |= spread.names >= NAMES_FOR_A_SCHEME.count(),
                 Trait::RoughShape(_) => usual_rough_shape = true,
                 Trait::Word(word) => {
                     shared_letters += if shared_words.contains(&word.as_str()) {

@@ -21,6 +21,8 @@ pub(super) enum Trait {
     Word(String),
     /// The last two labels of a host name.
     Domain(String),
+    /// The first two labels of a longer one.
+    Start(String),
 }
 
 thread_local! {
@@ -37,13 +39,20 @@ fn read(shown: &str) -> Arc<[Trait]> {
     let words = words(&lower)
         .into_iter()
         .map(|word| Trait::Word(word.to_owned()));
+    // A node with one server may leave out that server's number, as `m-ktm` beside `m-ory-1` does.
+    let shape = shape(&lower);
+    let unnumbered = shape.strip_suffix("-#").filter(|rest| rest.contains('-'));
     let shapes = [
-        Trait::Shape(shape(&lower)),
+        Trait::Shape(unnumbered.unwrap_or(&shape).to_owned()),
         Trait::RoughShape(rough_shape(&lower)),
     ];
     let domain = lower.rmatch_indices('.').nth(1);
     let domain = domain.map(|(dot, _)| Trait::Domain(lower[dot + 1..].to_owned()));
-    words.chain(shapes).chain(domain).collect()
+    let start = lower
+        .match_indices('.')
+        .nth(1)
+        .map(|(dot, _)| Trait::Start(lower[..dot].to_owned()));
+    words.chain(shapes).chain(domain).chain(start).collect()
 }
 
 /// A trait, with the vantage points and the names that show it.

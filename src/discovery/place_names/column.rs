@@ -13,7 +13,7 @@ use crate::model::Gazetteer;
 const USUAL_LETTERS: f64 = 20.0;
 
 /// A long word comes from a language, and so is no rarer than this.
-const CHANCE_OF_A_LONG_WORD: f64 = 1e-7;
+const CHANCE_OF_A_LONG_WORD: f64 = 1e-5;
 
 /// The chance of a word such as `lab` or `pri`, which many operators use.
 const CHANCE_OF_A_KNOWN_WORD: f64 = 5e-3;
@@ -115,14 +115,14 @@ impl Cut {
             Self::AfterPrefix(length) => (whole.get(..length)?, whole.get(length..)?, None),
         };
         let shortest = if region.is_some() { 2 } else { 3 };
-        let by_region = region.map_or(1.0, |_| 1.0 / (USUAL_LETTERS * USUAL_LETTERS));
+        let by_neighbour = if self == Self::BesideCountry {
+            1.0 / (USUAL_LETTERS * USUAL_LETTERS)
+        } else {
+            1.0
+        };
         (letters.len() >= shortest).then(|| Parts {
             mentions: mentions(letters, region, gazetteer),
-            by_chance: if VOCABULARY.knows(whole) {
-                CHANCE_OF_A_KNOWN_WORD
-            } else {
-                chance_of_letters(letters) * by_region
-            },
+            by_chance: chance_of_letters(&whole[prefix.len()..]) * by_neighbour,
             prefix,
             other_word: neighbour.filter(|_| self != Self::BesideCountry),
         })
@@ -138,6 +138,9 @@ impl Cut {
 }
 
 fn chance_of_letters(letters: &str) -> f64 {
+    if VOCABULARY.knows(letters) {
+        return CHANCE_OF_A_KNOWN_WORD;
+    }
     USUAL_LETTERS
         .powf(-(letters.len() as f64))
         .max(CHANCE_OF_A_LONG_WORD)

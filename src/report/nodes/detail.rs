@@ -82,6 +82,13 @@ pub(super) fn parts(
             ),
         );
     }
+    let rival = node.rival.as_ref().filter(|_| depth == Depth::Explanation);
+    points.extend(rival.map(|(other, evidence)| {
+        format!(
+            "if it were part of another node, that would be {}: {evidence}",
+            nodes[*other].name
+        )
+    }));
     points.push(match &node.place {
         None => "its place is unknown: neither its names nor the RTTs of vantage points with positions give one".to_owned(),
         Some(place) => format!("place: {}, by {}", short_place(place), place.evidence),

@@ -1,0 +1,84 @@
+//! What two groups say of themselves: their names, and the content that they serve.
+
+use super::{Factor, Pair};
+use crate::discovery::merge::ServiceEvidence;
+use crate::discovery::merge::profile::{Strength, TieKind};
+use crate::discovery::merge::servers::{Server, contradict};
+use crate::discovery::thresholds::{ODDS_OF_STRONG_TIE, ODDS_OF_WEAK_TIE};
+use crate::model::Block;
+
+pub(super) fn weigh(pair: &Pair<'_>) -> Option<Factor> {
+    let Pair { a, b, .. } = pair;
+    if a.variant != b.variant {
+        return Factor::separating(
+            f64::NEG_INFINITY,
+            "they serve different content under the same SOA serial",
+        );
+    }
+    if contradict(&a.labels, &b.labels) {
+        let odds = match (
+            a.has_learned_name() || b.has_learned_name(),
+            a.town.or(b.town),
+        ) {
+            (false, _) => f64::INFINITY,
+            // A word that was only guessed to be a site may name a kind of server instead.
+            (true, None) => ODDS_OF_STRONG_TIE.get(),
+            // Operators have several codes for one site, so only another town proves another node.
+            (true, Some(_)) => ODDS_OF_WEAK_TIE.get(),
+        };
+        return Factor::separating(-odds.ln(), "their names say that they are different nodes");
+    }
+    Factor::weighing(
+        pair.tie(TieKind::Name)?.log_odds(),
+        "their names say that they are one node",
+    )
+}
+
+#[derive(PartialEq, Eq, Hash)]
+pub(super) enum Cause<'s> {
+    /// A provider, and a part of the name.
+    Label(&'s str, &'s str),
+    /// With the rest of the name, since every cloud region has the same private blocks.
+    AddressBlock(Block, String),
+}
+
+pub(super) fn ties<'s>(
+    evidence: &ServiceEvidence<'_>,
+    servers: &'s [Server<'_>],
+) -> Vec<(usize, Cause<'s>, Strength)> {
+    let mut ties = Vec::new();
+    let mut labels = servers.iter().flat_map(|server| &server.labels);
+    let provider_by_rule = labels
+        .find(|label| !label.rule.is_inferred())
+        .map(|label| label.key().0);
+    for (index, server) in servers.iter().enumerate() {
+        for label in &server.labels {
+            let (provider, node) = label.key();
+            // A written rule leaves a part in doubt only if that is known to name nodes at times. It
+            // may also read only one of the operator's styles, so it ties learned names too.
+            if label.rule.is_inferred() {
+                ties.push((index, Cause::Label(provider, node), Strength::Weak));
+            }
+            let written = provider_by_rule.filter(|_| label.rule.is_inferred());
+            ties.push((
+                index,
+                Cause::Label(written.unwrap_or(provider), node),
+                Strength::Hint,
+            ));
+            ties.push((
+                index,
+                Cause::Label(provider, &label.reading.finest),
+                Strength::Strong,
+            ));
+        }
+        let names = server.names.iter().map(|&name| &evidence.names.all[name]);
+        for (address, rest) in names.filter_map(|name| name.address_within()) {
+            ties.push((
+                index,
+                Cause::AddressBlock(Block::of(address), rest),
+                Strength::Strong,
+            ));
+        }
+    }
+    ties
+}
