@@ -90,7 +90,32 @@ fn main() {
         );
     }
     println!(
-        "Their nodes as unicast addresses: {:?}",
+        "\n| vantage points | true nodes | auto | counted twice | latency | truth above the bounds |\n|--:|--:|--:|--:|--:|--:|"
+    );
+    for size in [20, 100, 300, 1000, 3000] {
+        let sums = sets::by_thinned_rtts(size);
+        println!(
+            "| {size} | {} | {} | {} | {} | {} of {} |",
+            sums.true_nodes,
+            sums.found,
+            sums.repeats,
+            sums.by_disjoint_discs,
+            sums.above_bounds,
+            sums.subsets
+        );
+    }
+    for flag in ["", "--no-built-in-rules"] {
+        let sets::Placed {
+            listed,
+            placed,
+            right,
+        } = sets::placed_roots(flag);
+        println!(
+            "Of {listed} identifiers of root servers, {placed} are placed and {right} rightly {flag}"
+        );
+    }
+    println!(
+        "The nodes of F and K as unicast addresses: {:?}",
         sets::verdicts_on_single_nodes()
     );
 

@@ -222,3 +222,116 @@ fn server_names_that_happen_not_to_repeat_are_kept_whole() {
         "{service}"
     );
 }
+
+#[test]
+fn rare_names_are_set_aside_by_degrees() {
+    let rare = |number: usize| {
+        format!(
+            "{}{}ox",
+            char::from(b'a' + number as u8 % 26),
+            ["a", "e"][number / 26]
+        )
+    };
+    let count = |rare_names: usize| {
+        let name = |point: usize| match point.checked_sub(120) {
+            Some(number) => rare(number),
+            None => ["odin", "thor", "zeus"][point % 3].to_owned(),
+        };
+        counts(&auto(120 + rare_names, name))
+    };
+    let all = Vec::from_iter((0..24).map(count));
+    assert_eq!((all[5], all[23]), ([1, 3, 8], [1, 26, 26]));
+    assert!(
+        all.windows(2)
+            .all(|pair| pair[1][1].abs_diff(pair[0][1]) <= 2),
+        "{all:?}"
+    );
+}
+
+#[test]
+fn of_two_unknown_words_that_come_in_every_combination_neither_is_surely_the_site() {
+    let service = auto(60, |point| {
+        format!(
+            "{}.{}.example.net",
+            ["red", "green", "blue"][point % 3],
+            ["alpha", "bravo"][point % 2]
+        )
+    });
+    assert_eq!(counts(&service), [1, 3, 6]);
+}
+
+#[test]
+fn a_counter_with_gaps_names_the_node_beside_one_that_every_site_has_in_full() {
+    let sites = ["1.ams", "4.ams", "2.fra", "3.syd", "7.syd"];
+    let service = auto(40, |point| {
+        format!("{}{}.example", ["a", "n"][point % 2], sites[point % 5])
+    });
+    assert_eq!(counts(&service), [3, 5, 10]);
+}
+
+#[test]
+fn two_sprayed_vantage_points_do_not_join_what_steady_ones_keep_apart() {
+    let steady = (0..6).map(|point| {
+        format!(
+            "{point},{},198.18.{}.1",
+            ["odin", "thor"][point % 2],
+            point % 2
+        )
+    });
+    let sprayed = (0..16).map(|flow| {
+        format!(
+            "s{},{},198.18.{}.1",
+            flow / 8,
+            ["odin", "thor"][flow % 2],
+            flow / 2 % 2
+        )
+    });
+    assert_eq!(
+        counts(&table(steady.chain(sprayed)).nodes("t.csv")),
+        [2, 2, 2]
+    );
+}
+
+#[test]
+fn one_vantage_point_proves_no_node_by_an_unknown_name_and_a_router() {
+    let row = |point: usize| {
+        if point == 0 {
+            "thor,198.18.1.1"
+        } else {
+            "odin,198.18.2.1"
+        }
+        .to_owned()
+    };
+    assert_eq!(counts(&auto(30, row)), [1, 2, 2]);
+}
+
+#[test]
+fn rtts_that_only_allow_one_place_join_no_servers() {
+    let row = |point: usize| match point % 3 {
+        0 => format!("odin,,2,{AMSTERDAM}"),
+        1 => format!("thor,,250,{SYDNEY}"),
+        _ => format!("zeus,,160,{LIMA}"),
+    };
+    assert_eq!(counts(&auto(30, row)), [1, 3, 3]);
+}
+
+#[test]
+fn neither_loopback_nor_a_pool_in_one_town_is_called_anycast() {
+    let pool = table(
+        (0..9).map(|point| format!("{point},cache-{},,{},{AMSTERDAM}", point % 3, 11 + point)),
+    );
+    assert_eq!(verdict(&pool), "unknown");
+    let own_hosts = table((0..9).map(|point| {
+        format!(
+            "{point},host{0},,1,{1}",
+            point % 3,
+            [AMSTERDAM, SYDNEY, LIMA][point % 3]
+        )
+    }));
+    assert_eq!(verdict(&own_hosts), "anycast");
+    own_hosts.write(
+        "t.csv",
+        own_hosts.read("t.csv").replace("192.0.2.53", "127.0.0.1"),
+    );
+    assert_eq!(verdict(&own_hosts), "unknown");
+}

@@ -326,6 +326,11 @@ fn explain_gives_the_reasons_and_the_refused_links() {
         text.contains("to mia through 198.18.1.1: their names say"),
         "{text}"
     );
+    let text = scratch.run("nodes t.csv --explain mia").ok().out;
+    assert!(
+        text.contains("that would be lax: their names say"),
+        "{text}"
+    );
     assert!(
         scratch
             .run("nodes t.csv --explain eero")

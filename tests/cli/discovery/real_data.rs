@@ -316,7 +316,7 @@ fn home_routers_make_no_nodes_of_b_root() {
 
 #[test]
 #[ignore = "needs ../shared/data"]
-fn without_rules_the_bounds_hold_the_true_count_of_most_operators() {
+fn without_rules_the_bounds_hold_the_true_count_of_every_operator() {
     let operators = sets::operators();
     let is_outside =
         |one: &&sets::Operator| !(one.counts[0]..=one.counts[2]).contains(&one.true_nodes);
@@ -327,5 +327,37 @@ fn without_rules_the_bounds_hold_the_true_count_of_most_operators() {
         )
     };
     let outside = Vec::from_iter(operators.iter().filter(is_outside).map(describe));
-    assert!(4 * outside.len() <= operators.len(), "{outside:#?}");
+    assert!(outside.is_empty(), "{outside:#?}");
+    let exact = operators
+        .iter()
+        .filter(|one| one.counts[1] == one.true_nodes);
+    assert!(exact.count() >= 19);
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn the_upper_bound_by_rtts_holds_for_few_vantage_points_too() {
+    for size in [20, 100, 1000] {
+        let thinned = sets::by_thinned_rtts(size);
+        assert!(
+            thinned.above_bounds <= 1 && thinned.repeats == 0,
+            "{size}: {thinned:?}"
+        );
+    }
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn names_alone_place_the_root_servers_rightly_or_not_at_all() {
+    for (flag, least_percent) in [("", 90), ("--no-built-in-rules", 75)] {
+        let sets::Placed {
+            listed,
+            placed,
+            right,
+        } = sets::placed_roots(flag);
+        assert!(
+            100 * right >= least_percent * listed && 100 * right >= 97 * placed,
+            "{flag}: {right} of {placed} of {listed}"
+        );
+    }
 }

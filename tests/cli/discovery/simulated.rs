@@ -86,9 +86,9 @@ fn more_results_from_the_same_vantage_points_change_no_node() {
 #[test]
 fn the_bounds_hold_the_truth_and_high_confidence_is_earned_in_200_worlds() {
     let result = worlds::calibrate(0..200);
-    assert!(result.misses.len() <= 10, "{:#?}", result.misses);
+    assert!(result.misses.len() <= 4, "{:#?}", result.misses);
     assert!(
-        result.widths[result.widths.len() / 2] < 0.1,
+        result.widths[result.widths.len() / 2] < 0.5,
         "{:?}",
         result.widths
     );

@@ -1,5 +1,8 @@
 //! The real data sets in `../shared/data`, as arguments for `anyscope nodes`.
 
+mod places;
+mod rtts;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 use std::fs::File;
@@ -11,7 +14,10 @@ use rand::seq::IteratorRandom;
 use serde_json::Value;
 
 use super::worlds::kilometres;
-use super::{Scratch, each, f_score, list, number, project, texts};
+use super::{Scratch, f_score, list, number, project, texts};
+
+#[allow(unused_imports)]
+pub use self::{places::*, rtts::*};
 
 pub fn data(path: &str) -> String {
     project(&format!("../shared/data/{path}"))
@@ -206,102 +212,6 @@ pub fn opendns_subsets(size: usize, methods: &[&str]) -> Vec<f64> {
         }
     }
     means
-}
-
-/// How the nodes that RTTs alone show compare with the labels of iGreedy's authors.
-pub struct ByRtts {
-    pub found: usize,
-    /// The nodes whose nearest vantage point reached the same true node as another's.
-    pub repeats: usize,
-    /// The nodes that are placed within 100 km of their true node's airport.
-    pub well_placed: usize,
-}
-
-/// K root's nodes were named after their hosts. The airports are model-labelled.
-#[rustfmt::skip]
-const HOSTS_OF_K_ROOT: [(&str, &str); 15] = [
-    ("ams-ix", "ams"), ("apnic", "bne"), ("bix", "bud"), ("cern", "gva"), ("denic", "fra"),
-    ("emix", "auh"), ("ficix", "hel"), ("grnet", "ath"), ("isnic", "rkv"), ("linx", "lhr"),
-    ("mix", "lin"), ("nap", "mia"), ("nskix", "ovb"), ("poznan", "poz"), ("tokyo", "hnd"),
-];
-
-/// The rows of a table of RTTs: vantage point, target, latitude, longitude, RTT and true node.
-fn rtt_rows(letter: &str) -> Vec<Vec<String>> {
-    let table = unzipped(&format!("tables/{letter}-root-2015-rtt.csv.gz"));
-    let cells = |line: &str| line.split(',').map(str::to_owned).collect();
-    table.lines().skip(1).map(cells).collect()
-}
-
-fn airports() -> BTreeMap<String, (f64, f64)> {
-    let places = Scratch::new()
-        .shell("zcat $PROJECT/targets/places/gazetteer.tsv.gz")
-        .ok()
-        .out;
-    let airport = |line: &str| {
-        let cells = Vec::from_iter(line.split('\t'));
-        let [.., north, east] = cells[..] else {
-            return None;
-        };
-        Some((
-            cells[0].to_lowercase(),
-            (north.parse().ok()?, east.parse().ok()?),
-        ))
-    };
-    places.lines().filter_map(airport).collect()
-}
-
-pub fn by_rtts(letter: &str) -> ByRtts {
-    let rows = rtt_rows(letter);
-    let truth: BTreeMap<&str, (f64, &str)> = (rows
-        .iter()
-        .map(|row| (&*row[0], (row[4].parse().unwrap(), &*row[5]))))
-    .collect();
-    let service = Scratch::new().nodes(&data(&format!("tables/{letter}-root-2015-rtt.csv.gz")));
-    let label = |node: &Value| {
-        let seen = texts(&node["vantage_points"])
-            .into_iter()
-            .map(|point| truth[point]);
-        seen.min_by(|a, b| a.0.total_cmp(&b.0)).unwrap().1
-    };
-    let (nodes, airports) = (list(&service["nodes"]), airports());
-    let error = |node: &Value| {
-        let place = (
-            number(&node["place"]["latitude"]),
-            number(&node["place"]["longitude"]),
-        );
-        let host = HOSTS_OF_K_ROOT
-            .iter()
-            .find(|host| letter == "k" && host.0 == label(node));
-        kilometres(airports[host.map_or(label(node), |host| host.1)], place)
-    };
-    ByRtts {
-        found: nodes.len(),
-        repeats: nodes.len() - BTreeSet::from_iter(nodes.iter().map(label)).len(),
-        well_placed: nodes.iter().filter(|node| error(node) <= 100.0).count(),
-    }
-}
-
-/// The verdicts of `survey` on real unicast pings: each node of F and K root is taken for an address of its
-/// own, with the vantage points that reached it.
-pub fn verdicts_on_single_nodes() -> BTreeMap<String, usize> {
-    let mut table = String::from("vantage_point,target,latitude,longitude,rtt_ms\n");
-    let mut numbers = BTreeMap::new();
-    for row in ["f", "k"].into_iter().flat_map(rtt_rows) {
-        let next = numbers.len();
-        let node = *numbers
-            .entry((row[1].clone(), row[5].clone()))
-            .or_insert(next);
-        writeln!(table, "{},192.0.2.{node},{}", row[0], row[2..5].join(",")).unwrap();
-    }
-    let report = Scratch::with("pings.csv", table)
-        .run("survey pings.csv --json")
-        .ok()
-        .json();
-    let mut verdicts = BTreeMap::new();
-    for verdict in each(&report["services"], "verdict") {
-        *verdicts.entry(verdict.to_owned()).or_default() += 1;
-    }
-    verdicts
 }
 
 /// K root's real names, with three vantage points for each, and each site behind a made-up router of its own.

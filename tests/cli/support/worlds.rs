@@ -8,7 +8,7 @@
 mod calibration;
 mod styles;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
 use rand::rngs::ChaCha8Rng;
@@ -74,6 +74,7 @@ pub struct World {
 struct Conditions {
     vantage_points: usize,
     style: Style,
+    fault_share: f64,
     has_routers: bool,
     has_positions: bool,
     queries: u32,
@@ -132,12 +133,27 @@ fn route(from: Position, nodes: &[Node], random: &mut ChaCha8Rng) -> usize {
 
 impl World {
     pub fn new(seed: u64) -> Self {
+        Self::with_faults(seed, FAULT_SHARE)
+    }
+
+    /// Every answer is the service's, and every position and router is true.
+    pub fn without_faults(seed: u64) -> Self {
+        Self::with_faults(seed, 0.0)
+    }
+
+    /// The nodes that answered some vantage point.
+    pub fn true_count(&self) -> usize {
+        BTreeSet::from_iter(self.reached.values()).len()
+    }
+
+    fn with_faults(seed: u64, fault_share: f64) -> Self {
         let random = &mut ChaCha8Rng::seed_from_u64(seed);
         let style = STYLES[seed as usize % STYLES.len()];
         let has_routers = random.random_bool(0.7);
         let conditions = Conditions {
             vantage_points: random.random_range(3f64.ln()..10_000f64.ln()).exp().round() as usize,
             style,
+            fault_share,
             has_routers,
             has_positions: random.random_bool(0.7) || style.names_nothing() && !has_routers,
             balancers_hash_the_source: random.random_bool(0.25),
@@ -186,7 +202,7 @@ impl World {
         let mut traced = node;
         let mut false_name = None;
         let mut is_in_table = conditions.has_positions;
-        match (random.random::<f64>() / FAULT_SHARE) as u32 {
+        match (random.random::<f64>() / conditions.fault_share) as u32 {
             0 => (false_name, rtt) = (Some(String::new()), 0.7),
             1 => (false_name, rtt) = (Some(format!("resolver{point}.isp{}.test", point % 7)), 4.0),
             2 => false_name = Some(format!("cache.{}.carrier.test", node.code)),
@@ -206,7 +222,7 @@ impl World {
             }
             _ => {}
         }
-        let is_damaged = random.random_bool(FAULT_SHARE / 5.0);
+        let is_damaged = random.random_bool(conditions.fault_share / 5.0);
         let place = match is_in_table {
             true => format!("{:.3},{:.3}", claimed.0, claimed.1),
             false => ",".to_owned(),

@@ -23,7 +23,7 @@ pub fn calibrate(seeds: std::ops::Range<u64>) -> Calibration {
         let service = world.count(&world.table);
         let [low, count, high] =
             ["at_least", "node_count", "at_most"].map(|key| number(&service[key]));
-        let truth = BTreeSet::from_iter(world.reached.values()).len() as f64;
+        let truth = world.true_count() as f64;
         if !(low..=high).contains(&truth) {
             result.misses.push(format!(
                 "{}: {truth} is not in {low}..{count}..{high}",
