@@ -130,14 +130,17 @@ fn positioned_words<'n>(
     if bearer == Bearer::Router {
         words.reverse();
     }
-    let may_be_a_country =
-        |index: usize| words.get(index).filter(|word| gazetteer.is_country(word));
+    let may_be_a_region = |index: usize| {
+        words
+            .get(index)
+            .filter(|word| gazetteer.is_region(word) && !VOCABULARY.knows(word))
+    };
     let mut positioned = Vec::new();
     for (index, letters) in words.iter().enumerate() {
         if letters.len() < 3 {
             continue;
         }
-        let neighbour = may_be_a_country(index.wrapping_sub(1)).or(may_be_a_country(index + 1));
+        let neighbour = may_be_a_region(index.wrapping_sub(1)).or(may_be_a_region(index + 1));
         let position = Position {
             domain,
             index,

@@ -16,6 +16,7 @@ pub(super) struct Vocabulary {
     pub(super) resolver: Words,
     pub(super) site: Words,
     pub(super) software: Words,
+    pub(super) countries: Words,
 }
 
 pub(super) static VOCABULARY: LazyLock<Vocabulary> = LazyLock::new(|| {

@@ -18,7 +18,7 @@ const SHARE_OF_A_CITY: f64 = 6e-5;
 pub(crate) struct Landmark {
     pub(crate) town: &'static str,
     pub(crate) country: &'static str,
-    /// Empty outside the US.
+    /// Empty outside the US and Canada.
     pub(crate) state: &'static str,
     pub(crate) position: Position,
     /// The share of the world's nodes that is to be expected here, by the size of the town.
@@ -31,7 +31,7 @@ impl Landmark {
         format!("{}, {}", self.town, self.country)
     }
 
-    /// Takes the code of a country, or of a state of the US.
+    /// Takes the code of a country, a state or a province.
     pub(crate) fn is_in(&self, region: &str) -> bool {
         self.country.eq_ignore_ascii_case(official_country(region))
             || self.state.eq_ignore_ascii_case(region)
@@ -58,8 +58,10 @@ pub(crate) struct Gazetteer {
     pub(crate) exchange_towns: FxHashMap<String, Landmark>,
     /// The sites that operators have published, by provider and code.
     pub(crate) site_codes: FxHashMap<&'static str, FxHashMap<&'static str, Landmark>>,
-    /// In lower case.
-    pub(crate) countries: FxHashSet<&'static str>,
+    /// The codes of countries, states and provinces, in lower case.
+    pub(crate) regions: FxHashSet<String>,
+    /// The share of all nodes that is to be expected in each country.
+    pub(crate) country_shares: FxHashMap<&'static str, f64>,
     /// Large cities, the most populous first.
     pub(crate) cities: Vec<Landmark>,
     /// Where databases put an address of which they know only the country. Sorted.
@@ -89,8 +91,8 @@ impl Gazetteer {
         }
     }
 
-    pub(crate) fn is_country(&self, code: &str) -> bool {
-        self.countries.contains(official_country(code))
+    pub(crate) fn is_region(&self, code: &str) -> bool {
+        self.regions.contains(official_country(code))
     }
 
     /// The share of the largest town or exchange whose whole name these letters are, or else zero.

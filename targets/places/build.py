@@ -33,6 +33,9 @@ SHARE_OF_ANY_AIRPORT = 1e-5
 
 METRO_KM = 60
 
+# Canada's, by GeoNames' numbers.
+PROVINCES = {"01": "AB", "02": "BC", "03": "MB", "04": "NB", "05": "NL", "07": "NS", "08": "ON", "10": "QC", "11": "SK"}
+
 Town = dict[str, Any]
 
 
@@ -65,7 +68,8 @@ def kilometres(a: Place, b: Place) -> float:
 
 
 def place_of(town: Town, code: str) -> Place:
-    state = town["admin1code"] if town["countrycode"] == "US" else ""
+    states = {"US": town["admin1code"], "CA": PROVINCES.get(town["admin1code"], "")}
+    state = states.get(town["countrycode"], "")
     position = town["latitude"], town["longitude"]
     return Place(code, town["name"], town["countrycode"], *position, state, town.get("share", 0.0))
 
@@ -76,7 +80,9 @@ def airports() -> tuple[dict[str, Place], dict[str, str]]:
     with package_file("airportsdata", "airports.csv").open(encoding="utf-8") as file:
         for row in csv.DictReader(file):
             if code := row["iata"]:
-                found[code] = Place(code, row["city"] or row["name"], row["country"], float(row["lat"]), float(row["lon"]))
+                found[code] = Place(
+                    code, row["city"] or row["name"], row["country"], float(row["lat"]), float(row["lon"])
+                )
                 if "International" in row["name"]:
                     large[code] = found[code].town
     # A metropolitan code, such as LON, lies at the middle of its airports.
@@ -196,13 +202,11 @@ def write(name: str, lines: Iterable[str]) -> None:
 
 
 def write_places(name: str, places: Iterable[Place]) -> None:
-    write(
-        name,
-        (
-            f"{p.code.lower()}\t{p.town}\t{p.country}\t{p.state}\t{p.share * 1e6:.0f}\t{p.latitude:.2f}\t{p.longitude:.2f}"
-            for p in places
-        ),
-    )
+    def row(place: Place) -> str:
+        numbers = f"{place.share * 1e6:.0f}", f"{place.latitude:.2f}", f"{place.longitude:.2f}"
+        return "\t".join([place.code.lower(), place.town, place.country, place.state, *numbers])
+
+    write(name, map(row, places))
 
 
 def main() -> None:

@@ -35,7 +35,6 @@ pub(super) fn judge(
     order.sort_by_key(|&index| {
         let Described { node, profile, .. } = &nodes[index];
         (
-            node.foreign,
             profile.has_learned_name() && profile.town.is_none(),
             Reverse(node.seen_from.len()),
             node.basis == Basis::Router,
@@ -104,6 +103,11 @@ pub(super) fn judge(
 /// Two that one owner moved together can too, so a node that rests on positions alone takes more.
 fn is_real(described: &Described<'_>, neighbours: &Neighbours) -> bool {
     let node = &described.node;
+    // Boxes of one make answer from everywhere at once, and a foreign name may be anyone's.
+    let has_no_place = described.profile.anchor.is_none() && !described.profile.discs.is_empty();
+    if node.foreign || has_no_place && !described.is_vouched {
+        return false;
+    }
     if described.rests_on_positions && !neighbours.are_few() {
         return node.seen_from.len() > CORROBORATED
             && neighbours.are_common_in_their_town(&node.discs());

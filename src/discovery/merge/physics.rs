@@ -8,7 +8,7 @@ use tracing::debug;
 
 use super::cluster::Clustering;
 use super::explain::{self, Described};
-use super::mix::{Destinations, Mix, Shared, routers_of};
+use super::mix::{Destinations, Mix, Shared, blocks_of, routers_of};
 use super::servers::Server;
 use super::{Draft, Drafts, ServiceEvidence, hidden};
 use crate::discovery::latency::{
@@ -186,6 +186,12 @@ pub(super) fn settle<'a>(
         others.len(),
         place.label()
     );
+    // Among few vantage points a wrong position is unlikely, so one behind other routers may show a node.
+    let [ours, theirs] =
+        [&possible, &others].map(|own| Mix::of(evidence.sightings(own), blocks_of));
+    let are_few = misplaced_among(evidence.service.vantage_points.len()) < 1.0;
+    draft.hidden_nodes +=
+        usize::from(are_few && theirs.total() > 0 && ours.crossings(&theirs) == 0);
     impossible.extend(others);
     draft.members = possible;
     let mut settled = explain::describe(evidence, servers, draft);

@@ -37,8 +37,8 @@ struct Reading<'a> {
 }
 
 /// A rule for each family of names that shows a scheme, with one of its names.
-pub(crate) fn infer(
-    examples: &[Example<'_>],
+pub(crate) fn infer<'a>(
+    examples: &'a [Example<'a>],
     log_odds: LogOdds<'_>,
     gazetteer: &Gazetteer,
 ) -> Vec<(Rule, String)> {
@@ -47,19 +47,10 @@ pub(crate) fn infer(
         .map(|family| Reading::best(family, log_odds, gazetteer));
     let (mut schemes, others): (Vec<_>, Vec<_>) = readings.partition(Reading::shows_a_scheme);
     // A style that only one site has shows nothing by itself, but the operator's other names explain it.
-    if !others.is_empty() {
-        let sites = BTreeSet::from_iter(schemes.iter().flat_map(|scheme| scheme.words(Role::Node)));
-        let constants = BTreeSet::from_iter(
-            schemes
-                .iter()
-                .flat_map(|scheme| scheme.words(Role::Constant)),
-        );
-        schemes.extend(
-            others
-                .into_iter()
-                .filter_map(|other| other.read_like_the_others(&sites, &constants)),
-        );
-    }
+    let words = |role| BTreeSet::from_iter(schemes.iter().flat_map(|scheme| scheme.words(role)));
+    let (sites, constants) = (words(Role::Node), words(Role::Constant));
+    let read = |other: Reading<'a>| other.read_like_the_others(&sites, &constants);
+    schemes.extend(others.into_iter().filter_map(read));
     let with_example =
         |scheme: &Reading<'_>| Some((scheme.rule()?, scheme.family.members[0].shown.to_owned()));
     schemes.iter().filter_map(with_example).collect()
@@ -78,12 +69,18 @@ fn joined_pairs(family: &Family<'_>, node_slots: &[usize]) -> Vec<(usize, usize)
 
 impl<'a> Reading<'a> {
     fn best(family: Family<'a>, log_odds: LogOdds<'_>, gazetteer: &Gazetteer) -> Self {
-        let priors = Priors::of(&family, gazetteer);
-        let prior = |slot: usize| priors.log_odds[slot];
         let of_pair =
             |(a, b): (usize, usize)| log_odds(family.members[a].server, family.members[b].server);
-        // One node may have several routers, so slight evidence for two does not change the reading.
-        let discounted = |log_odds: f64| log_odds.max((log_odds + ODDS_OF_WEAK_TIE.ln()).min(0.0));
+        let by_evidence = |slots: &[usize]| -> f64 {
+            // One node may have several routers, so slight evidence for two does not change the reading.
+            let discounted = |own: f64| own.max((own + ODDS_OF_WEAK_TIE.ln()).min(0.0));
+            let pairs = joined_pairs(&family, slots).into_iter();
+            pairs.map(of_pair).map(discounted).sum()
+        };
+        // The servers of one node may be named after towns.
+        let may_be_places = by_evidence(&[]) < SURE_ODDS.ln();
+        let priors = Priors::of(&family, Some(gazetteer).filter(|_| may_be_places));
+        let prior = |slot: usize| priors.log_odds[slot];
         let mut open: Vec<usize> = family
             .varying_slots()
             .filter(|slot| !priors.fixed.contains(slot))
@@ -96,15 +93,8 @@ impl<'a> Reading<'a> {
                 None => prior(*slot) > 0.0,
             };
             let slots: Vec<usize> = family.varying_slots().filter(names_the_node).collect();
-            let by_evidence: f64 = joined_pairs(&family, &slots)
-                .into_iter()
-                .map(of_pair)
-                .map(discounted)
-                .sum();
-            (
-                slots.iter().copied().map(prior).sum::<f64>() + by_evidence,
-                slots,
-            )
+            let by_priors: f64 = slots.iter().copied().map(prior).sum();
+            (by_priors + by_evidence(&slots), slots)
         };
         let scores = (0..1 << open.len()).rev().map(score);
         let (_, node_slots) = scores
@@ -189,23 +179,14 @@ impl<'a> Reading<'a> {
         let mut pattern = String::new();
         let mut groups = BTreeMap::new();
         for (field, marks) in self.family.marks.iter().enumerate() {
-            for (index, slot) in self
-                .family
-                .slots
-                .iter()
-                .enumerate()
-                .filter(|(_, slot)| slot.field == field)
-            {
+            let slots = self.family.slots.iter().enumerate();
+            for (index, slot) in slots.filter(|(_, slot)| slot.field == field) {
                 let class = match slot.kind {
                     Kind::Letters => "[a-z]",
                     Kind::Number => r"\d",
                     Kind::Mixed => "[a-z0-9]",
                 };
-                let repeat = if slot.values.iter().any(|value| value.is_empty()) {
-                    '*'
-                } else {
-                    '+'
-                };
+                let repeat = if slot.values.contains(&"") { '*' } else { '+' };
                 match self.roles[index] {
                     Role::Constant if slot.kind != Kind::Number => pattern += slot.values[0],
                     Role::Constant | Role::Server => pattern += &format!("{class}{repeat}"),
@@ -216,10 +197,8 @@ impl<'a> Reading<'a> {
                 }
             }
             if let Some(optional) = self.family.optional.get(&field) {
-                pattern += &format!(
-                    "(?:{})*",
-                    Vec::from_iter(optional.iter().map(String::as_str)).join("|")
-                );
+                let each: Vec<&str> = optional.iter().map(String::as_str).collect();
+                pattern += &format!("(?:{})*", each.join("|"));
             }
             pattern += &regex::escape(marks).replace(r"\-", "-");
         }

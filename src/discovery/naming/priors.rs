@@ -30,7 +30,8 @@ pub(super) struct Priors {
 }
 
 impl Priors {
-    pub(super) fn of(family: &Family<'_>, gazetteer: &Gazetteer) -> Self {
+    /// Without a gazetteer, no slot is taken for a place.
+    pub(super) fn of(family: &Family<'_>, gazetteer: Option<&Gazetteer>) -> Self {
         let slots = &family.slots;
         let (hint, habit, plain) = (
             ODDS_OF_A_HINT.ln(),
@@ -49,7 +50,7 @@ impl Priors {
             .partition(|&index| slots[index].has_words());
         let place = words
             .iter()
-            .filter_map(|&index| place_at(family, index, gazetteer))
+            .filter_map(|&index| place_at(family, index, gazetteer?))
             .max_by_key(|place| family.combinations(place));
         let place = place.unwrap_or_default();
         // How much a word looks like a site's.
@@ -160,7 +161,7 @@ fn place_at(family: &Family<'_>, index: usize, gazetteer: &Gazetteer) -> Option<
     let countries = before.filter(|values| {
         2 * values
             .iter()
-            .filter(|value| gazetteer.is_country(value))
+            .filter(|value| gazetteer.is_region(value))
             .count()
             > values.len()
     });

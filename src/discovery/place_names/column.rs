@@ -3,6 +3,8 @@
 //! A reading is a way to [cut](Cut) the words and a [habit](HABITS) of spelling places. Each reading
 //! gives the words some likelihood, and Bayes' rule then gives each reading, and so each place, its chance.
 
+use std::collections::BTreeMap;
+
 use rustc_hash::FxHashSet;
 
 use super::spelling::{Mention, Spelling, mentions};
@@ -21,6 +23,9 @@ const CHANCE_OF_A_KNOWN_WORD: f64 = 5e-3;
 /// Two letters that are not the place's country are one of about so many pairs.
 const USUAL_PAIRS: f64 = 100.0;
 
+/// Of the sites of a national operator.
+const SHARE_ABROAD: f64 = 0.1;
+
 /// The most letters that are glued before a code, as in `dnssyd`.
 const LONGEST_PREFIX: usize = 4;
 
@@ -36,22 +41,28 @@ struct Habit {
     exchange: f64,
     first_letters: f64,
     consonants: f64,
+    /// As `can` for Canada, which is no town.
+    country: f64,
 }
 
 /// These are estimates, and are not fitted to data.
 #[rustfmt::skip]
-const HABITS: [Habit; 5] = [
-    // Words that are no places.
-    Habit { prior: 0.50, code: 0.00, name: 0.00, exchange: 0.00, first_letters: 0.00, consonants: 0.000 },
+const HABITS: [Habit; 6] = [
+    // Words that are no places, and the codes of countries.
+    Habit { prior: 0.495, code: 0.00, name: 0.00, exchange: 0.00, first_letters: 0.00, consonants: 0.000, country: 0.0 },
+    Habit { prior: 0.005, code: 0.00, name: 0.00, exchange: 0.00, first_letters: 0.00, consonants: 0.000, country: 0.9 },
     // Official codes.
-    Habit { prior: 0.20, code: 0.97, name: 0.00, exchange: 0.00, first_letters: 0.01, consonants: 0.001 },
+    Habit { prior: 0.200, code: 0.97, name: 0.00, exchange: 0.00, first_letters: 0.01, consonants: 0.001, country: 0.0 },
     // The official code where it is well known, and otherwise whatever comes to mind.
-    Habit { prior: 0.15, code: 0.50, name: 0.05, exchange: 0.05, first_letters: 0.25, consonants: 0.050 },
+    Habit { prior: 0.150, code: 0.50, name: 0.05, exchange: 0.05, first_letters: 0.25, consonants: 0.050, country: 0.0 },
     // Whole names.
-    Habit { prior: 0.10, code: 0.00, name: 0.60, exchange: 0.25, first_letters: 0.02, consonants: 0.000 },
+    Habit { prior: 0.100, code: 0.00, name: 0.70, exchange: 0.25, first_letters: 0.02, consonants: 0.000, country: 0.0 },
     // Abbreviations of its own.
-    Habit { prior: 0.05, code: 0.00, name: 0.05, exchange: 0.00, first_letters: 0.35, consonants: 0.400 },
+    Habit { prior: 0.050, code: 0.00, name: 0.05, exchange: 0.00, first_letters: 0.35, consonants: 0.400, country: 0.0 },
 ];
+
+/// The habits from this index on write towns.
+const FIRST_HABIT_OF_TOWNS: usize = 2;
 
 impl Habit {
     fn share_of(&self, spelling: Spelling) -> f64 {
@@ -65,7 +76,12 @@ impl Habit {
     }
 
     fn share_of_others(&self) -> f64 {
-        1.0 - self.code - self.name - self.exchange - self.first_letters - self.consonants
+        1.0 - self.code
+            - self.name
+            - self.exchange
+            - self.first_letters
+            - self.consonants
+            - self.country
     }
 }
 
@@ -73,7 +89,7 @@ impl Habit {
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Word {
     pub(crate) letters: String,
-    /// The word beside it, if that is the code of a country.
+    /// The word beside it, if that is the code of a country, a state or a province.
     pub(crate) neighbour: Option<String>,
 }
 
@@ -81,6 +97,8 @@ pub(crate) struct Word {
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Cut {
     Whole,
+    /// The same, by an operator whose sites are mostly in one country.
+    National,
     /// `nl-ams`
     BesideCountry,
     /// `nlams`
@@ -96,6 +114,8 @@ struct Parts<'w, 'g> {
     mentions: Vec<Mention<'g>>,
     /// The chance of the letters that would spell the place, if they are just some word.
     by_chance: f64,
+    /// Their chance if they are the code of a country.
+    as_country: f64,
     prefix: &'w str,
     /// The neighbour, unless it is taken for the country.
     other_word: Option<&'w str>,
@@ -105,7 +125,7 @@ impl Cut {
     fn apply<'w, 'g>(self, word: &'w Word, gazetteer: &'g Gazetteer) -> Option<Parts<'w, 'g>> {
         let (whole, neighbour) = (word.letters.as_str(), word.neighbour.as_deref());
         let (prefix, letters, region) = match self {
-            Self::Whole => ("", whole, None),
+            Self::Whole | Self::National => ("", whole, None),
             Self::BesideCountry => ("", whole, Some(neighbour?)),
             Self::AfterCountry => ("", whole.get(2..)?, whole.get(..2)),
             Self::BeforeCountry => {
@@ -123,6 +143,8 @@ impl Cut {
         (letters.len() >= shortest).then(|| Parts {
             mentions: mentions(letters, region, gazetteer),
             by_chance: chance_of_letters(&whole[prefix.len()..]) * by_neighbour,
+            as_country: f64::from(region.is_none() && VOCABULARY.countries.contains(letters))
+                / VOCABULARY.countries.len() as f64,
             prefix,
             other_word: neighbour.filter(|_| self != Self::BesideCountry),
         })
@@ -132,7 +154,7 @@ impl Cut {
     fn prior(self) -> f64 {
         match self {
             Self::Whole | Self::BesideCountry => 1.0,
-            Self::AfterCountry | Self::BeforeCountry | Self::AfterPrefix(_) => 0.1,
+            _ => 0.1,
         }
     }
 }
@@ -164,7 +186,9 @@ impl Parts<'_, '_> {
             .mentions
             .iter()
             .map(|mention| mention.chance * habit.share_of(mention.spelling));
-        as_places.sum::<f64>() + self.by_chance * habit.share_of_others()
+        as_places.sum::<f64>()
+            + self.as_country * habit.country
+            + self.by_chance * habit.share_of_others()
     }
 }
 
@@ -194,16 +218,19 @@ impl<'g> Column<'g> {
             let parts = words.iter().map(|word| cut.apply(word, gazetteer));
             Some((cut, parts.collect::<Option<Vec<_>>>()?))
         };
-        let ways: Vec<(Cut, Vec<Parts<'_, 'g>>)> = cuts.filter_map(apply).collect();
+        let mut ways: Vec<(Cut, Vec<Parts<'_, 'g>>)> = cuts.filter_map(apply).collect();
+        let national = apply(Cut::National)
+            .and_then(|(cut, parts)| Some((cut, in_one_country(parts, gazetteer)?)));
+        ways.extend(national);
         let mut column = Self {
             mentions: vec![Vec::new(); words.len()],
             chance_of_places: 0.0,
             chance_of_countries: 0.0,
         };
         for ((cut, parts), chances) in ways.iter().zip(chances_of_readings(&ways)) {
-            column.chance_of_places += chances[1..].iter().sum::<f64>();
+            column.chance_of_places += chances[FIRST_HABIT_OF_TOWNS..].iter().sum::<f64>();
             if *cut == Cut::BesideCountry {
-                column.chance_of_countries = chances[1..].iter().sum();
+                column.chance_of_countries = chances[FIRST_HABIT_OF_TOWNS..].iter().sum();
             }
             for (own, mentions) in parts.iter().zip(&mut column.mentions) {
                 let likelihoods = HABITS.each_ref().map(|habit| own.likelihood(habit));
@@ -224,6 +251,37 @@ impl<'g> Column<'g> {
         }
         column
     }
+}
+
+/// The same words, with the towns of their commonest country made likelier, and all others less likely.
+fn in_one_country<'w, 'g>(
+    mut parts: Vec<Parts<'w, 'g>>,
+    gazetteer: &Gazetteer,
+) -> Option<Vec<Parts<'w, 'g>>> {
+    let mut votes = BTreeMap::<&str, usize>::new();
+    for own in &parts {
+        let likeliest = own
+            .mentions
+            .iter()
+            .max_by(|a, b| a.chance.total_cmp(&b.chance));
+        *votes
+            .entry(likeliest.map_or("", |mention| mention.landmark.country))
+            .or_default() += 1;
+    }
+    votes.remove("");
+    let (country, _) = votes
+        .into_iter()
+        .max_by_key(|&(_, count)| count)
+        .filter(|&(_, count)| count > 1)?;
+    let at_home = (1.0 - SHARE_ABROAD) / gazetteer.country_shares.get(country)?;
+    for mention in parts.iter_mut().flat_map(|own| &mut own.mentions) {
+        mention.chance *= if mention.landmark.country == country {
+            at_home
+        } else {
+            SHARE_ABROAD
+        };
+    }
+    Some(parts)
 }
 
 /// For each cut, the chance of each habit. All add up to one.

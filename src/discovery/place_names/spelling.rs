@@ -30,7 +30,7 @@ pub(crate) struct Mention<'g> {
 }
 
 /// The places that some letters spell. Each has the chance that a node is there, and is written so by an
-/// operator who uses that spelling. `region` is a country or a state of the US.
+/// operator who uses that spelling. `region` is a country, a state or a province.
 pub(super) fn mentions<'g>(
     letters: &str,
     region: Option<&str>,

@@ -173,8 +173,10 @@ impl Counts<'_> {
         } else {
             1
         };
+        // A word that only looks like a place may be in a name that all nodes share.
         let names_a_place = place.is_some_and(|place| {
-            matches!(place.source, PlaceSource::Name | PlaceSource::NameAndTimes)
+            place.source == PlaceSource::NameAndTimes
+                || place.source == PlaceSource::Name && node.basis == Basis::Rule
         });
         let has_sure_servers =
             self.identifiers > 1 && self.discovery.bounds().at_most == self.discovery.nodes.len();

@@ -3,6 +3,8 @@
 use std::io::Read;
 use std::sync::LazyLock;
 
+use rustc_hash::FxHashSet;
+
 use crate::model::{Gazetteer, Landmark, Position};
 
 fn unpack(packed: &[u8]) -> String {
@@ -22,8 +24,11 @@ fn rows(packed: &[u8]) -> impl Iterator<Item = (&'static str, Landmark)> + use<>
 pub(crate) static GAZETTEER: LazyLock<Gazetteer> = LazyLock::new(|| {
     let mut gazetteer = Gazetteer::default();
     for (code, landmark) in rows(include_bytes!("../../../targets/places/gazetteer.tsv.gz")) {
-        if code.len() == "nlams".len() {
-            gazetteer.countries.insert(&code[..2]);
+        if code.len() == "ams".len() {
+            *gazetteer
+                .country_shares
+                .entry(landmark.country)
+                .or_default() += landmark.share;
         }
         match code {
             "" if is_district(&landmark) => {}
@@ -33,6 +38,16 @@ pub(crate) static GAZETTEER: LazyLock<Gazetteer> = LazyLock::new(|| {
     }
     gazetteer.town_names =
         rows(include_bytes!("../../../targets/places/town-names.tsv.gz")).collect();
+    let regions: FxHashSet<&str> = gazetteer
+        .town_names
+        .iter()
+        .flat_map(|(_, town)| [town.country, town.state])
+        .collect();
+    gazetteer.regions = regions
+        .into_iter()
+        .filter(|region| !region.is_empty())
+        .map(str::to_lowercase)
+        .collect();
     for line in include_str!("../../../targets/places/exchanges.tsv").lines() {
         let mut words = line.split_whitespace();
         let town = &gazetteer.codes[words.next().unwrap_or_default()];

@@ -335,3 +335,43 @@ fn neither_loopback_nor_a_pool_in_one_town_is_called_anycast() {
     );
     assert_eq!(verdict(&own_hosts), "unknown");
 }
+
+#[test]
+fn servers_named_after_towns_are_one_node_behind_one_router() {
+    let row = |point: usize| format!("{},198.18.1.1", ["paris", "tokyo", "denver"][point % 3]);
+    assert_eq!(counts(&auto(18, row)), [1, 1, 1]);
+}
+
+#[test]
+fn routers_do_not_prove_two_nodes_whose_names_give_one_town() {
+    let row = |point: usize| {
+        format!(
+            "ns{0}.fra.example.net,198.18.0.{0},2,{FRANKFURT}",
+            1 + point % 2
+        )
+    };
+    assert_eq!(counts(&auto(12, row)), [1, 2, 2]);
+}
+
+#[test]
+fn a_box_that_answers_at_once_on_three_continents_is_no_proven_node() {
+    let row = |point: usize| match point {
+        0..3 => format!("pi.hole,,0.6,{}", [AMSTERDAM, SYDNEY, LIMA][point]),
+        _ => format!("ns1.{}.example.net", SITES[point % 3]),
+    };
+    assert_eq!(counts(&auto(11, row))[0], 3);
+}
+
+#[test]
+fn one_far_vantage_point_of_few_behind_another_router_may_show_a_copied_name() {
+    let row = |point: usize| match point {
+        0 => format!("ns1.ams.example,198.18.9.1,1.5,{SYDNEY}"),
+        _ => format!(
+            "ns1.{},198.18.{}.1,2,{}",
+            ["ams.example", "fra.example"][point % 2],
+            point % 2,
+            [AMSTERDAM, FRANKFURT][point % 2]
+        ),
+    };
+    assert_eq!(counts(&auto(12, row)), [2, 2, 3]);
+}

@@ -63,6 +63,14 @@ fn a_place_is_read_in_any_spelling_and_at_any_position() {
             "dnvr-c1 chic-c1 ashb-c1 sttl-c1",
             "Denver, Chicago, Ashburn, Seattle",
         ),
+        (
+            "r.london.on.example r.ottawa.on.example r.calgary.ab.example",
+            "London, Ottawa, Calgary",
+        ),
+        (
+            "ns.syd.x ns.mel.x ns.per.x ns.bri.x ns.ade.x",
+            "Sydney, Melbourne, Perth, Brisbane, Adelaide",
+        ),
         ("laca1.droot amnl1.droot", "Los Angeles, Amsterdam"),
     ] {
         assert_eq!(towns(names), expected);
@@ -76,6 +84,8 @@ fn words_that_only_happen_to_be_places_place_nothing() {
         "pegasus phoenix griffin hydra chimera cerberus",
         "odin.nic.berlin thor.nic.berlin",
         "ns1.paris.fr",
+        "ns.deu.x ns.fra.x ns.gbr.x ns.aus.x ns.ind.x",
+        "alice bob emma austin sofia",
         "ns-pri ns-sec ns-lab",
         "s1.mar s1.qqq s1.zzx",
     ] {

@@ -8,6 +8,7 @@ use crate::discovery::merge::profile::Profile;
 use crate::discovery::thresholds::{
     CORROBORATED, EXCEPTION_SHARE, MAX_ODDS_OF_UPSTREAM, ODDS_OF_A_HINT, ODDS_OF_WEAK_TIE,
 };
+use crate::model::METRO_KM;
 
 /// `of_ties` are the log odds that other evidence gives for one node.
 pub(super) fn weigh(pair: &Pair<'_>, of_ties: f64) -> Option<Factor> {
@@ -25,6 +26,14 @@ pub(super) fn weigh(pair: &Pair<'_>, of_ties: f64) -> Option<Factor> {
     // that the same vantage points take in turn do not show two catchments.
     if !a.can_be_told_from(b) || pair.without_sprayed.is_none() && share_their_catchment(a, b) {
         return None;
+    }
+    let town = |group: &Profile<'_>| group.town.filter(|_| group.labels.is_empty());
+    if town(a)
+        .zip(town(b))
+        .is_some_and(|(a, b)| a.is_within(METRO_KM, b))
+    {
+        // Their names give one town, and each server there may have a router of its own.
+        log_odds = log_odds.max(-ODDS_OF_WEAK_TIE.ln());
     }
     if of_ties > 0.0 {
         // Neither one vantage point nor an unfair balancer may split what a tie joins.
