@@ -232,6 +232,25 @@ fn place_one(node: &mut Node, claims: &[Claim<'_>], knowledge: &Knowledge<'_>) {
     // A router on an exchange's LAN may be a remote peer, so any objection counts against the claim of a router.
     candidates
         .retain(|one| one.claim.source == PlaceSource::Name || one.verdict.objections().is_none());
+    // What would be sure without any RTT.
+    let stated: Vec<_> = claims
+        .iter()
+        .filter_map(|claim| Candidate::of(claim, &[]))
+        .filter(Candidate::is_sure)
+        .collect();
+    // Names that give several towns are pet names, or name the ends of a link.
+    let has_several_towns = |source: PlaceSource| {
+        let mut positions = stated
+            .iter()
+            .filter(|one| one.claim.source == source)
+            .map(|one| one.mention.landmark.position);
+        positions
+            .next()
+            .is_some_and(|first| positions.any(|other| !are_one_town(first, other)))
+    };
+    candidates.retain(|one| {
+        one.claim.source == PlaceSource::Exchange || !has_several_towns(one.claim.source)
+    });
     let rank = |one: &Candidate<'_>| (!one.is_sure(), one.claim.source != PlaceSource::Name);
     candidates.sort_by(|a, b| rank(a).cmp(&rank(b)).then(b.chance.total_cmp(&a.chance)));
     let best = candidates.first();
@@ -242,26 +261,24 @@ fn place_one(node: &mut Node, claims: &[Claim<'_>], knowledge: &Knowledge<'_>) {
         Some(best) => Some(best.place()),
         None => by_rtts(node, &discs, knowledge),
     };
-    // What would be sure without any RTT, and is not where the node was put.
-    let mut stated = claims
-        .iter()
-        .filter_map(|claim| Candidate::of(claim, &[]))
-        .filter(Candidate::is_sure);
     let Some(place) = &mut node.place else {
-        node.reasons.extend(
-            stated
-                .next()
-                .map(|one| format!("{}, but its RTTs rule that place out", one.says())),
-        );
+        let says: Vec<String> = stated.iter().map(Candidate::says).collect();
+        node.reasons.extend((!says.is_empty()).then(|| {
+            format!(
+                "{}, but its RTTs or its other names disagree",
+                says.join(", and ")
+            )
+        }));
         return;
     };
-    let is_elsewhere = |one: &Candidate<'_>| {
+    let is_elsewhere = |one: &&Candidate<'_>| {
         !place.position.is_within(
             place.uncertainty_km + METRO_KM,
             one.mention.landmark.position,
         )
     };
     if let Some(other) = stated
+        .iter()
         .find(is_elsewhere)
         .filter(|_| place.conflict.is_none())
     {

@@ -9,9 +9,21 @@ use super::ServiceEvidence;
 use super::cluster::Clustering;
 use super::servers::Server;
 use crate::discovery::Reason;
-use crate::discovery::naming::{self, Example, Label};
+use crate::discovery::naming::{self, Example, Label, Name};
 use crate::discovery::thresholds::ODDS_OF_WEAK_TIE;
 use crate::model::Rule;
+
+/// The names of a server that fit the service's.
+fn own_names<'e>(
+    evidence: &'e ServiceEvidence<'_>,
+    names: &'e [usize],
+) -> impl Iterator<Item = &'e Name<'e>> {
+    let is_own = |name: &&usize| !evidence.fits[**name].is_alien();
+    names
+        .iter()
+        .filter(is_own)
+        .map(|&name| &evidence.names.all[name])
+}
 
 /// A rule for each style among the names that no rule reads, with one of its names.
 pub(super) fn rules(
@@ -25,21 +37,15 @@ pub(super) fn rules(
         if rare[index].is_some() || !server.labels.is_empty() || server.variant != 0 {
             continue;
         }
-        let own = server
-            .names
-            .iter()
-            .filter(|&&name| !evidence.fits[name].is_alien());
-        let names = own.map(|&name| &evidence.names.all[name]);
-        examples.extend(
-            names
-                .filter(|name| name.address_within().is_none())
-                .map(|name| Example {
-                    shown: &name.shown,
-                    lower_case: name.shown.to_ascii_lowercase(),
-                    support: name.support,
-                    server: index,
-                }),
-        );
+        // The block of an address in a name already ties its servers.
+        let is_plain = |name: &&Name<'_>| name.address_within().is_none();
+        let names = own_names(evidence, &server.names).filter(is_plain);
+        examples.extend(names.map(|name| Example {
+            shown: &name.shown,
+            lower_case: name.shown.to_ascii_lowercase(),
+            support: name.support,
+            server: index,
+        }));
     }
     let log_odds = |a, b| clustering.log_odds(a, b);
     let rules = naming::infer(&examples, &log_odds, evidence.knowledge.gazetteer);
@@ -59,12 +65,7 @@ pub(super) fn label<'a>(
     inferred: &'a [(Rule, String)],
 ) {
     for server in servers.iter_mut().filter(|server| server.labels.is_empty()) {
-        for &name in server
-            .names
-            .iter()
-            .filter(|&&name| !evidence.fits[name].is_alien())
-        {
-            let shown = &evidence.names.all[name].shown;
+        for Name { shown, .. } in own_names(evidence, &server.names) {
             let read = |(rule, _): &'a (_, _)| Label::find(std::slice::from_ref(rule), shown);
             server.labels.extend(inferred.iter().find_map(read));
         }
@@ -76,25 +77,15 @@ pub(super) fn label<'a>(
 pub(super) fn settle_doubts(servers: &mut [Server<'_>], clustering: &Clustering<'_>) -> bool {
     let mut schemes = BTreeMap::<&str, BTreeMap<String, Vec<usize>>>::new();
     for (index, server) in servers.iter().enumerate() {
-        if let Some(label) = server
-            .labels
-            .first()
-            .filter(|label| label.rule.finer.is_some())
-        {
-            schemes
-                .entry(&label.rule.scheme)
-                .or_default()
-                .entry(label.reading.node.clone())
-                .or_default()
-                .push(index);
+        let is_in_doubt = |label: &&Label<'_>| label.rule.finer.is_some();
+        if let Some(Label { rule, reading }) = server.labels.first().filter(is_in_doubt) {
+            let nodes = schemes.entry(&rule.scheme).or_default();
+            nodes.entry(reading.node.clone()).or_default().push(index);
         }
     }
     schemes.retain(|_, nodes| {
-        let pairs = nodes.values().flat_map(|own| {
-            own[1..]
-                .iter()
-                .map(|&other| clustering.log_odds(own[0], other))
-        });
+        let pairs = nodes.values().flat_map(|own| own.windows(2));
+        let pairs = pairs.map(|pair| clustering.log_odds(pair[0], pair[1]));
         naming::never_names_a_node(-ODDS_OF_WEAK_TIE.ln(), pairs)
     });
     for &server in schemes.values().flat_map(BTreeMap::values).flatten() {

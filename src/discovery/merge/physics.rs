@@ -9,7 +9,7 @@ use tracing::debug;
 use super::cluster::Clustering;
 use super::explain::{self, Described};
 use super::mix::{Destinations, Mix, Shared, blocks_of, routers_of};
-use super::servers::Server;
+use super::servers::{Server, ServerId};
 use super::{Draft, Drafts, ServiceEvidence, hidden};
 use crate::discovery::latency::{
     Routes, Spot, find_spots, misplaced_among, only_linked, smallest_discs,
@@ -48,19 +48,12 @@ pub(super) fn split_groups(
                 true => hidden::behind_one_name(evidence, &members, is_split),
                 false => 0,
             };
+            let is_here = |member: &usize| members.binary_search(member).is_ok();
             let mut servers_here = group.clone();
-            servers_here.retain(|&server| {
-                servers[server]
-                    .members
-                    .iter()
-                    .any(|member| members.binary_search(member).is_ok())
-            });
+            servers_here.retain(|&server| servers[server].members.iter().any(is_here));
+            let ties_of = |server: &ServerId| &clustering.ties[server.0];
             drafts.all.push(Draft {
-                ties: servers_here
-                    .iter()
-                    .flat_map(|server| &clustering.ties[server.0])
-                    .copied()
-                    .collect(),
+                ties: servers_here.iter().flat_map(ties_of).copied().collect(),
                 servers: servers_here,
                 members,
                 doubtful_joins: std::mem::take(&mut doubtful_joins),

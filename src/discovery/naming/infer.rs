@@ -245,11 +245,10 @@ impl<'a> Reading<'a> {
 /// differ in it. Some operators give a few nodes of one town such names, as at K root. It takes several
 /// pairs that are one node to rule that out, and few that are two.
 pub(crate) fn never_names_a_node(prior: f64, pairs: impl Iterator<Item = f64>) -> bool {
-    let mut pairs = pairs.peekable();
     let likelihood =
         |log_odds: f64, share_apart: f64| (1.0 - share_apart) * log_odds.exp() + share_apart;
     let (in_part, by_error) = (2.0 * EXCEPTION_SHARE.get(), EXCEPTION_SHARE.get() / 10.0);
     let of_pair =
         |log_odds: f64| (likelihood(log_odds, by_error) / likelihood(log_odds, in_part)).ln();
-    pairs.peek().is_none() || pairs.map(of_pair).sum::<f64>() - prior >= SURE_ODDS.ln()
+    pairs.map(of_pair).sum::<f64>() - prior >= SURE_ODDS.ln()
 }

@@ -339,7 +339,9 @@ fn neither_loopback_nor_a_pool_in_one_town_is_called_anycast() {
 #[test]
 fn servers_named_after_towns_are_one_node_behind_one_router() {
     let row = |point: usize| format!("{},198.18.1.1", ["paris", "tokyo", "denver"][point % 3]);
-    assert_eq!(counts(&auto(18, row)), [1, 1, 1]);
+    let service = auto(18, row);
+    assert_eq!(counts(&service), [1, 1, 1]);
+    assert!(service["nodes"][0]["place"].is_null());
 }
 
 #[test]

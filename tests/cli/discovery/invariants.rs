@@ -97,7 +97,7 @@ fn a_rule_never_widens_the_bounds() {
     for world in
         small_worlds(620..920, World::without_faults).filter(|world| world.table.contains(",ns1."))
     {
-        let rule = "[[rule]]\nprovider = 'Us'\nservers_may_be_nodes = true\npattern = 'ns\\d\\.(?<node>[a-z]+)\\.example\\.net'";
+        let rule = "[[rule]]\nprovider = 'Us'\nservers_may_be_nodes = true\npattern = 'ns\\d\\.(?<node>[a-z]+)(\\.example\\.net)?'";
         let scratch = Scratch::with("t.csv", &world.table);
         scratch.write("rules.toml", rule);
         let [without, with] =

@@ -5,7 +5,7 @@ use crate::discovery::merge::ServiceEvidence;
 use crate::discovery::merge::profile::{Strength, TieKind};
 use crate::discovery::merge::servers::{Server, contradict};
 use crate::discovery::thresholds::{ODDS_OF_STRONG_TIE, ODDS_OF_WEAK_TIE};
-use crate::model::Block;
+use crate::model::{Block, Identifier};
 
 pub(super) fn weigh(pair: &Pair<'_>) -> Option<Factor> {
     let Pair { a, b, .. } = pair;
@@ -28,8 +28,15 @@ pub(super) fn weigh(pair: &Pair<'_>) -> Option<Factor> {
         };
         return Factor::separating(-odds.ln(), "their names say that they are different nodes");
     }
+    // A hint gives way to routers sooner than a learned name, but joins as readily where they agree.
+    let least = if pair.share_a_router {
+        Strength::Weak
+    } else {
+        Strength::Hint
+    };
+    let strength = pair.tie(TieKind::Name)?.max(least);
     Factor::weighing(
-        pair.tie(TieKind::Name)?.log_odds(),
+        strength.log_odds(),
         "their names say that they are one node",
     )
 }
@@ -40,6 +47,8 @@ pub(super) enum Cause<'s> {
     Label(&'s str, &'s str),
     /// With the rest of the name, since every cloud region has the same private blocks.
     AddressBlock(Block, String),
+    /// A name that another one spells out with its domain.
+    HostName(Identifier),
 }
 
 pub(super) fn ties<'s>(
@@ -72,12 +81,28 @@ pub(super) fn ties<'s>(
             ));
         }
         let names = server.names.iter().map(|&name| &evidence.names.all[name]);
-        for (address, rest) in names.filter_map(|name| name.address_within()) {
-            ties.push((
-                index,
-                Cause::AddressBlock(Block::of(address), rest),
-                Strength::Strong,
-            ));
+        for name in names {
+            let in_block = name
+                .address_within()
+                .map(|(address, rest)| Cause::AddressBlock(Block::of(address), rest));
+            // It takes two labels, since one such as `ns1` may be in every node.
+            let ends = name
+                .shown
+                .match_indices('.')
+                .map(|(dot, _)| dot)
+                .chain([name.shown.len()]);
+            let mut starts = ends
+                .skip(1)
+                .filter_map(|end| Identifier::new(&name.shown.as_bytes()[..end]));
+            let host_name = starts
+                .find(|start| evidence.names.get(start).is_some())
+                .map(Cause::HostName);
+            ties.extend(
+                in_block
+                    .into_iter()
+                    .chain(host_name)
+                    .map(|cause| (index, cause, Strength::Strong)),
+            );
         }
     }
     ties
