@@ -22,8 +22,10 @@ mod round_trips;
 mod routing;
 mod rule;
 mod serial;
+mod service_limits;
 mod statistics;
 mod target;
+mod test_log;
 mod trace;
 mod traffic;
 mod truth;
@@ -60,8 +62,10 @@ pub(crate) use round_trips::{
 pub(crate) use routing::{Announcement, RouteTable, Routing, Validity, Vrp, covers_any};
 pub(crate) use rule::{Reading, Rule};
 pub(crate) use serial::{DAY, Serial};
+pub(crate) use service_limits::{RssacLimits, ServiceLimits, Standard};
 pub(crate) use statistics::{Quantiles, Spread, median, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};
+pub(crate) use test_log::{NoTests, Protocol, Replies, Test, TestLog};
 pub(crate) use trace::{Depth, Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use traffic::{
     ClientPath, CountRow, Counts, DailyVolume, Family, HOUR, Handshake, IndexedCounts,

@@ -26,7 +26,7 @@ use super::reference::targets;
 use crate::io::source::{self, Source};
 use crate::io::table::Layout;
 use crate::io::{InputError, Skipped};
-use crate::model::{Observations, PackedObservations, Packer, Vantages};
+use crate::model::{Observations, PackedObservations, Packer, TestLog, Vantages};
 use reader::{Reader, Unusable};
 
 /// A warning, before their number.
@@ -121,6 +121,30 @@ pub(crate) fn read_packed(
     let mut packed = PackedObservations::new(packers.collect());
     packed.locate(&intake.vantages);
     Ok((intake.close(packed.services.len())?, packed))
+}
+
+/// Like [`read_packed`], but keeps only what service levels need.
+pub(crate) fn read_tests(
+    paths: &[PathBuf],
+    identity_name: Option<&str>,
+    on_progress: OnProgress<'_>,
+) -> Result<(Loaded, TestLog), InputError> {
+    let mut intake = Intake::new(|| {
+        let mut reader = Reader::new(identity_name, None);
+        reader.tests = Some(TestLog::default());
+        reader.pool.drops_responses = true;
+        reader
+    });
+    intake.read_paths(paths, on_progress)?;
+    let mut logs = intake
+        .readers
+        .iter_mut()
+        .filter_map(|reader| reader.tests.take());
+    let mut log = logs.next().unwrap_or_default();
+    logs.for_each(|other| log.append(other));
+    log.settle();
+    // An input without tests gets its error from the caller, who knows what a test is.
+    Ok((intake.close(log.tests.len().max(1))?, log))
 }
 
 /// Whether the content could be observations, judging by its start.

@@ -3,6 +3,7 @@
 pub(crate) mod exchanges;
 pub(crate) mod gazetteer;
 pub(crate) mod geo;
+pub(crate) mod limits;
 pub(crate) mod origins;
 pub(crate) mod routes;
 pub(crate) mod rules;

@@ -23,7 +23,7 @@ use crate::io::parallel::parse_in_order;
 use crate::io::source::Source;
 use crate::io::table::Layout;
 use crate::io::{InputError, Skipped};
-use crate::model::{Observation, Packer, Vantages};
+use crate::model::{Observation, Packer, TestLog, Vantages};
 
 /// How deep results may stand inside other objects. An Atlas download wraps them once, and
 /// PowerShell may wrap that again.
@@ -54,6 +54,8 @@ pub(super) struct Reader {
     pub(super) loaded: Loaded,
     /// If there is one, it takes the observations in place of `loaded`.
     pub(super) packer: Option<Packer>,
+    /// The same, for a reader of service levels.
+    pub(super) tests: Option<TestLog>,
     /// What each core packed of a table that was read on all of them.
     pub(super) table_parts: Vec<Packer>,
     pub(super) pool: Pool,
@@ -377,12 +379,14 @@ impl Reader {
     /// `None` stands for a result whose target has no address.
     fn add(&mut self, result: Option<(IpAddr, Observation)>) {
         self.usable_records += 1;
-        match (result, &mut self.packer) {
-            (Some((service, observation)), Some(packer)) => packer.push(service, observation),
-            (Some((service, observation)), None) => {
-                self.loaded.observations.push(service, observation)
-            }
-            (None, _) => self.loaded.without_address += 1,
+        let Some((service, observation)) = result else {
+            self.loaded.without_address += 1;
+            return;
+        };
+        match (&mut self.packer, &mut self.tests) {
+            (Some(packer), _) => packer.push(service, observation),
+            (_, Some(tests)) => tests.push(service, &observation),
+            _ => self.loaded.observations.push(service, observation),
         }
     }
 }
