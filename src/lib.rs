@@ -44,6 +44,7 @@ mod monitor;
 mod probe;
 mod render;
 mod report;
+mod sla;
 #[cfg(test)]
 mod testing;
 mod traffic;

@@ -12,7 +12,7 @@ const ROWS: [&[&str]; 11] = [
     &["fleet"],
     &["report"],
     &["probe", "atlas", "globalping", "lab"],
-    &["audit"],
+    &["audit", "sla"],
     &ANALYSES,
     &["render"],
     &["formats"],
@@ -91,7 +91,7 @@ fn row_of(module: &str) -> usize {
 }
 
 fn is_pure(module: &str) -> bool {
-    ANALYSES.contains(&module) || ["audit", "model"].contains(&module)
+    ANALYSES.contains(&module) || ["audit", "sla", "model"].contains(&module)
 }
 
 #[test]
