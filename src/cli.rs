@@ -20,6 +20,7 @@ mod monitor;
 mod nodes;
 mod output;
 mod probe;
+mod sla;
 mod survey;
 mod targets;
 #[cfg(test)]
@@ -70,6 +71,7 @@ enum Command {
     Nodes(nodes::Arguments),
     Audit(audit::Arguments),
     Monitor(monitor::Arguments),
+    Sla(sla::Arguments),
     Diff(diff::Arguments),
     Targets(targets::Arguments),
     Survey(survey::Arguments),
@@ -129,6 +131,7 @@ fn dispatch(arguments: Arguments) -> anyhow::Result<ExitCode> {
         Command::Monitor(arguments) => monitor::run(&arguments),
         Command::Diff(arguments) => diff::run(&arguments),
         Command::Targets(arguments) => targets::run(&arguments),
+        Command::Sla(arguments) => sla::run(&arguments),
         Command::Survey(arguments) => survey::run(&arguments),
         Command::Atlas(arguments) => atlas::run(&arguments),
         Command::Globalping(arguments) => globalping::run(&arguments).map(|()| ExitCode::SUCCESS),

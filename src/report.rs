@@ -8,6 +8,7 @@ pub(crate) mod listing;
 pub(crate) mod monitor;
 pub(crate) mod nodes;
 pub(crate) mod provenance;
+mod sla;
 pub(crate) mod survey;
 pub(crate) mod targets;
 pub(crate) mod traffic;

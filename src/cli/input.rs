@@ -16,7 +16,8 @@ use crate::formats::reference::{exchanges, rules, truth, vantages};
 use crate::formats::wire::dns::canonical_name;
 use crate::io::InputError;
 use crate::model::{
-    Exchanges, Extent, Observations, PackedObservations, Rule, Truth, Vantages, plural, some_of,
+    Exchanges, Extent, Observations, PackedObservations, Rule, TestLog, Truth, Vantages, plural,
+    some_of,
 };
 use crate::report::provenance::Provenance;
 
@@ -131,6 +132,20 @@ impl Input<'_> {
         )?;
         packed.locate(&self.vantages);
         Ok((loaded, packed))
+    }
+
+    pub(super) fn read_tests(&self, files: &[PathBuf]) -> anyhow::Result<(Loaded, TestLog)> {
+        let (loaded, log) = self.read_with(files, observations::read_tests)?;
+        loaded.warnings().iter().for_each(warn);
+        let untested = self
+            .flags
+            .service
+            .iter()
+            .find(|service| !log.tests.contains_key(service));
+        if let Some(missing) = untested {
+            bail!("the input has no test of {missing}");
+        }
+        Ok((loaded, log))
     }
 
     fn read_with<T>(

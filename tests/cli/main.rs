@@ -13,5 +13,6 @@ mod monitor;
 mod probe;
 mod promises;
 mod render;
+mod sla;
 mod support;
 mod traffic;

@@ -174,6 +174,7 @@ fn the_json_keys_are_their_snapshot() {
         "nodes f/recording.jsonl.gz --truth f/truth.csv --by hour",
         "audit f/recording.jsonl.gz --truth f/truth.csv",
         "monitor monitor.toml --once",
+        "sla f/recording.jsonl.gz",
         "diff few f/recording.jsonl.gz",
         "targets --zone-file $PROJECT/fixtures/lab/survey/survey.zone",
         "survey f/recording.jsonl.gz",
