@@ -12,12 +12,12 @@ use super::{parse_duration, progress_bar, warn};
 use crate::discovery::Knowledge;
 use crate::formats::observations::{self, Loaded, OnProgress};
 use crate::formats::reference::gazetteer::GAZETTEER;
-use crate::formats::reference::{exchanges, rules, truth, vantages};
+use crate::formats::reference::{exchanges, rules, targets, truth, vantages};
 use crate::formats::wire::dns::canonical_name;
 use crate::io::InputError;
 use crate::model::{
-    Exchanges, Extent, Observations, PackedObservations, Rule, TestLog, Truth, Vantages, plural,
-    some_of,
+    Exchanges, Extent, Observations, PackedObservations, Rule, Target, TestLog, Truth, Vantages,
+    plural, some_of,
 };
 use crate::report::provenance::Provenance;
 
@@ -97,6 +97,27 @@ impl InputFlags {
         }
         Ok(input)
     }
+}
+
+/// Reads target lists for a command that looks up no name, and warns of the targets that have no address.
+pub(super) fn read_addresses(paths: &[PathBuf]) -> anyhow::Result<Vec<Target>> {
+    let mut listed = Vec::new();
+    for path in paths {
+        let (targets, skipped) = targets::read(path)?;
+        skipped.warnings().iter().for_each(warn);
+        listed.extend(targets);
+    }
+    let names = listed
+        .iter()
+        .filter(|target| target.endpoint.address().is_none())
+        .count();
+    if names > 0 {
+        warn(format!(
+            "left out of the target list, for having no address: {}",
+            plural(names, "name")
+        ));
+    }
+    Ok(listed)
 }
 
 impl Input<'_> {

@@ -5,12 +5,11 @@ use std::process::ExitCode;
 
 use anyhow::{Context, ensure};
 
-use super::input::InputFlags;
+use super::input::{InputFlags, read_addresses};
 use super::output::OutputFlags;
-use super::warn;
-use crate::formats::reference::{limits, targets};
+use crate::formats::reference::limits;
 use crate::io::cells;
-use crate::model::{ServiceLimits, Standard, Time, plural};
+use crate::model::{ServiceLimits, Standard, Time};
 use crate::report::provenance::Provenance;
 use crate::sla::{self, Period};
 
@@ -76,22 +75,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         Some(path) => limits::read(path, arguments.standard)?,
         None => ServiceLimits::of(arguments.standard),
     };
-    let mut listed = Vec::new();
-    for path in &arguments.targets {
-        let (targets, skipped) = targets::read(path)?;
-        skipped.warnings().iter().for_each(warn);
-        listed.extend(targets);
-    }
-    let names = listed
-        .iter()
-        .filter(|target| target.endpoint.address().is_none())
-        .count();
-    if names > 0 {
-        warn(format!(
-            "left out of the target list, for having no address: {}",
-            plural(names, "name")
-        ));
-    }
+    let listed = read_addresses(&arguments.targets)?;
     let (loaded, log) = input.read_tests(&arguments.files)?;
     let (first, last) = log
         .span()

@@ -3,13 +3,11 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::input::InputFlags;
+use super::input::{InputFlags, read_addresses};
 use super::output::OutputFlags;
 use super::{progress_bar, warn};
 use crate::discovery::survey::survey;
 use crate::formats::observations::REPEATS;
-use crate::formats::reference::targets;
-use crate::model::plural;
 use crate::report::provenance::Provenance;
 use crate::report::survey::SurveyReport;
 
@@ -38,22 +36,7 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let input = arguments.input.open()?;
-    let mut listed = Vec::new();
-    for path in &arguments.targets {
-        let (targets, skipped) = targets::read(path)?;
-        skipped.warnings().iter().for_each(warn);
-        listed.extend(targets);
-    }
-    let names = listed
-        .iter()
-        .filter(|target| target.endpoint.address().is_none())
-        .count();
-    if names > 0 {
-        warn(format!(
-            "left out of the target list, for having no address: {}",
-            plural(names, "name")
-        ));
-    }
+    let listed = read_addresses(&arguments.targets)?;
     let (loaded, packed) = input.read_packed(&arguments.files)?;
     let knowledge = input.knowledge();
     let is_chosen = |service: &_| knowledge.includes(service);

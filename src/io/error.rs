@@ -23,6 +23,11 @@ impl InputError {
         }
     }
 
+    pub(crate) fn at_offset(file: &str, text: &str, offset: usize, cause: &str) -> Self {
+        let line_ends = text.bytes().take(offset).filter(|&byte| byte == b'\n');
+        Self::at(file, line_ends.count() as u64 + 1, cause)
+    }
+
     pub(crate) fn at(file: &str, line: u64, cause: impl fmt::Display) -> Self {
         Self {
             line: Some(line),

@@ -18,15 +18,7 @@ pub(crate) fn read(path: &Path, standard: Standard) -> Result<ServiceLimits, Inp
 }
 
 fn parse(name: &str, text: &str, standard: Standard) -> Result<ServiceLimits, InputError> {
-    let fail = |offset: usize, cause: &str| {
-        let line = text
-            .bytes()
-            .take(offset)
-            .filter(|&byte| byte == b'\n')
-            .count()
-            + 1;
-        InputError::at(name, line as u64, cause.trim_end())
-    };
+    let fail = |offset, cause: &str| InputError::at_offset(name, text, offset, cause.trim_end());
     let entries: BTreeMap<String, Spanned<Value>> = toml::from_str(text).map_err(|error| {
         let cause = format!("{}; expected limits in TOML", error.message().trim_end());
         fail(error.span().map_or(0, |span| span.start), &cause)

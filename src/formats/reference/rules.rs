@@ -59,15 +59,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<Rule>, InputError> {
 }
 
 fn parse(name: &str, text: &str, from_user: bool) -> Result<Vec<Rule>, InputError> {
-    let fail = |offset: usize, cause: &str| {
-        let line = text
-            .bytes()
-            .take(offset)
-            .filter(|&byte| byte == b'\n')
-            .count()
-            + 1;
-        InputError::at(name, line as u64, cause)
-    };
+    let fail = |offset: usize, cause: &str| InputError::at_offset(name, text, offset, cause);
     let file: File = toml::from_str(text).map_err(|error| {
         let cause = format!(
             "{}; expected naming rules in TOML",
