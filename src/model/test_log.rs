@@ -25,7 +25,7 @@ pub(crate) enum Protocol {
 pub(crate) enum Replies {
     /// There were none, or they were answers to the question.
     Right,
-    /// They answered a question for the identifier, which says nothing of the zone.
+    /// They were to a question for the identifier, which a server that serves its zones well may refuse.
     IdentifierOnly,
     /// An error, a referral, or an answer without authority.
     Wrong,
@@ -107,8 +107,6 @@ pub(crate) struct NoTests {
     pub(crate) without_time: usize,
     /// Traces, pings, and queries that never left the vantage point.
     pub(crate) without_query: usize,
-    /// A server may refuse to say who it is, and serve its zones well.
-    pub(crate) refused_identifier: usize,
     pub(crate) repeats: usize,
 }
 
@@ -142,15 +140,11 @@ fn judge(observation: &Observation, dns: &Dns) -> Replies {
         Replies::Right
     } else if dns.outcome == DnsOutcome::Answered {
         Replies::IdentifierOnly
-    } else if is_error(dns) {
+    } else if dns.header.is_some_and(|header| !header.rcode.is_answer()) {
         Replies::Wrong
     } else {
         Replies::Right
     }
-}
-
-fn is_error(dns: &Dns) -> bool {
-    dns.header.is_some_and(|header| !header.rcode.is_answer())
 }
 
 impl TestLog {
@@ -168,10 +162,6 @@ impl TestLog {
             return;
         };
         let replies = judge(observation, dns);
-        if replies == Replies::IdentifierOnly && is_error(dns) {
-            self.no_tests.refused_identifier += 1;
-            return;
-        }
         let zone = observation.zone_names().next().map_or(0, |zone| {
             self.zones
                 .number(zone)
@@ -239,7 +229,6 @@ impl TestLog {
         }
         self.no_tests.without_time += other.no_tests.without_time;
         self.no_tests.without_query += other.no_tests.without_query;
-        self.no_tests.refused_identifier += other.no_tests.refused_identifier;
     }
 
     /// Sorts the tests, and removes those that overlapping files gave twice.

@@ -237,16 +237,11 @@ impl ServiceLevels {
         let NoTests {
             without_time,
             without_query,
-            refused_identifier,
             repeats,
         } = self.no_tests;
         let left_out = [
             (without_time, "had no time"),
             (without_query, "had no DNS query"),
-            (
-                refused_identifier,
-                "only showed that a server does not tell its identifier",
-            ),
             (repeats, "repeated others"),
         ];
         let left_out = left_out.into_iter().filter(|(count, _)| *count > 0);
@@ -281,7 +276,7 @@ impl ServiceLevels {
                 "The times over TCP to {at} leave out the handshake, which the standard includes."
             ),
             Lack::IdentifierOnly => format!(
-                "Some answers of {at} only gave an identifier, and do not show that the zone is served."
+                "Some tests of {at} only asked for its identifier, and do not show that the zone is served."
             ),
             Lack::NoSerial => format!("No answer of {at} has a serial, so updates were not timed."),
         }

@@ -256,3 +256,20 @@ fn a_break_in_the_tests_makes_no_update_late() {
             .all(|figure| figure.measure != Measure::UpdatesInTimePercent)
     );
 }
+
+#[test]
+fn a_serial_that_is_first_seen_after_a_newer_one_is_timed_by_itself() {
+    // The first server skips 101. The second gets it at minute 20, and 102 only at minute 150.
+    let serial = |minute: usize, server: u8| match (server, minute) {
+        (_, ..10) | (1, ..20) => 100,
+        (1, ..150) => 101,
+        _ => 102,
+    };
+    let levels = Fleet::new(2, 1, 0..160).assess(Standard::Icann, 160, |minute, server, _| {
+        Some((20.0, serial(minute, server)))
+    });
+    assert_eq!(
+        figure(&levels.addresses[1].figures, Measure::UpdatesInTimePercent),
+        (Some(50.0), Some(false))
+    );
+}

@@ -77,7 +77,7 @@ impl Updates {
         let mut delays = Vec::new();
         for tests in series {
             let served = lowest_serials(tests, zone, method);
-            let mut arrival = 0;
+            let (mut arrival, mut previous) = (0, None);
             for &(since, serial) in due
                 .iter()
                 .filter(|(since, _)| method.period.times().contains(since))
@@ -87,7 +87,11 @@ impl Updates {
                 if next == 0 || !served[next - 1].1.precedes(serial) {
                     continue;
                 }
-                arrival = next.max(arrival);
+                // A serial that follows the previous one cannot have arrived sooner.
+                let follows = previous
+                    .replace(serial)
+                    .is_some_and(|previous: Serial| previous.precedes(serial));
+                arrival = if follows { next.max(arrival) } else { next };
                 arrival += served[arrival..]
                     .iter()
                     .take_while(|(_, own)| own.precedes(serial))

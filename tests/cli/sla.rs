@@ -152,21 +152,20 @@ fn a_server_that_refuses_the_zone_or_answers_only_over_tcp_is_down_and_one_that_
     };
     let (soa, name) = ("example. IN SOA", "hostname.bind. CH TXT");
     for (queries, downtime) in [
-        (vec![query(soa, "udp", Some(5))], Some(1.0)),
+        (vec![query(soa, "udp", Some(5))], 1.0),
         (
             vec![query(soa, "udp", None), query(soa, "tcp", Some(0))],
-            Some(1.0),
+            1.0,
         ),
-        (vec![query(soa, "udp", Some(0))], Some(0.0)),
-        (vec![query(name, "udp", Some(5))], None),
+        (vec![query(soa, "udp", Some(0))], 0.0),
+        (vec![query(name, "udp", Some(5))], 0.0),
     ] {
         let record = json!({
             "anyscope": "observation", "version": 1, "vantage_point": "v", "target": "192.0.2.1", "port": 53, "zone": "example.",
             "flow": 0, "source_port": 5000, "time": 1_793_491_200, "queries": queries,
         });
         let outcome = Scratch::with("r.jsonl", record.to_string()).run("sla r.jsonl --json");
-        let found = (outcome.code != 2)
-            .then(|| number(&outcome.json()["addresses"][0]["downtime_minutes"]));
+        let found = number(&outcome.json()["addresses"][0]["downtime_minutes"]);
         assert_eq!(found, downtime, "{record}: {}", outcome.err);
     }
 }
