@@ -103,7 +103,7 @@ impl ServiceLevels {
             vec![
                 Cell::Text(name),
                 Cell::Text(self.label(figure)),
-                figure.value.map_or(Cell::text("none"), |value| {
+                figure.value.map_or(Cell::text("not measured"), |value| {
                     Cell::Number(value, with_unit(figure.measure, value))
                 }),
                 Cell::Text(format!(
@@ -116,7 +116,14 @@ impl ServiceLevels {
         };
         Part::section(
             heading,
-            &[subject, "figure", "measured", "limit", "of", "result"],
+            &[
+                subject,
+                "figure",
+                "measured",
+                "limit",
+                "measurements",
+                "result",
+            ],
             figures.map(row),
         )
     }
@@ -168,7 +175,7 @@ impl ServiceLevels {
             }
             None => {
                 format!(
-                    "{period}, no miss of {standard} was seen, but the measurements cannot tell for {}",
+                    "{period}, no miss of {standard} was seen, but too little was measured to pass {}",
                     with_verdict(None).trim_end_matches('.')
                 ) + "."
             }
@@ -227,10 +234,10 @@ impl ServiceLevels {
         let servers = self
             .zones
             .iter()
-            .map(|zone| format!("{} of {}", zone.name_servers, zone.zone));
+            .map(|zone| format!("{} for {}", zone.name_servers, zone.zone));
         points.extend((!self.zones.is_empty()).then(|| {
             format!(
-                "A zone is judged by the name servers in the input, and needs two: {}",
+                "It takes two name servers to judge a zone, and only those in the input count. It has {}",
                 some_of(servers, medium.most(NAMED))
             )
         }));

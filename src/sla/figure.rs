@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::model::{Protocol, median};
+use crate::model::Protocol;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -78,15 +78,23 @@ impl Figure {
         )
     }
 
-    /// `unit` turns the middle value into the figure's unit.
+    /// `unit` turns a value into the figure's unit.
     pub(super) fn median<T: Ord + Copy>(
         measure: Measure,
-        values: Vec<T>,
+        mut values: Vec<T>,
         unit: fn(T) -> f64,
         limit: f64,
     ) -> Self {
+        values.sort_unstable();
         let count = values.len();
-        Self::new(measure, median(values).map(unit), limit, count)
+        let middle = |index: usize| values.get(index).copied().map(unit);
+        let both = middle(count.saturating_sub(1) / 2).zip(middle(count / 2));
+        Self::new(
+            measure,
+            both.map(|(lower, upper)| lower.midpoint(upper)),
+            limit,
+            count,
+        )
     }
 
     /// Takes the delays in seconds.

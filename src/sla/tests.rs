@@ -273,3 +273,11 @@ fn a_serial_that_is_first_seen_after_a_newer_one_is_timed_by_itself() {
         (Some(50.0), Some(false))
     );
 }
+
+#[test]
+fn the_median_of_an_even_number_lies_between_the_middle_two() {
+    let levels = Fleet::new(1, 2, [0]).assess(Standard::Icann, 1, |_, _, point| {
+        Some(([10.0, 30.0][point], 1))
+    });
+    assert_eq!(levels.addresses[0].udp.median_ms, Some(20.0));
+}

@@ -31,14 +31,17 @@ fn parse(name: &str, text: &str, standard: Standard) -> Result<ServiceLimits, In
             .get_ref()
             .as_float()
             .or(value.get_ref().as_integer().map(|whole| whole as f64));
-        let most = if key.ends_with("_percent") {
-            100.0
+        let is_percent = key.ends_with("_percent");
+        let is_valid =
+            |number: &f64| (0.0..=if is_percent { 100.0 } else { f64::MAX }).contains(number);
+        let range = if is_percent {
+            "from 0 to 100"
         } else {
-            f64::from(u32::MAX)
+            "that is not negative"
         };
-        let number = number.filter(|number| (0.0..=most).contains(number));
-        let number =
-            number.ok_or_else(|| fail(&format!("{key} must be a number from 0 to {most}")))?;
+        let number = number
+            .filter(is_valid)
+            .ok_or_else(|| fail(&format!("{key} must be a number {range}, without quotes")))?;
         if key == "version" {
             if number != VERSION as f64 {
                 return Err(fail(&format!(
