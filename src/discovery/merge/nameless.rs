@@ -14,7 +14,9 @@ use crate::discovery::Sighting;
 use crate::discovery::content::Variant;
 use crate::discovery::latency::{self, Routes, is_in_town, plausibly_at, smallest_discs};
 use crate::discovery::sighting::count_vantage_points;
-use crate::discovery::thresholds::{CORROBORATED, EXCEPTION_SHARE, REGION_KM};
+use crate::discovery::thresholds::{
+    CASES_FOR_A_PATTERN, CORROBORATED, EXCEPTION_SHARE, PATTERN_MAJORITY, REGION_KM,
+};
 use crate::model::{Disc, METRO_KM, Rtt, is_public};
 
 /// The sightings behind one block of routers, in one place, that no identifier accounts for.
@@ -44,6 +46,7 @@ pub(super) fn add(
             .iter()
             .map(|draft| Mix::of(evidence.sightings(&draft.members), all_elements)),
     );
+    let rare_blocks_mislead = rare_blocks_lead_to_known_nodes(&mixes);
     let (unknowns, mut bare) = follow_routers(evidence, &open, &mixes, drafts);
     let mut anchors = Vec::from_iter(
         drafts
@@ -52,14 +55,13 @@ pub(super) fn add(
             .map(|draft| evidence.anchor_of(&draft.members)),
     );
     for unknown in unknowns {
-        // Where identifiers tell, a block that few took mostly proves to be an odd path to a known node.
         let is_remote = || {
             evidence
                 .sightings(&unknown.members)
                 .all(Sighting::ends_in_long_link)
         };
         let may_be_odd_path = unknown.vantage_points <= CORROBORATED
-            && (has_names || !drafts.all.is_empty() && is_remote());
+            && (rare_blocks_mislead || !drafts.all.is_empty() && is_remote());
         match known_nodes_for(&unknown, &anchors, evidence.one_place)[..] {
             [] if unknown.distinct || !may_be_odd_path => {
                 anchors.push(unknown.anchor);
@@ -278,6 +280,25 @@ fn known_nodes_for(
     };
     let fitting = (0..anchors.len()).filter(|&node| anchors[node].is_some_and(fits));
     fitting.take(if is_in_town(own) { 1 } else { 2 }).collect()
+}
+
+/// Whether, where identifiers tell, a block that one vantage point took mostly led to a known node.
+fn rare_blocks_lead_to_known_nodes(mixes: &[Mix]) -> bool {
+    let mut to_known_nodes = 0;
+    let mut to_new_nodes = 0;
+    for mix in mixes {
+        let blocks = mix
+            .counts()
+            .filter(|(element, _)| matches!(element, PathElement::Block(_)));
+        match Vec::from_iter(blocks.map(|(_, count)| count))[..] {
+            [1] => to_new_nodes += 1,
+            ref counts => to_known_nodes += counts.iter().filter(|&&count| count == 1).count(),
+        }
+    }
+    to_known_nodes as f64
+        >= CASES_FOR_A_PATTERN
+            .get()
+            .max(PATTERN_MAJORITY.get() * f64::from(to_new_nodes))
 }
 
 /// Makes nodes of the discs that can reach no known node.

@@ -377,3 +377,12 @@ fn one_far_vantage_point_of_few_behind_another_router_may_show_a_copied_name() {
     };
     assert_eq!(counts(&auto(12, row)), [2, 2, 3]);
 }
+
+#[test]
+fn one_trace_behind_a_router_of_its_own_is_a_node_beside_named_ones() {
+    let row = |point: usize| match point {
+        0 => ",198.18.9.1".to_owned(),
+        _ => format!("ns1.{}.example,198.18.{}.1", SITES[point % 2], point % 2),
+    };
+    assert_eq!(counts(&auto(7, row)), [2, 3, 3]);
+}
