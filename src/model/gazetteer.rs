@@ -1,6 +1,7 @@
 //! Towns, airports and exchanges, by their codes and names.
 
 use std::net::IpAddr;
+use std::ops::Range;
 
 use ipnet::IpNet;
 use rustc_hash::{FxHashMap, FxHashSet};
@@ -43,6 +44,12 @@ impl Landmark {
     }
 }
 
+fn letter_bits(letters: &str) -> u32 {
+    letters
+        .bytes()
+        .fold(0, |bits, letter| bits | 1 << (letter % 32))
+}
+
 fn official_country(code: &str) -> &str {
     if code == "uk" { "gb" } else { code }
 }
@@ -53,13 +60,15 @@ pub(crate) struct Gazetteer {
     /// By lower-case IATA code (`ams`) or UN/LOCODE (`nlams`).
     pub(crate) codes: FxHashMap<&'static str, Landmark>,
     /// Towns by their English and local names, in plain lower-case letters. Sorted.
-    pub(crate) town_names: Vec<(&'static str, Landmark)>,
+    town_names: Vec<(&'static str, Landmark)>,
+    /// For each of those, a bit for each letter that it has.
+    town_letters: Vec<u32>,
     /// The towns of well-known exchanges, by names such as `decix`.
     pub(crate) exchange_towns: FxHashMap<String, Landmark>,
     /// The sites that operators have published, by provider and code.
     pub(crate) site_codes: FxHashMap<&'static str, FxHashMap<&'static str, Landmark>>,
     /// The codes of countries, states and provinces, in lower case.
-    pub(crate) regions: FxHashSet<String>,
+    regions: FxHashSet<String>,
     /// The share of all nodes that is to be expected in each country.
     pub(crate) country_shares: FxHashMap<&'static str, f64>,
     /// Large cities, the most populous first.
@@ -98,7 +107,7 @@ impl Gazetteer {
     /// The share of the largest town or exchange whose whole name these letters are, or else zero.
     pub(crate) fn share_of_name(&self, letters: &str) -> f64 {
         let towns = self
-            .towns_starting_with(letters)
+            .towns_with_letters(letters, "")
             .take_while(|(name, _)| *name == letters);
         let all = towns
             .map(|(_, town)| town)
@@ -110,12 +119,37 @@ impl Gazetteer {
         self.exchange_towns.get(letters)
     }
 
-    pub(crate) fn towns_starting_with<'g>(
+    /// The names must be sorted.
+    pub(crate) fn set_town_names(&mut self, names: Vec<(&'static str, Landmark)>) {
+        let regions: FxHashSet<&str> = names
+            .iter()
+            .flat_map(|(_, town)| [town.country, town.state])
+            .collect();
+        self.regions = regions
+            .into_iter()
+            .filter(|region| !region.is_empty())
+            .map(str::to_lowercase)
+            .collect();
+        self.town_letters = names.iter().map(|(name, _)| letter_bits(name)).collect();
+        self.town_names = names;
+    }
+
+    fn towns_starting_with(&self, start: &str) -> Range<usize> {
+        let first = self.town_names.partition_point(|(name, _)| *name < start);
+        first..first + self.town_names[first..].partition_point(|(name, _)| name.starts_with(start))
+    }
+
+    /// The towns whose names have this start, and all of these letters in any order.
+    pub(crate) fn towns_with_letters<'g>(
         &'g self,
+        start: &str,
         letters: &str,
     ) -> impl Iterator<Item = &'g (&'static str, Landmark)> + use<'g> {
-        let rest = &self.town_names[self.town_names.partition_point(|(name, _)| *name < letters)..];
-        rest[..rest.partition_point(|(name, _)| name.starts_with(letters))].iter()
+        let wanted = letter_bits(letters);
+        let indices = self
+            .towns_starting_with(start)
+            .filter(move |&index| self.town_letters[index] & wanted == wanted);
+        indices.map(|index| &self.town_names[index])
     }
 
     /// Looks up a town by its name, as people write it: `Sao Paulo/SP`, `Frankfurt`, `Zurich`.

@@ -110,6 +110,7 @@ enum Cut {
 }
 
 /// One word, cut in one way.
+#[derive(Clone)]
 struct Parts<'w, 'g> {
     mentions: Vec<Mention<'g>>,
     /// The chance of the letters that would spell the place, if they are just some word.
@@ -219,9 +220,9 @@ impl<'g> Column<'g> {
             Some((cut, parts.collect::<Option<Vec<_>>>()?))
         };
         let mut ways: Vec<(Cut, Vec<Parts<'_, 'g>>)> = cuts.filter_map(apply).collect();
-        let national = apply(Cut::National)
-            .and_then(|(cut, parts)| Some((cut, in_one_country(parts, gazetteer)?)));
-        ways.extend(national);
+        let whole = ways.first().filter(|(cut, _)| *cut == Cut::Whole);
+        let national = whole.and_then(|(_, parts)| in_one_country(parts.clone(), gazetteer));
+        ways.extend(national.map(|parts| (Cut::National, parts)));
         let mut column = Self {
             mentions: vec![Vec::new(); words.len()],
             chance_of_places: 0.0,

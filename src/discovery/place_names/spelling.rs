@@ -66,7 +66,7 @@ pub(super) fn mentions<'g>(
     };
     let may_be_short = letters.len() <= LONGEST_ABBREVIATION;
     let start = if may_be_short { &letters[..1] } else { letters };
-    for (name, town) in gazetteer.towns_starting_with(start) {
+    for (name, town) in gazetteer.towns_with_letters(start, letters) {
         if !is_in_region(town) {
             continue;
         }

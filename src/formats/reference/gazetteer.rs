@@ -3,8 +3,6 @@
 use std::io::Read;
 use std::sync::LazyLock;
 
-use rustc_hash::FxHashSet;
-
 use crate::model::{Gazetteer, Landmark, Position};
 
 fn unpack(packed: &[u8]) -> String {
@@ -36,18 +34,9 @@ pub(crate) static GAZETTEER: LazyLock<Gazetteer> = LazyLock::new(|| {
             _ => drop(gazetteer.codes.insert(code, landmark)),
         }
     }
-    gazetteer.town_names =
-        rows(include_bytes!("../../../targets/places/town-names.tsv.gz")).collect();
-    let regions: FxHashSet<&str> = gazetteer
-        .town_names
-        .iter()
-        .flat_map(|(_, town)| [town.country, town.state])
-        .collect();
-    gazetteer.regions = regions
-        .into_iter()
-        .filter(|region| !region.is_empty())
-        .map(str::to_lowercase)
-        .collect();
+    gazetteer.set_town_names(
+        rows(include_bytes!("../../../targets/places/town-names.tsv.gz")).collect(),
+    );
     for line in include_str!("../../../targets/places/exchanges.tsv").lines() {
         let mut words = line.split_whitespace();
         let town = &gazetteer.codes[words.next().unwrap_or_default()];
