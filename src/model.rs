@@ -40,7 +40,7 @@ pub(crate) use answer::{ABSENT_LABEL_PREFIX, Answer, Answers, Rcode, ZoneFailure
 pub(crate) use bins::Bins;
 pub(crate) use catchment::{BarePing, CatchmentMap, Echo, Mark, NodeEvent, Shift, Stamp};
 pub(crate) use delegation::{Delegations, ParentView, Referral, TldKind, ZoneFilter};
-pub(crate) use delivery::{Attempts, Delivery, Tally};
+pub(crate) use delivery::{Attempts, Delivery, Tally, Transport};
 pub(crate) use domain::{general_name, is_within, parse_name, question_text, type_name};
 pub(crate) use gazetteer::{Exchange, Exchanges, Gazetteer, Landmark};
 pub(crate) use group::group_by;
@@ -65,7 +65,7 @@ pub(crate) use serial::{DAY, Serial};
 pub(crate) use service_limits::{RssacLimits, ServiceLimits, Standard};
 pub(crate) use statistics::{Quantiles, Spread, median, quantile, ratio};
 pub(crate) use target::{Endpoint, Host, Target};
-pub(crate) use test_log::{NoTests, Protocol, Replies, Test, TestLog};
+pub(crate) use test_log::{NoTests, Replies, Test, TestLog};
 pub(crate) use trace::{Depth, Hop, HopKind, Pairing, Trace, TraceOutcome};
 pub(crate) use traffic::{
     ClientPath, CountRow, Counts, DailyVolume, Family, HOUR, Handshake, IndexedCounts,

@@ -14,7 +14,7 @@ mod timeline;
 mod updates;
 mod zone;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use rayon::prelude::*;
@@ -28,7 +28,9 @@ pub(crate) use self::shortfalls::{Lack, Shortfall};
 pub(crate) use self::zone::ZoneLevels;
 use self::{blame::NodeNames, figure::all_met, method::Method, updates::Updates};
 use crate::discovery::Knowledge;
-use crate::model::{NoTests, Observations, ServiceLimits, Standard, Target, TestLog, Time};
+use crate::model::{
+    NoTests, Observations, ServiceLimits, Standard, Target, TestLog, Time, group_by,
+};
 
 #[derive(Serialize)]
 pub(crate) struct ProviderLevels {
@@ -111,12 +113,11 @@ pub(crate) fn assess(
 
 /// A provider has met the standard if all of its addresses have.
 fn providers(addresses: &[AddressLevels]) -> Vec<ProviderLevels> {
-    let mut by_provider = BTreeMap::<&String, Vec<&AddressLevels>>::new();
-    for address in addresses {
-        if let Some(provider) = &address.provider {
-            by_provider.entry(provider).or_default().push(address);
-        }
-    }
+    let by_provider = group_by(
+        addresses
+            .iter()
+            .filter_map(|one| Some((one.provider.as_ref()?, one))),
+    );
     let levels = |(provider, own): (&String, Vec<&AddressLevels>)| ProviderLevels {
         provider: provider.clone(),
         addresses: own.iter().map(|one| one.address).collect(),

@@ -322,7 +322,6 @@ impl<'g, 'a> Grid<'g, 'a> {
         let mut rtts: Vec<_> = by_point().filter_map(least_rtt).collect();
         rtts.sort_unstable();
         let node = name.and(members.iter().find_map(|seen| seen.node));
-        let older = |a: Serial, b| if a.precedes(b) { a } else { b };
         NodeResult {
             name: name.map(str::to_owned),
             vantage_points: count_points(members),
@@ -337,7 +336,7 @@ impl<'g, 'a> Grid<'g, 'a> {
             parts: parts.map(|part| (part.id.clone(), part.kind)).collect(),
             place: node.and_then(|node| node.found.place.clone()),
             median_rtt: rtts.get(rtts.len() / 2).copied(),
-            serial: zones().filter_map(|zone| zone.serial).reduce(older),
+            serial: zones().filter_map(|zone| zone.serial).reduce(Serial::older),
             lag: lags.max().unwrap_or(0),
             signatures_expire: (zones().filter_map(|zone| Some(zone.soa_signed?.expiration))).min(),
         }

@@ -13,11 +13,8 @@ use std::collections::BTreeMap;
 pub(super) use column::{Column, Word};
 pub(super) use spelling::{Mention, Spelling};
 
-use super::vocabulary::VOCABULARY;
+use super::vocabulary::{VOCABULARY, is_hash};
 use crate::model::Gazetteer;
-
-/// Longer runs of hex digits are hashes, in which any code may turn up.
-const LONGEST_HEX_WORD: usize = 7;
 
 /// The words of a longer name are free text.
 const MAX_WORDS: usize = 24;
@@ -158,10 +155,6 @@ fn positioned_words<'n>(
 
 /// The runs of letters. Those that together are a town or an exchange, as `new-york` is, are one word.
 fn words_of(name: &str, gazetteer: &Gazetteer) -> Vec<String> {
-    let is_hash = |field: &&str| {
-        let digits = field.strip_prefix("0x").unwrap_or(field);
-        digits.len() > LONGEST_HEX_WORD && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
-    };
     let fields = name.split(|letter: char| !letter.is_alphanumeric());
     let runs: Vec<&str> = fields
         .filter(|field| field.is_ascii() && !is_hash(field))

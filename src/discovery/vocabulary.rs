@@ -5,6 +5,9 @@ use std::sync::LazyLock;
 use rustc_hash::FxHashSet;
 use serde::Deserialize;
 
+/// Shorter runs of hex digits turn up in ordinary names.
+const MIN_HASH_LENGTH: usize = 8;
+
 type Words = FxHashSet<String>;
 
 /// All words are in lower case.
@@ -36,4 +39,10 @@ impl Vocabulary {
         ];
         lists.iter().any(|list| list.contains(word))
     }
+}
+
+/// Whether a field of a name is a hash, whose letters spell no word.
+pub(super) fn is_hash(field: &str) -> bool {
+    let digits = field.strip_prefix("0x").unwrap_or(field);
+    digits.len() >= MIN_HASH_LENGTH && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
 }

@@ -8,6 +8,14 @@ use serde::{Deserialize, Serialize};
 use super::Rtt;
 use super::statistics::ratio;
 
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Transport {
+    #[default]
+    Udp,
+    Tcp,
+}
+
 /// What became of the queries of one flow or one result.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub(crate) struct Delivery {

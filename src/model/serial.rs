@@ -21,6 +21,10 @@ impl Serial {
         (other.0.wrapping_sub(self.0) as i32) > 0
     }
 
+    pub(crate) fn older(self, other: Self) -> Self {
+        if self.precedes(other) { self } else { other }
+    }
+
     /// Whether it is the other, or a few updates after it.
     pub(crate) fn closely_follows(self, other: Self) -> bool {
         self.0.wrapping_sub(other.0) <= MAX_STEP

@@ -10,15 +10,9 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::{
-    Dns, DnsOutcome, Identifier, Observation, Rtt, Serial, Time, VantagePoint, ZoneFailure,
+    Dns, DnsOutcome, Identifier, Observation, Rtt, Serial, Time, Transport, VantagePoint,
+    ZoneFailure,
 };
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
-#[serde(rename_all = "lowercase")]
-pub(crate) enum Protocol {
-    Udp,
-    Tcp,
-}
 
 /// What the replies of a test were worth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -35,7 +29,7 @@ pub(crate) enum Replies {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Test {
     pub(crate) time: Time,
-    pub(crate) protocol: Protocol,
+    pub(crate) protocol: Transport,
     /// Tells apart tests that are otherwise equal.
     origin: u16,
     pub(crate) queries: u8,
@@ -172,20 +166,17 @@ impl TestLog {
             .first()
             .map_or(0, |name| self.identifiers.add(name));
         let serials = observation.zones().filter_map(|zone| zone.serial);
-        let serial = serials.reduce(|lowest, other| {
-            if other.precedes(lowest) {
-                other
-            } else {
-                lowest
-            }
-        });
+        let serial = serials.reduce(|lowest, other| other.older(lowest));
         let of_service = self.tests.entry(service.to_canonical()).or_default();
         let tests = of_service
             .entry(observation.vantage_point.clone())
             .or_default();
         let delivery = dns.delivery();
-        for (protocol, attempts) in [(Protocol::Udp, delivery.udp), (Protocol::Tcp, delivery.tcp)] {
-            let with_handshake = dns.over_tcp.filter(|_| protocol == Protocol::Tcp);
+        for (protocol, attempts) in [
+            (Transport::Udp, delivery.udp),
+            (Transport::Tcp, delivery.tcp),
+        ] {
+            let with_handshake = dns.over_tcp.filter(|_| protocol == Transport::Tcp);
             tests.extend((attempts.queries > 0).then(|| Test {
                 time,
                 protocol,
@@ -194,7 +185,7 @@ impl TestLog {
                 replied: attempts.answered_at_once,
                 replies,
                 rtt: with_handshake.or(attempts.rtt),
-                lacks_handshake: protocol == Protocol::Tcp
+                lacks_handshake: protocol == Transport::Tcp
                     && with_handshake.is_none()
                     && attempts.rtt.is_some(),
                 has_serial: serial.is_some(),

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use serde_json::Value;
 
-use crate::model::{NoTests, Protocol, ServiceLimits, Standard, grouped, plural, some_of};
+use crate::model::{NoTests, ServiceLimits, Standard, Transport, grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 use crate::sla::{AddressLevels, Blame, Figure, Incident, Lack, Measure, ServiceLevels, Shortfall};
 
@@ -43,8 +43,8 @@ fn with_unit(measure: Measure, value: f64) -> String {
     }
 }
 
-fn protocol_name(protocol: Protocol) -> &'static str {
-    if protocol == Protocol::Udp {
+fn protocol_name(protocol: Transport) -> &'static str {
+    if protocol == Transport::Udp {
         "UDP"
     } else {
         "TCP"
@@ -70,7 +70,7 @@ impl ServiceLevels {
         });
         match (figure.measure, &self.limits) {
             (Measure::WithinLimitPercent, ServiceLimits::Icann(limits)) => {
-                let ms = if figure.protocol == Some(Protocol::Udp) {
+                let ms = if figure.protocol == Some(Transport::Udp) {
                     limits.udp_ms
                 } else {
                     limits.tcp_ms

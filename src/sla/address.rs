@@ -13,7 +13,7 @@ use super::timeline::{self, Votes};
 use super::updates::Updates;
 use crate::discovery::Knowledge;
 use crate::model::{
-    Observations, Protocol, Rtt, ServiceLimits, Target, Test, TestLog, Time, VantagePoint, median,
+    Observations, Rtt, ServiceLimits, Target, Test, TestLog, Time, Transport, VantagePoint, median,
 };
 
 /// An address, and its tests.
@@ -158,7 +158,7 @@ pub(super) fn assess(
     for own in &tests {
         votes.add(timeline::results(own, |_| true, interval, method));
     }
-    let unanswered = |test: &Test| usize::from(test.queries) - method.answered(test);
+    let unanswered = |test: &Test| method.unanswered(test);
     let incident = |minutes: &Range<usize>| {
         let times = period.times_of(minutes);
         Incident {
@@ -182,7 +182,7 @@ pub(super) fn assess(
             allowance,
         ));
     }
-    let [udp, tcp] = [Protocol::Udp, Protocol::Tcp]
+    let [udp, tcp] = [Transport::Udp, Transport::Tcp]
         .map(|protocol| queries(subject, protocol, method, &mut figures));
     let delays = |limit| {
         let of_zone = |&zone: &u16| updates.delays(subject.address, &tests, zone, limit, method);
@@ -220,7 +220,7 @@ pub(super) fn assess(
 /// Counts the queries over one protocol, and adds their figures.
 fn queries(
     subject: &Subject<'_>,
-    protocol: Protocol,
+    protocol: Transport,
     method: &Method,
     figures: &mut Vec<Figure>,
 ) -> Queries {

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use crate::model::Protocol;
+use crate::model::Transport;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "snake_case")]
@@ -28,7 +28,7 @@ impl Measure {
 #[derive(Clone, Debug, Serialize)]
 pub(crate) struct Figure {
     pub(crate) measure: Measure,
-    pub(crate) protocol: Option<Protocol>,
+    pub(crate) protocol: Option<Transport>,
     /// 4 or 6, for a figure of the whole system.
     pub(crate) ip_version: Option<u8>,
     pub(crate) value: Option<f64>,
@@ -107,7 +107,7 @@ impl Figure {
         )
     }
 
-    pub(super) fn over(self, protocol: Protocol) -> Self {
+    pub(super) fn over(self, protocol: Transport) -> Self {
         Self {
             protocol: Some(protocol),
             ..self

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::model::{Protocol, Replies, ServiceLimits, Test, Time};
+use crate::model::{Replies, ServiceLimits, Test, Time, Transport};
 
 /// Under Specification 10, an answer that takes this many times its limit is none.
 const LATE_FACTOR: f64 = 5.0;
@@ -61,12 +61,12 @@ pub(super) struct Method {
 }
 
 impl Method {
-    pub(super) fn rtt_limit_ms(&self, protocol: Protocol) -> f64 {
+    pub(super) fn rtt_limit_ms(&self, protocol: Transport) -> f64 {
         let (udp, tcp) = match self.limits {
             ServiceLimits::Icann(limits) => (limits.udp_ms, limits.tcp_ms),
             ServiceLimits::Rssac047(limits) => (limits.udp_ms, limits.tcp_ms),
         };
-        if protocol == Protocol::Udp { udp } else { tcp }
+        if protocol == Transport::Udp { udp } else { tcp }
     }
 
     /// The minutes between two tests that the standard asks for.
@@ -89,6 +89,10 @@ impl Method {
         } else {
             test.replied.into()
         }
+    }
+
+    pub(super) fn unanswered(&self, test: &Test) -> usize {
+        usize::from(test.queries) - self.answered(test)
     }
 
     /// Of a test with several queries, most must be answered.

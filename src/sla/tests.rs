@@ -1,7 +1,7 @@
 use super::*;
 use crate::formats::reference::gazetteer::GAZETTEER;
 use crate::model::{
-    Dns, DnsOutcome, Identifier, Observation, Protocol, Rtt, Serial, VantagePoint, ZoneView,
+    Dns, DnsOutcome, Identifier, Observation, Rtt, Serial, Transport, VantagePoint, ZoneView,
 };
 
 const START: Time = Time(1_793_491_200);
@@ -39,8 +39,8 @@ impl Fleet {
             .iter()
             .flat_map(|minute| (0..self.servers).map(move |server| (minute, server)))
         {
-            for (point, protocol) in
-                (0..self.points).flat_map(|point| [(point, Protocol::Udp), (point, Protocol::Tcp)])
+            for (point, protocol) in (0..self.points)
+                .flat_map(|point| [(point, Transport::Udp), (point, Transport::Tcp)])
             {
                 let mut dns = answer(minute, server, point).map_or(
                     Dns::new(DnsOutcome::NoReply),
@@ -63,7 +63,7 @@ impl Fleet {
                         ..Dns::new(DnsOutcome::Answered)
                     },
                 );
-                if protocol == Protocol::Tcp {
+                if protocol == Transport::Tcp {
                     dns.count_as_tcp();
                 }
                 let observation = Observation::new(

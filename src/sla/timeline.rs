@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::method::Method;
-use crate::model::{Protocol, Replies, Test, median};
+use crate::model::{Replies, Test, Transport, median};
 
 /// However seldom a vantage point tests, its result says nothing of the time after this many minutes.
 const LONGEST_HOLD: usize = 60;
@@ -41,7 +41,7 @@ pub(super) fn results(
         let rank = |test: &&Test| {
             (
                 test.replies == Replies::Wrong,
-                test.protocol == Protocol::Udp,
+                test.protocol == Transport::Udp,
                 method.passes(test),
             )
         };

@@ -121,16 +121,7 @@ fn lowest_serials(tests: &[Test], zone: u16, method: &Method) -> Vec<(Time, Seri
             .iter()
             .filter(|test| test.zone == zone)
             .filter_map(|test| Some((test.time, test.serial()?)));
-        serials.reduce(|(_, lowest), (time, other)| {
-            (
-                time,
-                if other.precedes(lowest) {
-                    other
-                } else {
-                    lowest
-                },
-            )
-        })
+        serials.reduce(|(_, lowest), (time, other)| (time, other.older(lowest)))
     };
     tests
         .chunk_by(|a, b| a.time.floor(seconds) == b.time.floor(seconds))

@@ -1,6 +1,6 @@
 //! The service levels of a zone's name servers together.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Range;
 
 use serde::Serialize;
@@ -10,7 +10,9 @@ use super::figure::{Figure, Measure, all_met};
 use super::method::{Method, during};
 use super::timeline::{self, Votes};
 use super::updates::Updates;
-use crate::model::{Protocol, RssacLimits, Rtt, ServiceLimits, Test, TestLog, VantagePoint};
+use crate::model::{
+    RssacLimits, Rtt, ServiceLimits, Test, TestLog, Transport, VantagePoint, group_by,
+};
 
 /// Under Specification 10, a zone is up while this many of its name servers are.
 const NEEDED_SERVERS: usize = 2;
@@ -59,21 +61,15 @@ pub(super) fn assess(
     method: &Method,
     updates: &Updates,
 ) -> (ZoneLevels, Vec<Incident>) {
-    let mut servers = BTreeMap::<String, Vec<Member<'_>>>::new();
-    for (subject, assessed) in subjects
-        .iter()
-        .zip(assessed)
-        .filter(|(subject, _)| subject.zones.contains(name))
-    {
+    let members = subjects.iter().zip(assessed);
+    let members = members.filter(|(subject, _)| subject.zones.contains(name));
+    let servers = group_by(members.map(|(subject, assessed)| {
         let server = subject
             .name
             .clone()
             .unwrap_or_else(|| subject.address.to_string());
-        servers
-            .entry(server)
-            .or_default()
-            .push(Member { subject, assessed });
-    }
+        (server, Member { subject, assessed })
+    }));
     let series = servers
         .values()
         .flatten()
@@ -191,7 +187,7 @@ impl Zone<'_> {
         let times = self.method.period.times_of(minutes);
         let unanswered = |test: &Test| {
             if self.is_about(test) {
-                usize::from(test.queries) - self.method.answered(test)
+                self.method.unanswered(test)
             } else {
                 0
             }
@@ -228,13 +224,13 @@ impl Zone<'_> {
                 .iter()
                 .map(|server| Vec::from_iter(server.iter().filter(has_version)));
             let servers: Vec<_> = servers.filter(|server| !server.is_empty()).collect();
+            if servers.is_empty() {
+                continue;
+            }
             for (protocol, limit_ms) in [
-                (Protocol::Udp, limits.system_udp_ms),
-                (Protocol::Tcp, limits.system_tcp_ms),
+                (Transport::Udp, limits.system_udp_ms),
+                (Transport::Tcp, limits.system_tcp_ms),
             ] {
-                if servers.is_empty() {
-                    continue;
-                }
                 let (answered, needed, rtts) = self.best_answers(&servers, protocol);
                 let own = [
                     Figure::percent(
@@ -272,7 +268,7 @@ impl Zone<'_> {
     fn best_answers(
         &self,
         servers: &[Vec<&Member<'_>>],
-        protocol: Protocol,
+        protocol: Transport,
     ) -> (usize, usize, Vec<Rtt>) {
         let (method, needed) = (self.method, needed_of(servers.len()));
         let (mut all_answered, mut all_needed, mut all_rtts) = (0, 0, Vec::new());

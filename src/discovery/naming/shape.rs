@@ -1,7 +1,6 @@
 //! The form of an identifier, apart from what it says.
 
-/// Shorter runs of hex digits turn up in ordinary names.
-const MIN_HASH_LENGTH: usize = 8;
+use crate::discovery::vocabulary::is_hash;
 
 /// The parts between punctuation marks, each with the marks after it.
 pub(super) fn fields(text: &str) -> Vec<(&str, &str)> {
@@ -18,11 +17,6 @@ pub(super) fn fields(text: &str) -> Vec<(&str, &str)> {
         rest = next;
     }
     fields
-}
-
-fn is_hash(field: &str) -> bool {
-    let digits = field.strip_prefix("0x").unwrap_or(field);
-    digits.len() >= MIN_HASH_LENGTH && digits.bytes().all(|byte| byte.is_ascii_hexdigit())
 }
 
 /// The runs of letters, outside hashes. The text must be in lower case.

@@ -16,6 +16,7 @@ use parent::Lookup;
 pub(super) use read::{observation, parent_view, parse};
 use turns::Change;
 
+pub(crate) use crate::model::Transport;
 use crate::model::{Hop, HopKind, Identifier, Pairing, Rtt, Trace, TraceOutcome};
 
 pub(crate) const KIND: &str = "observation";
@@ -67,14 +68,6 @@ pub(crate) enum Phase {
     Before,
     During,
     After,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "kebab-case")]
-pub(crate) enum Transport {
-    #[default]
-    Udp,
-    Tcp,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
