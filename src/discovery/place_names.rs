@@ -2,8 +2,8 @@
 //!
 //! Nearly half of all three-letter words are some airport, so one word says little. But an operator
 //! writes all its sites in one way. So the words that stand at the same position in a service's names
-//! are read together, as a [column](column): `ash` is Ashburn beside `chi` and `mum`, and no place beside
-//! `oak`, `elm` and `fir`.
+//! are read together, as a [column](column): `ade` is Adelaide beside `syd` and `mel`, and `oak` is no place
+//! beside `elm` and `fir`.
 
 mod column;
 mod spelling;

@@ -45,7 +45,7 @@ struct Habit {
     country: f64,
 }
 
-/// These are estimates, and are not fitted to data.
+/// These are estimates. They were chosen with the names that `docs/figures.md` scores at hand.
 #[rustfmt::skip]
 const HABITS: [Habit; 6] = [
     // Words that are no places, and the codes of countries.
