@@ -11,7 +11,7 @@ use crate::formats::reference::limits;
 use crate::io::cells;
 use crate::model::{ServiceLimits, Standard, Time};
 use crate::report::provenance::Provenance;
-use crate::sla::{self, Period};
+use crate::sla::{Period, Scope, Summary, Validation};
 
 /// Each vantage point has a result for each minute, so the work grows with the period.
 const MAX_DAYS: usize = 400;
@@ -95,14 +95,16 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         period.minutes() <= MAX_DAYS * 24 * 60,
         "the period is longer than {MAX_DAYS} days, so give --month, or --start and --stop; {tested}"
     );
-    let levels = sla::assess(
-        &log,
-        &loaded.observations,
-        &listed,
-        limits,
-        period,
-        &input.knowledge(),
-    );
+    let knowledge = input.knowledge();
+    let scope = Scope {
+        described: &loaded.observations,
+        targets: &listed,
+        includes: &|address| knowledge.includes(address),
+        knowledge: Some(&knowledge),
+    };
+    let mut levels =
+        Summary::of(&log, &scope, limits, period).conclude(limits, period, Validation::OwnKeys);
+    levels.no_tests = log.no_tests;
     ensure!(
         levels.unmeasured_minutes < period.minutes(),
         "nothing was measured in the period; {tested}"

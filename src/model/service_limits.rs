@@ -83,6 +83,14 @@ impl ServiceLimits {
         }
     }
 
+    /// How long an update may take to reach one address.
+    pub(crate) fn update_minutes(&self) -> f64 {
+        match self {
+            Self::Icann(limits) => limits.update_minutes,
+            Self::Rssac047(limits) => limits.update_minutes,
+        }
+    }
+
     pub(crate) fn standard(&self) -> Standard {
         match self {
             Self::Icann(_) => Standard::Icann,

@@ -23,6 +23,15 @@ impl Rtt {
         Self::from_ms(duration.as_secs_f64() * 1000.0).unwrap_or(Self(NonZeroU32::MIN))
     }
 
+    /// Zero gives `None`.
+    pub(crate) fn from_microseconds(microseconds: u32) -> Option<Self> {
+        NonZeroU32::new(microseconds).map(Self)
+    }
+
+    pub(crate) fn microseconds(self) -> u32 {
+        self.0.get()
+    }
+
     pub(crate) fn ms(self) -> f64 {
         f64::from(self.0.get()) / 1000.0
     }

@@ -1,105 +1,22 @@
 //! The service levels of one address.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::ops::Range;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use super::blame::{Blame, NodeNames};
+use super::blame::{self, Blame, NodeNames};
+use super::distribution::Distribution;
 use super::figure::{Figure, Measure, all_met};
-use super::method::{Method, during};
+use super::incident::{self, Incident};
+use super::method::Method;
+use super::subject::Subject;
 use super::timeline::{self, Votes};
 use super::updates::Updates;
-use crate::discovery::Knowledge;
-use crate::model::{
-    Observations, Rtt, ServiceLimits, Target, Test, TestLog, Time, Transport, VantagePoint, median,
-};
+use crate::model::{Replies, ServiceLimits, Test, Transport};
 
-/// An address, and its tests.
-pub(super) struct Subject<'l> {
-    pub(super) address: IpAddr,
-    pub(super) name: Option<String>,
-    pub(super) provider: Option<String>,
-    pub(super) zones: BTreeSet<String>,
-    /// The numbers of the zones that its tests name.
-    zone_numbers: BTreeSet<u16>,
-    /// Sorted by vantage point.
-    pub(super) series: Vec<(&'l VantagePoint, &'l [Test])>,
-}
-
-impl<'l> Subject<'l> {
-    pub(super) fn tests(&self) -> Vec<&'l [Test]> {
-        self.series.iter().map(|(_, tests)| *tests).collect()
-    }
-
-    pub(super) fn tests_during(&self, times: Range<Time>) -> impl Iterator<Item = &'l Test> {
-        self.series
-            .iter()
-            .flat_map(move |(_, tests)| during(tests, &times))
-    }
-}
-
-/// The addresses that were tested or are listed. The list's word counts for more than the input's.
-pub(super) fn subjects<'l>(
-    log: &'l TestLog,
-    described: &Observations,
-    targets: &[Target],
-    knowledge: &Knowledge<'_>,
-) -> Vec<Subject<'l>> {
-    let mut listed = BTreeMap::<IpAddr, Vec<&Target>>::from_iter(
-        log.tests.keys().map(|&address| (address, Vec::new())),
-    );
-    for target in targets {
-        if let Some(address) = target.endpoint.address() {
-            listed.entry(address).or_default().push(target);
-        }
-    }
-    let subject = |(address, targets): (IpAddr, Vec<&Target>)| {
-        let by_point = log.tests.get(&address).into_iter().flatten();
-        let mut series: Vec<_> = by_point.map(|(point, tests)| (point, &tests[..])).collect();
-        series.sort_unstable_by_key(|(point, _)| *point);
-        let runs = series
-            .iter()
-            .flat_map(|(_, tests)| tests.chunk_by(|a, b| a.zone == b.zone));
-        let zone_numbers: BTreeSet<u16> = runs.map(|run| run[0].zone).collect();
-        let answered = zone_numbers
-            .iter()
-            .filter_map(|&zone| log.zones.get(zone.into()))
-            .map(|zone| zone.to_string());
-        let unanswered = described
-            .unanswered_zones
-            .iter()
-            .filter(|(other, _)| *other == address)
-            .map(|(_, zone)| zone.clone());
-        let of_targets = targets
-            .iter()
-            .flat_map(|target| target.zones.iter().cloned());
-        Subject {
-            address,
-            name: targets
-                .iter()
-                .find_map(|target| target.names.first())
-                .or(described.names.get(&address))
-                .map(|name| name.trim_end_matches('.').to_lowercase()),
-            provider: targets
-                .iter()
-                .find_map(|target| target.provider.as_ref())
-                .or(described.providers.get(&address))
-                .cloned(),
-            zones: of_targets.chain(answered).chain(unanswered).collect(),
-            zone_numbers,
-            series,
-        }
-    };
-    listed
-        .into_iter()
-        .filter(|(address, _)| knowledge.includes(address))
-        .map(subject)
-        .collect()
-}
-
-#[derive(Default, Serialize)]
+#[derive(Serialize)]
 pub(crate) struct Queries {
     pub(crate) queries: usize,
     pub(crate) answered: usize,
@@ -118,32 +35,50 @@ pub(crate) struct AddressLevels {
     pub(crate) udp: Queries,
     pub(crate) tcp: Queries,
     pub(crate) figures: Vec<Figure>,
+    pub(crate) longest_update_seconds: Option<u32>,
     /// The queries that were unanswered or over the limit, by node.
     pub(crate) nodes: Vec<Blame>,
 }
 
-/// A stretch of downtime, of a zone or of an address.
-#[derive(Serialize)]
-pub(crate) struct Incident {
-    pub(crate) zone: Option<String>,
-    /// For a zone, those of its addresses that failed most of their queries.
-    pub(crate) addresses: Vec<IpAddr>,
-    pub(crate) start: Time,
-    pub(crate) stop: Time,
-    pub(crate) minutes: usize,
-    /// The unanswered queries, by node.
-    pub(crate) nodes: Vec<Blame>,
+/// What became of the queries over one protocol.
+#[derive(Default, Serialize, Deserialize)]
+struct Counts {
+    queries: usize,
+    answered: usize,
+    within_limit: usize,
+    /// The answers without an RTT.
+    untimed: usize,
+    rtts_in_microseconds: Distribution,
 }
 
-pub(super) struct Assessed {
-    pub(super) levels: AddressLevels,
+/// All that the figures of one address need. Those of two periods can be added up.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct AddressSummary {
+    name: Option<String>,
+    provider: Option<String>,
+    /// For each measured minute, the vantage points that have a result.
+    pub(super) vantage_points: Distribution,
+    /// For each measured minute, the usual minutes between a vantage point's tests.
+    pub(super) intervals: Distribution,
     pub(super) incidents: Vec<Incident>,
+    udp: Counts,
+    tcp: Counts,
+    delays_in_seconds: Distribution,
+    nodes: Vec<Blame>,
+    pub(super) lacks_handshake: bool,
+    pub(super) has_identifier_only: bool,
+    pub(super) has_serial: bool,
+}
+
+/// A summary, and what the address's zones need beside it.
+pub(super) struct Assessed {
+    pub(super) summary: AddressSummary,
     pub(super) nodes: NodeNames,
     /// The usual minutes between a vantage point's tests.
     pub(super) interval: usize,
-    /// The usual number of vantage points with a result, in the measured minutes.
-    pub(super) vantage_points: Option<u32>,
     pub(super) is_measured: Vec<bool>,
+    /// By the zone's number.
+    pub(super) delays: BTreeMap<u16, Distribution>,
 }
 
 pub(super) fn assess(
@@ -158,142 +93,182 @@ pub(super) fn assess(
     for own in &tests {
         votes.add(timeline::results(own, |_| true, interval, method));
     }
-    let unanswered = |test: &Test| method.unanswered(test);
     let incident = |minutes: &Range<usize>| {
         let times = period.times_of(minutes);
         Incident {
             zone: None,
-            addresses: vec![subject.address],
+            addresses: [subject.address].into(),
             start: times.start,
             stop: times.end,
             minutes: minutes.len(),
-            nodes: nodes.blame(&subject.series, &times, unanswered),
+            nodes: nodes.blame(&subject.series, &times, |test| method.unanswered(test)),
         }
     };
-    let incidents: Vec<Incident> = votes.outages().iter().map(incident).collect();
-    let downtime_minutes = incidents.iter().map(|incident| incident.minutes).sum();
-    let mut figures = Vec::new();
-    if let ServiceLimits::Icann(limits) = method.limits {
-        let allowance = method.allowance(limits.address_downtime_minutes);
-        figures.push(Figure::downtime(
-            downtime_minutes,
-            votes.unmeasured(),
-            period.minutes(),
-            allowance,
-        ));
-    }
-    let [udp, tcp] = [Transport::Udp, Transport::Tcp]
-        .map(|protocol| queries(subject, protocol, method, &mut figures));
-    let delays = |limit| {
-        let of_zone = |&zone: &u16| updates.delays(subject.address, &tests, zone, limit, method);
-        subject.zone_numbers.iter().flat_map(of_zone).collect()
+    let delays_of = |&zone: &u16| {
+        let delays = updates.delays(subject.address, &tests, zone, method);
+        (zone, Distribution::of(delays))
     };
-    figures.extend(update_figure(delays, &method.limits));
+    let delays: BTreeMap<_, _> = subject.zone_numbers.iter().map(delays_of).collect();
     let missed = |test: &Test| {
         if test.rtt.is_some() {
             usize::from(test.queries) - method.within_limit(test)
         } else {
-            unanswered(test)
+            method.unanswered(test)
         }
     };
+    let measured = || votes.voters().filter(|&count| count > 0);
+    let any = |holds: fn(&Test) -> bool| subject.tests_during(period.times()).any(holds);
+    let mut summary = AddressSummary {
+        name: subject.name.clone(),
+        provider: subject.provider.clone(),
+        vantage_points: Distribution::of(measured()),
+        intervals: Distribution::of(measured().map(|_| interval as u32)),
+        incidents: votes.outages().iter().map(incident).collect(),
+        udp: Counts::of(subject, Transport::Udp, method),
+        tcp: Counts::of(subject, Transport::Tcp, method),
+        delays_in_seconds: Distribution::default(),
+        nodes: nodes.blame(&subject.series, &period.times(), missed),
+        lacks_handshake: any(|test| test.lacks_handshake),
+        has_identifier_only: any(|test| test.replies == Replies::IdentifierOnly),
+        has_serial: any(|test| test.serial().is_some()),
+    };
+    for own in delays.values() {
+        summary.delays_in_seconds.append(own);
+    }
     Assessed {
-        levels: AddressLevels {
-            address: subject.address,
-            name: subject.name.clone(),
-            provider: subject.provider.clone(),
+        summary,
+        nodes,
+        interval,
+        is_measured: votes.voters().map(|count| count > 0).collect(),
+        delays,
+    }
+}
+
+impl Counts {
+    fn of(subject: &Subject<'_>, protocol: Transport, method: &Method) -> Self {
+        let (mut counts, mut rtts) = (Self::default(), Vec::new());
+        let tests = subject.tests_during(method.period.times());
+        for test in tests.filter(|test| test.protocol == protocol) {
+            let answered = method.answered(test);
+            counts.queries += usize::from(test.queries);
+            counts.answered += answered;
+            counts.within_limit += method.within_limit(test);
+            match test.rtt {
+                Some(rtt) => rtts.extend((answered > 0).then_some(rtt.microseconds())),
+                None => counts.untimed += answered,
+            }
+        }
+        counts.rtts_in_microseconds = Distribution::of(rtts);
+        counts
+    }
+
+    fn append(&mut self, later: &Self) {
+        self.queries += later.queries;
+        self.answered += later.answered;
+        self.within_limit += later.within_limit;
+        self.untimed += later.untimed;
+        self.rtts_in_microseconds
+            .append(&later.rtts_in_microseconds);
+    }
+
+    /// Also adds the protocol's figures.
+    fn conclude(&self, protocol: Transport, method: &Method, figures: &mut Vec<Figure>) -> Queries {
+        let by_rtts = Figure::median_rtt(&self.rtts_in_microseconds, method.rtt_limit_ms(protocol));
+        let median_ms = by_rtts.value;
+        match method.limits {
+            ServiceLimits::Icann(limits) => {
+                let share = |part| {
+                    Figure::percent(
+                        Measure::WithinLimitPercent,
+                        part,
+                        self.queries,
+                        limits.within_limit_percent,
+                    )
+                };
+                let mut figure = share(self.within_limit);
+                // Answers without an RTT may have been in time.
+                let at_best = share(self.within_limit + self.untimed);
+                figure.met.take_if(|met| Some(*met) != at_best.met);
+                figures.push(figure.over(protocol));
+            }
+            ServiceLimits::Rssac047(limits) => {
+                let available = Figure::percent(
+                    Measure::AvailabilityPercent,
+                    self.answered,
+                    self.queries,
+                    limits.availability_percent,
+                );
+                figures.extend([available, by_rtts].map(|figure| figure.over(protocol)));
+            }
+        }
+        Queries {
+            queries: self.queries,
+            answered: self.answered,
+            within_limit: self.within_limit,
+            median_ms,
+        }
+    }
+}
+
+impl AddressSummary {
+    pub(super) fn append(&mut self, later: Self) {
+        self.name = later.name.or(self.name.take());
+        self.provider = later.provider.or(self.provider.take());
+        self.vantage_points.append(&later.vantage_points);
+        self.intervals.append(&later.intervals);
+        incident::append(&mut self.incidents, later.incidents);
+        self.udp.append(&later.udp);
+        self.tcp.append(&later.tcp);
+        self.delays_in_seconds.append(&later.delays_in_seconds);
+        self.nodes = blame::add_up(self.nodes.drain(..).chain(later.nodes));
+        self.lacks_handshake |= later.lacks_handshake;
+        self.has_identifier_only |= later.has_identifier_only;
+        self.has_serial |= later.has_serial;
+    }
+
+    pub(super) fn conclude(&self, address: IpAddr, method: &Method) -> AddressLevels {
+        let minutes = method.period.minutes();
+        let downtime_minutes = incident::downtime(&self.incidents);
+        let unmeasured_minutes = minutes - self.vantage_points.count();
+        let mut figures = Vec::new();
+        if let ServiceLimits::Icann(limits) = method.limits {
+            let allowance = method.allowance(limits.address_downtime_minutes);
+            figures.push(Figure::downtime(
+                downtime_minutes,
+                unmeasured_minutes,
+                minutes,
+                allowance,
+            ));
+        }
+        let udp = self.udp.conclude(Transport::Udp, method, &mut figures);
+        let tcp = self.tcp.conclude(Transport::Tcp, method, &mut figures);
+        figures.extend(update_figure(&self.delays_in_seconds, &method.limits));
+        AddressLevels {
+            address,
+            name: self.name.clone(),
+            provider: self.provider.clone(),
             downtime_minutes,
-            unmeasured_minutes: votes.unmeasured(),
+            unmeasured_minutes,
             met: all_met(figures.iter().map(|figure| figure.met)),
             udp,
             tcp,
             figures,
-            nodes: nodes.blame(&subject.series, &period.times(), missed),
-        },
-        incidents,
-        nodes,
-        interval,
-        vantage_points: median(votes.voters().filter(|&count| count > 0)),
-        is_measured: votes.voters().map(|count| count > 0).collect(),
+            longest_update_seconds: self.delays_in_seconds.max(),
+            nodes: self.nodes.clone(),
+        }
     }
 }
 
-/// Counts the queries over one protocol, and adds their figures.
-fn queries(
-    subject: &Subject<'_>,
-    protocol: Transport,
-    method: &Method,
-    figures: &mut Vec<Figure>,
-) -> Queries {
-    let mut counts = Queries::default();
-    let (mut rtts, mut untimed) = (Vec::new(), 0);
-    for test in subject
-        .tests_during(method.period.times())
-        .filter(|test| test.protocol == protocol)
-    {
-        let answered = method.answered(test);
-        counts.queries += usize::from(test.queries);
-        counts.answered += answered;
-        counts.within_limit += method.within_limit(test);
-        match test.rtt {
-            Some(rtt) => rtts.extend((answered > 0).then_some(rtt)),
-            None => untimed += answered,
-        }
-    }
-    let by_rtts = Figure::median(
-        Measure::MedianMs,
-        rtts,
-        Rtt::ms,
-        method.rtt_limit_ms(protocol),
-    );
-    counts.median_ms = by_rtts.value;
-    match method.limits {
-        ServiceLimits::Icann(limits) => {
-            let share = |part| {
-                Figure::percent(
-                    Measure::WithinLimitPercent,
-                    part,
-                    counts.queries,
-                    limits.within_limit_percent,
-                )
-            };
-            let mut figure = share(counts.within_limit);
-            // Answers without an RTT may have been in time.
-            figure
-                .met
-                .take_if(|met| Some(*met) != share(counts.within_limit + untimed).met);
-            figures.push(figure.over(protocol));
-        }
-        ServiceLimits::Rssac047(limits) => {
-            let available = Figure::percent(
-                Measure::AvailabilityPercent,
-                counts.answered,
-                counts.queries,
-                limits.availability_percent,
-            );
-            figures.extend([available, by_rtts].map(|figure| figure.over(protocol)));
-        }
-    }
-    counts
-}
-
-/// `delays` takes the limit in minutes. A period without a new serial has no figure.
-fn update_figure(delays: impl Fn(f64) -> Vec<u32>, limits: &ServiceLimits) -> Option<Figure> {
+/// A period without a new serial has no figure.
+fn update_figure(delays: &Distribution, limits: &ServiceLimits) -> Option<Figure> {
     let figure = match limits {
-        ServiceLimits::Icann(limits) => {
-            let delays = delays(limits.update_minutes);
-            let in_time = delays
-                .iter()
-                .filter(|&&delay| f64::from(delay) <= 60.0 * limits.update_minutes);
-            Figure::percent(
-                Measure::UpdatesInTimePercent,
-                in_time.count(),
-                delays.len(),
-                limits.within_limit_percent,
-            )
-        }
-        ServiceLimits::Rssac047(limits) => {
-            Figure::median_update(delays(limits.update_minutes), limits.update_minutes)
-        }
+        ServiceLimits::Icann(limits) => Figure::percent(
+            Measure::UpdatesInTimePercent,
+            delays.count_if(|seconds| f64::from(seconds) <= 60.0 * limits.update_minutes),
+            delays.count(),
+            limits.within_limit_percent,
+        ),
+        ServiceLimits::Rssac047(limits) => Figure::median_update(delays, limits.update_minutes),
     };
     (figure.measurements > 0).then_some(figure)
 }

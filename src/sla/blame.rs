@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::ops::Range;
 
 use rustc_hash::FxHashMap;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use crate::discovery::{Analysis, Knowledge, Method};
 use crate::model::{Dns, DnsOutcome, Observation, Observations, Test, TestLog, Time, VantagePoint};
@@ -17,7 +17,7 @@ const WITNESSES: usize = 20;
 /// A node that a vantage point reached more tests away than this says little of where it goes now.
 const SEARCHED_TESTS: usize = 2000;
 
-#[derive(Clone, Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Blame {
     /// `None` if no test of these vantage points gave a node's identifier.
     pub(crate) node: Option<String>,
@@ -27,7 +27,25 @@ pub(crate) struct Blame {
 /// The node of each identifier at one address, by the identifier's number.
 pub(super) struct NodeNames(FxHashMap<u32, String>);
 
+fn identifiers(tests: &[Test]) -> BTreeSet<u32> {
+    let runs = tests.chunk_by(|a, b| a.identifier == b.identifier);
+    runs.map(|run| run[0].identifier).collect()
+}
+
 impl NodeNames {
+    /// For a log whose identifiers are the names of nodes.
+    pub(super) fn as_logged(series: &[(&VantagePoint, &[Test])], log: &TestLog) -> Self {
+        let numbers: BTreeSet<u32> = series
+            .iter()
+            .flat_map(|(_, tests)| identifiers(tests))
+            .collect();
+        let named = numbers.into_iter().filter_map(|number| {
+            let name = log.identifiers.get(number as usize)?.bytes();
+            Some((number, String::from_utf8_lossy(name).into_owned()))
+        });
+        Self(named.collect())
+    }
+
     pub(super) fn of(
         address: IpAddr,
         series: &[(&VantagePoint, &[Test])],
@@ -37,11 +55,7 @@ impl NodeNames {
         let mut observations = Observations::default();
         let mut witnesses = FxHashMap::<u32, usize>::default();
         for &(point, tests) in series {
-            let numbers: BTreeSet<u32> = tests
-                .chunk_by(|a, b| a.identifier == b.identifier)
-                .map(|run| run[0].identifier)
-                .collect();
-            for number in numbers {
+            for number in identifiers(tests) {
                 let count = witnesses.entry(number).or_default();
                 *count += 1;
                 let Some(identifier) = log

@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::distribution::Distribution;
 use crate::model::Transport;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -78,33 +79,14 @@ impl Figure {
         )
     }
 
-    /// `unit` turns a value into the figure's unit.
-    pub(super) fn median<T: Ord + Copy>(
-        measure: Measure,
-        mut values: Vec<T>,
-        unit: fn(T) -> f64,
-        limit: f64,
-    ) -> Self {
-        values.sort_unstable();
-        let count = values.len();
-        let middle = |index: usize| values.get(index).copied().map(unit);
-        let both = middle(count.saturating_sub(1) / 2).zip(middle(count / 2));
-        Self::new(
-            measure,
-            both.map(|(lower, upper)| lower.midpoint(upper)),
-            limit,
-            count,
-        )
+    pub(super) fn median_rtt(microseconds: &Distribution, limit: f64) -> Self {
+        let value = microseconds.median().map(|median| median / 1000.0);
+        Self::new(Measure::MedianMs, value, limit, microseconds.count())
     }
 
-    /// Takes the delays in seconds.
-    pub(super) fn median_update(delays: Vec<u32>, limit: f64) -> Self {
-        Self::median(
-            Measure::MedianUpdateMinutes,
-            delays,
-            |seconds| f64::from(seconds) / 60.0,
-            limit,
-        )
+    pub(super) fn median_update(seconds: &Distribution, limit: f64) -> Self {
+        let value = seconds.median().map(|median| median / 60.0);
+        Self::new(Measure::MedianUpdateMinutes, value, limit, seconds.count())
     }
 
     pub(super) fn over(self, protocol: Transport) -> Self {

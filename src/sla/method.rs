@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use crate::model::{Replies, ServiceLimits, Test, Time, Transport};
+use crate::model::{DAY, Replies, ServiceLimits, Test, Time, Transport};
 
 /// Under Specification 10, an answer that takes this many times its limit is none.
 const LATE_FACTOR: f64 = 5.0;
@@ -15,8 +15,8 @@ const MINUTES_OF_A_MONTH: f64 = 30.0 * 24.0 * 60.0;
 /// Whole minutes, in UTC. The stop is not part of it.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Period {
-    pub(super) start: Time,
-    pub(super) stop: Time,
+    pub(crate) start: Time,
+    pub(crate) stop: Time,
 }
 
 impl Period {
@@ -28,6 +28,15 @@ impl Period {
 
     pub(crate) fn minutes(self) -> usize {
         self.stop.seconds_from(self.start) as usize / 60
+    }
+
+    /// Its part of each calendar day.
+    pub(crate) fn days(self) -> impl Iterator<Item = Self> {
+        let midnights = (self.start.floor(DAY).0..self.stop.0).step_by(DAY as usize);
+        midnights.map(move |midnight| Self {
+            start: self.start.max(Time(midnight)),
+            stop: self.stop.min(Time(midnight).plus(DAY)),
+        })
     }
 
     /// The minute of a time, counted from the start. It is negative before that.

@@ -1,13 +1,12 @@
 //! Where the measurements fall short of what the standard asks for.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use serde::Serialize;
 
-use super::address::{Assessed, Subject};
+use super::address::{AddressLevels, AddressSummary};
 use super::method::Method;
-use crate::model::{Replies, Test};
+use crate::model::group_by;
 
 /// Both standards measure from about this many places.
 const VANTAGE_POINTS: u32 = 20;
@@ -32,42 +31,42 @@ pub(crate) struct Shortfall {
     pub(crate) addresses: Vec<IpAddr>,
 }
 
-pub(super) fn find(
-    subjects: &[Subject<'_>],
-    assessed: &[Assessed],
+fn lacks(summary: &AddressSummary, levels: &AddressLevels, method: &Method) -> Vec<Lack> {
+    let Some((usual, minutes)) = summary
+        .vantage_points
+        .median()
+        .zip(summary.intervals.median())
+    else {
+        return vec![Lack::NoTests];
+    };
+    let (usual, minutes, asked) = (usual as u32, minutes as usize, method.interval());
+    let few_points = Lack::VantagePoints {
+        usual,
+        asked: VANTAGE_POINTS,
+    };
+    let all = [
+        (minutes > asked, Lack::Interval { minutes, asked }),
+        (usual < VANTAGE_POINTS, few_points),
+        (levels.udp.queries == 0, Lack::NoUdp),
+        (levels.tcp.queries == 0, Lack::NoTcp),
+        (summary.lacks_handshake, Lack::NoHandshake),
+        (summary.has_identifier_only, Lack::IdentifierOnly),
+        (!summary.has_serial, Lack::NoSerial),
+    ];
+    let holding = all.into_iter().filter(|(holds, _)| *holds);
+    holding.map(|(_, lack)| lack).collect()
+}
+
+pub(super) fn find<'a>(
+    addresses: impl Iterator<Item = (&'a AddressSummary, &'a AddressLevels)>,
     method: &Method,
 ) -> Vec<Shortfall> {
-    let mut addresses = BTreeMap::<Lack, Vec<IpAddr>>::new();
-    for (subject, assessed) in subjects.iter().zip(assessed) {
-        let any = |holds: fn(&Test) -> bool| subject.tests_during(method.period.times()).any(holds);
-        let (minutes, asked) = (assessed.interval, method.interval());
-        let lacks = match assessed.vantage_points {
-            None => vec![(true, Lack::NoTests)],
-            Some(usual) => vec![
-                (minutes > asked, Lack::Interval { minutes, asked }),
-                (
-                    usual < VANTAGE_POINTS,
-                    Lack::VantagePoints {
-                        usual,
-                        asked: VANTAGE_POINTS,
-                    },
-                ),
-                (assessed.levels.udp.queries == 0, Lack::NoUdp),
-                (assessed.levels.tcp.queries == 0, Lack::NoTcp),
-                (any(|test| test.lacks_handshake), Lack::NoHandshake),
-                (
-                    any(|test| test.replies == Replies::IdentifierOnly),
-                    Lack::IdentifierOnly,
-                ),
-                (!any(|test| test.serial().is_some()), Lack::NoSerial),
-            ],
-        };
-        for (_, lack) in lacks.into_iter().filter(|(holds, _)| *holds) {
-            addresses.entry(lack).or_default().push(subject.address);
-        }
-    }
-    addresses
-        .into_iter()
+    let each = addresses.flat_map(|(summary, levels)| {
+        let own = lacks(summary, levels, method).into_iter();
+        own.map(|lack| (lack, levels.address))
+    });
+    let by_lack = group_by(each).into_iter();
+    by_lack
         .map(|(lack, addresses)| Shortfall { lack, addresses })
         .collect()
 }

@@ -1,7 +1,9 @@
 use super::*;
+use crate::discovery::Knowledge;
 use crate::formats::reference::gazetteer::GAZETTEER;
 use crate::model::{
-    Dns, DnsOutcome, Identifier, Observation, Rtt, Serial, Transport, VantagePoint, ZoneView,
+    Dns, DnsOutcome, Identifier, Observation, Observations, Rtt, Serial, Transport, VantagePoint,
+    ZoneView,
 };
 
 const START: Time = Time(1_793_491_200);
@@ -85,14 +87,23 @@ impl Fleet {
             (0..self.servers).map(|server| ([192, 0, 2, server].into(), "example.".to_owned())),
         );
         let period = Period::new(START, START.plus(60 * minutes as u32)).unwrap();
-        assess(
-            &log,
-            &described,
-            &[],
-            ServiceLimits::of(standard),
-            period,
-            &Knowledge::new(&[], &GAZETTEER),
-        )
+        let knowledge = Knowledge::new(&[], &GAZETTEER);
+        let scope = Scope {
+            described: &described,
+            targets: &[],
+            includes: &|_| true,
+            knowledge: Some(&knowledge),
+        };
+        let limits = ServiceLimits::of(standard);
+        let conclude = |summary: Summary| summary.conclude(limits, period, Validation::OwnKeys);
+        let levels = conclude(Summary::of(&log, &scope, limits, period));
+        // Every test here also shows that the summaries of a period's days add up to its own.
+        let mut sum = Summary::default();
+        for day in period.days() {
+            sum.append(Summary::of(&log, &scope, limits, day));
+        }
+        assert_eq!(serde_json::json!(conclude(sum)), serde_json::json!(levels));
+        levels
     }
 }
 
@@ -275,9 +286,9 @@ fn a_serial_that_is_first_seen_after_a_newer_one_is_timed_by_itself() {
 }
 
 #[test]
-fn the_median_of_an_even_number_lies_between_the_middle_two() {
-    let levels = Fleet::new(1, 2, [0]).assess(Standard::Icann, 1, |_, _, point| {
-        Some(([10.0, 30.0][point], 1))
-    });
-    assert_eq!(levels.addresses[0].udp.median_ms, Some(20.0));
+fn an_incident_that_lasts_past_midnight_is_one() {
+    let answer = |minute, server, _| up_if(server > 0 || !(DAY - 5..DAY + 10).contains(&minute));
+    let levels = Fleet::new(3, 2, 0..2 * DAY).assess(Standard::Icann, 2 * DAY, answer);
+    let minutes: Vec<_> = levels.incidents.iter().map(|one| one.minutes).collect();
+    assert_eq!(minutes, [15]);
 }

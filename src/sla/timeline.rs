@@ -74,10 +74,6 @@ impl Votes {
         self.0.iter().map(|&(all, _)| all)
     }
 
-    pub(super) fn unmeasured(&self) -> usize {
-        self.voters().filter(|&all| all == 0).count()
-    }
-
     /// The stretches of minutes that are down.
     pub(super) fn outages(&self) -> Vec<Range<usize>> {
         let mut outages: Vec<Range<usize>> = Vec::new();

@@ -64,16 +64,15 @@ impl Updates {
     }
 
     /// The seconds that each new serial of the period took to each vantage point of an address.
-    /// One that has not arrived counts with its delay so far, once that is over `limit_minutes`.
+    /// One that has not arrived counts with its delay so far, once that is over the limit.
     pub(super) fn delays(
         &self,
         address: IpAddr,
         series: &[&[Test]],
         zone: u16,
-        limit_minutes: f64,
         method: &Method,
     ) -> Vec<u32> {
-        let due = self.due_at(address, zone);
+        let (due, limit_minutes) = (self.due_at(address, zone), method.limits.update_minutes());
         let mut delays = Vec::new();
         for tests in series {
             let served = lowest_serials(tests, zone, method);

@@ -3,15 +3,17 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use super::address::{Assessed, Incident, Subject};
+use super::address::Assessed;
+use super::distribution::Distribution;
 use super::figure::{Figure, Measure, all_met};
+use super::incident::{self, Incident};
 use super::method::{Method, during};
+use super::subject::Subject;
 use super::timeline::{self, Votes};
-use super::updates::Updates;
 use crate::model::{
-    RssacLimits, Rtt, ServiceLimits, Test, TestLog, Transport, VantagePoint, group_by,
+    RssacLimits, Rtt, ServiceLimits, Standard, Test, TestLog, Transport, VantagePoint, group_by,
 };
 
 /// Under Specification 10, a zone is up while this many of its name servers are.
@@ -53,72 +55,158 @@ struct Zone<'z> {
     method: &'z Method,
 }
 
-pub(super) fn assess(
-    name: &str,
-    log: &TestLog,
-    subjects: &[Subject<'_>],
-    assessed: &[Assessed],
-    method: &Method,
-    updates: &Updates,
-) -> (ZoneLevels, Vec<Incident>) {
-    let members = subjects.iter().zip(assessed);
-    let members = members.filter(|(subject, _)| subject.zones.contains(name));
-    let servers = group_by(members.map(|(subject, assessed)| {
-        let server = subject
-            .name
-            .clone()
-            .unwrap_or_else(|| subject.address.to_string());
-        (server, Member { subject, assessed })
-    }));
-    let series = servers
-        .values()
-        .flatten()
-        .flat_map(|member| &member.subject.series);
-    let zone = Zone {
-        number: log
-            .zones
-            .number(name)
-            .and_then(|number| number.try_into().ok()),
-        points: series.map(|(point, _)| *point).collect(),
-        servers: servers.into_values().collect(),
-        method,
-    };
-    let votes = zone.votes();
-    let incidents: Vec<Incident> = votes
-        .outages()
-        .iter()
-        .map(|minutes| zone.incident(name, minutes))
-        .collect();
-    let downtime_minutes = incidents.iter().map(|incident| incident.minutes).sum();
-    let figures = match &method.limits {
-        ServiceLimits::Rssac047(limits) if zone.servers.len() < NEEDED_SERVERS => {
-            vec![Figure::percent(
+/// All that the figures of one zone need. Those of two periods can be added up.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct ZoneSummary {
+    name_servers: usize,
+    measured_minutes: usize,
+    pub(super) incidents: Vec<Incident>,
+    /// Only RSSAC047 has these two.
+    systems: Vec<SystemCounts>,
+    delays_in_seconds: Distribution,
+}
+
+/// Over all intervals and vantage points, what the name servers did together over one transport.
+#[derive(Serialize, Deserialize)]
+struct SystemCounts {
+    ip_version: u8,
+    protocol: Transport,
+    /// The servers that answered, each time at most k.
+    answered: usize,
+    /// The sum of k.
+    needed: usize,
+    /// Each time the k lowest.
+    rtts_in_microseconds: Distribution,
+}
+
+impl ZoneSummary {
+    /// `members` are the addresses that serve the zone.
+    pub(super) fn of<'z>(
+        name: &str,
+        log: &TestLog,
+        members: impl Iterator<Item = (&'z Subject<'z>, &'z Assessed)>,
+        method: &'z Method,
+    ) -> Self {
+        let servers = group_by(members.map(|(subject, assessed)| {
+            let server = subject
+                .name
+                .clone()
+                .unwrap_or_else(|| subject.address.to_string());
+            (server, Member { subject, assessed })
+        }));
+        let series = servers
+            .values()
+            .flatten()
+            .flat_map(|member| &member.subject.series);
+        let zone = Zone {
+            number: log
+                .zones
+                .number(name)
+                .and_then(|number| number.try_into().ok()),
+            points: series.map(|(point, _)| *point).collect(),
+            servers: servers.into_values().collect(),
+            method,
+        };
+        let votes = zone.votes();
+        let incident = |minutes: &Range<usize>| zone.incident(name, minutes);
+        let mut summary = Self {
+            name_servers: zone.servers.len(),
+            measured_minutes: votes.voters().filter(|&count| count > 0).count(),
+            incidents: votes.outages().iter().map(incident).collect(),
+            ..Self::default()
+        };
+        if method.limits.standard() == Standard::Rssac047 && zone.servers.len() >= NEEDED_SERVERS {
+            summary.systems = zone.systems();
+            let members = zone.servers.iter().flatten();
+            for delays in members.filter_map(|member| member.assessed.delays.get(&zone.number?)) {
+                summary.delays_in_seconds.append(delays);
+            }
+        }
+        summary
+    }
+
+    pub(super) fn append(&mut self, later: Self) {
+        self.name_servers = self.name_servers.max(later.name_servers);
+        self.measured_minutes += later.measured_minutes;
+        incident::append(&mut self.incidents, later.incidents);
+        self.delays_in_seconds.append(&later.delays_in_seconds);
+        let transport = |counts: &SystemCounts| (counts.ip_version, counts.protocol);
+        for next in later.systems {
+            match self
+                .systems
+                .binary_search_by_key(&transport(&next), transport)
+            {
+                Ok(index) => {
+                    let own = &mut self.systems[index];
+                    own.answered += next.answered;
+                    own.needed += next.needed;
+                    own.rtts_in_microseconds.append(&next.rtts_in_microseconds);
+                }
+                Err(index) => self.systems.insert(index, next),
+            }
+        }
+    }
+
+    pub(super) fn conclude(&self, name: &str, method: &Method) -> ZoneLevels {
+        let minutes = method.period.minutes();
+        let downtime_minutes = incident::downtime(&self.incidents);
+        let unmeasured_minutes = minutes - self.measured_minutes;
+        let figures = match &method.limits {
+            ServiceLimits::Icann(limits) => {
+                let allowance = method.allowance(limits.zone_downtime_minutes);
+                vec![Figure::downtime(
+                    downtime_minutes,
+                    unmeasured_minutes,
+                    minutes,
+                    allowance,
+                )]
+            }
+            ServiceLimits::Rssac047(limits) => self.system_figures(limits),
+        };
+        ZoneLevels {
+            zone: name.to_owned(),
+            name_servers: self.name_servers,
+            downtime_minutes,
+            unmeasured_minutes,
+            met: all_met(figures.iter().map(|figure| figure.met)),
+            figures,
+        }
+    }
+
+    fn system_figures(&self, limits: &RssacLimits) -> Vec<Figure> {
+        let availability = |answered, needed| {
+            Figure::percent(
                 Measure::AvailabilityPercent,
-                0,
-                0,
+                answered,
+                needed,
                 limits.system_availability_percent,
-            )]
+            )
+        };
+        if self.systems.is_empty() {
+            return vec![availability(0, 0)];
         }
-        ServiceLimits::Icann(limits) => {
-            let allowance = method.allowance(limits.zone_downtime_minutes);
-            vec![Figure::downtime(
-                downtime_minutes,
-                votes.unmeasured(),
-                method.period.minutes(),
-                allowance,
-            )]
-        }
-        ServiceLimits::Rssac047(limits) => zone.system_figures(limits, updates),
-    };
-    let levels = ZoneLevels {
-        zone: name.to_owned(),
-        name_servers: zone.servers.len(),
-        downtime_minutes,
-        unmeasured_minutes: votes.unmeasured(),
-        met: all_met(figures.iter().map(|figure| figure.met)),
-        figures,
-    };
-    (levels, incidents)
+        let of_transport = |counts: &SystemCounts| {
+            let limit_ms = match counts.protocol {
+                Transport::Udp => limits.system_udp_ms,
+                Transport::Tcp => limits.system_tcp_ms,
+            };
+            let own = [
+                availability(counts.answered, counts.needed),
+                Figure::median_rtt(&counts.rtts_in_microseconds, limit_ms),
+            ];
+            own.map(|figure| Figure {
+                ip_version: Some(counts.ip_version),
+                ..figure.over(counts.protocol)
+            })
+        };
+        let updates = Figure::median_update(&self.delays_in_seconds, limits.system_update_minutes);
+        let updates = (updates.measurements > 0).then_some(updates);
+        self.systems
+            .iter()
+            .flat_map(of_transport)
+            .chain(updates)
+            .collect()
+    }
 }
 
 /// RSSAC047's k: two thirds of all servers but one.
@@ -192,7 +280,7 @@ impl Zone<'_> {
                 0
             }
         };
-        let (mut addresses, mut nodes) = (Vec::new(), Vec::new());
+        let (mut addresses, mut nodes) = (BTreeSet::new(), Vec::new());
         for Member { subject, assessed } in self.servers.iter().flatten() {
             let tests = || {
                 subject
@@ -200,7 +288,7 @@ impl Zone<'_> {
                     .filter(|test| self.is_about(test))
             };
             if 2 * tests().filter(|test| !self.method.passes(test)).count() > tests().count() {
-                addresses.push(subject.address);
+                addresses.insert(subject.address);
                 nodes.extend(assessed.nodes.blame(&subject.series, &times, unanswered));
             }
         }
@@ -214,8 +302,9 @@ impl Zone<'_> {
         }
     }
 
-    fn system_figures(&self, limits: &RssacLimits, updates: &Updates) -> Vec<Figure> {
-        let mut figures = Vec::new();
+    /// For IPv4 and IPv6, as far as the zone has them, each over UDP and TCP.
+    fn systems(&self) -> Vec<SystemCounts> {
+        let mut systems = Vec::new();
         for ip_version in [4, 6] {
             let has_version =
                 |member: &&Member<'_>| member.subject.address.is_ipv4() == (ip_version == 4);
@@ -224,52 +313,21 @@ impl Zone<'_> {
                 .iter()
                 .map(|server| Vec::from_iter(server.iter().filter(has_version)));
             let servers: Vec<_> = servers.filter(|server| !server.is_empty()).collect();
-            if servers.is_empty() {
-                continue;
-            }
-            for (protocol, limit_ms) in [
-                (Transport::Udp, limits.system_udp_ms),
-                (Transport::Tcp, limits.system_tcp_ms),
-            ] {
-                let (answered, needed, rtts) = self.best_answers(&servers, protocol);
-                let own = [
-                    Figure::percent(
-                        Measure::AvailabilityPercent,
-                        answered,
-                        needed,
-                        limits.system_availability_percent,
-                    ),
-                    Figure::median(Measure::MedianMs, rtts, Rtt::ms, limit_ms),
-                ];
-                figures.extend(own.map(|figure| Figure {
-                    ip_version: Some(ip_version),
-                    ..figure.over(protocol)
-                }));
+            if !servers.is_empty() {
+                let count = |protocol| self.best_answers(&servers, ip_version, protocol);
+                systems.extend([Transport::Udp, Transport::Tcp].map(count));
             }
         }
-        let limit = limits.system_update_minutes;
-        let members = self
-            .servers
-            .iter()
-            .flatten()
-            .flat_map(|member| self.number.map(|zone| (member.subject, zone)));
-        let delays = members.flat_map(|(subject, zone)| {
-            updates.delays(subject.address, &subject.tests(), zone, limit, self.method)
-        });
-        figures.extend(
-            Some(Figure::median_update(delays.collect(), limit))
-                .filter(|figure| figure.measurements > 0),
-        );
-        figures
+        systems
     }
 
-    /// Over all intervals and vantage points: the sum of the servers that answered, each time at most k,
-    /// the sum of k, and the k lowest RTTs. Where untested servers could have made up k, nothing is counted.
+    /// Where untested servers could have made up k, nothing is counted.
     fn best_answers(
         &self,
         servers: &[Vec<&Member<'_>>],
+        ip_version: u8,
         protocol: Transport,
-    ) -> (usize, usize, Vec<Rtt>) {
+    ) -> SystemCounts {
         let (method, needed) = (self.method, needed_of(servers.len()));
         let (mut all_answered, mut all_needed, mut all_rtts) = (0, 0, Vec::new());
         for point in &self.points {
@@ -301,6 +359,12 @@ impl Zone<'_> {
                 }
             }
         }
-        (all_answered, all_needed, all_rtts)
+        SystemCounts {
+            ip_version,
+            protocol,
+            answered: all_answered,
+            needed: all_needed,
+            rtts_in_microseconds: Distribution::of(all_rtts.into_iter().map(Rtt::microseconds)),
+        }
     }
 }
