@@ -27,7 +27,7 @@ use std::net::IpAddr;
 
 pub(crate) use self::check::{Check, CheckResult, Verdict};
 pub(crate) use self::checks::RouteRow;
-pub(crate) use self::dnssec::{Flaw, Rejection};
+pub(crate) use self::dnssec::{Flaw, FlowValidator, Rejection};
 pub(crate) use self::evidence::Evidence;
 use self::explain::Part;
 use self::facts::{Facts, Run};

@@ -9,6 +9,7 @@
 mod answer;
 mod chain;
 mod denial;
+mod flow;
 mod keys;
 mod message;
 mod signature;
@@ -18,6 +19,7 @@ mod validator;
 mod verdict;
 
 pub(super) use self::chain::{Anchoring, anchoring};
+pub(crate) use self::flow::FlowValidator;
 pub(super) use self::keys::{Anchors, Keys};
 pub(super) use self::validator::{KeySet, Validator};
 pub(crate) use self::verdict::{Flaw, Rejection};

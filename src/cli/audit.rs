@@ -85,10 +85,7 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let input = arguments.input.open()?;
-    let mut anchors = Vec::new();
-    for path in &arguments.trust_anchor {
-        anchors.extend(zone_file::read_anchors(path)?);
-    }
+    let anchors = zone_file::read_all_anchors(&arguments.trust_anchor)?;
     let loaded = input.read(&arguments.files)?;
     let observations = &loaded.observations;
     let measured = observations

@@ -9,15 +9,16 @@ use std::time::Duration;
 use anyhow::bail;
 
 use super::{parse_duration, progress_bar, warn};
+use crate::audit::FlowValidator;
 use crate::discovery::Knowledge;
-use crate::formats::observations::{self, Loaded, OnProgress};
+use crate::formats::observations::{self, Judge, Loaded, OnProgress};
 use crate::formats::reference::gazetteer::GAZETTEER;
 use crate::formats::reference::{exchanges, rules, targets, truth, vantages};
 use crate::formats::wire::dns::canonical_name;
 use crate::io::InputError;
 use crate::model::{
-    Exchanges, Extent, Observations, PackedObservations, Rule, Target, TestLog, Truth, Vantages,
-    plural, some_of,
+    Anchor, Exchanges, Extent, Observations, PackedObservations, Rule, Target, TestLog, Truth,
+    Vantages, plural, some_of,
 };
 use crate::report::provenance::Provenance;
 
@@ -155,8 +156,18 @@ impl Input<'_> {
         Ok((loaded, packed))
     }
 
-    pub(super) fn read_tests(&self, files: &[PathBuf]) -> anyhow::Result<(Loaded, TestLog)> {
-        let (loaded, log) = self.read_with(files, observations::read_tests)?;
+    pub(super) fn read_tests(
+        &self,
+        files: &[PathBuf],
+        anchors: &[(String, Anchor)],
+    ) -> anyhow::Result<(Loaded, TestLog)> {
+        let new_judge = || -> Judge {
+            let mut validator = FlowValidator::new(anchors);
+            Box::new(move |observation| validator.rejects(observation))
+        };
+        let (loaded, log) = self.read_with(files, |files, identity_name, on_progress| {
+            observations::read_tests(files, identity_name, on_progress, new_judge)
+        })?;
         loaded.warnings().iter().for_each(warn);
         let untested = self
             .flags

@@ -76,7 +76,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         None => ServiceLimits::of(arguments.standard),
     };
     let listed = read_addresses(&arguments.targets)?;
-    let (loaded, log) = input.read_tests(&arguments.files)?;
+    let (loaded, log) = input.read_tests(&arguments.files, &[])?;
     let (first, last) = log
         .span()
         .context("the input has no DNS query with a time, so it holds no test")?;

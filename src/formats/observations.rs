@@ -26,7 +26,8 @@ use super::reference::targets;
 use crate::io::source::{self, Source};
 use crate::io::table::Layout;
 use crate::io::{InputError, Skipped};
-use crate::model::{Observations, PackedObservations, Packer, TestLog, Vantages};
+use crate::model::{Observation, Observations, PackedObservations, Packer, TestLog, Vantages};
+use pool::Kept;
 use reader::{Reader, Unusable};
 
 /// A warning, before their number.
@@ -123,23 +124,27 @@ pub(crate) fn read_packed(
     Ok((intake.close(packed.services.len())?, packed))
 }
 
+/// Says whether an observation's data is bad. Each reader has one of its own.
+pub(crate) type Judge = Box<dyn FnMut(&Observation) -> bool + Send>;
+
 /// Like [`read_packed`], but keeps only what service levels need.
 pub(crate) fn read_tests(
     paths: &[PathBuf],
     identity_name: Option<&str>,
     on_progress: OnProgress<'_>,
+    new_judge: impl Fn() -> Judge,
 ) -> Result<(Loaded, TestLog), InputError> {
     let mut intake = Intake::new(|| {
         let mut reader = Reader::new(identity_name, None);
-        reader.tests = Some(TestLog::default());
-        reader.pool.drops_responses = true;
+        reader.tests = Some((TestLog::default(), new_judge()));
+        reader.pool.responses_kept = Kept::Unshared;
         reader
     });
     intake.read_paths(paths, on_progress)?;
     let mut logs = intake
         .readers
         .iter_mut()
-        .filter_map(|reader| reader.tests.take());
+        .filter_map(|reader| Some(reader.tests.take()?.0));
     let mut log = logs.next().unwrap_or_default();
     logs.for_each(|other| log.append(other));
     log.settle();

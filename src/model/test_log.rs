@@ -21,7 +21,7 @@ pub(crate) enum Replies {
     Right,
     /// They were to a question for the identifier, which a server that serves its zones well may refuse.
     IdentifierOnly,
-    /// An error, a referral, or an answer without authority.
+    /// An error, a referral, an answer without authority, or data that is forged or does not validate.
     Wrong,
 }
 
@@ -31,7 +31,7 @@ pub(crate) struct Test {
     pub(crate) time: Time,
     pub(crate) protocol: Transport,
     /// Tells apart tests that are otherwise equal.
-    origin: u16,
+    pub(crate) origin: u16,
     pub(crate) queries: u8,
     /// The queries whose first attempt got a reply.
     pub(crate) replied: u8,
@@ -40,8 +40,9 @@ pub(crate) struct Test {
     pub(crate) rtt: Option<Rtt>,
     /// The RTT is that of a TCP connection which was open already.
     pub(crate) lacks_handshake: bool,
-    has_serial: bool,
-    serial: Serial,
+    /// Read the two with [`Self::serial`]. Apart, they take less room than an option.
+    pub(crate) has_serial: bool,
+    pub(crate) serial: Serial,
     /// Numbers from [`TestLog`]'s tables. Zero stands for none.
     pub(crate) zone: u16,
     pub(crate) identifier: u32,
@@ -84,13 +85,18 @@ impl<T: Hash + Eq + Clone> Numbered<T> {
         self.numbers.get(value).copied()
     }
 
+    /// In the order of their numbers.
+    pub(crate) fn values(&self) -> &[T] {
+        &self.values
+    }
+
     pub(crate) fn get(&self, number: usize) -> Option<&T> {
         self.values.get(number.checked_sub(1)?)
     }
 
-    /// Takes in another table, and returns the new number for each of its own.
-    fn merge(&mut self, other: &Self) -> Vec<usize> {
-        let renumbered = other.values.iter().map(|value| self.add(value));
+    /// Takes in the values of another table, and returns the new number for each of its own.
+    pub(crate) fn merge(&mut self, values: &[T]) -> Vec<usize> {
+        let renumbered = values.iter().map(|value| self.add(value));
         [0].into_iter().chain(renumbered).collect()
     }
 }
@@ -106,7 +112,7 @@ pub(crate) struct NoTests {
 
 #[derive(Default)]
 pub(crate) struct TestLog {
-    /// After [`Self::settle`], each list is sorted.
+    /// After [`Self::sort`], each list is sorted.
     pub(crate) tests: BTreeMap<IpAddr, HashMap<VantagePoint, Vec<Test>>>,
     pub(crate) zones: Numbered<Arc<str>>,
     pub(crate) identifiers: Numbered<Identifier>,
@@ -142,7 +148,24 @@ fn judge(observation: &Observation, dns: &Dns) -> Replies {
 }
 
 impl TestLog {
-    pub(crate) fn push(&mut self, service: IpAddr, observation: &Observation) {
+    /// With `has_bad_data`, its replies count as wrong however right they look.
+    pub(crate) fn push(&mut self, service: IpAddr, observation: &Observation, has_bad_data: bool) {
+        self.push_as(
+            service,
+            observation,
+            has_bad_data,
+            observation.identifiers().first(),
+        );
+    }
+
+    /// The same, with another identifier in place of its own.
+    pub(crate) fn push_as(
+        &mut self,
+        service: IpAddr,
+        observation: &Observation,
+        has_bad_data: bool,
+        identifier: Option<&Identifier>,
+    ) {
         let Some(dns) = observation
             .dns
             .as_ref()
@@ -155,16 +178,17 @@ impl TestLog {
             self.no_tests.without_time += 1;
             return;
         };
-        let replies = judge(observation, dns);
+        let replies = if has_bad_data {
+            Replies::Wrong
+        } else {
+            judge(observation, dns)
+        };
         let zone = observation.zone_names().next().map_or(0, |zone| {
             self.zones
                 .number(zone)
                 .unwrap_or_else(|| self.zones.add(&zone.into()))
         });
-        let identifier = dns
-            .identifiers
-            .first()
-            .map_or(0, |name| self.identifiers.add(name));
+        let identifier = identifier.map_or(0, |name| self.identifiers.add(name));
         let serials = observation.zones().filter_map(|zone| zone.serial);
         let serial = serials.reduce(|lowest, other| other.older(lowest));
         let of_service = self.tests.entry(service.to_canonical()).or_default();
@@ -198,8 +222,8 @@ impl TestLog {
 
     pub(crate) fn append(&mut self, other: Self) {
         let (zones, identifiers) = (
-            self.zones.merge(&other.zones),
-            self.identifiers.merge(&other.identifiers),
+            self.zones.merge(&other.zones.values),
+            self.identifiers.merge(&other.identifiers.values),
         );
         for (service, by_point) in other.tests {
             for (point, tests) in by_point {
@@ -224,8 +248,16 @@ impl TestLog {
 
     /// Sorts the tests, and removes those that overlapping files gave twice.
     pub(crate) fn settle(&mut self) {
+        self.sort();
         for tests in self.tests.values_mut().flat_map(HashMap::values_mut) {
             let before = tests.len();
+            tests.dedup();
+            self.no_tests.repeats += before - tests.len();
+        }
+    }
+
+    pub(crate) fn sort(&mut self) {
+        for tests in self.tests.values_mut().flat_map(HashMap::values_mut) {
             // The tables' numbers depend on the order of the input, so they must not decide this one.
             tests.sort_unstable_by(|a, b| {
                 let names = |test: &Test| {
@@ -243,8 +275,6 @@ impl TestLog {
                     .cmp(&unnumbered(b))
                     .then_with(|| names(a).cmp(&names(b)))
             });
-            tests.dedup();
-            self.no_tests.repeats += before - tests.len();
         }
     }
 

@@ -6,7 +6,9 @@ use serde_json::Value;
 
 use crate::model::{NoTests, ServiceLimits, Standard, Transport, grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
-use crate::sla::{AddressLevels, Blame, Figure, Incident, Lack, Measure, ServiceLevels, Shortfall};
+use crate::sla::{
+    AddressLevels, Blame, Figure, Incident, Lack, Measure, ServiceLevels, Shortfall, Validation,
+};
 
 /// A cell or a sentence names this many nodes or addresses in a terminal.
 const NAMED: usize = 4;
@@ -257,10 +259,7 @@ impl ServiceLevels {
                 format!("Left out: {} that {why}.", plural(count, "observation"))
             }),
         );
-        points.push(
-            "Answers are not validated, nor compared with the registry's data. `audit` does that."
-                .to_owned(),
-        );
+        points.push(describe_validation(self.validation).to_owned());
         points
     }
 
@@ -286,6 +285,20 @@ impl ServiceLevels {
                 "Some tests of {at} only asked for its identifier, and do not show that the zone is served."
             ),
             Lack::NoSerial => format!("No answer of {at} has a serial, so updates were not timed."),
+        }
+    }
+}
+
+fn describe_validation(validation: Validation) -> &'static str {
+    match validation {
+        Validation::OwnKeys => {
+            "Signed answers were validated only with the keys that came with them, so forged data would pass. --trust-anchor names the right keys."
+        }
+        Validation::TrustAnchors => {
+            "Signed answers were validated where their flow has the keys. Unsigned data was not compared with the registry's."
+        }
+        Validation::Audit => {
+            "An answer counts as none where its run's audit found it forged or bogus. That needs a trust anchor or the delegation to check signatures."
         }
     }
 }

@@ -78,6 +78,7 @@ impl Fleet {
                         dns: Some(dns),
                         ..observation
                     },
+                    false,
                 );
             }
         }

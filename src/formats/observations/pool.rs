@@ -17,6 +17,17 @@ use crate::model::{
 /// ten times as much, and each reader has a cache of its own.
 const MAX_CACHED_BYTES: usize = 2 << 20;
 
+/// What becomes of the replies that a validator reads. Each flow has a denial of its own, so they cost memory.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Kept {
+    #[default]
+    Shared,
+    /// They go when their observation does.
+    Unshared,
+    /// A survey validates nothing.
+    Not,
+}
+
 #[derive(Default)]
 pub(super) struct Pool {
     /// The name whose answer stands in for hostname.bind, in lower case with the final dot.
@@ -29,8 +40,7 @@ pub(super) struct Pool {
     /// The zones that a service was asked for on flows that got no reply.
     pub(super) unanswered_zones: HashSet<(IpAddr, String)>,
     pub(super) parents: Vec<ParentView>,
-    /// A survey validates nothing, and each vantage point's denials would cost it memory.
-    pub(super) drops_responses: bool,
+    pub(super) responses_kept: Kept,
     responses: HashSet<Arc<Response>>,
     names: HashSet<Arc<str>>,
     bare_zones: HashMap<Box<str>, Arc<ZoneView>>,
@@ -124,8 +134,13 @@ impl Pool {
         &mut self,
         all: impl Iterator<Item = &'a Arc<Response>>,
     ) -> Box<[Arc<Response>]> {
+        match self.responses_kept {
+            Kept::Not => return Box::default(),
+            Kept::Unshared => return all.cloned().collect(),
+            Kept::Shared => {}
+        }
         let mut kept = Vec::new();
-        for response in all.take_while(|_| !self.drops_responses) {
+        for response in all {
             let shared = share::<Response, _>(&mut self.responses, Arc::clone(response));
             if !kept.iter().any(|other| Arc::ptr_eq(other, &shared)) {
                 kept.push(shared);

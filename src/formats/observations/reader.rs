@@ -12,10 +12,10 @@ use tracing::debug;
 
 use super::atlas::{self, ParsedTraceroute};
 use super::observation_table::Rows;
-use super::pool::Pool;
+use super::pool::{Kept, Pool};
 use super::{
-    EXPECTED, Loaded, MAX_READERS, globalping, observation_table, path_tools, record, scamper,
-    transcript,
+    EXPECTED, Judge, Loaded, MAX_READERS, globalping, observation_table, path_tools, record,
+    scamper, transcript,
 };
 use crate::formats::reference::vantages;
 use crate::io::json_stream::{self, Item, JsonStream, MAX_RESULT_BYTES, has_key};
@@ -55,7 +55,7 @@ pub(super) struct Reader {
     /// If there is one, it takes the observations in place of `loaded`.
     pub(super) packer: Option<Packer>,
     /// The same, for a reader of service levels.
-    pub(super) tests: Option<TestLog>,
+    pub(super) tests: Option<(TestLog, Judge)>,
     /// What each core packed of a table that was read on all of them.
     pub(super) table_parts: Vec<Packer>,
     pub(super) pool: Pool,
@@ -91,7 +91,9 @@ impl Reader {
             packer,
             ..Self::default()
         };
-        reader.pool.drops_responses = reader.packer.is_some();
+        if reader.packer.is_some() {
+            reader.pool.responses_kept = Kept::Not;
+        }
         reader.pool.identity_name = identity_name.map(str::to_owned);
         reader
     }
@@ -385,7 +387,7 @@ impl Reader {
         };
         match (&mut self.packer, &mut self.tests) {
             (Some(packer), _) => packer.push(service, observation),
-            (_, Some(tests)) => tests.push(service, &observation),
+            (_, Some((tests, judge))) => tests.push(service, &observation, judge(&observation)),
             _ => self.loaded.observations.push(service, observation),
         }
     }

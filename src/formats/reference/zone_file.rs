@@ -217,6 +217,13 @@ pub(crate) fn read_delegations(
     Ok(skipped)
 }
 
+pub(crate) fn read_all_anchors(
+    paths: &[std::path::PathBuf],
+) -> Result<Vec<(String, Anchor)>, InputError> {
+    let each: Result<Vec<_>, _> = paths.iter().map(|path| read_anchors(path)).collect();
+    Ok(each?.concat())
+}
+
 /// Reads DS and DNSKEY records, each with its owner. A damaged one is an error, since an audit
 /// without it could call good keys forged.
 pub(crate) fn read_anchors(path: &Path) -> Result<Vec<(String, Anchor)>, InputError> {
