@@ -5,6 +5,7 @@
 pub(crate) mod catchment;
 pub(crate) mod observations;
 pub(crate) mod reference;
+pub(crate) mod test_log;
 pub(crate) mod traffic;
 pub(crate) mod wire;
 
