@@ -29,7 +29,7 @@ use self::address::AddressSummary;
 pub(crate) use self::blame::Blame;
 pub(crate) use self::figure::{Figure, Measure};
 pub(crate) use self::incident::Incident;
-pub(crate) use self::method::Period;
+pub(crate) use self::method::{MAX_DAYS, Period};
 pub(crate) use self::shortfalls::{Lack, Shortfall};
 pub(crate) use self::subject::Scope;
 use self::subject::Subject;
@@ -62,6 +62,12 @@ pub(crate) struct ServiceLevels {
     pub(crate) shortfalls: Vec<Shortfall>,
     pub(crate) validation: Validation,
     pub(crate) no_tests: NoTests,
+}
+
+impl ServiceLevels {
+    pub(crate) fn is_unmeasured(&self) -> bool {
+        self.unmeasured_minutes == self.stop.seconds_from(self.start) as usize / 60
+    }
 }
 
 /// How it was found out whether an answer had the right data.

@@ -51,6 +51,8 @@ pub(crate) struct PointResult {
     pub(crate) rtt: Option<Rtt>,
     /// `None` if it sent no query, or was blind.
     pub(crate) answered: Option<bool>,
+    /// When it was answered with something that a resolver could not use, or must not.
+    pub(crate) got_bad_data_at: Vec<Option<Time>>,
     pub(crate) asked_for_zone: bool,
     pub(crate) may_be_slower: bool,
     /// For each check, whether it passed with no doubt, or found only what harms nobody.
@@ -343,12 +345,21 @@ impl<'g, 'a> Grid<'g, 'a> {
     }
 
     fn point(&self, own: &[&Seen<'_>], node: usize) -> PointResult {
+        let has_bad_data = |seen: &&&Seen<'_>| {
+            self.explained.deprived.contains(&seen.index)
+                && seen.dns.is_some_and(|dns| dns.answered_over_udp())
+        };
         PointResult {
             vantage_point: own[0].vantage_point.clone(),
             position: own[0].position,
             node,
             rtt: least_rtt(own),
             answered: self.was_answered(own),
+            got_bad_data_at: own
+                .iter()
+                .filter(has_bad_data)
+                .map(|seen| seen.time)
+                .collect(),
             may_be_slower: own
                 .iter()
                 .any(|seen| self.fate(seen).is_in_doubt(Check::Latency)),

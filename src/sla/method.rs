@@ -12,8 +12,11 @@ const RSSAC_TIMEOUT_MS: f64 = 4000.0;
 /// A month's allowance of downtime is prorated as that of 30 days, so 432 minutes are 1%.
 const MINUTES_OF_A_MONTH: f64 = 30.0 * 24.0 * 60.0;
 
+/// Each vantage point has a result for each minute, so the work grows with the period.
+pub(crate) const MAX_DAYS: u32 = 400;
+
 /// Whole minutes, in UTC. The stop is not part of it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 pub(crate) struct Period {
     pub(crate) start: Time,
     pub(crate) stop: Time,
@@ -28,6 +31,10 @@ impl Period {
 
     pub(crate) fn minutes(self) -> usize {
         self.stop.seconds_from(self.start) as usize / 60
+    }
+
+    pub(crate) fn is_too_long(self) -> bool {
+        self.stop > self.start.plus(MAX_DAYS * DAY)
     }
 
     /// Its part of each calendar day.

@@ -142,7 +142,7 @@ fn a_history_of_version_1_keeps_its_rows_although_a_list_now_names_its_nodes() {
         sed -i 's/^folder = \"open\"/&\\ntruth = \"list.csv\"/' monitor.toml; grep -q truth monitor.toml
         anyscope monitor monitor.toml --once > out; rows > ../after
         sqlite3 state/history.sqlite 'PRAGMA user_version; SELECT count(DISTINCT node) FROM deliveries WHERE node BETWEEN 1 AND 3'";
-    assert_eq!(scratch.shell(script).ok().out, "2\n3\n");
+    assert_eq!(scratch.shell(script).ok().out, "3\n3\n");
     assert!(scratch.read("before").contains("1|open|ns1.ams.example"));
     assert_eq!(scratch.read("before"), scratch.read("after"));
 }

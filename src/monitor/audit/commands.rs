@@ -7,14 +7,17 @@ use anyhow::ensure;
 use super::config::Config;
 use super::history::History;
 use super::ledger::Ledger;
+use super::levels::{self, Request};
 use super::silences::Silences;
 use super::station::NO_WATCH;
+use super::test_extraction;
 use super::trouble::{self, Cause, Trouble};
 use crate::audit::Acceptance;
 use crate::audit::tracking::Ending;
 use crate::io::clock::now;
 use crate::model::Time;
 use crate::report::monitor::{Status, StoredFinding, WatchStatus};
+use crate::sla::{Period, ServiceLevels};
 
 fn existing_history(config: &Config) -> anyhow::Result<History> {
     let state = config.state.display();
@@ -45,7 +48,7 @@ pub(super) fn status_at(
     let read = |name: &str| {
         let mut found = history.status(name, period, now)?;
         let silences = Silences::load(config, history, name, now, None)?;
-        let roles = history.roles(name, &found.open)?;
+        let roles = history.roles_for(name, &found.open)?;
         for open in &mut found.open {
             open.silence = silences.of(open.finding(), &roles);
         }
@@ -76,6 +79,36 @@ pub(super) fn status_at(
         }
     }
     Ok(status)
+}
+
+/// The tests in a monitor's history, from which `sla` works out service levels.
+pub(crate) struct StoredTests<'a> {
+    config: &'a Config,
+    history: History,
+}
+
+impl<'a> StoredTests<'a> {
+    /// The runs that an older version stored get their tests first.
+    pub(crate) fn open(config: &'a Config) -> anyhow::Result<Self> {
+        let history = existing_history(config)?;
+        for watch in &config.watches {
+            test_extraction::catch_up(config, &history, watch, || true)?;
+        }
+        Ok(Self { config, history })
+    }
+
+    /// The times of the first and of the last.
+    pub(crate) fn span(&self) -> anyhow::Result<Option<(Time, Time)>> {
+        self.history.span_of_tests()
+    }
+
+    pub(crate) fn assess(
+        &self,
+        request: &Request<'_>,
+        period: Period,
+    ) -> anyhow::Result<ServiceLevels> {
+        levels::assess(self.config, &self.history, request, period)
+    }
 }
 
 /// Makes the open findings with this id normal, or silences them. Returns what to tell the user.

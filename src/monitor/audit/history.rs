@@ -5,16 +5,19 @@ mod findings;
 mod inputs;
 mod runs;
 mod status;
+mod test_logs;
 
 use std::path::Path;
 
 use anyhow::{Context, ensure};
+use rusqlite::types::FromSql;
 use rusqlite::{Connection, Params, Row, params};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
 pub(super) use self::runs::Run;
+pub(super) use self::test_logs::{PackedTests, Tenure};
 use super::records;
 use super::sight::{Crowds, Sight};
 use crate::audit::Reference;
@@ -24,9 +27,10 @@ use crate::monitor::outbox::{self, BUSY_TIMEOUT, Outbox};
 const FILE: &str = "history.sqlite";
 
 /// Each brings a history from the version before to its own. The first makes it.
-const VERSIONS: [&[&str]; 2] = [
+const VERSIONS: [&[&str]; 3] = [
     &[include_str!("history/schema.sql")],
     &[outbox::SCHEMA, include_str!("history/version_2.sql")],
+    &[include_str!("history/version_3.sql")],
 ];
 const VERSION: u32 = VERSIONS.len() as u32;
 
@@ -37,11 +41,11 @@ fn named<T: DeserializeOwned>(name: String) -> anyhow::Result<T> {
     Ok(serde_json::from_value(Value::String(name))?)
 }
 
-fn pack(value: &impl Serialize) -> anyhow::Result<Vec<u8>> {
+pub(super) fn pack(value: &impl Serialize) -> anyhow::Result<Vec<u8>> {
     Ok(zstd::encode_all(&serde_json::to_vec(value)?[..], 1)?)
 }
 
-fn unpack<T: DeserializeOwned>(packed: &[u8]) -> anyhow::Result<T> {
+pub(super) fn unpack<T: DeserializeOwned>(packed: &[u8]) -> anyhow::Result<T> {
     Ok(serde_json::from_slice(&zstd::decode_all(packed)?)?)
 }
 
@@ -124,6 +128,11 @@ impl History {
             .prepare(query)?
             .query_and_then(values, read)?
             .collect()
+    }
+
+    fn one_value<T: FromSql>(&self, query: &str, values: impl Params) -> anyhow::Result<Option<T>> {
+        let mut rows = self.rows(query, values, |row| Ok(row.get::<_, Option<T>>(0)?))?;
+        Ok(rows.pop().flatten())
     }
 
     fn change(&self, statement: &str, values: impl Params) -> anyhow::Result<()> {

@@ -64,7 +64,7 @@ impl<'a> Ledger<'a> {
                 self.silences(None)?,
                 self.silences(run.map(|run| run.time))?,
             );
-            let roles = history.roles(watch, &findings)?;
+            let roles = history.roles_for(watch, &findings)?;
             let mut changed = BTreeSet::new();
             for stored in &mut findings {
                 let tracked = &mut stored.tracked;

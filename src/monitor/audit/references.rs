@@ -14,7 +14,7 @@ use crate::formats::wire::dns::canonical_name;
 use crate::io::InputError;
 use crate::io::keys::Keys;
 use crate::io::setting::parse_interval;
-use crate::model::{Observations, Vantages};
+use crate::model::{Anchor, Observations, Vantages};
 
 pub(super) struct References {
     truth: Vec<PathBuf>,
@@ -61,10 +61,14 @@ impl References {
         Ok(references)
     }
 
+    pub(super) fn anchors(&self) -> Result<Vec<(String, Anchor)>, InputError> {
+        zone_file::read_all_anchors(&self.trust_anchors)
+    }
+
     /// Audits a run, and learns from what passes.
     pub(super) fn audit(
         &self,
-        mut observations: Observations,
+        observations: &mut Observations,
         reference: &Reference,
     ) -> Result<Audit, InputError> {
         let mut positions = Vantages::new();
@@ -77,10 +81,7 @@ impl References {
             all_rules.extend(rules::read(path)?);
         }
         all_rules.extend(rules::built_in());
-        let mut anchors = Vec::new();
-        for path in &self.trust_anchors {
-            anchors.extend(zone_file::read_anchors(path)?);
-        }
+        let anchors = self.anchors()?;
         let services = Vec::from_iter(observations.services.keys().copied());
         let mut truth = truth::read(&self.truth)?;
         truth.warnings.iter().for_each(|line| debug!("{line}"));
@@ -100,7 +101,7 @@ impl References {
         };
         let knowledge = Knowledge::new(&all_rules, &GAZETTEER);
         Ok(audit::audit(
-            &Analysis::new(&observations, &knowledge),
+            &Analysis::new(observations, &knowledge),
             &standards,
             Some(Trust::Passed),
         ))

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::Context;
 use tracing::warn;
@@ -13,10 +13,12 @@ use super::config::{Config, Watch};
 use super::history::History;
 use super::intake::{Intake, Refusal};
 use super::ledger::{Ledger, Reviewed};
+use super::levels;
 use super::measuring::{Instrument, Measurement, NoResults};
 use super::records;
 use super::sight::Sight;
 use super::source::{self, Input, Source};
+use super::test_extraction;
 use super::trouble::{Cause, Trouble};
 use crate::io::sink::{Sink, WriteError};
 use crate::model::Time;
@@ -28,6 +30,9 @@ const LONGEST_PAUSE_FOR_FILES: u32 = 60;
 
 /// A file that has kept changing for this many seconds is a trouble.
 const LONGEST_WRITING: u32 = 3600;
+
+/// Work that can wait is broken off after this long, and taken up in the next pass.
+const LONGEST_CHORE: Duration = Duration::from_secs(5);
 
 /// Spaces out the attempts at something that fails: two seconds at first, and then twice as long each time.
 #[derive(Default)]
@@ -59,6 +64,8 @@ pub(super) struct Watcher {
     /// Why no file could be audited at the last attempt.
     held: Option<String>,
     reviewed: Reviewed,
+    /// Nothing is left to do for service levels until the next run.
+    has_levels_ready: bool,
 }
 
 /// What one pass works with. An error from a pass means that the history or the records could not be
@@ -204,7 +211,21 @@ impl Watcher {
         if pass.is_stopped() {
             return Ok(());
         }
-        self.review(pass, true)
+        self.review(pass, true)?;
+        if std::mem::replace(&mut self.has_levels_ready, true) {
+            return Ok(());
+        }
+        self.prepare_service_levels(pass)
+    }
+
+    /// A daemon does this a little at a time, so that it holds up no run.
+    fn prepare_service_levels(&mut self, pass: Pass<'_>) -> anyhow::Result<()> {
+        let start = Instant::now();
+        let goes_on = || !pass.is_stopped() && (pass.is_at_once || start.elapsed() < LONGEST_CHORE);
+        test_extraction::catch_up(pass.config, pass.history, pass.watch, goes_on)?;
+        levels::summarise_past_days(pass.config, pass.history, goes_on)?;
+        self.has_levels_ready = goes_on();
+        Ok(())
     }
 
     fn review(&mut self, pass: Pass<'_>, may_be_overdue: bool) -> anyhow::Result<()> {
@@ -314,6 +335,7 @@ impl Watcher {
         };
         intake.take()?;
         (self.is_file_fault_known, self.reviewed) = (true, Reviewed::default());
+        self.has_levels_ready = false;
         Ok(())
     }
 }

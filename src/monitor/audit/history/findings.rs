@@ -120,13 +120,23 @@ impl History {
     }
 
     /// Those of the watch's addresses, unless there is no finding to look them up for.
-    pub(in crate::monitor::audit) fn roles(
+    pub(in crate::monitor::audit) fn roles_for(
         &self,
         watch: &str,
         findings: &[StoredFinding],
     ) -> anyhow::Result<BTreeMap<IpAddr, Role>> {
-        let query = "SELECT address, zone, name, provider FROM addresses WHERE watch = ? AND ?";
-        let rows = self.rows(query, params![watch, !findings.is_empty()], |row| {
+        if findings.is_empty() {
+            return Ok(BTreeMap::new());
+        }
+        self.roles(watch)
+    }
+
+    pub(in crate::monitor::audit) fn roles(
+        &self,
+        watch: &str,
+    ) -> anyhow::Result<BTreeMap<IpAddr, Role>> {
+        let query = "SELECT address, zone, name, provider FROM addresses WHERE watch = ?";
+        let rows = self.rows(query, [watch], |row| {
             let role = Role {
                 zone: row.get(1)?,
                 name: row.get(2)?,

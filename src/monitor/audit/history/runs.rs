@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
-use rusqlite::types::FromSql;
-use rusqlite::{Params, params};
+use rusqlite::params;
 
 use super::History;
 use crate::audit::{Audit, Role, Served, ServiceResult};
@@ -27,25 +26,24 @@ pub(in crate::monitor::audit) struct Run {
 impl History {
     /// The last that was not late.
     pub(in crate::monitor::audit) fn last_run(&self, watch: &str) -> anyhow::Result<Option<Run>> {
+        let newest = "watch = ? AND NOT is_late ORDER BY number DESC LIMIT 1";
+        Ok(self.runs_where(newest, watch)?.pop())
+    }
+
+    /// `condition` has one parameter, which is the watch.
+    pub(super) fn runs_where(&self, condition: &str, watch: &str) -> anyhow::Result<Vec<Run>> {
         let query =
-            "SELECT number, time, input, age, digest FROM runs WHERE watch = ? AND NOT is_late
-            ORDER BY number DESC LIMIT 1";
-        let mut runs = self.rows(query, [watch], |row| {
+            format!("SELECT number, time, input, is_late, age, digest FROM runs WHERE {condition}");
+        self.rows(&query, [watch], |row| {
             Ok(Run {
                 number: row.get(0)?,
                 time: Time(row.get(1)?),
                 input: row.get(2)?,
-                is_late: false,
-                age: row.get(3)?,
-                digest: row.get(4)?,
+                is_late: row.get(3)?,
+                age: row.get(4)?,
+                digest: row.get(5)?,
             })
-        })?;
-        Ok(runs.pop())
-    }
-
-    fn one_value<T: FromSql>(&self, query: &str, values: impl Params) -> anyhow::Result<Option<T>> {
-        let mut rows = self.rows(query, values, |row| Ok(row.get::<_, Option<T>>(0)?))?;
-        Ok(rows.pop().flatten())
+        })
     }
 
     /// It is 0 before the first run.
@@ -118,7 +116,7 @@ impl History {
     ) -> anyhow::Result<()> {
         let (made, checks) = audit.coverage();
         self.change(
-            "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            "INSERT INTO runs VALUES (NULL, ?, ?, ?, ?, ?, ?, ?, ?, ?, 0)",
             params![
                 watch,
                 run.number,
@@ -144,6 +142,13 @@ impl History {
                 .filter_map(|point| Some((nodes[point.node]?, &*point.vantage_point.0)));
             visits.extend(reached);
         }
+        self.change(
+            "INSERT INTO node_hours SELECT time - time % 3600, node, time, time, state, vantage_points, lag_seconds
+             FROM node_states WHERE run = ? ON CONFLICT DO UPDATE
+             SET first = min(first, excluded.first), last = max(last, excluded.last), state = max(state, excluded.state),
+                vantage_points = max(vantage_points, excluded.vantage_points), lag_seconds = max(lag_seconds, excluded.lag_seconds)",
+            [id],
+        )?;
         if run.is_late {
             return Ok(());
         }
@@ -312,7 +317,9 @@ impl History {
                 (SELECT 1 FROM runs WHERE watch = ?1 AND number = coalesce(detail ->> 'ended_in_run', 1))",
             "DELETE FROM acceptances WHERE watch = ?1 AND until < ?2",
             "DELETE FROM visits WHERE until < ?2 AND node IN (SELECT id FROM nodes WHERE watch = ?1)",
-            "DELETE FROM nodes WHERE watch = ?1 AND last_seen < ?2 AND NOT EXISTS (SELECT 1 FROM visits WHERE node = nodes.id)",
+            "DELETE FROM node_hours WHERE hour < ?2 - 3600 AND node IN (SELECT id FROM nodes WHERE watch = ?1)",
+            // A node outlasts its last hour.
+            "DELETE FROM nodes WHERE watch = ?1 AND last_seen < ?2 - 7200 AND NOT EXISTS (SELECT 1 FROM visits WHERE node = nodes.id)",
         ] {
             self.change(statement, values)?;
         }
