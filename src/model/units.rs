@@ -65,18 +65,24 @@ impl Time {
         Self(self.0 - self.0 % period)
     }
 
+    /// In UTC, as `strftime` does it.
+    pub(crate) fn format(self, format: &str) -> String {
+        let stamp = jiff::Timestamp::from_second(self.0.into()).unwrap_or_default();
+        stamp.strftime(format).to_string()
+    }
+
     pub(crate) fn date(self) -> String {
-        self.to_string()[..10].to_owned()
+        self.format("%Y-%m-%d")
     }
 
     /// As in `05-15 09:00`, for a chart's axis.
     pub(crate) fn label(self) -> String {
-        self.to_string()[5..16].replace('T', " ")
+        self.format("%m-%d %H:%M")
     }
 
     /// Such as `2026-12-31 23:59`.
     pub(crate) fn to_the_minute(self) -> String {
-        self.to_string()[..16].replace('T', " ")
+        self.format("%Y-%m-%d %H:%M")
     }
 
     /// The first and the last time, with one more time among them.

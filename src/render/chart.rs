@@ -2,6 +2,7 @@
 
 pub(crate) mod distributions;
 pub(crate) mod lanes;
+pub(crate) mod period;
 pub(crate) mod ranges;
 pub(crate) mod series;
 

@@ -6,7 +6,7 @@ use std::ops::Range;
 
 use maud::{Markup, html};
 
-use crate::model::Time;
+use super::period::ticks;
 use crate::render::visible;
 
 /// The time is cut into this many columns. A week has half as many hours.
@@ -14,9 +14,6 @@ const COLUMNS: usize = 336;
 
 /// Heights are rounded to this many steps, so that the chance of single runs does not show.
 const STEPS: f64 = 6.0;
-
-/// About this many times stand on the axis.
-const TICKS: u32 = 7;
 
 pub(crate) struct State {
     /// A colour of the style sheet.
@@ -33,6 +30,7 @@ pub(crate) struct Span {
 
 pub(crate) struct Lane {
     pub(crate) label: String,
+    pub(crate) link: Option<String>,
     /// It stands at the lane's right end.
     pub(crate) value: String,
     pub(crate) spans: Vec<Span>,
@@ -72,42 +70,6 @@ fn outlines(lane: &Lane, period: &Range<u32>) -> BTreeMap<usize, String> {
     paths
 }
 
-/// Round times within the period, each with its distance from the left in percent.
-fn ticks(period: &Range<u32>) -> Vec<(f64, String)> {
-    let length = period.len().max(1) as u32;
-    let steps = [
-        1,
-        10,
-        60,
-        600,
-        3600,
-        6 * 3600,
-        86_400,
-        7 * 86_400,
-        30 * 86_400,
-    ];
-    let step = steps
-        .into_iter()
-        .find(|step| length / step <= TICKS + 1)
-        .unwrap_or(length / TICKS);
-    let part = match step {
-        86_400.. => 5..10,
-        60.. => 11..16,
-        _ => 11..19,
-    };
-    let times = (period.start.next_multiple_of(step)..period.end).step_by(step as usize);
-    let tick = |time: u32| {
-        (
-            100.0 * f64::from(time - period.start) / f64::from(length),
-            Time(time).to_string()[part.clone()].to_owned(),
-        )
-    };
-    times
-        .map(tick)
-        .filter(|&(percent, _)| percent < 96.0)
-        .collect()
-}
-
 /// Each group of lanes has a heading.
 pub(crate) fn draw(
     caption: &str,
@@ -117,7 +79,7 @@ pub(crate) fn draw(
 ) -> Markup {
     let axis = html! {
         div.axis aria-hidden="true" {
-            @for (percent, label) in ticks(period) { span style=(format!("left:{percent:.1}%")) { (label) } }
+            @for tick in ticks(period) { span style=(format!("left:{:.1}%", 100.0 * tick.share)) { (tick.label) } }
         }
     };
     html! {
@@ -130,7 +92,9 @@ pub(crate) fn draw(
                     @for lane in lanes {
                         @let paths = outlines(lane, period);
                         @let meanings = Vec::from_iter(paths.keys().map(|&state| states[state].meaning));
-                        span.label { (visible(&lane.label)) }
+                        span.label {
+                            @if let Some(link) = &lane.link { a href=(link) { (visible(&lane.label)) } } @else { (visible(&lane.label)) }
+                        }
                         svg viewBox=(format!("0 0 {COLUMNS} {STEPS}")) preserveAspectRatio="none" role="img" aria-label=(meanings.join("; ")) {
                             @for (state, path) in &paths {
                                 path class={ "bar " (states[*state].class) } d=(path) { title { (states[*state].meaning) } }

@@ -92,6 +92,7 @@ fn lane(watch: &WatchStatus, node: &NodeHistory, interval: u32, now: Time) -> La
         } else {
             node.name.clone()
         },
+        link: None,
         value: grouped(
             watch
                 .latest(node)
