@@ -117,10 +117,12 @@ impl SurveyReport {
                 Cell::text(one_provider(&summary)),
                 Cell::list(&summary.providers),
             ];
+            let addresses = summary.services.iter().map(|one| one.address);
             [Cell::text(zone)]
                 .into_iter()
                 .chain(counts)
                 .chain(providers)
+                .chain([Cell::list(addresses)])
                 .collect()
         });
         Table::new(columns, rows)
@@ -293,6 +295,7 @@ impl Report for SurveyReport {
                 "nodes_seen",
                 "one_provider",
                 "providers",
+                "addresses",
             ]);
         }
         let row = |one: &Judgement| service_row(one, &[&one.names, &one.zones]);
@@ -329,11 +332,10 @@ impl Report for SurveyReport {
         }
         let mut services = Vec::from_iter(&self.judgements);
         services.sort_by_key(|one| !one.is_measured);
-        let mut parts = vec![Part::Figures(
-            Verdict::ALL
-                .map(|verdict| (verdict.name().to_owned(), grouped(with(verdict))))
-                .into(),
-        )];
+        let tiles = Verdict::ALL.map(|verdict| (verdict.name(), grouped(with(verdict))));
+        let unmeasured = self.judgements.len() - measured;
+        let unmeasured = (unmeasured > 0).then(|| (NOT_MEASURED, grouped(unmeasured)));
+        let mut parts = vec![Part::figures(tiles.into_iter().chain(unmeasured))];
         parts.extend(Part::section(
             "Services",
             &["service", "verdict", "nodes", "provider", "name", "reason"],
@@ -352,6 +354,7 @@ impl Report for SurveyReport {
             "nodes seen",
             "one provider",
             "providers",
+            "addresses",
         ]);
         if !zones.rows.is_empty() {
             parts.extend([

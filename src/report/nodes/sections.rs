@@ -15,16 +15,24 @@ use crate::render::{Cell, Medium, Part, Table};
 /// A sentence lists this many names, and then says how many more there are.
 const NAMES_IN_PROSE: usize = 12;
 
+/// All but the entries that were not seen add up to the nodes.
 pub(super) fn against_the_list(score: &Figures) -> Part {
-    let figures = [
-        ("listed and seen", score.listed - score.false_negatives),
+    let seen = score.listed - score.false_negatives;
+    let usual = [
+        ("listed and seen", seen),
         ("listed but not seen", score.false_negatives),
         ("seen but not listed", score.unlisted()),
     ];
-    let unknown = ("seen but not comparable", score.not_comparable);
-    let figures = figures
+    let rare = [
+        (
+            "further nodes on a listed entry",
+            (score.true_positives + score.overcounts).saturating_sub(seen),
+        ),
+        ("seen but not comparable", score.not_comparable),
+    ];
+    let figures = usual
         .into_iter()
-        .chain((unknown.1 > 0).then_some(unknown));
+        .chain(rare.into_iter().filter(|(_, count)| *count > 0));
     Part::figures(figures.map(|(label, count)| (label, grouped(count))))
 }
 
