@@ -11,7 +11,7 @@ pub(crate) mod terminal;
 
 use serde_json::Value;
 
-pub(crate) use page::{Cell, Page, Part, Table, visible};
+pub(crate) use page::{Cell, Page, Part, Table, Tone, visible};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum Format {
@@ -82,10 +82,12 @@ pub(crate) trait Report {
     }
 }
 
+/// An HTML page has `remark` at its very top.
 pub(crate) fn render(
     report: &dyn Report,
     format: Format,
     style: terminal::Style,
+    remark: Option<&str>,
 ) -> Result<String, RenderError> {
     Ok(match format {
         Format::Table => {
@@ -98,10 +100,16 @@ pub(crate) fn render(
         }
         Format::Json => json::render(report)?,
         Format::Csv => csv::render(report.rows(), report.more_rows())?,
-        Format::Html if style.in_full => html::render(&report.page(Medium::BrowserInFull)),
         Format::Html => {
-            let mut page = report.page(Medium::Browser);
-            page.cut_tables(html::MAX_ROWS);
+            let (medium, most_rows) = if style.in_full {
+                (Medium::BrowserInFull, usize::MAX)
+            } else {
+                (Medium::Browser, html::MAX_ROWS)
+            };
+            let mut page = report.page(medium);
+            page.cut_tables(most_rows);
+            let remark = remark.map(|text| Part::Lead(maud::html! { p.remark { (text) } }));
+            page.parts.splice(..0, remark);
             html::render(&page)
         }
         Format::Dot => report.graph().ok_or(RenderError::NoGraph)?,

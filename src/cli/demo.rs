@@ -50,6 +50,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     };
     fs::create_dir_all(&folder)
         .with_context(|| format!("cannot make the folder {}", folder.display()))?;
+    super::output::note_demo();
     match arguments.topic {
         Topic::Nodes => nodes::run(&folder)?,
         Topic::Catchment => catchment::run(&folder)?,

@@ -3,6 +3,7 @@
 use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::bail;
 
@@ -63,6 +64,13 @@ pub(super) fn refuse_own_input(matches: &clap::ArgMatches) -> anyhow::Result<()>
 
 /// The files that the command's flags name, such as the operator's list, each with its flag.
 static FILES_OF_FLAGS: OnceLock<Vec<(String, PathBuf)>> = OnceLock::new();
+
+/// The reports of a demo are of invented data, and a page must say so when it is handed on.
+static IS_DEMO: AtomicBool = AtomicBool::new(false);
+
+pub(super) fn note_demo() {
+    IS_DEMO.store(true, Ordering::Relaxed);
+}
 
 /// Notes the files that shape a result, so that no report can forget to name one.
 pub(super) fn note_files_of_flags(matches: &clap::ArgMatches) {
@@ -218,7 +226,9 @@ impl OutputFlags {
                 && variable("TERM").as_deref() != Some("dumb"),
             in_full: self.all,
         };
-        let text = match render::render(report, format, style) {
+        let remark = "This is a demo. Its network and all of its data are made up.";
+        let remark = IS_DEMO.load(Ordering::Relaxed).then_some(remark);
+        let text = match render::render(report, format, style, remark) {
             Ok(text) => text,
             Err(RenderError::NoGraph) => bail!("only `nodes` has --format dot"),
             Err(RenderError::Encoding(error)) => return Err(error),

@@ -27,7 +27,8 @@ fn field(cell: Cell) -> String {
         Cell::Empty => return String::new(),
         Cell::Number(value, _) => return ((value * 1e6).round() / 1e6).to_string(),
         Cell::Text(text) if is_plain(&text) => return text,
-        Cell::Text(text) | Cell::Alarm(text) => visible(&text).into_owned(),
+        Cell::Text(text) => visible(&text).into_owned(),
+        Cell::Marked(marked) => visible(&marked.text).into_owned(),
         Cell::List(items) => visible(&items.join("|")).into_owned(),
     };
     // A leading apostrophe keeps a spreadsheet from running a formula. Some spreadsheets split

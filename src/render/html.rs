@@ -3,14 +3,15 @@
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::page::Row;
-use super::{Cell, Page, Part, Table, map, visible};
+use super::{Cell, Page, Part, Table, Tone, map, visible};
 use crate::model::some_of;
 
 const STYLE: &str = include_str!("html/page.css");
 const SCRIPT: &str = include_str!("html/page.js");
+const LIVE_SCRIPT: &str = include_str!("html/live.js");
 
-/// A page with more rows in a table is slow to open.
-pub(crate) const MAX_ROWS: usize = 1000;
+/// A page with more rows in a table is slow to open. It lays out only the first thousand until asked.
+pub(crate) const MAX_ROWS: usize = 50_000;
 
 /// A shorter table is read at a glance, and needs no search box.
 const SEARCHABLE_ROWS: usize = 8;
@@ -18,14 +19,34 @@ const SEARCHABLE_ROWS: usize = 8;
 /// In a row that can be opened, a list shows only this many items. The detail has them all.
 const LIST_ITEMS: usize = 2;
 
-/// The search also finds what a closed row hides, so it helps with fewer of those.
+/// The search also finds whole words that a closed row hides, so it helps with fewer of those.
 const SEARCHABLE_ROWS_WITH_DETAIL: usize = 4;
 
 pub(crate) fn render(page: &Page) -> String {
+    document(
+        page,
+        SCRIPT,
+        "",
+        "This file is complete in itself and loads nothing.",
+    )
+}
+
+/// For a page that is served. It fetches itself again and again, and says so when that fails.
+pub(crate) fn render_live(page: &Page) -> String {
+    let script = format!("{SCRIPT}{LIVE_SCRIPT}");
+    document(
+        page,
+        &script,
+        "; connect-src 'self'",
+        "Nothing on this site changes the monitor.",
+    )
+}
+
+fn document(page: &Page, script: &str, further_policy: &str, remark: &str) -> String {
     // The policy lets only this one script run, whatever an identifier might smuggle in.
-    let digest = ring::digest::digest(&ring::digest::SHA256, SCRIPT.as_bytes());
+    let digest = ring::digest::digest(&ring::digest::SHA256, script.as_bytes());
     let policy = format!(
-        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src 'sha256-{}'",
+        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; script-src 'sha256-{}'{further_policy}",
         data_encoding::BASE64.encode(digest.as_ref())
     );
     let body = parts(&page.parts, 0);
@@ -41,20 +62,21 @@ pub(crate) fn render(page: &Page) -> String {
                 style { (PreEscaped(STYLE)) }
             }
             body {
-                @if body.0.contains(map::USES_LAND) { (map::land()) }
                 header {
                     p.kicker { "anyscope · " (visible(&page.title)) }
                     button #theme type="button" hidden { "Switch theme" }
                 }
                 main {
+                    @if body.0.contains(map::USES_LAND) { (map::land()) }
+                    @for part in &page.parts { @if let Part::Lead(markup) = part { (markup) } }
                     h1 { (visible(&page.headline)) }
                     (body)
                 }
                 footer {
                     "Made with anyscope " (env!("CARGO_PKG_VERSION"))
-                    ". This file is complete in itself and loads nothing."
+                    ". " (remark)
                 }
-                script { (PreEscaped(SCRIPT)) }
+                script { (PreEscaped(script)) }
             }
         }
     };
@@ -80,6 +102,7 @@ fn parts(parts: &[Part], depth: usize) -> Markup {
                 },
                 Part::Table(content) => (table(content)),
                 Part::Drawing(markup) => (markup),
+                Part::Lead(_) => {}
             }
         }
     }
@@ -130,8 +153,12 @@ fn table(table: &Table) -> Markup {
 fn row(row: &Row, columns: &[Column]) -> Markup {
     let opens = !row.detail.is_empty();
     let label = |cell: &Cell| match cell {
-        Cell::List(items) if opens => visible(&some_of(items, LIST_ITEMS)).into_owned(),
-        _ => cell.shown(),
+        Cell::List(items) if opens => html! { (visible(&some_of(items, LIST_ITEMS))) },
+        Cell::Marked(marked) => html! {
+            @if let Some(tone) = marked.tone { i class={ "swatch " (tone.class()) } {} }
+            @if let Some(link) = &marked.link { a href=(link) { (cell.shown()) } } @else { (cell.shown()) }
+        },
+        _ => html! { (cell.shown()) },
     };
     let summary = |cell: &Cell| {
         html! {
@@ -164,7 +191,8 @@ fn row(row: &Row, columns: &[Column]) -> Markup {
 
 fn class_of(cell: &Cell, column: &Column) -> Option<&'static str> {
     match cell {
-        Cell::Alarm(_) => Some("critical"),
+        Cell::Marked(marked) if marked.tone == Some(Tone::Critical) => Some("state critical"),
+        Cell::Marked(marked) if marked.tone.is_some() => Some("state"),
         _ => column.is_numeric.then_some("n"),
     }
 }

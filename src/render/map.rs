@@ -6,7 +6,7 @@ mod projection;
 mod shapes;
 
 use std::cmp::Reverse;
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::fmt::Write;
 
 use maud::{Markup, html};
@@ -14,7 +14,7 @@ use maud::{Markup, html};
 use self::layout::Layout;
 use self::projection::{Point, REGIONS, Region, WORLD, WORLD_WIDTH, distance, point_of, project};
 use self::shapes::{cross, dots, marker, spokes};
-use super::page::visible;
+use super::page::{Tone, visible};
 use crate::formats::reference::gazetteer::OUTLINES;
 use crate::model::{Position, some_of};
 
@@ -61,11 +61,22 @@ pub(crate) struct Site {
     pub(crate) description: String,
     /// The id of the table row that its marker links to.
     pub(crate) anchor: String,
+    /// Where the marker leads instead, if that is another page.
+    pub(crate) link: Option<String>,
+    /// On a map of states, it gives the colour. Otherwise colours only tell neighbours apart.
+    pub(crate) tone: Option<Tone>,
     pub(crate) position: Option<Position>,
     /// Whether the position is only an estimate. The marker is then a diamond.
     pub(crate) is_vague: bool,
     pub(crate) standing: Standing,
     pub(crate) dots: Vec<Position>,
+}
+
+impl Site {
+    fn class(&self, colour: usize) -> String {
+        self.tone
+            .map_or(format!("c{colour}"), |tone| tone.class().to_owned())
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -208,13 +219,13 @@ impl Map {
                 @if self.dot_count() <= DOTS_WITH_LINES {
                     @for (site, colour) in sites() {
                         @if let Some(position) = site.position {
-                            path class={ "spokes c" (colour) } d=(spokes(position, &site.dots)) {}
+                            path class={ "spokes " (site.class(*colour)) } d=(spokes(position, &site.dots)) {}
                         }
                     }
                 }
                 path.dots.grey d=(dots(&self.grey_dots)) {}
                 @for (site, colour) in sites().filter(|(site, _)| !site.dots.is_empty()) {
-                    path id={ (site.anchor) "-dots" } class={ "dots c" (colour) }
+                    path id={ (site.anchor) "-dots" } class={ "dots " (site.class(*colour)) }
                         d=(dots(&site.dots)) {}
                 }
             }
@@ -228,13 +239,17 @@ impl Map {
         let key = |symbol: Markup, words: &str| {
             html! { span { svg viewBox="-7 -7 14 14" aria-hidden="true" { (symbol) } (words) } }
         };
+        let tones: BTreeSet<Tone> = self.sites.iter().filter_map(|site| site.tone).collect();
+        // Where colours are states, a symbol's shape is explained in none of them.
+        let colour = if tones.is_empty() { "c0" } else { "blank" };
         html! {
             div.legend {
+                @for tone in &tones { span { i class={ "swatch " (tone.class()) } {} (tone.meaning()) } }
                 @if placed().any(|site| !site.is_vague) {
-                    (key(html! { circle.site.c0 r="5" {} }, site))
+                    (key(html! { circle.site.(colour) r="5" {} }, site))
                 }
                 @if placed().any(|site| site.is_vague) {
-                    (key(html! { path.site.c0 d=(marker((0.0, 0.0), 4.5, true)) {} }, vague_site))
+                    (key(html! { path.site.(colour) d=(marker((0.0, 0.0), 4.5, true)) {} }, vague_site))
                 }
                 @if placed().any(|site| site.standing == Standing::Doubtful) {
                     (key(html! { circle.site.c0.doubtful r="5" {} }, "node of low confidence"))
@@ -243,7 +258,7 @@ impl Map {
                     (key(html! { circle.flag r="5.5" {} }, self.flagged))
                 }
                 @if self.dot_count() > self.grey_dots.len() {
-                    (key(html! { circle.dot.c0 r="2.5" {} }, dot))
+                    (key(html! { circle.dot.(colour) r="2.5" {} }, dot))
                 }
                 @if !self.grey_dots.is_empty() {
                     (key(html! { circle.dot.grey r="2.5" {} }, grey_dot))
@@ -251,8 +266,11 @@ impl Map {
                 @if !self.crosses.is_empty() {
                     (key(html! { path.missed d=(cross((0.0, 0.0), 4.0)) {} }, missed))
                 }
-                @if self.sites.len() > COLOURS {
-                    span { "Colours repeat; point at a node to see only its vantage points." }
+                @if self.dot_count() > self.grey_dots.len() {
+                    span.hint {
+                        @if tones.is_empty() && self.sites.len() > COLOURS { "Colours repeat. " }
+                        "Point at a node to see only its vantage points."
+                    }
                 }
             }
         }
@@ -316,15 +334,25 @@ impl Map {
 
 impl PlacedSite<'_> {
     fn draw_marker(&self) -> Markup {
-        let outline = marker(self.point, self.radius, self.site.is_vague);
+        let Self {
+            site,
+            point,
+            radius,
+            ..
+        } = *self;
+        let link = site
+            .link
+            .clone()
+            .unwrap_or_else(|| format!("#{}", site.anchor));
         html! {
             // The table's rows can be reached by keyboard, so hundreds of markers need no tab stop.
-            a href={ "#" (self.site.anchor) } tabindex="-1" {
-                @if self.site.standing == Standing::Flagged {
-                    path.flag d=(marker(self.point, self.radius + 2.5, false)) {}
+            a href=(link) data-dots={ (site.anchor) "-dots" } tabindex="-1" {
+                @if site.standing == Standing::Flagged {
+                    path.flag d=(marker(point, radius + 2.5, false)) {}
                 }
-                path class={ "site c" (self.colour) @if self.site.standing == Standing::Doubtful { " doubtful" } } d=(outline) {
-                    title { (visible(&self.site.description)) }
+                path.site.(site.class(self.colour)).doubtful[site.standing == Standing::Doubtful]
+                    d=(marker(point, radius, site.is_vague)) {
+                    title { (visible(&site.description)) }
                 }
             }
         }

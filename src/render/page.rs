@@ -23,7 +23,7 @@ impl Page {
             {
                 let [shown, all] = [most, table.rows.len()].map(grouped);
                 note = Some(Part::Text(format!(
-                    "These are the first {shown} of {all} rows; --all shows them all."
+                    "These are the first {shown} of {all} rows, and a search finds no others; --all shows them all."
                 )));
                 table.rows.truncate(most);
             }
@@ -45,6 +45,8 @@ pub(crate) enum Part {
     Table(Table),
     /// Only a browser shows it.
     Drawing(Markup),
+    /// The same, but above the headline.
+    Lead(Markup),
 }
 
 impl Part {
@@ -83,12 +85,56 @@ impl Part {
     }
 }
 
+/// A state, which a browser shows by a colour that it uses for nothing else. The worse sorts later.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Tone {
+    Healthy,
+    Notice,
+    Unknown,
+    /// Something is wrong, but nobody is told.
+    Quiet,
+    Warning,
+    Critical,
+}
+
+impl Tone {
+    pub(crate) const fn meaning(self) -> &'static str {
+        match self {
+            Self::Healthy => "no finding",
+            Self::Notice => "notice",
+            Self::Unknown => "not known",
+            Self::Quiet => "silenced",
+            Self::Warning => "warning",
+            Self::Critical => "critical",
+        }
+    }
+
+    /// Its colour in the style sheet.
+    pub(crate) const fn class(self) -> &'static str {
+        match self {
+            Self::Healthy => "healthy",
+            Self::Notice => "notice",
+            Self::Unknown => "grey",
+            Self::Quiet => "quiet",
+            Self::Warning => "warning",
+            Self::Critical => "critical",
+        }
+    }
+}
+
+/// Text to which a browser adds a colour or a link.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Marked {
+    pub(super) text: String,
+    pub(super) tone: Option<Tone>,
+    pub(super) link: Option<String>,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) enum Cell {
     Empty,
     Text(String),
-    /// Text that a browser makes stand out.
-    Alarm(String),
+    Marked(Box<Marked>),
     List(Vec<String>),
     /// The exact value, for CSV and for sorting, and its text on a page.
     Number(f64, String),
@@ -97,6 +143,15 @@ pub(crate) enum Cell {
 impl Cell {
     pub(crate) fn text(value: impl ToString) -> Self {
         Self::Text(value.to_string())
+    }
+
+    pub(crate) fn marked(text: impl ToString, tone: Option<Tone>, link: Option<String>) -> Self {
+        let text = text.to_string();
+        Self::Marked(Box::new(Marked { text, tone, link }))
+    }
+
+    pub(crate) fn state(text: impl ToString, tone: Tone) -> Self {
+        Self::marked(text, Some(tone), None)
     }
 
     pub(crate) fn maybe(value: Option<impl ToString>) -> Self {
@@ -144,9 +199,8 @@ impl Cell {
     pub(crate) fn shown(&self) -> String {
         match self {
             Self::Empty => String::new(),
-            Self::Text(text) | Self::Alarm(text) | Self::Number(_, text) => {
-                visible(text).into_owned()
-            }
+            Self::Text(text) | Self::Number(_, text) => visible(text).into_owned(),
+            Self::Marked(marked) => visible(&marked.text).into_owned(),
             Self::List(items) => visible(&items.join(", ")).into_owned(),
         }
     }

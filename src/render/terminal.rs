@@ -51,7 +51,7 @@ pub(crate) fn render(page: &Page, style: Style) -> String {
     for part in page
         .parts
         .iter()
-        .filter(|part| !matches!(part, Part::Drawing(_)))
+        .filter(|part| !matches!(part, Part::Drawing(_) | Part::Lead(_)))
     {
         if !std::mem::replace(&mut after_heading, matches!(part, Part::Heading(_))) {
             lines.push(String::new());
@@ -82,7 +82,7 @@ pub(crate) fn render(page: &Page, style: Style) -> String {
                 );
             }
             Part::Table(table) => lines.extend(table_lines(table, style)),
-            Part::Drawing(_) => {}
+            Part::Drawing(_) | Part::Lead(_) => {}
         }
     }
     lines.join("\n") + "\n"

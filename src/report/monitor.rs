@@ -302,7 +302,7 @@ fn findings_table(heading: &str, findings: &[&StoredFinding]) -> Vec<Part> {
             .end
             .map(|(time, ending)| format!("{}, {}", time.label(), ending.name()));
         vec![
-            severity_and_kind(&tracked.finding),
+            severity_and_kind(&tracked.finding, None),
             Cell::text(stored.place()),
             Cell::text(tracked.since.label()),
             Cell::maybe(end.or(stored.quiet_reason())),

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde_json::Value;
 
 use crate::model::{NoTests, ServiceLimits, Standard, Transport, grouped, plural, some_of};
-use crate::render::{Cell, Medium, Page, Part, Report, Table};
+use crate::render::{Cell, Medium, Page, Part, Report, Table, Tone};
 use crate::sla::{
     AddressLevels, Blame, Figure, Incident, Lack, Measure, ServiceLevels, Shortfall, Validation,
 };
@@ -13,20 +13,11 @@ use crate::sla::{
 /// A cell or a sentence names this many nodes or addresses in a terminal.
 const NAMED: usize = 4;
 
-fn verdict_word(met: Option<bool>) -> &'static str {
+pub(super) fn verdict(met: Option<bool>) -> Cell {
     match met {
-        Some(true) => "met",
-        Some(false) => "MISSED",
-        None => "cannot tell",
-    }
-}
-
-fn verdict(met: Option<bool>) -> Cell {
-    let word = verdict_word(met).to_owned();
-    if met == Some(false) {
-        Cell::Alarm(word)
-    } else {
-        Cell::Text(word)
+        Some(true) => Cell::state("met", Tone::Healthy),
+        Some(false) => Cell::state("MISSED", Tone::Critical),
+        None => Cell::state("cannot tell", Tone::Unknown),
     }
 }
 
@@ -37,7 +28,7 @@ fn number(value: f64, decimals: i32, round: fn(f64) -> f64) -> f64 {
     round((value * scale * 1e6).round() / 1e6) / scale
 }
 
-fn with_unit(measure: Measure, value: f64) -> String {
+pub(super) fn with_unit(measure: Measure, value: f64) -> String {
     match measure {
         _ if measure.is_percent() => format!("{}%", number(value, 4, f64::floor)),
         Measure::MedianMs => format!("{} ms", number(value, 1, f64::ceil)),
@@ -65,7 +56,7 @@ fn blamed(nodes: &[Blame], medium: Medium) -> Cell {
 }
 
 impl ServiceLevels {
-    fn label(&self, figure: &Figure) -> String {
+    pub(super) fn label(&self, figure: &Figure) -> String {
         let protocol = figure.protocol.map_or("", protocol_name);
         let over = figure.ip_version.map_or(protocol.to_owned(), |version| {
             format!("{protocol} over IPv{version}")

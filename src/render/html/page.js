@@ -1,6 +1,9 @@
 // Adds sorting, searching and a theme switch. The page is complete without it.
 "use strict";
 
+/** The style sheet lays out only this many rows of a table, until it has the class `whole`. */
+const FIRST_ROWS = 1000;
+
 /**
  * What a row sorts by in a column: a number, text, or null for an empty cell.
  * @param {HTMLTableSectionElement} body
@@ -32,32 +35,83 @@ function sortBy(table, heading) {
 }
 
 /**
+ * The text of a row's detail, without the tooltips of its drawings.
+ * @param {HTMLTableSectionElement} body
+ * @returns {string}
+ */
+function detailText(body) {
+  const parts = body.rows[1]?.querySelectorAll("h3, p, li, td, pre, text") ?? [];
+  return [...parts].map((part) => part.textContent).join("\n");
+}
+
+/**
+ * Hides the rows that do not show some text. If none does, those that have it as a whole word in their
+ * detail are opened instead, so that every row that stays shows why.
+ * @param {HTMLTableSectionElement[]} bodies
+ * @param {string} wanted In lower case.
+ * @returns {number} How many rows stay.
+ */
+function filterRows(bodies, wanted) {
+  const cellsOf = (/** @type {HTMLTableSectionElement} */ body) => [...body.rows[0].cells];
+  let found = bodies.filter((body) => cellsOf(body).some((cell) => cell.textContent?.toLowerCase().includes(wanted)));
+  const isInDetail = found.length === 0;
+  if (isInDetail) {
+    const escaped = wanted.replace(/[$()*+./?[\\\]^{|}]/g, "\\$&");
+    const word = new RegExp(`(?<![\\p{L}\\p{N}])${escaped}(?![\\p{L}\\p{N}])`, "iu");
+    found = bodies.filter((body) => word.test(detailText(body)));
+  }
+  const staying = new Set(found);
+  for (const body of bodies) {
+    body.hidden = !staying.has(body);
+    const details = body.querySelector("details");
+    const mustOpen = isInDetail && !body.hidden;
+    if (details && (mustOpen || details.classList.contains("found"))) {
+      details.open = details.classList.toggle("found", mustOpen);
+    }
+  }
+  return found.length;
+}
+
+/**
  * @param {HTMLTableElement} table
+ * @param {HTMLElement} frame The element around it.
  * @returns {void}
  */
-function addControls(table) {
+function addControls(table, frame) {
   for (const heading of table.rows[0].cells) {
-    const button = document.createElement("button");
-    button.type = "button";
+    const button = Object.assign(document.createElement("button"), { type: "button" });
     button.append(...heading.childNodes);
     heading.append(button);
     heading.addEventListener("click", () => sortBy(table, heading));
   }
-  const search = document.createElement("input");
-  search.type = "search";
-  search.placeholder = "Search";
+  const search = Object.assign(document.createElement("input"), { type: "search", placeholder: "Search" });
   search.ariaLabel = "Search this table";
-  const status = document.createElement("span");
-  status.className = "status";
-  status.role = "status";
+  const status = Object.assign(document.createElement("span"), { className: "status", role: "status" });
+  const more = Object.assign(document.createElement("button"), { type: "button", className: "more" });
+  more.textContent = "Show all";
+  const all = table.tBodies.length;
+  let isCut = all > FIRST_ROWS;
+  const showStatus = (/** @type {string} */ wanted, /** @type {number} */ found) => {
+    const [shown, first, whole] = [found, FIRST_ROWS, all].map((count) => count.toLocaleString("en"));
+    const ofCut = isCut ? `The first ${first} of ${whole} rows. The search covers all.` : "";
+    status.textContent = wanted ? `${shown} of ${whole} rows have “${wanted}”.` : ofCut;
+    status.classList.toggle("filtered", Boolean(wanted));
+    more.hidden = !isCut || Boolean(wanted);
+    frame.classList.toggle("whole", more.hidden);
+  };
   search.addEventListener("input", () => {
     const wanted = search.value.trim().toLowerCase();
-    const bodies = [...table.tBodies];
-    for (const body of bodies) body.hidden = !body.textContent?.toLowerCase().includes(wanted);
-    const shown = bodies.filter((body) => !body.hidden).length;
-    status.textContent = wanted ? `${shown} of ${bodies.length}` : "";
+    showStatus(wanted, filterRows([...table.tBodies], wanted));
   });
-  table.parentElement?.before(search, status);
+  const showAll = () => {
+    [isCut, search.value] = [false, ""];
+    search.dispatchEvent(new Event("input"));
+  };
+  more.addEventListener("click", showAll);
+  // A link to a row that is not shown sends this.
+  frame.addEventListener("show-all", showAll);
+  showStatus("", all);
+  frame.before(search, status, more);
 }
 
 /**
@@ -68,10 +122,10 @@ function addControls(table) {
  */
 function highlight(map, event) {
   const link = event.type === "mouseover" && event.target instanceof Element ? event.target.closest("a") : null;
-  const anchor = link?.getAttribute("href")?.slice(1);
-  map.classList.toggle("focused", Boolean(anchor));
+  const id = link?.dataset.dots;
+  map.classList.toggle("focused", Boolean(id));
   map.querySelector(".chosen")?.classList.remove("chosen");
-  if (anchor) document.getElementById(`${anchor}-dots`)?.classList.add("chosen");
+  if (id) document.getElementById(id)?.classList.add("chosen");
 }
 
 /** @returns {void} */
@@ -79,7 +133,7 @@ function openLinkedRow() {
   const body = document.getElementById(location.hash.slice(1));
   const details = body?.querySelector("details");
   if (!body || !details) return;
-  body.hidden = false;
+  if (!body.checkVisibility()) body.closest(".scroll")?.dispatchEvent(new Event("show-all"));
   details.open = true;
   details.querySelector("summary")?.focus();
 }
@@ -91,12 +145,17 @@ function switchTheme() {
   dataset.theme = dark ? "light" : "dark";
 }
 
-for (const table of document.querySelectorAll(".searchable > table")) {
-  if (table instanceof HTMLTableElement) addControls(table);
+/** @returns {void} */
+function addBehaviour() {
+  for (const table of document.querySelectorAll(".searchable > table")) {
+    if (table instanceof HTMLTableElement && table.parentElement) addControls(table, table.parentElement);
+  }
+  for (const map of document.querySelectorAll(".map")) {
+    for (const type of ["mouseover", "mouseleave"]) map.addEventListener(type, (event) => highlight(map, event));
+  }
 }
-for (const map of document.querySelectorAll(".map")) {
-  for (const type of ["mouseover", "mouseleave"]) map.addEventListener(type, (event) => highlight(map, event));
-}
+
+addBehaviour();
 const themeButton = document.getElementById("theme");
 themeButton?.removeAttribute("hidden");
 themeButton?.addEventListener("click", switchTheme);

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 
 use crate::audit::{Evidence, Finding, Severity};
 use crate::model::{plural, some_of};
-use crate::render::{Cell, Medium, Part, Table};
+use crate::render::{Cell, Medium, Part, Table, Tone};
 
 /// More findings than this of one kind and severity are shown as one.
 const LIKE_FINDINGS: usize = 3;
@@ -63,12 +63,19 @@ pub(crate) fn finding_rows(findings: &[Finding]) -> Table {
     Table::new(&columns, findings.iter().map(row))
 }
 
-pub(crate) fn severity_and_kind(finding: &Finding) -> Cell {
-    let text = format!("{}: {}", finding.severity.name(), finding.kind.name());
-    match finding.severity {
-        Severity::Critical => Cell::Alarm(text),
-        _ => Cell::Text(text),
+impl Severity {
+    pub(crate) fn tone(self) -> Tone {
+        match self {
+            Self::Notice => Tone::Notice,
+            Self::Warning => Tone::Warning,
+            Self::Critical => Tone::Critical,
+        }
     }
+}
+
+pub(crate) fn severity_and_kind(finding: &Finding, link: Option<String>) -> Cell {
+    let text = format!("{}: {}", finding.severity.name(), finding.kind.name());
+    Cell::marked(text, Some(finding.severity.tone()), link)
 }
 
 /// A finding's heading and points. Each list shows at most `most` items.
@@ -165,7 +172,7 @@ pub(crate) fn findings_section(heading: &str, findings: &[Finding], medium: Medi
                     Cell::list(&whole.nodes)
                 };
                 vec![
-                    severity_and_kind(&whole),
+                    severity_and_kind(&whole, None),
                     place,
                     Cell::count(whole.vantage_points.len()),
                     Cell::maybe(whole.evidence.first()),

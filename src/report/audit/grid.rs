@@ -2,10 +2,12 @@
 
 use std::collections::BTreeMap;
 
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
+
 use crate::audit::{Audit, Check, CheckResult, Kind, NodeResult, ServiceResult, Severity, Verdict};
 use crate::model::Position;
 use crate::render::map::{Map, Site, Standing};
-use crate::render::{Cell, Part, Table};
+use crate::render::{Cell, Part, Table, Tone};
 
 /// A map with more nodes shows nothing.
 const MAX_ON_MAP: usize = 1000;
@@ -63,6 +65,12 @@ pub(super) fn label(node: &NodeResult) -> &str {
     node.name.as_deref().unwrap_or("(in no node)")
 }
 
+/// The id of a node's row.
+fn anchor(service: &ServiceResult, node: &NodeResult) -> String {
+    let name = percent_encode(label(node).as_bytes(), NON_ALPHANUMERIC).to_string();
+    format!("node-{}-{}", service.address, name.replace('%', "_"))
+}
+
 pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
     let mut rows = Vec::from_iter(audit.seen_rows());
     rows.sort_by_key(|(_, node)| std::cmp::Reverse(node.worst.map(|(severity, _)| severity)));
@@ -78,7 +86,7 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
             .iter()
             .map(|&check| match node.results[check as usize].verdict() {
                 Verdict::Pass => Cell::text("pass"),
-                Verdict::Fail => Cell::Alarm("FAIL".to_owned()),
+                Verdict::Fail => Cell::state("FAIL", Tone::Critical),
                 Verdict::Unchecked => Cell::text("?"),
             });
         // A phone shows only the first columns.
@@ -101,12 +109,13 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
             .chain(checks.iter().map(|check| check.name())),
     );
     let mut table = Table::new(&columns, rows.iter().map(cells));
-    for (row, (_, node)) in table.rows.iter_mut().zip(&rows) {
+    for (row, (service, node)) in table.rows.iter_mut().zip(&rows) {
         let line = |check: Check| {
             let result = &node.results[check as usize];
             format!("{}, {}: {}", check.name(), result.verdict().name(), result)
         };
         row.detail = vec![Part::Points(Check::ALL.map(line).into())];
+        row.anchor = Some(anchor(service, node));
     }
     let meanings = checks
         .iter()
@@ -120,7 +129,7 @@ pub(super) fn by_node(audit: &Audit) -> Vec<Part> {
     parts
 }
 
-/// A node's marker, which has a ring and names the kind of its worst finding if it has one.
+/// A node's marker, which has the colour and names the kind of its worst finding.
 pub(crate) fn health_site(
     node: &str,
     service: &str,
@@ -132,9 +141,11 @@ pub(crate) fn health_site(
         label: format!("{node}{kind}"),
         description: format!("{node} of {service}{kind}"),
         anchor: String::new(),
+        link: None,
+        tone: Some(worst.map_or(Tone::Healthy, |(severity, _)| severity.tone())),
         position: Some(position),
         is_vague: false,
-        standing: if worst.is_some() {
+        standing: if worst.is_some_and(|(severity, _)| severity > Severity::Notice) {
             Standing::Flagged
         } else {
             Standing::Plain
@@ -143,7 +154,7 @@ pub(crate) fn health_site(
     }
 }
 
-/// The nodes that have a place, with a ring around each that has a finding.
+/// The nodes that have a place, with a ring around each that has a warning or worse.
 pub(crate) fn health_map<'a>(
     services: impl IntoIterator<Item = &'a ServiceResult>,
 ) -> Option<Part> {
@@ -156,7 +167,7 @@ pub(crate) fn health_map<'a>(
             "vantage point with no answer",
             "",
         ],
-        flagged: "node with a finding",
+        flagged: "node that needs attention",
         ..Map::default()
     };
     for service in services {
@@ -173,12 +184,18 @@ pub(crate) fn health_map<'a>(
             }
         }
         for (node, dots) in service.nodes.iter().zip(dots) {
-            let Some(place) = node.place.as_ref().filter(|place| place.is_sharp()) else {
+            let is_seen = node.vantage_points > 0 || node.worst.is_some();
+            let Some(place) = node
+                .place
+                .as_ref()
+                .filter(|place| is_seen && place.is_sharp())
+            else {
                 continue;
             };
             map.sites.push(Site {
                 is_vague: place.uncertainty_km > crate::model::METRO_KM,
                 dots,
+                anchor: anchor(service, node),
                 ..health_site(label(node), &service.title, place.position, node.worst)
             });
         }

@@ -70,6 +70,8 @@ fn catchment_map(analysis: &Analysis) -> Part {
             label: node.name.clone(),
             description: format!("{}: benefit {value}", node.name),
             anchor: anchor(index),
+            link: None,
+            tone: None,
             position: node.position.or_else(|| place_of(&node.name)),
             is_vague: node.position.is_none(),
             standing: Standing::Plain,

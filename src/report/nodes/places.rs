@@ -28,6 +28,8 @@ pub(super) fn map(inventory: &Inventory<'_>, number: usize) -> Map {
                 plural(node.seen_from.len(), "vantage point")
             ),
             anchor: format!("node-{number}-{index}"),
+            link: None,
+            tone: None,
             position: mapped_position(node),
             is_vague: place.is_some_and(|place| place.source == PlaceSource::Times),
             standing: match inventory
