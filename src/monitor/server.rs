@@ -1,5 +1,6 @@
 //! Serves a daemon's metrics and pages over HTTP. No request changes anything.
 
+use std::convert::Infallible;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,41 +8,59 @@ use std::time::Duration;
 use anyhow::Context;
 use http_body_util::Full;
 use hyper::body::{Bytes, Incoming};
-use hyper::header::{CONTENT_TYPE, HeaderValue};
+use hyper::header::{CACHE_CONTROL, CONTENT_TYPE, HeaderValue, X_CONTENT_TYPE_OPTIONS};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode};
-use hyper_util::rt::TokioIo;
+use hyper_util::rt::{TokioIo, TokioTimer};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, watch};
+use tokio::task::spawn_blocking;
 use tracing::debug;
 
 /// Further clients wait in the kernel's queue until a connection ends.
 const MAX_CONNECTIONS: usize = 64;
 
-/// A page takes time and memory to build, so further requests wait.
-const RESPONSES_AT_ONCE: usize = 2;
+/// A page takes time and memory to build, so further requests for one wait.
+const PAGES_AT_ONCE: usize = 2;
+
+/// Further requests for a page are refused, which leaves connections for the metrics.
+const MAX_WAITING_PAGES: usize = MAX_CONNECTIONS / 2;
+
+/// The threads that no page can take.
+const METRICS_AT_ONCE: usize = 2;
 
 /// A request with a longer head is refused. A request's body is never read.
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 
-/// A connection is closed after this time, so that idle clients cannot hold all of them.
-const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
+/// A client must have sent its request within this time, so that idle ones cannot hold all connections.
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// A connection is closed after this time, even if its reply is still being made or read.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Accepting fails when file descriptors run out, and would fail again if tried at once.
 const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
-const METRICS_TYPE: &str = "text/plain; version=0.0.4; charset=utf-8";
-const PAGE_TYPE: &str = "text/html; charset=utf-8";
+pub(super) enum Reply {
+    Metrics(String),
+    Page(String),
+    Json(String),
+    /// These have a sentence for the client.
+    BadRequest(String),
+    NotFound(String),
+    Busy(String),
+    Failure(String),
+}
 
 /// What a daemon has to show.
 pub(super) trait Content: Send + Sync + 'static {
     /// In Prometheus's text format.
     fn metrics(&self) -> anyhow::Result<String>;
 
-    /// The page at `/`, if there is one for this query string.
-    fn page(&self, _query: &str) -> Option<anyhow::Result<String>> {
-        None
+    /// What is at `/`, given the keys and values of the query string.
+    fn page(&self, _query: &[(String, String)]) -> anyhow::Result<Reply> {
+        Ok(Reply::NotFound("The metrics are at /metrics.".to_owned()))
     }
 }
 
@@ -52,29 +71,40 @@ impl Content for watch::Receiver<String> {
     }
 }
 
+struct Server {
+    content: Arc<dyn Content>,
+    waiting_pages: Semaphore,
+    pages: Arc<Semaphore>,
+}
+
 /// Serves on a thread of its own until the process ends. Returns the address, with the port that the
 /// system chose for port 0.
 pub(super) fn start(address: SocketAddr, content: Arc<dyn Content>) -> anyhow::Result<SocketAddr> {
     let runtime = tokio::runtime::Builder::new_current_thread()
-        .max_blocking_threads(RESPONSES_AT_ONCE)
+        .max_blocking_threads(PAGES_AT_ONCE + METRICS_AT_ONCE)
         .enable_all()
         .build()?;
     let listener = runtime
         .block_on(TcpListener::bind(address))
         .with_context(|| format!("cannot listen on {address}; --listen names another address"))?;
     let address = listener.local_addr()?;
-    std::thread::spawn(move || runtime.block_on(accept_connections(listener, content)));
+    let server = Arc::new(Server {
+        content,
+        waiting_pages: Semaphore::new(MAX_WAITING_PAGES),
+        pages: Arc::new(Semaphore::new(PAGES_AT_ONCE)),
+    });
+    std::thread::spawn(move || runtime.block_on(accept_connections(listener, server)));
     Ok(address)
 }
 
-async fn accept_connections(listener: TcpListener, content: Arc<dyn Content>) {
+async fn accept_connections(listener: TcpListener, server: Arc<Server>) {
     let permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     while let Ok(permit) = Arc::clone(&permits).acquire_owned().await {
         match listener.accept().await {
             Ok((stream, client)) => {
-                let content = Arc::clone(&content);
+                let server = Arc::clone(&server);
                 tokio::spawn(async move {
-                    serve_connection(stream, client, content).await;
+                    serve_connection(stream, client, &server).await;
                     drop(permit);
                 });
             }
@@ -87,16 +117,16 @@ async fn accept_connections(listener: TcpListener, content: Arc<dyn Content>) {
 }
 
 /// Answers one request and closes the connection.
-async fn serve_connection(stream: TcpStream, client: SocketAddr, content: Arc<dyn Content>) {
-    let service = service_fn(move |request: Request<Incoming>| {
-        let content = Arc::clone(&content);
-        tokio::task::spawn_blocking(move || {
-            let response = respond(&request, &*content);
-            debug!("answered {client} with {}", response.status());
-            response
-        })
+async fn serve_connection(stream: TcpStream, client: SocketAddr, server: &Server) {
+    let service = service_fn(|request: Request<Incoming>| async move {
+        let reply = server.reply(&request).await;
+        let response = respond(reply.unwrap_or_else(|error| Reply::Failure(format!("{error:#}"))));
+        debug!("answered {client} with {}", response.status());
+        Ok::<_, Infallible>(response)
     });
     let connection = http1::Builder::new()
+        .timer(TokioTimer::new())
+        .header_read_timeout(REQUEST_TIMEOUT)
         .keep_alive(false)
         .half_close(true)
         .title_case_headers(true)
@@ -110,31 +140,61 @@ async fn serve_connection(stream: TcpStream, client: SocketAddr, content: Arc<dy
     }
 }
 
-fn respond(request: &Request<Incoming>, content: &dyn Content) -> Response<Full<Bytes>> {
-    let query = request.uri().query().unwrap_or_default();
-    let found = match (request.method(), request.uri().path()) {
-        (&Method::GET, "/metrics") => Some((content.metrics(), METRICS_TYPE)),
-        (&Method::GET, "/") => content.page(query).map(|page| (page, PAGE_TYPE)),
-        _ => None,
-    };
-    let (status, body, kind) = match found {
-        Some((Ok(body), kind)) => (StatusCode::OK, body, kind),
-        Some((Err(error), _)) => (
-            StatusCode::INTERNAL_SERVER_ERROR,
-            format!("{error:#}\n"),
-            METRICS_TYPE,
+impl Server {
+    async fn reply(&self, request: &Request<Incoming>) -> anyhow::Result<Reply> {
+        let content = Arc::clone(&self.content);
+        match (request.method(), request.uri().path()) {
+            (&Method::GET, "/metrics") => {
+                spawn_blocking(move || content.metrics().map(Reply::Metrics)).await?
+            }
+            (&Method::GET, "/") => {
+                let Ok(_place) = self.waiting_pages.try_acquire() else {
+                    return Ok(Reply::Busy(
+                        "Too many pages are asked for at once.".to_owned(),
+                    ));
+                };
+                let mut url = reqwest::Url::parse("http://localhost/")?;
+                url.set_query(request.uri().query());
+                let query: Vec<_> = url.query_pairs().into_owned().collect();
+                // The work goes on if its client leaves, so it holds the permit itself.
+                let permit = Arc::clone(&self.pages).acquire_owned().await?;
+                let work = move || {
+                    let _permit = permit;
+                    content.page(&query)
+                };
+                spawn_blocking(work).await?
+            }
+            _ => Ok(Reply::NotFound("The metrics are at /metrics.".to_owned())),
+        }
+    }
+}
+
+fn respond(reply: Reply) -> Response<Full<Bytes>> {
+    let failure = |status, sentence: String| (status, "text/plain; charset=utf-8", sentence + "\n");
+    let (status, kind, body) = match reply {
+        Reply::Metrics(body) => (
+            StatusCode::OK,
+            "text/plain; version=0.0.4; charset=utf-8",
+            body,
         ),
-        None => (
-            StatusCode::NOT_FOUND,
-            "The metrics are at /metrics.\n".to_owned(),
-            METRICS_TYPE,
-        ),
+        Reply::Page(body) => (StatusCode::OK, "text/html; charset=utf-8", body),
+        Reply::Json(body) => (StatusCode::OK, "application/json", body),
+        Reply::BadRequest(sentence) => failure(StatusCode::BAD_REQUEST, sentence),
+        Reply::NotFound(sentence) => failure(StatusCode::NOT_FOUND, sentence),
+        Reply::Busy(sentence) => failure(StatusCode::SERVICE_UNAVAILABLE, sentence),
+        Reply::Failure(sentence) => failure(StatusCode::INTERNAL_SERVER_ERROR, sentence),
     };
     let mut response = Response::new(Full::new(body.into()));
     *response.status_mut() = status;
-    response
-        .headers_mut()
-        .insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    for (name, value) in [
+        (CONTENT_TYPE, kind),
+        (X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (CACHE_CONTROL, "no-store"),
+    ] {
+        response
+            .headers_mut()
+            .insert(name, HeaderValue::from_static(value));
+    }
     response
 }
 
@@ -172,6 +232,42 @@ mod tests {
         metrics.send_replace("new 2\n".to_owned());
         assert!(get(server, "/metrics?a=b").ends_with("\r\n\r\nnew 2\n"));
         assert!(get(server, "/").starts_with("HTTP/1.1 404"));
+    }
+
+    /// Its pages wait until the lock is free.
+    struct Stuck(Arc<std::sync::RwLock<()>>);
+
+    impl Content for Stuck {
+        fn metrics(&self) -> anyhow::Result<String> {
+            Ok("up 1\n".to_owned())
+        }
+
+        fn page(&self, _: &[(String, String)]) -> anyhow::Result<Reply> {
+            let _free = self.0.read();
+            Ok(Reply::Page(String::new()))
+        }
+    }
+
+    #[test]
+    fn the_metrics_are_served_however_many_pages_are_stuck() {
+        let gate = Arc::new(std::sync::RwLock::new(()));
+        let closed = gate.write().unwrap();
+        let server = super::start(
+            ([127, 0, 0, 1], 0).into(),
+            Arc::new(Stuck(Arc::clone(&gate))),
+        )
+        .unwrap();
+        let (sender, replies) = std::sync::mpsc::channel();
+        for _ in 0..2 * MAX_CONNECTIONS {
+            let sender = sender.clone();
+            std::thread::spawn(move || sender.send(get(server, "/")));
+        }
+        let mut refused = replies.iter().take(2 * MAX_CONNECTIONS - MAX_WAITING_PAGES);
+        assert!(refused.all(|reply| reply.starts_with("HTTP/1.1 503")));
+        assert!(get(server, "/metrics").ends_with("up 1\n"));
+        drop(closed);
+        let mut served = replies.iter().take(MAX_WAITING_PAGES);
+        assert!(served.all(|reply| reply.starts_with("HTTP/1.1 200")));
     }
 
     #[test]
