@@ -20,12 +20,12 @@ const OF_A_WATCH: [Gauge<WatchStatus>; 4] = [
     (
         "last_run_timestamp_seconds",
         "When the last run was measured.",
-        |watch, _| Some(watch.runs.last()?.time.0.into()),
+        |watch, _| Some(watch.last_run.as_ref()?.time.0.into()),
     ),
     (
         "last_run_age_seconds",
         "The time since the last run was measured.",
-        |watch, now| Some(now.0.saturating_sub(watch.runs.last()?.time.0).into()),
+        |watch, now| Some(now.0.saturating_sub(watch.last_run.as_ref()?.time.0).into()),
     ),
     (
         "run_interval_seconds",
@@ -36,7 +36,7 @@ const OF_A_WATCH: [Gauge<WatchStatus>; 4] = [
         "checks_made_ratio",
         "The share of the last run's checks that could be made.",
         |watch, _| {
-            let run = watch.runs.last()?;
+            let run = watch.last_run.as_ref()?;
             ratio(run.checks_made.into(), run.checks.into())
         },
     ),
@@ -186,12 +186,16 @@ pub(super) fn render(
     let mut findings = count_findings("", own_findings.iter(), &[]);
     let (mut silenced, mut unconfirmed) = (Vec::new(), Vec::new());
     for watch in watches {
-        for (address, service) in &watch.services {
+        for (address, service) in watch
+            .services
+            .iter()
+            .filter(|(_, one)| one.latest.is_some())
+        {
             let own = [
                 ("watch", watch.name.as_str()),
                 ("service", &address.to_string()),
             ];
-            services.push((labels(&own), service.runs.last()));
+            services.push((labels(&own), service.latest.as_ref()));
             service_transports.extend(by_transport(&own, &service.served));
             let role = [
                 ("zone", &service.role.zone),
@@ -205,7 +209,7 @@ pub(super) fn render(
                 let name = clipped(&node.name, MAX_NAME_CHARS);
                 nodes
                     .entry(labels(&[own[0], own[1], ("node", &name)]))
-                    .or_insert(watch.latest(node));
+                    .or_insert(node.latest.as_ref());
                 node_transports.extend(by_transport(
                     &[own[0], own[1], ("node", &name)],
                     &node.served,

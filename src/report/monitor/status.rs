@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::audit::tracking::Tracked;
 use crate::audit::{Acceptance, Finding, Kind, Role, Served, Severity};
-use crate::model::{Position, Serial, Time, plural, some_of};
+use crate::model::{HOUR, Position, Serial, Time, median, plural, some_of};
 use crate::render::page::clipped;
 use crate::report::audit::finding_json;
 
@@ -173,7 +174,6 @@ pub(crate) struct ServiceRun {
 }
 
 pub(crate) struct NodeRun {
-    pub(crate) run: u32,
     pub(crate) vantage_points: u32,
     pub(crate) answered: u32,
     pub(crate) median_rtt_ms: Option<f64>,
@@ -183,51 +183,97 @@ pub(crate) struct NodeRun {
     pub(crate) worst: Option<(Severity, Kind)>,
 }
 
+/// A node's worst in one run, or in the runs of one hour.
+pub(crate) struct Spell {
+    pub(crate) first: Time,
+    pub(crate) last: Time,
+    /// From 0 to 5: no answer, no finding, an older serial, and a finding of each severity.
+    pub(crate) state: u8,
+    pub(crate) vantage_points: u32,
+    pub(crate) lag_seconds: u32,
+}
+
+/// What one run saw of one node, which may be nothing.
+#[derive(Serialize)]
+pub(crate) struct Sample {
+    pub(crate) time: Time,
+    pub(crate) vantage_points: u32,
+    pub(crate) attempts: u32,
+    pub(crate) answered: u32,
+    pub(crate) median_rtt_ms: Option<f64>,
+    pub(crate) serial: Option<u32>,
+    pub(crate) lag_seconds: Option<u32>,
+}
+
 pub(crate) struct NodeHistory {
+    /// Its row in the history.
+    pub(crate) id: i64,
     /// It is empty for the observations that belong to no node.
     pub(crate) name: String,
     pub(crate) position: Option<Position>,
-    /// Those in which it was seen, or had a finding.
-    pub(crate) runs: Vec<NodeRun>,
+    pub(crate) last_seen: Time,
+    /// In the watch's last run, if that saw it or had a finding of it.
+    pub(crate) latest: Option<NodeRun>,
     /// In the watch's last run.
     pub(crate) served: Served,
+    /// These two are read only for the views that draw them.
+    pub(crate) spells: Vec<Spell>,
+    pub(crate) samples: Vec<Sample>,
 }
 
 #[derive(Default)]
 pub(crate) struct ServiceHistory {
     pub(crate) role: Role,
-    pub(crate) runs: Vec<ServiceRun>,
+    /// `None` if the watch's last run lacks the address.
+    pub(crate) latest: Option<ServiceRun>,
     /// In the watch's last run.
     pub(crate) served: Served,
+    /// The number of the period's runs that have it. Only the whole report counts them.
+    pub(crate) runs: usize,
     /// The nodes of the operator's list that none of the runs saw.
     pub(crate) unseen_nodes: BTreeSet<String>,
     /// In the order in which they were first seen.
     pub(crate) nodes: Vec<NodeHistory>,
 }
 
-/// Here and in its parts, runs are sorted with the oldest first.
+impl ServiceHistory {
+    /// The nodes that the last run reached.
+    pub(super) fn node_count(&self) -> usize {
+        let is_reached = |node: &&NodeHistory| {
+            !node.name.is_empty()
+                && node
+                    .latest
+                    .as_ref()
+                    .is_some_and(|run| run.vantage_points > 0)
+        };
+        self.nodes.iter().filter(is_reached).count()
+    }
+}
+
+/// Here and in its parts, the oldest comes first.
 #[derive(Default)]
 pub(crate) struct WatchStatus {
     pub(crate) name: String,
     pub(crate) every: Option<u32>,
-    pub(crate) runs: Vec<RunSummary>,
-    /// Where each run's number stands among them. A run that came late has a higher number than those after it.
-    pub(crate) positions: BTreeMap<u32, usize>,
+    pub(crate) last_run: Option<RunSummary>,
+    /// Its last run is too old to say what is so now.
+    pub(crate) is_overdue: bool,
+    /// Since when it has had no warning or worse, apart from those that are open.
+    pub(crate) calm_since: Option<Time>,
+    /// Those of the period, for the views that draw it.
+    pub(crate) run_times: Vec<Time>,
     pub(crate) services: BTreeMap<IpAddr, ServiceHistory>,
     pub(crate) open: Vec<StoredFinding>,
-    pub(crate) ended: Vec<StoredFinding>,
     pub(crate) accepted: Vec<Accepted>,
 }
 
 impl WatchStatus {
-    /// The node's result in the watch's last run, if it was seen in that.
-    pub(super) fn latest<'a>(&self, node: &'a NodeHistory) -> Option<&'a NodeRun> {
-        node.runs
-            .last()
-            .filter(|run| self.runs.last().is_some_and(|last| last.number == run.run))
-    }
-
-    pub(super) fn position_of(&self, number: u32) -> usize {
-        self.positions[&number]
+    /// The usual seconds between two runs.
+    pub(super) fn interval(&self) -> u32 {
+        let gaps = self
+            .run_times
+            .windows(2)
+            .map(|pair| pair[1].seconds_from(pair[0]));
+        self.every.or_else(|| median(gaps)).unwrap_or(HOUR).max(1)
     }
 }
