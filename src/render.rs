@@ -3,7 +3,7 @@
 pub(crate) mod chart;
 mod csv;
 pub(crate) mod html;
-mod json;
+pub(crate) mod json;
 pub(crate) mod map;
 pub(crate) mod page;
 pub(crate) mod prometheus;

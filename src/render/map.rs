@@ -255,7 +255,7 @@ impl Map {
                     (key(html! { circle.site.c0.doubtful r="5" {} }, "node of low confidence"))
                 }
                 @if placed().any(|site| site.standing == Standing::Flagged) {
-                    (key(html! { circle.flag r="5.5" {} }, self.flagged))
+                    (key(html! { circle.flag r="5.8" {} circle.site.(colour) r="2.8" {} }, self.flagged))
                 }
                 @if self.dot_count() > self.grey_dots.len() {
                     (key(html! { circle.dot.(colour) r="2.5" {} }, dot))
@@ -340,13 +340,11 @@ impl PlacedSite<'_> {
             radius,
             ..
         } = *self;
-        let link = site
-            .link
-            .clone()
-            .unwrap_or_else(|| format!("#{}", site.anchor));
+        let own_row = || (!site.anchor.is_empty()).then(|| format!("#{}", site.anchor));
+        let link = site.link.clone().or_else(own_row);
         html! {
             // The table's rows can be reached by keyboard, so hundreds of markers need no tab stop.
-            a href=(link) data-dots={ (site.anchor) "-dots" } tabindex="-1" {
+            a href=[link] data-dots=[(!site.dots.is_empty()).then(|| format!("{}-dots", site.anchor))] tabindex="-1" {
                 @if site.standing == Standing::Flagged {
                     path.flag d=(marker(point, radius + 2.5, false)) {}
                 }

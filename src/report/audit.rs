@@ -11,6 +11,7 @@ use std::net::IpAddr;
 
 use serde_json::{Value, json};
 
+pub(crate) use self::advice::shell_word;
 pub(crate) use self::findings::{
     finding_json, finding_parts, finding_rows, findings_section, severity_and_kind,
 };

@@ -1,40 +1,52 @@
 //! The report of `monitor`: what is wrong now, what has changed, and how the services have fared.
 
 mod addresses;
+mod banner;
 mod drawings;
+mod findings;
 mod metrics;
+mod place;
 mod service_levels;
+mod site;
 mod status;
+mod view;
 
 use std::cmp::Reverse;
 use std::collections::BTreeSet;
+use std::ops::Range;
+use std::sync::Arc;
 
-use maud::html;
 use serde_json::{Value, json};
 
+use self::banner::{Banner, is_blindness};
+pub(crate) use self::findings::MAX_ENDED_FINDINGS;
+use self::findings::NAMES_IN_A_FINDING;
+use self::place::{Condition, places};
+pub(crate) use self::site::{FindingHistory, KeptRun, Site};
 pub(crate) use self::status::{
-    Accepted, NodeHistory, NodeRun, RunSummary, ServiceHistory, ServiceRun, Silence, StoredFinding,
-    WatchStatus,
+    Accepted, NodeHistory, NodeRun, RunSummary, Sample, ServiceHistory, ServiceRun, Silence, Spell,
+    StoredFinding, WatchStatus,
 };
-use super::audit::{finding_parts, finding_rows, findings_section, severity_and_kind};
+pub(crate) use self::view::{PeriodChoice, Subject, View};
+use super::audit::{finding_parts, finding_rows, findings_section};
 use crate::audit::tracking::Ending;
 use crate::audit::{Finding, Severity, is_data_id};
 use crate::model::{Time, grouped, plural, some_of};
-use crate::render::{Cell, Medium, Page, Part, Report, Table, html};
-
-/// A table of findings has at most this many rows. The gravest come first.
-const MAX_FINDINGS: usize = 300;
-
-const NAMES_IN_A_FINDING: usize = 20;
+use crate::render::{Cell, Medium, Page, Part, Report, Table, Tone};
+use crate::sla::ServiceLevels;
 
 pub(crate) struct Status {
     pub(crate) now: Time,
-    /// The seconds before each watch's last run that were read. With 0, there is only that run.
-    period: u32,
+    /// It is empty while only the last runs have been read.
+    pub(crate) period: Range<Time>,
     undelivered: usize,
     pub(crate) watches: Vec<WatchStatus>,
     /// The open findings that belong to no watch.
     pub(crate) own_findings: Vec<StoredFinding>,
+    /// Those of the period, the newest first.
+    pub(crate) ended: Vec<StoredFinding>,
+    /// Those of the period if they were asked for, or why they could not be worked out.
+    pub(crate) levels: Option<Result<Arc<ServiceLevels>, String>>,
     /// For `--once`, the findings that have just alerted or ended.
     pub(crate) changes: Option<Vec<StoredFinding>>,
 }
@@ -47,10 +59,12 @@ fn plain(findings: &[&StoredFinding]) -> Vec<Finding> {
 }
 
 impl Status {
-    pub(crate) fn new(now: Time, period: u32, undelivered: usize) -> Self {
+    pub(crate) fn new(now: Time, undelivered: usize) -> Self {
         Self {
             now,
-            period,
+            period: now..now,
+            ended: Vec::new(),
+            levels: None,
             undelivered,
             watches: Vec::new(),
             own_findings: Vec::new(),
@@ -59,7 +73,7 @@ impl Status {
     }
 
     /// The gravest first.
-    fn open(&self) -> Vec<&StoredFinding> {
+    pub(crate) fn open(&self) -> Vec<&StoredFinding> {
         let mut open = self
             .watches
             .iter()
@@ -122,21 +136,54 @@ impl Status {
         )
     }
 
-    /// A page that is served has links to other periods.
-    pub(crate) fn html(&self, is_served: bool) -> String {
-        let mut page = self.page(Medium::Browser);
-        if is_served {
-            let periods = [
-                ("6h", "6 hours"),
-                ("1d", "a day"),
-                ("7d", "a week"),
-                ("30d", "30 days"),
-            ];
-            let links = html! { nav { "Show" @for (period, words) in periods { a href={ "?period=" (period) } { (words) } " " } } };
-            page.parts.insert(1, Part::Drawing(links));
+    /// That of the whole monitor.
+    fn condition(&self) -> Condition {
+        let of_watches = self.watches.iter().map(Condition::of_watch);
+        let all = Condition::of_findings(self.open())
+            .into_iter()
+            .chain(of_watches);
+        Condition::worst(all).unwrap_or(Condition::new(Tone::Unknown, "no run yet", None))
+    }
+
+    fn banner(&self, condition: Condition) -> Banner {
+        let open = self.open();
+        let silenced = open
+            .iter()
+            .filter_map(|one| Some((one.silence.as_ref()?.until, one)));
+        let first_to_end = silenced.clone().min_by_key(|(until, _)| *until);
+        let last_runs = self
+            .watches
+            .iter()
+            .filter_map(|watch| watch.last_run.as_ref());
+        Banner {
+            condition,
+            now: self.now,
+            last_run: last_runs.map(|run| run.time).min(),
+            is_overdue: self.watches.iter().any(|watch| watch.is_overdue),
+            silenced_findings: silenced.count(),
+            silenced_until: first_to_end.map(|(until, _)| until),
+            first_silenced: first_to_end
+                .map(|(_, one)| format!("{} at {}", one.finding().kind.name(), one.place())),
+            blind_findings: open.iter().filter(|one| is_blindness(one)).count(),
+            undelivered_alerts: self.undelivered,
         }
-        page.cut_tables(html::MAX_ROWS);
-        html::render(&page)
+    }
+
+    /// A period that ends with the last run is drawn for as long as that run holds. Where runs are due,
+    /// the time since the last shows as a gap, of at most the period's own length.
+    fn drawn_period(&self) -> Range<Time> {
+        let Range { start, end } = self.period;
+        let until = |watch: &WatchStatus| {
+            let last = watch
+                .last_run
+                .as_ref()
+                .filter(|run| run.time.floor(60).plus(60) == end)?;
+            let length = watch
+                .every
+                .map_or(watch.interval(), |_| end.seconds_from(start));
+            Some(last.time.plus(length).min(self.now))
+        };
+        start..self.watches.iter().filter_map(until).fold(end, Time::max)
     }
 
     fn headline(&self) -> String {
@@ -162,7 +209,7 @@ impl Status {
         let unmeasured = self
             .watches
             .iter()
-            .filter(|watch| watch.runs.is_empty())
+            .filter(|watch| watch.last_run.is_none())
             .count();
         let services = self.watches.iter().flat_map(|watch| watch.services.keys());
         let services = BTreeSet::from_iter(services).len();
@@ -197,45 +244,43 @@ impl Status {
     }
 
     fn provenance(&self) -> Part {
-        let period = match self.period as usize {
-            seconds if seconds.is_multiple_of(86_400) => plural(seconds / 86_400, "day"),
-            seconds => plural(seconds.div_ceil(3600), "hour"),
-        };
         let last_run = |watch: &WatchStatus| {
             Some(format!(
                 "{} at {} UTC",
                 watch.name,
-                watch.runs.last()?.time.to_the_minute()
+                watch.last_run.as_ref()?.time.to_the_minute()
             ))
         };
         let last_runs = match some_of(self.watches.iter().filter_map(last_run), 3) {
             runs if runs.is_empty() => runs,
             runs => format!(" Last measured: {runs}."),
         };
+        let [now, start, stop] =
+            [self.now, self.period.start, self.period.end].map(Time::to_the_minute);
+        let covered = if self.period.is_empty() {
+            String::new()
+        } else {
+            format!(", and covers the time from {start} to {stop}")
+        };
         Part::Text(format!(
-            "This report was made at {} UTC, and covers up to {period} before each watch's last run.{last_runs}",
-            self.now.to_the_minute()
+            "This report was made at {now} UTC{covered}.{last_runs}"
         ))
     }
 
     fn watches_section(&self) -> Vec<Part> {
         let row = |watch: &WatchStatus| {
-            let last = watch.runs.last();
-            let nodes = watch.services.values().flat_map(|service| &service.nodes);
-            let nodes = nodes.filter(|node| {
-                !node.name.is_empty()
-                    && watch.latest(node).is_some_and(|run| run.vantage_points > 0)
-            });
+            let last = watch.last_run.as_ref();
+            let nodes = watch.services.values().map(ServiceHistory::node_count);
             let asked = watch
                 .services
                 .values()
-                .filter_map(|service| service.runs.last())
+                .filter_map(|service| service.latest.as_ref())
                 .map(|run| run.asked as usize);
             vec![
                 Cell::text(&watch.name),
-                Cell::text(last.map_or("none yet".to_owned(), |run| run.time.to_string())),
+                Cell::text(last.map_or("none yet".to_owned(), |run| run.time.to_the_minute())),
                 Cell::count(watch.services.len()),
-                Cell::count(nodes.count()),
+                Cell::count(nodes.sum()),
                 Cell::count(asked.max().unwrap_or(0)),
                 Cell::maybe(last.map(|run| {
                     format!(
@@ -271,8 +316,8 @@ impl Status {
                         Cell::text(&accepted.id),
                         Cell::text(accepted.kind.name()),
                         Cell::text(&watch.name),
-                        Cell::text(accepted.time),
-                        Cell::maybe(accepted.acceptance.until),
+                        Cell::text(accepted.time.to_the_minute()),
+                        Cell::maybe(accepted.acceptance.until.map(Time::to_the_minute)),
                         Cell::maybe(accepted.acceptance.note.as_ref()),
                     ]
                 })
@@ -283,65 +328,6 @@ impl Status {
             rows,
         )
     }
-
-    fn service_levels(&self) -> Vec<service_levels::ServiceLevels<'_>> {
-        self.watches
-            .iter()
-            .filter(|_| self.period > 0)
-            .flat_map(service_levels::of)
-            .collect()
-    }
-}
-
-/// A row for each finding, which opens to its evidence.
-fn findings_table(heading: &str, findings: &[&StoredFinding]) -> Vec<Part> {
-    let shown = &findings[..findings.len().min(MAX_FINDINGS)];
-    let row = |stored: &&StoredFinding| {
-        let tracked = &stored.tracked;
-        let end = tracked
-            .end
-            .map(|(time, ending)| format!("{}, {}", time.label(), ending.name()));
-        vec![
-            severity_and_kind(&tracked.finding, None),
-            Cell::text(stored.place()),
-            Cell::text(tracked.since.label()),
-            Cell::maybe(end.or(stored.quiet_reason())),
-            Cell::text(&stored.watch),
-            Cell::text(&tracked.finding.id),
-        ]
-    };
-    let mut parts = Part::section(
-        heading,
-        &["finding", "at", "since", "until", "watch", "id"],
-        shown.iter().map(row),
-    );
-    if let [_, Part::Table(table)] = &mut parts[..] {
-        for (row, stored) in table.rows.iter_mut().zip(shown) {
-            let [_, points] = finding_parts(&stored.tracked.finding, NAMES_IN_A_FINDING);
-            let run = stored
-                .first_run
-                .map(|run| {
-                    format!(" It began in run {run}, whose records are kept in the state folder.")
-                })
-                .unwrap_or_default();
-            row.detail = vec![
-                points,
-                Part::Text(format!("Last seen at {}.{run}", stored.tracked.last_seen)),
-            ];
-            let note = stored
-                .silence
-                .as_ref()
-                .and_then(|silence| silence.note.as_ref());
-            row.detail
-                .extend(note.map(|note| Part::Text(format!("Silenced for this reason: {note}"))));
-            row.anchor = Some(stored.anchor());
-        }
-    }
-    let more = findings.len() - shown.len();
-    parts.extend(
-        (more > 0).then(|| Part::Text(format!("{} more are in the history.", grouped(more)))),
-    );
-    parts
 }
 
 impl Report for Status {
@@ -351,16 +337,17 @@ impl Report for Status {
         };
         let (new, continuing) = self.new_and_continuing();
         let watch = |watch: &WatchStatus| {
-            let last = watch.runs.last();
+            let last = watch.last_run.as_ref();
             json!({"name": watch.name, "last_run": last.map(|run| run.number), "time": last.map(|run| run.time)})
         };
+        let levels = self.levels.iter().flatten().next();
         json!({
             "new": list(new),
             "continuing": list(continuing),
             "resolved": list(self.resolved()),
             "watches": Vec::from_iter(self.watches.iter().map(watch)),
             "services": addresses::data(&self.watches),
-            "service_levels": self.service_levels(),
+            "service_levels": levels.map_or(Vec::new(), |levels| service_levels::data(levels, &places(&self.watches))),
             "undelivered_alerts": self.undelivered,
         })
     }
@@ -394,7 +381,11 @@ impl Report for Status {
     }
 
     fn page(&self, medium: Medium) -> Page {
-        let mut parts = Vec::new();
+        let (mut parts, places, banner) = (
+            Vec::new(),
+            places(&self.watches),
+            self.banner(self.condition()),
+        );
         let (new, continuing) = self.new_and_continuing();
         let (grave, notices) = self.grave_and_notices();
         if medium.is_browser() || self.changes.is_none() {
@@ -406,14 +397,17 @@ impl Report for Status {
             }));
         }
         if medium.is_browser() {
-            parts.extend(findings_table("Open findings", &grave));
-            parts.extend(drawings::timeline(&self.watches, self.now));
-            parts.extend(drawings::map(&self.watches));
-            parts.extend(findings_table(
-                "Findings that have ended",
-                &Vec::from_iter(self.watches.iter().flat_map(|watch| &watch.ended)),
+            parts.push(banner.draw());
+            parts.extend(findings::table("Open findings", &grave, None));
+            parts.extend(drawings::timeline(
+                &places,
+                |_| true,
+                (self.drawn_period(), self.now),
+                None,
             ));
-            parts.extend(findings_table("Open notices", &notices));
+            parts.extend(drawings::map(&places, None));
+            parts.extend(findings::ended_table(&self.ended, None));
+            parts.extend(findings::table("Open notices", &notices, None));
         } else {
             parts.extend(
                 findings_section("New", &plain(&new), medium)
@@ -423,11 +417,19 @@ impl Report for Status {
                         other => other,
                     }),
             );
-            parts.extend(findings_table("Continuing", &continuing));
-            parts.extend(findings_table("Ended", &self.resolved()));
+            parts.extend(findings::table("Continuing", &continuing, None));
+            parts.extend(findings::table("Ended", &self.resolved(), None));
         }
-        parts.extend(service_levels::section(&self.service_levels()));
-        parts.extend(addresses::section(&self.watches, medium, self.period > 0));
+        parts.extend(
+            self.levels
+                .iter()
+                .flat_map(|levels| service_levels::section(levels, &places, None)),
+        );
+        parts.extend(addresses::section(
+            &self.watches,
+            medium,
+            !self.period.is_empty(),
+        ));
         parts.extend(self.accepted_section());
         parts.extend(self.watches_section());
         if self.undelivered > 0 {
@@ -437,7 +439,7 @@ impl Report for Status {
             )));
         }
         Page {
-            title: "monitor".to_owned(),
+            title: format!("{}: monitor", banner.state()),
             headline: self.headline(),
             parts,
         }

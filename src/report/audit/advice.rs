@@ -180,10 +180,10 @@ impl Finding {
 }
 
 /// A name comes from the network, and must stay one word of text in a shell.
-fn shell_word(text: &str) -> String {
+pub(crate) fn shell_word(text: &str) -> String {
     if text
         .chars()
-        .all(|c| c.is_ascii_alphanumeric() || "._-".contains(c))
+        .all(|c| c.is_ascii_alphanumeric() || "._-/".contains(c))
     {
         return text.to_owned();
     }

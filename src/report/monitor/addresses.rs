@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use serde::Serialize;
 
+use super::place::{Place, places};
 use super::status::WatchStatus;
 use crate::audit::{Role, Served};
 use crate::model::{plural, some_of};
@@ -26,7 +27,11 @@ pub(super) struct Address<'a> {
 
 pub(super) fn data(watches: &[WatchStatus]) -> Vec<Address<'_>> {
     let all = watches.iter().flat_map(|watch| {
-        watch.services.iter().map(|(&address, service)| Address {
+        let measured = watch
+            .services
+            .iter()
+            .filter(|(_, one)| one.latest.is_some());
+        measured.map(|(&address, service)| Address {
             watch: &watch.name,
             address,
             role: &service.role,
@@ -61,20 +66,29 @@ pub(super) fn section(watches: &[WatchStatus], medium: Medium, has_period: bool)
         all.iter().map(cells),
     );
     parts.extend(lossy_nodes(watches, medium));
+    parts.extend(unseen_nodes(&places(watches), medium, has_period));
+    parts
+}
+
+pub(super) fn unseen_nodes(places: &[Place<'_>], medium: Medium, has_period: bool) -> Vec<Part> {
     let when = if has_period {
         "the whole period"
     } else {
         "the last run"
     };
-    for one in all.iter().filter(|one| !one.unseen_nodes.is_empty()) {
-        parts.push(Part::Text(format!(
+    let sentence = |place: &Place<'_>| {
+        let unseen = &place.service.unseen_nodes;
+        Part::Text(format!(
             "In {when}, no vantage point reached {} of {}: {}.",
-            plural(one.unseen_nodes.len(), "listed node"),
-            one.address,
-            some_of(one.unseen_nodes, medium.most(NODES_SHOWN))
-        )));
-    }
-    parts
+            plural(unseen.len(), "listed node"),
+            place.address,
+            some_of(unseen, medium.most(NODES_SHOWN))
+        ))
+    };
+    let with_unseen = places
+        .iter()
+        .filter(|place| !place.service.unseen_nodes.is_empty());
+    with_unseen.map(sentence).collect()
 }
 
 /// The nodes that left some of the last run's attempts unanswered, the worst first.
