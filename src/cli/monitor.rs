@@ -120,11 +120,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     // Only a page needs the runs before the last.
     let output = &arguments.output;
     let is_page = output.format() == Format::Html || output.file().is_some();
-    let period = if is_page || arguments.status {
-        arguments.period
-    } else {
-        0
-    };
+    let period = (is_page || arguments.status).then_some(arguments.period);
     let mut status = audit::status(&config, period)?;
     status.changes = arguments.once.then_some(changes);
     output.write_with_page(&status)?;

@@ -4,7 +4,8 @@
 //! files, and [`intake`] audits each as a *run*, which [`filing`] stores in the [`history`]. What keeps a watch from
 //! seeing is a [`trouble`], and [`sight`] makes findings of those. All findings change in the [`ledger`],
 //! in one transaction with their run and their [`alerts`], so a monitor that is killed loses nothing and
-//! repeats nothing. [`daemon`] starts the watchers, and [`commands`] has what users do meanwhile.
+//! repeats nothing. [`daemon`] starts the watchers, [`views`] reads for its pages, and [`commands`]
+//! has what users do meanwhile.
 
 mod alerts;
 mod commands;
@@ -28,6 +29,7 @@ mod station;
 mod targets;
 mod test_extraction;
 mod trouble;
+mod views;
 mod watcher;
 
 pub(crate) use commands::{StoredTests, accept, revoke, status};

@@ -57,6 +57,8 @@ pub(super) fn of(config: &Config, stored: &StoredFinding, roles: &BTreeMap<IpAdd
             .filter_map(|(name, value)| Some((name.to_owned(), value?))),
     );
     let link = config.url.clone().map(|mut url| {
+        // The query leads to the finding's page of the site, and the fragment to its row in the page's file.
+        url.query_pairs_mut().append_pair("finding", &finding.id);
         url.set_fragment(Some(&stored.anchor()));
         url.into()
     });

@@ -8,18 +8,16 @@ use super::config::Config;
 use super::history::History;
 use super::ledger::Ledger;
 use super::levels::{self, Request};
-use super::silences::Silences;
-use super::station::NO_WATCH;
 use super::test_extraction;
-use super::trouble::{self, Cause, Trouble};
+use super::views::{self, LevelsCache, Reading};
 use crate::audit::Acceptance;
 use crate::audit::tracking::Ending;
 use crate::io::clock::now;
 use crate::model::Time;
-use crate::report::monitor::{Status, StoredFinding, WatchStatus};
+use crate::report::monitor::{Status, StoredFinding};
 use crate::sla::{Period, ServiceLevels};
 
-fn existing_history(config: &Config) -> anyhow::Result<History> {
+pub(super) fn existing_history(config: &Config) -> anyhow::Result<History> {
     let state = config.state.display();
     ensure!(
         History::exists(&config.state),
@@ -28,55 +26,16 @@ fn existing_history(config: &Config) -> anyhow::Result<History> {
     History::open(&config.state)
 }
 
-/// Those of the configuration, and the one that stands for the monitor itself.
-fn watch_names(config: &Config) -> impl Iterator<Item = &str> {
-    let names = config.watches.iter().map(|watch| watch.name.as_str());
-    names.chain([NO_WATCH])
-}
-
-/// What the history says of the last `period` seconds.
-pub(crate) fn status(config: &Config, period: u32) -> anyhow::Result<Status> {
-    status_at(config, &existing_history(config)?, period, Time(now()))
-}
-
-pub(super) fn status_at(
-    config: &Config,
-    history: &History,
-    period: u32,
-    now: Time,
-) -> anyhow::Result<Status> {
-    let read = |name: &str| {
-        let mut found = history.status(name, period, now)?;
-        let silences = Silences::load(config, history, name, now, None)?;
-        let roles = history.roles_for(name, &found.open)?;
-        for open in &mut found.open {
-            open.silence = silences.of(open.finding(), &roles);
+/// What the history says of the last runs, and of the `period` seconds up to them.
+pub(crate) fn status(config: &Config, period: Option<u32>) -> anyhow::Result<Status> {
+    let history = existing_history(config)?;
+    let mut status = views::present(config, &history, Time(now()))?;
+    if let Some(period) = period {
+        // A watch that fails here has its runs unmeasured, and must not keep the others from being shown.
+        for watch in &config.watches {
+            test_extraction::catch_up(config, &history, watch, || true).ok();
         }
-        anyhow::Ok(found)
-    };
-    let unreadable = |name: &str, error: anyhow::Error| {
-        let trouble = Trouble::new(
-            Cause::Storage,
-            "",
-            format!("its history cannot be read: {error:#}"),
-        );
-        let findings = trouble::findings(name, [&trouble]).into_iter();
-        WatchStatus {
-            name: name.to_owned(),
-            open: findings
-                .map(|(_, one)| StoredFinding::unstored(name, one, now))
-                .collect(),
-            ..WatchStatus::default()
-        }
-    };
-    let undelivered = history.outbox().count_waiting(&config.channels())?;
-    let mut status = Status::new(now, period, undelivered);
-    for name in watch_names(config) {
-        let found = read(name).unwrap_or_else(|error| unreadable(name, error));
-        match config.watch(name).map(|watch| watch.every) {
-            Some(every) => status.watches.push(WatchStatus { every, ..found }),
-            None => status.own_findings = found.open,
-        }
+        Reading::new(config, &history, period, &LevelsCache::default()).complete(&mut status)?;
     }
     Ok(status)
 }
@@ -139,7 +98,7 @@ pub(super) fn accept_at(
     now: Time,
 ) -> anyhow::Result<Vec<String>> {
     let mut sentences = Vec::new();
-    for watch in watch_names(config) {
+    for watch in config.watch_names() {
         let ledger = Ledger {
             config,
             history,
@@ -191,7 +150,7 @@ pub(super) fn revoke_at(
 ) -> anyhow::Result<(Vec<String>, Vec<StoredFinding>)> {
     let (mut sentences, fired) = (Vec::new(), RefCell::new(Vec::new()));
     let on_change = &|finding| fired.borrow_mut().push(finding);
-    for watch in watch_names(config) {
+    for watch in config.watch_names() {
         let ledger = Ledger {
             config,
             history,

@@ -23,6 +23,9 @@ const VERSION: &str = "1";
 /// A month, with time to make its report.
 const DEFAULT_KEEP: u32 = 35 * 86_400;
 
+/// The watch of the findings that concern the whole monitor. No configured watch can have this name.
+pub(super) const NO_WATCH: &str = "";
+
 const DEFAULT_PORT: u16 = 9954;
 const MAX_NAME_LENGTH: usize = 64;
 
@@ -60,6 +63,12 @@ pub(super) struct Watch {
 impl Config {
     pub(super) fn watch(&self, name: &str) -> Option<&Watch> {
         self.watches.iter().find(|watch| watch.name == name)
+    }
+
+    /// Those of its watches, and the one that stands for the monitor itself.
+    pub(super) fn watch_names(&self) -> impl Iterator<Item = &str> {
+        let names = self.watches.iter().map(|watch| watch.name.as_str());
+        names.chain([NO_WATCH])
     }
 
     pub(super) fn url_of(&self, channel: Channel) -> Option<&Url> {

@@ -11,19 +11,20 @@ use reqwest::Url;
 use tracing::{error, info, warn};
 
 use super::alerts;
-use super::commands;
+use super::commands::existing_history;
 use super::config::Config;
 use super::history::History;
 use super::station::{Post, Station};
+use super::views::{self, LevelsCache, Reading};
 use crate::io::http;
-use crate::io::setting::parse_interval;
 use crate::io::sink::write_whole;
 use crate::monitor::courier::Courier;
 use crate::monitor::outbox::Channel;
 use crate::monitor::receiver::{HttpReceiver, TIMEOUT};
 use crate::monitor::runner::{Runner, TICK, Until, lock, system_clock};
-use crate::monitor::server::{self, Content};
-use crate::report::monitor::{Status, StoredFinding};
+use crate::monitor::server::{self, Content, Reply};
+use crate::render::{Medium, Report, html};
+use crate::report::monitor::{Status, StoredFinding, View};
 
 /// The pause after the history could not be written.
 const RETRY: Duration = Duration::from_secs(3);
@@ -56,6 +57,7 @@ struct Daemon {
     station: Station,
     /// The seconds that the page covers.
     period: u32,
+    levels: LevelsCache,
     /// By task, why its last step failed.
     failures: Mutex<BTreeMap<&'static str, String>>,
     /// The receivers that do not take what waits for them.
@@ -64,15 +66,21 @@ struct Daemon {
 
 impl Content for Daemon {
     fn metrics(&self) -> anyhow::Result<String> {
-        Ok(self.status(0)?.metrics())
+        let config = self.station.config();
+        Ok(self
+            .present(&config, &existing_history(&config)?)?
+            .metrics())
     }
 
-    fn page(&self, query: &str) -> Option<anyhow::Result<String>> {
-        let period = query
-            .split('&')
-            .find_map(|pair| pair.strip_prefix("period="));
-        let period = period.map_or(Ok(self.period), parse_interval).ok()?;
-        Some(self.status(period).map(|status| status.html(true)))
+    fn page(&self, query: &[(String, String)]) -> anyhow::Result<Reply> {
+        let view = match View::parse(query) {
+            Ok(view) => view,
+            Err(cause) => return Ok(Reply::BadRequest(cause)),
+        };
+        let config = self.station.config();
+        let history = existing_history(&config)?;
+        Reading::new(&config, &history, self.period, &self.levels)
+            .reply(&view, self.present(&config, &history)?)
     }
 }
 
@@ -81,23 +89,31 @@ impl Daemon {
         Arc::new(Self {
             station,
             period,
+            levels: LevelsCache::default(),
             failures: Mutex::default(),
             failing: Mutex::default(),
         })
     }
 
-    fn status(&self, period: u32) -> anyhow::Result<Status> {
-        let mut status = commands::status(&self.station.config(), period)?;
+    /// With the faults that the history could not take.
+    fn present(&self, config: &Config, history: &History) -> anyhow::Result<Status> {
+        let mut status = views::present(config, history, (self.station.clock)())?;
         for fault in self.station.storage_faults() {
-            let watch = status
-                .watches
-                .iter_mut()
-                .find(|watch| watch.name == fault.watch);
-            watch
-                .into_iter()
-                .for_each(|watch| watch.open.push(fault.clone()));
+            let mut watches = status.watches.iter_mut();
+            if let Some(watch) = watches.find(|watch| watch.name == fault.watch) {
+                watch.open.push(fault);
+            }
         }
         Ok(status)
+    }
+
+    fn page_in_one_piece(&self, history: &History) -> anyhow::Result<String> {
+        let config = self.station.config();
+        let mut status = self.present(&config, history)?;
+        Reading::new(&config, history, self.period, &self.levels).complete(&mut status)?;
+        let mut page = status.page(Medium::Browser);
+        page.cut_tables(html::MAX_ROWS);
+        Ok(html::render(&page))
     }
 
     /// Logs a task's failure unless it is the same as the last, and returns the pause before its next step.
@@ -209,10 +225,7 @@ impl Daemon {
                     return Ok(TICK);
                 }
                 written = Some((Instant::now(), version));
-                write_whole(
-                    Some(&page),
-                    daemon.status(daemon.period)?.html(false).as_bytes(),
-                )?;
+                write_whole(Some(&page), daemon.page_in_one_piece(&history)?.as_bytes())?;
                 Ok(RETRY)
             };
             daemon.note("page", write())

@@ -6,6 +6,7 @@ mod inputs;
 mod runs;
 mod status;
 mod test_logs;
+mod timelines;
 
 use std::path::Path;
 

@@ -14,11 +14,12 @@ use rusqlite::Connection;
 use tracing::info;
 
 use super::alerts;
-use super::config::Config;
+use super::config::{Config, NO_WATCH};
 use super::history::History;
 use super::ledger::{Ledger, Reviewed};
 use super::records;
-use super::trouble::{self, Cause, Trouble};
+use super::trouble::{Cause, Trouble};
+use super::views;
 use super::watcher::{Pass, Watcher};
 use crate::audit::tracking::Ending;
 use crate::io::sink::lock_folder;
@@ -27,9 +28,6 @@ use crate::monitor::courier::Courier;
 use crate::monitor::outbox::{self, Outbox};
 use crate::monitor::runner::{Clock, lock};
 use crate::report::monitor::StoredFinding;
-
-/// The watch of the findings that concern the whole monitor. No configured watch can have this name.
-pub(super) const NO_WATCH: &str = "";
 
 /// A watch that has been at one pass for this long is checked for being overdue from outside.
 const STUCK: Duration = Duration::from_secs(900);
@@ -190,9 +188,7 @@ impl Station {
     }
 
     fn storage_fault(&self, watch: &str, evidence: String) -> StoredFinding {
-        let trouble = Trouble::new(Cause::Storage, "", evidence);
-        let (_, finding) = trouble::findings(watch, [&trouble]).remove(0);
-        StoredFinding::unstored(watch, finding, (self.clock)())
+        views::storage_fault(watch, evidence, (self.clock)())
     }
 
     fn raise_storage_fault(&self, watch: &str, error: &anyhow::Error) {

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::ops::Range;
 
 use rusqlite::{Row, params};
 
@@ -35,17 +36,34 @@ impl History {
         )
     }
 
-    /// The newest first. Notices are left out, since a large set of vantage points has thousands a week.
-    pub(super) fn ended_findings(
+    /// The last `most` that lasted into a period and are wanted, the newest first. Notices are left out,
+    /// since a large set of vantage points has thousands a week.
+    pub(in crate::monitor::audit) fn ended_findings(
         &self,
         watch: &str,
-        since: Time,
-        most: u32,
+        period: &Range<Time>,
+        is_wanted: impl Fn(&StoredFinding) -> bool,
+        most: usize,
     ) -> anyhow::Result<Vec<StoredFinding>> {
         let query = format!(
-            "{COLUMNS} WHERE watch = ? AND until >= ? AND severity != 'notice' ORDER BY until DESC LIMIT ?"
+            "{COLUMNS} WHERE watch = ? AND until >= ? AND since < ? AND severity != 'notice' ORDER BY until DESC"
         );
-        self.rows(&query, params![watch, since.0, most], stored)
+        let mut statement = self.0.prepare(&query)?;
+        let all = statement.query_and_then(params![watch, period.start.0, period.end.0], stored)?;
+        let wanted = all.filter(|read| read.as_ref().map_or(true, &is_wanted));
+        wanted.take(most).collect()
+    }
+
+    /// The last `most` with this id that have ended, in any watch, the newest first.
+    pub(in crate::monitor::audit) fn ended_with_id(
+        &self,
+        id: &str,
+        most: usize,
+    ) -> anyhow::Result<Vec<StoredFinding>> {
+        let query = format!(
+            "{COLUMNS} INDEXED BY findings_by_id WHERE watch IN (SELECT name FROM watches) AND id = ? AND until NOT NULL ORDER BY until DESC LIMIT ?"
+        );
+        self.rows(&query, params![id, most as i64], stored)
     }
 
     /// `run` is the number of the run that showed it.

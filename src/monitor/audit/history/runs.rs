@@ -46,6 +46,13 @@ impl History {
         })
     }
 
+    /// That of the first test or the first run of any watch.
+    pub(in crate::monitor::audit) fn first_time(&self) -> anyhow::Result<Option<Time>> {
+        let first_run = self.one_value("SELECT min(time) FROM runs", [])?.map(Time);
+        let first_test = self.span_of_tests()?.map(|(first, _)| first);
+        Ok(first_run.into_iter().chain(first_test).min())
+    }
+
     /// It is 0 before the first run.
     pub(in crate::monitor::audit) fn last_number(&self, watch: &str) -> anyhow::Result<u32> {
         let query = "SELECT max(number) FROM runs WHERE watch = ?";

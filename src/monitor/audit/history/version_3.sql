@@ -40,7 +40,7 @@ CREATE TABLE summaries (
 );
 CREATE TABLE unsummarised_days (day INTEGER PRIMARY KEY);
 
--- The states are those of report/monitor/status.rs.
+-- The states are those of `Spell` in report/monitor/status.rs.
 CREATE VIEW node_states AS
 SELECT run, watch, node, time, vantage_points, lag_seconds, CASE
     WHEN severity = 'critical' THEN 5 WHEN severity = 'warning' THEN 4 WHEN severity = 'notice' THEN 3

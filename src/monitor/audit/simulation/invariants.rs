@@ -8,8 +8,8 @@ use super::stand_ins::{NODES, Subject};
 use super::week::{STEP, Week};
 use crate::audit::{Kind, Severity};
 use crate::model::Time;
-use crate::monitor::audit::commands;
 use crate::monitor::audit::trouble::Cause;
+use crate::monitor::audit::views;
 use crate::monitor::outbox::Channel;
 use crate::report::monitor::StoredFinding;
 
@@ -287,8 +287,7 @@ impl Week {
     fn inspect(&self) -> Inspection<'_> {
         let process = self.process.as_ref().unwrap();
         let now = self.world().clock();
-        let status =
-            commands::status_at(&process.station.config(), &process.history, STEP, now).unwrap();
+        let status = views::present(&process.station.config(), &process.history, now).unwrap();
         let mut open: Vec<_> = status
             .watches
             .into_iter()
