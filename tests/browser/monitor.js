@@ -6,6 +6,8 @@ import { finish, open } from "./browser.js";
 const page = await open("status.html");
 assert.match(await page.textContent("h1"), /hijack at the node lax/);
 
+assert.match(await page.textContent("main"), /data are made up/);
+
 const lane = (node) => page.locator(".lanes .label", { hasText: new RegExp(`^${node}$`) }).locator("+ svg");
 assert.equal(await lane("ams").getAttribute("aria-label"), "no finding");
 assert.match(await lane("gru").getAttribute("aria-label"), /critical/);

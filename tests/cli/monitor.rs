@@ -2,8 +2,10 @@
 
 mod daemon;
 mod health;
+mod levels;
 mod sight;
 mod silences;
+mod site;
 
 use std::net::IpAddr;
 
@@ -360,12 +362,13 @@ fn the_demo_finds_its_four_faults_and_its_page_works_in_chromium() {
         .run("monitor monitor.toml --status --json")
         .ok()
         .json()["service_levels"][0];
-    // Three of 30 vantage points had no answer in five of 168 runs, and one node lagged for 32 hours.
+    // Three of 30 vantage points had no answer in five of 168 runs, and a forged one in seven.
     assert!(
-        (number(&levels["availability"]) - (1.0 - 15.0 / 5040.0)).abs() < 1e-9,
+        (number(&levels["availability"]) - (1.0 - 36.0 / 5040.0)).abs() < 1e-9,
         "{levels}"
     );
-    assert_eq!(levels["longest_publication_seconds"], 32.0 * 3600.0);
+    // One node was last seen behind 31 hours after an update.
+    assert_eq!(levels["longest_publication_seconds"], 31.0 * 3600.0);
     let browser =
         scratch.shell("unshare --map-root-user --net node $PROJECT/tests/browser/monitor.js");
     assert!(browser.ok().out.contains("all checks passed"));

@@ -5,6 +5,7 @@ pub mod capture;
 pub mod generated;
 pub mod month;
 pub mod network;
+pub mod registry;
 pub mod routes;
 pub mod scratch;
 pub mod sets;

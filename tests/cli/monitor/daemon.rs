@@ -152,7 +152,10 @@ fn a_reload_ends_a_renamed_watchs_alert_and_a_wrong_file_changes_nothing() {
     assert_eq!(alerts(&scratch).len(), 4, "{}", scratch.read("alerts"));
     let first = &scratch.records("alerts")[0];
     let id = first["id"].as_str().unwrap();
-    assert_eq!(first["url"], format!("https://status.example/#{id}"));
+    assert_eq!(
+        first["url"],
+        format!("https://status.example/?finding={id}#{id}")
+    );
     assert!(scratch.read("page").contains(&format!("id=\"{id}\"")));
 }
 
