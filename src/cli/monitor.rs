@@ -19,7 +19,7 @@ use crate::render::Format;
 
 /// Audit services on a schedule, keep their history, and alert when something changes.
 ///
-/// It runs until Ctrl-C or SIGTERM, and serves a status page and Prometheus metrics. SIGHUP reloads
+/// It runs until Ctrl-C or SIGTERM, and serves a status site and Prometheus metrics. SIGHUP reloads
 /// the configuration.
 #[derive(clap::Args)]
 #[command(
@@ -55,7 +55,7 @@ pub(super) struct Arguments {
     #[arg(long, value_name = "TIME", value_parser = cells::time, requires = "accept")]
     until: Option<Time>,
 
-    /// Serve the status page and /metrics on this address [default: `listen` in the configuration
+    /// Serve the status site and /metrics on this address [default: `listen` in the configuration
     /// file, or 127.0.0.1:9954].
     #[arg(long, value_name = "ADDR:PORT")]
     listen: Option<SocketAddr>,
