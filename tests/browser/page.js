@@ -16,9 +16,10 @@ assert.deepEqual((await names(page)).slice(0, 3), ["sin", "lhr", "gru"]);
 await page.getByRole("searchbox").first().fill("NAIROBI");
 assert.deepEqual(await names(page), ["fra"]);
 
-assert.equal(await page.locator("svg.graph:visible").count(), 0);
-await page.locator("summary:visible").press("Enter");
+// Only the row's detail has that word, so the search has opened it.
 assert.match(await page.locator("svg.graph:visible").textContent(), /ns2\.fra\.example/);
+await page.locator("summary:visible").press("Enter");
+assert.equal(await page.locator("svg.graph:visible").count(), 0);
 
 await page.locator(".world a").filter({ hasText: "sin:" }).click();
 await page.locator("svg.graph:visible").filter({ hasText: "ns1.sin.example" }).waitFor();

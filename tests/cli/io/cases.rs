@@ -218,11 +218,7 @@ fn a_partial_survey_counts_what_was_measured_and_tells_what_would_fail_together(
         "{shared}"
     );
     let has_last_row = |flags| survey(flags).out.contains("2001:db8::5db");
-    assert!(
-        !has_last_row("--format html")
-            && has_last_row("--format html --all")
-            && has_last_row("--all")
-    );
+    assert!(!has_last_row("") && has_last_row("--format html") && has_last_row("--all"));
 }
 
 #[test]

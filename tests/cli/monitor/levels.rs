@@ -72,8 +72,8 @@ fn the_history_gives_what_its_files_give_with_and_without_its_summaries() {
     let all_flags = [
         "",
         "--standard rssac047",
-        "--month 2026-11",
-        "--start '2026-11-01 23:45' --stop '2026-11-03 01:10'",
+        "--month 2024-11",
+        "--start '2024-11-01 23:45' --stop '2024-11-03 01:10'",
         "--limits limits.toml",
         "--service 192.0.2.2",
     ];
@@ -103,12 +103,12 @@ fn a_month_can_be_reported_for_13_months_although_its_runs_are_gone() {
     let scratch = Scratch::with("monitor.toml", format!("keep = '2d'\n{CONFIG}"));
     let every_other_day = |days: std::ops::Range<u32>| days.step_by(2).map(|day| day * DAY / 60);
     add_runs(&scratch, every_other_day(0..30), honest);
-    let november = sla(&scratch, "monitor.toml --month 2026-11");
+    let november = sla(&scratch, "monitor.toml --month 2024-11");
     add_runs(&scratch, every_other_day(30..398), honest);
     assert!(count(&scratch, "runs") <= 2);
-    assert_eq!(sla(&scratch, "monitor.toml --month 2026-11"), november);
+    assert_eq!(sla(&scratch, "monitor.toml --month 2024-11"), november);
     add_runs(&scratch, every_other_day(398..434), honest);
-    let outcome = scratch.run("sla monitor.toml --month 2026-11");
+    let outcome = scratch.run("sla monitor.toml --month 2024-11");
     assert!(
         outcome.code == 2 && outcome.err.contains("nothing was measured"),
         "{}",
@@ -170,7 +170,7 @@ fn a_watch_that_stops_leaves_its_servers_unmeasured_and_the_zone_open() {
     scratch.write("other/0", Vec::from_iter(four.lines().skip(12)).join("\n"));
     let down = |minute, _, _: &str, flow: &mut Flow| flow.servers.retain(|_| minute != 4320);
     add_runs(&scratch, [0, 4315, 4320, 4325], down);
-    let report = sla(&scratch, "monitor.toml --start 2026-11-04");
+    let report = sla(&scratch, "monitor.toml --start 2024-11-04");
     let zone = &report["zones"][0];
     assert_eq!(
         [

@@ -25,9 +25,10 @@ fn a_large_audit_and_survey_can_be_followed_searched_and_printed_in_chromium() {
     let forge = |server, node: &str, flow: &mut Flow| {
         let index = CITIES.iter().position(|city| city.0 == node).unwrap();
         flow.position = Some(CITIES[index].1);
-        if server == 1 && index < 10 {
-            let address = format!("203.0.113.{index}").leak();
-            flow.servers[0].www = address;
+        match (server, index) {
+            (1, 0) => flow.servers[0].www = "203.0.113.66",
+            (1, 1..12) => flow.servers[0].is_failing = true,
+            _ => {}
         }
         if node == CITIES[20].0 {
             flow.servers[0].identifier = Some(format!("ns{server}.den.example"));

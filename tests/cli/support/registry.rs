@@ -8,8 +8,8 @@ use rand::{RngExt, SeedableRng};
 use super::generated::{Flow, Server};
 use super::worlds::CITIES;
 
-/// 1 November 2026.
-pub const NOVEMBER: u32 = 1_793_491_200;
+/// 1 November 2024.
+pub const NOVEMBER: u32 = 1_730_419_200;
 
 pub struct Registry {
     /// Their addresses count from 192.0.2.1. The odd ones are Alpha's, and the even ones Beta's.
