@@ -35,7 +35,9 @@ mod varying_parts;
 mod words;
 mod zone;
 
-pub(crate) use address::{Block, Indexed, Prefixes, address_of, is_public, is_unicast, number_of};
+pub(crate) use address::{
+    Block, Indexed, Prefixes, address_of, is_for_examples, is_public, is_unicast, number_of,
+};
 pub(crate) use answer::{ABSENT_LABEL_PREFIX, Answer, Answers, Rcode, ZoneFailure};
 pub(crate) use bins::Bins;
 pub(crate) use catchment::{BarePing, CatchmentMap, Echo, Mark, NodeEvent, Shift, Stamp};
@@ -59,7 +61,10 @@ pub(crate) use place::{Disc, METRO_KM, Position};
 pub(crate) use round_trips::{
     Client, ClientIndex, Destination, RoundTrip, RoundTrips, SERVICE, Scope,
 };
-pub(crate) use routing::{Announcement, RouteTable, Routing, Validity, Vrp, covers_any};
+pub(crate) use routing::{
+    Announcement, Outdated, PathEnd, Peer, RouteTable, Routing, SAME_ROUTING_TIME, Update,
+    Validity, Vrp, Vrps, covers_any, networks_of,
+};
 pub(crate) use rule::{Reading, Rule};
 pub(crate) use serial::{DAY, Serial};
 pub(crate) use service_limits::{RssacLimits, ServiceLimits, Standard};

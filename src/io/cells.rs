@@ -94,6 +94,27 @@ pub(crate) fn asn(cell: &str) -> Result<Asn, String> {
     Ok(Asn(number))
 }
 
+/// Several AS numbers. `64,500` may be two, or one that a spreadsheet has grouped.
+pub(crate) fn asns(cell: &str) -> Result<Vec<Asn>, String> {
+    let is_grouped = |item: &str| {
+        let (first, rest) = item.split_once(',').unwrap_or_default();
+        let digits = first.trim_start_matches(['A', 'S', 'a', 's']);
+        let is_group =
+            |group: &str| group.len() == 3 && group.bytes().all(|byte| byte.is_ascii_digit());
+        (1..=3).contains(&digits.len()) && rest.split(',').all(is_group)
+    };
+    if cell
+        .split(['|', ' ', ';'])
+        .any(|item| is_grouped(item.trim_end_matches(',')))
+    {
+        return Err(
+            "may be one AS number or several; leave out the comma, or put | in its place"
+                .to_owned(),
+        );
+    }
+    words(cell).map(asn).collect()
+}
+
 /// A block, or a longer prefix or an address within it.
 pub(crate) fn block(cell: &str) -> Result<Block, String> {
     let (network, length) = cell.split_once('/').unwrap_or((cell, "128"));
@@ -140,6 +161,16 @@ pub(crate) fn time(cell: &str) -> Result<Time, String> {
         _ => date(cell)?.as_second() as f64,
     };
     Time::from_seconds(seconds).ok_or_else(|| "is outside the years 1970 to 2105".to_owned())
+}
+
+/// Unix time as a whole number in whatever unit, which its size tells.
+pub(crate) fn microseconds(ticks: u64) -> Option<u64> {
+    let units = [1, 1_000, 1_000_000, 1_000_000_000];
+    let per_second = units
+        .into_iter()
+        .find(|unit| ((ticks / unit) as f64) <= MAX_EPOCH_SECONDS)?;
+    (ticks > 0)
+        .then(|| ticks / per_second * 1_000_000 + ticks % per_second * 1_000_000 / per_second)
 }
 
 fn date(cell: &str) -> Result<Timestamp, String> {

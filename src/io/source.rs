@@ -228,6 +228,12 @@ impl Source {
             [b'P', b'K', 3, 4, ..] | [0xd0, 0xcf, 0x11, 0xe0, ..] => {
                 "a spreadsheet or a zip archive (save it as CSV, or unpack it)"
             }
+            _ if start.starts_with(b"- type: MESSAGE")
+                || start.starts_with(b"-\n  type: MESSAGE") =>
+            {
+                "the YAML of dig (run it without +yaml)"
+            }
+            _ if start.starts_with(b"Mtr_Version,") => "the CSV of mtr (run it with -r or --json)",
             [b'<', ..] => "HTML or XML",
             _ if start.contains(&0) => "binary data",
             _ if self.is_json() => "JSON",

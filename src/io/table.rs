@@ -18,7 +18,7 @@ use super::{InputError, Skipped};
 use crate::model::some_of;
 use batch::{Batch, Batches, End};
 pub(crate) use row::Row;
-use row::RowError;
+use row::{Comma, RowError};
 
 /// With several batches for each core, one that is held up does not keep the others waiting.
 const BATCHES_PER_WORKER: usize = 4;
@@ -37,6 +37,8 @@ pub(crate) struct Layout {
     columns: Vec<String>,
     /// The columns as the file names them, before [`Self::with_aliases`].
     header: Vec<String>,
+    /// For each column, what the first rows show.
+    commas: Vec<Comma>,
 }
 
 impl Layout {
@@ -59,16 +61,32 @@ impl Layout {
                     title_lines,
                     columns: column_names(line, separator),
                     header: column_names(line, separator),
+                    commas: Vec::new(),
                 })
                 .filter(|layout| required.iter().all(|name| layout.has(name)))
                 .max_by_key(|layout| layout.columns.len());
-            if best.is_some() {
-                return best;
+            if let Some(mut layout) = best {
+                layout.commas = layout.commas_in(&head[title_bytes as usize + line.len()..]);
+                return Some(layout);
             }
             title_bytes += line.len() as u64;
             title_lines += u64::from(line.ends_with(b"\n"));
         }
         None
+    }
+
+    fn commas_in(&self, rows: &[u8]) -> Vec<Comma> {
+        let mut commas = vec![Comma::Unknown; self.columns.len()];
+        // The last row may be cut off.
+        let whole = rows.iter().rposition(|byte| matches!(byte, b'\n' | b'\r'));
+        let rows = csv_reader(&rows[..whole.unwrap_or(0)], self.separator);
+        for record in rows.into_byte_records().flatten() {
+            for (comma, cell) in commas.iter_mut().zip(&record) {
+                let shown = str::from_utf8(cell).ok().and_then(Comma::shown_by);
+                *comma = shown.map_or(*comma, |shown| shown.max(*comma));
+            }
+        }
+        commas
     }
 
     pub(crate) fn has(&self, column: &str) -> bool {
@@ -315,6 +333,26 @@ mod tests {
     fn an_open_quotation_mark_does_not_swallow_rows_in_silence() {
         let error = read(b"node,rtt_ms\n\"a,1\nb,2\nc,3\n".to_vec()).unwrap_err();
         assert!(error.cause.contains("quotation mark"), "{error}");
+    }
+
+    #[test]
+    fn a_columns_other_cells_say_what_the_comma_in_a_time_means() {
+        let first = |text: &str| {
+            let source = Source::new("t.csv", io::Cursor::new(text.to_owned())).unwrap();
+            let (layout, mut all) = (Layout::find(&source, &["ms"]).unwrap(), Vec::new());
+            let read = layout.read(source, |row| {
+                row.parse_milliseconds("ms", crate::io::cells::number)
+                    .map(|ms| all.extend(ms))
+            });
+            read.ok().map(|_| all[0])
+        };
+        let beside = |other: &str| first(&format!("ms,node\n\"1,250\",a\n\"{other}\",b\n"));
+        assert_eq!(["80", "80.5", "1,250.5"].map(beside), [Some(1250.0); 3]);
+        assert_eq!(["80,5", "23,456", "0,125"].map(beside), [Some(1.25); 3]);
+        assert_eq!(
+            (beside("2,500"), first("ms;node\n1,250;a\n")),
+            (None, Some(1.25))
+        );
     }
 
     #[test]

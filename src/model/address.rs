@@ -136,6 +136,17 @@ pub(crate) fn is_public(address: IpAddr) -> bool {
     }
 }
 
+/// Whether it is set aside for documentation or benchmarks. Labs use those, so they count as public.
+pub(crate) fn is_for_examples(address: IpAddr) -> bool {
+    match address.to_canonical() {
+        IpAddr::V4(v4) => v4.is_documentation() || matches!(v4.octets(), [198, 18 | 19, ..]),
+        IpAddr::V6(v6) => matches!(
+            v6.segments(),
+            [0x2001, 0xdb8, ..] | [0x2001, 2, 0, ..] | [0x3fff, ..0x1000, ..]
+        ),
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

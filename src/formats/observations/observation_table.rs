@@ -138,7 +138,9 @@ impl Rows {
         let mut observation = Observation::new(vantage_point, time);
         observation.position = row.position()?;
 
-        let rtt = row.parse("rtt_ms", cells::milliseconds)?.flatten();
+        let rtt = row
+            .parse_milliseconds("rtt_ms", cells::milliseconds)?
+            .flatten();
         let said = row.parse("identifier", |cell| {
             Ok(self.answers.read(cell, |cell| said(cell, pool)))
         })?;

@@ -197,7 +197,7 @@ fn read_table(
     layout.read_some(source, |row| {
         let client = row.require("client")?;
         let node = row.require("node")?;
-        let rtt = row.parse("rtt_ms", milliseconds)?.flatten();
+        let rtt = row.parse_milliseconds("rtt_ms", milliseconds)?.flatten();
         let queries = if has_queries {
             row.count("queries")?
         } else {

@@ -8,14 +8,42 @@ use crate::io::cells;
 use crate::io::text::decode;
 use crate::model::Position;
 
-const AMBIGUOUS: &str =
-    "may have a decimal sign or a thousands separator; save counts without separators";
+const AMBIGUOUS: &str = "may have a decimal sign or a thousands separator; save numbers with a decimal point, and without separators";
+
+/// What a comma means in a column of milliseconds. The surer sorts later.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Comma {
+    Unknown,
+    Thousands,
+    Decimal,
+}
+
+impl Comma {
+    /// `None` for a cell that is no number.
+    pub(super) fn shown_by(cell: &str) -> Option<Self> {
+        let number = cell.trim().trim_end_matches("ms").trim_end().as_bytes();
+        let is_number = number
+            .iter()
+            .all(|byte| byte.is_ascii_digit() || b",.".contains(byte));
+        match number {
+            _ if !is_number => None,
+            // Tools write these for no reply, whatever their language.
+            [] | [b'0'] => None,
+            // With more digits before the comma, it would be ten seconds or more.
+            [b'1'..=b'9', b',', _, _, _] => Some(Self::Unknown),
+            _ if number.iter().rfind(|byte| !byte.is_ascii_digit()) == Some(&b',') => {
+                Some(Self::Decimal)
+            }
+            _ => Some(Self::Thousands),
+        }
+    }
+}
 
 /// Why a row could not be used.
 pub(super) enum RowError {
     /// Only this row is lost.
     Damaged(String),
-    /// A count such as `1,234` has two readings. The whole table is refused, because skipping
+    /// A number such as `1,234` has two readings. The whole table is refused, because skipping
     /// such rows would leave out exactly the largest counts.
     AmbiguousCount(String),
 }
@@ -132,6 +160,38 @@ impl<'a> Row<'a> {
                 .then_some(count)
                 .ok_or_else(|| "is not a count".to_owned())
         })
+    }
+
+    /// A time in milliseconds, in which `1,250` is over a second or under two, as the column's other cells show.
+    pub(crate) fn parse_milliseconds<T>(
+        &self,
+        column: &str,
+        parse: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Result<Option<T>, String> {
+        self.parse(column, |cell| {
+            if Comma::shown_by(cell) != Some(Comma::Unknown) {
+                return parse(cell);
+            }
+            let index = self.layout.columns.iter().position(|name| name == column);
+            match index.and_then(|index| self.layout.commas.get(index)) {
+                Some(Comma::Decimal) => parse(cell),
+                Some(Comma::Thousands) => parse(&cell.replace(',', "")),
+                _ if self.layout.separator == b';' => parse(cell),
+                _ => {
+                    self.has_ambiguous_count.set(true);
+                    Err(AMBIGUOUS.to_owned())
+                }
+            }
+        })
+    }
+
+    /// Whether it has fewer cells than the header has names.
+    pub(crate) fn is_short(&self) -> bool {
+        self.layout
+            .columns
+            .iter()
+            .skip(self.record.len())
+            .any(|name| !name.is_empty())
     }
 
     /// The position in the columns `latitude` and `longitude`.
