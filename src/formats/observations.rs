@@ -33,8 +33,8 @@ use reader::{Reader, Unusable};
 /// A warning, before their number.
 pub(crate) const REPEATS: &str = "exact repeats of an observation, counted once";
 
-const EXPECTED: &str = "anyscope records, RIPE Atlas or Globalping results, the output of scamper, dig, \
-                        traceroute or mtr, or a table with the columns vantage_point and target";
+const EXPECTED: &str = "anyscope records, RIPE Atlas or Globalping results, the output of scamper, dig, kdig, \
+                        drill, traceroute, tracert or mtr, or a table with the columns vantage_point and target";
 
 /// Each reader has its own copy of the values that repeat, so more of them would cost too much memory.
 const MAX_READERS: usize = 8;

@@ -20,6 +20,36 @@ fn address(value: &Value) -> Option<IpAddr> {
     cells::address(value.as_str()?).ok()
 }
 
+/// `count` has the probes of that name so far.
+pub(super) fn numbered(name: &str, count: &mut usize) -> String {
+    *count += 1;
+    if *count > 1 {
+        format!("{name} #{count}")
+    } else {
+        name.to_owned()
+    }
+}
+
+/// Reads the command line's `> Oslo, NO, EU, Network (AS64500)`, or its older `> EU, NO, Oslo, ASN:64500, Network`.
+pub(super) fn probe_named_by(line: &str) -> Option<String> {
+    let fields = Vec::from_iter(
+        line.strip_prefix("> ")?
+            .split(", ")
+            .filter(|field| !field.starts_with('(')),
+    );
+    let (city, asn) = match line.split_once("ASN:") {
+        Some((_, rest)) => (fields.get(2)?, rest),
+        None => (fields.first()?, line.rsplit_once("(AS")?.1),
+    };
+    let asn = cells::asn(asn.split([')', ',']).next()?).ok()?.0;
+    // A city in the United States has its state in brackets.
+    Some(format!(
+        "{} {} AS{asn}",
+        city.split(" (").next()?,
+        fields.get(1)?
+    ))
+}
+
 /// An item for each probe. It is `None` where the service has no address.
 pub(super) fn read(object: &[u8], pool: &mut Pool) -> Result<Vec<Read>, String> {
     let measurement: Value = json_stream::parse(object)?;
@@ -39,14 +69,8 @@ pub(super) fn read(object: &[u8], pool: &mut Pool) -> Result<Vec<Read>, String> 
     let read_test = |test: &Value| {
         let (probe, result) = (&test["probe"], &test["result"]);
         let text = |key: &str| probe[key].as_str().unwrap_or("?");
-        let mut name = format!("{} {} AS{}", text("city"), text("country"), probe["asn"]);
-        let count = namesakes
-            .entry(name.clone())
-            .and_modify(|count| *count += 1)
-            .or_insert(1);
-        if *count > 1 {
-            name += &format!(" #{count}");
-        }
+        let name = format!("{} {} AS{}", text("city"), text("country"), probe["asn"]);
+        let name = numbered(&name, namesakes.entry(name.clone()).or_default());
         let mut observation = Observation::new(pool.vantage_point(&name), time);
         observation.origin = origin;
         let degrees = probe["latitude"].as_f64().zip(probe["longitude"].as_f64());
@@ -59,7 +83,7 @@ pub(super) fn read(object: &[u8], pool: &mut Pool) -> Result<Vec<Read>, String> 
                 dns.count_as_tcp();
             }
             let service = address(&measurement["measurementOptions"]["resolver"])
-                .or_else(|| dig::server(output));
+                .or_else(|| dig::Output::of(output).server());
             return Ok(service.map(|service| (service, observation)));
         }
         let Some(service) = address(&measurement["target"]).or(address(&result["resolvedAddress"]))
@@ -70,7 +94,7 @@ pub(super) fn read(object: &[u8], pool: &mut Pool) -> Result<Vec<Read>, String> 
             observation.ping = result["stats"]["min"].as_f64().and_then(Rtt::from_ms);
         } else if result["status"] == "finished" {
             // Only traceroute's own text has a hop's second responder.
-            let from_text = path_tools::read_traceroute(output)
+            let from_text = path_tools::read_traceroute(output, &mut Vec::new())
                 .ok()
                 .filter(|(traced, _)| *traced == service);
             observation.trace =
@@ -78,7 +102,10 @@ pub(super) fn read(object: &[u8], pool: &mut Pool) -> Result<Vec<Read>, String> 
                     from_text.map_or_else(|| read_hops(service, result), |(_, trace)| trace),
                 ));
         } else {
-            observation.dns = Some(Dns::new(DnsOutcome::NotSent));
+            let status = result["status"].as_str().unwrap_or("unknown");
+            return Err(format!(
+                "Globalping's {kind} from {name} has the status {status}, and gives no path"
+            ));
         }
         Ok(Some((service, observation)))
     };
@@ -91,13 +118,17 @@ pub(super) fn read(object: &[u8], pool: &mut Pool) -> Result<Vec<Read>, String> 
 }
 
 fn read_dns(result: &Value, output: &str, pool: &mut Pool) -> Result<Dns, String> {
+    let mut read = || {
+        let read = dig::Output::of(output).read(pool, &mut Vec::new());
+        read.map_err(|cause| format!("a Globalping probe gave the output of dig, but {cause}"))
+    };
     match (result["status"].as_str(), result["failureSource"].as_str()) {
-        (Some("finished"), _) => dig::read(output, pool),
+        (Some("finished"), _) => read(),
         (Some("failed"), Some("resolver")) if !output.contains("network unreachable") => Ok(Dns {
             tries: 2,
             ..Dns::new(DnsOutcome::NoReply)
         }),
-        (Some("failed"), None) => dig::read(output, pool).or(Ok(Dns::new(DnsOutcome::NotSent))),
+        (Some("failed"), None) => read().or(Ok(Dns::new(DnsOutcome::NotSent))),
         // A probe that is offline, or fails by itself, says nothing of the service.
         _ => Ok(Dns::new(DnsOutcome::NotSent)),
     }

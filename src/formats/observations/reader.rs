@@ -13,6 +13,7 @@ use tracing::debug;
 use super::atlas::{self, ParsedTraceroute};
 use super::observation_table::Rows;
 use super::pool::{Kept, Pool};
+use super::transcript::Transcript;
 use super::{
     EXPECTED, Judge, Loaded, MAX_READERS, globalping, observation_table, path_tools, record,
     scamper, transcript,
@@ -179,15 +180,10 @@ impl Reader {
     }
 
     fn read_transcript(&mut self, source: Source) -> Result<Skipped, InputError> {
-        let vantage_point = transcript::vantage_point_of(&self.file);
-        let mut skipped = Skipped::default();
-        for (line, result) in transcript::split(&source.into_text()?) {
-            match transcript::read(&result, line, &vantage_point, &mut self.pool) {
-                Ok(one) => self.add(one),
-                Err(cause) => skipped.add(InputError::at(&self.file, line, cause)),
-            }
-        }
-        Ok(skipped)
+        let read = Transcript::read(&self.file, &source.into_text()?, &mut self.pool);
+        self.loaded.remarks.extend(read.warnings(&self.file));
+        read.results.into_iter().for_each(|one| self.add(one));
+        Ok(read.skipped)
     }
 
     fn read_record(&mut self, record: &record::Record) -> Result<(), String> {
@@ -355,6 +351,11 @@ impl Reader {
             }
         } else if vantages::is_probe_data(|key| keys.contains_key(key)) {
             self.usable_records += vantages::read_probes(object, &mut self.vantages, skip);
+        } else if keys.contains_key("dateSeconds") {
+            skip(
+                "this is the JSON of kdig, which does not name the server; run it without +json"
+                    .to_owned(),
+            );
         } else if let Some(error) = keys.get("error") {
             let error: serde_json::Value = serde_json::from_str(error.get()).unwrap_or_default();
             skip(format!(

@@ -1,15 +1,37 @@
-//! A file of what dig and traceroute printed at one vantage point, in any order. The file's name names it.
+//! A file of what DNS and path tools printed at one vantage point, in any order. The file's name names it.
+//! Globalping's command line prints the same, with a line before each probe's part.
+//!
+//! Every line is read, is a command or a comment, or is reported.
 
+#[cfg(test)]
+mod tests;
+
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::path::Path;
+use std::sync::LazyLock;
 
+use regex::Regex;
+
+use super::path_tools::{self, MtrReport};
 use super::pool::Pool;
-use super::{dig, path_tools};
+use super::{dig, globalping};
 use crate::io::source::Source;
-use crate::model::Observation;
+use crate::io::{InputError, Skipped, cells};
+use crate::model::{Observation, plural, quoted};
+
+const MAX_WARNINGS: usize = 5;
+
+/// A shell's prompt, and the command after it.
+static PROMPT: LazyLock<Regex> = LazyLock::new(|| {
+    let tools = "dig|kdig|drill|mtr|traceroute6?|tracert|globalping";
+    let pattern =
+        format!(r"^(?:\$(?: .*)?|[^;]*[$#%>] ?(?:sudo )?(?:{tools})(?:\.exe)? .*|\S+[$#%>])$");
+    Regex::new(&pattern).expect("the pattern is valid")
+});
 
 /// These words at the end of a file's name say what it holds, and not where it was made.
-const ENDINGS: [&str; 14] = [
+const ENDINGS: [&str; 17] = [
     "gz",
     "zst",
     "xz",
@@ -24,6 +46,9 @@ const ENDINGS: [&str; 14] = [
     "traceroute",
     "traceroute6",
     "mtr",
+    "kdig",
+    "drill",
+    "tracert",
 ];
 
 /// `oslo.txt`, `oslo-dig.txt` and `oslo/traceroute.txt` all give `oslo`.
@@ -49,7 +74,10 @@ pub(super) fn vantage_point_of(file: &str) -> String {
         name = start;
     }
     match name.split_once(['-', '_']) {
-        Some((tool, rest)) if ["dig", "traceroute", "mtr"].contains(&tool) && !rest.is_empty() => {
+        Some((tool, rest))
+            if ["dig", "kdig", "drill", "traceroute", "tracert", "mtr"].contains(&tool)
+                && !rest.is_empty() =>
+        {
             rest.to_owned()
         }
         _ if is_ending(name) => path
@@ -63,64 +91,226 @@ pub(super) fn vantage_point_of(file: &str) -> String {
 
 pub(super) fn is_one(source: &Source) -> bool {
     let head = String::from_utf8_lossy(source.head());
-    head.lines()
-        .any(|line| dig::starts_result(line) || path_tools::starts_traceroute(line))
+    head.lines().any(|line| Kind::starting_with(line).is_some())
 }
 
-/// Each result with the line that it starts at.
-pub(super) fn split(text: &str) -> Vec<(u64, String)> {
-    let mut results: Vec<(u64, String)> = Vec::new();
-    let mut is_in_dig = false;
-    let mut has_banner = false;
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Dns,
+    Path(path_tools::Tool),
+}
+
+impl Kind {
+    fn starting_with(line: &str) -> Option<Self> {
+        let path = path_tools::Tool::starting_with(line).map(Self::Path);
+        path.or_else(|| dig::may_start_result(line).then_some(Self::Dns))
+    }
+}
+
+/// What one tool printed for one query or trace.
+struct Block<'t> {
+    kind: Kind,
+    first_line: u64,
+    text: String,
+    /// The line with the prompt before it.
+    command: Option<&'t str>,
+    /// The Globalping probe that ran it.
+    probe: Option<String>,
+    splitter: dig::Splitter,
+}
+
+impl Block<'_> {
+    fn ends_before(&self, line: &str) -> bool {
+        match Kind::starting_with(line) {
+            None => false,
+            Some(Kind::Dns) if self.kind == Kind::Dns => self.splitter.belongs_to_next(line),
+            // mtr's header follows its time.
+            Some(_) => {
+                !(line.starts_with("HOST: ")
+                    && self.text.starts_with("Start: ")
+                    && !self.text.contains("HOST: "))
+            }
+        }
+    }
+}
+
+/// What a file holds. An observation is `None` if its server has no address.
+#[derive(Default)]
+pub(super) struct Transcript {
+    pub(super) results: Vec<Option<(IpAddr, Observation)>>,
+    pub(super) skipped: Skipped,
+    /// For each doubt about results that were used: its first line, and how often it arose.
+    doubts: BTreeMap<String, (u64, usize)>,
+}
+
+/// Also returns the lines that belong to no block, with their numbers.
+fn split(text: &str) -> (Vec<Block<'_>>, Vec<(u64, &str)>) {
+    let (mut blocks, mut strays) = (Vec::new(), Vec::new());
+    let (mut open, mut command, mut probe): (Option<Block<'_>>, _, _) = (None, None, None);
     for (line, number) in text.lines().zip(1..) {
-        let is_banner = line.starts_with("; <<>> DiG");
-        if path_tools::starts_traceroute(line)
-            || dig::starts_result(line) && (!is_in_dig || is_banner && has_banner)
-        {
-            results.push((number, String::new()));
-            is_in_dig = dig::starts_result(line);
-            has_banner = false;
+        let content = line.trim();
+        if let Some(name) = globalping::probe_named_by(content) {
+            blocks.extend(open.take());
+            probe = Some(name);
+        } else if PROMPT.is_match(content) {
+            blocks.extend(open.take());
+            (command, probe) = (Some(content), None);
+        } else if !content.starts_with(['#', '`']) || content.starts_with("`|") {
+            blocks.extend(open.take_if(|block| block.ends_before(line)));
+            open = open.or_else(|| {
+                Some(Block {
+                    kind: Kind::starting_with(line)?,
+                    first_line: number,
+                    text: String::new(),
+                    command: command.take(),
+                    probe: probe.clone(),
+                    splitter: dig::Splitter::default(),
+                })
+            });
+            let Some(block) = &mut open else {
+                strays.extend((!content.is_empty()).then_some((number, content)));
+                continue;
+            };
+            block.text.extend([line, "\n"]);
+            blocks
+                .extend(open.take_if(|block| block.kind == Kind::Dns && block.splitter.take(line)));
         }
-        if let Some((_, result)) = results.last_mut() {
-            result.extend([line, "\n"]);
-        }
-        has_banner |= is_banner;
-        is_in_dig &= !dig::ends_result(line);
     }
-    results
+    blocks.extend(open);
+    (blocks, strays)
 }
 
-/// `None` stands for a query whose server has no address.
-pub(super) fn read(
-    result: &str,
-    line: u64,
-    vantage_point: &str,
-    pool: &mut Pool,
-) -> Result<Option<(IpAddr, Observation)>, String> {
-    let mut observation = Observation::new(pool.vantage_point(vantage_point), dig::time(result));
-    observation.origin = line as u32;
-    if path_tools::starts_traceroute(result) {
-        let (service, trace) = path_tools::read_traceroute(result)?;
-        observation.trace = Some(pool.trace(trace));
-        return Ok(Some((service, observation)));
+impl Block<'_> {
+    /// The target of mtr is in its command, or else it is the last hop. `named` has the other results' services.
+    fn read_mtr(
+        &self,
+        observation: &mut Observation,
+        named: &BTreeSet<IpAddr>,
+        doubts: &mut Vec<String>,
+    ) -> Result<IpAddr, String> {
+        let report = MtrReport::read(&self.text)?;
+        let words = self
+            .command
+            .into_iter()
+            .flat_map(|command| command.rsplit(' '));
+        let commanded = words
+            .take_while(|word| !word.ends_with("mtr"))
+            .find_map(|word| cells::address(word).ok());
+        let service = commanded.or(report.last_address());
+        let service = service.ok_or(
+            "it names no target, and its last hop has no address; put its command above it",
+        )?;
+        if commanded.is_none() && !named.contains(&service) {
+            doubts.push("it names no target, so its last hop is taken for that".to_owned());
+        }
+        observation.time = report.time;
+        observation.trace = Some(report.trace_to(service, doubts)?);
+        Ok(service)
     }
-    observation.dns = Some(dig::read(result, pool)?);
-    Ok(dig::server(result).map(|service| (service, observation)))
+
+    /// Fills in the observation, and returns the tool's name and the service.
+    fn read(
+        &self,
+        observation: &mut Observation,
+        named: &BTreeSet<IpAddr>,
+        pool: &mut Pool,
+        doubts: &mut Vec<String>,
+    ) -> (&'static str, Result<Option<IpAddr>, String>) {
+        let Kind::Path(tool) = self.kind else {
+            let output = dig::Output::of(&self.text);
+            observation.time = output.time(doubts);
+            let read = output
+                .read(pool, doubts)
+                .map(|dns| observation.dns = Some(dns));
+            return (output.tool_name(), read.map(|()| output.server()));
+        };
+        let service = if tool == path_tools::Tool::Mtr {
+            self.read_mtr(observation, named, doubts)
+        } else {
+            path_tools::read_traceroute(&self.text, doubts).map(|(service, trace)| {
+                observation.trace = Some(trace);
+                service
+            })
+        };
+        observation.trace = observation.trace.take().map(|trace| pool.trace(trace));
+        (tool.name(), service.map(Some))
+    }
 }
 
-#[cfg(test)]
-mod tests {
-    #[test]
-    fn one_vantage_points_files_give_one_name() {
-        for file in [
-            "oslo.txt",
-            "a/oslo-dig.txt.gz",
-            "oslo/traceroute.txt",
-            "mtr-oslo.json",
-            "oslo",
-        ] {
-            assert_eq!(super::vantage_point_of(file), "oslo", "{file}");
+impl Transcript {
+    pub(super) fn read(file: &str, text: &str, pool: &mut Pool) -> Self {
+        let (mut blocks, strays) = split(text);
+        blocks.sort_by_key(|block| block.kind == Kind::Path(path_tools::Tool::Mtr));
+        let (mut transcript, own_name) =
+            (Self::default(), pool.vantage_point(&vantage_point_of(file)));
+        let (mut named, mut namesakes) = (BTreeSet::new(), BTreeMap::new());
+        let has_probes = blocks.iter().any(|block| block.probe.is_some());
+        for block in &blocks {
+            let mut observation = Observation::new(own_name.clone(), None);
+            observation.origin = block.first_line as u32;
+            let mut doubts = Vec::new();
+            let (tool, service) = block.read(&mut observation, &named, pool, &mut doubts);
+            let service = match service {
+                Ok(service) => service,
+                Err(cause) => {
+                    let cause = format!("this is the output of {tool}, but {cause}");
+                    transcript
+                        .skipped
+                        .add(InputError::at(file, block.first_line, cause));
+                    continue;
+                }
+            };
+            match &block.probe {
+                Some(probe) => {
+                    let count = namesakes.entry((probe, tool, service)).or_default();
+                    observation.vantage_point =
+                        pool.vantage_point(&globalping::numbered(probe, count));
+                }
+                None if has_probes => doubts.push("no line names its probe".to_owned()),
+                None => {}
+            }
+            for doubt in doubts {
+                transcript.doubt(
+                    format!("this is the output of {tool}, and {doubt}"),
+                    block.first_line,
+                );
+            }
+            named.extend(service);
+            transcript
+                .results
+                .push(service.map(|service| (service, observation)));
         }
-        assert_eq!(super::vantage_point_of("192.0.2.7.txt"), "192.0.2.7");
+        if let Some((number, line)) = strays.first() {
+            let lines = plural(strays.len(), "line");
+            transcript.doubt(
+                format!(
+                    "passed over {lines} that no known tool printed, such as {}",
+                    quoted(line)
+                ),
+                *number,
+            );
+        }
+        transcript
+    }
+
+    fn doubt(&mut self, words: String, line: u64) {
+        self.doubts.entry(words).or_insert((line, 0)).1 += 1;
+    }
+
+    /// The first few, in the order of the file.
+    pub(super) fn warnings(&self, file: &str) -> Vec<String> {
+        let mut all = Vec::from_iter(&self.doubts);
+        all.sort_by_key(|(_, (line, _))| *line);
+        let describe = |&(words, &(line, count)): &(&String, &(u64, usize))| match count {
+            1 => format!("{file}:{line}: {words}"),
+            _ => format!("{file}:{line}: {words} (in {})", plural(count, "result")),
+        };
+        let more = all.len().checked_sub(MAX_WARNINGS + 1);
+        let more = more.map(|more| format!("{file}: and {}", plural(more + 1, "more warning")));
+        all.iter()
+            .take(MAX_WARNINGS)
+            .map(describe)
+            .chain(more)
+            .collect()
     }
 }
