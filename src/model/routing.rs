@@ -1,12 +1,13 @@
 //! BGP routes to the services, and the RPKI's word on them.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::fmt;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
-use super::{Asn, Time};
+use super::{Asn, DAY, Time};
 
 /// Whether a prefix holds any of some sorted addresses.
 pub(crate) fn covers_any(prefix: IpNet, addresses: &[IpAddr]) -> bool {
@@ -20,67 +21,148 @@ pub(crate) fn covers_any(prefix: IpNet, addresses: &[IpAddr]) -> bool {
 pub(crate) struct Routing {
     pub(crate) routes: RouteTable,
     pub(crate) baseline: RouteTable,
-    pub(crate) vrps: Option<Vec<Vrp>>,
+    pub(crate) vrps: Option<Vrps>,
+}
+
+/// One session of a collector: the address and the AS of its other end.
+pub(crate) type Peer = (IpAddr, Asn);
+
+/// Several sessions with one network are one opinion.
+pub(crate) fn networks_of<'p>(peers: impl IntoIterator<Item = &'p Peer>) -> usize {
+    BTreeSet::from_iter(peers.into_iter().map(|(_, asn)| asn)).len()
+}
+
+/// The end of an AS path.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum PathEnd {
+    /// An aggregate of routes from these.
+    Set(BTreeSet<Asn>),
+    Origin(Asn),
+}
+
+impl PathEnd {
+    /// A set has none (RFC 6811, section 2).
+    pub(crate) fn origin(&self) -> Option<Asn> {
+        match self {
+            Self::Origin(asn) => Some(*asn),
+            Self::Set(_) => None,
+        }
+    }
+}
+
+/// One peer's word on one prefix.
+#[derive(Clone, Copy)]
+pub(crate) struct Update {
+    pub(crate) prefix: IpNet,
+    pub(crate) peer: Peer,
+    /// With ADD-PATH (RFC 7911), it tells apart the peer's routes to the prefix.
+    pub(crate) path_id: Option<u32>,
+    pub(crate) time: Option<Time>,
 }
 
 /// What collectors saw of one prefix from one origin.
 #[derive(Clone, Debug, Default)]
 pub(crate) struct Announcement {
-    /// Each peer of a collector that had the route, and whether it still has it at the end.
-    pub(crate) peers: BTreeMap<(IpAddr, Asn), bool>,
+    /// Each peer that had the route, with the ids of the paths that it still has at the end.
+    pub(crate) peers: BTreeMap<Peer, BTreeSet<Option<u32>>>,
+    /// Each AS that stood just before the origin, with the peers that saw it there.
+    pub(crate) neighbours: BTreeMap<Asn, BTreeSet<Peer>>,
     pub(crate) first_seen: Option<Time>,
     pub(crate) last_seen: Option<Time>,
 }
 
 impl Announcement {
-    /// Several sessions with one network are one opinion.
     pub(crate) fn peer_networks(&self) -> usize {
-        BTreeSet::from_iter(self.peers.keys().map(|(_, asn)| asn)).len()
+        networks_of(self.peers.keys())
     }
 }
 
-/// The origin is `None` for a path that ends in an AS set.
-type ByOrigin = BTreeMap<Option<Asn>, Announcement>;
+#[derive(Clone, Debug, Default)]
+pub(crate) struct PrefixRoutes {
+    pub(crate) by_end: BTreeMap<PathEnd, Announcement>,
+    /// The paths that were withdrawn and not announced again, whether or not they had been seen.
+    pub(crate) withdrawals: BTreeMap<(Peer, Option<u32>), Option<Time>>,
+}
 
 /// Every route that was seen at any time, also one that was withdrawn again.
 #[derive(Clone, Debug, Default)]
-pub(crate) struct RouteTable(BTreeMap<IpNet, ByOrigin>);
+pub(crate) struct RouteTable {
+    prefixes: BTreeMap<IpNet, PrefixRoutes>,
+    /// The peers that sent updates of any prefix, each with whether that was of IPv4. An update file
+    /// says nothing of the routes that they kept.
+    pub(crate) updating_peers: BTreeSet<(Peer, bool)>,
+    /// Some file had whole tables, and not only changes.
+    pub(crate) has_tables: bool,
+}
 
 impl RouteTable {
-    pub(crate) fn announce(
-        &mut self,
-        prefix: IpNet,
-        origin: Option<Asn>,
-        peer: (IpAddr, Asn),
-        time: Option<Time>,
-    ) {
-        self.withdraw(prefix, peer);
-        let route = self
-            .0
-            .entry(prefix.trunc())
+    /// `sequence` is the AS path, without the `set` that it may end in. An empty one is the peer's own.
+    pub(crate) fn announce(&mut self, update: Update, sequence: &[Asn], set: BTreeSet<Asn>) {
+        self.withdraw(update);
+        let origin = sequence.last().copied().unwrap_or(update.peer.1);
+        let end = if set.is_empty() {
+            PathEnd::Origin(origin)
+        } else {
+            PathEnd::Set(set)
+        };
+        // An origin may repeat itself, to make its path longer.
+        let neighbour = sequence
+            .iter()
+            .rev()
+            .find(|&&asn| asn != origin)
+            .filter(|_| end.origin().is_some());
+        let routes = self.prefixes.entry(update.prefix.trunc()).or_default();
+        routes.withdrawals.remove(&(update.peer, update.path_id));
+        let route = routes.by_end.entry(end).or_default();
+        route
+            .peers
+            .entry(update.peer)
             .or_default()
-            .entry(origin)
-            .or_default();
-        route.peers.insert(peer, true);
-        route.first_seen = route.first_seen.into_iter().chain(time).min();
-        route.last_seen = route.last_seen.max(time);
+            .insert(update.path_id);
+        if let Some(&neighbour) = neighbour {
+            route
+                .neighbours
+                .entry(neighbour)
+                .or_default()
+                .insert(update.peer);
+        }
+        route.first_seen = route.first_seen.into_iter().chain(update.time).min();
+        route.last_seen = route.last_seen.max(update.time);
     }
 
-    pub(crate) fn withdraw(&mut self, prefix: IpNet, peer: (IpAddr, Asn)) {
-        let routes = self
-            .0
-            .get_mut(&prefix.trunc())
-            .into_iter()
-            .flat_map(BTreeMap::values_mut);
-        for has_it in routes.filter_map(|route| route.peers.get_mut(&peer)) {
-            *has_it = false;
+    pub(crate) fn withdraw(
+        &mut self,
+        Update {
+            prefix,
+            peer,
+            path_id,
+            time,
+        }: Update,
+    ) {
+        let routes = self.prefixes.entry(prefix.trunc()).or_default();
+        routes.withdrawals.insert((peer, path_id), time);
+        for paths in routes
+            .by_end
+            .values_mut()
+            .filter_map(|route| route.peers.get_mut(&peer))
+        {
+            paths.remove(&path_id);
         }
     }
 
+    /// The time of the newest route.
+    pub(crate) fn last_seen(&self) -> Option<Time> {
+        let all = self
+            .prefixes
+            .values()
+            .flat_map(|routes| routes.by_end.values());
+        all.filter_map(|route| route.last_seen).max()
+    }
+
     /// The shortest prefix first. A default route covers everything and says nothing, so it is left out.
-    pub(crate) fn covering(&self, address: IpAddr) -> impl Iterator<Item = (IpNet, &ByOrigin)> {
+    pub(crate) fn covering(&self, address: IpAddr) -> impl Iterator<Item = (IpNet, &PrefixRoutes)> {
         let prefixes = (1..=128).map_while(move |length| IpNet::new(address, length).ok());
-        prefixes.filter_map(|prefix| Some((prefix.trunc(), self.0.get(&prefix.trunc())?)))
+        prefixes.filter_map(|prefix| Some((prefix.trunc(), self.prefixes.get(&prefix.trunc())?)))
     }
 }
 
@@ -90,7 +172,62 @@ pub(crate) struct Vrp {
     pub(crate) prefix: IpNet,
     pub(crate) max_length: u8,
     pub(crate) asn: Asn,
+    /// The earliest end in its chain of certificates. It is hours or days ahead, and is no end of the ROA.
     pub(crate) expires: Option<Time>,
+}
+
+/// What validators exported.
+#[derive(Default)]
+pub(crate) struct Vrps {
+    /// Those that cover a service.
+    pub(crate) all: Vec<Vrp>,
+    /// When each export was made, as far as it says.
+    pub(crate) made: Vec<Time>,
+}
+
+/// Why VRPs may not be those of a route's own time.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Outdated {
+    Expired(Time),
+    MadeAt(Time),
+}
+
+impl fmt::Display for Outdated {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Expired(time) => {
+                write!(f, "the export of VRPs is too old: some expired at {time}")
+            }
+            Self::MadeAt(time) => write!(
+                f,
+                "the export of VRPs was made at {time}, more than two days from the routes"
+            ),
+        }
+    }
+}
+
+/// Collectors dump their tables at least daily, so what is further apart is not of one time.
+pub(crate) const SAME_ROUTING_TIME: u32 = 2 * DAY;
+
+impl Vrps {
+    /// Without a prefix, all of them count.
+    pub(crate) fn outdated(&self, prefix: Option<IpNet>, time: Time) -> Option<Outdated> {
+        let covering = self
+            .all
+            .iter()
+            .filter(|vrp| prefix.is_none_or(|prefix| vrp.prefix.contains(&prefix)));
+        let expired = covering
+            .filter_map(|vrp| vrp.expires)
+            .min()
+            .filter(|&end| end < time);
+        let far = self
+            .made
+            .iter()
+            .find(|made| made.seconds_from(time) > SAME_ROUTING_TIME);
+        expired
+            .map(Outdated::Expired)
+            .or(far.copied().map(Outdated::MadeAt))
+    }
 }
 
 /// The worse sorts later.
@@ -103,12 +240,9 @@ pub(crate) enum Validity {
 }
 
 impl Validity {
-    pub(crate) fn of(prefix: IpNet, origin: Option<Asn>, time: Option<Time>, vrps: &[Vrp]) -> Self {
-        let has_expired = |vrp: &Vrp| vrp.expires.zip(time).is_some_and(|(end, time)| end < time);
-        let covering = Vec::from_iter(
-            vrps.iter()
-                .filter(|vrp| vrp.prefix.contains(&prefix) && !has_expired(vrp)),
-        );
+    /// To leave out an expired VRP would make its hijack unknown, and its own route invalid under a shorter one.
+    pub(crate) fn of(prefix: IpNet, origin: Option<Asn>, vrps: &[Vrp]) -> Self {
+        let covering = Vec::from_iter(vrps.iter().filter(|vrp| vrp.prefix.contains(&prefix)));
         let fits = |vrp: &&Vrp| {
             vrp.asn != Asn(0) && Some(vrp.asn) == origin && prefix.prefix_len() <= vrp.max_length
         };
@@ -138,22 +272,20 @@ mod tests {
             asn: Asn(asn),
             expires: Some(Time(100)),
         };
-        for (prefix, origin, time, validity) in [
-            ("192.0.2.0/23", Some(64500), 50, Validity::Valid),
-            ("192.0.2.0/24", Some(64500), 50, Validity::Invalid),
-            ("192.0.2.0/23", Some(64501), 50, Validity::Invalid),
-            ("192.0.2.0/23", Some(0), 50, Validity::Invalid),
-            ("192.0.2.0/23", None, 50, Validity::Invalid),
-            ("192.0.0.0/22", Some(64500), 50, Validity::NotFound),
-            ("192.0.2.0/23", Some(64501), 101, Validity::NotFound),
+        for (prefix, origin, validity) in [
+            ("192.0.2.0/23", Some(64500), Validity::Valid),
+            ("192.0.2.0/24", Some(64500), Validity::Invalid),
+            ("192.0.2.0/23", Some(64501), Validity::Invalid),
+            ("192.0.2.0/23", Some(0), Validity::Invalid),
+            ("192.0.2.0/23", None, Validity::Invalid),
+            ("192.0.0.0/22", Some(64500), Validity::NotFound),
         ] {
             let found = Validity::of(
                 prefix.parse().unwrap(),
                 origin.map(Asn),
-                Some(Time(time)),
                 &[vrp(64500), vrp(0)],
             );
-            assert_eq!(found, validity, "{prefix} {origin:?} {time}");
+            assert_eq!(found, validity, "{prefix} {origin:?}");
         }
     }
 }

@@ -2,19 +2,20 @@
 //!
 //! Only the routes that cover a service are kept, so memory does not grow with the file.
 
+use std::collections::BTreeSet;
 use std::io::{BufRead, Read};
 use std::net::IpAddr;
 use std::path::PathBuf;
 
-use bgpkit_parser::models::{AsPathSegment, ElemType};
+use bgpkit_parser::models::{AsPathSegment, ElemType, MrtMessage, TableDumpV2Message};
 use bgpkit_parser::{BgpElem, Elementor, parse_mrt_record};
 use ipnet::IpNet;
-use serde_json::Value;
+use serde::Deserialize;
 use tracing::{debug, warn};
 
 use crate::io::source::{self, Source};
 use crate::io::{InputError, Skipped, cells, cut_off};
-use crate::model::{Asn, RouteTable, Routing, Time, covers_any};
+use crate::model::{Asn, RouteTable, Routing, Time, Update, covers_any};
 
 const EXPECTED: &str = "an MRT table or update file, or a reply of RIPEstat's looking-glass";
 
@@ -44,12 +45,18 @@ pub(crate) fn read_routing(
         skipped.warnings().iter().for_each(|line| warn!("{line}"));
         Ok(table)
     };
+    let (routes, baseline): (RouteTable, _) = (read(routes)?, read(baseline)?);
+    let vrps = (!vrps.is_empty())
+        .then(|| super::vrps::read(vrps, services))
+        .transpose()?;
+    let judged = vrps.as_ref().zip(routes.last_seen());
+    if let Some(outdated) = judged.and_then(|(vrps, time)| vrps.outdated(None, time)) {
+        warn!("{outdated}; give an export of the routes' own time");
+    }
     Ok(Some(Routing {
-        routes: read(routes)?,
-        baseline: read(baseline)?,
-        vrps: (!vrps.is_empty())
-            .then(|| super::vrps::read(vrps, services))
-            .transpose()?,
+        routes,
+        baseline,
+        vrps,
     }))
 }
 
@@ -75,6 +82,31 @@ struct Reader<'a> {
     services: &'a [IpAddr],
     table: RouteTable,
     skipped: Skipped,
+}
+
+/// Whatever else a file holds is passed over as it is read, so a large one of another kind costs no memory.
+#[derive(Deserialize)]
+struct LookingGlassReply {
+    data: LookingGlassData,
+}
+
+#[derive(Deserialize)]
+struct LookingGlassData {
+    rrcs: Vec<Collector>,
+}
+
+#[derive(Deserialize)]
+struct Collector {
+    #[serde(default)]
+    peers: Vec<LookingGlassRoute>,
+}
+
+#[derive(Deserialize)]
+struct LookingGlassRoute {
+    prefix: Option<String>,
+    peer: Option<String>,
+    as_path: Option<String>,
+    latest_time: Option<String>,
 }
 
 struct Header {
@@ -106,23 +138,33 @@ impl Reader<'_> {
             return self.read_mrt(&name, source.into_reader());
         }
         let source = source.decoded()?;
-        let unexpected = source.unexpected(EXPECTED);
         if !source.is_json() {
-            return Err(unexpected);
+            return Err(source.unexpected(EXPECTED));
         }
-        let text = source.into_text()?;
+        if memchr::memmem::find(source.head(), b"\"roas\"").is_some() {
+            return Err(InputError::new(
+                &name,
+                "is an export of VRPs; give it to --vrps",
+            ));
+        }
         // One reply is about one address, so people join several with `cat`.
-        for reply in serde_json::Deserializer::from_str(&text).into_iter::<Value>() {
-            let reply = reply.map_err(|error| InputError::at(&name, error.line() as u64, error))?;
-            let Some(collectors) = reply["data"]["rrcs"].as_array() else {
-                return Err(unexpected);
-            };
-            for peer in collectors
+        let replies = serde_json::Deserializer::from_reader(source.into_reader());
+        for reply in replies.into_iter::<LookingGlassReply>() {
+            let reply = reply.map_err(|error| {
+                InputError::at(
+                    &name,
+                    error.line() as u64,
+                    format!("{error}; expected {EXPECTED}"),
+                )
+            })?;
+            self.table.has_tables = true;
+            for route in reply
+                .data
+                .rrcs
                 .iter()
-                .filter_map(|collector| collector["peers"].as_array())
-                .flatten()
+                .flat_map(|collector| &collector.peers)
             {
-                if self.add_looking_glass_route(peer).is_none() {
+                if self.add_looking_glass_route(route).is_none() {
                     self.skipped.add(InputError::new(
                         &name,
                         "a route lacks its prefix, peer or AS path",
@@ -133,18 +175,31 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn add_looking_glass_route(&mut self, route: &Value) -> Option<()> {
-        let prefix = cells::prefix(route["prefix"].as_str()?).ok()?;
-        let address = cells::address(route["peer"].as_str()?).ok()?;
-        let mut path = route["as_path"].as_str()?.split_whitespace();
-        let peer = cells::asn(path.clone().next()?).ok()?;
-        // An AS set is written in braces, and is no origin.
-        let origin = cells::asn(path.next_back()?).ok();
-        let time = route["latest_time"]
-            .as_str()
-            .and_then(|time| cells::time(time).ok());
-        if covers_any(prefix, self.services) {
-            self.table.announce(prefix, origin, (address, peer), time);
+    fn add_looking_glass_route(&mut self, route: &LookingGlassRoute) -> Option<()> {
+        let numbers = |text: &str| {
+            cells::words(text.trim_end_matches('}'))
+                .map(|word| cells::asn(word).ok())
+                .collect::<Option<Vec<_>>>()
+        };
+        let path = route.as_path.as_deref()?.trim();
+        // An AS set is written in braces.
+        let (sequence, set) = path.split_once('{').unwrap_or((path, ""));
+        let (sequence, set) = (numbers(sequence)?, numbers(set)?);
+        let update = Update {
+            prefix: cells::prefix(route.prefix.as_deref()?).ok()?,
+            peer: (
+                cells::address(route.peer.as_deref()?).ok()?,
+                *sequence.first()?,
+            ),
+            path_id: None,
+            time: route
+                .latest_time
+                .as_deref()
+                .and_then(|time| cells::time(time).ok()),
+        };
+        if covers_any(update.prefix, self.services) {
+            self.table
+                .announce(update, &sequence, set.into_iter().collect());
         }
         Some(())
     }
@@ -166,20 +221,34 @@ impl Reader<'_> {
                     break;
                 }
             };
+            self.table.has_tables |= matches!(header.kind, TABLE_DUMP | TABLE_DUMP_V2);
             if !self.may_concern_a_service(&header, &record[HEADER_BYTES..]) {
                 continue;
             }
             let is_table_entry = header.kind == TABLE_DUMP_V2 && header.subtype != PEER_INDEX_TABLE;
             match parse_mrt_record(&mut &record[..]) {
                 Ok(parsed) => {
+                    // The library leaves the path ids of a table's entries out of its elements.
+                    let path_ids = match &parsed.message {
+                        MrtMessage::TableDumpV2Message(TableDumpV2Message::RibAfi(table)) => table
+                            .rib_entries
+                            .iter()
+                            .map(|entry| entry.path_id)
+                            .collect(),
+                        _ => Vec::new(),
+                    };
                     let elements = elementor.record_to_elems(parsed);
                     if elements.is_empty() && is_table_entry {
                         self.skipped
                             .add(at(&"its routes name no peer of the peer table"));
                     }
-                    elements
-                        .iter()
-                        .for_each(|element| self.add(element, header.time));
+                    for (index, element) in elements.iter().enumerate() {
+                        let path_id = path_ids
+                            .get(index)
+                            .copied()
+                            .unwrap_or(element.prefix.path_id);
+                        self.add(element, path_id, &header);
+                    }
                 }
                 Err(error) => self.skipped.add(at(&error.error)),
             }
@@ -214,23 +283,38 @@ impl Reader<'_> {
         prefix.is_none_or(|prefix| covers_any(prefix, self.services))
     }
 
-    fn add(&mut self, element: &BgpElem, time: Time) {
-        let prefix = element.prefix.prefix;
-        if !covers_any(prefix, self.services) {
+    fn add(&mut self, element: &BgpElem, path_id: Option<u32>, header: &Header) {
+        let update = Update {
+            prefix: element.prefix.prefix,
+            peer: (element.peer_ip, Asn(element.peer_asn.into())),
+            path_id,
+            time: Some(header.time),
+        };
+        if matches!(header.kind, BGP4MP | BGP4MP_ET) {
+            self.table
+                .updating_peers
+                .insert((update.peer, update.prefix.addr().is_ipv4()));
+        }
+        if !covers_any(update.prefix, self.services) {
             return;
         }
-        let peer = (element.peer_ip, Asn(element.peer_asn.into()));
-        let mut segments = element.as_path.iter().flat_map(|path| path.iter_segments());
-        let origin = match segments.next_back() {
-            Some(AsPathSegment::AsSequence(path)) => path.last().map(|&asn| Asn(asn.into())),
-            Some(AsPathSegment::AsSet(_)) => None,
-            // The route comes from within the peer's own network.
-            _ => Some(peer.1),
-        };
-        match element.elem_type {
-            ElemType::WITHDRAW => self.table.withdraw(prefix, peer),
-            _ => self.table.announce(prefix, origin, peer, Some(time)),
+        if element.elem_type == ElemType::WITHDRAW {
+            return self.table.withdraw(update);
         }
+        let (mut sequence, mut set) = (Vec::new(), BTreeSet::new());
+        for segment in element.as_path.iter().flat_map(|path| path.iter_segments()) {
+            let numbers = segment.iter().map(|&asn| Asn(asn.into()));
+            match segment {
+                AsPathSegment::AsSequence(_) => {
+                    sequence.extend(numbers);
+                    set.clear();
+                }
+                AsPathSegment::AsSet(_) => set = numbers.collect(),
+                // A confederation's parts are within the peer's own network.
+                _ => {}
+            }
+        }
+        self.table.announce(update, &sequence, set);
     }
 }
 
