@@ -11,7 +11,7 @@ use super::health::Symptom;
 use super::kind::Kind;
 use crate::discovery::content::Part;
 use crate::discovery::vetting::{Entrance, Failure, Sign};
-use crate::model::{Answer, Asn, Identifier, Rtt, Serial, SignaturePeriod, Tally, Time};
+use crate::model::{Answer, Asn, Identifier, Outdated, Rtt, Serial, SignaturePeriod, Tally, Time};
 
 /// Every count is one of vantage points, unless its name says otherwise.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Deserialize)]
@@ -84,6 +84,9 @@ pub(crate) enum Evidence {
     Leak { node: String, drawn: usize, before: usize },
     Route { prefix: IpNet, origin: Option<Asn>, fault: RouteFault },
     RouteSeen { peers: usize, networks: usize, since: Option<Time>, withdrawn: usize },
+    /// The counts are of the networks of collectors' peers.
+    PrefixWithdrawn { prefix: IpNet, lost: usize, had: usize, time: Option<Time> },
+    VrpsOutdated(Outdated),
 }
 
 impl From<String> for Evidence {
@@ -192,6 +195,7 @@ pub(crate) enum RouteFault {
     Invalid,
     MoreSpecificThan(IpNet),
     OriginNotAmong(BTreeSet<Option<Asn>>),
+    NewNeighbour { neighbour: Asn, networks: usize },
 }
 
 /// `None` stands for an AS set.

@@ -144,6 +144,9 @@ pub(super) enum Origin {
     /// Something that a zone's publisher or its parent has wrong: the zone, and the fault's subject.
     Zone(String, String),
     Route(IpNet, Option<Asn>),
+    /// An AS that is new beside an origin.
+    Neighbour(Asn),
+    Withdrawal(IpNet),
     /// Most nodes of an address have this symptom.
     Symptom(IpAddr, Symptom),
 }

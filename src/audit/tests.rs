@@ -149,13 +149,15 @@ impl World {
             baseline: RouteTable::default(),
             vrps: None,
         });
-        let (prefix, peer) = (
-            "192.0.2.0/24".parse().unwrap(),
-            (address(10, 1, 0, peer), Asn(peer.into())),
-        );
+        let update = crate::model::Update {
+            prefix: "192.0.2.0/24".parse().unwrap(),
+            peer: (address(10, 1, 0, peer), Asn(peer.into())),
+            path_id: None,
+            time: Some(NOW),
+        };
         routing
             .routes
-            .announce(prefix, Some(Asn(origin)), peer, Some(NOW));
+            .announce(update, &[Asn(origin)], Default::default());
     }
 
     /// Changes what the vantage points whose names start like this see at every address.

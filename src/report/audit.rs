@@ -145,6 +145,9 @@ impl Audit {
                 Cell::text(route.address),
                 Cell::text(route.prefix),
                 Cell::count(route.peers),
+                Some(route.withdrawn_peers)
+                    .filter(|&count| count > 0)
+                    .map_or(Cell::Empty, Cell::count),
                 Cell::maybe(route.rpki.map(|validity| validity.name())),
                 Cell::list(&route.origins),
                 Cell::maybe(route.last_seen.map(Time::to_the_minute)),
@@ -156,6 +159,7 @@ impl Audit {
                 "service",
                 "prefix",
                 "peers",
+                "withdrawn by",
                 "RPKI",
                 "origins",
                 "last seen (UTC)",

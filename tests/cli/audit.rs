@@ -3,6 +3,7 @@
 mod cases;
 mod delegation;
 mod incidents;
+mod route_changes;
 mod routes;
 mod seeded;
 mod validator;

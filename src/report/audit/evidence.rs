@@ -3,12 +3,13 @@
 mod dnssec;
 mod health;
 mod interception;
+mod routes;
 
 use std::fmt;
 
 use serde::{Serialize, Serializer};
 
-use crate::audit::evidence::{Gap, Rival, RouteFault, Suspicion, origin_name};
+use crate::audit::evidence::{Gap, Rival, Suspicion, origin_name};
 use crate::audit::{CheckResult, Evidence, Finding};
 use crate::discovery::vetting::Failure;
 use crate::model::{Identifier, grouped, plural, quoted, some_of};
@@ -356,23 +357,25 @@ fn sentence(evidence: &Evidence) -> String {
             origin,
             fault,
         } => {
-            format!("{prefix} from {} {}", origin_name(*origin), of_route(fault))
+            format!(
+                "{prefix} from {} {}",
+                origin_name(*origin),
+                routes::fault(fault)
+            )
         }
         RouteSeen {
             peers,
             networks,
             since,
             withdrawn,
-        } => {
-            let (peers, networks) = (plural(*peers, "peer"), plural(*networks, "network"));
-            let since = since.map_or_else(String::new, |time| format!(", from {time}"));
-            match withdrawn {
-                0 => format!("{peers} in {networks} saw the route{since}"),
-                _ => format!(
-                    "{peers} in {networks} saw the route{since}; {withdrawn} withdrew it again"
-                ),
-            }
-        }
+        } => routes::seen(*peers, *networks, *since, *withdrawn),
+        PrefixWithdrawn {
+            prefix,
+            lost,
+            had,
+            time,
+        } => routes::withdrawn(*prefix, *lost, *had, *time),
+        VrpsOutdated(outdated) => outdated.to_string(),
     }
 }
 
@@ -447,20 +450,5 @@ fn of_gap(names: &[Identifier], gap: &Gap) -> String {
         Gap::Identifier => format!("{fits} no entry of the list has it"),
         Gap::Place(place) => format!("{fits} the list has no entry near {place}"),
         Gap::Router => format!("{fits} no entry of the list has its router"),
-    }
-}
-
-fn of_route(fault: &RouteFault) -> String {
-    match fault {
-        RouteFault::Invalid => "is invalid in the RPKI".into(),
-        RouteFault::MoreSpecificThan(prefix) => {
-            format!(
-                "is more specific than {prefix}, and in neither the list nor the earlier routes"
-            )
-        }
-        RouteFault::OriginNotAmong(origins) => format!(
-            "has an origin that is not among the expected ones ({})",
-            some_of(origins.iter().copied().map(origin_name), 4)
-        ),
     }
 }
