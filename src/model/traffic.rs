@@ -165,6 +165,8 @@ pub(crate) struct StoredQuery {
     pub(crate) client: IpAddr,
     pub(crate) service: IpAddr,
     pub(crate) is_tcp: bool,
+    /// The client's port and the query's id, as far as the table has them.
+    pub(crate) details: [Option<u16>; 2],
     /// The two bytes of flags and codes in the reply's header.
     pub(crate) reply_flags: Option<[u8; 2]>,
     /// Of the handshake, if this was a connection's first query.

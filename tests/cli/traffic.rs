@@ -1,6 +1,7 @@
 //! `traffic` on files: what the tests of its commands share.
 
 mod cases;
+mod entrada;
 mod extract;
 mod findings;
 mod live;

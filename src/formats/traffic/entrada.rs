@@ -18,6 +18,8 @@ struct Names {
     rtt: &'static str,
     rcode: &'static str,
     truncated: &'static str,
+    /// The client's port and the query's id.
+    details: [&'static str; 2],
 }
 
 const VERSIONS: [Names; 2] = [
@@ -27,6 +29,7 @@ const VERSIONS: [Names; 2] = [
         rtt: "tcp_hs_rtt",
         rcode: "rcode",
         truncated: "tc",
+        details: ["srcp", "id"],
     },
     Names {
         client: "ip_src",
@@ -34,6 +37,7 @@ const VERSIONS: [Names; 2] = [
         rtt: "tcp_rtt",
         rcode: "dns_rcode",
         truncated: "dns_tc",
+        details: ["ip_src_port", "dns_id"],
     },
 ];
 const COMMON: [&str; 3] = ["time", "prot", "server_location"];
@@ -57,14 +61,8 @@ pub(crate) fn may_be_one(source: &Source) -> bool {
 /// In microseconds. ENTRADA 1 counts milliseconds, and ENTRADA 2 microseconds.
 fn time(cell: &str) -> Result<u64, String> {
     let seconds = u64::from(cells::time(cell)?.0);
-    let ticks = cell.parse::<u64>().ok();
-    let exact = [1_000, 1_000_000, 1_000_000_000]
-        .into_iter()
-        .find_map(|per_second: u64| {
-            let ticks = ticks.filter(|ticks| ticks / per_second == seconds)?;
-            Some(ticks % per_second * 1_000_000 / per_second)
-        });
-    Ok(seconds * 1_000_000 + exact.unwrap_or(0))
+    let exact = cell.parse().ok().and_then(cells::microseconds);
+    Ok(exact.unwrap_or(seconds * 1_000_000))
 }
 
 fn query(row: &Row<'_>, names: Names) -> Result<StoredQuery, String> {
@@ -75,8 +73,17 @@ fn query(row: &Row<'_>, names: Names) -> Result<StoredQuery, String> {
                 .filter(|&value| value >= 0.0),
         )
     };
-    // A time that was rounded down to zero was under a millisecond.
-    let rtt = number(names.rtt)?.and_then(|ms| Rtt::from_ms(if ms == 0.0 { 0.5 } else { ms }));
+    let is_tcp = row.parse("prot", |cell| match cell.to_ascii_lowercase().as_str() {
+        "tcp" | "udp" => Ok(cell.eq_ignore_ascii_case("tcp")),
+        _ => cells::number(cell).map(|protocol| protocol == 6.0),
+    })?;
+    let rtt = match (row.parse_milliseconds(names.rtt, cells::number)?, is_tcp) {
+        // Some writers put a zero where there was no handshake.
+        (_, Some(false)) | (None, _) => None,
+        // A time that was rounded down to zero was under a millisecond.
+        (Some(0.0), Some(true)) => Rtt::from_ms(0.5),
+        (Some(ms), _) => Rtt::from_ms(ms),
+    };
     let is_truncated = row
         .parse(names.truncated, cells::yes_or_no)?
         .unwrap_or(false);
@@ -84,7 +91,10 @@ fn query(row: &Row<'_>, names: Names) -> Result<StoredQuery, String> {
         time: row.parse_required("time", time)?,
         client: row.parse_required(names.client, cells::address)?,
         service: row.parse_required(names.service, cells::address)?,
-        is_tcp: rtt.is_some() || number("prot")? == Some(6.0),
+        is_tcp: is_tcp.unwrap_or(rtt.is_some()),
+        details: names
+            .details
+            .map(|column| number(column).ok().flatten().map(|value| value as u16)),
         reply_flags: number(names.rcode)?
             .map(|rcode| [u8::from(is_truncated) << 1, rcode.min(15.0) as u8]),
         rtt,
@@ -103,6 +113,8 @@ pub(crate) fn read(
             names.rtt,
             names.rcode,
             names.truncated,
+            names.details[0],
+            names.details[1],
         ]
     });
     let source = parquet::as_text(Source::open(path)?, &Vec::from_iter(own.chain(COMMON)))?;

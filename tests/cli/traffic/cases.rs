@@ -256,34 +256,6 @@ fn latency_lists_blocks() {
 }
 
 #[test]
-fn both_versions_of_entrada_are_imported_once_by_node() {
-    let scratch = Scratch::new();
-    for file in ["entrada1.parquet", "entrada2.parquet"] {
-        let extract = format!("extract $PROJECT/fixtures/formats/{file} -o {file}");
-        report(&scratch, &extract);
-        assert_eq!(
-            each(&report(&scratch, &extract)["captures"], "node"),
-            ["ams", "syd"]
-        );
-        assert_eq!(
-            overall(&scratch, &format!("{file} --node syd")),
-            [5.0, 280.0, 10.0]
-        );
-        assert_eq!(
-            report(&scratch, &format!("latency {file}"))["series"][0]["time"],
-            "2026-01-01T00:00:00Z"
-        );
-    }
-    let in_microseconds = scratch
-        .write(
-            "probe.csv",
-            "time,src,dst,tcp_hs_rtt\n1767225600000,198.19.1.1,192.0.2.53,25000\n",
-        )
-        .run("traffic extract probe.csv -o out");
-    assert!(in_microseconds.code == 2 && in_microseconds.err.contains("expected milliseconds"));
-}
-
-#[test]
 fn each_mode_of_manycastr_goes_where_it_belongs() {
     let scratch = cases();
     let json = |command: &str| scratch.run(&format!("{command} --json")).ok().json();

@@ -33,7 +33,7 @@ pub(super) struct Span {
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Ledger {
-    /// The time and digest of its first packet. Its files are named after it.
+    /// The time of its first packet, and a digest. Its files are named after it.
     pub(crate) id: String,
     pub(crate) port: u16,
     /// The least and the greatest time of its packets, in microseconds since 1970.
@@ -44,6 +44,13 @@ pub(crate) struct Ledger {
     pub(super) days: BTreeSet<u32>,
     /// Digests of the first packet of each second, and of the first and last packets.
     marks: BTreeSet<u64>,
+    /// For a table, digests of the same rows with their details. Two servers of one site get queries from
+    /// the same block in the same millisecond, so a table's marks alone are no proof.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    fine_marks: BTreeSet<u64>,
+    /// Which of the client's port and the query's id the table has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    details: Option<[bool; 2]>,
     pub(crate) open_handshakes: Vec<OpenHandshake>,
     #[serde(skip)]
     latest: Option<Fingerprint>,
@@ -67,10 +74,11 @@ fn digest(packet: Fingerprint, port: u16) -> u64 {
         to,
         length,
     } = packet;
-    let digest = ring::digest::digest(
-        &ring::digest::SHA256,
-        format!("{time_us} {from} {to} {length} {port}").as_bytes(),
-    );
+    digest_of(&format!("{time_us} {from} {to} {length} {port}"))
+}
+
+fn digest_of(text: &str) -> u64 {
+    let digest = ring::digest::digest(&ring::digest::SHA256, text.as_bytes());
     // 53 bits, which every reader of JSON keeps exactly.
     u64::from_be_bytes(
         *digest
@@ -99,19 +107,33 @@ impl Ledger {
     }
 
     pub(crate) fn note_query(&mut self, query: &StoredQuery) {
-        self.add(Fingerprint {
+        let fingerprint = Fingerprint {
             time_us: query.time,
             from: Block::of(query.client),
             to: Block::of(query.service),
             length: 0,
-        });
+        };
+        if self.is_marked(query.time) {
+            // Two bits of the client's address leave it one of 64 in its block.
+            let host = digest_of(&query.client.to_string()) % 4;
+            let mark = digest(fingerprint, self.port);
+            self.fine_marks
+                .insert(digest_of(&format!("{mark} {host} {:?}", query.details)));
+            self.details
+                .get_or_insert(query.details.map(|detail| detail.is_some()));
+        }
+        self.add(fingerprint);
+    }
+
+    /// Whether the next packet gets a mark.
+    fn is_marked(&self, time_us: u64) -> bool {
+        let is_in_new_second = time_us / 1_000_000 > self.last_us / 1_000_000;
+        (self.packets < FIRST_PACKETS || is_in_new_second) && self.marks.len() < MAX_MARKS
     }
 
     fn add(&mut self, fingerprint: Fingerprint) {
         let time = fingerprint.time_us;
-        if (self.packets < FIRST_PACKETS || time / 1_000_000 > self.last_us / 1_000_000)
-            && self.marks.len() < MAX_MARKS
-        {
+        if self.is_marked(time) {
             self.marks.insert(digest(fingerprint, self.port));
         }
         if self.packets == 0 {
@@ -129,10 +151,21 @@ impl Ledger {
             self.latest
                 .map(|fingerprint| digest(fingerprint, self.port)),
         );
+        if !self.fine_marks.is_empty() {
+            // Two tables may start with the same mark, and must not share their files.
+            let all = self.fine_marks.iter().fold(0, |all, mark| all ^ mark);
+            self.id = format!("{}-{all:014x}", self.first_us);
+        }
     }
 
     pub(crate) fn shares_packets_with(&self, other: &Self) -> bool {
-        !self.marks.is_disjoint(&other.marks)
+        let alike = self.marks.intersection(&other.marks).count();
+        if self.details.is_none() || self.details != other.details {
+            return alike > 0;
+        }
+        // The last row has no fine mark. Rows that are alike by chance mostly differ in their details.
+        let same = self.fine_marks.intersection(&other.fine_marks).count();
+        same > 0 && 4 * (same + 1) > 3 * alike
     }
 
     /// Whether this capture can contain all the packets of the others.
