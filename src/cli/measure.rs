@@ -58,15 +58,20 @@ pub(super) struct ExcludeFlag {
 
 impl ExcludeFlag {
     pub(super) fn read(&self) -> anyhow::Result<Prefixes> {
-        let mut exclusions = Vec::new();
-        for item in &self.exclude {
-            match cells::prefix(&item.to_string_lossy()) {
-                Ok(prefix) => exclusions.push(prefix),
-                Err(_) => exclusions.extend(targets::read_exclusions(item)?),
-            }
-        }
-        Ok(Prefixes::new(exclusions))
+        read_exclusions(&self.exclude)
     }
+}
+
+/// Each item is an address, a prefix, or a file of them.
+pub(super) fn read_exclusions(items: &[PathBuf]) -> anyhow::Result<Prefixes> {
+    let mut exclusions = Vec::new();
+    for item in items {
+        match cells::prefix(&item.to_string_lossy()) {
+            Ok(prefix) => exclusions.push(prefix),
+            Err(_) => exclusions.extend(targets::read_exclusions(item)?),
+        }
+    }
+    Ok(Prefixes::new(exclusions))
 }
 
 impl TargetFlags {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use serde::Serialize;
 
 use crate::catchment::collectors::CollectorStatus;
-use crate::model::{Bins, Block, CatchmentMap, Locator, NodeIndex, some_of};
+use crate::model::{Bins, Block, CatchmentMap, Hitlist, Locator, NodeIndex, some_of};
 
 /// How many replies were left out of the map, by cause.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
@@ -65,6 +65,36 @@ pub(crate) enum EmptyMap {
 }
 
 impl Round {
+    /// A block that the hitlist lacks is dropped, as its reply would be.
+    pub(crate) fn of_saved_map(mut map: CatchmentMap, hitlist: Option<&Hitlist>) -> Self {
+        let pinged: Option<Vec<Block>> =
+            hitlist.map(|hitlist| hitlist.targets(0).map(Block::of).collect());
+        let before = map.blocks.len();
+        if let Some(pinged) = &pinged {
+            map.blocks
+                .retain(|entry| pinged.binary_search(&entry.block()).is_ok());
+        }
+        let unknown = |_| CollectorSummary {
+            status: CollectorStatus::Unknown,
+            missed_sources: Vec::new(),
+            kernel_dropped: None,
+        };
+        Self {
+            number: None,
+            other_rounds: Vec::new(),
+            collectors: map.nodes.iter().map(unknown).collect(),
+            dropped: Dropped {
+                unsolicited: before - map.blocks.len(),
+                ..Dropped::default()
+            },
+            failed_check: 0,
+            unknown_delay: 0,
+            multi_node_blocks: Vec::new(),
+            pinged_blocks: pinged.map(|blocks| blocks.len()),
+            map,
+        }
+    }
+
     pub(crate) fn require_blocks(&self) -> Result<(), EmptyMap> {
         if !self.map.blocks.is_empty() {
             return Ok(());

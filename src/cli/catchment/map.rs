@@ -3,17 +3,20 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::ensure;
+
 use super::atlas::AtlasFlags;
 use super::{KeyFlag, input};
 use crate::catchment::map::{DEFAULT_MAX_DELAY, Round, Rules};
 use crate::catchment::split;
 use crate::cli::lookup::{AsnFlag, GeoFlag};
+use crate::cli::measure::read_exclusions;
 use crate::cli::output::OutputFlags;
 use crate::cli::{NamedPath, parse_duration, warn};
 use crate::formats::catchment::hitlist;
-use crate::formats::catchment::round_files::RoundFiles;
+use crate::formats::catchment::round_files::{self, MapInput};
 use crate::formats::wire::echo::StampChecker;
-use crate::model::{Stamp, plural};
+use crate::model::{Stamp, is_unicast, plural};
 use crate::report::catchment::map::{MapReport, faults};
 use crate::report::provenance::Provenance;
 
@@ -23,8 +26,8 @@ use crate::report::provenance::Provenance;
     after_help = "Example:\n  anyscope catchment map ams.jsonl syd=syd.pcap --hitlist hitlist.txt -o map.csv"
 )]
 pub(super) struct Arguments {
-    /// Files from `catchment collect`, packet captures given as NODE=FILE, or results of
-    /// Verfploeter or MAnycastR.
+    /// Files from `catchment collect`, packet captures given as NODE=FILE, results of
+    /// Verfploeter or MAnycastR, or a saved map.
     #[arg(value_name = "[NODE=]FILE", required = true)]
     files: Vec<NamedPath>,
 
@@ -32,6 +35,10 @@ pub(super) struct Arguments {
     /// from other addresses.
     #[arg(long, value_name = "FILE")]
     hitlist: Option<PathBuf>,
+
+    /// What `catchment ping` left out of the hitlist: an address, a prefix or a file of them.
+    #[arg(long, value_name = "PREFIX|FILE", requires = "hitlist")]
+    exclude: Vec<PathBuf>,
 
     /// The round to map [default: the one with the most replies].
     #[arg(long, value_name = "N")]
@@ -97,8 +104,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
 fn read_round(arguments: &Arguments) -> anyhow::Result<Round> {
     let mut hitlist = None;
     if let Some(path) = &arguments.hitlist {
-        let (addresses, skipped) = hitlist::read(path)?;
+        let (mut addresses, skipped) = hitlist::read(path)?;
         skipped.warnings().iter().for_each(warn);
+        let exclusions = read_exclusions(&arguments.exclude)?;
+        addresses.remove(|address| exclusions.contains(address) || !is_unicast(address));
         hitlist = Some(addresses);
     }
     let checker = arguments.key.read()?.map(StampChecker::new);
@@ -115,6 +124,27 @@ fn read_round(arguments: &Arguments) -> anyhow::Result<Round> {
     inputs
         .iter_mut()
         .for_each(|input| input.origin = arguments.origin_id);
-    let files = RoundFiles::list(&inputs)?;
-    input::read_round(files, rules, &arguments.nodes)
+    match round_files::open_map(&inputs)? {
+        MapInput::Replies(files) => input::read_round(*files, rules, &arguments.nodes),
+        MapInput::Table(map) => {
+            let Arguments {
+                round,
+                origin_id,
+                late,
+                nodes,
+                ..
+            } = arguments;
+            ensure!(
+                round.is_none()
+                    && origin_id.is_none()
+                    && late.is_none()
+                    && nodes.is_empty()
+                    && is_genuine.is_none(),
+                "a saved map has no replies, so it takes no --round, --origin-id, --late, --nodes or key"
+            );
+            let round = Round::of_saved_map(map, hitlist.as_ref());
+            round.require_blocks()?;
+            Ok(round)
+        }
+    }
 }

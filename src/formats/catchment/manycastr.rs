@@ -42,6 +42,11 @@ fn mode_has(source: &Source, word: &str) -> bool {
     })
 }
 
+/// Parquet's metadata calls an anycast run with RTTs `latency`.
+fn is_anycast(source: &Source) -> bool {
+    (mode_has(source, "anycast") || mode_has(source, "latency")) && !mode_has(source, "unicast")
+}
+
 /// The values of `origin_id`. Each stands for another source address or port.
 pub(super) fn origins(source: Source) -> Result<BTreeSet<u32>, InputError> {
     let mut origins = BTreeSet::new();
@@ -74,7 +79,7 @@ pub(super) fn read_replies(
     if mode_has(&source, "unicast") {
         return refuse(IS_UNICAST);
     }
-    let may_be_unicast = layout.has("rtt") && !mode_has(&source, "anycast");
+    let may_be_unicast = layout.has("rtt") && !is_anycast(&source);
     let mut origins = BTreeSet::new();
     // For each address, its first node, or `None` once it has had two.
     let mut nodes = HashMap::<IpAddr, Option<String>>::default();
@@ -125,11 +130,13 @@ pub(crate) fn read_rtts(
             "has no column rtt; if it is a catchment map, give it with --map",
         ));
     }
-    let is_to_service = mode_has(&source, "anycast") && !mode_has(&source, "unicast");
+    let is_to_service = is_anycast(&source);
     layout.read_some(source, |row| {
         let node = row.require("rx")?;
         let address = row.parse_required("addr", cells::address)?;
-        let rtt = row.parse("rtt", cells::milliseconds)?.flatten();
+        let rtt = row
+            .parse_milliseconds("rtt", cells::milliseconds)?
+            .flatten();
         let client = round_trips.client(&address.to_string(), None, None);
         match is_to_service {
             true => round_trips.add(client, SERVICE, rtt, Some(&node), None),

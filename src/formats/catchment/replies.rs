@@ -101,7 +101,7 @@ fn micros(row: &Row<'_>, column: &str) -> Option<u64> {
 /// A delay in milliseconds, as microseconds.
 fn delay(row: &Row<'_>, column: &str) -> Result<Option<u64>, String> {
     Ok(row
-        .parse(column, cells::number)?
+        .parse_milliseconds(column, cells::number)?
         .map(|ms| (ms * 1000.0) as u64))
 }
 
@@ -128,7 +128,9 @@ fn verfploeter(row: &Row<'_>) -> Result<Echo, String> {
 fn manycastr(row: &Row<'_>) -> Result<Echo, String> {
     Ok(Echo {
         from: row.parse_required("addr", cells::address)?,
-        received: micros(row, "rx_time"),
+        received: row
+            .get("rx_time")
+            .and_then(|cell| cells::microseconds(cell.parse().ok()?)),
         mark: Mark::Matched {
             round: None,
             target: None,

@@ -285,6 +285,44 @@ fn manycastr_is_read_below_a_long_header_and_with_short_rows() {
 }
 
 #[test]
+fn manycastrs_times_are_read_in_either_unit() {
+    for zeros in ["000000", "000000000"] {
+        let rows = format!(
+            "rx,rx_time,addr,ttl,tx_time,tx\nams,1767225601{zeros},198.19.1.1,55,1767225600{zeros},ams\n"
+        );
+        let report = Scratch::with("m.csv", rows)
+            .run("catchment map m.csv")
+            .ok()
+            .out;
+        assert!(report.contains("2026-01-01"), "{report}");
+    }
+}
+
+#[test]
+fn a_saved_map_is_read_again_and_an_excluded_block_is_not_silent() {
+    let scratch = Scratch::with(
+        "ams",
+        state("ams", 0, 5000) + &plain(1, 100) + &plain(2, 100),
+    );
+    scratch.write(
+        "hitlist",
+        String::from_iter((1..=5).map(|block| format!("198.19.{block}.1\n"))),
+    );
+    scratch.run("catchment map ams -o map.csv").ok();
+    for input in ["ams", "map.csv"] {
+        let rate = |flags: &str| {
+            report(&scratch, &format!("map {input} --hitlist hitlist {flags}"))["response_rate"]
+                .take()
+        };
+        assert_eq!(
+            [rate(""), rate("--exclude 198.19.5.0/24")],
+            [0.4, 0.5],
+            "{input}"
+        );
+    }
+}
+
+#[test]
 fn atlas_probes_are_compared_by_their_blocks() {
     let result = |probe: u32, block: u8, name: &str| {
         let mut result = json!({"prb_id": probe, "type": "dns", "from": format!("198.19.{block}.77"), "dst_addr": "192.0.2.53", "timestamp": 1_700_000_000});
