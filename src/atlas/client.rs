@@ -1,15 +1,16 @@
 //! HTTP: the key, retries, error bodies and paging.
 
 use std::io::Read;
-use std::thread;
 use std::time::Duration;
 
 use reqwest::blocking::Response;
 use reqwest::header::{AUTHORIZATION, CONTENT_TYPE, HeaderValue, LOCATION};
 use reqwest::{Method, StatusCode, Url};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
-use tracing::{debug, warn};
+use tracing::debug;
 
+use super::replies::{Created, ErrorReply, Page};
 use crate::io::http;
 
 pub(crate) const DEFAULT_API: &str = "https://atlas.ripe.net/api/v2/";
@@ -54,6 +55,16 @@ pub(crate) enum ApiError {
 }
 
 impl ApiError {
+    /// Before the next attempt, after so many earlier failures. `None` if another would not help.
+    fn pause(&self, failures: u32) -> Option<Duration> {
+        let pause = match self {
+            Self::Limited(asked) => asked.unwrap_or(PAUSE_WHEN_LIMITED * (1 << failures)),
+            Self::Unreachable(_) | Self::Unknown(_) => FIRST_PAUSE * (1 << failures),
+            Self::Refused { .. } | Self::Fatal(_) => return None,
+        };
+        Some(pause.min(LONGEST_PAUSE))
+    }
+
     /// Whether a target has as many measurements as Atlas allows, counting other people's.
     pub(super) fn is_about_busy_target(&self) -> bool {
         matches!(self, Self::Refused { detail, .. } if detail.contains("measurements to the same target"))
@@ -93,41 +104,9 @@ impl Client {
     /// Runs `attempt` until it succeeds or is refused. It must be safe to repeat.
     pub(super) fn retry<T>(
         &self,
-        mut attempt: impl FnMut() -> Result<T, ApiError>,
+        attempt: impl FnMut() -> Result<T, ApiError>,
     ) -> Result<T, ApiError> {
-        self.retry_if(
-            |error| {
-                matches!(
-                    error,
-                    ApiError::Unreachable(_) | ApiError::Limited(_) | ApiError::Unknown(_)
-                )
-            },
-            &mut attempt,
-        )
-    }
-
-    fn retry_if<T>(
-        &self,
-        may_repeat: fn(&ApiError) -> bool,
-        attempt: &mut dyn FnMut() -> Result<T, ApiError>,
-    ) -> Result<T, ApiError> {
-        for failures in 0..TRIES - 1 {
-            match attempt() {
-                Err(error) if may_repeat(&error) => {
-                    let pause = match error {
-                        ApiError::Limited(asked) => {
-                            asked.unwrap_or(PAUSE_WHEN_LIMITED * (1 << failures))
-                        }
-                        _ => FIRST_PAUSE * (1 << failures),
-                    }
-                    .min(LONGEST_PAUSE);
-                    warn!("{error}; trying again in {:.1} s", pause.as_secs_f64());
-                    thread::sleep(pause);
-                }
-                result => return result,
-            }
-        }
-        attempt()
+        http::retry(TRIES, ApiError::pause, attempt)
     }
 
     /// One try. `path` is a path below the API, or a whole URL that Atlas gave.
@@ -215,34 +194,8 @@ impl Client {
     fn error_of(&self, response: Response) -> ApiError {
         let status = response.status();
         let retry_after = http::retry_after(&response);
-        let body = read_json(response).unwrap_or_default();
-        let error = body.get("error").unwrap_or(&body);
-        let inner = error["errors"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .filter_map(|item| {
-                let path = item["source"]["pointer"]
-                    .as_str()
-                    .or(item["source"]["parameter"].as_str());
-                Some(format!(
-                    "{}{}",
-                    path.map(|path| format!("{path}: ")).unwrap_or_default(),
-                    item["detail"].as_str()?
-                ))
-            });
-        let outer = error["detail"]
-            .as_str()
-            .or(error["title"].as_str())
-            .or(error.as_str())
-            .unwrap_or("no reason given");
-        let detail = self.redact(
-            &[outer.to_owned()]
-                .into_iter()
-                .chain(inner.take(5))
-                .collect::<Vec<_>>()
-                .join("; "),
-        );
+        let body: ErrorReply = read_json(response).unwrap_or_default();
+        let detail = self.redact(&body.reasons());
         match status {
             StatusCode::TOO_MANY_REQUESTS => ApiError::Limited(retry_after),
             _ if status.is_client_error() && status != StatusCode::REQUEST_TIMEOUT => {
@@ -259,16 +212,22 @@ impl Client {
             .map_or_else(|| text.to_owned(), |key| text.replace(key, "[key]"))
     }
 
-    pub(super) fn get(&self, path: &str) -> Result<Value, ApiError> {
+    pub(super) fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, ApiError> {
         self.retry(|| read_json(self.send(&Method::GET, path, None)?))
     }
 
     /// Repeats only what surely had no effect.
-    pub(super) fn post(&self, path: &str, body: &Value) -> Result<Value, ApiError> {
-        self.retry_if(
-            |error| matches!(error, ApiError::Unreachable(_) | ApiError::Limited(_)),
-            &mut || read_json(self.send(&Method::POST, path, Some(body))?),
-        )
+    pub(super) fn post(&self, path: &str, body: &Value) -> Result<Created, ApiError> {
+        let pause_after = |error: &ApiError, failures| {
+            error
+                .pause(failures)
+                .filter(|_| !matches!(error, ApiError::Unknown(_)))
+        };
+        http::retry(TRIES, pause_after, || {
+            let response = self.send(&Method::POST, path, Some(body))?;
+            // Whatever the reply says, the measurements may exist now.
+            read_json(response).map_err(|error| ApiError::Unknown(error.to_string()))
+        })
     }
 
     pub(super) fn delete(&self, path: &str) -> Result<(), ApiError> {
@@ -276,21 +235,14 @@ impl Client {
     }
 
     /// The `results` of every page.
-    pub(super) fn list(&self, path: &str) -> Result<Vec<Value>, ApiError> {
+    pub(super) fn list<T: DeserializeOwned>(&self, path: &str) -> Result<Vec<T>, ApiError> {
         let mut items = Vec::new();
         let mut next = path.to_owned();
         for _ in 0..MAX_PAGES {
-            let mut page = self.get(&next)?;
-            let Value::Array(results) =
-                page.get_mut("results").map(Value::take).unwrap_or_default()
-            else {
-                return Err(ApiError::Fatal(anyhow::anyhow!(
-                    "Atlas gave a list without results"
-                )));
-            };
-            items.extend(results);
-            match page["next"].as_str() {
-                Some(link) if link != next => link.clone_into(&mut next),
+            let page: Page<T> = self.get(&next)?;
+            items.extend(page.results);
+            match page.next {
+                Some(link) if link != next => next = link,
                 Some(_) => break,
                 None => return Ok(items),
             }
@@ -301,7 +253,15 @@ impl Client {
     }
 }
 
-fn read_json(response: Response) -> Result<Value, ApiError> {
-    serde_json::from_reader(std::io::BufReader::new(response.take(MAX_BODY_BYTES)))
-        .map_err(|_| ApiError::Unknown("Atlas's reply is cut off, or not JSON".to_owned()))
+fn read_json<T: DeserializeOwned>(response: Response) -> Result<T, ApiError> {
+    let reader = std::io::BufReader::new(response.take(MAX_BODY_BYTES));
+    serde_json::from_reader(reader).map_err(|error| {
+        if error.is_data() {
+            ApiError::Fatal(anyhow::anyhow!(
+                "Atlas's reply is not as documented: {error}"
+            ))
+        } else {
+            ApiError::Unknown("Atlas's reply is cut off, or not JSON".to_owned())
+        }
+    })
 }

@@ -13,6 +13,7 @@ use tracing::{debug, info, warn};
 
 use super::client::{ApiError, Client};
 use super::measurement::{Lifetime, details};
+use super::replies::Details;
 use super::source::BuiltIn;
 use crate::io::clock::now;
 use crate::io::json_stream::{Item, JsonStream};
@@ -28,8 +29,8 @@ const USUAL_INTERVAL: u32 = 1800;
 /// Probes report within minutes, and Atlas caches its list of the latest results for five.
 const REPORTING_DELAY: u32 = 900;
 
-/// The most that a page of probes holds.
-const PROBES_PER_REQUEST: usize = 500;
+/// A longer list of ids makes a URL that the API refuses.
+const PROBES_PER_REQUEST: usize = 400;
 
 const PROBE_FIELDS: &str = "id,geometry,country_code,asn_v4,asn_v6,tags";
 
@@ -72,7 +73,7 @@ impl<'a> Fetcher<'a> {
                 Lifetime::of(&details).clamp(range),
                 &mut Self::write_result,
             ),
-            None if built_in.is_some() || details["is_oneoff"] == false => {
+            None if built_in.is_some() || details.is_oneoff == Some(false) => {
                 self.last_round(id, &details)
             }
             None => self.download(id, "results/?format=txt", None, &mut Self::write_result),
@@ -101,11 +102,9 @@ impl<'a> Fetcher<'a> {
 
     /// Each probe's latest result, unless it is old. Atlas's own `latest` reaches back a week, so it has
     /// probes that left days ago, and nothing of a measurement that ended before.
-    fn last_round(&mut self, id: u64, details: &Value) -> Result<(), ApiError> {
-        let interval = details["interval"]
-            .as_u64()
-            .and_then(|seconds| u32::try_from(seconds).ok());
-        let freshness = interval
+    fn last_round(&mut self, id: u64, details: &Details) -> Result<(), ApiError> {
+        let freshness = details
+            .interval
             .unwrap_or(USUAL_INTERVAL)
             .saturating_mul(2)
             .saturating_add(REPORTING_DELAY);
@@ -256,7 +255,7 @@ impl<'a> Fetcher<'a> {
                 "probes/?page_size={PROBES_PER_REQUEST}&fields={PROBE_FIELDS}&id__in={}",
                 batch.join(",")
             );
-            let probes = match self.client.list(&query) {
+            let probes = match self.client.list::<Value>(&query) {
                 Ok(probes) => probes,
                 Err(error) => {
                     warn!(
@@ -274,16 +273,13 @@ impl<'a> Fetcher<'a> {
 }
 
 /// The ids of the built-in measurements are partly inferred, so Atlas's own description is checked.
-fn warn_if_other_kind(id: u64, kind: BuiltIn, details: &Value) {
-    let (key, expected) = match kind {
-        BuiltIn::HostnameBind => ("query_argument", "hostname.bind"),
-        BuiltIn::Soa => ("query_type", "SOA"),
-        BuiltIn::Traceroute => ("type", "traceroute"),
+fn warn_if_other_kind(id: u64, kind: BuiltIn, details: &Details) {
+    let (found, expected) = match kind {
+        BuiltIn::HostnameBind => (&details.query_argument, "hostname.bind"),
+        BuiltIn::Soa => (&details.query_type, "SOA"),
+        BuiltIn::Traceroute => (&details.kind, "traceroute"),
     };
-    if let Some(found) = details[key]
-        .as_str()
-        .filter(|found| !found.starts_with(expected))
-    {
+    if let Some(found) = found.as_ref().filter(|found| !found.starts_with(expected)) {
         warn!("measurement {id} should be {expected}, but Atlas says {found:?}");
     }
 }

@@ -5,27 +5,29 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::Context;
-use serde_json::Value;
 use tracing::{debug, warn};
 
 use super::client::Client;
-use crate::io::cells;
+use super::replies::{Details, Moment, Status};
 
 /// Atlas may list a new measurement late, so a search is made after each of these pauses.
 const SEARCH_PAUSE_SECONDS: [u64; 3] = [1, 4, 15];
 
-enum Status {
+enum Stage {
     Running,
     Stopped,
     Failed,
 }
 
-impl Status {
+impl Stage {
     /// Atlas's ids below 4 are the stages up to "ongoing", 4 is "stopped" and 5 is "forced to
     /// stop". Higher ids are kinds of failure.
-    fn of(details: &Value) -> Self {
-        let status = &details["status"];
-        match status["id"].as_u64().or(status.as_u64()) {
+    fn of(details: &Details) -> Self {
+        match details
+            .status
+            .as_ref()
+            .map(|(Status::Id(id) | Status::Whole { id, .. })| id)
+        {
             None | Some(0..=3) => Self::Running,
             Some(4 | 5) => Self::Stopped,
             Some(_) => Self::Failed,
@@ -33,10 +35,10 @@ impl Status {
     }
 }
 
-/// What Atlas says about a measurement. It is null if Atlas does not know a new one yet.
-pub(super) fn details(client: &Client, id: u64) -> anyhow::Result<Value> {
+/// It is empty if Atlas does not know a new measurement yet.
+pub(super) fn details(client: &Client, id: u64) -> anyhow::Result<Details> {
     match client.get(&format!("measurements/{id}/")) {
-        Err(error) if error.is_not_found() => Ok(Value::Null),
+        Err(error) if error.is_not_found() => Ok(Details::default()),
         result => result.with_context(|| format!("measurement {id}")),
     }
 }
@@ -53,19 +55,17 @@ impl Lifetime {
     /// A slow trace or a slow clock may date a result this many seconds outside it.
     const SLACK: u32 = 600;
 
-    pub(super) fn of(details: &Value) -> Self {
-        let time = |value: &Value| {
-            cells::time(value.to_string().trim_matches('"'))
-                .ok()
-                .map(|time| time.0)
+    pub(super) fn of(details: &Details) -> Self {
+        let time = |moment: &Option<Moment>| Some(moment.as_ref()?.time()?.0);
+        let of_status = match &details.status {
+            Some(Status::Whole { when, .. }) => time(when),
+            _ => None,
         };
         // A measurement that was forced to stop may still show its planned end.
-        let ends = [&details["stop_time"], &details["status"]["when"]]
-            .into_iter()
-            .filter_map(time);
-        let has_ended = !matches!(Status::of(details), Status::Running);
+        let ends = time(&details.stop_time).into_iter().chain(of_status);
+        let has_ended = !matches!(Stage::of(details), Stage::Running);
         Self {
-            start: time(&details["start_time"]).unwrap_or(0),
+            start: time(&details.start_time).unwrap_or(0),
             end: ends.min().filter(|_| has_ended),
         }
     }
@@ -83,12 +83,17 @@ pub(super) fn is_running(client: &Client, id: u64) -> anyhow::Result<bool> {
     Ok(says_running(&details(client, id)?, id))
 }
 
-pub(super) fn says_running(details: &Value, id: u64) -> bool {
-    match Status::of(details) {
-        Status::Running => true,
-        Status::Stopped => false,
-        Status::Failed => {
-            let name = details["status"]["name"].as_str().unwrap_or("failed");
+pub(super) fn says_running(details: &Details, id: u64) -> bool {
+    match Stage::of(details) {
+        Stage::Running => true,
+        Stage::Stopped => false,
+        Stage::Failed => {
+            let name = match &details.status {
+                Some(Status::Whole {
+                    name: Some(name), ..
+                }) => name,
+                _ => "failed",
+            };
             warn!("measurement {id} ended with the status {name}");
             false
         }
@@ -102,18 +107,17 @@ pub(super) fn find_marked(client: &Client, marker: &str) -> anyhow::Result<Vec<u
     for seconds in SEARCH_PAUSE_SECONDS {
         debug!("searching for {marker} in {seconds} s");
         thread::sleep(Duration::from_secs(seconds));
-        let ours = client.list(&path).context(
+        let ours: Vec<Details> = client.list(&path).context(
             "cannot check whether a batch was created, so it is not repeated; \
              the key must be allowed to list measurements",
         )?;
         let marked = ours.iter().filter(|measurement| {
-            measurement["description"]
-                .as_str()
+            measurement
+                .description
+                .as_ref()
                 .is_some_and(|text| text.contains(marker))
         });
-        let mut ids: Vec<u64> = marked
-            .filter_map(|measurement| measurement["id"].as_u64())
-            .collect();
+        let mut ids: Vec<u64> = marked.filter_map(|measurement| measurement.id).collect();
         if !ids.is_empty() {
             ids.sort_unstable();
             return Ok(ids);

@@ -307,6 +307,39 @@ impl Order {
     }
 }
 
+/// Refuses a type that neither Atlas's API reference nor its own command line lists.
+pub(crate) fn check_type(check: &Question) -> anyhow::Result<()> {
+    const TYPES: [&str; 20] = [
+        "A",
+        "AAAA",
+        "ANY",
+        "CNAME",
+        "DNSKEY",
+        "DS",
+        "HINFO",
+        "MX",
+        "NAPTR",
+        "NS",
+        "NSEC",
+        "NSEC3",
+        "NSEC3PARAM",
+        "PTR",
+        "RRSIG",
+        "SOA",
+        "SRV",
+        "SSHFP",
+        "TLSA",
+        "TXT",
+    ];
+    anyhow::ensure!(
+        TYPES.contains(&&*check.kind.to_string()),
+        "Atlas cannot check {}; it takes the types {}",
+        check.as_check(),
+        TYPES.join(", ")
+    );
+    Ok(())
+}
+
 fn dns_definition(question: &Question, over_tcp: bool) -> Value {
     let (class, name) = match question.class {
         DNSClass::CH => ("CHAOS", question.name.trim_end_matches('.')),

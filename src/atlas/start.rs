@@ -12,6 +12,7 @@ use super::fetch::Fetcher;
 use super::ledger::{BatchId, Ledger, Run};
 use super::measurement::{details, find_marked, is_running, says_running};
 use super::order::{DAY, Order, Quota};
+use super::replies::Details;
 use super::status::stop_run;
 use crate::io::clock::now;
 use crate::io::sink::Sink;
@@ -203,10 +204,7 @@ impl Starter<'_> {
             run[batch_id].asked = Some(now());
             self.ledger.save(run)?;
             match self.client.post("measurements/", &request) {
-                Ok(reply) => {
-                    run[batch_id].measurements =
-                        serde_json::from_value(reply["measurements"].clone()).unwrap_or_default()
-                }
+                Ok(created) => run[batch_id].measurements = created.measurements,
                 Err(error @ ApiError::Unknown(_)) => {
                     warn!("{error}; checking whether the measurements were created");
                 }
@@ -298,10 +296,10 @@ impl Starter<'_> {
         Ok(())
     }
 
-    fn all_reported(&self, id: u64, details: &serde_json::Value) -> anyhow::Result<bool> {
-        let Some(scheduled) = details["probes_scheduled"]
-            .as_u64()
-            .filter(|&count| count > 0 && details["is_all_scheduled"] != false)
+    fn all_reported(&self, id: u64, details: &Details) -> anyhow::Result<bool> {
+        let Some(scheduled) = details
+            .probes_scheduled
+            .filter(|&count| count > 0 && details.is_all_scheduled != Some(false))
         else {
             return Ok(false);
         };

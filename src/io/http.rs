@@ -1,10 +1,13 @@
 //! What every HTTP client of ours has in common.
 
+use std::fmt;
 use std::net::IpAddr;
 use std::time::Duration;
 
 use reqwest::Url;
 use reqwest::blocking::{Client, Response};
+use serde::de::{Deserialize, DeserializeOwned, Deserializer};
+use tracing::warn;
 
 /// A URL often holds a secret, so the error does not quote it.
 pub(crate) fn parse_url(text: &str) -> Result<Url, &'static str> {
@@ -61,4 +64,31 @@ pub(crate) fn retry_after(response: &Response) -> Option<Duration> {
         .to_str()
         .ok()?;
     seconds.parse().ok().map(Duration::from_secs)
+}
+
+/// Makes up to `tries` attempts. `pause_after` gets a failure and the number of those before it, and gives
+/// no pause for one that must not be repeated.
+pub(crate) fn retry<T, E: fmt::Display>(
+    tries: u32,
+    pause_after: impl Fn(&E, u32) -> Option<Duration>,
+    mut attempt: impl FnMut() -> Result<T, E>,
+) -> Result<T, E> {
+    for failures in 0..tries - 1 {
+        match attempt() {
+            Err(error) if let Some(pause) = pause_after(&error, failures) => {
+                warn!("{error}; trying again in {:.1} s", pause.as_secs_f64());
+                std::thread::sleep(pause);
+            }
+            result => return result,
+        }
+    }
+    attempt()
+}
+
+/// For a key whose value may be of an unexpected type, where the rest of a reply is still of use.
+pub(crate) fn lenient<'de, D: Deserializer<'de>, T: DeserializeOwned + Default>(
+    deserializer: D,
+) -> Result<T, D::Error> {
+    let value = serde_json::Value::deserialize(deserializer)?;
+    Ok(serde_json::from_value(value).unwrap_or_default())
 }

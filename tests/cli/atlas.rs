@@ -404,3 +404,43 @@ fn checks_and_tcp_reach_atlas_and_its_cost() {
     assert_eq!(definitions[4]["query_argument"], "www.example.");
     assert_eq!(definitions[4]["query_type"], "AAAA");
 }
+
+#[test]
+fn a_type_that_atlas_lacks_is_refused_before_any_request() {
+    let atlas = Atlas::start();
+    let refused = run(
+        &Scratch::new(),
+        &atlas,
+        "start 192.0.2.53 --zone example --check example/CAA",
+    );
+    assert!(
+        refused.code == 2 && refused.err.contains("cannot check example./CAA"),
+        "{}",
+        refused.err
+    );
+    assert!(atlas.state().log.is_empty());
+}
+
+#[test]
+fn no_url_names_more_than_400_probes() {
+    let atlas = Atlas::start();
+    atlas.state().results.insert(
+        10_301,
+        (0..900).map(|probe| ping(probe, MIDNIGHT)).collect(),
+    );
+    run(&Scratch::new(), &atlas, "fetch 10301").ok();
+    let state = atlas.state();
+    let lists = state
+        .log
+        .iter()
+        .filter_map(|(request, _)| request.split_once("id__in="));
+    let counts = lists.map(|(_, rest)| {
+        rest.split('&')
+            .next()
+            .unwrap()
+            .replace("%2C", ",")
+            .split(',')
+            .count()
+    });
+    assert_eq!(counts.max(), Some(400));
+}

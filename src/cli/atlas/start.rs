@@ -215,6 +215,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let mut jobs = arguments.targets.resolved()?;
     jobs.sort_by_key(|job| job.address.is_ipv6());
     for job in &jobs {
+        job.checks.iter().try_for_each(atlas::check_type)?;
         ensure!(
             job.port == 53,
             "Atlas can query only port 53, not {}",
