@@ -6,6 +6,7 @@
 
 mod client;
 mod order;
+mod replies;
 
 pub(crate) use client::{Client, DEFAULT_API, TOKEN_VARIABLE};
 pub(crate) use order::{DEFAULT_PROBES, Order, Target, check_type};

@@ -3,9 +3,10 @@
 use std::path::PathBuf;
 
 use super::measure::{TargetFlags, TransportChoice};
-use super::{read_secret, tell};
+use super::{read_secret, tell, warn};
 use crate::globalping::{Client, DEFAULT_API, DEFAULT_PROBES, Order, TOKEN_VARIABLE, Target};
 use crate::io::sink::{Sink, write_whole};
+use crate::model::is_public;
 
 /// Query and trace a service from Globalping's probes around the world. It needs no account.
 ///
@@ -54,6 +55,7 @@ pub(super) struct Arguments {
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let jobs = arguments.targets.resolved()?;
+    let are_public = jobs.iter().all(|job| is_public(job.address));
     let targets = jobs
         .into_iter()
         .map(|job| Target::new(job.address, job.port, job.zone, job.checks));
@@ -64,6 +66,11 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<()> {
         max_credits: arguments.max_credits,
         over_tcp: matches!(arguments.transport, TransportChoice::Tcp),
     };
+    match order.check_addresses(&arguments.api) {
+        // A documentation address may stand in for a real one, to see the cost.
+        Err(refusal) if arguments.dry_run && are_public => warn(refusal.to_string()),
+        checked => checked?,
+    }
     if arguments.dry_run {
         return write_whole(None, format!("{}\n", order.describe()).as_bytes());
     }

@@ -1,17 +1,21 @@
 //! HTTP: the token, the limits, creating a measurement and waiting for it.
 
 use std::io::Read;
+use std::net::IpAddr;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, bail};
+use anyhow::{Context, anyhow};
 use reqwest::blocking::{RequestBuilder, Response};
 use reqwest::header::{CONTENT_TYPE, ETAG, HeaderValue, IF_NONE_MATCH};
 use reqwest::{StatusCode, Url};
+use serde::de::DeserializeOwned;
 use serde_json::Value;
 use tracing::{debug, warn};
 
+use super::replies::{Created, ErrorReply, Limits, Measurement};
 use crate::io::http;
+use crate::model::{is_for_examples, is_public};
 
 pub(crate) const DEFAULT_API: &str = "https://api.globalping.io/v1/";
 pub(crate) const TOKEN_VARIABLE: &str = "GLOBALPING_TOKEN";
@@ -29,14 +33,6 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(60);
 
 /// 500 traces take a few megabytes.
 const MAX_BODY_BYTES: u64 = 64 << 20;
-
-/// What may still be spent.
-pub(super) struct Limits {
-    pub(super) free_tests: u64,
-    /// The seconds until the free tests are renewed.
-    pub(super) reset: u64,
-    pub(super) credits: u64,
-}
 
 #[derive(Debug, thiserror::Error)]
 pub(super) enum Failure {
@@ -60,27 +56,38 @@ fn body_of(response: Response) -> Result<Vec<u8>, Failure> {
         .map_err(|_| Failure::Passing("Globalping's reply is cut off".to_owned(), None))
 }
 
-fn parse(body: &[u8]) -> Result<Value, Failure> {
-    serde_json::from_slice(body)
-        .map_err(|_| Failure::Passing("Globalping's reply is not JSON".to_owned(), None))
+fn parse<T: DeserializeOwned>(body: &[u8]) -> Result<T, Failure> {
+    serde_json::from_slice(body).map_err(|error| {
+        Failure::Passing(
+            format!("Globalping's reply is not as documented: {error}"),
+            None,
+        )
+    })
 }
 
 /// Repeats what failed for a passing reason.
-pub(super) fn retry<T>(mut attempt: impl FnMut() -> anyhow::Result<T>) -> anyhow::Result<T> {
-    for failures in 0..TRIES - 1 {
-        let result = attempt();
-        let Some(Failure::Passing(cause, asked)) =
-            result.as_ref().err().and_then(|error| error.downcast_ref())
-        else {
-            return result;
-        };
-        let pause = asked
-            .unwrap_or(Duration::from_secs(1 << failures))
-            .min(LONGEST_PAUSE);
-        warn!("{cause}; trying again in {} s", pause.as_secs());
-        sleep(pause);
-    }
-    attempt()
+pub(super) fn retry<T>(attempt: impl FnMut() -> anyhow::Result<T>) -> anyhow::Result<T> {
+    let pause_after = |error: &anyhow::Error, failures| match error.downcast_ref()? {
+        Failure::Passing(_, asked) => Some(
+            asked
+                .unwrap_or(Duration::from_secs(1_u64 << failures))
+                .min(LONGEST_PAUSE),
+        ),
+        Failure::Refused(..) => None,
+    };
+    http::retry(TRIES, pause_after, attempt)
+}
+
+/// The public service refuses addresses that lead nowhere on the Internet. Another may well take them.
+pub(crate) fn check_address(api: &str, address: IpAddr) -> anyhow::Result<()> {
+    let host = |api: &str| Some(Url::parse(api).ok()?.host_str()?.to_owned());
+    let is_refused =
+        host(api) == host(DEFAULT_API) && (!is_public(address) || is_for_examples(address));
+    anyhow::ensure!(
+        !is_refused,
+        "Globalping refuses {address}, like every private and documentation address; nothing was measured"
+    );
+    Ok(())
 }
 
 impl Client {
@@ -95,6 +102,10 @@ impl Client {
             root,
             token,
         })
+    }
+
+    pub(super) fn api(&self) -> &str {
+        self.root.as_str()
     }
 
     pub(super) fn has_token(&self) -> bool {
@@ -129,17 +140,10 @@ impl Client {
             .headers()
             .get("X-RateLimit-Reset")
             .and_then(|value| value.to_str().ok()?.parse::<u64>().ok());
-        let body = body_of(response)
-            .and_then(|body| parse(&body))
-            .unwrap_or_default();
-        let error = &body["error"];
-        let fields = error["params"]
-            .as_object()
-            .into_iter()
-            .flatten()
-            .filter_map(|(_, message)| message.as_str());
+        let body = body_of(response).and_then(|body| parse::<ErrorReply>(&body));
+        let error = body.unwrap_or_default().error;
         let mut detail =
-            Vec::from_iter(error["message"].as_str().into_iter().chain(fields)).join("; ");
+            Vec::from_iter(error.message.into_iter().chain(error.params.into_values())).join("; ");
         if let Some(token) = &self.token {
             detail = detail.replace(token, "[token]");
         }
@@ -152,7 +156,7 @@ impl Client {
                     seconds.div_ceil(60)
                 ),
             ),
-            (429, _) if error["type"] == "too_many_requests" || retry_after.is_some() => {
+            (429, _) if error.kind == "too_many_requests" || retry_after.is_some() => {
                 Failure::Passing(format!("Globalping answered {status}"), retry_after)
             }
             (500.., _) => Failure::Passing(
@@ -165,33 +169,22 @@ impl Client {
 
     pub(super) fn limits(&self) -> anyhow::Result<Limits> {
         let request = self.with_token(self.http.get(self.root.join("limits")?));
-        let reply = parse(&body_of(self.send(request)?)?)?;
-        let create = &reply["rateLimit"]["measurements"]["create"];
-        Ok(Limits {
-            free_tests: create["remaining"]
-                .as_u64()
-                .context("Globalping does not say how many tests are left")?,
-            reset: create["reset"].as_u64().unwrap_or(3600),
-            credits: reply["credits"]["remaining"].as_u64().unwrap_or(0),
-        })
+        Ok(parse(&body_of(self.send(request)?)?)?)
     }
 
-    /// One try. Returns the measurement's id and its number of probes.
-    pub(super) fn create(&self, measurement: &Value) -> anyhow::Result<(String, u64)> {
+    /// One try.
+    pub(super) fn create(&self, measurement: &Value) -> anyhow::Result<Created> {
         let request = self.with_token(self.http.post(self.root.join("measurements")?));
         let response = self.send(
             request
                 .header(CONTENT_TYPE, "application/json")
                 .body(measurement.to_string()),
         )?;
-        let reply = parse(&body_of(response)?)?;
-        match reply["id"]
-            .as_str()
-            .filter(|id| !id.is_empty() && id.bytes().all(|byte| byte.is_ascii_alphanumeric()))
-        {
-            Some(id) => Ok((id.to_owned(), reply["probesCount"].as_u64().unwrap_or(0))),
-            None => bail!("Globalping gave the measurement no usable id"),
-        }
+        let created: Created = parse(&body_of(response)?)?;
+        let is_usable =
+            !created.id.is_empty() && created.id.bytes().all(|byte| byte.is_ascii_alphanumeric());
+        anyhow::ensure!(is_usable, "Globalping gave the measurement no usable id");
+        Ok(created)
     }
 
     /// The measurement as it came, once it has ended. Anyone may read it, so the token is not sent.
@@ -212,7 +205,7 @@ impl Client {
                 }
                 let new_tag = response.headers().get(ETAG).cloned();
                 body = body_of(response)?;
-                let has_ended = parse(&body)?["status"] != "in-progress";
+                let has_ended = parse::<Measurement>(&body)?.has_ended();
                 tag = new_tag;
                 Ok(has_ended)
             });
@@ -222,5 +215,20 @@ impl Client {
         }
         warn!("measurement {id} did not finish, so its partial results are stored");
         Ok(body)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_public_service_refuses_private_and_documentation_addresses() {
+        for address in ["10.0.0.53", "192.0.2.53", "2001:db8::53"] {
+            let address = address.parse().unwrap();
+            assert!(check_address(DEFAULT_API, address).is_err(), "{address}");
+            assert!(check_address("http://127.0.0.1:8000", address).is_ok());
+        }
+        assert!(check_address(DEFAULT_API, [193, 0, 14, 129].into()).is_ok());
     }
 }

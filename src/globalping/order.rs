@@ -5,10 +5,12 @@ use std::net::IpAddr;
 use anyhow::{Context, bail, ensure};
 use hickory_proto::rr::RecordType;
 use reqwest::StatusCode;
+use serde::Serialize;
 use serde_json::{Value, json};
 use tracing::{info, warn};
 
-use super::client::{Client, Failure, Limits, retry};
+use super::client::{Client, Failure, check_address, retry};
+use super::replies::{Created, Limits, Measurement};
 use crate::formats::wire::dns::Question;
 use crate::io::sink::Sink;
 use crate::model::{grouped, plural, some_of};
@@ -90,17 +92,23 @@ struct Run<'a> {
     offline: f64,
 }
 
-/// A probe that has changed its address stays offline for ever in a set that is used again.
-fn share_offline(measurement: &[u8]) -> f64 {
-    let measurement: Value = serde_json::from_slice(measurement).unwrap_or_default();
-    let results = measurement["results"]
-        .as_array()
-        .map_or(&[][..], Vec::as_slice);
-    let offline = results
-        .iter()
-        .filter(|one| one["result"]["status"] == "offline");
-    offline.count() as f64 / results.len().max(1) as f64
+/// One set of probes that is chosen anew.
+#[derive(Debug, PartialEq)]
+struct Draw<'a> {
+    count: u32,
+    /// Globalping spreads the probes evenly over them. None means the world.
+    places: Vec<Place<'a>>,
 }
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+#[serde(rename_all = "lowercase")]
+enum Place<'a> {
+    Continent(&'a str),
+    Magic(&'a str),
+}
+
+/// Those with many probes come first, so that they go to different draws.
+const CONTINENTS: [&str; 6] = ["EU", "NA", "AS", "SA", "AF", "OC"];
 
 impl Order {
     pub(crate) fn tests(&self) -> u64 {
@@ -134,6 +142,41 @@ impl Order {
         )
     }
 
+    /// Each has at most `most` probes. Two draws from one place may get the same probe, and nothing would
+    /// tell, so the places are dealt out among them.
+    fn draws(&self, most: u32) -> Vec<Draw<'_>> {
+        let draws = self.probes.div_ceil(most);
+        let mut places = Vec::from_iter(self.from.iter().map(|place| Place::Magic(place)));
+        if places.is_empty() && draws > 1 {
+            places.extend(CONTINENTS.map(Place::Continent));
+        }
+        let hands = places.len().clamp(1, draws as usize);
+        if hands < draws as usize {
+            warn!(
+                "{} take {draws} draws from {}, so some probes may be drawn twice; name more places, or give a token",
+                plural(self.probes as usize, "probe"),
+                plural(hands, "place")
+            );
+        }
+        let draw = |number: u32| Draw {
+            count: (self.probes + number) / draws,
+            places: places
+                .iter()
+                .copied()
+                .skip(number as usize % hands)
+                .step_by(hands)
+                .collect(),
+        };
+        (0..draws).map(draw).collect()
+    }
+
+    /// Refuses what the service at `api` would.
+    pub(crate) fn check_addresses(&self, api: &str) -> anyhow::Result<()> {
+        self.targets
+            .iter()
+            .try_for_each(|target| check_address(api, target.address))
+    }
+
     /// Writes each measurement as a line. `earlier` has the id of a measurement for each set of probes to
     /// use again, and is given the new ids. An empty one stands for a set that must be drawn anew.
     pub(crate) fn run(
@@ -142,6 +185,7 @@ impl Order {
         earlier: &mut Vec<String>,
         sink: &mut Sink,
     ) -> anyhow::Result<()> {
+        self.check_addresses(client.api())?;
         self.check_limits(&retry(|| client.limits())?)?;
         // Globalping checks the address family only when it draws the probes.
         let mut targets = Vec::from_iter(&self.targets);
@@ -159,15 +203,14 @@ impl Order {
             latest: None,
             offline: 0.0,
         };
-        for drawn in (0..self.probes).step_by(most as usize) {
-            let count = most.min(self.probes - drawn);
+        for draw in &self.draws(most) {
             run.latest = reused
                 .next()
                 .filter(|id| !id.is_empty())
-                .map(|id| (id, count.into()));
+                .map(|id| (id, draw.count.into()));
             for target in &targets {
                 let query = self.query(target, &Question::internet(&target.zone, RecordType::SOA));
-                let result = run.measure(query.clone(), count, &self.from);
+                let result = run.measure(query.clone(), draw);
                 // Globalping forgets a measurement's probes after a week.
                 let is_forgotten = matches!(
                     result.as_ref().map_err(|error| error.downcast_ref()),
@@ -176,16 +219,16 @@ impl Order {
                 if is_forgotten && std::ptr::eq(*target, targets[0]) && run.latest.take().is_some()
                 {
                     warn!("the earlier probes are no longer available, so new ones are chosen");
-                    run.measure(query, count, &self.from)?;
+                    run.measure(query, draw)?;
                 } else {
                     result?;
                 }
                 for check in &target.checks {
-                    run.measure(self.query(target, check), count, &self.from)?;
+                    run.measure(self.query(target, check), draw)?;
                 }
                 // A name server does not answer a UDP trace, whose payload is no query.
                 let trace = json!({"type": "traceroute", "target": target.address, "measurementOptions": {"protocol": "ICMP"}});
-                run.measure(trace, count, &self.from)?;
+                run.measure(trace, draw)?;
             }
             let mut id = run.latest.take().map(|(id, _)| id).unwrap_or_default();
             if run.offline > MOST_OFFLINE {
@@ -197,7 +240,7 @@ impl Order {
     }
 
     fn check_limits(&self, limits: &Limits) -> anyhow::Result<()> {
-        let available = limits.free_tests + limits.credits.min(self.max_credits);
+        let available = limits.free_tests() + limits.credits().min(self.max_credits);
         if self.tests() <= available {
             return Ok(());
         }
@@ -207,7 +250,7 @@ impl Order {
         } else {
             String::new()
         };
-        let credits = if limits.credits > self.max_credits {
+        let credits = if limits.credits() > self.max_credits {
             ", or let --max-credits pay for the rest"
         } else {
             ""
@@ -215,22 +258,22 @@ impl Order {
         bail!(
             "this takes {}, and {} free ones are left; nothing was measured. Wait {} min{fewer}{credits}",
             plural(self.tests() as usize, "test"),
-            grouped(limits.free_tests as usize),
-            limits.reset.div_ceil(60)
+            grouped(limits.free_tests() as usize),
+            limits.minutes_until_renewal()
         )
     }
 }
 
 impl Run<'_> {
-    /// Measures on the latest measurement's probes, or else on `count` new ones.
-    fn measure(&mut self, mut request: Value, count: u32, from: &[String]) -> anyhow::Result<()> {
+    /// Measures on the latest measurement's probes, or else on those of a new draw.
+    fn measure(&mut self, mut request: Value, draw: &Draw<'_>) -> anyhow::Result<()> {
+        let count = draw.count;
         match &self.latest {
             Some((id, _)) => request["locations"] = json!(id),
             None => {
                 request["limit"] = json!(count);
-                if !from.is_empty() {
-                    request["locations"] =
-                        from.iter().map(|place| json!({"magic": place})).collect();
+                if !draw.places.is_empty() {
+                    request["locations"] = json!(draw.places);
                 }
             }
         }
@@ -238,14 +281,17 @@ impl Run<'_> {
             .latest
             .as_ref()
             .map_or(count.into(), |(_, probes)| *probes);
-        let (id, probes) = retry(|| {
+        let Created {
+            id,
+            probes_count: probes,
+        } = retry(|| {
             // Someone else may use the same address or token meanwhile.
             let limits = self.client.limits()?;
-            let credits = tests.saturating_sub(limits.free_tests);
+            let credits = tests.saturating_sub(limits.free_tests());
             ensure!(
                 credits <= self.credits_left,
                 "the free tests have run out, and are renewed in {} min",
-                limits.reset.div_ceil(60)
+                limits.minutes_until_renewal()
             );
             self.credits_left -= credits;
             self.client.create(&request)
@@ -262,7 +308,9 @@ impl Run<'_> {
         line.retain(|byte| !matches!(byte, b'\n' | b'\r'));
         line.push(b'\n');
         self.sink.write(&line)?;
-        self.offline = share_offline(&line);
+        self.offline = serde_json::from_slice::<Measurement>(&line)
+            .unwrap_or_default()
+            .share_offline();
         // An offline probe keeps its place in the list and may come back, so the count never falls.
         self.latest = Some((
             id,
@@ -273,5 +321,41 @@ impl Run<'_> {
             },
         ));
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_draws_share_a_place_while_there_are_enough() {
+        let draws = |probes, from: &[&str]| {
+            let from = from.iter().map(ToString::to_string).collect();
+            let order = Order {
+                targets: Vec::new(),
+                probes,
+                from,
+                max_credits: 0,
+                over_tcp: false,
+            };
+            let describe = |draw: &Draw<'_>| {
+                format!("{} {}", draw.count, json!(draw.places)).replace(['"', '{', '}'], "")
+            };
+            Vec::from_iter(order.draws(DEFAULT_PROBES).iter().map(describe))
+        };
+        assert_eq!(draws(50, &[]), ["50 []"]);
+        assert_eq!(
+            draws(100, &[]),
+            [
+                "50 [continent:EU,continent:AS,continent:AF]",
+                "50 [continent:NA,continent:SA,continent:OC]"
+            ]
+        );
+        assert_eq!(
+            draws(51, &["Asia", "BR"]),
+            ["25 [magic:Asia]", "26 [magic:BR]"]
+        );
+        assert_eq!(draws(60, &["BR"]), ["30 [magic:BR]"; 2]);
     }
 }

@@ -106,6 +106,24 @@ fn a_monitor_keeps_its_probes_and_sees_a_node_fail() {
 }
 
 #[test]
+fn a_failed_traceroute_is_no_query() {
+    let measurement = r#"{"id": "m1", "type": "traceroute", "target": "192.0.2.53", "status": "finished", "results": [
+        {"probe": {"city": "Oslo", "country": "NO", "asn": 64500}, "result": {"status": "failed", "rawOutput": "Timed out"}}]}"#;
+    let scratch = Scratch::with("trace.json", measurement);
+    scratch.write(
+        "seen.csv",
+        "vantage_point,target,identifier,rtt_ms\n1,192.0.2.53,odin,5\n",
+    );
+    let run = scratch.run("audit trace.json seen.csv --json").ok();
+    assert_eq!(
+        run.json()["services"][0]["udp"]["attempts"],
+        1,
+        "{}",
+        run.err
+    );
+}
+
+#[test]
 #[ignore = "needs ../shared/data"]
 fn the_specifications_examples_are_read() {
     let nodes =
