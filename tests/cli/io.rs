@@ -3,3 +3,5 @@
 mod cases;
 mod hostile;
 mod inputs;
+mod lines;
+mod transcripts;
