@@ -300,7 +300,7 @@ fn routes_and_exchanges() {
         let paths = [path.to_owned()];
         let services = [[198, 19, 0, 53].into()];
         let read = [
-            formats::reference::routes::read(&paths, &services).is_ok(),
+            formats::reference::routes::read(&paths, &services, &Default::default()).is_ok(),
             formats::reference::vrps::read(&paths, &services).is_ok(),
             formats::reference::exchanges::read(&paths).is_ok(),
         ];

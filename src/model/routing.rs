@@ -150,6 +150,26 @@ impl RouteTable {
         }
     }
 
+    /// Each path that a peer still has, with the time at which its route was last seen.
+    pub(crate) fn held(&self) -> impl Iterator<Item = Update> {
+        let routes = self
+            .prefixes
+            .iter()
+            .flat_map(|(&prefix, routes)| routes.by_end.values().map(move |route| (prefix, route)));
+        routes.flat_map(|(prefix, route)| {
+            let paths = route
+                .peers
+                .iter()
+                .flat_map(|(&peer, ids)| ids.iter().map(move |&id| (peer, id)));
+            paths.map(move |(peer, path_id)| Update {
+                prefix,
+                peer,
+                path_id,
+                time: route.last_seen,
+            })
+        })
+    }
+
     /// The time of the newest route.
     pub(crate) fn last_seen(&self) -> Option<Time> {
         let all = self

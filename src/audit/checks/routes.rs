@@ -148,12 +148,21 @@ pub(super) fn check<'a>(facts: &Facts<'a>) -> Outcome<'a> {
         ..
     }) = visibility.filter(Visibility::has_collapsed)
     {
-        let evidence = vec![Evidence::PrefixWithdrawn {
+        let mut evidence = vec![Evidence::PrefixWithdrawn {
             prefix,
             lost,
             had,
             time: last_withdrawal,
         }];
+        // An aggregate that did no harm now draws the traffic.
+        let aggregates = routes.iter().filter(|route| route.fault.is_none());
+        evidence.extend(aggregates.filter_map(|route| {
+            Some(Evidence::Route {
+                prefix: route.prefix,
+                origin: route.end.origin(),
+                fault: expected.origin_fault(route)?,
+            })
+        }));
         fail(
             &mut outcome,
             facts,

@@ -2,6 +2,8 @@
 //!
 //! Only the routes that cover a service are kept, so memory does not grow with the file.
 
+mod log;
+
 use std::collections::BTreeSet;
 use std::io::{BufRead, Read};
 use std::net::IpAddr;
@@ -13,9 +15,10 @@ use ipnet::IpNet;
 use serde::Deserialize;
 use tracing::{debug, warn};
 
+use self::log::Event;
 use crate::io::source::{self, Source};
 use crate::io::{InputError, Skipped, cells, cut_off};
-use crate::model::{Asn, RouteTable, Routing, Time, Update, covers_any};
+use crate::model::{Asn, Peer, RouteTable, Routing, Time, Update, covers_any};
 
 const EXPECTED: &str = "an MRT table or update file, or a reply of RIPEstat's looking-glass";
 
@@ -23,6 +26,11 @@ const HEADER_BYTES: usize = 12;
 
 /// A prefix with a thousand peers takes under 100 kB.
 const MAX_RECORD_BYTES: usize = 16 << 20;
+
+/// A peer may be named in a table while its session is down. So the first records, and one in so many of
+/// the others, are parsed to learn which peers have routes.
+const FIRST_RECORDS: u64 = 64;
+const SAMPLE_EVERY: u64 = 1024;
 
 const TABLE_DUMP: u16 = 12;
 const TABLE_DUMP_V2: u16 = 13;
@@ -40,12 +48,13 @@ pub(crate) fn read_routing(
     if routes.is_empty() {
         return Ok(None);
     }
-    let read = |paths| {
-        let (table, skipped) = read(paths, services)?;
+    let read = |paths, earlier: &RouteTable| {
+        let (table, skipped) = read(paths, services, earlier)?;
         skipped.warnings().iter().for_each(|line| warn!("{line}"));
         Ok(table)
     };
-    let (routes, baseline): (RouteTable, _) = (read(routes)?, read(baseline)?);
+    let baseline = read(baseline, &RouteTable::default())?;
+    let routes = read(routes, &baseline)?;
     let vrps = (!vrps.is_empty())
         .then(|| super::vrps::read(vrps, services))
         .transpose()?;
@@ -60,14 +69,17 @@ pub(crate) fn read_routing(
     }))
 }
 
-/// Reads the routes that cover any of the sorted `services`. Files are taken in the order given.
+/// Reads the routes that cover any of the sorted `services`. `earlier` has those of the time before the files.
 pub(crate) fn read(
     paths: &[PathBuf],
     services: &[IpAddr],
+    earlier: &RouteTable,
 ) -> Result<(RouteTable, Skipped), InputError> {
     let mut reader = Reader {
         services,
         table: RouteTable::default(),
+        events: Vec::new(),
+        open_table: None,
         skipped: Skipped::default(),
     };
     for path in paths {
@@ -75,12 +87,16 @@ pub(crate) fn read(
             reader.read(Source::open_binary(&file)?)?;
         }
     }
+    log::replay(reader.events, &mut reader.table, earlier);
     Ok((reader.table, reader.skipped))
 }
 
 struct Reader<'a> {
     services: &'a [IpAddr],
     table: RouteTable,
+    events: Vec<Event>,
+    /// The peers that have routes in the table that is being read, and when it starts.
+    open_table: Option<(BTreeSet<(Peer, bool)>, Time)>,
     skipped: Skipped,
 }
 
@@ -198,8 +214,11 @@ impl Reader<'_> {
                 .and_then(|time| cells::time(time).ok()),
         };
         if covers_any(update.prefix, self.services) {
-            self.table
-                .announce(update, &sequence, set.into_iter().collect());
+            self.events.push(Event::Announcement(
+                update,
+                sequence,
+                set.into_iter().collect(),
+            ));
         }
         Some(())
     }
@@ -218,11 +237,22 @@ impl Reader<'_> {
                 Err(cause) => {
                     self.skipped
                         .add(at(&format!("{cause} (the routes before it are used)")));
+                    // What a table lacks may be in the lost part.
+                    self.open_table = None;
                     break;
                 }
             };
-            self.table.has_tables |= matches!(header.kind, TABLE_DUMP | TABLE_DUMP_V2);
-            if !self.may_concern_a_service(&header, &record[HEADER_BYTES..]) {
+            let is_of_table = matches!(header.kind, TABLE_DUMP | TABLE_DUMP_V2);
+            self.table.has_tables |= is_of_table;
+            if (header.kind, header.subtype) == (TABLE_DUMP_V2, PEER_INDEX_TABLE) {
+                self.close_table();
+            }
+            if is_of_table {
+                self.open_table
+                    .get_or_insert((BTreeSet::new(), header.time));
+            }
+            let is_sample = number <= FIRST_RECORDS || number % SAMPLE_EVERY == 0;
+            if !self.is_wanted(&header, &record[HEADER_BYTES..], is_sample) {
                 continue;
             }
             let is_table_entry = header.kind == TABLE_DUMP_V2 && header.subtype != PEER_INDEX_TABLE;
@@ -253,11 +283,18 @@ impl Reader<'_> {
                 Err(error) => self.skipped.add(at(&error.error)),
             }
         }
+        self.close_table();
         Ok(())
     }
 
+    fn close_table(&mut self) {
+        let table = self.open_table.take();
+        self.events
+            .extend(table.map(|(peers, time)| Event::Table(peers, time)));
+    }
+
     /// A table's record starts with its prefix, so nearly all of a table can be passed over unparsed.
-    fn may_concern_a_service(&self, header: &Header, body: &[u8]) -> bool {
+    fn is_wanted(&self, header: &Header, body: &[u8], is_sample: bool) -> bool {
         let prefix = |is_ipv6: bool, length: Option<&u8>, bytes: Option<&[u8]>| {
             let mut address = [0; 16];
             let used = usize::from(*length?).div_ceil(8);
@@ -280,7 +317,7 @@ impl Reader<'_> {
             (TABLE_DUMP, 2) => prefix(true, body.get(20), body.get(4..)),
             _ => return false,
         };
-        prefix.is_none_or(|prefix| covers_any(prefix, self.services))
+        is_sample || prefix.is_none_or(|prefix| covers_any(prefix, self.services))
     }
 
     fn add(&mut self, element: &BgpElem, path_id: Option<u32>, header: &Header) {
@@ -290,16 +327,17 @@ impl Reader<'_> {
             path_id,
             time: Some(header.time),
         };
+        let feed = (update.peer, update.prefix.addr().is_ipv4());
         if matches!(header.kind, BGP4MP | BGP4MP_ET) {
-            self.table
-                .updating_peers
-                .insert((update.peer, update.prefix.addr().is_ipv4()));
+            self.table.updating_peers.insert(feed);
+        } else if let Some((peers, _)) = &mut self.open_table {
+            peers.insert(feed);
         }
         if !covers_any(update.prefix, self.services) {
             return;
         }
         if element.elem_type == ElemType::WITHDRAW {
-            return self.table.withdraw(update);
+            return self.events.push(Event::Withdrawal(update));
         }
         let (mut sequence, mut set) = (Vec::new(), BTreeSet::new());
         for segment in element.as_path.iter().flat_map(|path| path.iter_segments()) {
@@ -314,7 +352,7 @@ impl Reader<'_> {
                 _ => {}
             }
         }
-        self.table.announce(update, &sequence, set);
+        self.events.push(Event::Announcement(update, sequence, set));
     }
 }
 

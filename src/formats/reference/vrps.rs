@@ -184,7 +184,10 @@ fn read_table(source: Source) -> Result<Export, InputError> {
             asn: row.parse_required("asn", cells::asn)?,
             prefix: row.parse_required("ip_prefix", cells::prefix)?,
             max_length: row.parse("max_length", length)?,
-            expires: row.parse("expires", cells::time)?.map(|time| time.0),
+            expires: row
+                .parse("expires", cells::time)?
+                .or(row.parse("not_after", cells::time)?)
+                .map(|time| time.0),
         };
         roa.vrp().map(|_| roa)
     };

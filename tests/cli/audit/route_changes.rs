@@ -243,3 +243,53 @@ fn a_file_of_the_wrong_kind_and_a_grouped_origin_are_refused_with_advice() {
         );
     }
 }
+
+#[test]
+fn a_table_counts_at_its_own_time_whatever_the_order_of_the_files() {
+    let scratch = scratch(&[from(0..6, WITHDRAWAL)]);
+    for files in ["table updates", "updates table"] {
+        let report = scratch
+            .run(&format!(
+                "audit run --json --truth list.csv --routes {files}"
+            ))
+            .json();
+        assert_eq!(verdict(&report), "pass", "{files}");
+    }
+}
+
+#[test]
+fn a_prefix_that_a_later_table_lacks_is_withdrawn_by_the_peers_that_have_other_routes() {
+    let elsewhere = |peers: usize| {
+        [
+            peer_table(6),
+            prefix([203, 0, 113, 0].into(), 24, &vec![64_496; peers]),
+        ]
+    };
+    let lost = audit(&elsewhere(6), "--baseline-routes table");
+    assert!(
+        lost.starts_with("fail; critical 192.0.2.0/24 was withdrawn in 6 of the 6"),
+        "{lost}"
+    );
+    // The other sessions may be down, and a file that is cut off may have had it.
+    assert_eq!(audit(&elsewhere(1), "--baseline-routes table"), "unchecked");
+    let cut_off = [elsewhere(6).concat(), peer_table(6)[..20].to_vec()];
+    assert_eq!(audit(&cut_off, "--baseline-routes table"), "unchecked");
+}
+
+#[test]
+fn a_withdrawal_names_the_unknown_origin_of_an_aggregate() {
+    let takeover = Update {
+        prefix: (NETWORK, 23),
+        path: &[64_496, 64_511],
+        ..WITHDRAWAL
+    };
+    let scratch = scratch(&[from(0..6, WITHDRAWAL), from(0..6, takeover)]);
+    let report = scratch
+        .run("audit run --json --routes updates --baseline-routes table")
+        .json();
+    let evidence = report["findings"][0]["evidence"].to_string();
+    assert!(
+        evidence.contains("was withdrawn") && evidence.contains("AS64511"),
+        "{evidence}"
+    );
+}

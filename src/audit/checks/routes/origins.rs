@@ -117,9 +117,6 @@ impl Expected {
         if let Some(longest) = longest.filter(|longest| longest.prefix_len() < length) {
             return Some(RouteFault::MoreSpecificThan(*longest));
         }
-        if self.ends.is_empty() || route.is_vouched_for() {
-            return None;
-        }
         // An upstream's aggregate draws nothing while the operator's longer prefix is seen as widely.
         let is_hidden_by = |other: &Route<'_>| {
             other.prefix.prefix_len() > length
@@ -127,8 +124,13 @@ impl Expected {
                 && other.seen.peers.len() >= route.seen.peers.len()
         };
         let is_aggregate = longest.is_some() && !self.prefixes.contains(&route.prefix);
+        self.origin_fault(route)
+            .filter(|_| !is_aggregate && !all.iter().any(is_hidden_by))
+    }
+
+    pub(super) fn origin_fault(&self, route: &Route<'_>) -> Option<RouteFault> {
         let origins = || self.ends.iter().map(PathEnd::origin).collect();
-        (!is_aggregate && !all.iter().any(is_hidden_by))
+        (!self.ends.is_empty() && !route.is_vouched_for())
             .then(|| RouteFault::OriginNotAmong(origins()))
     }
 }
