@@ -428,7 +428,7 @@ fn no_url_names_more_than_400_probes() {
         10_301,
         (0..900).map(|probe| ping(probe, MIDNIGHT)).collect(),
     );
-    run(&Scratch::new(), &atlas, "fetch 10301").ok();
+    run(&Scratch::new(), &atlas, "fetch 10301 --positions").ok();
     let state = atlas.state();
     let lists = state
         .log

@@ -108,13 +108,21 @@ fn a_monitor_keeps_its_probes_and_sees_a_node_fail() {
 #[test]
 fn a_failed_traceroute_is_no_query() {
     let measurement = r#"{"id": "m1", "type": "traceroute", "target": "192.0.2.53", "status": "finished", "results": [
-        {"probe": {"city": "Oslo", "country": "NO", "asn": 64500}, "result": {"status": "failed", "rawOutput": "Timed out"}}]}"#;
+        {"probe": {"city": "Oslo", "country": "NO", "asn": 64500}, "result": {"status": "failed", "rawOutput": "Timed out"}},
+        {"probe": {"city": "Rome", "country": "IT", "asn": 64501}, "result": {"status": "finished", "resolvedAddress": "192.0.2.53",
+            "hops": [{"resolvedAddress": "192.0.2.53", "timings": [{"rtt": 5}]}]}}]}"#;
     let scratch = Scratch::with("trace.json", measurement);
     scratch.write(
         "seen.csv",
         "vantage_point,target,identifier,rtt_ms\n1,192.0.2.53,odin,5\n",
     );
     let run = scratch.run("audit trace.json seen.csv --json").ok();
+    assert!(
+        run.err
+            .contains("from Oslo NO AS64500 has the status failed"),
+        "{}",
+        run.err
+    );
     assert_eq!(
         run.json()["services"][0]["udp"]["attempts"],
         1,

@@ -185,10 +185,20 @@ impl<'t> Output<'t> {
             (1..all).contains(&reply.statistics.len())
         });
         let lacks_end = self.reply().is_none() && !self.failures.is_empty() && !self.has_given_up;
-        let is_cut =
-            lacks_statistics || lacks_end || self.has_server_count && self.banner.is_none();
+        let lacks_attempts = self.has_given_up && !self.has_timed_out && self.failures.is_empty();
+        let has_failed_over = self
+            .failed_server
+            .is_some_and(|failed| Some(failed) != self.server());
+        let is_cut = lacks_statistics
+            || lacks_end
+            || lacks_attempts
+            || self.has_server_count && self.banner.is_none();
         let faults = [
             (is_cut, "some of its lines are missing"),
+            (
+                has_failed_over,
+                "the failure of a server that was asked first is passed over",
+            ),
             (
                 self.reply().is_some_and(|one| one.is_disordered),
                 "some of its lines are there twice",

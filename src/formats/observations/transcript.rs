@@ -31,7 +31,7 @@ static PROMPT: LazyLock<Regex> = LazyLock::new(|| {
 });
 
 /// These words at the end of a file's name say what it holds, and not where it was made.
-const ENDINGS: [&str; 17] = [
+const ENDINGS: [&str; 20] = [
     "gz",
     "zst",
     "xz",
@@ -42,6 +42,9 @@ const ENDINGS: [&str; 17] = [
     "json",
     "dig",
     "dns",
+    "soa",
+    "nsid",
+    "chaos",
     "trace",
     "traceroute",
     "traceroute6",
@@ -189,13 +192,15 @@ impl Block<'_> {
         doubts: &mut Vec<String>,
     ) -> Result<IpAddr, String> {
         let report = MtrReport::read(&self.text)?;
-        let words = self
-            .command
-            .into_iter()
-            .flat_map(|command| command.rsplit(' '));
-        let commanded = words
-            .take_while(|word| !word.ends_with("mtr"))
-            .find_map(|word| cells::address(word).ok());
+        let words = Vec::from_iter(self.command.unwrap_or_default().split_whitespace());
+        let from_the_end = words
+            .windows(2)
+            .rev()
+            .take_while(|pair| !pair[1].ends_with("mtr"));
+        // This flag gives the source.
+        let commanded = from_the_end
+            .filter(|pair| !["-a", "--address"].contains(&pair[0]))
+            .find_map(|pair| cells::address(pair[1]).ok());
         let service = commanded.or(report.last_address());
         let service = service.ok_or(
             "it names no target, and its last hop has no address; put its command above it",

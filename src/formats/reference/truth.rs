@@ -10,7 +10,7 @@ use super::site_list;
 use crate::io::source::{self, Source};
 use crate::io::table::{Layout, Row};
 use crate::io::{InputError, cells};
-use crate::model::{Glob, Position, Truth, TruthEntry, grouped};
+use crate::model::{Glob, Position, Truth, TruthEntry, grouped, quoted, some_of};
 
 /// A data centre may be well outside the town that it is listed under, but not this far.
 const FAR_FROM_TOWN_KM: f64 = 300.0;
@@ -130,7 +130,19 @@ fn read_source(source: Source) -> Result<Vec<TruthEntry>, InputError> {
             warn!("{warning}");
         }
         let mut entries = Vec::new();
-        let skipped = layout.read(source, |row| read_row(row).map(|entry| entries.push(entry)))?;
+        let mut bare_names = Vec::new();
+        let skipped = layout.read(source, |row| {
+            let entry = read_row(row)?;
+            bare_names.extend(row.is_one_cell_of_several().then(|| quoted(&entry.name)));
+            entries.push(entry);
+            Ok(())
+        })?;
+        if !bare_names.is_empty() {
+            let names = some_of(bare_names, 3);
+            warn!(
+                "{name}: a line without a separator is taken for a node's name: {names}; start a note with #"
+            );
+        }
         if let Some(first) = skipped.examples.into_iter().next() {
             return Err(first);
         }

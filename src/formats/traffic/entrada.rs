@@ -127,7 +127,8 @@ pub(crate) fn read(
         let mut query = query(row, names)?;
         handshakes += usize::from(query.rtt.is_some());
         too_long += usize::from(query.rtt.take_if(|rtt| rtt.ms() > MAX_MS).is_some());
-        each(row.get("server_location").as_deref(), &query);
+        let node = row.parse("server_location", |cell| Ok(cell.to_owned()))?;
+        each(node.as_deref(), &query);
         Ok(())
     })?;
     if 10 * too_long > handshakes {

@@ -185,6 +185,11 @@ impl<'a> Row<'a> {
         })
     }
 
+    /// Whether it lacks the separators that the header has, as a note below a table does.
+    pub(crate) fn is_one_cell_of_several(&self) -> bool {
+        self.record.len() == 1 && self.is_short()
+    }
+
     /// Whether it has fewer cells than the header has names.
     pub(crate) fn is_short(&self) -> bool {
         self.layout

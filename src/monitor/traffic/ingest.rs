@@ -245,7 +245,7 @@ impl<'a> Intake<'a> {
         let Some(outcome) = outcome(&ledger, &overlapping) else {
             bail!(
                 "{file}: shares some of its packets with a capture that {} has for {node}; \
-                 cut the overlap off with `editcap -A TIME`",
+                 cut the overlap off, as `editcap -A TIME` does for a capture",
                 store.display(),
             );
         };

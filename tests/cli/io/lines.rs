@@ -30,12 +30,12 @@ const SAMPLES: [(&str, &str); 19] = [
         "version = 1\n[[rule]]\nprovider = 'Example'\npattern = '(?<node>od)in'",
     ),
     (
-        "targets in",
+        "survey seen --targets in",
         "address,zone\n*192.0.2.53,example\n*192.0.2.54,test",
     ),
-    ("targets in", "*192.0.2.53\n*192.0.2.54"),
+    ("survey seen --targets in", "*192.0.2.53\n*192.0.2.54"),
     (
-        "targets in",
+        "targets --zone-file in",
         ". 60 IN SOA a. b. (\n1 2 3\n4 5 )\n*example. 60 IN NS ns.example.\n*ns.example. 60 IN A 192.0.2.53",
     ),
     (
@@ -126,9 +126,9 @@ fn no_line_can_be_deleted_or_inserted_without_a_warning_if_that_changes_the_resu
     let mut silent = Vec::new();
     for (command, sample) in SAMPLES {
         let run = |lines: &[&str]| {
-            scratch
-                .write("in", lines.join("\n") + "\n")
-                .run(&format!("{command} --json"))
+            scratch.write("in", lines.join("\n") + "\n").shell(&format!(
+                "unshare --map-root-user --net anyscope {command} --json"
+            ))
         };
         let marked = Vec::from_iter(sample.lines());
         let lines = Vec::from_iter(marked.iter().map(|line| line.trim_start_matches('*')));

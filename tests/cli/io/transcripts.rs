@@ -40,7 +40,7 @@ fn every_display_option_gives_the_node_and_no_false_finding() {
     commands.extend(KDIG_OPTIONS.map(|options| format!("kdig {options}")));
     let scratch = Scratch::with("commands", commands.join("\n") + "\n");
     scratch.lab("globalping/globalping", r#"
-        while read -r command; do
+        while IFS= read -r command; do
             on utrecht $command @192.0.2.53 hostname.bind CH TXT > "name $command"
             mkdir "soa $command"
             for host in utrecht ghent; do on $host $command @192.0.2.53 example SOA +nsid +norec > "soa $command/$host"; done
@@ -101,17 +101,9 @@ fn a_path_after_dig_gives_the_router_and_the_time_is_that_of_any_zone() {
     let now: i64 = scratch.read("now").trim().parse().unwrap();
     for zone in ZONES {
         let report = scratch
-            .run(&format!(
-                "nodes {} --by 1m --json",
-                zone.rsplit('/').next().unwrap()
-            ))
-            .ok()
+            .run(&format!("sla {} --json", zone.rsplit('/').next().unwrap()))
             .json();
-        let start: jiff::Timestamp = report["services"][0]["history"][0]["start"]
-            .as_str()
-            .unwrap()
-            .parse()
-            .unwrap();
+        let start: jiff::Timestamp = report["start"].as_str().unwrap().parse().unwrap();
         assert!(
             (0..300).contains(&(now - start.as_second())),
             "{zone}: {start}"

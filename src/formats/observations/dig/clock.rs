@@ -73,7 +73,7 @@ pub(super) fn read(text: &str, doubts: &mut Vec<String>) -> Option<Time> {
     };
     let time = utc();
     if time.is_none() {
-        doubts.push("its time is left out, since its zone is missing or ambiguous; run it with TZ=UTC, or use dig in place of drill".to_owned());
+        doubts.push("its time is left out, since its zone is missing or ambiguous; dig and kdig give a clear one with TZ=UTC".to_owned());
     }
     time
 }

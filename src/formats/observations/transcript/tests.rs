@@ -77,7 +77,9 @@ fn an_mtr_that_ends_in_silence_needs_its_command() {
         results.is_empty() && warnings[0].contains("output of mtr, but it names no target"),
         "{warnings:?}"
     );
-    let (results, warnings) = read(&format!("me@oslo:~$ mtr -r 192.0.2.53\n{silent}"));
+    let (results, warnings) = read(&format!(
+        "me@oslo:~$ mtr -r 192.0.2.53 -a 10.0.0.2\n{silent}"
+    ));
     assert_eq!(
         (results[0].0.to_string(), warnings),
         ("192.0.2.53".to_owned(), vec![])
@@ -162,6 +164,7 @@ fn no_line_can_be_deleted_or_inserted_without_a_warning_if_that_changes_the_resu
     let all = names.map(sample).concat();
     let mut insertions = BTreeSet::from_iter(all.lines().chain(["junk", "7", "# a note"]));
     insertions.retain(|line| !is_whole_record(line));
+    let mut silent = Vec::new();
     for name in names {
         // mtr takes its target from another result.
         let text = sample(name)
@@ -177,7 +180,7 @@ fn no_line_can_be_deleted_or_inserted_without_a_warning_if_that_changes_the_resu
             usize::from(name == "drill"),
             "{name}: {warnings:?}"
         );
-        let require = |changed: Vec<&str>, what: String| {
+        let mut require = |changed: Vec<&str>, what: String| {
             let (new_results, new_warnings) = read(&changed.join("\n"));
             // The same warning may have moved to another line.
             let words = |all: &[String]| {
@@ -186,10 +189,9 @@ fn no_line_can_be_deleted_or_inserted_without_a_warning_if_that_changes_the_resu
                         .map(|one| one.replace(|c: char| c.is_ascii_digit(), "")),
                 )
             };
-            assert!(
-                new_results == results || words(&new_warnings) != words(&warnings),
-                "{name}: {what}"
-            );
+            if new_results != results && words(&new_warnings) == words(&warnings) {
+                silent.push(format!("{name}: {what}"));
+            }
         };
         for at in 0..=lines.len() {
             let (before, after) = lines.split_at(at);
@@ -207,4 +209,5 @@ fn no_line_can_be_deleted_or_inserted_without_a_warning_if_that_changes_the_resu
             }
         }
     }
+    assert!(silent.is_empty(), "{silent:#?}");
 }
