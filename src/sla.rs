@@ -33,6 +33,7 @@ pub(crate) use self::method::{MAX_DAYS, Period};
 pub(crate) use self::shortfalls::{Lack, Shortfall};
 pub(crate) use self::subject::Scope;
 use self::subject::Subject;
+pub(crate) use self::updates::{SharedSerials, shared_serials};
 pub(crate) use self::zone::ZoneLevels;
 use self::zone::ZoneSummary;
 use self::{blame::NodeNames, figure::all_met, method::Method, updates::Updates};
@@ -100,7 +101,7 @@ impl Summary {
     ) -> Self {
         let method = Method { limits, period };
         let subjects = subject::subjects(log, scope);
-        let updates = Updates::of(log);
+        let updates = Updates::of(log, scope.shared_serials);
         let assess = |subject: &Subject<'_>| {
             let nodes = match scope.knowledge {
                 Some(knowledge) => NodeNames::of(subject.address, &subject.series, log, knowledge),

@@ -15,7 +15,9 @@ use super::kind::{Kind, Severity};
 use super::served::{Role, Served};
 use crate::discovery::locate::Place;
 use crate::discovery::vetting::{Group, Seen, count_points};
-use crate::model::{DnsOutcome, Observations, Position, Rtt, Serial, Time, VantagePoint, group_by};
+use crate::model::{
+    DnsOutcome, Identifier, Observations, Position, Rtt, Serial, Time, VantagePoint, group_by,
+};
 
 pub(crate) struct NodeResult {
     /// `None` stands for the observations that belong to no node.
@@ -33,6 +35,7 @@ pub(crate) struct NodeResult {
     pub(crate) worst: Option<(Severity, Kind)>,
     /// The id and the kind of each part of a finding that it has.
     parts: BTreeSet<(String, Kind)>,
+    pub(crate) identifiers: Vec<Identifier>,
     pub(crate) place: Option<Place>,
     pub(crate) median_rtt: Option<Rtt>,
     /// The oldest that it served.
@@ -336,6 +339,9 @@ impl<'g, 'a> Grid<'g, 'a> {
             results: Check::ALL.map(result),
             worst: None,
             parts: parts.map(|part| (part.id.clone(), part.kind)).collect(),
+            identifiers: node
+                .map(|node| node.found.identifiers.clone())
+                .unwrap_or_default(),
             place: node.and_then(|node| node.found.place.clone()),
             median_rtt: rtts.get(rtts.len() / 2).copied(),
             serial: zones().filter_map(|zone| zone.serial).reduce(Serial::older),

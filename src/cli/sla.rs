@@ -139,6 +139,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
             let (loaded, log) = input.read_tests(&arguments.files, &anchors)?;
             let (period, tested) = arguments.period(log.span())?;
             let scope = Scope {
+                shared_serials: &Default::default(),
                 described: &loaded.observations,
                 targets,
                 includes: &|address| knowledge.includes(address),

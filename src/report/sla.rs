@@ -275,6 +275,9 @@ impl ServiceLevels {
             Lack::IdentifierOnly => format!(
                 "Some tests of {at} only asked for its identifier, and do not show that the zone is served."
             ),
+            Lack::NoName => format!(
+                "No name is known for {at}, so each counts as a name server by itself, which flatters a zone whose servers have IPv4 and IPv6. --targets gives names."
+            ),
             Lack::NoSerial => format!("No answer of {at} has a serial, so updates were not timed."),
         }
     }

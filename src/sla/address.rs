@@ -84,7 +84,7 @@ pub(super) struct Assessed {
 pub(super) fn assess(
     subject: &Subject<'_>,
     method: &Method,
-    updates: &Updates,
+    updates: &Updates<'_>,
     nodes: NodeNames,
 ) -> Assessed {
     let (period, tests) = (method.period, subject.tests());
@@ -242,6 +242,9 @@ impl AddressSummary {
         }
         let udp = self.udp.conclude(Transport::Udp, method, &mut figures);
         let tcp = self.tcp.conclude(Transport::Tcp, method, &mut figures);
+        figures
+            .iter_mut()
+            .for_each(|figure| figure.allow_for_gaps(unmeasured_minutes, minutes));
         figures.extend(update_figure(&self.delays_in_seconds, &method.limits));
         AddressLevels {
             address,

@@ -70,6 +70,16 @@ impl Figure {
         figure
     }
 
+    /// The same for an availability, which is a share of the measured minutes only.
+    pub(super) fn allow_for_gaps(&mut self, unmeasured: usize, minutes: usize) {
+        let measured_share = 1.0 - unmeasured as f64 / minutes as f64;
+        let could_tip = self
+            .value
+            .is_some_and(|value| value * measured_share < self.limit);
+        let is_availability = self.measure == Measure::AvailabilityPercent;
+        self.met.take_if(|met| *met && is_availability && could_tip);
+    }
+
     pub(super) fn percent(measure: Measure, part: usize, whole: usize, limit: f64) -> Self {
         Self::new(
             measure,

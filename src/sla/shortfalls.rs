@@ -1,5 +1,6 @@
 //! Where the measurements fall short of what the standard asks for.
 
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 
 use serde::Serialize;
@@ -22,6 +23,7 @@ pub(crate) enum Lack {
     NoHandshake,
     IdentifierOnly,
     NoSerial,
+    NoName,
 }
 
 #[derive(Serialize)]
@@ -58,11 +60,19 @@ fn lacks(summary: &AddressSummary, levels: &AddressLevels, method: &Method) -> V
 }
 
 pub(super) fn find<'a>(
-    addresses: impl Iterator<Item = (&'a AddressSummary, &'a AddressLevels)>,
+    addresses: impl Iterator<Item = (&'a AddressSummary, &'a AddressLevels)> + Clone,
     method: &Method,
 ) -> Vec<Shortfall> {
+    // Addresses of one family are seldom one name server's.
+    let nameless = addresses
+        .clone()
+        .filter(|(_, levels)| levels.name.is_none());
+    let families = BTreeSet::from_iter(nameless.map(|(_, levels)| levels.address.is_ipv4()));
     let each = addresses.flat_map(|(summary, levels)| {
-        let own = lacks(summary, levels, method).into_iter();
+        let needs_name = families.len() > 1 && levels.name.is_none();
+        let own = lacks(summary, levels, method)
+            .into_iter()
+            .chain(needs_name.then_some(Lack::NoName));
         own.map(|lack| (lack, levels.address))
     });
     let by_lack = group_by(each).into_iter();

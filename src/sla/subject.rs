@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use std::ops::Range;
 
 use super::method::during;
+use super::updates::SharedSerials;
 use crate::discovery::Knowledge;
 use crate::model::{Observations, Target, Test, TestLog, Time, VantagePoint};
 
@@ -18,6 +19,8 @@ pub(crate) struct Scope<'a> {
     pub(crate) includes: &'a (dyn Fn(&IpAddr) -> bool + Sync),
     /// It tells which node an identifier belongs to. Without it, the identifiers are the nodes' names.
     pub(crate) knowledge: Option<&'a Knowledge<'a>>,
+    /// What earlier tests have shown. An address that has been frozen since shares no serial now.
+    pub(crate) shared_serials: &'a SharedSerials,
 }
 
 /// An address, and its tests.

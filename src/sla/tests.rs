@@ -90,6 +90,7 @@ impl Fleet {
         let period = Period::new(START, START.plus(60 * minutes as u32)).unwrap();
         let knowledge = Knowledge::new(&[], &GAZETTEER);
         let scope = Scope {
+            shared_serials: &Default::default(),
             described: &described,
             targets: &[],
             includes: &|_| true,

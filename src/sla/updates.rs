@@ -11,45 +11,86 @@ use crate::model::{Serial, Test, TestLog, Time};
 /// When one serial was first seen, and the addresses that ever served it.
 struct Sighting {
     first: Time,
+    tests: usize,
     addresses: BTreeSet<IpAddr>,
 }
 
 /// By the zone's number.
-pub(super) struct Updates(BTreeMap<u16, FxHashMap<Serial, Sighting>>);
+type Sightings = BTreeMap<u16, FxHashMap<Serial, Sighting>>;
 
-impl Updates {
-    pub(super) fn of(log: &TestLog) -> Self {
-        let mut zones = BTreeMap::<u16, FxHashMap<Serial, Sighting>>::new();
-        for (&address, by_point) in &log.tests {
-            for tests in by_point.values() {
-                for run in tests.chunk_by(|a, b| (a.zone, a.serial()) == (b.zone, b.serial())) {
-                    let Some(serial) = run[0].serial() else {
-                        continue;
-                    };
-                    let unseen = || Sighting {
-                        first: run[0].time,
-                        addresses: BTreeSet::new(),
-                    };
-                    let sighting = zones
-                        .entry(run[0].zone)
-                        .or_default()
-                        .entry(serial)
-                        .or_insert_with(unseen);
-                    sighting.first = sighting.first.min(run[0].time);
-                    sighting.addresses.insert(address);
-                }
+/// Each address that has served a serial, with the lowest of the addresses that have.
+pub(crate) type SharedSerials = BTreeSet<(IpAddr, IpAddr)>;
+
+pub(super) struct Updates<'a> {
+    sightings: Sightings,
+    shared_earlier: &'a SharedSerials,
+}
+
+fn sightings(log: &TestLog) -> Sightings {
+    let mut zones = Sightings::new();
+    for (&address, by_point) in &log.tests {
+        for tests in by_point.values() {
+            for run in tests.chunk_by(|a, b| (a.zone, a.serial()) == (b.zone, b.serial())) {
+                let Some(serial) = run[0].serial() else {
+                    continue;
+                };
+                let unseen = || Sighting {
+                    first: run[0].time,
+                    tests: 0,
+                    addresses: BTreeSet::new(),
+                };
+                let sighting = zones
+                    .entry(run[0].zone)
+                    .or_default()
+                    .entry(serial)
+                    .or_insert_with(unseen);
+                sighting.first = sighting.first.min(run[0].time);
+                sighting.tests += run.len();
+                sighting.addresses.insert(address);
             }
         }
-        Self(zones)
+    }
+    zones
+}
+
+pub(crate) fn shared_serials(log: &TestLog) -> SharedSerials {
+    let mut pairs = SharedSerials::new();
+    for Sighting { addresses, .. } in sightings(log).values().flat_map(|zone| zone.values()) {
+        let lowest = addresses.first().into_iter().cycle();
+        pairs.extend(addresses.iter().copied().zip(lowest.copied()));
+    }
+    pairs
+}
+
+impl<'a> Updates<'a> {
+    pub(super) fn of(log: &TestLog, shared_earlier: &'a SharedSerials) -> Self {
+        let mut sightings = sightings(log);
+        // One stray answer with a serial that the zone never reached would make every address late.
+        for zone in sightings.values_mut() {
+            let repeated = zone.iter().filter(|(_, sighting)| sighting.tests > 1);
+            let newest = repeated
+                .map(|(&serial, _)| serial)
+                .reduce(|a, b| if a.precedes(b) { b } else { a });
+            zone.retain(|&serial, _| newest.is_none_or(|newest| !newest.precedes(serial)));
+        }
+        Self {
+            sightings,
+            shared_earlier,
+        }
     }
 
     /// The serials of a zone that an address should get, in the order of their first sightings. Addresses
     /// that share a serial are fed from one source, and another provider may count by itself.
     fn due_at(&self, address: IpAddr, zone: u16) -> Vec<(Time, Serial)> {
-        let all = || self.0.get(&zone).into_iter().flatten();
+        let all = || self.sightings.get(&zone).into_iter().flatten();
         let own = all().filter(|(_, sighting)| sighting.addresses.contains(&address));
-        let related: BTreeSet<&IpAddr> =
+        let mut related: BTreeSet<&IpAddr> =
             own.flat_map(|(_, sighting)| &sighting.addresses).collect();
+        let earlier = self
+            .shared_earlier
+            .iter()
+            .filter(|(_, lowest)| self.shared_earlier.contains(&(address, *lowest)));
+        related.extend(earlier.map(|(other, _)| other));
         let due = all().filter(|(_, sighting)| {
             sighting
                 .addresses

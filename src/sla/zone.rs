@@ -151,7 +151,7 @@ impl ZoneSummary {
         let minutes = method.period.minutes();
         let downtime_minutes = incident::downtime(&self.incidents);
         let unmeasured_minutes = minutes - self.measured_minutes;
-        let figures = match &method.limits {
+        let mut figures = match &method.limits {
             ServiceLimits::Icann(limits) => {
                 let allowance = method.allowance(limits.zone_downtime_minutes);
                 vec![Figure::downtime(
@@ -163,6 +163,9 @@ impl ZoneSummary {
             }
             ServiceLimits::Rssac047(limits) => self.system_figures(limits),
         };
+        figures
+            .iter_mut()
+            .for_each(|figure| figure.allow_for_gaps(unmeasured_minutes, minutes));
         ZoneLevels {
             zone: name.to_owned(),
             name_servers: self.name_servers,

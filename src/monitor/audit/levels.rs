@@ -13,7 +13,7 @@ use crate::formats::test_log;
 use crate::model::{
     DAY, Endpoint, HOUR, Host, Observations, ServiceLimits, Standard, Target, TestLog, Time,
 };
-use crate::sla::{Period, Scope, ServiceLevels, Summary, Validation};
+use crate::sla::{Period, Scope, ServiceLevels, SharedSerials, Summary, Validation};
 
 /// A day is judged with the tests of this long before and after it, since a result holds into the next
 /// day and an update takes its time.
@@ -45,6 +45,7 @@ struct Day {
     period: Period,
     limits: ServiceLimits,
     targets: Vec<Target>,
+    shared_serials: SharedSerials,
     /// The period with its margins.
     window: Range<Time>,
     /// It stands for all of the above, and for the tests within the window.
@@ -99,7 +100,9 @@ impl Day {
                 &one.provider,
             )
         });
+        let shared_serials = history.serials_shared_before(window.end)?;
         let all = (
+            &shared_serials,
             period.start,
             period.stop,
             request.limits,
@@ -111,6 +114,7 @@ impl Day {
             period,
             limits: request.limits,
             targets,
+            shared_serials,
             window,
             fingerprint: digest.as_ref().to_vec(),
         })
@@ -142,6 +146,7 @@ impl Day {
             targets: &self.targets,
             includes: &|address| listed.contains(address),
             knowledge: None,
+            shared_serials: &self.shared_serials,
         };
         Ok(Summary::of(&log, &scope, self.limits, self.period))
     }

@@ -1,6 +1,6 @@
 //! Cuts a run's observations down to the tests that service levels need.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::net::IpAddr;
 
 use tracing::{info, warn};
@@ -11,6 +11,7 @@ use super::records::RunFiles;
 use crate::audit::{Audit, FlowValidator, Role};
 use crate::formats::{observations, test_log};
 use crate::model::{DAY, Identifier, Observation, Observations, Rtt, TestLog, Time, plural};
+use crate::sla::shared_serials;
 
 /// RTTs are rounded up to this, which leaves a month few enough different ones to add up at once.
 const RTT_STEP_MICROSECONDS: u32 = 100;
@@ -59,6 +60,7 @@ fn pack<'a>(
                 first,
                 last,
                 log: test_log::write(&log)?,
+                shared_serials: shared_serials(&log),
             });
         }
     }
@@ -70,20 +72,46 @@ pub(super) fn of_run(
     observations: &Observations,
     audit: &Audit,
 ) -> anyhow::Result<Vec<PackedTests>> {
-    let mut points = HashMap::new();
+    let (mut points, mut nodes) = (HashMap::new(), HashMap::new());
     for service in &audit.services {
+        let address = service.address;
         for point in service.points.iter().filter(|one| one.answered.is_some()) {
             let node = service.nodes[point.node].name.as_deref();
-            points.insert(
-                (service.address, point.vantage_point.clone()),
-                (point, node),
+            points.insert((address, &point.vantage_point), (point, node));
+        }
+        for node in &service.nodes {
+            let names = node
+                .identifiers
+                .iter()
+                .zip(std::iter::repeat(node.name.as_deref()));
+            nodes.extend(
+                names.filter_map(|(identifier, name)| Some(((address, identifier), name?))),
             );
         }
     }
+    let node_named_by = |address, observation: &Observation| {
+        let mut identifiers = observation.identifiers().iter();
+        identifiers.find_map(|identifier| nodes.get(&(address, identifier)).copied())
+    };
+    // A vantage point may change its node within a run. Its tests without a name then follow those with one.
+    let mut told_of_nodes = HashSet::new();
+    for (&address, own) in &observations.services {
+        let named = own
+            .iter()
+            .filter(|one| node_named_by(address, one).is_some());
+        told_of_nodes.extend(named.map(|one| (address, &one.vantage_point)));
+    }
     pack(observations, |address, observation| {
-        let &(point, node) = points.get(&(address, observation.vantage_point.clone()))?;
-        let has_bad_data = point.got_bad_data_at.contains(&observation.time);
-        Some(Judgement { node, has_bad_data })
+        let key = (address, &observation.vantage_point);
+        let &(point, usual_node) = points.get(&key)?;
+        Some(Judgement {
+            node: if told_of_nodes.contains(&key) {
+                node_named_by(address, observation)
+            } else {
+                usual_node
+            },
+            has_bad_data: point.got_bad_data_at.contains(&observation.time),
+        })
     })
 }
 

@@ -106,7 +106,16 @@ impl<'a> Reading<'a> {
             .watches
             .iter()
             .filter_map(|watch| watch.last_run.as_ref());
-        let last = last_runs.map(|run| run.time).max().unwrap_or(status.now);
+        // A run's time is that of its middle.
+        let last_test = self
+            .history
+            .span_of_tests()?
+            .map(|(_, last)| last.min(status.now));
+        let last = last_runs
+            .map(|run| run.time)
+            .chain(last_test)
+            .max()
+            .unwrap_or(status.now);
         let length = choice
             .seconds
             .unwrap_or(self.usual_period)

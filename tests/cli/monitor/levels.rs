@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{CONFIG, DAY};
-use crate::support::generated::Flow;
+use crate::support::generated::{Flow, Server};
 use crate::support::registry::{NOVEMBER, Registry};
 use crate::support::*;
 
@@ -221,4 +221,71 @@ fn a_history_of_version_2_gets_its_tests_from_its_records() {
         .ok()
         .json();
     assert_eq!(each(&status["continuing"], "kind"), ["outage"]);
+}
+
+#[test]
+fn an_address_that_has_been_frozen_for_days_still_misses_its_updates() {
+    let scratch = Scratch::with("monitor.toml", CONFIG);
+    let freeze = |minute, server, _: &str, flow: &mut Flow| {
+        if minute > 120 && server == 2 {
+            flow.servers[0].serial = NOVEMBER / 3600 + 2;
+        }
+    };
+    add_runs(&scratch, (0..2 * 1440 + 300).step_by(60), freeze);
+    for input in ["runs", "monitor.toml"] {
+        let report = sla(
+            &scratch,
+            &format!("{input} --start 2024-11-02 --stop 2024-11-03"),
+        );
+        let verdicts = Vec::from_iter(list(&report["addresses"]).iter().map(|one| &one["met"]));
+        assert_eq!(verdicts, [true, false], "{input}");
+    }
+}
+
+#[test]
+fn a_long_run_counts_to_its_end_and_blames_the_node_that_was_reached_last() {
+    let run_at = |minute: u32| {
+        REGISTRY.run(NOVEMBER + 60 * minute, |server, _, flow| {
+            match (minute, server) {
+                (6..8, 1) => {
+                    flow.servers[0] = Server::honest("ns1.fra.alpha.example", NOVEMBER / 3600)
+                }
+                (8.., 1) => flow.servers.clear(),
+                _ => {}
+            }
+        })
+    };
+    let scratch = Scratch::with("monitor.toml", CONFIG);
+    scratch
+        .write("runs/all", String::from_iter((0..10).map(run_at)))
+        .run("monitor monitor.toml --once");
+    let incident = sla(&scratch, "monitor.toml")["incidents"][1].take();
+    assert_eq!(
+        (
+            number(&incident["minutes"]),
+            each(&incident["nodes"], "node")
+        ),
+        (2.0, vec!["fra"])
+    );
+    let status = scratch.run("monitor monitor.toml --status --json").json();
+    assert!(
+        number(&status["service_levels"][0]["availability"]) < 0.9,
+        "{status}"
+    );
+}
+
+#[test]
+fn one_stray_serial_makes_nobody_late_and_a_month_that_was_hardly_measured_is_not_met() {
+    let scratch = Scratch::with("monitor.toml", CONFIG);
+    add_runs(&scratch, (0..240).step_by(10), |minute, server, _, flow| {
+        if (minute, server, &*flow.vantage_point) == (30, 1, "near-ams-1") {
+            flow.servers[0].serial += 900;
+        }
+    });
+    assert_eq!(sla(&scratch, "runs")["met"], true);
+    assert_eq!(sla(&scratch, "runs --standard rssac047")["met"], true);
+    assert_eq!(
+        sla(&scratch, "runs --standard rssac047 --month 2024-11")["met"],
+        Value::Null
+    );
 }

@@ -9,6 +9,7 @@ use rusqlite::{OptionalExtension, params};
 use super::{History, Run, named};
 use crate::audit::Role;
 use crate::model::{DAY, Time};
+use crate::sla::SharedSerials;
 
 /// Thirteen months, so that a month can be compared with the same month of the year before.
 const KEEP_TESTS: u32 = 400 * DAY;
@@ -18,6 +19,7 @@ pub(in crate::monitor::audit) struct PackedTests {
     pub(in crate::monitor::audit) first: Time,
     pub(in crate::monitor::audit) last: Time,
     pub(in crate::monitor::audit) log: Vec<u8>,
+    pub(in crate::monitor::audit) shared_serials: SharedSerials,
 }
 
 /// What an address was for, and when.
@@ -45,7 +47,19 @@ impl History {
         if self.0.execute(mark, params![watch, run.number])? == 0 {
             return Ok(());
         }
-        for PackedTests { first, last, log } in days {
+        for PackedTests {
+            first,
+            last,
+            log,
+            shared_serials,
+        } in days
+        {
+            for (address, lowest) in shared_serials {
+                self.change(
+                    "INSERT INTO shared_serials VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET since = ?3 WHERE since > ?3",
+                    params![address.to_string(), lowest.to_string(), first.0],
+                )?;
+            }
             let day = first.floor(DAY).0;
             self.change(
                 "INSERT INTO tests VALUES (NULL, ?, ?, ?, ?, ?, ?)",
@@ -108,6 +122,17 @@ impl History {
         }
         let end = |row| self.change("UPDATE roles SET is_current = 0 WHERE rowid = ?", [row]);
         ended.into_iter().try_for_each(end)
+    }
+
+    pub(in crate::monitor::audit) fn serials_shared_before(
+        &self,
+        time: Time,
+    ) -> anyhow::Result<SharedSerials> {
+        let query = "SELECT address, lowest FROM shared_serials WHERE since < ?";
+        let pairs = self.rows(query, [time.0], |row| {
+            Ok((named(row.get(0)?)?, named(row.get(1)?)?))
+        })?;
+        Ok(pairs.into_iter().collect())
     }
 
     /// The one that began last comes first.

@@ -30,6 +30,13 @@ CREATE TABLE roles (
     is_current INTEGER NOT NULL
 );
 CREATE INDEX roles_by_address ON roles (watch, address);
+-- Two addresses that served one serial in one run, and so should get the same updates ever after.
+CREATE TABLE shared_serials (
+    address TEXT NOT NULL,
+    lowest TEXT NOT NULL,
+    since INTEGER NOT NULL,
+    PRIMARY KEY (address, lowest)
+) WITHOUT ROWID;
 -- A day's tests, summed up under a standard's own limits. It is used only while `fingerprint` fits the
 -- tests and the roles, so any row may be deleted.
 CREATE TABLE summaries (
