@@ -138,14 +138,13 @@ mod system {
     use std::net::IpAddr;
     use std::os::fd::AsRawFd;
 
-    use etherparse::Ipv4HeaderSlice;
     use nix::sys::socket::{
         ControlMessageOwned, MsgFlags, SockaddrStorage, recvmsg, setsockopt, sockopt,
     };
     use socket2::Socket;
 
     use super::Received;
-    use crate::formats::wire::echo::Message;
+    use crate::formats::wire::echo::{Message, ipv4_header_length};
     use crate::model::{Echo, Mark};
 
     pub(super) fn prepare(socket: &Socket) -> anyhow::Result<()> {
@@ -203,10 +202,7 @@ mod system {
             let length = message.bytes;
             // Only IPv4 sockets hand over the IP header, which may have options.
             let (from, start) = match address.as_sockaddr_in() {
-                Some(v4) => {
-                    let header = Ipv4HeaderSlice::from_slice(&self.packet).ok()?;
-                    (IpAddr::from(v4.ip()), header.slice().len())
-                }
+                Some(v4) => (IpAddr::from(v4.ip()), ipv4_header_length(&self.packet)?),
                 None => (IpAddr::from(address.as_sockaddr_in6()?.ip()), 0),
             };
             let reply = self

@@ -5,8 +5,8 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::net::{IpAddr, Ipv4Addr};
 
-use etherparse::checksum::Sum16BitWords;
-use etherparse::{IpNumber, Ipv4Header};
+use pnet_packet::ip::IpNextHeaderProtocols;
+use pnet_packet::ipv4::{Ipv4Flags, Ipv4Packet, MutableIpv4Packet};
 use ring::hmac;
 
 use crate::model::{Stamp, number_of};
@@ -76,6 +76,9 @@ impl StampChecker {
     }
 }
 
+/// Which of an ICMP message's 16-bit words is its checksum.
+pub(crate) const CHECKSUM_WORD: usize = 1;
+
 /// Replaces `packet` by an echo request. The kernel adds ICMPv6's checksum.
 pub(crate) fn write_request(packet: &mut Vec<u8>, stamp: &Stamp, url: &str) {
     let [a, b, c, d] = stamp.round.to_be_bytes();
@@ -98,27 +101,36 @@ pub(crate) fn write_request(packet: &mut Vec<u8>, stamp: &Stamp, url: &str) {
     }
     packet.extend(url.as_bytes());
     if stamp.target.is_ipv4() {
-        let sum = Sum16BitWords::new().add_slice(packet).ones_complement();
-        packet[2..4].copy_from_slice(&sum.to_ne_bytes());
+        let sum = pnet_packet::util::checksum(packet, CHECKSUM_WORD);
+        packet[2..4].copy_from_slice(&sum.to_be_bytes());
     }
 }
 
 /// Puts an IPv4 header before a request, which saves the kernel time. The kernel adds its checksum.
 pub(crate) fn add_ipv4_header(packet: &mut Vec<u8>, from: Ipv4Addr, to: Ipv4Addr) {
-    let header = Ipv4Header {
-        total_len: (Ipv4Header::MIN_LEN + packet.len()) as u16,
-        // The request's checksum differs from packet to packet. Zero would ask the kernel for an
-        // id.
-        identification: u16::from_be_bytes([packet[2], packet[3] | 1]),
-        dont_fragment: true,
-        time_to_live: 64,
-        protocol: IpNumber::ICMP,
-        source: from.octets(),
-        destination: to.octets(),
-        ..Ipv4Header::default()
-    };
-    packet.extend_from_slice(&header.to_bytes());
-    packet.rotate_right(Ipv4Header::MIN_LEN);
+    let mut bytes = [0; Ipv4Packet::minimum_packet_size()];
+    let length = bytes.len();
+    let mut header = MutableIpv4Packet::new(&mut bytes).expect("it has a header's size");
+    header.set_version(4);
+    header.set_header_length((length / 4) as u8);
+    header.set_total_length((length + packet.len()) as u16);
+    // The request's checksum differs from packet to packet. Zero would ask the kernel for an id.
+    header.set_identification(u16::from_be_bytes([packet[2], packet[3] | 1]));
+    header.set_flags(Ipv4Flags::DontFragment);
+    header.set_ttl(64);
+    header.set_next_level_protocol(IpNextHeaderProtocols::Icmp);
+    header.set_source(from);
+    header.set_destination(to);
+    packet.extend_from_slice(&bytes);
+    packet.rotate_right(length);
+}
+
+/// With its options. `None` if the packet does not have all of it.
+pub(crate) fn ipv4_header_length(packet: &[u8]) -> Option<usize> {
+    let length = 4 * usize::from(Ipv4Packet::new(packet)?.get_header_length());
+    (Ipv4Packet::minimum_packet_size()..=packet.len())
+        .contains(&length)
+        .then_some(length)
 }
 
 /// An echo request or reply, perhaps cut short.
