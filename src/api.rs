@@ -1,21 +1,27 @@
 //! The library's public face: read observations, find nodes, score and audit them.
 
+mod audit_result;
+mod observation;
+
 use std::fmt;
 use std::io::Read;
 use std::net::IpAddr;
 use std::ops::RangeInclusive;
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
 
+pub use self::audit_result::{Audit, CheckResult, Finding};
+pub use self::observation::Observation;
 use crate::Score;
-use crate::audit::{self, DEFAULT_UPDATE_TIME, Reference, Standards};
+use crate::audit::{DEFAULT_UPDATE_TIME, Reference, Standards, Trust};
 use crate::discovery::{self, Analysis, Confidence, Knowledge, Method};
 use crate::formats::observations::{self, Loaded};
 use crate::formats::reference::gazetteer::GAZETTEER;
-use crate::formats::reference::{rules, truth, vantages};
+use crate::formats::reference::{routes, rules, truth, vantages, zone_file};
 use crate::formats::wire::dns::canonical_name;
 use crate::io::InputError;
 use crate::io::source::Source;
-use crate::model::{Position, Rule, Truth, VantagePoint, Vantages};
+use crate::model::{Anchor, Position, Routing, Rule, Truth, VantagePoint, Vantages};
 
 /// The observations in a set of files.
 pub struct Measurements {
@@ -26,6 +32,30 @@ pub struct Measurements {
 
 /// An operator's list of its nodes.
 pub struct OperatorList(Truth);
+
+/// What an audit compares with. Each field is a flag of `anyscope audit`.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct AuditOptions<'a> {
+    /// The operator's nodes.
+    pub list: Option<&'a OperatorList>,
+    /// An earlier run.
+    pub baseline: Option<&'a Measurements>,
+    /// Files of DS or DNSKEY records. The root's are built in.
+    pub trust_anchors: Vec<PathBuf>,
+    /// MRT files, or saved replies of a looking glass.
+    pub routes: Vec<PathBuf>,
+    /// Routes of an earlier time, which are taken for legitimate.
+    pub baseline_routes: Vec<PathBuf>,
+    /// Exports of an RPKI validator.
+    pub vrps: Vec<PathBuf>,
+    /// How long a zone update may take to reach every node. It is an hour by default.
+    pub update_time: Option<Duration>,
+    /// The measured address whose data is the reference.
+    pub primary: Option<IpAddr>,
+    /// How long a zone may stay unchanged.
+    pub max_age: Option<Duration>,
+}
 
 /// One anycast address and the nodes found behind it.
 pub struct Service {
@@ -57,38 +87,6 @@ pub struct SetAside {
     pub identifier: Option<Vec<u8>>,
     /// As in the JSON of `anyscope nodes`, such as `recursion`.
     pub reason: &'static str,
-}
-
-/// The result of an audit. No finding is good news only as far as checks could be made.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Audit {
-    /// The gravest first.
-    pub findings: Vec<Finding>,
-    /// How many checks passed or failed.
-    pub checks_made: usize,
-    /// How many there are for the nodes that were seen.
-    pub checks: usize,
-}
-
-/// One cause of failed checks. The words are those in the JSON of `anyscope audit`.
-#[derive(Clone, Debug)]
-#[non_exhaustive]
-pub struct Finding {
-    /// It stays the same from run to run.
-    pub id: String,
-    /// Such as `hijack` or `stale`.
-    pub kind: &'static str,
-    /// `critical`, `warning` or `notice`.
-    pub severity: &'static str,
-    /// The services that show it.
-    pub addresses: Vec<IpAddr>,
-    /// The names of the nodes that show it.
-    pub nodes: Vec<String>,
-    /// The names of the vantage points that saw it.
-    pub vantage_points: Vec<String>,
-    /// In sentences.
-    pub evidence: Vec<String>,
 }
 
 /// One place that answers for a service.
@@ -142,6 +140,14 @@ impl Measurements {
             canonical(identity_name)?.as_deref(),
         )
         .map(Self::new)
+    }
+
+    /// Takes observations that the caller has made.
+    pub fn from_observations(
+        all: impl IntoIterator<Item = Observation>,
+    ) -> Result<Self, InputError> {
+        let all: Result<Vec<_>, _> = all.into_iter().map(Observation::into_model).collect();
+        observations::from_parts(all?).map(Self::new)
     }
 
     /// Adds the naming rules in a file, as `--rules` does. They go before all earlier ones.
@@ -199,46 +205,69 @@ impl Measurements {
 
     /// Audits as `anyscope audit` does, with or without its `--truth`.
     pub fn audit(&self, list: Option<&OperatorList>) -> Audit {
+        let options = AuditOptions {
+            list,
+            ..AuditOptions::default()
+        };
+        self.audit_against(&options, &[], None)
+    }
+
+    /// Audits with the other options of `anyscope audit`. It fails if a file that they name cannot be read,
+    /// or if the primary was not measured.
+    pub fn audit_with(&self, options: &AuditOptions<'_>) -> Result<Audit, InputError> {
+        let services = Vec::from_iter(self.loaded.observations.services.keys().copied());
+        if options
+            .primary
+            .is_some_and(|primary| !services.contains(&primary.to_canonical()))
+        {
+            return Err(InputError::new(
+                "the primary",
+                "is not among the measured addresses",
+            ));
+        }
+        let anchors = zone_file::read_all_anchors(&options.trust_anchors)?;
+        let routing = routes::read_routing(
+            &options.routes,
+            &options.baseline_routes,
+            &options.vrps,
+            &services,
+        )?;
+        Ok(self.audit_against(options, &anchors, routing.as_ref()))
+    }
+
+    fn audit_against(
+        &self,
+        options: &AuditOptions<'_>,
+        anchors: &[(String, Anchor)],
+        routing: Option<&Routing>,
+    ) -> Audit {
         let knowledge = Knowledge::new(&self.rules, &GAZETTEER);
+        let seconds = |duration: Duration| u32::try_from(duration.as_secs()).unwrap_or(u32::MAX);
         let no_list = Truth::default();
         let standards = Standards {
-            truth: list.map_or(&no_list, |list| &list.0),
+            truth: options.list.map_or(&no_list, |list| &list.0),
             reference: &Reference::default(),
-            anchors: &[],
-            primary: None,
-            max_age: None,
+            anchors,
+            primary: options.primary.map(|address| address.to_canonical()),
+            max_age: options.max_age.map(seconds),
             routing: None,
-            update_time: DEFAULT_UPDATE_TIME,
+            update_time: options.update_time.map_or(DEFAULT_UPDATE_TIME, seconds),
         };
-        let result = audit::audit(
-            &Analysis::new(&self.loaded.observations, &knowledge),
-            &standards,
+        let audit = |measurements: &Self, standards: &Standards<'_>, learning| {
+            let analysis = Analysis::new(&measurements.loaded.observations, &knowledge);
+            crate::audit::audit(&analysis, standards, learning)
+        };
+        let learn = |baseline| audit(baseline, &standards, Some(Trust::Baseline)).learned;
+        let reference = &options.baseline.map(learn).unwrap_or_default();
+        Audit::of(audit(
+            self,
+            &Standards {
+                reference,
+                routing,
+                ..standards
+            },
             None,
-        );
-        let (checks_made, checks) = result.coverage();
-        let public = |finding: audit::Finding| Finding {
-            id: finding.id,
-            kind: finding.kind.name(),
-            severity: finding.severity.name(),
-            addresses: finding.addresses.into_iter().collect(),
-            nodes: finding.nodes.into_iter().collect(),
-            vantage_points: finding
-                .vantage_points
-                .iter()
-                .map(ToString::to_string)
-                .collect(),
-            evidence: finding
-                .evidence
-                .into_iter()
-                .chain(finding.further_evidence)
-                .map(|evidence| evidence.to_string())
-                .collect(),
-        };
-        Audit {
-            findings: result.findings.into_iter().map(public).collect(),
-            checks_made,
-            checks,
-        }
+        ))
     }
 }
 

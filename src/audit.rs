@@ -25,7 +25,8 @@ pub(crate) mod tracking;
 
 use std::net::IpAddr;
 
-pub(crate) use self::check::{Check, CheckResult, Verdict};
+pub use self::check::Verdict;
+pub(crate) use self::check::{Check, CheckResult};
 pub(crate) use self::checks::RouteRow;
 pub(crate) use self::dnssec::{Flaw, FlowValidator, Rejection};
 pub(crate) use self::evidence::Evidence;
@@ -35,7 +36,8 @@ pub(crate) use self::finding::{Finding, data_id, id_of, is_data_id};
 pub(crate) use self::grid::{NodeResult, ServiceResult};
 use self::health::Memory;
 pub(crate) use self::health::Symptom;
-pub(crate) use self::kind::{Blame, Kind, Severity};
+pub(crate) use self::kind::Blame;
+pub use self::kind::{Kind, Severity};
 pub(crate) use self::learning::Trust;
 pub(crate) use self::reference::{Acceptance, Reference};
 pub(crate) use self::served::{OverTransport, Role, Served};

@@ -49,7 +49,11 @@ mod sla;
 mod testing;
 mod traffic;
 
-pub use api::{Audit, Finding, Measurements, Node, OperatorList, Place, Service, SetAside};
+pub use api::{
+    Audit, AuditOptions, CheckResult, Finding, Measurements, Node, Observation, OperatorList,
+    Place, Service, SetAside,
+};
+pub use audit::{Kind, Severity, Verdict};
 #[doc(hidden)]
 pub use cli::run;
 pub use discovery::score::Figures as Score;

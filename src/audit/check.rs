@@ -152,10 +152,14 @@ impl Mark {
     }
 }
 
+/// How a check ended.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Verdict {
+pub enum Verdict {
+    /// The evidence shows nothing wrong.
     Pass,
+    /// A finding has the details.
     Fail,
+    /// The evidence is missing, so this is no good news.
     Unchecked,
 }
 

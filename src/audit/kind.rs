@@ -3,34 +3,55 @@
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
 
-/// The gravest first.
+/// What a finding is about. The gravest sorts first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Kind {
+#[non_exhaustive]
+pub enum Kind {
+    /// A node gives false data.
     Hijack,
+    /// A BGP route to the service is unexpected, or the operator's own is withdrawn.
     Route,
+    /// A node or a service does not answer.
     Outage,
+    /// A server that is not the operator's answers, with no data that is known to be false.
     Masquerade,
+    /// The parent and the zone disagree.
     Delegation,
+    /// A node is not authoritative for the zone.
     Lame,
+    /// A validator would reject a node's answers.
     Bogus,
+    /// A node lacks data that the others have.
     Missing,
+    /// A node serves an old version of the zone.
     Stale,
+    /// A local node attracts distant vantage points.
     Leak,
+    /// A node's vantage points have gone to other nodes.
     Withdrawn,
+    /// A node loses queries, is slow, or fails over TCP.
     Degraded,
     /// The vantage points are cut off, or a monitor's source has stopped delivering.
     Blind,
+    /// Something near a vantage point answers in the service's place.
     Interception,
+    /// A node looks like the operator's, but is not in the list.
     Unlisted,
+    /// A few vantage points get no answer.
     Unreachable,
 }
 
+/// How much a finding matters. The gravest sorts last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ValueEnum)]
 #[serde(rename_all = "kebab-case")]
-pub(crate) enum Severity {
+#[non_exhaustive]
+pub enum Severity {
+    /// Worth knowing.
     Notice,
+    /// It needs attention.
     Warning,
+    /// It needs attention now.
     Critical,
 }
 

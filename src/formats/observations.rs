@@ -16,6 +16,7 @@ mod single_reply;
 mod transcript;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -173,6 +174,17 @@ pub(crate) fn read_sources(
         reader.read_source(source).map_err(Unusable::into_error)?;
         let part = Part::take_from(reader);
         intake.append(part);
+    }
+    intake.finish()
+}
+
+/// Treats observations that came from no file like those that did.
+pub(crate) fn from_parts(all: Vec<(IpAddr, Observation)>) -> Result<Loaded, InputError> {
+    let mut intake = Intake::new(|| Reader::new(None, None));
+    intake.names.push("the observations".to_owned());
+    let services = &mut intake.loaded.observations.services;
+    for (service, observation) in all {
+        services.entry(service).or_default().push(observation);
     }
     intake.finish()
 }

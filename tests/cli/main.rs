@@ -9,6 +9,7 @@ mod fleet;
 mod globalping;
 mod io;
 mod layout;
+mod library;
 mod monitor;
 mod probe;
 mod promises;
