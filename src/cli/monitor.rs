@@ -1,5 +1,7 @@
 //! `anyscope monitor`.
 
+mod init;
+
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -9,8 +11,12 @@ use std::time::Duration;
 use anyhow::ensure;
 
 use super::output::OutputFlags;
-use super::{EXIT_ERROR, exit_code, parse_duration, parse_interval, reload_flag, stop_flag, tell};
+use super::{
+    EXIT_ERROR, exit_code, parse_duration, parse_interval, parse_resolver, reload_flag, stop_flag,
+    tell,
+};
 use crate::audit::Acceptance;
+use crate::formats::wire::dns::canonical_name;
 use crate::io::cells;
 use crate::io::clock::now;
 use crate::model::Time;
@@ -23,12 +29,20 @@ use crate::render::Format;
 /// the configuration.
 #[derive(clap::Args)]
 #[command(
-    after_help = "Examples:\n  anyscope monitor monitor.toml\n  anyscope monitor monitor.toml --once -o status.html"
+    after_help = "Examples:\n  anyscope monitor monitor.toml --init example\n  anyscope monitor monitor.toml\n  anyscope monitor monitor.toml --once -o status.html"
 )]
 pub(super) struct Arguments {
     /// The configuration file, in TOML.
     #[arg(value_name = "FILE")]
     file: PathBuf,
+
+    /// Look up this zone's name servers, write FILE and a list of them beside it, and exit.
+    #[arg(long, value_name = "ZONE", value_parser = canonical_name, conflicts_with_all = ["once", "status", "accept", "revoke", "seconds", "listen"])]
+    init: Option<String>,
+
+    /// The resolver for --init, and for the configuration that it writes [default: the system's].
+    #[arg(long, value_name = "ADDR", value_parser = parse_resolver, requires = "init")]
+    resolver: Option<SocketAddr>,
 
     /// Process the available runs and exit, for use from cron. Exits with 1 if a warning or
     /// a critical finding has fired meanwhile.
@@ -74,11 +88,16 @@ pub(super) struct Arguments {
 
 impl Arguments {
     pub(super) fn is_daemon(&self) -> bool {
-        !self.once && !self.status && self.accept.is_empty() && self.revoke.is_empty()
+        let changes_findings = !self.accept.is_empty() || !self.revoke.is_empty();
+        !self.once && !self.status && self.init.is_none() && !changes_findings
     }
 }
 
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
+    if let Some(zone) = &arguments.init {
+        init::write(&arguments.file, zone, arguments.resolver)?;
+        return Ok(ExitCode::SUCCESS);
+    }
     let config = Arc::new(Config::read(&arguments.file)?);
     if arguments.is_daemon() {
         let options = DaemonOptions {
