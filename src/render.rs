@@ -37,12 +37,14 @@ impl Medium {
         matches!(self, Self::Browser | Self::BrowserInFull)
     }
 
+    /// Whether `--all` was given.
+    pub(crate) fn is_in_full(self) -> bool {
+        matches!(self, Self::TerminalInFull | Self::BrowserInFull)
+    }
+
     /// How many items of a list to show, where `usual` are enough without `--all`.
     pub(crate) fn most(self, usual: usize) -> usize {
-        match self {
-            Self::Terminal | Self::Browser => usual,
-            Self::TerminalInFull | Self::BrowserInFull => usize::MAX,
-        }
+        if self.is_in_full() { usize::MAX } else { usual }
     }
 }
 

@@ -30,7 +30,7 @@ pub(super) struct Arguments {
     files: Vec<PathBuf>,
 
     /// The operator's list of nodes: a table, or a site list from root-servers.org.
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, visible_alias = "sites", value_name = "FILE")]
     truth: Vec<PathBuf>,
 
     /// The observations of an earlier run, to compare this run with.

@@ -45,7 +45,7 @@ pub(super) struct ScopeFlags {
     pub(super) local: Vec<String>,
 
     /// The operator's list of nodes, for their scope and position.
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, visible_alias = "sites", value_name = "FILE")]
     truth: Vec<PathBuf>,
 }
 

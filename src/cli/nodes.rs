@@ -19,12 +19,13 @@ pub(super) struct Arguments {
     #[arg(required = true, value_name = "FILE")]
     files: Vec<PathBuf>,
 
-    /// Score the result against the operator's list of nodes: a table, or a site list from
+    /// Compare the result with the operator's list of nodes: a table, or a site list from
     /// root-servers.org.
-    #[arg(long, value_name = "FILE")]
+    #[arg(long, visible_alias = "sites", value_name = "FILE")]
     truth: Vec<PathBuf>,
 
-    /// How observations are grouped into nodes.
+    /// How observations are grouped into nodes. With another than `auto`, or with --all, the
+    /// report compares the methods.
     #[arg(long, value_enum, default_value = "auto")]
     method: Method,
 
@@ -65,10 +66,10 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let knowledge = input.knowledge();
     let analysis = Analysis::new(&loaded.observations, &knowledge);
     let is_page = matches!(arguments.output.format(), Format::Table | Format::Html);
+    let asks_for_methods = arguments.output.shows_all() || arguments.method != Method::Auto;
     let options = inventory::Options {
         method: arguments.method,
-        // Only the usual page shows the methods side by side.
-        skip_comparison: !is_page || arguments.explain.is_some(),
+        skip_comparison: !(is_page && asks_for_methods) || arguments.explain.is_some(),
         history_period: arguments.by.map(Period::seconds),
     };
     let mut report = NodesReport::new(inventory::take(&analysis, &truth, &options));

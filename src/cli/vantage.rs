@@ -32,7 +32,7 @@ enum Command {
     Recall {
         /// Measure recall against the operator's list of nodes, instead of the nodes that all
         /// vantage points see together.
-        #[arg(long, value_name = "FILE")]
+        #[arg(long, visible_alias = "sites", value_name = "FILE")]
         truth: Vec<PathBuf>,
 
         /// The sizes of the subsets [default: 1, 2, 5, 10, 20 and so on, and all].

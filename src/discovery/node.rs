@@ -240,7 +240,7 @@ impl Reason {
         match self {
             Self::Recursion => (
                 "recursive-resolver",
-                "it offers recursion, and the service does not",
+                "this answer offers recursion, but the service does not",
             ),
             Self::Ubiquitous => (
                 "one-name-for-many",
@@ -252,7 +252,7 @@ impl Reason {
             ),
             Self::OtherFlags => (
                 "other-flags",
-                "it offers no recursion, and the service does",
+                "the service offers recursion, but this answer does not",
             ),
             Self::Corrupted => ("corrupted", "the identifier was corrupted in transit"),
             Self::OtherProvider => (

@@ -210,7 +210,17 @@ fn table_lines(table: &Table, style: Style) -> Vec<String> {
         .map(|&column| table.columns[column].as_str())
         .collect();
     if !hidden.is_empty() {
-        lines.extend(style.prose(&format!("(no room for: {})", hidden.join(", ")), 0));
+        let (columns, verb) = if hidden.len() == 1 {
+            ("column", "does")
+        } else {
+            ("columns", "do")
+        };
+        let names = hidden.join(", ").to_uppercase();
+        let advice = "Widen the terminal, or use --format csv.";
+        lines.extend(style.prose(
+            &format!("The {columns} {names} {verb} not fit. {advice}"),
+            0,
+        ));
     }
     if shown < table.rows.len() {
         lines.extend(style.prose(

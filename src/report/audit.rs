@@ -20,6 +20,9 @@ use crate::audit::{Audit, Check, CheckResult, NodeResult, ServiceResult, Severit
 use crate::model::{Time, grouped, plural, some_of};
 use crate::render::{Cell, Medium, Page, Part, Report, Table};
 
+/// The table of checks names the others.
+const CHECKS_IN_HEADLINE: usize = 4;
+
 const NAMES_IN_A_FINDING: usize = 30;
 
 impl Audit {
@@ -54,11 +57,16 @@ impl Audit {
             ),
         };
         let (made, checks) = self.coverage();
-        let coverage = format!(
+        let mut coverage = format!(
             "{} of {} could be made",
             grouped(made),
             plural(checks, "check")
         );
+        let unmade = BTreeSet::from_iter(self.gaps().into_keys().map(|(check, _)| check));
+        if !unmade.is_empty() {
+            let names = some_of(unmade.into_iter().map(Check::name), CHECKS_IN_HEADLINE);
+            coverage += &format!(" (the gaps are in {names})");
+        }
         let counts = Severity::ALL.into_iter().filter_map(|severity| {
             let count = self
                 .findings

@@ -113,13 +113,11 @@ fn service_parts(service: &Inventory<'_>, number: usize, medium: Medium) -> Vec<
             .flat_map(|history| charts::history(history, &service.discovery, medium)),
     );
     parts.extend(sections::missed(service, medium));
-    parts.extend(
-        service
-            .score
-            .iter()
-            .flat_map(|score| sections::score(&score.figures)),
-    );
-    parts.extend(sections::methods(service));
+    if medium.is_in_full() || service.discovery.method != Method::Auto {
+        let score = service.score.iter();
+        parts.extend(score.flat_map(|score| sections::score(&score.figures)));
+        parts.extend(sections::methods(service));
+    }
     parts.extend(doubts::set_aside(&service.discovery, medium));
     if medium.is_browser() {
         parts.extend(charts::times(&service.discovery));

@@ -363,13 +363,15 @@ impl Report for SurveyReport {
             ]);
         }
         parts.extend(self.shared_fates(medium));
-        parts.extend(self.tables_8());
-        parts.push(Part::Text(format!(
-            "By the ACE paper's count, the lower bound is {} and the upper bound {}. Another {} are anycast because their servers' names show several cities.",
-            share(self.count(|one| one.in_lower_bound)),
-            share(self.count(|one| one.in_upper_bound)),
-            grouped(self.count(Judgement::is_settled_by_names)),
-        )));
+        if medium.is_in_full() {
+            parts.extend(self.tables_8());
+            parts.push(Part::Text(format!(
+                "The ACE paper gives a lower bound of {} and an upper bound of {}. Its lower bound needs routers or RTTs, so it leaves out {} that the verdicts above call anycast because their servers' names show several cities.",
+                share(self.count(|one| one.in_lower_bound)),
+                share(self.count(|one| one.in_upper_bound)),
+                plural(self.count(Judgement::is_settled_by_names), "service"),
+            )));
+        }
         let limits = [
             "Unicast means that these vantage points saw one node. Others elsewhere might see more.",
             "Providers are inferred from server names alone: two may share a style, and one may have several.",

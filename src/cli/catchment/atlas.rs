@@ -22,7 +22,7 @@ pub(super) struct AtlasFlags {
 
     /// The operator's list of nodes with their identifiers, for identifiers that do not contain
     /// their node's name.
-    #[arg(long, value_name = "FILE", requires = "atlas")]
+    #[arg(long, visible_alias = "sites", value_name = "FILE", requires = "atlas")]
     truth: Vec<PathBuf>,
 }
 

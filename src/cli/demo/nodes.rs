@@ -39,8 +39,8 @@ pub(super) fn run(folder: &Path) -> anyhow::Result<()> {
     let options = inventory::Options::default();
     let mut report = NodesReport::new(inventory::take(&analysis, &truth, &options));
     report.preface.push(format!(
-        "{origin} Its nodes are of the types T1 to T4, which have one or several routers in front \
-         of one or several servers. Its locations and delays are made up."
+        "{origin} Some of its nodes have several servers or routers, and one is not the operator's. \
+         Its locations and delays are made up."
     ));
     let standards = Standards {
         truth: &truth,
