@@ -39,3 +39,28 @@ groups:
           severity: warning
         annotations:
           summary: "The webhook or Alertmanager does not take the monitor's alerts."
+
+      # A service that answers over only one transport fails ICANN's tests over the other.
+      - alert: AnycastTransportDown
+        expr: anyscope_service_answered_ratio == 0 and anyscope_service_attempts > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.service }} answers no query over {{ $labels.transport }}."
+
+      - alert: AnycastChecksLost
+        expr: anyscope_checks_made_ratio < 0.5 * max_over_time(anyscope_checks_made_ratio[1d])
+        for: 1h
+        labels:
+          severity: warning
+        annotations:
+          summary: "The watch {{ $labels.watch }} makes under half of the checks that it made within the last day."
+
+      - alert: AnycastSilenceForgotten
+        expr: anyscope_silenced_findings{severity="critical"} > 0
+        for: 3d
+        labels:
+          severity: warning
+        annotations:
+          summary: "The watch {{ $labels.watch }} has had a silenced critical finding for three days."
