@@ -1,6 +1,7 @@
 //! `monitor --once` on a folder: the life of a finding, the reference, and the file.
 
 mod daemon;
+mod guide;
 mod health;
 mod levels;
 mod sight;
