@@ -3,7 +3,8 @@
 //! The lab's links have no delay, so this server holds each reply for as long as the round trip
 //! would take between the scenario's positions.
 
-use std::net::UdpSocket;
+use std::io::{Read, Write};
+use std::net::{IpAddr, TcpListener, TcpStream, UdpSocket};
 use std::path::Path;
 use std::sync::Arc;
 use std::thread;
@@ -33,26 +34,56 @@ pub(super) fn start(placement: &Placement, folder: &Path) -> anyhow::Result<()> 
         .flat_map(|set| set.records_without_rrsigs())
         .cloned()
         .collect();
+    let (server, distances_km) = (placement.server.clone(), placement.distances_km.clone());
+    let respond: Responder = Arc::new(move |query, client| {
+        let ms = distances_km
+            .get(&client)
+            .map_or(0.0, |km| BASE_MS + km * MS_PER_KM);
+        Some((
+            answer(query, &server, &records)?,
+            Duration::from_secs_f64(ms / 1000.0),
+        ))
+    });
     for service in &placement.services {
         let socket = Arc::new(UdpSocket::bind((service.addr(), 53))?);
-        let (server, records) = (placement.server.clone(), records.clone());
-        let distances_km = placement.distances_km.clone();
+        let listener = TcpListener::bind((service.addr(), 53))?;
+        let [over_udp, over_tcp] = [&respond; 2].map(Arc::clone);
+        thread::spawn(move || serve_udp(&socket, &over_udp));
         thread::spawn(move || {
-            let mut buffer = [0; 1500];
-            while let Ok((length, client)) = socket.recv_from(&mut buffer) {
-                let Some(reply) = answer(&buffer[..length], &server, &records) else {
-                    continue;
-                };
-                let ms = distances_km
-                    .get(&client.ip())
-                    .map_or(0.0, |km| BASE_MS + km * MS_PER_KM);
-                let socket = Arc::clone(&socket);
-                thread::spawn(move || {
-                    thread::sleep(Duration::from_secs_f64(ms / 1000.0));
-                    socket.send_to(&reply, client)
-                });
+            for stream in listener.incoming().flatten() {
+                let respond = Arc::clone(&over_tcp);
+                thread::spawn(move || serve_connection(stream, &respond));
             }
         });
+    }
+    Ok(())
+}
+
+/// Gives the reply to a client's query, and how long to hold it.
+type Responder = Arc<dyn Fn(&[u8], IpAddr) -> Option<(Vec<u8>, Duration)> + Send + Sync>;
+
+fn serve_udp(socket: &Arc<UdpSocket>, respond: &Responder) {
+    let mut buffer = [0; 1500];
+    while let Ok((length, client)) = socket.recv_from(&mut buffer) {
+        if let Some((reply, delay)) = respond(&buffer[..length], client.ip()) {
+            let socket = Arc::clone(socket);
+            thread::spawn(move || {
+                thread::sleep(delay);
+                socket.send_to(&reply, client)
+            });
+        }
+    }
+}
+
+fn serve_connection(mut stream: TcpStream, respond: &Responder) -> std::io::Result<()> {
+    let (client, mut length) = (stream.peer_addr()?.ip(), [0; 2]);
+    while stream.read_exact(&mut length).is_ok() {
+        let mut query = vec![0; u16::from_be_bytes(length).into()];
+        stream.read_exact(&mut query)?;
+        if let Some((reply, delay)) = respond(&query, client) {
+            thread::sleep(delay);
+            stream.write_all(&[&(reply.len() as u16).to_be_bytes()[..], &reply].concat())?;
+        }
     }
     Ok(())
 }

@@ -98,3 +98,19 @@ fn every_query_of_the_dashboard_has_data_in_a_prometheus_that_scrapes_the_monito
     assert_eq!(scratch.read("without-data"), "");
     assert!(queries.len() > 8);
 }
+
+#[test]
+fn the_demo_has_no_fault_but_its_masquerade() {
+    let scratch = Scratch::new();
+    assert!(
+        scratch
+            .run("demo -o demo")
+            .ok()
+            .out
+            .contains("just sent in a lab")
+    );
+    let report = scratch
+        .run("audit demo/observations.jsonl --sites demo/truth.csv --json")
+        .json();
+    assert_eq!(each(&report["findings"], "kind"), ["masquerade"]);
+}
