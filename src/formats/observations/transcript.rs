@@ -244,7 +244,9 @@ impl Block<'_> {
 
 impl Transcript {
     pub(super) fn read(file: &str, text: &str, pool: &mut Pool) -> Self {
-        let (mut blocks, strays) = split(text);
+        // Text that was pasted from a page has no-break spaces.
+        let text = text.replace('\u{a0}', " ");
+        let (mut blocks, strays) = split(&text);
         blocks.sort_by_key(|block| block.kind == Kind::Path(path_tools::Tool::Mtr));
         let (mut transcript, own_name) =
             (Self::default(), pool.vantage_point(&vantage_point_of(file)));

@@ -171,7 +171,7 @@ fn read_row(row: &Row<'_>) -> Result<TruthEntry, String> {
     let routers = row.parse(either("routers", "router"), |cell| {
         cells::words(cell).map(cells::prefix).collect()
     })?;
-    let origins = row.parse(either("origins", "origin"), |cell| cells::asns(cell))?;
+    let origins = row.parse(either("origins", "origin"), cells::asns)?;
     let prefixes = row.parse(either("prefixes", "prefix"), |cell| {
         cells::words(cell).map(cells::prefix).collect()
     })?;
