@@ -11,7 +11,8 @@ use crate::model::{Serial, Test, TestLog, Time};
 /// When one serial was first seen, and the addresses that ever served it.
 struct Sighting {
     first: Time,
-    tests: usize,
+    /// It was seen by another vantage point, at another address, or a minute later.
+    is_repeated: bool,
     addresses: BTreeSet<IpAddr>,
 }
 
@@ -36,7 +37,7 @@ fn sightings(log: &TestLog) -> Sightings {
                 };
                 let unseen = || Sighting {
                     first: run[0].time,
-                    tests: 0,
+                    is_repeated: false,
                     addresses: BTreeSet::new(),
                 };
                 let sighting = zones
@@ -45,7 +46,8 @@ fn sightings(log: &TestLog) -> Sightings {
                     .entry(serial)
                     .or_insert_with(unseen);
                 sighting.first = sighting.first.min(run[0].time);
-                sighting.tests += run.len();
+                let lasted = run[run.len() - 1].time.seconds_from(run[0].time);
+                sighting.is_repeated |= !sighting.addresses.is_empty() || lasted >= 60;
                 sighting.addresses.insert(address);
             }
         }
@@ -67,7 +69,7 @@ impl<'a> Updates<'a> {
         let mut sightings = sightings(log);
         // One stray answer with a serial that the zone never reached would make every address late.
         for zone in sightings.values_mut() {
-            let repeated = zone.iter().filter(|(_, sighting)| sighting.tests > 1);
+            let repeated = zone.iter().filter(|(_, sighting)| sighting.is_repeated);
             let newest = repeated
                 .map(|(&serial, _)| serial)
                 .reduce(|a, b| if a.precedes(b) { b } else { a });
