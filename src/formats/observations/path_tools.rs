@@ -243,7 +243,7 @@ impl<'t> MtrReport<'t> {
             let from = words
                 .iter()
                 .find_map(|word| address_in(word))
-                .filter(|_| words.len() <= 4);
+                .filter(|_| words.len() <= 4 && !words[0].starts_with(';'));
             self.path.hops.extend(
                 self.path
                     .ttl

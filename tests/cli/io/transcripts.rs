@@ -63,7 +63,7 @@ fn every_display_option_gives_the_node_and_no_false_finding() {
             .ok()
             .json();
         let passes =
-            |check: &serde_json::Value| check["check"] == "lame" && check["result"] == "pass";
+            |check: &serde_json::Value| check["check"] == "authority" && check["result"] == "pass";
         assert!(
             list(&audit["checks"]).iter().any(passes),
             "{command}: {audit}"

@@ -61,6 +61,8 @@ impl<'t> Printout<'t> {
             (Line::Flags(flags), _) => self.flags.replace(flags).is_some(),
             (Line::Nsid(hex), _) => self.nsid.replace(hex).is_some(),
             (Line::Edns, _) => std::mem::replace(&mut self.has_edns, true),
+            // kdig gives its RTT with the server.
+            (Line::Statistic(Statistic::Rtt, _), _) if self.tool == Tool::Kdig => return false,
             (Line::Statistic(kind, text), _) => self.statistics.insert(kind, text).is_some(),
             (Line::Heading(section), _) => {
                 self.current = Some(section);

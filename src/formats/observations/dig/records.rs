@@ -12,6 +12,8 @@ const READ_TYPES: [RecordType; 10] = {
     [A, AAAA, CNAME, DS, MX, NS, PTR, SOA, SRV, TXT]
 };
 
+const SOA_FIELDS: usize = 7;
+
 /// A line taken apart.
 pub(super) struct Fields<'t> {
     name: Name,
@@ -106,6 +108,12 @@ impl<'t> Fields<'t> {
             None if self.kind == RecordType::TXT => Some(RData::TXT(
                 TXT::try_new(strings(self.data).into_iter()).ok()?,
             )),
+            // The parser would pass over further fields.
+            None if self.kind == RecordType::SOA
+                && self.data.split_whitespace().count() != SOA_FIELDS =>
+            {
+                None
+            }
             None => RData::try_from_str(self.kind, self.data).ok(),
         };
         if !READ_TYPES.contains(&self.kind) {

@@ -143,11 +143,16 @@ fn a_printed_query_is_no_reply() {
     );
 }
 
-/// An attempt, an NSID or a further responder is a record by itself, and nothing else tells of it.
+/// An attempt, the end of all attempts, or an NSID is a record by itself, and nothing else tells of it.
 fn is_whole_record(line: &str) -> bool {
-    [";; communications error", "; NSID", ";; NSID"]
-        .iter()
-        .any(|start| line.starts_with(start))
+    [
+        ";; communications error",
+        ";; no servers",
+        "; NSID",
+        ";; NSID",
+    ]
+    .iter()
+    .any(|start| line.starts_with(start))
 }
 
 #[test]
