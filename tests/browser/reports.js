@@ -28,7 +28,7 @@ assert.ok(pages.filter((page) => /node\s+fails\s+service/.test(page)).length > 3
 const search = audit.locator("h2:text('Every node and check') + input");
 await search.fill("den");
 const shown = () => audit.locator("tbody[id]:visible summary").allTextContents();
-assert.deepEqual(await shown(), ["den", "den"]);
+assert.deepEqual(await shown(), ["ns1.den.example", "ns2.den.example"]);
 assert.match((await printed(audit)).join(""), /2 of 80 rows have “den”/);
 await search.fill("dentif");
 assert.deepEqual(await shown(), []);

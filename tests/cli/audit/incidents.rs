@@ -21,16 +21,13 @@ fn each_incident_raises_its_finding_at_the_vantage_points_that_it_hit() {
             &scratch,
             &format!("i-root --service 198.19.0.53 {flags} --routes i-root.mrt")
         ),
-        ["hijack beijing chile usa", "leak chile usa"]
+        ["hijack beijing chile usa"]
     );
     assert_eq!(
         audit("route-53"),
         ["hijack beijing chile germany norway usa"]
     );
-    assert_eq!(
-        audit("k-root"),
-        ["hijack beijing chile usa", "leak chile usa"]
-    );
+    assert_eq!(audit("k-root"), ["hijack beijing chile usa"]);
     assert_eq!(audit("c-root"), ["stale beijing chile germany norway usa"]);
     assert_eq!(audit("blackhole"), ["route beijing chile usa"]);
     assert_eq!(audit("eight-letters"), ["route beijing chile usa"]);
@@ -38,6 +35,7 @@ fn each_incident_raises_its_finding_at_the_vantage_points_that_it_hit() {
     // The route and what it did to the DNS are told as one event.
     for (incident, evidence) in [
         ("route-53", "route: 198.19.0.0/24 from AS64511"),
+        ("k-root", "leak: "),
         ("blackhole", "outage: "),
         ("eight-letters", "masquerade: "),
     ] {

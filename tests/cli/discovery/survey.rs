@@ -169,7 +169,13 @@ fn the_cells_of_table_8_give_the_papers_bounds() {
         ),
         (1164, &json!(166), &json!(375))
     );
-    assert!(scratch.run("survey t.csv").ok().out.contains("176 (166)"));
+    assert!(
+        scratch
+            .run("survey t.csv --all")
+            .ok()
+            .out
+            .contains("176 (166)")
+    );
 }
 
 /// Each item is one vantage point's `identifier,router,rtt_ms,latitude,longitude`.
