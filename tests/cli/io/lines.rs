@@ -4,7 +4,7 @@
 use crate::support::*;
 
 /// A command that reads the file `in`, and that file. A line that is a whole record starts with `*`.
-const SAMPLES: [(&str, &str); 19] = [
+const SAMPLES: [(&str, &str); 23] = [
     (
         "nodes in",
         "A title\nvantage_point,target,identifier,note\n*1,192.0.2.53,odin,\n2,192.0.2.53,zeus,\"two\nlines\"\n*3,192.0.2.53,thor,",
@@ -78,6 +78,22 @@ const SAMPLES: [(&str, &str); 19] = [
         "traffic extract in -o $(mktemp -dp .)",
         "time,src,dst,prot,tcp_hs_rtt,server_location\n*1767225600000,198.19.1.1,192.0.2.53,6,25,ams\n*1767225601000,198.19.2.1,192.0.2.53,17,,ams",
     ),
+    (
+        "catchment map map --hitlist hitlist --exclude in",
+        "*198.19.7.0/24\n*198.19.8.0/24",
+    ),
+    (
+        "sla $PROJECT/fixtures/demo/recording.jsonl.gz --limits in",
+        "version = 1\n*udp_ms = 400\n*tcp_ms = 900",
+    ),
+    (
+        "traffic share in",
+        "service: a.example\nstart-period: 2026-01-01T00:00:00Z\nmetric: traffic-volume\ndns-udp-queries-received-ipv4: 900\ndns-udp-queries-received-ipv6: 80\ndns-tcp-queries-received-ipv4: 15\ndns-tcp-queries-received-ipv6: 5",
+    ),
+    (
+        "nodes seen --truth in",
+        "IPv4: 192.0.2.53\nInstances:\n*- {Town: Amsterdam, Country: NL, Latitude: 52.3, Longitude: 4.9, Sites: 1}\n*- {Town: Sydney, Country: AU, Latitude: -33.9, Longitude: 151.2, Sites: 1}",
+    ),
 ];
 
 const ROUTES: &str = r#"{"data_call_name": "looking-glass", "data": {"rrcs": [{"rrc": "RRC00", "peers": [
@@ -123,6 +139,7 @@ fn no_line_can_be_deleted_or_inserted_without_a_warning_if_that_changes_the_resu
     scratch
         .write("load", "block,queries\n198.19.1.0/24,5\n")
         .write("routes", ROUTES);
+    scratch.write("hitlist", "198.19.1.1\n198.19.2.1\n198.19.7.1\n");
     let mut silent = Vec::new();
     for (command, sample) in SAMPLES {
         let run = |lines: &[&str]| {

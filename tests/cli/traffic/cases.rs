@@ -444,3 +444,14 @@ fn alerts_have_ids_reach_alertmanager_and_end_when_their_as_is_dropped() {
         && own["node"] == "ams"
         && own["severity"] == of_node["severity"]));
 }
+
+#[test]
+fn manycastrs_latency_run_in_parquet_is_of_the_anycast_address() {
+    let scratch = Scratch::new();
+    // Without the metadata, one address at two nodes would show a unicast run.
+    let write = "COPY (SELECT unnest(['ams', 'syd']) AS rx, '198.19.1.1' AS addr, 50 AS ttl, 20.5::DOUBLE AS rtt)
+        TO 'run.parquet' (KV_METADATA {measurement_type: 'latency'})";
+    super::extract::duckdb(&scratch, write);
+    let map = scratch.run("catchment map run.parquet --json").ok().json();
+    assert_eq!(map["blocks"], 1);
+}

@@ -8,7 +8,7 @@ use super::{overall, report, steady};
 use crate::support::capture::*;
 use crate::support::*;
 
-fn duckdb(scratch: &Scratch, query: &str) -> String {
+pub(super) fn duckdb(scratch: &Scratch, query: &str) -> String {
     scratch.write("query.sql", query);
     let script =
         "import duckdb\nfor row in duckdb.sql(open('query.sql').read()).fetchall(): print(*row)";
