@@ -23,11 +23,13 @@ use tracing::debug;
 pub(crate) use ubiquitous::Ubiquitous;
 
 use self::cluster::Clustering;
+use self::mix::{Mix, PathElement};
 use self::profile::Tie;
 use self::servers::{Server, ServerId};
 use super::content::{self, Variant};
 use super::latency::{Neighbours, anchor, smallest_discs};
 use super::naming::{Fit, Names, Scheme};
+use super::sighting::count_vantage_points;
 use super::thresholds::PLACES_OF_A_COMMON_NAME;
 use super::{Discovery, Knowledge, Reason, Service, SetAside, Sighting, locate};
 use crate::model::{Disc, some_of};
@@ -54,9 +56,27 @@ struct ServiceEvidence<'a> {
 
 impl<'a> ServiceEvidence<'a> {
     fn sightings(&self, members: &[usize]) -> impl Iterator<Item = &'a Sighting<'a>> {
-        members
-            .iter()
-            .map(|&member| &self.service.sightings[member])
+        let all = &self.service.sightings;
+        members.iter().map(|&member| &all[member])
+    }
+
+    /// The routers, or other path elements, that these sightings came by.
+    fn mix<Elements: Iterator<Item = PathElement>>(
+        &self,
+        members: &[usize],
+        elements: impl Fn(&'a Sighting<'a>) -> Elements,
+    ) -> Mix {
+        let mut mix = Mix::default();
+        for sighting in self.sightings(members) {
+            for element in elements(sighting) {
+                mix.add(element, sighting.point, sighting.pairing);
+            }
+        }
+        mix
+    }
+
+    fn vantage_points(&self, members: &[usize]) -> usize {
+        count_vantage_points(self.sightings(members).map(|sighting| sighting.point))
     }
 
     /// The disc that best places the node which these sightings reached.
@@ -65,10 +85,8 @@ impl<'a> ServiceEvidence<'a> {
         anchor(ranges.iter().map(|range| range.disc))
     }
 
-    fn describe<'s>(&self, servers: impl IntoIterator<Item = &'s Server<'s>>) -> String {
-        let names = servers
-            .into_iter()
-            .map(|server| &self.names.all[server.names[0]].shown);
+    fn describe<'s>(&self, servers: impl Iterator<Item = &'s Server<'s>>) -> String {
+        let names = servers.map(|server| &self.names.all[server.names[0]].shown);
         some_of(names.map(|name| format!("{name:?}")), NAMES_IN_LOG)
     }
 }
@@ -132,11 +150,8 @@ pub(super) fn run<'a>(
 
     // 2. The identifiers that one reply or one flow gave are one server.
     let mut servers = servers::find(&evidence, &verdicts);
-    debug!(
-        "{} identifiers belong to {} servers",
-        evidence.names.all.len(),
-        servers.len()
-    );
+    let (identifiers, found) = (evidence.names.all.len(), servers.len());
+    debug!("{identifiers} identifiers belong to {found} servers");
 
     // 3. Join the servers that names, balancers or routers tie together.
     let mut clustering = Clustering::of(&evidence, &servers);
@@ -155,25 +170,19 @@ pub(super) fn run<'a>(
     // 5. Set aside the rare names that only seem to belong, and join again without them.
     if rare.iter().any(Option::is_some) {
         for (server, &reason) in servers.iter().zip(&rare) {
-            server
-                .members
-                .iter()
-                .for_each(|&member| verdicts[member] = verdicts[member].or(reason));
+            for &member in &server.members {
+                verdicts[member] = verdicts[member].or(reason);
+            }
         }
         servers.retain(|server| verdicts[server.members[0]].is_none());
         clustering = Clustering::of(&evidence, &servers);
     }
-    clustering.log(&evidence, &servers);
 
     // 6. Split a group whose RTTs cannot come from one place.
     let mut drafts = physics::split_groups(&evidence, &servers, &clustering);
-    if drafts.all.len() >= PLACES_OF_A_COMMON_NAME.count()
-        && drafts.all.iter().all(|draft| draft.split_by_rtts)
-    {
-        debug!(
-            "every identifier answers in several places, so the identifiers do not tell the \
-             nodes apart"
-        );
+    let are_all_split = drafts.all.iter().all(|draft| draft.split_by_rtts);
+    if are_all_split && drafts.all.len() >= PLACES_OF_A_COMMON_NAME.count() {
+        debug!("every identifier answers in several places, so none tells the nodes apart");
         (servers, drafts) = Default::default();
     }
 
@@ -183,20 +192,15 @@ pub(super) fn run<'a>(
     // 8. Place each node, and take out the members that cannot have reached it.
     let describe = |draft| explain::describe(&evidence, &servers, draft);
     let mut described: Vec<_> = drafts.all.iter_mut().map(describe).collect();
-    locate::place(
-        described.iter_mut().map(|one| &mut one.node),
-        service,
-        knowledge,
-    );
+    let nodes = described.iter_mut().map(|one| &mut one.node);
+    locate::place(nodes, service, knowledge);
     let settle =
         |(draft, one)| physics::settle(&evidence, &servers, draft, one, &mut discovery.impossible);
     let mut described: Vec<_> = drafts.all.iter_mut().zip(described).map(settle).collect();
 
     // 9. Say how sure each node is, and the count.
-    drafts.possible_others += rare
-        .iter()
-        .filter(|&&why| why == Some(Reason::Unconfirmed))
-        .count();
+    let guesses = rare.iter().filter(|&&why| why == Some(Reason::Unconfirmed));
+    drafts.possible_others += guesses.count();
     discovery.bounds = Some(bounds::judge(&mut described, &drafts, &evidence.neighbours));
     discovery.nodes = explain::finish(described, &drafts.all, &servers);
     discovery.unresolved_blocks = drafts.unresolved_blocks;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::thresholds::LOCAL_DELAY_MS;
 use crate::model::{
     Answer, Answers, Disc, Dns, DnsOutcome, Gazetteer, Identifier, Observation, Pairing, Position,
-    Rtt, ServerReplies, Time, Trace, VantagePoint, ZoneView,
+    Rtt, ServerReplies, Time, Trace, VantagePoint, ZoneView, is_public,
 };
 
 /// One-off Atlas measurements are often started hours apart, and most routes hold for days.
@@ -59,6 +59,11 @@ impl<'a> Sighting<'a> {
 
     pub(crate) fn routers(&self) -> &'a [IpAddr] {
         self.trace.map_or(&[], Trace::routers)
+    }
+
+    /// A private router means something only to the vantage point that saw it.
+    pub(crate) fn public_routers(&self) -> impl Iterator<Item = IpAddr> + use<'a> {
+        self.routers().iter().copied().filter(|&at| is_public(at))
     }
 
     pub(crate) fn disc(&self) -> Option<Disc> {

@@ -5,12 +5,13 @@
 
 use std::cmp::Reverse;
 
-use super::Drafts;
 use super::cluster::related_groups;
 use super::evidence::{Admitted, Score};
 use super::explain::Described;
 use super::mix::Shared;
+use super::{Draft, Drafts};
 use crate::discovery::latency::Neighbours;
+use crate::discovery::locate::Place;
 use crate::discovery::thresholds::{CORROBORATED, HIGH_ODDS, SURE_ODDS};
 use crate::discovery::{Basis, Bounds, Confidence, Node};
 
@@ -25,11 +26,8 @@ pub(super) fn judge(
     neighbours: &Neighbours,
 ) -> Bounds {
     for Described { node, profile, .. } in nodes.iter_mut() {
-        let claimed = node
-            .place
-            .as_ref()
-            .filter(|place| place.is_claimed() && place.conflict.is_none());
-        profile.town = claimed.map(|place| place.position);
+        let is_certain = |place: &&Place| place.is_claimed() && place.conflict.is_none();
+        profile.town = node.place.as_ref().filter(is_certain).map(|at| at.position);
     }
     let mut order: Vec<usize> = (0..nodes.len()).collect();
     order.sort_by_key(|&index| {
@@ -41,29 +39,22 @@ pub(super) fn judge(
             profile.anchor,
         )
     });
-    let related = related_groups(&Vec::from_iter(nodes.iter().map(|one| &one.profile)));
+    let related = related_groups(nodes.iter().map(|one| &one.profile));
     let (mut traced, mut untraced) = (Vec::new(), Vec::new());
     for index in order {
         nodes[index].node.confidence = Some(Confidence::Low);
         if nodes.len() > 1 && !is_real(&nodes[index], neighbours) {
             continue;
         }
-        let proven_relatives = related[index]
-            .iter()
-            .filter(|&&other| nodes[other].node.is_proven);
-        let rivals = [&traced, &untraced]
-            .into_iter()
-            .flat_map(|proven| proven.iter().rev().take(RIVALS));
+        let is_proven = |other: &&usize| nodes[**other].node.is_proven;
+        let proven_relatives = related[index].iter().filter(is_proven);
+        let rivals = [&traced, &untraced].map(|proven| proven.iter().rev().take(RIVALS));
         let score_against = |other: usize| {
-            Score::of(
-                &nodes[index].profile,
-                &nodes[other].profile,
-                &Shared::default(),
-                Admitted::All,
-            )
+            let [ours, theirs] = [index, other].map(|one| &nodes[one].profile);
+            Score::of(ours, theirs, &Shared::default(), Admitted::All)
         };
         let (mut closest, mut log_odds) = (None, f64::NEG_INFINITY);
-        for &other in proven_relatives.chain(rivals) {
+        for &other in proven_relatives.chain(rivals.into_iter().flatten()) {
             let own = score_against(other).log_odds();
             if closest.is_none() || own > log_odds {
                 (closest, log_odds) = (Some(other), own);
@@ -78,24 +69,19 @@ pub(super) fn judge(
         if log_odds <= -SURE_ODDS.ln() {
             node.is_proven = true;
             node.confidence = Some(confidence(node, log_odds));
-            if profile.routers.total() > 0 {
-                &mut traced
-            } else {
-                &mut untraced
+            match profile.routers.total() {
+                0 => untraced.push(index),
+                _ => traced.push(index),
             }
-            .push(index);
         }
     }
     let proven = traced.len() + untraced.len();
-    let in_nodes = drafts
-        .all
-        .iter()
-        .map(|draft| draft.doubtful_joins + draft.hidden_nodes + draft.blocks_joined_by_rtts);
+    let within = |one: &Draft| one.doubtful_joins + one.hidden_nodes + one.blocks_joined_by_rtts;
     let besides = drafts.unresolved_blocks + drafts.possible_others;
     Bounds {
         has_hidden_nodes: drafts.all.iter().any(|draft| draft.hidden_nodes > 0),
         at_least: proven.max(nodes.len().min(1)),
-        at_most: nodes.len() + in_nodes.sum::<usize>() + besides,
+        at_most: nodes.len() + drafts.all.iter().map(within).sum::<usize>() + besides,
     }
 }
 

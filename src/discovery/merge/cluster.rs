@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 
 use petgraph::unionfind::UnionFind;
 use rayon::prelude::*;
-use rustc_hash::FxHashMap;
+use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
-use tracing::debug;
 
 use super::ServiceEvidence;
 use super::evidence::{self, Admitted, Score};
-use super::mix::{Destinations, Mix, PathElement, Shared, blocks_of, routers_of, upstream_of};
+use super::mix::{Destinations, PathElement, Shared, blocks_of, routers_of, upstream_of};
 use super::profile::{Profile, Tie};
 use super::servers::{Server, ServerId};
+use crate::discovery::Sighting;
 use crate::discovery::thresholds::{MIN_LOG_ODDS, ODDS_OF_A_HINT, ODDS_OF_STRONG_TIE, SURE_ODDS};
 use crate::model::Block;
 
@@ -64,10 +64,8 @@ impl<'a> Clustering<'a> {
 
     /// How many of the joins that made a group were in doubt.
     pub(super) fn doubtful_joins(&self, group: &[ServerId]) -> usize {
-        let mut parts = Vec::from_iter(group.iter().map(|server| self.sure[server.0]));
-        parts.sort_unstable();
-        parts.dedup();
-        parts.len() - 1
+        let parts = group.iter().map(|server| self.sure[server.0]);
+        parts.collect::<FxHashSet<_>>().len() - 1
     }
 
     /// The log odds that two servers are one node. A block alone is too weak to teach a naming scheme.
@@ -81,37 +79,18 @@ impl<'a> Clustering<'a> {
             0.0
         } else {
             let [ours, theirs] = [a, b].map(|server| &self.profiles[self.all[server].0]);
-            Score::of(ours, theirs, &Shared::default(), Admitted::Direct)
-                .log_odds()
-                .clamp(-most, 0.0)
-        }
-    }
-
-    pub(super) fn log(&self, evidence: &ServiceEvidence<'_>, servers: &[Server<'_>]) {
-        if !tracing::enabled!(tracing::Level::DEBUG) {
-            return;
-        }
-        for group in self.groups().values().filter(|group| group.len() > 1) {
-            let names = evidence.describe(group.iter().map(|&server| &servers[server]));
-            debug!(
-                "joined {names}; {} of the joins are in doubt",
-                self.doubtful_joins(group)
-            );
+            let score = Score::of(ours, theirs, &Shared::default(), Admitted::Direct);
+            score.log_odds().clamp(-most, 0.0)
         }
     }
 }
 
 /// Unrelated networks have their routers on an exchange's LAN.
 fn exchange_blocks(evidence: &ServiceEvidence<'_>) -> Shared {
-    let routers = evidence
-        .service
-        .sightings
-        .iter()
-        .flat_map(|sighting| sighting.routers());
-    let on_exchange = routers.filter(|&&router| evidence.knowledge.exchanges.of(router).is_some());
-    on_exchange
-        .map(|&router| PathElement::Block(Block::of(router)))
-        .collect()
+    let sightings = evidence.service.sightings.iter();
+    let routers = sightings.flat_map(Sighting::routers).copied();
+    let on_exchange = routers.filter(|&router| evidence.knowledge.exchanges.of(router).is_some());
+    on_exchange.map(Block::of).map(PathElement::Block).collect()
 }
 
 struct Groups<'a> {
@@ -126,11 +105,8 @@ impl<'a> Groups<'a> {
         // A private router that only one server showed would dilute the mix and tell nothing.
         let mut users = FxHashMap::<PathElement, (usize, bool)>::default();
         for (index, server) in servers.iter().enumerate() {
-            for router in evidence
-                .sightings(&server.members)
-                .flat_map(routers_of)
-                .filter(|router| matches!(router, PathElement::Private(..)))
-            {
+            let routers = evidence.sightings(&server.members).flat_map(routers_of);
+            for router in routers.filter(|router| matches!(router, PathElement::Private(..))) {
                 let (first, has_others) = users.entry(router).or_insert((index, false));
                 *has_others |= *first != index;
             }
@@ -138,13 +114,13 @@ impl<'a> Groups<'a> {
         let tells = |router: &PathElement| users.get(router).is_none_or(|users| users.1);
         let ties = evidence::ties(evidence, servers);
         let profile_of = |(server, ties): (&Server<'a>, &Vec<Tie>)| {
-            let sightings = || evidence.sightings(&server.members);
+            let members = &server.members;
             Profile {
                 ties: ties.iter().copied().collect(),
-                routers: Mix::of(sightings(), |one| routers_of(one).filter(tells)),
-                blocks: Mix::of(sightings(), blocks_of),
-                upstream: Mix::of(sightings(), upstream_of),
-                ..Profile::without_paths(evidence, &server.members, server.labels.clone())
+                routers: evidence.mix(members, |one| routers_of(one).filter(tells)),
+                blocks: evidence.mix(members, blocks_of),
+                upstream: evidence.mix(members, upstream_of),
+                ..Profile::without_paths(evidence, members, server.labels.clone())
             }
         };
         let each = servers.par_iter().zip(&ties).with_min_len(SERVERS_PER_CORE);
@@ -156,46 +132,39 @@ impl<'a> Groups<'a> {
     }
 
     fn join_in_stages(mut self, shared: &Shared) -> Clustering<'a> {
-        let related = &mut self.related();
         Clustering {
-            sure: self.join_all(related, shared, Admitted::Direct, SURE_ODDS.ln()),
-            direct: self.join_all(related, shared, Admitted::Direct, MIN_LOG_ODDS.get()),
-            all: self.join_all(related, shared, Admitted::All, MIN_LOG_ODDS.get()),
+            sure: self.join_all(shared, Admitted::Direct, SURE_ODDS.ln()),
+            direct: self.join_all(shared, Admitted::Direct, MIN_LOG_ODDS.get()),
+            all: self.join_all(shared, Admitted::All, MIN_LOG_ODDS.get()),
             profiles: self.profiles,
             ties: self.ties,
         }
     }
 
     /// In each round every group proposes its best partner, and the best proposals go first.
-    fn join_all(
-        &mut self,
-        related: &mut Vec<GroupList>,
-        shared: &Shared,
-        admitted: Admitted,
-        needed: f64,
-    ) -> Vec<GroupId> {
+    fn join_all(&mut self, shared: &Shared, admitted: Admitted, needed: f64) -> Vec<GroupId> {
         let log_odds = |groups: &Self, a: usize, b: usize| {
-            let log_odds =
-                Score::of(&groups.profiles[a], &groups.profiles[b], shared, admitted).log_odds();
-            (log_odds > needed).then_some(log_odds)
+            let score = Score::of(&groups.profiles[a], &groups.profiles[b], shared, admitted);
+            Some(score.log_odds()).filter(|&log_odds| log_odds > needed)
         };
-        loop {
-            let mut proposals = Vec::new();
-            for (a, candidates) in related.iter().enumerate() {
-                let scored = candidates
-                    .iter()
-                    .filter_map(|&b| Some((log_odds(self, a, b)?, a, b)));
-                proposals.extend(scored.max_by(|x, y| x.0.total_cmp(&y.0)));
-            }
-            if proposals.is_empty() {
-                return (0..self.profiles.len())
-                    .map(|server| GroupId(self.sets.find(server)))
-                    .collect();
-            }
+        let servers = 0..self.profiles.len();
+        // A pair that was too unlikely stays so until one of the two takes part in a proposal.
+        let mut is_open = vec![true; servers.len()];
+        while is_open.contains(&true) {
+            let best_partner = |(a, candidates): (usize, GroupList)| {
+                let open = candidates.into_iter().filter(|&b| is_open[a] || is_open[b]);
+                let scored = open.filter_map(|b| Some((log_odds(self, a, b)?, a, b)));
+                scored.max_by(|x, y| x.0.total_cmp(&y.0))
+            };
+            let related = related_groups(self.profiles.iter()).into_par_iter();
+            let each = related.enumerate().with_min_len(SERVERS_PER_CORE);
+            let mut proposals: Vec<_> = each.filter_map(best_partner).collect();
             proposals.sort_by(|x, y| y.0.total_cmp(&x.0));
+            is_open.fill(false);
             for (_, a, b) in proposals {
                 // Either may have grown since the proposal.
                 let (a, b) = (self.sets.find_mut(a), self.sets.find_mut(b));
+                (is_open[a], is_open[b]) = (true, true);
                 if a != b && log_odds(self, a, b).is_some() {
                     self.sets.union(a, b);
                     let root = self.sets.find_mut(a);
@@ -203,39 +172,33 @@ impl<'a> Groups<'a> {
                     self.profiles[root].absorb(other);
                 }
             }
-            *related = self.related();
         }
-    }
-
-    fn related(&self) -> Vec<GroupList> {
-        related_groups(&Vec::from_iter(&self.profiles))
+        servers.map(|one| GroupId(self.sets.find(one))).collect()
     }
 }
 
 pub(super) type GroupList = SmallVec<[usize; 12]>;
 
 /// For each group, others that it has a path element or a tie in common with.
-pub(super) fn related_groups(profiles: &[&Profile<'_>]) -> Vec<GroupList> {
-    let destinations = Destinations::of(profiles.iter().map(|profile| profile.elements()));
+pub(super) fn related_groups<'p>(
+    profiles: impl Iterator<Item = &'p Profile<'p>> + Clone,
+) -> Vec<GroupList> {
+    let destinations = Destinations::of(profiles.clone().map(Profile::elements));
     let mut holders = FxHashMap::<Tie, GroupList>::default();
-    for (group, profile) in profiles.iter().enumerate() {
+    for (group, profile) in profiles.clone().enumerate() {
         for &tie in &profile.ties {
             holders.entry(tie).or_default().push(group);
         }
     }
-    let of_group = |(group, profile): (usize, &&Profile<'_>)| {
-        let users = profile
-            .elements()
-            .flat_map(|(element, _)| destinations.groups(element).iter().take(CANDIDATES));
-        let tied = profile
-            .ties
-            .iter()
-            .flat_map(|tie| holders[tie].iter().take(CANDIDATES));
-        let mut others = GroupList::from_iter(users.map(|user| user.0).chain(tied.copied()));
+    let users_of = |(element, _)| destinations.groups(element).iter().take(CANDIDATES);
+    let holders_of = |tie: &Tie| holders[tie].iter().copied().take(CANDIDATES);
+    let of_group = |(group, profile): (usize, &Profile<'_>)| {
+        let users = profile.elements().flat_map(users_of).map(|user| user.0);
+        let tied = profile.ties.iter().flat_map(holders_of);
+        let mut others: GroupList = users.chain(tied).filter(|&one| one != group).collect();
         others.sort_unstable();
         others.dedup();
-        others.retain(|other| *other != group);
         others
     };
-    profiles.iter().enumerate().map(of_group).collect()
+    profiles.enumerate().map(of_group).collect()
 }

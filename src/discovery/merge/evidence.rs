@@ -72,11 +72,8 @@ struct Pair<'p> {
 
 impl Pair<'_> {
     fn tie(&self, kind: TieKind) -> Option<Strength> {
-        let common = self
-            .a
-            .ties
-            .intersection(&self.b.ties)
-            .filter(|tie| tie.kind == kind);
+        let common = self.a.ties.intersection(&self.b.ties);
+        let common = common.filter(|tie| tie.kind == kind);
         let is_admitted = |strength: &Strength| {
             *strength == Strength::Strong || self.admitted == Admitted::All || self.share_a_router
         };
@@ -108,11 +105,8 @@ impl Score {
         let by_turns = turns::weigh(&pair, is_tied(by_names));
         let by_rtts = rtts::weigh(&pair, is_tied(by_names) || is_tied(by_turns));
         let mut factors = [by_names, by_turns, by_rtts, None];
-        let of_ties = factors
-            .iter()
-            .flatten()
-            .map(|factor| factor.log_odds.max(0.0))
-            .sum();
+        let for_one_node = |factor: &Factor| factor.log_odds.max(0.0);
+        let of_ties = factors.iter().flatten().map(for_one_node).sum();
         factors[3] = routers::weigh(&pair, of_ties);
         if factors.iter().flatten().any(|factor| factor.separates) {
             factors = factors.map(|factor| factor.filter(|factor| factor.log_odds < 0.0));

@@ -3,7 +3,7 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::evidence::{Admitted, Score};
-use super::mix::{Destinations, Mix, PathElement, Shared, routers_of};
+use super::mix::{Destinations, PathElement, Shared, routers_of};
 use super::profile::Profile;
 use super::servers::{Server, add_labels, contradict};
 use super::{Draft, ServiceEvidence};
@@ -31,31 +31,22 @@ pub(super) fn finish(
     drafts: &[Draft],
     servers: &[Server<'_>],
 ) -> Vec<Node> {
-    let (mut nodes, profiles): (Vec<Node>, Vec<Profile<'_>>) = described
-        .into_iter()
-        .map(|one| (one.node, one.profile))
-        .unzip();
+    let parts = described.into_iter().map(|one| (one.node, one.profile));
+    let (mut nodes, profiles): (Vec<Node>, Vec<Profile<'_>>) = parts.unzip();
     let destinations = Destinations::of(profiles.iter().map(|profile| profile.routers.counts()));
     let mut holders = FxHashMap::default();
     for identifier in nodes.iter().flat_map(|node| &node.identifiers) {
         *holders.entry(identifier.clone()).or_insert(0) += 1;
     }
     for (index, (node, draft)) in nodes.iter_mut().zip(drafts).enumerate() {
-        node.twin = !node.identifiers.is_empty()
-            && node
-                .identifiers
-                .iter()
-                .all(|identifier| holders[identifier] > 1);
+        let is_also_elsewhere = |identifier| holders[identifier] > 1;
+        node.twin = !node.identifiers.is_empty() && node.identifiers.iter().all(is_also_elsewhere);
         node.refused = refusals(index, &profiles, &destinations);
         let owner = |router| destinations.owner(PathElement::Router(router));
         // A router that nearly always leads elsewhere came from a route change.
         node.routers
             .retain(|&router| owner(router).is_none_or(|owner| owner == index));
-        let own_routers = node
-            .routers
-            .iter()
-            .filter(|&&router| owner(router).is_some())
-            .count();
+        let own_routers = node.routers.iter().filter_map(|&one| owner(one)).count();
         let of_place = std::mem::take(&mut node.reasons);
         node.reasons = reasons(node, draft, &profiles[index], own_routers, servers);
         node.reasons.extend(of_place);
@@ -86,24 +77,18 @@ pub(super) fn describe<'a>(
     let mut node = Node::gather(evidence.service, draft.members.clone(), basis);
     // One flow may have given names that a rule puts in two nodes. Each keeps its own.
     node.identifiers.retain(|identifier| {
-        let label = evidence
-            .names
-            .get(identifier)
-            .and_then(|name| name.label.as_ref());
+        let name = evidence.names.get(identifier);
+        let label = name.and_then(|name| name.label.as_ref());
         label.is_none_or(|label| !contradict(std::slice::from_ref(label), &labels))
     });
     node.links
         .retain(|link| node.identifiers.binary_search(&link.identifier).is_ok());
-    node.foreign = !draft.servers.is_empty()
-        && own()
-            .flat_map(|server| &server.names)
-            .all(|&name| evidence.fits[name].is_alien());
+    let mut names = own().flat_map(|server| &server.names);
+    node.foreign = !draft.servers.is_empty() && names.all(|&name| evidence.fits[name].is_alien());
+    let identifier = |&name: &usize| evidence.names.all[name].identifier;
     let longest_name = |server: &Server<'_>| {
-        server
-            .names
-            .iter()
-            .map(|&name| evidence.names.all[name].identifier)
-            .max_by_key(|name| name.bytes().len())
+        let identifiers = server.names.iter().map(identifier);
+        identifiers.max_by_key(|name| name.bytes().len())
     };
     node.servers = own().filter_map(longest_name).cloned().collect();
     if let Some(label) = labels.first() {
@@ -115,11 +100,10 @@ pub(super) fn describe<'a>(
     node.twin = draft.split_by_rtts;
     // Blocks and earlier hops may join servers, but prove nothing about a node, so it has only routers.
     let of_members = Profile::without_paths(evidence, &draft.members, labels);
+    let further_servers = draft.servers.len().saturating_sub(1);
     let profile = Profile {
-        routers: Mix::of(evidence.sightings(&draft.members), routers_of),
-        repeats: of_members
-            .repeats
-            .saturating_sub(draft.servers.len().saturating_sub(1)),
+        routers: evidence.mix(&draft.members, routers_of),
+        repeats: of_members.repeats.saturating_sub(further_servers),
         ties: draft.ties.iter().copied().collect(),
         is_nameless: draft.servers.is_empty(),
         anchor: anchor(node.discs()),
@@ -173,38 +157,21 @@ fn reasons(
     own_routers: usize,
     servers: &[Server<'_>],
 ) -> Vec<String> {
-    let identifiers = plural(node.identifiers.len(), "identifier");
-    let mut reasons = vec![format!(
-        "seen from {}",
-        plural(node.seen_from.len(), "vantage point")
-    )];
-    reasons.push(match (node.basis, profile.labels.first()) {
-        (Basis::Rule, Some(label)) => {
-            format!(
-                "the naming rule for {} finds the node name {:?} in {identifiers}",
-                label.rule.provider, node.name
-            )
-        }
-        (_, Some(_)) => format!(
-            "an inferred naming rule finds the node name {:?} in {identifiers}",
-            node.name
-        ),
-        (Basis::Router, _) => {
-            "no identifier names it; only its routers tell it from the others".to_owned()
-        }
-        (Basis::Times, _) => {
-            "no identifier or router shows it, but its RTTs fit no other node".to_owned()
-        }
+    let seen_from = plural(node.seen_from.len(), "vantage point");
+    let (name, identifiers) = (&node.name, plural(node.identifiers.len(), "identifier"));
+    let finds = format!("finds the node name {name:?} in {identifiers}");
+    let basis = match (node.basis, profile.labels.first()) {
+        (Basis::Rule, Some(by)) => &format!("the naming rule for {} {finds}", by.rule.provider),
+        (_, Some(_)) => &format!("an inferred naming rule {finds}"),
+        (Basis::Router, _) => "no identifier names it; only its routers tell it from the others",
+        (Basis::Times, _) => "no identifier or router shows it, but its RTTs fit no other node",
         _ if node.foreign => {
             "its identifier does not fit the service's naming, but it has a router of its own"
-                .to_owned()
         }
-        _ => format!("it has {identifiers}, which no naming rule matches"),
-    });
-    let has_unread_name = draft
-        .servers
-        .iter()
-        .any(|&server| servers[server].labels.is_empty());
+        _ => &format!("it has {identifiers}, which no naming rule matches"),
+    };
+    let mut reasons = vec![format!("seen from {seen_from}"), basis.to_owned()];
+    let has_unread_name = (draft.servers.iter()).any(|&one| servers[one].labels.is_empty());
     if has_unread_name && draft.servers.len() > 1 {
         reasons.push(format!(
             "its {} servers share their routers or their address block, or alternate behind a \
@@ -215,42 +182,33 @@ fn reasons(
     if own_routers > 0 {
         reasons.push(format!("{} of its own", plural(own_routers, "router")));
     }
+    let mut add_doubt = |doubt: &str, remedy: &str| {
+        reasons.push(format!("{doubt}; {remedy} would settle that"));
+    };
     if !node.is_proven {
-        reasons.push(
-            "nothing proves that it is a separate node; traceroutes or RTTs from more vantage \
-             points would settle that"
-                .to_owned(),
-        );
+        let remedy = "traceroutes or RTTs from more vantage points";
+        add_doubt("nothing proves that it is a separate node", remedy);
     }
-    if draft.doubtful_joins > 0 {
-        reasons.push(format!(
-            "its servers may be up to {} nodes; traceroutes from more vantage points would settle \
-             that",
-            draft.doubtful_joins + 1
-        ));
+    if let most @ 2.. = draft.doubtful_joins + 1 {
+        let doubt = format!("its servers may be up to {most} nodes");
+        add_doubt(&doubt, "traceroutes from more vantage points");
     }
-    if draft.hidden_nodes > 0 {
-        reasons.push(format!(
-            "it may be up to {} nodes that give the same answers; RTTs from vantage points near \
-             them would settle that",
-            draft.hidden_nodes + 1
-        ));
+    if let most @ 2.. = draft.hidden_nodes + 1 {
+        let doubt = format!("it may be up to {most} nodes that give the same answers");
+        add_doubt(&doubt, "RTTs from vantage points near them");
     }
     if draft.split_by_rtts {
-        reasons.push(
-            "the same identifiers also answer elsewhere, and the RTTs are too short for both \
-             to be one place"
-                .to_owned(),
-        );
+        let too_short = "the RTTs are too short for both to be one place";
+        reasons.push(format!(
+            "the same identifiers also answer elsewhere, and {too_short}"
+        ));
     }
     if profile.variant != 0 {
         reasons.push("its content differs from most nodes' under the same SOA serial".to_owned());
     }
     if draft.blocks_joined_by_rtts > 0 {
-        reasons.push(format!(
-            "{} added because the RTTs fit this place",
-            plural(draft.blocks_joined_by_rtts, "router block")
-        ));
+        let blocks = plural(draft.blocks_joined_by_rtts, "router block");
+        reasons.push(format!("{blocks} added because the RTTs fit this place"));
     }
     reasons
 }

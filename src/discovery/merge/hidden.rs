@@ -11,7 +11,7 @@ use petgraph::unionfind::UnionFind;
 
 use super::ServiceEvidence;
 use crate::discovery::latency::{is_in_town, places_on_poor_routes, smallest_discs};
-use crate::model::{Block, Disc, METRO_KM, is_public};
+use crate::model::{Block, Disc, METRO_KM};
 
 /// What the routers of one unknown node have in common.
 #[derive(PartialEq, Eq, PartialOrd, Ord)]
@@ -64,17 +64,10 @@ fn unplaced_ways_in<Way: Ord>(
     let mut numbers = BTreeMap::new();
     let mut taken = Vec::new();
     for (&member, sighting) in members.iter().zip(evidence.sightings(members)) {
-        for &router in sighting
-            .routers()
-            .iter()
-            .filter(|&&router| is_public(router))
-        {
+        for router in sighting.public_routers() {
             let next = numbers.len();
-            taken.push((
-                sighting.point,
-                *numbers.entry(way(router)).or_insert(next),
-                member,
-            ));
+            let number = *numbers.entry(way(router)).or_insert(next);
+            taken.push((sighting.point, number, member));
         }
     }
     taken.sort_unstable();
@@ -91,8 +84,7 @@ fn unplaced_ways_in<Way: Ord>(
         Some((town, own)) => town.centre.is_within(2.0 * METRO_KM, own.centre),
         None => evidence.one_place.is_some(),
     };
-    let elsewhere = ways
-        .values()
-        .filter(|own| !is_here(evidence.anchor_of(own)));
-    elsewhere.count().min(ways.len().saturating_sub(1))
+    let anchors = ways.values().map(|own| evidence.anchor_of(own));
+    let elsewhere = anchors.filter(|&anchor| !is_here(anchor)).count();
+    elsewhere.min(ways.len().saturating_sub(1))
 }

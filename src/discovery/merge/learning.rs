@@ -18,11 +18,8 @@ fn own_names<'e>(
     evidence: &'e ServiceEvidence<'_>,
     names: &'e [usize],
 ) -> impl Iterator<Item = &'e Name<'e>> {
-    let is_own = |name: &&usize| !evidence.fits[**name].is_alien();
-    names
-        .iter()
-        .filter(is_own)
-        .map(|&name| &evidence.names.all[name])
+    let own = names.iter().filter(|&&one| !evidence.fits[one].is_alien());
+    own.map(|&name| &evidence.names.all[name])
 }
 
 /// A rule for each style among the names that no rule reads, with one of its names.
@@ -50,10 +47,8 @@ pub(super) fn rules(
     let log_odds = |a, b| clustering.log_odds(a, b);
     let rules = naming::infer(&examples, &log_odds, evidence.knowledge.gazetteer);
     for (rule, example) in &rules {
-        debug!(
-            "learned the scheme {} from names such as {example:?}",
-            rule.written_pattern()
-        );
+        let pattern = rule.written_pattern();
+        debug!("learned the scheme {pattern} from names such as {example:?}");
     }
     rules
 }

@@ -13,11 +13,9 @@
 //! where `G` is the gamma function, `n` says how readily new routers turn up, and `e` is the chance
 //! that a router seen at one node turns up at another.
 
-use std::cell::Cell;
-use std::hash::BuildHasher;
 use std::net::IpAddr;
 
-use foldhash::quality::FixedState;
+use libm::lgamma;
 use rustc_hash::{FxHashMap, FxHashSet};
 use smallvec::SmallVec;
 
@@ -46,29 +44,20 @@ pub(super) enum PathElement {
 pub(super) type Shared = FxHashSet<PathElement>;
 
 pub(super) fn routers_of<'a>(sighting: &'a Sighting<'_>) -> impl Iterator<Item = PathElement> + 'a {
-    sighting
-        .routers()
-        .iter()
-        .map(|&router| match is_public(router) {
-            true => PathElement::Router(router),
-            false => PathElement::Private(router, sighting.point),
-        })
+    sighting.routers().iter().map(|&router| match router {
+        public if is_public(public) => PathElement::Router(public),
+        private => PathElement::Private(private, sighting.point),
+    })
 }
 
 pub(super) fn blocks_of<'a>(sighting: &'a Sighting<'_>) -> impl Iterator<Item = PathElement> + 'a {
-    let public = sighting
-        .routers()
-        .iter()
-        .filter(|&&router| is_public(router));
-    public.map(|&router| PathElement::Block(Block::of(router)))
+    let blocks = sighting.public_routers().map(Block::of);
+    blocks.map(PathElement::Block)
 }
 
-pub(super) fn upstream_of<'a>(
-    sighting: &'a Sighting<'_>,
-) -> impl Iterator<Item = PathElement> + 'a {
-    let trace = sighting
-        .trace
-        .filter(|trace| (1..=MAX_UPSTREAM_GAP.count() as u8).contains(&trace.gap));
+pub(super) fn upstream_of<'a>(one: &'a Sighting<'_>) -> impl Iterator<Item = PathElement> + 'a {
+    let gaps = 1..=MAX_UPSTREAM_GAP.count() as u8;
+    let trace = one.trace.filter(|trace| gaps.contains(&trace.gap));
     trace.into_iter().flat_map(|trace| {
         let public = trace.last_hop.iter().filter(|&&hop| is_public(hop));
         public.map(|&hop| PathElement::Upstream(hop, trace.gap))
@@ -84,21 +73,6 @@ struct Use {
     pairing: Pairing,
 }
 
-/// The logarithm of the gamma function. It is slow, and is asked for the same few values again and again.
-fn lgamma(value: f64) -> f64 {
-    const PLACES: usize = 1024;
-    thread_local! {
-        static RECENT: [Cell<(f64, f64)>; PLACES] = const { [const { Cell::new((f64::NAN, 0.0)) }; PLACES] };
-    }
-    RECENT.with(|recent| {
-        let place = &recent[FixedState::default().hash_one(value.to_bits()) as usize % PLACES];
-        if place.get().0 != value {
-            place.set((value, libm::lgamma(value)));
-        }
-        place.get().1
-    })
-}
-
 /// The distinct vantage points that came by each path element.
 #[derive(Debug, Default)]
 pub(super) struct Mix {
@@ -109,19 +83,6 @@ pub(super) struct Mix {
 }
 
 impl Mix {
-    pub(super) fn of<'a, 's: 'a, Elements: Iterator<Item = PathElement>>(
-        sightings: impl IntoIterator<Item = &'a Sighting<'s>>,
-        elements: impl Fn(&'a Sighting<'s>) -> Elements,
-    ) -> Self {
-        let mut mix = Self::default();
-        for sighting in sightings {
-            for element in elements(sighting) {
-                mix.add(element, sighting.point, sighting.pairing);
-            }
-        }
-        mix
-    }
-
     /// Without the elements that only one vantage point took.
     pub(super) fn repeated(&self) -> Self {
         self.filtered(|used, _| used.points.len() >= CORROBORATED)
@@ -142,25 +103,23 @@ impl Mix {
         mix
     }
 
+    /// The elements that both have, each with our use and theirs.
+    fn common<'m>(&'m self, other: &'m Self) -> impl Iterator<Item = (PathElement, [&'m Use; 2])> {
+        let fewer = std::cmp::min_by_key(&self.uses, &other.uses, |uses| uses.len());
+        let of_both = |key| Some([self.uses.get(key)?, other.uses.get(key)?]);
+        (fewer.keys()).filter_map(move |element| Some((*element, of_both(element)?)))
+    }
+
     /// Whether both have an element that leads to no other node.
     pub(super) fn overlaps(&self, other: &Self, shared: &Shared) -> bool {
-        if other.uses.len() < self.uses.len() {
-            return other.overlaps(self, shared);
-        }
-        self.uses
-            .keys()
-            .any(|element| other.uses.contains_key(element) && !shared.contains(element))
+        let mut common = self.common(other);
+        common.any(|(element, _)| !shared.contains(&element))
     }
 
     /// How many vantage points of the one can be paired with one of the other that took the same element.
     pub(super) fn crossings(&self, other: &Self) -> usize {
-        if other.uses.len() < self.uses.len() {
-            return other.crossings(self);
-        }
-        let paired = |(element, ours): (_, &Use)| {
-            Some(ours.points.len().min(other.uses.get(element)?.points.len()))
-        };
-        self.uses.iter().filter_map(paired).sum()
+        let paired = |(_, [a, b]): (_, [&Use; 2])| a.points.len().min(b.points.len());
+        self.common(other).map(paired).sum()
     }
 
     /// Whether several vantage points came through one element that leads to no other node.
@@ -218,34 +177,20 @@ impl Mix {
         if self.total == 0 || other.total == 0 {
             return 0.0;
         }
-        let (small, large) = if self.uses.len() <= other.uses.len() {
-            (self, other)
-        } else {
-            (other, self)
+        let [our_scale, their_scale] =
+            [self, other].map(|mix| (MAX_EVIDENCE.get() / mix.total as f64).min(1.0));
+        let scaled = |a: usize, b: usize| (a as f64 * our_scale, b as f64 * their_scale);
+        // Each fraction of the formula has this form.
+        let fraction = |prior: f64, (a, b): (f64, f64)| {
+            lgamma(prior + a) + lgamma(prior + b) - lgamma(prior) - lgamma(prior + a + b)
         };
-        let scale = |mix: &Self| (MAX_EVIDENCE.get() / mix.total as f64).min(1.0);
-        let (small_scale, large_scale) = (scale(small), scale(large));
-        let (a, b) = (
-            small.total as f64 * small_scale,
-            large.total as f64 * large_scale,
-        );
         // Good and Turing: new routers turn up about as often as routers were seen just once.
-        let novelty = (small.rare as f64 * small_scale)
-            .midpoint(large.rare as f64 * large_scale)
-            .max(1.0);
-        let mut log_odds =
-            lgamma(novelty + a) + lgamma(novelty + b) - lgamma(novelty) - lgamma(novelty + a + b);
-        for (element, ours) in &small.uses {
-            let Some(theirs) = large.uses.get(element) else {
-                continue;
-            };
-            let chance = chance(*element, ours, theirs, shared);
-            let (a, b) = (
-                ours.points.len() as f64 * small_scale,
-                theirs.points.len() as f64 * large_scale,
-            );
-            log_odds +=
-                lgamma(chance) + lgamma(chance + a + b) - lgamma(chance + a) - lgamma(chance + b);
+        let (our_rare, their_rare) = scaled(self.rare, other.rare);
+        let novelty = our_rare.midpoint(their_rare).max(1.0);
+        let mut log_odds = fraction(novelty, scaled(self.total, other.total));
+        for (element, [ours, theirs]) in self.common(other) {
+            let counts = scaled(ours.points.len(), theirs.points.len());
+            log_odds -= fraction(chance(element, ours, theirs, shared), counts);
         }
         // The terms were added in the order of a hash table, which must not tip a balance.
         (log_odds * 1e6).round() / 1e6
@@ -304,10 +249,8 @@ impl Destinations {
     }
 
     pub(super) fn shared(&self) -> impl Iterator<Item = PathElement> {
-        self.elements
-            .keys()
-            .copied()
-            .filter(|&element| self.owner(element).is_none())
+        let elements = self.elements.keys().copied();
+        elements.filter(|&element| self.owner(element).is_none())
     }
 }
 
@@ -320,19 +263,13 @@ mod tests {
         let mix = |counts: &[u32], first: u32| {
             let mut mix = Mix::default();
             for (router, &count) in (0u8..).zip(counts) {
-                for point in 0..count {
-                    mix.add(
-                        PathElement::Router([198, 18, router, 1].into()),
-                        first + point,
-                        pairing,
-                    );
-                }
+                let router = PathElement::Router([198, 18, router, 1].into());
+                (first..first + count).for_each(|point| mix.add(router, point, pairing));
             }
             mix
         };
-        mix(a, 0)
-            .log_odds(&mix(b, 10_000), &FxHashSet::default())
-            .exp()
+        let log_odds = mix(a, 0).log_odds(&mix(b, 10_000), &Shared::default());
+        log_odds.exp()
     }
 
     #[test]

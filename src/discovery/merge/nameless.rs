@@ -1,4 +1,7 @@
 //! Sightings without an identifier: they join the node behind their router, or make a node.
+//!
+//! The [score](super::evidence) does not judge them. It joins only what shares a router or a name, so it
+//! would leave each block of routers a node, which about doubles the counts of F root and of Google.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -17,7 +20,7 @@ use crate::discovery::sighting::count_vantage_points;
 use crate::discovery::thresholds::{
     CASES_FOR_A_PATTERN, CORROBORATED, EXCEPTION_SHARE, PATTERN_MAJORITY, REGION_KM,
 };
-use crate::model::{Disc, METRO_KM, Rtt, is_public};
+use crate::model::{Disc, METRO_KM, Rtt};
 
 /// The sightings behind one block of routers, in one place, that no identifier accounts for.
 struct Unknown {
@@ -40,28 +43,16 @@ pub(super) fn add(
         return;
     }
     let has_names = !drafts.all.is_empty();
-    let mixes = Vec::from_iter(
-        drafts
-            .all
-            .iter()
-            .map(|draft| Mix::of(evidence.sightings(&draft.members), all_elements)),
-    );
+    let mix_of = |draft: &Draft| evidence.mix(&draft.members, all_elements);
+    let mixes: Vec<Mix> = drafts.all.iter().map(mix_of).collect();
     let rare_blocks_mislead = rare_blocks_lead_to_known_nodes(&mixes);
     let (unknowns, mut bare) = follow_routers(evidence, &open, &mixes, drafts);
-    let mut anchors = Vec::from_iter(
-        drafts
-            .all
-            .iter()
-            .map(|draft| evidence.anchor_of(&draft.members)),
-    );
+    let anchor_of = |draft: &Draft| evidence.anchor_of(&draft.members);
+    let mut anchors: Vec<_> = drafts.all.iter().map(anchor_of).collect();
     for unknown in unknowns {
-        let is_remote = || {
-            evidence
-                .sightings(&unknown.members)
-                .all(Sighting::ends_in_long_link)
-        };
+        let is_remote = (evidence.sightings(&unknown.members)).all(Sighting::ends_in_long_link);
         let may_be_odd_path = unknown.vantage_points <= CORROBORATED
-            && (rare_blocks_mislead || !drafts.all.is_empty() && is_remote());
+            && (rare_blocks_mislead || !drafts.all.is_empty() && is_remote);
         match known_nodes_for(&unknown, &anchors, evidence.one_place)[..] {
             [] if unknown.distinct || !may_be_odd_path => {
                 anchors.push(unknown.anchor);
@@ -104,25 +95,20 @@ fn behind_silent_routers(
     anchors: &[Option<Disc>],
     drafts: &Drafts,
 ) -> usize {
-    let members = drafts
-        .all
-        .iter()
-        .flat_map(|draft| evidence.sightings(&draft.members));
-    let told = FxHashSet::from_iter(members.map(|sighting| sighting.point));
+    let members = drafts.all.iter().flat_map(|draft| &draft.members);
+    let point = |member: &usize| evidence.service.sightings[*member].point;
+    let told: FxHashSet<u32> = members.map(point).collect();
+    let sharp = anchors.iter().flatten();
+    let sharp = sharp.filter(|known| known.radius_km() <= REGION_KM.get());
     let is_untold = |sighting: &&Sighting<'_>| match sighting.disc() {
+        _ if told.contains(&sighting.point) => false,
         // Without any router, RTTs alone give the count and its bounds.
         Some(_) if anchors.is_empty() => false,
-        Some(disc) => !anchors
-            .iter()
-            .flatten()
-            .any(|&known| known.radius_km() <= REGION_KM.get() && Routes::Best.link(disc, known)),
+        Some(disc) => !sharp.clone().any(|&known| Routes::Best.link(disc, known)),
         None => sighting.rtt.is_some() || sighting.is_anonymous(),
     };
-    let untold = evidence
-        .sightings(bare)
-        .filter(is_untold)
-        .map(|sighting| sighting.point);
-    let untold = count_vantage_points(untold.filter(|point| !told.contains(point)));
+    let untold = evidence.sightings(bare).filter(is_untold);
+    let untold = count_vantage_points(untold.map(|sighting| sighting.point));
     match anchors.len() {
         0 if evidence.neighbours.are_none() => untold,
         0 | 1 => 0,
@@ -175,11 +161,8 @@ fn follow_routers(
     for &index in open {
         let sighting = &evidence.service.sightings[index];
         let variant = evidence.variants[index];
-        let entrance = sighting
-            .routers()
-            .iter()
-            .find(|&&router| is_public(router))
-            .map(|&router| Entrance::of(evidence, router));
+        let router = sighting.public_routers().next();
+        let entrance = router.map(|router| Entrance::of(evidence, router));
         let on_exchange = matches!(entrance, Some(Entrance::OnExchange(_)));
         let mut elements = all_elements(sighting)
             .filter(|element| !(on_exchange && matches!(element, PathElement::Block(_))));
@@ -191,10 +174,9 @@ fn follow_routers(
             |&node: &usize| evidence.variants[drafts.all[node].members[0]] == variant;
         match (owner.filter(same_content), entrance) {
             (Some(node), _) => drafts.all[node].members.push(index),
-            (None, Some(entrance)) if !behind_shared_router => entrances
-                .entry((entrance, variant))
-                .or_default()
-                .push(index),
+            (None, Some(way)) if !behind_shared_router => {
+                entrances.entry((way, variant)).or_default().push(index);
+            }
             (None, _) => bare.push(index),
         }
     }
@@ -205,12 +187,12 @@ fn follow_routers(
         let parts = physics::split(evidence, members, &mut drafts.possible_others);
         let is_minor = physics::minor_parts(evidence, &parts);
         for (members, rests_on_positions) in parts.into_iter().zip(is_minor) {
-            let sightings = || evidence.sightings(&members);
+            let was_asked = evidence.sightings(&members).any(Sighting::tells_its_server);
             let by_rtts = evidence.anchor_of(&members);
             unknowns.push(Unknown {
-                vantage_points: count_vantage_points(sightings().map(|sighting| sighting.point)),
+                vantage_points: evidence.vantage_points(&members),
                 anchor: exchange_anchor(evidence, &entrance, by_rtts).or(by_rtts),
-                distinct: variant != 0 || has_names && sightings().any(Sighting::tells_its_server),
+                distinct: variant != 0 || has_names && was_asked,
                 rests_on_positions,
                 members,
             });
@@ -219,9 +201,10 @@ fn follow_routers(
     // Blocks in a known town go first, by their vantage points; then the others, by their distance.
     unknowns.sort_by_key(|unknown| {
         let distant = unknown.anchor.filter(|&disc| !is_in_town(disc));
+        let rtt = distant.map(|disc| disc.rtt);
         (
             unknown.anchor.is_none(),
-            distant.map(|disc| disc.rtt),
+            rtt,
             Reverse(unknown.vantage_points),
         )
     });
@@ -237,20 +220,9 @@ fn exchange_anchor(
     let Entrance::OnExchange(router) = entrance else {
         return None;
     };
-    let centre = evidence
-        .knowledge
-        .exchanges
-        .of(*router)?
-        .town
-        .as_ref()?
-        .position;
-    let disc = Disc {
-        rtt: Rtt::from_ms(1.0)?,
-        centre,
-    };
-    by_rtts
-        .is_none_or(|measured| measured.meets(disc))
-        .then_some(disc)
+    let town = evidence.knowledge.exchanges.of(*router)?.town.as_ref()?;
+    let (rtt, centre) = (Rtt::from_ms(1.0)?, town.position);
+    Some(Disc { rtt, centre }).filter(|&disc| by_rtts.is_none_or(|measured| measured.meets(disc)))
 }
 
 /// The placed nodes that a block's RTTs fit, so that it need not be a node of its own.
@@ -287,18 +259,15 @@ fn rare_blocks_lead_to_known_nodes(mixes: &[Mix]) -> bool {
     let mut to_known_nodes = 0;
     let mut to_new_nodes = 0;
     for mix in mixes {
-        let blocks = mix
-            .counts()
-            .filter(|(element, _)| matches!(element, PathElement::Block(_)));
-        match Vec::from_iter(blocks.map(|(_, count)| count))[..] {
+        let is_block = |used: &(PathElement, usize)| matches!(used.0, PathElement::Block(_));
+        let counts: Vec<usize> = mix.counts().filter(is_block).map(|used| used.1).collect();
+        match counts[..] {
             [1] => to_new_nodes += 1,
-            ref counts => to_known_nodes += counts.iter().filter(|&&count| count == 1).count(),
+            _ => to_known_nodes += counts.iter().filter(|&&count| count == 1).count(),
         }
     }
-    to_known_nodes as f64
-        >= CASES_FOR_A_PATTERN
-            .get()
-            .max(PATTERN_MAJORITY.get() * f64::from(to_new_nodes))
+    let needed = PATTERN_MAJORITY.get() * f64::from(to_new_nodes);
+    to_known_nodes as f64 >= needed.max(CASES_FOR_A_PATTERN.get())
 }
 
 /// Makes nodes of the discs that can reach no known node.
@@ -309,11 +278,7 @@ fn add_by_rtts(
     drafts: &mut Drafts,
 ) {
     let mut ranges = smallest_discs(evidence.service, bare);
-    ranges.retain(|range| {
-        placed
-            .iter()
-            .all(|&known| !Routes::Straight.link(range.disc, known))
-    });
+    ranges.retain(|range| !placed.iter().any(|&known| range.disc.meets(known)));
     let beside_other_evidence = !drafts.all.is_empty();
     let found = latency::nodes_among(&ranges, &evidence.neighbours, beside_other_evidence);
     drafts.possible_others += found.possible_others;

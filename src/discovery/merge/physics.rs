@@ -32,22 +32,20 @@ pub(super) fn split_groups(
         members.dedup();
         let parts = split(evidence, members, &mut drafts.possible_others);
         let is_split = parts.len() > 1;
-        if is_split {
-            debug!(
-                "split {} into {} places by RTTs",
-                evidence.describe(own()),
-                parts.len()
-            );
-        }
         let mut doubtful_joins = clustering.doubtful_joins(&group);
+        let names = || evidence.describe(own());
+        if group.len() > 1 {
+            debug!("joined {}; {doubtful_joins} joins are in doubt", names());
+        }
+        if is_split {
+            debug!("split {} into {} places by RTTs", names(), parts.len());
+        }
         let may_be_common =
             is_split || is_only_group && own().all(|server| server.labels.is_empty());
         let is_minor = minor_parts(evidence, &parts);
         for (members, rests_on_positions) in parts.into_iter().zip(is_minor) {
-            let hidden_nodes = match may_be_common {
-                true => hidden::behind_one_name(evidence, &members, is_split),
-                false => 0,
-            };
+            let hidden_nodes =
+                may_be_common.then(|| hidden::behind_one_name(evidence, &members, is_split));
             let is_here = |member: &usize| members.binary_search(member).is_ok();
             let mut servers_here = group.clone();
             servers_here.retain(|&server| servers[server].members.iter().any(is_here));
@@ -57,7 +55,7 @@ pub(super) fn split_groups(
                 servers: servers_here,
                 members,
                 doubtful_joins: std::mem::take(&mut doubtful_joins),
-                hidden_nodes,
+                hidden_nodes: hidden_nodes.unwrap_or(0),
                 rests_on_positions,
                 split_by_rtts: is_split,
                 ..Draft::default()
@@ -72,18 +70,14 @@ pub(super) fn minor_parts(evidence: &ServiceEvidence<'_>, parts: &[Vec<usize>]) 
     if parts.len() == 1 {
         return vec![false];
     }
-    let mixes = Vec::from_iter(
-        parts
-            .iter()
-            .map(|part| Mix::of(evidence.sightings(part), routers_of)),
-    );
+    let mixes = parts.iter().map(|part| evidence.mix(part, routers_of));
+    let mixes: Vec<Mix> = mixes.collect();
     let destinations = Destinations::of(mixes.iter().map(Mix::counts));
-    let has_own_router = |part: usize| {
-        mixes[part].counts().any(|(router, count)| {
-            count >= CORROBORATED && destinations.owner(router) == Some(part)
-        })
+    let is_minor = |part: usize| {
+        let mut steady = mixes[part].counts().filter(|used| used.1 >= CORROBORATED);
+        part > 0 && !steady.any(|(router, _)| destinations.owner(router) == Some(part))
     };
-    Vec::from_iter((0..parts.len()).map(|part| part > 0 && !has_own_router(part)))
+    (0..parts.len()).map(is_minor).collect()
 }
 
 /// Divides sorted sightings by place. Those that fit several places are left out.
@@ -104,7 +98,7 @@ pub(super) fn split(
     let mut accepted: Vec<(Spot, Mix)> = Vec::new();
     for spot in spots {
         let sightings = Vec::from_iter(spot.ranges.iter().map(|range| range.sighting));
-        let routers = Mix::of(evidence.sightings(&sightings), routers_of);
+        let routers = evidence.mix(&sightings, routers_of);
         // Vantage points that came through a larger place's routers are there, whatever position they claim.
         let is_elsewhere =
             |(_, larger): &(Spot, Mix)| larger.log_odds(&routers, &Shared::default()) > 0.0;
@@ -174,14 +168,10 @@ pub(super) fn settle<'a>(
     if others.is_empty() || possible.is_empty() || place.conflict.is_some() && place.is_claimed() {
         return described;
     }
-    debug!(
-        "{} observations have RTTs too short to have reached {}, and are left out of it",
-        others.len(),
-        place.label()
-    );
+    let (count, town) = (others.len(), place.label());
+    debug!("{count} observations are left out of {town}, since their RTTs are too short for it");
     // Among few vantage points a wrong position is unlikely, so one behind other routers may show a node.
-    let [ours, theirs] =
-        [&possible, &others].map(|own| Mix::of(evidence.sightings(own), blocks_of));
+    let [ours, theirs] = [&possible, &others].map(|own| evidence.mix(own, blocks_of));
     let are_few = misplaced_among(evidence.service.vantage_points.len()) < 1.0;
     draft.hidden_nodes +=
         usize::from(are_few && theirs.total() > 0 && ours.crossings(&theirs) == 0);

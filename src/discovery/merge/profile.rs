@@ -7,7 +7,7 @@ use super::mix::{Mix, PathElement, Points};
 use super::servers::add_labels;
 use crate::discovery::Sighting;
 use crate::discovery::content::Variant;
-use crate::discovery::latency::smallest_discs;
+use crate::discovery::latency::{Range, smallest_discs};
 use crate::discovery::naming::Label;
 use crate::discovery::thresholds::{ODDS_OF_A_HINT, ODDS_OF_STRONG_TIE, ODDS_OF_WEAK_TIE};
 use crate::model::{Disc, Position};
@@ -84,15 +84,11 @@ impl<'a> Profile<'a> {
             further_flows = results.len().saturating_sub(points.len());
         }
         let ranges = smallest_discs(evidence.service, members.iter().copied());
-        let point = |sighting: usize| evidence.service.sightings[sighting].point;
+        let with_point = |at: &Range| (at.disc, evidence.service.sightings[at.sighting].point);
         Self {
             labels,
             variant: evidence.variants[members[0]],
-            discs: ranges
-                .iter()
-                .take(2)
-                .map(|range| (range.disc, point(range.sighting)))
-                .collect(),
+            discs: ranges.iter().take(2).map(with_point).collect(),
             further_flows,
             repeats: points.len() - 1,
             points,
@@ -119,21 +115,15 @@ impl<'a> Profile<'a> {
     }
 
     pub(super) fn elements(&self) -> impl Iterator<Item = (PathElement, usize)> {
-        [&self.routers, &self.blocks, &self.upstream]
-            .into_iter()
-            .flat_map(Mix::counts)
+        let mixes = [&self.routers, &self.blocks, &self.upstream];
+        mixes.into_iter().flat_map(Mix::counts)
     }
 
-    pub(super) fn common_points<'s>(
-        &'s self,
-        other: &'s Profile<'_>,
-    ) -> impl Iterator<Item = &'s u32> {
+    pub(super) fn common_points<'s>(&'s self, other: &'s Profile<'_>) -> impl Iterator<Item = u32> {
         let mut both = [&self.points, &other.points];
         both.sort_by_key(|points| points.len());
-        let [fewer, more] = both;
-        fewer
-            .iter()
-            .filter(|point| more.binary_search(point).is_ok())
+        let fewer = both[0].iter().copied();
+        fewer.filter(move |point| both[1].binary_search(point).is_ok())
     }
 
     pub(super) fn has_learned_name(&self) -> bool {

@@ -6,7 +6,7 @@
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::ServiceEvidence;
-use super::cluster::Clustering;
+use super::cluster::{Clustering, GroupId};
 use super::mix::Destinations;
 use super::profile::{Tie, TieKind};
 use super::servers::{Server, ServerId};
@@ -22,18 +22,11 @@ pub(super) fn find(
     servers: &[Server<'_>],
     clustering: &Clustering<'_>,
 ) -> Vec<Option<Reason>> {
-    let destinations = Destinations::of(
-        clustering
-            .profiles
-            .iter()
-            .map(|profile| profile.routers.counts()),
-    );
+    let profiles = clustering.profiles.iter();
+    let destinations = Destinations::of(profiles.map(|profile| profile.routers.counts()));
     let groups = clustering.groups();
-    let usual = FxHashMap::from_iter(
-        groups
-            .iter()
-            .map(|(group, own)| (group.0, usual_support(servers, own))),
-    );
+    let with_usual = |(group, own): (&GroupId, &Vec<_>)| (group.0, usual_support(servers, own));
+    let usual: FxHashMap<usize, usize> = groups.iter().map(with_usual).collect();
     let is_believed = believed(evidence, servers, clustering);
     let mut reasons = vec![None; servers.len()];
     let mut rare_untraced = Vec::new();
@@ -94,23 +87,17 @@ fn believed(
             TieKind::Name => support[tie] >= server.support + CORROBORATED,
             kind => kind == TieKind::Turns,
         };
-        let codes = server
-            .labels
-            .iter()
-            .map(|label| label.reading.node.trim_end_matches(char::is_numeric));
-        let names_a_city = codes
-            .filter_map(|code| evidence.knowledge.gazetteer.find(code))
-            .any(Landmark::serves_a_city);
+        let names_a_city = server.labels.iter().any(|label| {
+            let code = label.reading.node.trim_end_matches(char::is_numeric);
+            (evidence.knowledge.gazetteer.find(code)).is_some_and(Landmark::serves_a_city)
+        });
         server.variant != 0
             || server.is_vouched(evidence)
             || names_a_city
             || ties.iter().any(has_company)
     };
-    servers
-        .iter()
-        .zip(&clustering.ties)
-        .map(is_believed)
-        .collect()
+    let each = servers.iter().zip(&clustering.ties);
+    each.map(is_believed).collect()
 }
 
 /// The support of the server that the middle vantage point saw.

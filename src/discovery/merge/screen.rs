@@ -11,7 +11,7 @@ use crate::discovery::thresholds::{
     CORROBORATED, EXCEPTION_SHARE, LOCAL_DELAY_MS, PATTERN_MAJORITY, TOO_FAST_FACTOR,
 };
 use crate::discovery::{Reason, Sighting};
-use crate::model::{Identifier, Pairing, Rtt, is_public};
+use crate::model::{Identifier, Pairing, Rtt};
 
 /// Whether an answer came too soon to have travelled the path.
 pub(crate) fn is_too_fast(answer: Rtt, path: Rtt) -> bool {
@@ -37,46 +37,37 @@ struct Screen<'a> {
     has_rules: bool,
     /// The names that several vantage points saw.
     by_sorted_bytes: FxHashMap<Vec<u8>, &'a Name<'a>>,
-    shared_words: &'a [String],
     /// Most vantage points see names that are text.
     mostly_text: bool,
 }
 
+/// Whether the service itself offers recursion, if the vantage points agree.
+fn usual_recursion(sightings: &[Sighting<'_>]) -> Option<bool> {
+    let [offered, not_offered] = [true, false].map(|flag| {
+        let has_flag = |sighting: &&Sighting<'_>| sighting.recursion_available() == Some(flag);
+        count_vantage_points(sightings.iter().filter(has_flag).map(|one| one.point)) as f64
+    });
+    let is_agreed = not_offered <= EXCEPTION_SHARE.get() / 2.0 * (offered + not_offered);
+    (offered <= not_offered || is_agreed).then_some(offered > not_offered)
+}
+
 pub(super) fn screen(evidence: &ServiceEvidence<'_>, ubiquitous: &Ubiquitous<'_>) -> Verdicts {
-    let sightings = &evidence.service.sightings;
-    let with_flag = |flag| {
-        let matching = sightings
-            .iter()
-            .filter(|sighting| sighting.recursion_available() == Some(flag));
-        count_vantage_points(matching.map(|sighting| sighting.point)) as f64
-    };
-    let (offered, not_offered) = (with_flag(true), with_flag(false));
+    let (sightings, names) = (&evidence.service.sightings, &evidence.names.all);
     let support_of = |text: bool| -> usize {
-        let matching = evidence
-            .names
-            .all
-            .iter()
-            .filter(|name| name.identifier.text().is_some() == text);
-        matching.map(|name| name.support).sum()
+        let is_of_kind = |name: &&Name<'_>| name.identifier.text().is_some() == text;
+        names.iter().filter(is_of_kind).map(|one| one.support).sum()
     };
+    let well_seen = names.iter().filter(|name| name.support > CORROBORATED);
     let mut screen = Screen {
         evidence,
         ubiquitous,
-        recursion: match offered <= not_offered {
-            true => Some(false),
-            false => (not_offered <= EXCEPTION_SHARE.get() / 2.0 * (offered + not_offered))
-                .then_some(true),
-        },
-        usual_flags: vec![false; evidence.names.all.len()],
-        acts_as_a_server: vec![false; evidence.names.all.len()],
+        recursion: usual_recursion(sightings),
+        usual_flags: vec![false; names.len()],
+        acts_as_a_server: vec![false; names.len()],
         service_routers: FxHashSet::default(),
         own_router: FxHashMap::default(),
         is_corrupted: Vec::new(),
-        by_sorted_bytes: (evidence.names.all.iter())
-            .filter(|name| name.support > CORROBORATED)
-            .map(|name| (sorted_bytes(name), name))
-            .collect(),
-        shared_words: &evidence.shared_words,
+        by_sorted_bytes: well_seen.map(|name| (sorted_bytes(name), name)).collect(),
         has_rules: evidence.fits.contains(&Fit::Rule),
         mostly_text: support_of(true) > support_of(false),
     };
@@ -93,28 +84,17 @@ pub(super) fn screen(evidence: &ServiceEvidence<'_>, ubiquitous: &Ubiquitous<'_>
         }
     }
     for (index, sighting) in sightings.iter().enumerate() {
-        let aliens = evidence
-            .names
-            .said_in(index)
-            .iter()
-            .filter(|&&name| evidence.fits[name].is_alien());
-        for &name in aliens {
-            if screen.is_behind_own_router(sighting) {
+        for &name in evidence.names.said_in(index) {
+            if evidence.fits[name].is_alien() && screen.is_behind_own_router(sighting) {
                 let (support, routers) = screen.own_router.entry(name).or_default();
                 support.add(sighting.point);
                 routers.extend(sighting.routers());
             }
         }
     }
-    screen.is_corrupted = Vec::from_iter(
-        evidence
-            .names
-            .all
-            .iter()
-            .zip(&evidence.fits)
-            .map(|(name, &fit)| fit != Fit::Rule && screen.is_damaged(name)),
-    );
-    Vec::from_iter((0..sightings.len()).map(|index| screen.judge(index)))
+    let is_corrupted = |(name, &fit): (_, &Fit)| fit != Fit::Rule && screen.is_damaged(name);
+    screen.is_corrupted = names.iter().zip(&evidence.fits).map(is_corrupted).collect();
+    (0..sightings.len()).map(|one| screen.judge(one)).collect()
 }
 
 impl Screen<'_> {
@@ -124,29 +104,24 @@ impl Screen<'_> {
     }
 
     fn is_behind_own_router(&self, sighting: &Sighting<'_>) -> bool {
-        let own = |router: &IpAddr| is_public(*router) && !self.service_routers.contains(router);
-        sighting.routers().iter().any(own)
+        let mut routers = sighting.public_routers();
+        routers.any(|router| !self.service_routers.contains(&router))
     }
 
     /// A sighting stays if any one of its identifiers passes.
     fn judge(&self, index: usize) -> Option<Reason> {
         let sighting = &self.evidence.service.sightings[index];
-        let by_flags = self
-            .has_other_flags(sighting)
-            .then_some(match self.recursion {
-                Some(true) => Reason::OtherFlags,
-                _ => Reason::Recursion,
-            });
+        let by_flags = match self.recursion {
+            _ if !self.has_other_flags(sighting) => None,
+            Some(true) => Some(Reason::OtherFlags),
+            _ => Some(Reason::Recursion),
+        };
         if sighting.identifiers.is_empty() {
             // A resolver's refusal may well lack the flag, so its absence alone shows nothing.
             return by_flags.filter(|&reason| reason == Reason::Recursion);
         }
-        let reasons = self
-            .evidence
-            .names
-            .said_in(index)
-            .iter()
-            .map(|&name| self.judge_name(sighting, name, by_flags));
+        let names = self.evidence.names.said_in(index).iter();
+        let reasons = names.map(|&name| self.judge_name(sighting, name, by_flags));
         reasons.min().flatten()
     }
 
@@ -174,10 +149,8 @@ impl Screen<'_> {
             return Some(Reason::Ubiquitous);
         }
         let path = self.evidence.service.path_rtts[sighting.point as usize];
-        let too_fast = sighting
-            .rtt
-            .zip(path)
-            .is_some_and(|(answer, path)| is_too_fast(answer, path));
+        let rtts = sighting.rtt.zip(path);
+        let too_fast = rtts.is_some_and(|(answer, path)| is_too_fast(answer, path));
         if too_fast && (name.support == 1 || fit.is_alien()) {
             return Some(Reason::TooFast);
         }
@@ -197,10 +170,8 @@ impl Screen<'_> {
         // Many boxes call themselves `dns1`, so most of a name's vantage points must agree.
         let agreed = 2 * routed.count > self.evidence.names.all[name].support;
         let shared_router = routers.len() < routed.count;
-        agreed
-            && (self.acts_as_a_server[name]
-                || self.evidence.fits[name] == Fit::Odd
-                || shared_router)
+        let is_only_odd = self.evidence.fits[name] == Fit::Odd;
+        agreed && (self.acts_as_a_server[name] || is_only_odd || shared_router)
     }
 
     /// A better-known name with swapped bytes or one flipped bit, or text with a stray control code.
@@ -209,38 +180,31 @@ impl Screen<'_> {
         if name.support > CORROBORATED {
             return false;
         }
+        let shared_words = &self.evidence.shared_words;
         let original = self.by_sorted_bytes.get(&sorted_bytes(name));
-        if original.is_some_and(|original| is_scrambled(original, name, self.shared_words)) {
+        if original.is_some_and(|original| is_scrambled(original, name, shared_words)) {
             return true;
         }
-        let bytes = name.identifier.bytes();
-        let stray = bytes
-            .iter()
-            .filter(|&&byte| !matches!(byte, b' '..=b'~'))
-            .count();
-        let binary = name.identifier.text().is_none();
-        if binary
-            && stray == 1
-            && bytes.len() > 4
-            && !bytes.ends_with(b"\n")
-            && !bytes.ends_with(b"\0")
-        {
+        let (bytes, is_binary) = (name.identifier.bytes(), name.identifier.text().is_none());
+        let stray_bytes = bytes.iter().filter(|byte| !matches!(byte, b' '..=b'~'));
+        let has_one_stray_byte = is_binary && stray_bytes.count() == 1;
+        if has_one_stray_byte && bytes.len() > 4 && !matches!(bytes, [.., b'\n' | b'\0']) {
             return self.mostly_text;
         }
+        let with_flipped = |bit: usize| {
+            let mut flipped = bytes.to_vec();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            self.evidence.names.get(&Identifier::new(&flipped)?)
+        };
+        let is_proper = |original: &Name<'_>| {
+            original.label.is_some()
+                || (is_binary && original.identifier.text().is_some())
+                || is_scrambled(original, name, shared_words)
+        };
         // Where no rule says what a name must be like, `ns2` and `ns3` are one bit apart too.
-        let lacks_a_word = !self.shared_words.iter().all(|word| has_word(name, word));
-        (self.has_rules || (binary && stray == 1) || lacks_a_word)
-            && (0..8 * bytes.len()).any(|bit| {
-                let mut flipped = bytes.to_vec();
-                flipped[bit / 8] ^= 1 << (bit % 8);
-                let original =
-                    Identifier::new(&flipped).and_then(|flipped| self.evidence.names.get(&flipped));
-                original.is_some_and(|original| {
-                    original.label.is_some()
-                        || (binary && original.identifier.text().is_some())
-                        || is_scrambled(original, name, self.shared_words)
-                })
-            })
+        let lacks_a_word = !shared_words.iter().all(|word| has_word(name, word));
+        (self.has_rules || has_one_stray_byte || lacks_a_word)
+            && (0..8 * bytes.len()).filter_map(with_flipped).any(is_proper)
     }
 }
 

@@ -8,7 +8,6 @@ use smallvec::SmallVec;
 use super::{ServiceEvidence, Verdicts};
 use crate::discovery::content::Variant;
 use crate::discovery::naming::{Fit, Label, Name};
-use crate::discovery::sighting::count_vantage_points;
 use crate::discovery::thresholds::EXCEPTION_SHARE;
 
 /// A server's position in the list of a service's servers.
@@ -53,10 +52,8 @@ pub(super) fn contradict(a: &[Label<'_>], b: &[Label<'_>]) -> bool {
 
 pub(super) fn add_labels<'a>(into: &mut Vec<Label<'a>>, labels: &[Label<'a>]) {
     for label in labels {
-        if into
-            .iter()
-            .all(|known| known.rule.scheme != label.rule.scheme)
-        {
+        let is_of_its_scheme = |known: &Label<'_>| known.rule.scheme == label.rule.scheme;
+        if !into.iter().any(is_of_its_scheme) {
             into.push(label.clone());
         }
     }
@@ -71,27 +68,20 @@ pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> V
             .collect()
     };
     let mut said: Vec<NameList> = verdicts.iter().enumerate().map(kept).collect();
-    let own_labels = |name: usize| {
-        names[name]
-            .label
-            .clone()
-            .filter(|_| evidence.fits[name] == Fit::Rule)
+    let own_labels = |(name, &fit): (&Name<'a>, &Fit)| {
+        let label = name.label.clone().filter(|_| fit == Fit::Rule);
+        label.into_iter().collect()
     };
-    let mut labels: Vec<Vec<Label<'a>>> = (0..names.len())
-        .map(|name| own_labels(name).into_iter().collect())
-        .collect();
-    let vague = vague_names(&said, &labels);
-    for own in said
-        .iter_mut()
-        .filter(|own| own.iter().any(|&name| !vague[name]))
-    {
-        own.retain(|name| !vague[*name]);
+    let mut labels: Vec<Vec<_>> = names.iter().zip(&evidence.fits).map(own_labels).collect();
+    let is_vague = vague_names(&said, &labels);
+    for own in &mut said {
+        if own.iter().any(|&name| !is_vague[name]) {
+            own.retain(|name| !is_vague[*name]);
+        }
     }
     let mut sets = UnionFind::new(names.len());
-    let of_one_flow = said
-        .iter()
-        .flat_map(|own| own.windows(2))
-        .map(|pair| (pair[0], pair[1]));
+    let neighbours = said.iter().flat_map(|own| own.windows(2));
+    let of_one_flow = neighbours.map(|pair| (pair[0], pair[1]));
     for (a, b) in of_one_flow.chain(spellings(evidence, &said)) {
         let (a, b) = (sets.find_mut(a), sets.find_mut(b));
         if !contradict(&labels[a], &labels[b]) && sets.union(a, b) {
@@ -121,12 +111,7 @@ pub(super) fn find<'a>(evidence: &ServiceEvidence<'a>, verdicts: &Verdicts) -> V
         server.names.sort_unstable();
         server.names.dedup();
         server.members.dedup();
-        server.support = count_vantage_points(
-            server
-                .members
-                .iter()
-                .map(|&member| evidence.service.sightings[member].point),
-        );
+        server.support = evidence.vantage_points(&server.members);
         server
     };
     servers.into_values().map(finish).collect()
@@ -138,22 +123,15 @@ fn spellings(evidence: &ServiceEvidence<'_>, said: &[NameList]) -> Vec<(usize, u
     let names = &evidence.names.all;
     let mut pairs = Vec::new();
     let mut first = 0;
-    for own in evidence
-        .service
-        .sightings
-        .chunk_by(|a, b| a.point == b.point)
-    {
+    let sightings = &evidence.service.sightings;
+    for own in sightings.chunk_by(|a, b| a.point == b.point) {
         let results = &said[first..first + own.len()];
         first += own.len();
         if results.iter().filter(|names| !names.is_empty()).count() < 2 {
             continue;
         }
-        let seen = BTreeMap::from_iter(
-            results
-                .iter()
-                .flatten()
-                .map(|&name| (names[name].shown.as_str(), name)),
-        );
+        let with_text = |&name: &usize| (names[name].shown.as_str(), name);
+        let seen: BTreeMap<&str, usize> = results.iter().flatten().map(with_text).collect();
         for (shown, &long) in &seen {
             let prefixes = shown.match_indices('.').map(|(dot, _)| &shown[..dot]);
             pairs.extend(prefixes.filter_map(|prefix| Some((*seen.get(prefix)?, long))));
@@ -162,9 +140,8 @@ fn spellings(evidence: &ServiceEvidence<'_>, said: &[NameList]) -> Vec<(usize, u
     pairs.sort_unstable();
     pairs.dedup();
     // `ns1` beside both `ns1.ams` and `ns1.fra` is no one server's name.
-    let unique = pairs
-        .chunk_by(|a, b| a.0 == b.0)
-        .filter(|same| same.len() == 1);
+    let by_host_name = pairs.chunk_by(|a, b| a.0 == b.0);
+    let unique = by_host_name.filter(|same| same.len() == 1);
     unique.map(|same| same[0]).collect()
 }
 
@@ -186,22 +163,17 @@ fn vague_names(said: &[NameList], labels: &[Vec<Label<'_>>]) -> Vec<bool> {
         let Some(first) = companions[name].first() else {
             return false;
         };
-        let others = |own: &[usize]| {
-            own.iter()
-                .copied()
-                .filter(|&other| other != name)
-                .collect::<Vec<_>>()
+        let most = (1.0 - EXCEPTION_SHARE.get() / 2.0) * all_answers;
+        let everywhere = f64::from(answers[name]) >= most && labels[name].is_empty();
+        let is_companion = |other: &&usize| **other != name;
+        let is_elsewhere = |&a: &usize| {
+            let mut others = first.iter().filter(is_companion);
+            others.any(|&b| contradict(&labels[a], &labels[b]))
         };
-        let first = others(first);
-        let everywhere = f64::from(answers[name])
-            >= (1.0 - EXCEPTION_SHARE.get() / 2.0) * all_answers
-            && labels[name].is_empty();
         companions[name].iter().any(|own| {
-            let own = others(own);
-            let is_other_server = own.iter().all(|other| !first.contains(other));
-            let other_node = own
-                .iter()
-                .any(|&a| first.iter().any(|&b| contradict(&labels[a], &labels[b])));
+            let others = || own.iter().filter(is_companion);
+            let is_other_server = others().all(|other| !first.contains(other));
+            let other_node = others().any(is_elsewhere);
             other_node || (everywhere && is_other_server)
         })
     };

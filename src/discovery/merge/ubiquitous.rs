@@ -52,11 +52,8 @@ impl<'a> Census<'a> {
 
     fn rare_names(&self) -> impl Iterator<Item = &'a Identifier> {
         let most = (EXCEPTION_SHARE.get() * self.vantage_points as f64).max(1.0);
-        let rare = self
-            .support
-            .iter()
-            .filter(move |(_, count)| self.vantage_points > 1 && **count as f64 <= most);
-        rare.map(|(name, _)| *name)
+        let is_rare = move |count: usize| self.vantage_points > 1 && count as f64 <= most;
+        (self.support.iter()).filter_map(move |(&name, &count)| is_rare(count).then_some(name))
     }
 
     /// Most of its vantage points see names that the other service lacks.
@@ -104,10 +101,8 @@ impl<'a> Ubiquitous<'a> {
             all.map(|one| (&one.vantage_point, one.identifiers()))
                 .collect()
         };
-        Self::among(
-            &Vec::from_iter(observations.services.keys().copied()),
-            answers_of,
-        )
+        let services: Vec<IpAddr> = observations.services.keys().copied().collect();
+        Self::among(&services, answers_of)
     }
 
     pub(crate) fn among(
@@ -129,22 +124,20 @@ impl<'a> Ubiquitous<'a> {
         let mut by_sample = FxHashMap::<Vec<usize>, Vec<&Identifier>>::default();
         for (name, indices) in rare_at {
             let step = indices.len().div_ceil(SAMPLE);
-            by_sample
-                .entry(indices.into_iter().step_by(step).collect())
-                .or_default()
-                .push(name);
+            let sample = indices.into_iter().step_by(step).collect();
+            by_sample.entry(sample).or_default().push(name);
         }
-        let everywhere = by_sample
+        let everywhere = |(indices, mut names): (Vec<usize>, Vec<&'a Identifier>)| {
+            let sample: Vec<_> = indices.into_iter().map(|index| &censuses[index]).collect();
+            let are_unrelated = has_unrelated(&sample);
+            names.retain(|name| are_unrelated && is_ubiquitous(name, &sample, &answers_of));
+            names
+        };
+        let names = by_sample
             .into_par_iter()
-            .flat_map_iter(|(indices, mut names)| {
-                let sample = Vec::from_iter(indices.into_iter().map(|index| &censuses[index]));
-                let are_unrelated = has_unrelated(&sample);
-                names.retain(|name| are_unrelated && is_ubiquitous(name, &sample, &answers_of));
-                names
-            });
-        Self {
-            names: everywhere.collect(),
-        }
+            .flat_map_iter(everywhere)
+            .collect();
+        Self { names }
     }
 
     pub(crate) fn extend(&mut self, other: &Self) {

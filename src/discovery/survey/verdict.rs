@@ -165,8 +165,7 @@ impl Counts<'_> {
             .members
             .iter()
             .map(|&member| &self.service.sightings[member]);
-        let traced =
-            traced.filter(|sighting| sighting.routers().iter().any(|&router| is_public(router)));
+        let traced = traced.filter(|sighting| sighting.public_routers().next().is_some());
         let traced = count_vantage_points(traced.map(|sighting| sighting.point));
         let most_blocks = if self.identifiers > 0 {
             MOST_BLOCKS_OF_ONE_SITE.count()

@@ -16,10 +16,8 @@ pub(super) fn weigh(pair: &Pair<'_>) -> Option<Factor> {
         );
     }
     if contradict(&a.labels, &b.labels) {
-        let odds = match (
-            a.has_learned_name() || b.has_learned_name(),
-            a.town.or(b.town),
-        ) {
+        let is_learned = a.has_learned_name() || b.has_learned_name();
+        let odds = match (is_learned, a.town.or(b.town)) {
             (false, _) => f64::INFINITY,
             // A word that was only guessed to be a site may name a kind of server instead.
             (true, None) => ODDS_OF_STRONG_TIE.get(),
@@ -45,8 +43,8 @@ pub(super) fn weigh(pair: &Pair<'_>) -> Option<Factor> {
 pub(super) enum Cause<'s> {
     /// A provider, and a part of the name.
     Label(&'s str, &'s str),
-    /// With the rest of the name, since every cloud region has the same private blocks.
-    AddressBlock(Block, String),
+    /// The block of an address in the name, with the rest of the name, since every cloud region has the same private blocks.
+    InBlock(Block, String),
     /// A name that another one spells out with its domain.
     HostName(Identifier),
 }
@@ -57,52 +55,33 @@ pub(super) fn ties<'s>(
 ) -> Vec<(usize, Cause<'s>, Strength)> {
     let mut ties = Vec::new();
     let mut labels = servers.iter().flat_map(|server| &server.labels);
-    let provider_by_rule = labels
-        .find(|label| !label.rule.is_inferred())
-        .map(|label| label.key().0);
+    let by_rule = labels.find(|label| !label.rule.is_inferred());
+    let provider_by_rule = by_rule.map(|label| label.key().0);
     for (index, server) in servers.iter().enumerate() {
+        let mut tie = |cause, strength| ties.push((index, cause, strength));
         for label in &server.labels {
             let (provider, node) = label.key();
             // A written rule leaves a part in doubt only if that is known to name nodes at times. It
             // may also read only one of the operator's styles, so it ties learned names too.
             if label.rule.is_inferred() {
-                ties.push((index, Cause::Label(provider, node), Strength::Weak));
+                tie(Cause::Label(provider, node), Strength::Weak);
             }
             let written = provider_by_rule.filter(|_| label.rule.is_inferred());
-            ties.push((
-                index,
-                Cause::Label(written.unwrap_or(provider), node),
-                Strength::Hint,
-            ));
-            ties.push((
-                index,
-                Cause::Label(provider, &label.reading.finest),
-                Strength::Strong,
-            ));
+            let (written, finest) = (written.unwrap_or(provider), &label.reading.finest);
+            tie(Cause::Label(written, node), Strength::Hint);
+            tie(Cause::Label(provider, finest), Strength::Strong);
         }
-        let names = server.names.iter().map(|&name| &evidence.names.all[name]);
-        for name in names {
-            let in_block = name
-                .address_within()
-                .map(|(address, rest)| Cause::AddressBlock(Block::of(address), rest));
+        for name in server.names.iter().map(|&name| &evidence.names.all[name]) {
+            if let Some((address, rest)) = name.address_within() {
+                tie(Cause::InBlock(Block::of(address), rest), Strength::Strong);
+            }
             // It takes two labels, since one such as `ns1` may be in every node.
-            let ends = name
-                .shown
-                .match_indices('.')
-                .map(|(dot, _)| dot)
-                .chain([name.shown.len()]);
-            let mut starts = ends
-                .skip(1)
-                .filter_map(|end| Identifier::new(&name.shown.as_bytes()[..end]));
-            let host_name = starts
-                .find(|start| evidence.names.get(start).is_some())
-                .map(Cause::HostName);
-            ties.extend(
-                in_block
-                    .into_iter()
-                    .chain(host_name)
-                    .map(|cause| (index, cause, Strength::Strong)),
-            );
+            let dots = name.shown.match_indices('.').map(|(dot, _)| dot);
+            let ends = dots.chain([name.shown.len()]).skip(1);
+            let mut starts = ends.filter_map(|end| Identifier::new(&name.shown.as_bytes()[..end]));
+            if let Some(host_name) = starts.find(|start| evidence.names.get(start).is_some()) {
+                tie(Cause::HostName(host_name), Strength::Strong);
+            }
         }
     }
     ties

@@ -13,12 +13,11 @@ use crate::model::METRO_KM;
 /// `of_ties` are the log odds that other evidence gives for one node.
 pub(super) fn weigh(pair: &Pair<'_>, of_ties: f64) -> Option<Factor> {
     let Pair { a, b, shared, .. } = pair;
-    let mut log_odds = pair
-        .without_sprayed
-        .unwrap_or_else(|| by_routers(a, b, shared));
-    if pair.admitted == Admitted::All && pair.without_sprayed.is_none() {
-        log_odds = by_wider_paths(pair, log_odds);
-    }
+    let mut log_odds = match pair.without_sprayed {
+        Some(log_odds) => log_odds,
+        None if pair.admitted == Admitted::All => by_wider_paths(pair, by_routers(a, b, shared)),
+        None => by_routers(a, b, shared),
+    };
     if log_odds > 0.0 {
         return Factor::weighing(log_odds, "they are reached through the same routers");
     }
@@ -28,10 +27,8 @@ pub(super) fn weigh(pair: &Pair<'_>, of_ties: f64) -> Option<Factor> {
         return None;
     }
     let town = |group: &Profile<'_>| group.town.filter(|_| group.labels.is_empty());
-    if town(a)
-        .zip(town(b))
-        .is_some_and(|(a, b)| a.is_within(METRO_KM, b))
-    {
+    let towns = town(a).zip(town(b));
+    if towns.is_some_and(|(a, b)| a.is_within(METRO_KM, b)) {
         // Their names give one town, and each server there may have a router of its own.
         log_odds = log_odds.max(-ODDS_OF_WEAK_TIE.ln());
     }
@@ -55,7 +52,7 @@ pub(super) fn weigh(pair: &Pair<'_>, of_ties: f64) -> Option<Factor> {
 /// nodes. It is the latter if each group has more vantage points that keep to it, and to routers of its own.
 /// Returns the log odds by those alone.
 pub(super) fn without_sprayed(a: &Profile<'_>, b: &Profile<'_>, shared: &Shared) -> Option<f64> {
-    let common: Vec<u32> = a.common_points(b).copied().collect();
+    let common: Vec<u32> = a.common_points(b).collect();
     if common.is_empty() || 2 * common.len() >= a.points.len().min(b.points.len()) {
         return None;
     }
@@ -82,10 +79,8 @@ fn by_wider_paths(pair: &Pair<'_>, by_routers: f64) -> f64 {
     let Pair { a, b, shared, .. } = pair;
     let mut best = by_routers;
     if a.upstream.overlaps(&b.upstream, shared) {
-        best += a
-            .upstream
-            .log_odds(&b.upstream, shared)
-            .min(MAX_ODDS_OF_UPSTREAM.ln());
+        let by_upstream = a.upstream.log_odds(&b.upstream, shared);
+        best += by_upstream.min(MAX_ODDS_OF_UPSTREAM.ln());
     }
     let by_blocks = a.blocks.log_odds(&b.blocks, shared);
     if by_blocks > 0.0 {
@@ -99,9 +94,7 @@ fn by_wider_paths(pair: &Pair<'_>, by_routers: f64) -> f64 {
 
 /// Whether many vantage points of either saw the other too.
 fn share_their_catchment(a: &Profile<'_>, b: &Profile<'_>) -> bool {
-    let (common, larger) = (
-        a.common_points(b).count(),
-        a.points.len().max(b.points.len()),
-    );
+    let common = a.common_points(b).count();
+    let larger = a.points.len().max(b.points.len());
     common > CORROBORATED && common as f64 > EXCEPTION_SHARE.get() * larger as f64
 }

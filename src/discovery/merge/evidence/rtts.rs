@@ -11,7 +11,7 @@ use crate::discovery::merge::ServiceEvidence;
 use crate::discovery::merge::profile::{Strength, TieKind};
 use crate::discovery::merge::servers::Server;
 use crate::discovery::thresholds::{LOCAL_DELAY_MS, WRONG_POSITION_SHARE};
-use crate::model::{Disc, METRO_KM, is_public};
+use crate::model::{Disc, METRO_KM};
 
 pub(super) fn weigh(pair: &Pair<'_>, is_tied: bool) -> Option<Factor> {
     const BY_RTTS: &str = "their RTTs put them in different places";
@@ -21,10 +21,8 @@ pub(super) fn weigh(pair: &Pair<'_>, is_tied: bool) -> Option<Factor> {
     if a.anchor.zip(b.anchor).is_some_and(|(a, b)| !a.meets(b)) {
         return Factor::separating(by_one_position, BY_RTTS);
     }
-    if a.town
-        .zip(b.town)
-        .is_some_and(|(a, b)| !a.is_within(METRO_KM, b))
-    {
+    let towns = a.town.zip(b.town);
+    if towns.is_some_and(|(a, b)| !a.is_within(METRO_KM, b)) {
         return Factor::separating(by_one_position, "they are placed in different towns");
     }
     match (&a.discs[..], &b.discs[..]) {
@@ -53,11 +51,9 @@ pub(super) fn ties(
     if evidence.one_place.is_none() {
         return Vec::new();
     }
-    let routers = |server: &Server<'_>| {
-        let all = evidence
-            .sightings(&server.members)
-            .flat_map(Sighting::routers);
-        BTreeSet::from_iter(all.copied().filter(|&router| is_public(router)))
+    let routers = |server: &Server<'_>| -> BTreeSet<IpAddr> {
+        let sightings = evidence.sightings(&server.members);
+        sightings.flat_map(Sighting::public_routers).collect()
     };
     let mut users = FxHashMap::<IpAddr, usize>::default();
     for router in servers.iter().flat_map(routers) {
@@ -67,13 +63,9 @@ pub(super) fn ties(
         let routers = routers(server);
         let has_own_routers =
             !routers.is_empty() && routers.iter().all(|router| users[router] == 1);
-        let is_foreign = server
-            .names
-            .iter()
-            .any(|&name| evidence.fits[name].is_alien());
-        let is_near = evidence
-            .anchor_of(&server.members)
-            .is_some_and(|disc| disc.rtt.ms() <= LOCAL_DELAY_MS.get());
+        let anchor = evidence.anchor_of(&server.members);
+        let is_near = anchor.is_some_and(|disc| disc.rtt.ms() <= LOCAL_DELAY_MS.get());
+        let is_foreign = (server.names.iter()).any(|&name| evidence.fits[name].is_alien());
         server.labels.is_empty() && !is_foreign && !has_own_routers && is_near
     };
     let tied = (0..servers.len()).filter(|&server| is_tied(&servers[server]));

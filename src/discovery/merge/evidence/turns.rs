@@ -1,6 +1,6 @@
 //! Whether the servers of two groups take turns, as those behind one load balancer do.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use petgraph::unionfind::UnionFind;
 
@@ -18,14 +18,9 @@ const MAX_SERVERS_IN_ALL_PAIRS: usize = 12;
 
 pub(super) fn weigh(pair: &Pair<'_>, are_named_alike: bool) -> Option<Factor> {
     let Pair { a, b, .. } = pair;
-    if let Some(strength) = pair
-        .tie(TieKind::Turns)
-        .filter(|_| pair.without_sprayed.is_none())
-    {
-        return Factor::weighing(
-            strength.log_odds(),
-            "they take turns, as behind a load balancer",
-        );
+    if let (Some(strength), None) = (pair.tie(TieKind::Turns), pair.without_sprayed) {
+        let reason = "they take turns, as behind a load balancer";
+        return Factor::weighing(strength.log_odds(), reason);
     }
     let flows = a.further_flows + b.further_flows;
     let is_explained = are_named_alike || pair.share_a_router || pair.tie(TieKind::Town).is_some();
@@ -35,10 +30,8 @@ pub(super) fn weigh(pair: &Pair<'_>, are_named_alike: bool) -> Option<Factor> {
     // A balancer spreads a vantage point's flows over its servers, unless it hashes only the address.
     let by_address = SOURCE_HASH_SHARE.get();
     let chance = by_address + (1.0 - by_address) * 0.5f64.powf(flows as f64);
-    Factor::weighing(
-        chance.ln(),
-        "no vantage point saw both on its several flows",
-    )
+    let reason = "no vantage point saw both on its several flows";
+    Factor::weighing(chance.ln(), reason)
 }
 
 /// Turns within one flow tie servers strongly, and so do turns for nearly all vantage points of both.
@@ -59,17 +52,11 @@ pub(super) fn ties(
         balanced.union(a, b);
     }
     for ((a, b), points) in turns_between_flows(evidence, &server_of) {
-        let (fewer, more) = (
-            servers[a].support.min(servers[b].support),
-            servers[a].support.max(servers[b].support),
-        );
-        if points < CORROBORATED {
-            continue;
-        } else if points > CORROBORATED
-            && (more - points) as f64 <= EXCEPTION_SHARE.get() * more as f64
-        {
+        let fewer = servers[a].support.min(servers[b].support);
+        let more = servers[a].support.max(servers[b].support);
+        if points > CORROBORATED && (more - points) as f64 <= EXCEPTION_SHARE.get() * more as f64 {
             balanced.union(a, b);
-        } else if 2 * points >= fewer {
+        } else if points >= CORROBORATED && 2 * points >= fewer {
             ties.extend([a, b].map(|server| (server, (a, b), Strength::Weak)));
         }
     }
@@ -109,10 +96,7 @@ fn turns_between_flows(
     let named = Vec::from_iter(named.filter(|(sighting, _)| !sighting.unsteady));
     for own in named.chunk_by(|a, b| a.0.point == b.0.point) {
         let runs = own.chunk_by(|a, b| a.0.is_new == b.0.is_new);
-        let mut pairs = Vec::from_iter(runs.flat_map(alternating));
-        pairs.sort_unstable();
-        pairs.dedup();
-        for pair in pairs {
+        for pair in runs.flat_map(alternating).collect::<BTreeSet<_>>() {
             *counts.entry(pair).or_default() += 1;
         }
     }
@@ -124,32 +108,19 @@ fn alternating(results: &[(&Sighting<'_>, usize)]) -> Vec<(usize, usize)> {
     if results.iter().all(|result| result.1 == results[0].1) {
         return Vec::new();
     }
-    let mut results = Vec::from_iter(
-        results
-            .iter()
-            .map(|(sighting, server)| (sighting.time, *server)),
-    );
-    results.sort_by_key(|result| result.0);
-    let span = results[0].0.zip(results[results.len() - 1].0);
+    let mut results = results.to_vec();
+    results.sort_by_key(|(sighting, _)| sighting.time);
+    let span = results[0].0.time.zip(results[results.len() - 1].0.time);
     let at_one_moment =
         span.is_none_or(|(first, last)| first.seconds_from(last) <= SAME_MOMENT.count() as u32);
-    let mut servers = Vec::from_iter(results.iter().map(|result| result.1));
-    servers.sort_unstable();
-    servers.dedup();
-    let partners = if servers.len() <= MAX_SERVERS_IN_ALL_PAIRS {
-        servers.len()
-    } else {
-        1
-    };
+    let in_order = || results.iter().map(|&(_, server)| server);
+    let servers: BTreeSet<usize> = in_order().collect();
+    let are_few = servers.len() <= MAX_SERVERS_IN_ALL_PAIRS;
+    let partners = if are_few { servers.len() } else { 1 };
     let mut pairs = Vec::new();
-    for (index, &a) in servers.iter().enumerate() {
-        for &b in servers.iter().skip(index + 1).take(partners) {
-            let mut turns = Vec::from_iter(
-                results
-                    .iter()
-                    .map(|result| result.1)
-                    .filter(|server| [a, b].contains(server)),
-            );
+    for &a in &servers {
+        for &b in servers.range(a + 1..).take(partners) {
+            let mut turns: Vec<usize> = in_order().filter(|one| [a, b].contains(one)).collect();
             turns.dedup();
             if at_one_moment || turns.len() > SWITCHES_OF_A_BALANCER.count() {
                 pairs.push((a, b));
