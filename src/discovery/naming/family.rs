@@ -80,11 +80,11 @@ impl<'a> Slot<'a> {
 
     /// The share of its distinct values that are among some words.
     pub(super) fn share_in(&self, words: &FxHashSet<String>) -> f64 {
-        self.distinct()
+        let listed = self
+            .distinct()
             .into_iter()
-            .filter(|value| words.contains(*value))
-            .count() as f64
-            / self.variety as f64
+            .filter(|&one| words.contains(one));
+        listed.count() as f64 / self.variety as f64
     }
 
     /// Whether it holds words, as opposed to numbers or single letters.
@@ -117,21 +117,28 @@ impl Family<'_> {
     }
 
     pub(super) fn combinations(&self, slots: &[usize]) -> usize {
-        self.combination_numbers(slots)
-            .into_iter()
-            .max()
-            .map_or(0, |last| last + 1)
+        let last = self.combination_numbers(slots).into_iter().max();
+        last.map_or(0, |last| last + 1)
+    }
+
+    /// Whether most sites are known to have no number 1 in a counter. Servers are numbered from the start, and
+    /// vantage points that all meet the same one of them would not have missed the first.
+    pub(super) fn skips_first(&self, site: usize, counter: usize) -> bool {
+        let (sites, values) = (&self.slots[site], &self.slots[counter].values);
+        let number = |row: usize| values[row].parse::<u64>().unwrap_or(1);
+        let mut may_start_at_one = vec![false; sites.variety];
+        for (row, member) in self.members.iter().enumerate() {
+            may_start_at_one[sites.numbers[row]] |= number(row) <= 1 || member.support == 1;
+        }
+        2 * may_start_at_one.iter().filter(|&&may| may).count() < sites.variety
     }
 
     /// One if every name comes with each value of this slot, and zero if each comes with only one.
     pub(super) fn fullness(&self, slot: usize) -> f64 {
-        let others: Vec<usize> = self
-            .varying_slots()
-            .filter(|&other| other != slot)
-            .collect();
-        let all = self.combinations(&[&others[..], &[slot]].concat());
-        (all as f64 / self.combinations(&others) as f64 - 1.0)
-            / (self.slots[slot].variety - 1) as f64
+        let all: Vec<usize> = self.varying_slots().collect();
+        let others: Vec<usize> = self.varying_slots().filter(|&one| one != slot).collect();
+        let values_of_a_name = self.combinations(&all) as f64 / self.combinations(&others) as f64;
+        (values_of_a_name - 1.0) / (self.slots[slot].variety - 1) as f64
     }
 }
 
@@ -174,11 +181,8 @@ pub(super) fn families<'a>(examples: &'a [Example<'a>]) -> Vec<Family<'a>> {
     for example in examples.iter().filter(|example| example.shown.is_ascii()) {
         let fields = fields(&example.lower_case);
         if fields.len() <= MAX_FIELDS {
-            by_form
-                .entry(form(&fields))
-                .or_default()
-                .rows
-                .push((example, fields));
+            let family = by_form.entry(form(&fields)).or_default();
+            family.rows.push((example, fields));
         }
     }
     let mut longest_first = Vec::from_iter(by_form.keys().cloned());
@@ -227,20 +231,15 @@ fn fold_optional_field<'a>(by_form: &mut BTreeMap<Form<'a>, Rows<'a>>, own_form:
     let shorter_form = form(&without(first, field));
     let longer = by_form.remove(own_form).unwrap_or_default();
     let shorter = by_form.entry(shorter_form).or_default();
-    shorter
-        .optional
-        .entry(field - 1)
-        .or_default()
-        .insert(format!("{mark}{pattern}"));
+    let before = shorter.optional.entry(field - 1).or_default();
+    before.insert(format!("{mark}{pattern}"));
     for (after, patterns) in longer.optional {
         let after = if after >= field { after - 1 } else { after };
         shorter.optional.entry(after).or_default().extend(patterns);
     }
-    let shortened = longer
-        .rows
-        .into_iter()
-        .map(|(example, fields)| (example, without(&fields, field)));
-    shorter.rows.extend(shortened);
+    for (example, fields) in longer.rows {
+        shorter.rows.push((example, without(&fields, field)));
+    }
 }
 
 impl<'a> Rows<'a> {
@@ -266,11 +265,8 @@ impl<'a> Rows<'a> {
 
 /// Cuts one field of all members: `dnssyd03a` gives `dns`, `syd`, `03` and `a`.
 fn cut<'a>(whole: Vec<&'a str>) -> Vec<(Kind, Vec<&'a str>)> {
-    let Some(parts) = whole
-        .iter()
-        .map(|text| three_parts(text))
-        .collect::<Option<Vec<_>>>()
-    else {
+    let parts: Option<Vec<_>> = whole.iter().copied().map(three_parts).collect();
+    let Some(parts) = parts else {
         return cut_at_constant(&whole).unwrap_or_else(|| vec![(Kind::Mixed, whole)]);
     };
     let first = parts[0][0];
@@ -280,11 +276,8 @@ fn cut<'a>(whole: Vec<&'a str>) -> Vec<(Kind, Vec<&'a str>)> {
         })
     };
     let varies = parts.iter().any(|[lead, ..]| *lead != first);
-    let prefix = (2..first.len())
-        .rev()
-        .find(is_common)
-        .filter(|_| varies)
-        .unwrap_or(0);
+    let longest = (2..first.len()).rev().find(is_common);
+    let prefix = longest.filter(|_| varies).unwrap_or(0);
     let column = |part: &dyn Fn(&[&'a str; 3]) -> &'a str| Vec::from_iter(parts.iter().map(part));
     vec![
         (Kind::Letters, column(&|part| &part[0][..prefix])),
