@@ -90,19 +90,23 @@ fn main() {
         );
     }
     println!(
-        "\n| vantage points | true nodes | auto | counted twice | latency | truth above the bounds |\n|--:|--:|--:|--:|--:|--:|"
+        "\n| vantage points | misplaced | true nodes | auto | iGreedy | latency | truth above the bounds |"
     );
-    for size in [20, 100, 300, 1000, 3000] {
-        let sums = sets::by_thinned_rtts(size);
-        println!(
-            "| {size} | {} | {} | {} | {} | {} of {} |",
-            sums.true_nodes,
-            sums.found,
-            sums.repeats,
-            sums.by_disjoint_discs,
-            sums.above_bounds,
-            sums.subsets
-        );
+    println!("|--:|--:|--:|--:|--:|--:|--:|");
+    for misplaced in [0.0, 0.015] {
+        for size in [20, 100, 300, 1000, 3000, 10_000] {
+            let sums = sets::by_thinned_rtts(size, misplaced);
+            let [by_igreedy, its_repeats] = sums.by_igreedy;
+            println!(
+                "| {size} | {misplaced} | {} | {} + {} | {by_igreedy} + {its_repeats} | {} | {} of {} |",
+                sums.true_nodes,
+                sums.found,
+                sums.repeats,
+                sums.by_disjoint_discs,
+                sums.above_bounds,
+                sums.subsets
+            );
+        }
     }
     for flag in ["", "--no-built-in-rules"] {
         let sets::Placed {

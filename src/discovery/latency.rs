@@ -10,8 +10,8 @@ pub(super) use alone::{nodes, nodes_among};
 
 use super::Service;
 use super::thresholds::{
-    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, POOR_DETOUR, REGION_KM,
-    SAME_TOWN_MS, THIN_FACTOR, USUAL_DETOUR, WRONG_POSITION_SHARE,
+    CORROBORATED, FEW_POSITIONS, JURY, LEAST_DETOUR, LOCAL_DELAY_MS, ODDS_OF_A_LONE_PING,
+    POOR_DETOUR, REGION_KM, SAME_TOWN_MS, THIN_FACTOR, USUAL_DETOUR, WRONG_POSITION_SHARE,
 };
 use crate::model::{Disc, METRO_KM, Position};
 
@@ -222,9 +222,7 @@ impl Neighbours {
             .iter()
             .filter(|disc| disc.centre.is_within(METRO_KM, town.centre));
         let most = own.count() as f64 * THIN_FACTOR.get();
-        self.within(METRO_KM, town.centre)
-            .nth(most as usize)
-            .is_none()
+        self.are_at_most(most, METRO_KM, town.centre)
     }
 
     pub(super) fn are_few(&self) -> bool {
@@ -255,13 +253,17 @@ impl Neighbours {
             .filter(move |range| range.disc.centre.is_within(km, of))
     }
 
+    /// Whether at most so many vantage points are around a place. It counts no further than it must.
+    fn are_at_most(&self, most: f64, km: f64, of: Position) -> bool {
+        let most = most as usize;
+        self.within(km, of).take(most.saturating_add(1)).count() <= most
+    }
+
     /// Whether `supporters` are at least twice the wrong positions that are to be expected around a place,
     /// among this `share` of the vantage points.
     fn outnumber_misplaced(&self, supporters: usize, share: f64, km: f64, of: Position) -> bool {
         let most = supporters as f64 / (2.0 * WRONG_POSITION_SHARE.get() * share);
-        self.within(km.max(METRO_KM), of)
-            .nth(most as usize)
-            .is_none()
+        self.are_at_most(most, km.max(METRO_KM), of)
     }
 
     /// Whether, out to some distance, more vantage points support a place than wrong positions explain.
@@ -296,8 +298,9 @@ impl Neighbours {
         })
     }
 
-    /// A weaker test: another vantage point in its town has nearly as short an RTT, or there is none that
-    /// could contradict its ping. And a misplaced one with so short an RTT is not to be expected there.
+    /// A weaker test: a misplaced vantage point with so short an RTT is not to be expected in its town.
+    /// Slow neighbours do not contradict it, since a local node serves few networks. But where no other
+    /// is nearly as quick, it takes a ping, and long odds against such a mistake.
     fn tolerate(&self, spot: &Spot) -> bool {
         let seed = spot.ranges[0];
         let km = METRO_KM + seed.disc.radius_km() / 3.0;
@@ -309,9 +312,10 @@ impl Neighbours {
             .ranges
             .partition_point(|range| range.disc.rtt.ms() <= longest);
         let share = as_quick as f64 / self.ranges.len() as f64;
-        let is_alone =
-            !self.is_by_dns[seed.sighting] && self.within(km, seed.disc.centre).nth(1).is_none();
-        (is_alone || others.any(|range| range.disc.rtt.ms() <= longest))
+        let most = 1.0 / (ODDS_OF_A_LONE_PING.get() * WRONG_POSITION_SHARE.get() * share);
+        let is_enough_alone =
+            !self.is_by_dns[seed.sighting] && self.are_at_most(most, km, seed.disc.centre);
+        (is_enough_alone || others.any(|range| range.disc.rtt.ms() <= longest))
             && self.outnumber_misplaced(spot.supporters().count(), share, km, seed.disc.centre)
     }
 }

@@ -131,8 +131,11 @@ thresholds! {
     SAME_TOWN_MS = 5.0;
     /// A name in two places may be a masquerader's copy. In this many, the operator gives it to every node.
     PLACES_OF_A_COMMON_NAME = 3.0;
-    /// A service with this many well-supported places may be believed to have more.
-    PLACES_OF_A_LARGE_SERVICE = 4.0;
+    /// A service with this many places, beyond what wrong positions explain, may be believed to have more.
+    PLACES_OF_A_LARGE_SERVICE = 3.0;
+    /// One quick ping adds a node to such a service if the odds are this long that its town has no
+    /// misplaced vantage point that is as quick.
+    ODDS_OF_A_LONE_PING = 30.0;
     /// A host with two upstreams has routers in two blocks. With more, nodes that share a name are as likely.
     MOST_BLOCKS_OF_ONE_SITE = 2.0;
     /// A disc this small puts a node in one region, and so can confirm a name.

@@ -386,3 +386,36 @@ fn one_trace_behind_a_router_of_its_own_is_a_node_beside_named_ones() {
     };
     assert_eq!(counts(&auto(7, row)), [2, 3, 3]);
 }
+
+#[test]
+fn a_number_after_a_dash_names_the_node_only_where_sites_are_known_to_lack_the_first() {
+    let seen_by = |each: usize, names: [&str; 5]| {
+        let name = |point: usize| format!("ns-{}.example.net", names[point % 5]);
+        counts(&auto(5 * each, name))[1]
+    };
+    let with_gaps = ["ams-2", "ams-4", "fra-3", "syd-6", "lim-1"];
+    assert_eq!(seen_by(4, with_gaps), 5);
+    // So few vantage points may simply have missed the other servers.
+    assert_eq!(seen_by(1, with_gaps), 4);
+    assert_eq!(seen_by(4, ["ams-1", "ams-2", "fra-1", "syd-1", "lim-1"]), 4);
+}
+
+#[test]
+fn one_quick_ping_among_slow_neighbours_adds_a_node_to_a_large_service_but_proves_none() {
+    const NAIROBI: &str = "-1.29,36.82";
+    let with_lone_ping = |towns: &[&str], slow_neighbours: usize| {
+        let near = towns.iter().flat_map(|town| vec![format!("2,{town}"); 10]);
+        let far = vec![format!("200,{NAIROBI}"); slow_neighbours];
+        let rows = near.chain(far).chain([format!("2,{NAIROBI}")]).enumerate();
+        let rows: String = rows
+            .map(|(at, row)| format!("{at},192.0.2.53,{row}\n"))
+            .collect();
+        let header = "vantage_point,target,rtt_ms,latitude,longitude";
+        let service = Scratch::with("t.csv", format!("{header}\n{rows}")).nodes("t.csv");
+        counts(&service)[..2].to_vec()
+    };
+    assert_eq!(with_lone_ping(&[AMSTERDAM, SYDNEY, LIMA], 1), [3, 4]);
+    // Among so many in one town, one may well be misplaced.
+    assert_eq!(with_lone_ping(&[AMSTERDAM, SYDNEY, LIMA], 30), [3, 3]);
+    assert_eq!(with_lone_ping(&[AMSTERDAM], 1), [1, 1]);
+}

@@ -331,19 +331,31 @@ fn without_rules_the_bounds_hold_the_true_count_of_every_operator() {
     let exact = operators
         .iter()
         .filter(|one| one.counts[1] == one.true_nodes);
-    assert!(exact.count() >= 19);
+    assert!(exact.count() >= 20);
 }
 
 #[test]
 #[ignore = "needs ../shared/data"]
 fn the_upper_bound_by_rtts_holds_for_few_vantage_points_too() {
     for size in [20, 100, 1000] {
-        let thinned = sets::by_thinned_rtts(size);
+        let thinned = sets::by_thinned_rtts(size, 0.0);
         assert!(
             thinned.above_bounds <= 1 && thinned.repeats == 0,
             "{size}: {thinned:?}"
         );
     }
+}
+
+#[test]
+#[ignore = "needs ../shared/data"]
+fn rtts_show_more_nodes_than_igreedy_finds_and_wrong_positions_add_fewer() {
+    let whole = sets::by_thinned_rtts(10_000, 0.0);
+    assert!(
+        whole.found > whole.by_igreedy[0] && whole.repeats == 0,
+        "{whole:?}"
+    );
+    let noisy = sets::by_thinned_rtts(3000, 0.015);
+    assert!(noisy.repeats < noisy.by_igreedy[1], "{noisy:?}");
 }
 
 #[test]

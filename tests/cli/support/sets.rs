@@ -1,5 +1,6 @@
 //! The real data sets in `../shared/data`, as arguments for `anyscope nodes`.
 
+mod igreedy;
 mod places;
 mod rtts;
 

@@ -3,14 +3,14 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Write;
 
-use rand::SeedableRng;
 use rand::rngs::ChaCha8Rng;
 use rand::seq::IteratorRandom;
+use rand::{RngExt, SeedableRng};
 use serde_json::Value;
 
 use super::super::worlds::kilometres;
 use super::super::{Scratch, each, list, number, texts};
-use super::{data, unzipped};
+use super::{data, igreedy, unzipped};
 
 /// How the nodes that RTTs alone show compare with the labels of iGreedy's authors.
 pub struct ByRtts {
@@ -109,17 +109,31 @@ pub struct Thinned {
     pub found: usize,
     pub repeats: usize,
     pub by_disjoint_discs: usize,
+    /// The true nodes that iGreedy's method finds, and its repeats.
+    pub by_igreedy: [usize; 2],
     /// The subsets whose true count is above `at_most`.
     pub above_bounds: usize,
 }
 
-pub fn by_thinned_rtts(size: usize) -> Thinned {
-    let mut sums = Thinned::default();
+/// Ten seeded subsets of each table, or each table whole. In every subset, `misplaced` is the share of
+/// the vantage points that claim another's position.
+pub fn by_thinned_rtts(size: usize, misplaced: f64) -> Thinned {
+    let (mut sums, cities) = (Thinned::default(), igreedy::cities());
     for all in ["f", "k"].map(rtt_rows) {
-        for seed in 0..10 {
-            let rows = all
-                .iter()
-                .sample(&mut ChaCha8Rng::seed_from_u64(seed), size);
+        for seed in 0..if size < all.len() { 10 } else { 1 } {
+            let random = &mut ChaCha8Rng::seed_from_u64(seed);
+            let mut rows = all.iter().cloned().sample(random, size);
+            for row in &mut rows {
+                if random.random_bool(misplaced) {
+                    row[2..4].clone_from_slice(&all[random.random_range(0..all.len())][2..4]);
+                }
+            }
+            let rows: Vec<&Vec<String>> = rows.iter().collect();
+            let ping = |row: &&Vec<String>| [2, 3, 4].map(|cell| row[cell].parse().unwrap());
+            let picked = igreedy::enumerate(&rows.iter().map(ping).collect::<Vec<_>>(), &cities);
+            let distinct: BTreeSet<_> = picked.iter().map(|&row| &rows[row][5]).collect();
+            sums.by_igreedy[0] += distinct.len();
+            sums.by_igreedy[1] += picked.len() - distinct.len();
             let table = String::from_iter(rows.iter().map(|row| row[..5].join(",") + "\n"));
             let scratch = Scratch::with(
                 "t.csv",
