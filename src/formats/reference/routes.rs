@@ -1,6 +1,6 @@
 //! BGP routes: MRT tables and update files (RFC 6396), and saved replies of RIPEstat's looking glass.
 //!
-//! Only the routes that cover a service are kept, so memory does not grow with the file.
+//! Only the routes that cover a service are kept, so memory grows only with their updates.
 
 mod log;
 

@@ -7,9 +7,10 @@ use std::collections::HashMap;
 use std::net::IpAddr;
 
 use serde_json::Value;
+use tracing::warn;
 
 use crate::io::{InputError, cells, yaml};
-use crate::model::{Asn, Glob, Position, TruthEntry};
+use crate::model::{Asn, Glob, Position, TruthEntry, some_of};
 
 /// No real entry stands for this many nodes. The limit bounds the work of matching.
 const MAX_INSTANCES: f64 = 1000.0;
@@ -28,6 +29,7 @@ pub(super) fn read(file: &str, text: &str) -> Result<Option<Vec<TruthEntry>>, In
     let Some(places) = list["Sites"].as_array().or(list["Instances"].as_array()) else {
         return Ok(None);
     };
+    warn_of_gaps(file, places);
     let addresses: Vec<(&str, IpAddr)> = ["IPv4", "IPv6"]
         .into_iter()
         .filter_map(|family| Some((family, cells::address(list[family].as_str()?.trim()).ok()?)))
@@ -56,6 +58,20 @@ pub(super) fn read(file: &str, text: &str) -> Result<Option<Vec<TruthEntry>>, In
         }
     }
     Ok(Some(entries))
+}
+
+/// Published lists give the same keys for every place, so one that lacks a key has probably lost a line.
+fn warn_of_gaps(file: &str, places: &[Value]) {
+    let has = |place: &Value, key: &str| place.get(key).is_some();
+    for key in ["Town", "Country", "Latitude", "Longitude"] {
+        let lacking = (1..).zip(places).filter(|(_, place)| !has(place, key));
+        let numbers: Vec<String> = lacking
+            .map(|(number, _)| format!("place {number}"))
+            .collect();
+        if (1..places.len()).contains(&numbers.len()) {
+            warn!("{file}: {key} is missing from {}", some_of(numbers, 5));
+        }
+    }
 }
 
 /// A value as trimmed text. A missing one is empty.

@@ -5,7 +5,7 @@
 use std::path::Path;
 
 use hickory_proto::dnssec::rdata::{DNSKEY, DNSSECRData};
-use hickory_proto::dnssec::{Algorithm, PublicKeyBuf};
+use hickory_proto::dnssec::{Algorithm, PublicKey, PublicKeyBuf};
 use hickory_proto::rr::{RData, RecordType};
 use tracing::{debug, warn};
 
@@ -239,10 +239,14 @@ pub(crate) fn read_anchors(path: &Path) -> Result<Vec<(String, Anchor)>, InputEr
             _ => return Ok(()),
         };
         attempted = true;
-        anchors.push((
-            entry.owner.to_owned(),
-            parse(entry.data).ok_or(format!("a damaged {} record", entry.kind))?,
-        ));
+        let anchor = parse(entry.data).ok_or(format!("a damaged {} record", entry.kind))?;
+        if matches!(&anchor, Anchor::Key(key) if !has_usual_length(key.public_key())) {
+            let owner = entry.owner;
+            warn!(
+                "{name}: a DNSKEY of {owner} has an unusual length; check that it was copied whole"
+            );
+        }
+        anchors.push((entry.owner.to_owned(), anchor));
         Ok(())
     })?;
     match skipped.examples.into_iter().next() {
@@ -265,18 +269,37 @@ fn parse_ds(data: &[&str]) -> Option<Anchor> {
         4 => 48,
         _ => digest.digest().len(),
     };
-    (digest.digest().len() == length).then_some(Anchor::Digest(digest))
+    // hickory drops a last, odd digit in silence.
+    let digits: usize = data.iter().skip(3).map(|word| word.len()).sum();
+    (digits == 2 * length).then_some(Anchor::Digest(digest))
+}
+
+/// Whether a key has a length that is usual for its algorithm. Others may be real, so they are only warned of.
+fn has_usual_length(key: &PublicKeyBuf) -> bool {
+    let (algorithm, key) = (u8::from(key.algorithm()), key.public_bytes());
+    match (algorithm, key) {
+        // RSA: the exponent's length, the exponent, and a modulus of whole 64-bit words (RFC 3110).
+        (5 | 7 | 8 | 10, [length, rest @ ..]) => {
+            let modulus = rest.len().saturating_sub(usize::from(*length));
+            (64..=512).contains(&modulus) && modulus % 8 == 0
+        }
+        // ECDSA (RFC 6605) and EdDSA (RFC 8080).
+        (13, _) => key.len() == 64,
+        (14, _) => key.len() == 96,
+        (15, _) => key.len() == 32,
+        (16, _) => key.len() == 57,
+        _ => true,
+    }
 }
 
 fn parse_dnskey(data: &[&str]) -> Option<Anchor> {
     let [flags, "3", algorithm, key @ ..] = data else {
         return None;
     };
-    let bytes = data_encoding::BASE64
-        .decode(key.concat().as_bytes())
-        .ok()
-        .filter(|bytes| !bytes.is_empty())?;
-    let key = PublicKeyBuf::new(bytes, Algorithm::from_u8(algorithm.parse().ok()?));
+    let algorithm = algorithm.parse().ok()?;
+    let bytes = data_encoding::BASE64.decode(key.concat().as_bytes()).ok();
+    let bytes = bytes.filter(|bytes| !bytes.is_empty())?;
+    let key = PublicKeyBuf::new(bytes, Algorithm::from_u8(algorithm));
     Some(Anchor::Key(DNSKEY::with_flags(flags.parse().ok()?, key)))
 }
 

@@ -222,6 +222,20 @@ fn an_old_export_hides_no_hijack_and_makes_no_own_route_invalid() {
 }
 
 #[test]
+fn routinators_column_not_after_says_when_a_vrp_expires() {
+    let scratch = scratch(&[from(0..3, ANNOUNCEMENT)]);
+    let judge = |not_after: &str| {
+        let row = format!("x,AS64500,192.0.2.0/24,24,2020-01-01 00:00:00,{not_after} 00:00:00");
+        let header = "URI,ASN,IP Prefix,Max Length,Not Before,Not After";
+        scratch.write("vrps", format!("{header}\n{row}\n"));
+        let outcome = scratch.run("audit run --json --routes updates --vrps vrps");
+        (verdict(&outcome.json()), outcome.err.contains("too old"))
+    };
+    assert_eq!(judge("2040-01-01"), ("pass".to_owned(), false));
+    assert_eq!(judge("2021-01-01"), ("unchecked".to_owned(), true));
+}
+
+#[test]
 fn a_file_of_the_wrong_kind_and_a_grouped_origin_are_refused_with_advice() {
     let scratch = scratch(&[from(0..3, ANNOUNCEMENT)]);
     scratch

@@ -4,7 +4,7 @@
 use crate::support::*;
 
 /// A command that reads the file `in`, and that file. A line that is a whole record starts with `*`.
-const SAMPLES: [(&str, &str); 23] = [
+const SAMPLES: [(&str, &str); 28] = [
     (
         "nodes in",
         "A title\nvantage_point,target,identifier,note\n*1,192.0.2.53,odin,\n2,192.0.2.53,zeus,\"two\nlines\"\n*3,192.0.2.53,thor,",
@@ -93,6 +93,26 @@ const SAMPLES: [(&str, &str); 23] = [
     (
         "nodes seen --truth in",
         "IPv4: 192.0.2.53\nInstances:\n*- {Town: Amsterdam, Country: NL, Latitude: 52.3, Longitude: 4.9, Sites: 1}\n*- {Town: Sydney, Country: AU, Latitude: -33.9, Longitude: 151.2, Sites: 1}",
+    ),
+    (
+        "nodes seen --truth in",
+        "IPv4: 192.0.2.53\nInstances:\n- Town: Amsterdam\n  Country: NL\n  Latitude: 52.3\n  Longitude: 4.9\n- Town: Sydney\n  Country: AU\n  Latitude: -33.9\n  Longitude: 151.2",
+    ),
+    (
+        "audit $PROJECT/fixtures/formats/delegation/records.jsonl --trust-anchor in --fail-on critical",
+        ". IN DS 47100 13 2 (\n4485b0edb98706d44e7602fcbe6d9228\n10d900093e4df58de16c308717c61447 )",
+    ),
+    (
+        "audit $PROJECT/fixtures/formats/delegation/records.jsonl --trust-anchor in --fail-on critical",
+        ". IN DNSKEY 257 3 13 (\nOBnMsFBRX2y0jumlM7VHTnfPW7PHjSBD\nKru2JHiH2mvtsqLTA/yK1MD+TqHIL65K\nryimxC4kpwfXmkrrFejuDg== )",
+    ),
+    (
+        "audit seen --routes routes --vrps in",
+        "URI,ASN,IP Prefix,Max Length,Not Before,Not After\n*x,AS64500,192.0.2.0/23,24,,\n*y,AS64501,198.51.100.0/24,24,,",
+    ),
+    (
+        "nodes seen --vantage in",
+        "{\"objects\": [\n{\n\"id\": 1,\n\"latitude\": 52.3,\n\"longitude\": 4.9\n}\n]}",
     ),
 ];
 

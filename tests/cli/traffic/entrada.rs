@@ -75,3 +75,14 @@ fn only_a_tcp_query_has_a_handshake_and_its_thousands_may_have_a_comma() {
     report(&scratch, "extract in.csv -o out");
     assert_eq!(overall(&scratch, "out"), [3.0, 1250.0, 5.0]);
 }
+
+#[test]
+fn a_row_without_a_location_goes_to_the_unnamed_node() {
+    let row = |location| format!("1767225600000,198.19.1.1,192.0.2.53,17,,{location}\n");
+    let rows = ["ams", "NULL", ""].map(row).concat();
+    let scratch = Scratch::with("in.csv", format!("{HEADER}{rows}"));
+    report(&scratch, "extract in.csv -o out");
+    let load = report(&scratch, "load out");
+    assert_eq!(each(&load["nodes"], "name"), ["ams", "unnamed"]);
+    assert_eq!(number(&load["nodes"][1]["queries"]), 2.0);
+}

@@ -70,6 +70,14 @@ fn each_path_tool_gives_its_router_also_after_dig() {
 }
 
 #[test]
+fn a_server_that_dig_gave_up_for_another_is_not_passed_over_in_silence() {
+    let failure = ";; communications error to 192.0.2.54#53: timed out\n";
+    let (results, warnings) = read(&format!("{failure}{}", sample("dig")));
+    assert_eq!(results, read(&sample("dig")).0);
+    assert!(warnings.concat().contains("asked first"), "{warnings:?}");
+}
+
+#[test]
 fn an_mtr_that_ends_in_silence_needs_its_command() {
     let silent = sample("mtr").replace("192.0.2.53", "???       ");
     let (results, warnings) = read(&silent);
