@@ -148,10 +148,8 @@ impl<'a> Ledger<'a> {
             ..
         } = self;
         let sight = history.sight(watch)?;
-        let (last_run, created) = (
-            history.last_run(watch)?.map(|run| run.time),
-            history.created(watch)?,
-        );
+        let (latest, created) = (history.last_run(watch)?, history.created(watch)?);
+        let last_run = latest.as_ref().map(|run| run.time);
         let since = last_run.unwrap_or(created);
         let overdue = self.config.watch(watch).and_then(|watch| {
             let is_overdue = may_be_overdue && now > since.plus(watch.allowance()?);
@@ -161,11 +159,15 @@ impl<'a> Ledger<'a> {
         let mut troubles = [sight.of_source, sight.of_files, sight.of_run].concat();
         troubles.extend(no_runs.map(|evidence| Trouble::new(Cause::NoRuns, "", evidence)));
         troubles.extend(sight::clock_gone_back(since, now));
-        if let Some(last) = history.last_run(watch)?.filter(|_| may_be_overdue) {
-            troubles.extend(sight::only_late_runs(
-                history.last_number(watch)? - last.number,
-                last.time,
-            ));
+        let last_number = history.last_number(watch)?;
+        let only_late =
+            latest.and_then(|run| sight::only_late_runs(last_number - run.number, run.time));
+        if let Some(trouble) = only_late {
+            // A timely file may still wait behind the late ones, but that is no reason to end the finding.
+            let is_it = |open: &StoredFinding| open.finding().parts.contains(&trouble.part(watch));
+            if may_be_overdue || history.open_findings(watch)?.iter().any(is_it) {
+                troubles.push(trouble);
+            }
         }
         for (input, failure) in history.failed_inputs(watch)? {
             troubles.push(Trouble::new(Cause::Unaudited, &input, failure));

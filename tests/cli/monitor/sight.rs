@@ -174,9 +174,10 @@ fn files_that_all_come_late_and_a_link_to_nothing_are_findings() {
         days.add(&late)
     };
     assert_eq!(
-        [add_late(3), add_late(2), add_late(1)],
+        [add_late(4), add_late(3), add_late(2)],
         ["", "", "new blind"]
     );
+    assert_eq!(add_late(1), "continuing blind");
     assert_eq!(days.next(honest), "resolved blind");
     days.scratch.shell("ln -s nowhere runs/link").ok();
     assert_eq!(days.once(), "new blind");
