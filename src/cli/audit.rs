@@ -128,18 +128,15 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         .map(read_reference)
         .transpose()?
         .unwrap_or_default();
+    let seconds = |duration: Duration| u32::try_from(duration.as_secs()).unwrap_or(u32::MAX);
     let standards = Standards {
         truth: &truth,
         reference: &Reference::default(),
         anchors: &anchors,
         routing: None,
-        update_time: arguments
-            .update_time
-            .map_or(DEFAULT_UPDATE_TIME, |time| time.as_secs() as u32),
+        update_time: arguments.update_time.map_or(DEFAULT_UPDATE_TIME, seconds),
         primary,
-        max_age: arguments
-            .max_age
-            .map(|age| u32::try_from(age.as_secs()).unwrap_or(u32::MAX)),
+        max_age: arguments.max_age.map(seconds),
     };
     if !arguments.baseline.is_empty() {
         let earlier = input.read(&arguments.baseline)?;

@@ -24,7 +24,7 @@ const json = async (query) => (await fetch(`${SITE}?${query}&format=json`)).json
 // The first screen of a phone.
 const phone = await open(SITE, PHONE);
 assert.match(await banner(phone), /^Critical for 3 hours, since \d{4}-/);
-for (const fact of [/Data: 1\d minutes old/, /not blind/, /Alerts: \d+ undelivered/, /Silenced: nothing/]) {
+for (const fact of [/Data: 1\d minutes old/, /Monitor: working/, /Alerts: \d+ undelivered/, /Silenced: nothing/]) {
   assert.match(await banner(phone), fact);
 }
 const headline = await phone.locator("h1").boundingBox();

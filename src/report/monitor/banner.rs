@@ -73,9 +73,9 @@ impl Banner {
             _ => "nothing".to_owned(),
         };
         let sight = match self.blind_findings {
-            0 if self.is_overdue => "blind, a run is overdue".to_owned(),
-            0 => "not blind".to_owned(),
-            count => format!("blind, for {}", plural(count, "reason")),
+            0 if self.is_overdue => "a run is overdue".to_owned(),
+            0 => "working".to_owned(),
+            count => format!("{} of its own", plural(count, "fault")),
         };
         let alerts = match self.undelivered_alerts {
             0 => "none undelivered".to_owned(),
