@@ -1,7 +1,7 @@
 //! Every threshold by which nodes are counted, with its reason.
 //!
-//! None is fitted to a data set. A test moves each by a quarter, and checks that the counts of the
-//! real sets hardly change. Shares near 1 are written as their complement, so that they can move too.
+//! They are estimates, chosen with the real sets at hand. A test moves each by a quarter, and checks that
+//! those counts hardly change. Shares near 1 are written as their complement, so that they can move too.
 
 /// A number that could reasonably have been chosen a little higher or lower.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -132,7 +132,7 @@ thresholds! {
     /// A name in two places may be a masquerader's copy. In this many, the operator gives it to every node.
     PLACES_OF_A_COMMON_NAME = 3.0;
     /// A service with this many places, beyond what wrong positions explain, may be believed to have more.
-    PLACES_OF_A_LARGE_SERVICE = 3.0;
+    PLACES_OF_A_LARGE_SERVICE = 4.0;
     /// One quick ping adds a node to such a service if the odds are this long that its town has no
     /// misplaced vantage point that is as quick.
     ODDS_OF_A_LONE_PING = 30.0;

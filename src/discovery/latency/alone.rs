@@ -34,7 +34,8 @@ pub(in crate::discovery) fn nodes_among(
     let is_confirmed =
         |spot: &Spot| neighbours.are_few() && !beside_others || neighbours.confirm(spot);
     let mut found = find_spots(ranges, Routes::Best, is_confirmed);
-    if found.supported.len() > 1 && neighbours.one_place().is_some() {
+    let may_be_one_place = found.supported.len() > 1 && neighbours.one_place().is_some();
+    if may_be_one_place {
         // Long routes can be straighter than is usual, so that guess must not undo what all RTTs allow.
         let guessed = found.supported.len() + found.doubtful;
         found = find_spots(ranges, Routes::Straight, is_confirmed);
@@ -60,14 +61,12 @@ pub(in crate::discovery) fn nodes_among(
             .min(ranges.len())
             .max(most);
     }
-    let is_thin = |spot: &Spot| spot.supporters().count() <= CORROBORATED || !is_confirmed(spot);
+    let with_doubt = |spot: &Spot| {
+        let is_thin = spot.supporters().count() <= CORROBORATED || !is_confirmed(spot);
+        (spot.members(), is_thin || may_be_one_place)
+    };
     RttNodes {
-        members: Vec::from_iter(
-            found
-                .supported
-                .iter()
-                .map(|spot| (spot.members(), is_thin(spot))),
-        ),
+        members: found.supported.iter().map(with_doubt).collect(),
         possible_others: most - count,
     }
 }

@@ -152,13 +152,13 @@ impl Counts<'_> {
                 is_far(range.disc.centre.km_to(place.position)) && place.is_reached_by(range.disc)
             });
             if far.count() >= CORROBORATED {
-                return (
-                    Verdict::Unicast,
-                    format!(
-                        "RTTs from several regions all fit one place, near {}",
-                        place.label()
-                    ),
-                );
+                let (km, town) = (place.uncertainty_km.ceil(), place.label());
+                let mut reason =
+                    format!("RTTs from several regions fit one place, within {km} km of {town}");
+                if objecting > 0 {
+                    reason += &format!("; {} may be misplaced", plural(objecting, "vantage point"));
+                }
+                return (Verdict::Unicast, reason);
             }
         }
         let traced = node

@@ -414,8 +414,32 @@ fn one_quick_ping_among_slow_neighbours_adds_a_node_to_a_large_service_but_prove
         let service = Scratch::with("t.csv", format!("{header}\n{rows}")).nodes("t.csv");
         counts(&service)[..2].to_vec()
     };
-    assert_eq!(with_lone_ping(&[AMSTERDAM, SYDNEY, LIMA], 1), [3, 4]);
+    let four = [AMSTERDAM, SYDNEY, LIMA, "35.68,139.69"];
+    assert_eq!(with_lone_ping(&four, 1), [4, 5]);
     // Among so many in one town, one may well be misplaced.
-    assert_eq!(with_lone_ping(&[AMSTERDAM, SYDNEY, LIMA], 30), [3, 3]);
+    assert_eq!(with_lone_ping(&four, 30), [4, 4]);
     assert_eq!(with_lone_ping(&[AMSTERDAM], 1), [1, 1]);
+}
+
+#[test]
+fn scattered_objections_that_wrong_positions_explain_prove_no_second_node() {
+    let (atlanta, columbus, miami) = ("33.75,-84.39", "39.96,-83.0", "25.76,-80.19");
+    let groups = [
+        (3, FRANKFURT, 200),
+        (300, SYDNEY, 5),
+        (8, atlanta, 1),
+        (10, columbus, 1),
+        (17, miami, 1),
+    ];
+    let rows = groups
+        .iter()
+        .flat_map(|(ms, town, count)| vec![format!("{ms},{town}"); *count]);
+    let rows: String = (1..)
+        .zip(rows)
+        .map(|(at, row)| format!("{at},192.0.2.53,{row}\n"))
+        .collect();
+    let header = "vantage_point,target,rtt_ms,latitude,longitude";
+    let scratch = Scratch::with("t.csv", format!("{header}\n{rows}"));
+    assert_eq!(counts(&scratch.nodes("t.csv"))[0], 1);
+    assert_ne!(verdict(&scratch), "anycast");
 }
