@@ -1,10 +1,11 @@
 //! The report of `nodes` for programs: its JSON keys and CSV columns.
 
+use serde::Serialize;
 use serde_json::{Value, json};
 
 use crate::discovery::history::History;
 use crate::discovery::inventory::Inventory;
-use crate::discovery::locate::Place;
+use crate::discovery::locate::{Place, PlaceSource};
 use crate::discovery::score::Score;
 use crate::discovery::{Confidence, Discovery, Node};
 use crate::formats::reference::rules::to_toml;
@@ -97,16 +98,27 @@ fn node(inventory: &Inventory<'_>, index: usize) -> Value {
     })
 }
 
-fn place(place: &Place) -> Value {
-    json!({
-        "latitude": place.position.latitude(),
-        "longitude": place.position.longitude(),
-        "uncertainty_km": place.uncertainty_km.ceil(),
-        "source": place.source,
-        "town": place.town,
-        "evidence": place.evidence,
-        "conflict": place.conflict,
-    })
+#[derive(Serialize)]
+struct PlaceData<'a> {
+    latitude: f64,
+    longitude: f64,
+    uncertainty_km: f64,
+    source: PlaceSource,
+    town: Option<&'a str>,
+    evidence: &'a str,
+    conflict: Option<&'a str>,
+}
+
+fn place(place: &Place) -> PlaceData<'_> {
+    PlaceData {
+        latitude: place.position.latitude(),
+        longitude: place.position.longitude(),
+        uncertainty_km: place.uncertainty_km.ceil(),
+        source: place.source,
+        town: place.town.as_deref(),
+        evidence: &place.evidence,
+        conflict: place.conflict.as_deref(),
+    }
 }
 
 fn score(score: &Score<'_>, discovery: &Discovery) -> Value {
