@@ -5,6 +5,16 @@
 //!
 //! hickory parses the records and does the cryptography. Its own validator cannot be used, since it
 //! sends queries and reads the clock.
+//!
+//! Some things are passed over, since a resolver learns them from other queries:
+//!
+//! - an answer from another zone, such as a CNAME's target elsewhere, or a child that the same
+//!   server holds;
+//! - unsigned data in an opt-out span, which could be a child's;
+//! - a missing proof for an alias's target.
+//!
+//! At most 8 signatures are tried for a record set, and 64 for a reply. A reply that needs more is
+//! bogus.
 
 mod answer;
 mod chain;

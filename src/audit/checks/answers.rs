@@ -2,6 +2,11 @@
 //!
 //! Real hijackers and injectors copy the SOA and NS, and lie about a few other names. But honest answers
 //! differ too: during an update, from a cache, by region, or by rotation. Those are left in doubt.
+//!
+//! An answer is regional if two or more nodes give it, unless an earlier run saw one answer
+//! everywhere under the same serial. An answer that every node gives is false if it differs from
+//! the primary's or the baseline's under the same serial, or if it is new and its signature does
+//! not fit.
 
 mod change;
 

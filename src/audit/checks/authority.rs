@@ -1,4 +1,11 @@
 //! `lame`: a node that refuses the zone, fails, or answers without authority.
+//!
+//! A service that fails a check name for all the vantage points that ask is lame too. One error
+//! among a server's right answers is no finding.
+//!
+//! A service that offers recursion and serves no zone is taken for a resolver, and is not lame for
+//! having no authority or for refusing a query that asks for no recursion. A node of it that
+//! refuses and offers no recursion at all is.
 
 use std::collections::BTreeSet;
 

@@ -2,6 +2,16 @@
 //!
 //! One serial has one content, so a difference under it is false, unless a cache explains it. Other data
 //! under another serial may be an update on its way, and is false only if more speaks against it.
+//!
+//! The genuine version is the validly signed one. Failing that, it is the one that the primary has,
+//! or that is behind a known router, in the baseline, at more of the operator's nodes, or seen from
+//! more vantage points. If none of these decides, the finding names both.
+//!
+//! What speaks against data under another serial: only the other nodes' data is validly signed, the
+//! server or its router is not the operator's, its serial jumps by more than 100, or the server
+//! with that identifier gives this serial to no other vantage point. A node without an identifier
+//! whose NS records overlap the others' is excused if it is slightly behind, or slightly ahead
+//! while an update is seen to reach the others.
 
 mod update;
 

@@ -1,5 +1,15 @@
 //! `stale`: a serial that lags for longer than an update takes, a zone that has stopped changing, or
 //! signatures that have ended or soon will.
+//!
+//! A serial is taken to have existed since the earliest of these times:
+//!
+//! - when it was first seen, in this run or in the baseline;
+//! - the Unix time that the serial itself encodes, or for a date, noon UTC of the next day;
+//! - three hours after the inception time of its signatures. `--max-age` does not rely on this.
+//!
+//! Different addresses of a zone are compared if their SOA records differ only in the serial, and
+//! their serials follow the same numbering or were once equal. Serials may wrap, and may be reset
+//! in the two steps of RFC 2182.
 
 pub(in crate::audit) mod expiry;
 mod lag;

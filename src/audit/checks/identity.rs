@@ -1,4 +1,9 @@
 //! `masquerade`: a server that is not the operator's, by its name, the lack of one, its router or its RTT.
+//!
+//! The router of a server without a fitting name may be private or silent. An RTT counts against a
+//! listed place with 300 km to spare. Positions can be wrong, so that takes two vantage points, or
+//! one behind a router of its own. Behind a router that is known to be the real node's, the check
+//! is `unchecked`.
 
 use std::collections::BTreeSet;
 

@@ -2,6 +2,23 @@
 //!
 //! `outage`: a service or a node gives none. `unreachable`: only some paths fail. `blind`: every vantage
 //! point fails at its own first hops, so that nothing is known of the service.
+//!
+//! - A vantage point belongs to the node that it reached in the baseline, or to the node at whose
+//!   router its trace dies. That router must be in the operator's list, in the baseline, or in
+//!   front of a named server of the zone in this run.
+//! - A vantage point's *first hops* are its first router, and private routers up to the third. They
+//!   fail if they reject its packets, or if nothing beyond them answers its traces and no other
+//!   service answers it. Silence there shows nothing if the baseline's traces were silent too, and
+//!   little if the very next hop was the node's router.
+//! - A vantage point whose first hops fail counts towards no outage. Nor does one that has lost the
+//!   other services too, unless its traces reach the node's router, or pass its first hops while
+//!   the baseline has all those services at one node.
+//! - If a run has one vantage point, an address that has never answered it is an `outage` when
+//!   another address of the zone answers. If only other zones answer, it is `unreachable`.
+//! - A single lost query counts towards no outage at a node that is `degraded` and answers over a
+//!   quarter of its queries. Nor does the silence of a vantage point whose node has a dead server.
+//! - A node whose route is gone is no outage, because other nodes answer its vantage points. It may
+//!   be `withdrawn`.
 
 mod asker;
 

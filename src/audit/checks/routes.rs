@@ -3,6 +3,11 @@
 //!
 //! Several origins are normal (RFC 6382), so a route is judged against the RPKI, the operator's list
 //! and earlier routes, and never against the other routes.
+//!
+//! A peer that sends several paths (ADD-PATH) has lost its route only when it has withdrawn them
+//! all, and a shorter prefix of the same origin still counts as a route. Files take effect in the
+//! order of their times. A route that a later table lacks is withdrawn, if its peer has other
+//! routes there.
 
 mod origins;
 mod visibility;

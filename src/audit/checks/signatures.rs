@@ -2,6 +2,10 @@
 //!
 //! Three causes have kinds of their own: expiry is `stale`, a wrong DS record is `delegation`, and an apex
 //! that contradicts the user's own anchor is a `hijack`.
+//!
+//! A node whose keys are missing is unchecked, but other nodes' keys can still show it to be bogus.
+//! So is a primary that serves the zone unsigned and is not known to be listed by the parent. NSEC3
+//! with more than 150 iterations is not judged, since validators treat it differently.
 
 use std::collections::BTreeSet;
 

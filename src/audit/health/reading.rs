@@ -1,4 +1,12 @@
 //! What became of some queries, summed over their flows.
+//!
+//! These are not counted:
+//!
+//! - CHAOS queries, unless nothing else was asked, since servers limit them and firewalls drop
+//!   them;
+//! - queries with EDNS on a path that answers only those without;
+//! - attempts at a large answer that never came, which are a symptom of their own;
+//! - the packets of a traceroute, and those of a vantage point that is blind.
 
 use crate::model::{Dns, Rtt, Tally, median};
 

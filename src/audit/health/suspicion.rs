@@ -8,6 +8,15 @@
 //! 1. **It is not chance.** A likelihood ratio exceeds `1 / p` by chance with a probability of at most `p`.
 //! 2. **It is the node's.** A fault of the node explains the vantage points much better than troubles of their own,
 //!    of which each would need one.
+//!
+//! The trials are queries, flows, or for presence runs. Loss comes in bursts, so a query's retries
+//! are no trials of their own. However clean its past, a path may lose 2% of its queries and be
+//! slow on 3% of its flows.
+//!
+//! Much better means 200 times, or 30 times the number of nodes if that is more. A vantage point is
+//! taken to have a bad day with a chance of 1%, or as often as the others have one in that run, and
+//! its other services then show it too. It has a bad path to one service with a chance of 0.2%. The
+//! finding is over when the runs since its last sign are 1,000 times likelier without the fault.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,16 @@
 //! The signs that something near the vantage point answers in the service's place.
+//!
+//! Any of these shows an interceptor:
+//!
+//! - The answer offers recursion, or arrives sooner than the RTT of the path allows.
+//! - The same identifier that is not the operator's answers for many services.
+//! - The trace ends at the vantage point's first hop or just behind it, while the answer takes
+//!   three times as long as the way there, and 10 ms more. That is a proxy, however faithful.
+//! - The service is the first hop, where the baseline or the list has a router.
+//! - The identifier is not the operator's, and no traceroute ties it to a separate node.
+//! - The merger sets the answer aside for another reason, unless the list or the baseline has its
+//!   identifier, or the service has no identifiers to compare it with.
+//! - Few vantage points get an error for a zone that the others get answers for.
 
 use super::{Context, Entrance, Failure, Owner, Seen};
 use crate::discovery::Reason;
