@@ -6,7 +6,9 @@
 //! *collector* is an agent that listens for the replies of a catchment round.
 //!
 //! Jobs and results are two streams in the broker. Every party reads them by sequence number and
-//! keeps no state in the broker, so after a restart it simply reads the stream again.
+//! keeps no state in the broker, so after a restart it simply reads the stream again. An agent
+//! therefore needs only one read permission. NATS does not check reply subjects, so a rogue agent can
+//! have the broker's own replies stored in a stream. Those are no valid messages, and are ignored.
 
 mod agent;
 mod broker;

@@ -3,6 +3,7 @@
 //! [`timeline`] turns each vantage point's tests into a result for each minute. [`address`] and [`zone`]
 //! add those up, [`updates`] follows the serials, and [`blame`] names the nodes behind the failures.
 //! The result is a [`Summary`]. A monitor keeps one for each day, and a longer period's is their sum.
+//! It keeps the tests too, so that any limits and any period stay exact.
 
 mod address;
 mod blame;

@@ -1,4 +1,13 @@
 //! What agents and coordinators say to each other. Every message has a version.
+//!
+//! Each message is JSON with `"version": 1`. A job with `--check` or `--transport` has version 2,
+//! so that an agent which does not know those options refuses it. A job with the key `compress`
+//! asks for parts of version 2, each of which holds a version 1 part, compressed with zstd and
+//! encoded in base64. An agent that does not know that key sends plain parts.
+//!
+//! A task has a `kind`: `probe`, `catchment-ping`, `catchment-collect`, `efficiency-probe` or
+//! `efficiency-ping`. Parts of the last three have a `number` in place of targets. Long lists of
+//! pings are split into several jobs. An agent refuses a kind or version that it does not know.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;

@@ -2,6 +2,9 @@
 //!
 //! While the receiver is down, nothing is sent out of turn. An alert that it rejects is another matter:
 //! it may be rejected for ever, so the later ones go past it.
+//!
+//! An alert counts as refused if it gets a 4xx twice while others are accepted, or if a later alert
+//! of its finding gets through.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::{Duration, Instant};

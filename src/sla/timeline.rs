@@ -1,4 +1,9 @@
 //! What each vantage point found in each minute, and what they found together.
+//!
+//! A vantage point's result holds until its next test is due. That is after the address's usual
+//! interval, but at least the standard's, and at most an hour. Of several tests in one minute, a
+//! wrong answer decides, and otherwise one that passed. TCP then counts only if UDP was not tried,
+//! so a fallback does not hide that UDP is dropped.
 
 use std::ops::Range;
 

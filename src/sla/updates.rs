@@ -1,4 +1,12 @@
 //! How long a new serial takes to reach the vantage points, from its first sighting anywhere.
+//!
+//! Addresses that never share a serial are taken to have separate sources. A newest serial that one
+//! vantage point saw once is no update. An update that has not arrived counts once it is over the
+//! limit. One that arrived during a break in the tests does not count, unless it was late already.
+//! A period without a new serial has no such figure.
+//!
+//! In a monitor's history, an update is followed for three hours past its day, or for twice the
+//! limit or the interval if that is longer.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;

@@ -1,4 +1,24 @@
--- Version 1 of the history. docs/monitor.md describes it. Times are Unix seconds.
+-- Version 1 of the history. Times are Unix seconds.
+--
+-- What a row is, also in the tables that version_2.sql and version_3.sql add:
+--   runs: a run of a watch, with its `number`, `time`, whether it `is_late`, and how many checks
+--       could be made.
+--   service_runs: a service in a run: vantage points `asked` and `answered`, and the median RTT.
+--   nodes: a node, whose `name` stays the same from run to run.
+--   node_runs: a node in a run: its vantage points, RTT, `serial`, `lag_seconds` and most severe
+--       finding.
+--   node_hours: a node's worst in an hour.
+--   deliveries: a node in a run, or with `node` 0 its whole address: `attempts`, `answered` and the
+--       median RTT for each `transport`.
+--   addresses: an address with its `zone`, `name` and `provider`, and the listed nodes that the
+--       last run did not see.
+--   visits: a period in which a vantage point reached a node. `until` is null while it still does.
+--   findings: a finding from `since` to `until`, with its `ending`, and its JSON in `detail`.
+--   acceptances: a part of an accepted finding, with its note. With `until` it is a silence.
+--   tests, roles: a run's queries, packed, and a period in which an address had a zone, name and
+--       provider. `sla` reads them, and they are kept for 400 days.
+--   watches, sights, inputs, excerpts, outbox, firing, shared_serials, summaries,
+--       unsummarised_days: the monitor's own bookkeeping.
 CREATE TABLE watches (
     name TEXT PRIMARY KEY,
     created INTEGER NOT NULL,
