@@ -1,4 +1,7 @@
 //! From the replies of a round to a map (Verfploeter, section 4, "Data cleaning").
+//!
+//! If the timestamps do not show which reply came first, a block is assigned to the node that has
+//! most of its replies. Ties are spread evenly over the nodes.
 
 mod round;
 

@@ -4,6 +4,15 @@
 //! health check can hold it at zero. So each client is compared with its own past instead: [`usual`]
 //! remembers what RTT each block has, [`pool`] holds a series' recent clients, [`signs`] counts those that
 //! are slower than usual, and [`series`] turns that into alerts.
+//!
+//! - A jump must be too large to be chance. It must also show in four blocks, or in half of the
+//!   blocks if there are fewer than eight.
+//! - A window with few samples is pooled with earlier ones, for up to six hours, until it has
+//!   `--min-samples` samples and 20 votes.
+//! - The service as a whole is watched too, but it alerts only while no node does.
+//! - A jump that built up over more than three windows is reported as a ramp.
+//! - A jump of up to six hours that recurs at the same time of day is reported only the first time,
+//!   unless it becomes 1.5 times as long or 1.5 times as slow.
 
 #[cfg(test)]
 mod generated;

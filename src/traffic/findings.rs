@@ -1,7 +1,28 @@
-//! Names the problems of "Old but Gold", section 4. `docs/traffic.md` states the rules.
+//! Names the problems of "Old but Gold", section 4.
 //!
 //! [`shift`] finds the times at which latency stepped up or down. [`detour`] then takes the slow
 //! samples that no step explains, and looks for the cause in each AS.
+//!
+//! - RTTs above 450 ms, or RTTs that vary widely for each host, look like a satellite or mobile
+//!   link, and are not taken as proof of a detour.
+//! - Clients that are located near their node get no finding, unless their own blocks have a lower
+//!   RTT to another node.
+//! - A problem that existed from the start of the data and then ended is reported once, with the
+//!   time at which it ended.
+//!
+//! - `shift`: the median RTT of a service, node or AS changes by at least 30 ms and a factor of
+//!   1.5, either abruptly or for the same clients, with 45 samples on each side. Anything that
+//!   `watch` would alert on at a node is a shift too.
+//! - `polarization`: an AS that sends at least 2% of the queries has clients in different regions,
+//!   but 95% of its samples are at one node, with a median RTT of at least 70 ms or an upper
+//!   quartile of at least 100 ms.
+//! - `prefer-customer`: an AS has a median RTT of 70 ms or more at a node, while the same blocks,
+//!   the same AS or the same country reach another node in half that RTT.
+//! - `distant-land`: an AS has a median RTT of 100 ms or more at a node, and nothing shows that a
+//!   nearer node exists.
+//!
+//! The last three take an AS with 30 samples and 0.5% of a service's queries, and are raised
+//! separately for each service address.
 
 mod access;
 mod detour;

@@ -1,4 +1,7 @@
 //! Turns one capture's packets into handshake samples and hourly counts, in bounded memory.
+//!
+//! Connections are tracked in two generations of fixed size, so a SYN flood evicts old handshakes
+//! and takes no more memory.
 
 use std::collections::HashMap;
 use std::net::IpAddr;

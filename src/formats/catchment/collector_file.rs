@@ -2,6 +2,11 @@
 //! array for each reply.
 //!
 //! A reply belongs to the node of the last object above it, so files can be joined with `cat`.
+//!
+//! An object has `"anyscope": "catchment"`, `version` (1), `node`, `started_us`, `until_us`, `ended`,
+//! `kernel_dropped`, and optionally `sources`, the addresses that the collector listens on. An array is
+//! `[from, received_us, round, target, sent_us, check]`, with `check` in hex digits. A reply without
+//! anyscope's payload has only the first two items.
 
 use std::net::IpAddr;
 

@@ -1,4 +1,8 @@
 //! The replies of a catchment round, from collectors' files, captures, Verfploeter or MAnycastR.
+//!
+//! Pings from another tool do not carry anyscope's round number and timestamp. For a capture of
+//! those, `--round` is compared with the ICMP identifier, and a reply can be found to be late only
+//! if the capture also holds its ping.
 
 use super::{collector_file, manycastr};
 use crate::formats::wire::capture::Capture;

@@ -1,4 +1,6 @@
 //! Streams the frames of a pcap or pcapng file, or of several that were joined with `cat`.
+//!
+//! pcap-parser parses the blocks. Its reader is not used, since that cannot read joined files.
 
 use std::io::{self, Read};
 use std::ops::Range;

@@ -1,5 +1,16 @@
-//! The ICMP echo of a catchment round (RFC 792, RFC 4443). `docs/formats.md` has the payload's
-//! layout.
+//! The ICMP echo of a catchment round (RFC 792, RFC 4443).
+//!
+//! A ping's ICMP identifier and sequence number are the low and the high half of the round number.
+//! Its payload has these fields, in big-endian order:
+//!
+//! | bytes | |
+//! |--:|---|
+//! | 4 | `asc1`, whose digit is the version |
+//! | 4 | the round |
+//! | 8 | when it was sent, in microseconds since 1970 |
+//! | 8 | the check, or zero: the start of HMAC-SHA-256 over the target (16 bytes, IPv4 mapped) and that time. Its key is HMAC-SHA-256 of the round under the secret |
+//! | 4 or 16 | the target |
+//! | the rest | `--url` |
 
 use std::cell::RefCell;
 use std::collections::HashMap;

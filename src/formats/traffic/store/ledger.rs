@@ -2,6 +2,8 @@
 //!
 //! A ledger has enough to recognise the same packets in another file, and to let the next capture
 //! finish the handshakes that this one left open.
+//!
+//! A capture is known by digests of some of its packets, and not by its file's name or bytes.
 
 use std::collections::BTreeSet;
 use std::fs;
