@@ -2,6 +2,13 @@
 //!
 //! A flow is a source port, and one socket serves that flow to every target. So the number of file
 //! descriptors does not grow with the number of targets.
+//!
+//! A flow has only one packet in flight to each target, so the target's address is enough to match
+//! an ICMP error to its probe, even if a router quotes too little of the packet. RTTs come from the
+//! kernel's timestamps.
+//!
+//! A new target starts only when the rate limit has room for it. Each flow therefore finishes
+//! quickly, and memory depends on the rate and not on the length of the target list.
 
 #[cfg(target_os = "linux")]
 mod channel;

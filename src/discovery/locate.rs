@@ -2,6 +2,8 @@
 //!
 //! Names and exchanges are [claims], each with its chance. RTTs raise or lower that chance, and place
 //! the nodes that no claim places.
+//!
+//! A word that stands in most nodes' names places one only if a short RTT confirms it.
 
 mod claims;
 

@@ -1,6 +1,12 @@
 //! What happens on one flow: ask who answers, ask about the zone, trace, and ask again.
 //!
 //! [`ask`] gets one question answered, with its fallbacks, and [`trace`] finds the router.
+//!
+//! Behind a balancer, a flow asks for the SOA until the server that gave the NS records has given
+//! its serial.
+//!
+//! A server is taken to refuse EDNS if it answers FORMERR, BADVERS, NOTIMP or, before any other
+//! answer, SERVFAIL.
 
 mod ask;
 mod trace;

@@ -1,4 +1,7 @@
 //! Draws a page as one HTML file that loads nothing. maud escapes all text that is spliced in.
+//!
+//! A content security policy lets only the page's own script run. A colour means either a state or
+//! an identity, and never both on one page.
 
 use maud::{DOCTYPE, Markup, PreEscaped, html};
 

@@ -1,4 +1,10 @@
 //! Which listed entries each found node could be.
+//!
+//! A node matches by identifier or router. Where list and node have neither to compare, it matches
+//! the nearest entries within its uncertainty plus 100 km, but none in another country that is over
+//! 60 km away, unless a usual path gets there in its RTT. A node placed no better than 500 km
+//! claims an entry only if no matched entry is within a usual path's reach; else it is an
+//! overcount. Each node's `match` says how it was made.
 
 use std::collections::HashMap;
 
