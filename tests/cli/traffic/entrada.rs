@@ -82,7 +82,8 @@ fn a_row_without_a_location_goes_to_the_unnamed_node() {
     let rows = ["ams", "NULL", ""].map(row).concat();
     let scratch = Scratch::with("in.csv", format!("{HEADER}{rows}"));
     report(&scratch, "extract in.csv -o out");
-    let load = report(&scratch, "load out");
-    assert_eq!(each(&load["nodes"], "name"), ["ams", "unnamed"]);
-    assert_eq!(number(&load["nodes"][1]["queries"]), 2.0);
+    assert_eq!(
+        by_name(&report(&scratch, "load out")["nodes"], "queries"),
+        [("ams", 1.0), ("unnamed", 2.0)].into()
+    );
 }
