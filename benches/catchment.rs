@@ -1,4 +1,7 @@
 //! `catchment`: sending beside zmap, collecting at 50,000 replies a second, and maps of the paper's size.
+//!
+//! The sender's pings pass the host's routing and firewall, where zmap hands finished frames to the interface.
+//! No map is ten times this size, since IPv4 has fewer than 15 million usable blocks.
 
 #[allow(dead_code)]
 #[path = "../tests/cli/support/scratch.rs"]
