@@ -13,7 +13,7 @@ use std::time::Duration;
 pub use self::audit_result::{Audit, CheckResult, Finding};
 pub use self::observation::Observation;
 use crate::Score;
-use crate::audit::{DEFAULT_UPDATE_TIME, Reference, Standards, Trust};
+use crate::audit::{DEFAULT_UPDATE_TIME, Reference, Standards, audit, learn_from_baseline};
 use crate::discovery::{self, Analysis, Confidence, Knowledge, Method};
 use crate::formats::observations::{self, Loaded};
 use crate::formats::reference::gazetteer::GAZETTEER;
@@ -250,24 +250,19 @@ impl Measurements {
             anchors,
             primary: options.primary.map(|address| address.to_canonical()),
             max_age: options.max_age.map(seconds),
-            routing: None,
+            routing,
             update_time: options.update_time.map_or(DEFAULT_UPDATE_TIME, seconds),
         };
-        let audit = |measurements: &Self, standards: &Standards<'_>, learning| {
-            let analysis = Analysis::new(&measurements.loaded.observations, &knowledge);
-            crate::audit::audit(&analysis, standards, learning)
+        let learn = |baseline: &Self| {
+            let earlier = Analysis::new(&baseline.loaded.observations, &knowledge);
+            learn_from_baseline(&earlier, &standards)
         };
-        let learn = |baseline| audit(baseline, &standards, Some(Trust::Baseline)).learned;
-        let reference = &options.baseline.map(learn).unwrap_or_default();
-        Audit::of(audit(
-            self,
-            &Standards {
-                reference,
-                routing,
-                ..standards
-            },
-            None,
-        ))
+        let standards = Standards {
+            reference: &options.baseline.map(learn).unwrap_or_default(),
+            ..standards
+        };
+        let analysis = Analysis::new(&self.loaded.observations, &knowledge);
+        Audit::of(audit(&analysis, &standards, None))
     }
 }
 

@@ -125,6 +125,16 @@ pub(crate) fn audit(
     audit_with(&Check::ALL, analysis, standards, learning)
 }
 
+/// The reference that an earlier run gives. Routes are left out, since they are of the later run's time.
+pub(crate) fn learn_from_baseline(baseline: &Analysis<'_>, standards: &Standards<'_>) -> Reference {
+    let standards = Standards {
+        reference: &Reference::default(),
+        routing: None,
+        ..*standards
+    };
+    audit(baseline, &standards, Some(Trust::Baseline)).learned
+}
+
 fn audit_with(
     checks: &[Check],
     analysis: &Analysis<'_>,

@@ -10,7 +10,7 @@ use anyhow::ensure;
 use super::input::InputFlags;
 use super::output::OutputFlags;
 use super::{exit_code, parse_duration, warn};
-use crate::audit::{DEFAULT_UPDATE_TIME, Reference, Severity, Standards, Trust, audit};
+use crate::audit::{DEFAULT_UPDATE_TIME, Severity, Standards, audit, learn_from_baseline};
 use crate::discovery::Analysis;
 use crate::formats::reference::{routes, zone_file};
 use crate::model::{Observation, ParentView, is_within};
@@ -122,26 +122,28 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
         &arguments.vrps,
         &Vec::from_iter(analysis.addresses()),
     )?;
-    let mut reference = arguments
+    let stored = arguments
         .reference
         .as_deref()
         .map(read_reference)
         .transpose()?
         .unwrap_or_default();
     let seconds = |duration: Duration| u32::try_from(duration.as_secs()).unwrap_or(u32::MAX);
-    let standards = Standards {
+    let mut standards = Standards {
         truth: &truth,
-        reference: &Reference::default(),
+        reference: &stored,
         anchors: &anchors,
-        routing: None,
+        routing: routing.as_ref(),
         update_time: arguments.update_time.map_or(DEFAULT_UPDATE_TIME, seconds),
         primary,
         max_age: arguments.max_age.map(seconds),
     };
+    let reference;
     if !arguments.baseline.is_empty() {
         let earlier = input.read(&arguments.baseline)?;
         let baseline = Analysis::new(&earlier.observations, &knowledge);
-        reference = audit(&baseline, &standards, Some(Trust::Baseline)).learned;
+        reference = learn_from_baseline(&baseline, &standards);
+        standards.reference = &reference;
         if analysis
             .addresses()
             .all(|address| !reference.services.contains_key(&address))
@@ -149,11 +151,6 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
             warn("the baseline has no observation of any service that was measured");
         }
     }
-    let standards = Standards {
-        reference: &reference,
-        routing: routing.as_ref(),
-        ..standards
-    };
     let report = audit(&analysis, &standards, None);
     let provenance = input
         .provenance(&arguments.files, &[&loaded])
