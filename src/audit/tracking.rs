@@ -177,6 +177,12 @@ impl Tracked {
         self.end = Some((time.max(self.since), ending));
     }
 
+    /// For a damped finding that the last run did not show, how many more such runs end it.
+    pub(crate) fn good_runs_to_go(&self) -> Option<u32> {
+        let is_waiting = self.is_damped && self.quiet_runs > 0 && self.end.is_none();
+        is_waiting.then(|| QUIET_RUNS.saturating_sub(self.quiet_runs))
+    }
+
     /// Damps a new finding if the `earlier` one with its id has only just been resolved.
     pub(crate) fn follow_on(&mut self, earlier: &Self, run: u32) {
         let is_resolved = matches!(earlier.end, Some((_, Ending::Resolved)));

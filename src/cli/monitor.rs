@@ -13,7 +13,7 @@ use anyhow::ensure;
 use super::output::OutputFlags;
 use super::{
     EXIT_ERROR, exit_code, parse_duration, parse_interval, parse_resolver, reload_flag, stop_flag,
-    tell,
+    tell, warn,
 };
 use crate::audit::Acceptance;
 use crate::formats::wire::dns::canonical_name;
@@ -141,6 +141,7 @@ pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let is_page = output.format() == Format::Html || output.file().is_some();
     let period = (is_page || arguments.status).then_some(arguments.period);
     let mut status = audit::status(&config, period)?;
+    config.warnings(&status).into_iter().for_each(warn);
     status.changes = arguments.once.then_some(changes);
     output.write_with_page(&status)?;
     failures

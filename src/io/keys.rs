@@ -61,6 +61,11 @@ impl<'a> Keys<'a> {
         )
     }
 
+    /// The file and the line at which the table starts, for a warning that is given later.
+    pub(crate) fn location(&self) -> String {
+        format!("{}:{}", self.path.display(), self.line_at(self.start))
+    }
+
     /// An error about a key that the table lacks.
     pub(crate) fn missing(&self, key: &str, advice: &str) -> InputError {
         self.wrong(key, &format!("is missing; {advice}"))

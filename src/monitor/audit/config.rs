@@ -17,6 +17,7 @@ use crate::io::http::parse_url;
 use crate::io::keys::Keys;
 use crate::io::setting::parse_interval;
 use crate::monitor::outbox::Channel;
+use crate::report::monitor::Status;
 
 const VERSION: &str = "1";
 
@@ -142,6 +143,13 @@ impl Config {
             webhook,
             alertmanager,
         })
+    }
+
+    /// What is doubtful in the file, in view of what has been measured.
+    pub(crate) fn warnings(&self, status: &Status) -> Vec<String> {
+        (self.maintenance.iter())
+            .filter_map(|window| window.warning(status))
+            .collect()
     }
 }
 

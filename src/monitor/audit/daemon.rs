@@ -107,6 +107,15 @@ impl Daemon {
         Ok(status)
     }
 
+    /// A history that cannot be read is reported by the tasks that need it.
+    fn log_configuration_warnings(&self) {
+        let config = self.station.config();
+        let status = existing_history(&config).and_then(|history| self.present(&config, &history));
+        for warning in status.iter().flat_map(|status| config.warnings(status)) {
+            warn!("{warning}");
+        }
+    }
+
     fn page_in_one_piece(&self, history: &History) -> anyhow::Result<String> {
         let config = self.station.config();
         let mut status = self.present(&config, history)?;
@@ -274,6 +283,7 @@ pub(crate) fn run(
     let daemon = Daemon::new(Station::open(config, system_clock(), log)?, options.period);
     let address = server::start(options.listen, Arc::clone(&daemon) as _)?;
     info!("the status page is at http://{address}/, and the metrics at http://{address}/metrics");
+    daemon.log_configuration_warnings();
     let mut runner = Runner::new(
         options
             .time_limit
@@ -299,6 +309,7 @@ pub(crate) fn run(
         if options.reload.swap(false, Ordering::Relaxed) {
             let read = Config::read(&daemon.station.config().path);
             daemon.station.reload(read.map_err(Into::into));
+            daemon.log_configuration_warnings();
         }
         for watch in &daemon.station.config().watches {
             if started.insert(watch.name.clone()) {

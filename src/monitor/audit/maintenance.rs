@@ -8,11 +8,13 @@ use wildmatch::WildMatch;
 use crate::io::keys::Keys;
 use crate::io::{InputError, cells};
 use crate::model::Time;
+use crate::report::monitor::{Status, WatchStatus};
 
 /// A list that is empty does not narrow what it covers.
 pub(super) struct Maintenance {
     pub(super) period: Range<Time>,
     pub(super) note: Option<String>,
+    location: String,
     watches: Vec<String>,
     providers: Vec<WildMatch>,
     addresses: Vec<IpAddr>,
@@ -25,6 +27,26 @@ pub(super) struct Place<'a> {
     pub(super) provider: Option<&'a str>,
     pub(super) address: Option<IpAddr>,
     pub(super) node: Option<&'a str>,
+}
+
+fn fits(pattern: &WildMatch, name: Option<&str>) -> bool {
+    // A small service's node may go by its whole identifier, such as `ns1.ams.example`.
+    let mut forms = name
+        .into_iter()
+        .flat_map(|name| name.split('.').chain([name]));
+    forms.any(|form| pattern.matches(form))
+}
+
+/// Each address that the watch has seen, and each of its nodes.
+fn places_of(watch: &WatchStatus) -> impl Iterator<Item = Place<'_>> {
+    watch.services.iter().flat_map(|(&address, service)| {
+        let nodes = service.nodes.iter().map(|node| Some(node.name.as_str()));
+        nodes.chain([None]).map(move |node| Place {
+            provider: service.role.provider.as_deref(),
+            address: Some(address),
+            node,
+        })
+    })
 }
 
 impl Maintenance {
@@ -59,6 +81,7 @@ impl Maintenance {
         Ok(Self {
             period: start..stop,
             note,
+            location: keys.location(),
             watches,
             providers,
             addresses,
@@ -71,19 +94,44 @@ impl Maintenance {
     }
 
     pub(super) fn covers(&self, place: Place<'_>) -> bool {
-        let fits = |patterns: &[WildMatch], name: Option<&str>| {
-            // A small service's node may go by its whole identifier, such as `ns1.ams.example`.
-            let mut forms = name
-                .into_iter()
-                .flat_map(|name| name.split('.').chain([name]));
-            patterns.is_empty()
-                || forms.any(|form| patterns.iter().any(|pattern| pattern.matches(form)))
+        let allows = |patterns: &[WildMatch], name| {
+            patterns.is_empty() || patterns.iter().any(|pattern| fits(pattern, name))
         };
         let is_at_address = place
             .address
             .is_some_and(|own| self.addresses.contains(&own));
-        fits(&self.providers, place.provider)
-            && fits(&self.nodes, place.node)
+        allows(&self.providers, place.provider)
+            && allows(&self.nodes, place.node)
             && (self.addresses.is_empty() || is_at_address)
+    }
+
+    /// Says which of its names silence nothing, so that a typing error shows before the work starts.
+    /// Until each of its watches has had a run, any name may be right.
+    pub(super) fn warning(&self, status: &Status) -> Option<String> {
+        let watches = (status.watches.iter()).filter(|watch| self.concerns(&watch.name));
+        if self.period.end <= status.now || watches.clone().any(|watch| watch.last_run.is_none()) {
+            return None;
+        }
+        let covered: Vec<_> = watches
+            .flat_map(places_of)
+            .filter(|&place| self.covers(place))
+            .collect();
+        let providers = (self.providers.iter())
+            .filter(|pattern| !covered.iter().any(|place| fits(pattern, place.provider)))
+            .map(|pattern| format!("the provider {:?}", pattern.to_string()));
+        let addresses = (self.addresses.iter())
+            .filter(|&&address| !covered.iter().any(|place| place.address == Some(address)))
+            .map(|address| format!("the address {address}"));
+        let nodes = (self.nodes.iter())
+            .filter(|pattern| !covered.iter().any(|place| fits(pattern, place.node)))
+            .map(|pattern| format!("the node {:?}", pattern.to_string()));
+        let idle: Vec<_> = providers.chain(addresses).chain(nodes).collect();
+        (!idle.is_empty()).then(|| {
+            format!(
+                "{}: this maintenance silences nothing for {}; --status -o status.html shows the names that the monitor knows",
+                self.location,
+                idle.join(" and ")
+            )
+        })
     }
 }

@@ -86,7 +86,7 @@ impl StoredFinding {
     pub(super) fn summary(&self) -> String {
         let finding = &self.tracked.finding;
         let kind = finding.kind.name();
-        match finding.nodes.len() {
+        let what = match finding.nodes.len() {
             _ if finding.kind == Kind::Blind => {
                 let cause = clipped(&finding.evidence[0].to_string(), MAX_CAUSE_CHARS);
                 match &*self.watch {
@@ -97,6 +97,13 @@ impl StoredFinding {
             0 => format!("{kind} at {}", self.place()),
             1 => format!("{kind} at the node {}", self.place()),
             _ => format!("{kind} at the nodes {}", self.place()),
+        };
+        match self.tracked.good_runs_to_go() {
+            Some(runs) => format!(
+                "{what}, which is gone for now, but has come back before and so ends only after {}",
+                plural(runs as usize, "more good run")
+            ),
+            None => what,
         }
     }
 

@@ -87,6 +87,36 @@ fn maintenance_covers_only_its_own_place_and_time() {
 }
 
 #[test]
+fn a_name_in_a_maintenance_that_fits_nothing_gets_a_warning_until_the_work_is_over() {
+    let days = Days::new(CONFIG);
+    let log_of = |scope: &str, stop: u32, flags: &str| {
+        let window = format!("[[maintenance]]\nstart = 1000000000\nstop = {stop}\n{scope}");
+        days.scratch
+            .write("monitor.toml", format!("{CONFIG}{window}"));
+        let command = format!("monitor monitor.toml {flags}");
+        days.scratch.run(&command).ok().err
+    };
+    for (scope, idle) in [
+        ("provider = 'acme'", r#"the provider "acme";"#),
+        ("node = ['AM*', 'frq']", r#"the node "frq";"#),
+        (
+            "node = 'ams'\naddress = '192.0.2.54'",
+            r#"the address 192.0.2.54 and the node "ams";"#,
+        ),
+    ] {
+        let expected = format!("monitor.toml:7: this maintenance silences nothing for {idle}");
+        for flags in ["--once", "--status", "--listen 127.0.0.1:0 --seconds 0.1"] {
+            let log = log_of(scope, u32::MAX, flags);
+            assert!(log.contains(&expected), "{flags}: {log}");
+        }
+        assert_eq!(log_of(scope, 1_000_000_001, "--status"), "");
+    }
+    for scope in ["node = 'ams'\naddress = '192.0.2.53'", "watch = 'example'"] {
+        assert_eq!(log_of(scope, u32::MAX, "--status"), "");
+    }
+}
+
+#[test]
 fn a_finding_waits_for_its_confirmation() {
     let mut days = Days::new(&format!("{CONFIG}confirm = 2"));
     assert_eq!(days.next(outage), "continuing outage");
@@ -101,7 +131,14 @@ fn a_finding_that_returns_soon_must_be_gone_for_three_runs() {
     let changes = [
         outage, honest, outage, honest, honest, outage, honest, honest, honest,
     ];
-    let states = changes.map(|change| days.next(change).replace(" outage", ""));
+    let mut headlines = Vec::new();
+    let states = changes.map(|change| {
+        let state = days.next(change).replace(" outage", "");
+        headlines.push(headline(&days));
+        state
+    });
+    assert!(!headlines[2].contains("gone for now"));
+    assert!(headlines[3].ends_with("ends only after 2 more good runs."));
     let expected =
         "new resolved new continuing continuing continuing continuing continuing resolved";
     assert_eq!(states.join(" "), expected);
