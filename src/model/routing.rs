@@ -48,6 +48,20 @@ impl PathEnd {
             Self::Set(_) => None,
         }
     }
+
+    pub(crate) fn has(&self, asn: Asn) -> bool {
+        match self {
+            Self::Origin(origin) => *origin == asn,
+            Self::Set(set) => set.contains(&asn),
+        }
+    }
+
+    pub(crate) fn overlaps(&self, other: &Self) -> bool {
+        match self {
+            Self::Origin(origin) => other.has(*origin),
+            Self::Set(set) => set.iter().any(|&asn| other.has(asn)),
+        }
+    }
 }
 
 /// One peer's word on one prefix.
@@ -65,7 +79,7 @@ pub(crate) struct Update {
 pub(crate) struct Announcement {
     /// Each peer that had the route, with the ids of the paths that it still has at the end.
     pub(crate) peers: BTreeMap<Peer, BTreeSet<Option<u32>>>,
-    /// Each AS that stood just before the origin, with the peers that saw it there.
+    /// Each AS that stood just before the origin or the set, with the peers that saw it there.
     pub(crate) neighbours: BTreeMap<Asn, BTreeSet<Peer>>,
     pub(crate) first_seen: Option<Time>,
     pub(crate) last_seen: Option<Time>,
@@ -106,11 +120,7 @@ impl RouteTable {
             PathEnd::Set(set)
         };
         // An origin may repeat itself, to make its path longer.
-        let neighbour = sequence
-            .iter()
-            .rev()
-            .find(|&&asn| asn != origin)
-            .filter(|_| end.origin().is_some());
+        let neighbour = sequence.iter().rev().find(|&&asn| !end.has(asn));
         let routes = self.prefixes.entry(update.prefix.trunc()).or_default();
         routes.withdrawals.remove(&(update.peer, update.path_id));
         let route = routes.by_end.entry(end).or_default();

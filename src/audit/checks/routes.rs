@@ -80,15 +80,17 @@ fn fail<'o, 'a>(
 
 /// A hijacker can put the right origin at the end of a path, and then stands beside it. So does a new upstream.
 fn new_neighbours(route: &Route<'_>, address: IpAddr, baseline: &RouteTable) -> Vec<(Asn, usize)> {
-    let earlier = baseline
-        .covering(address)
-        .filter_map(|(_, routes)| routes.by_end.get(route.end));
-    let known: BTreeSet<&Asn> = earlier.flat_map(|seen| seen.neighbours.keys()).collect();
-    let new = route
-        .seen
-        .neighbours
-        .iter()
-        .filter(|(asn, _)| !known.is_empty() && !known.contains(asn));
+    let earlier = || (baseline.covering(address)).flat_map(|(_, routes)| &routes.by_end);
+    let known: BTreeSet<&Asn> = earlier()
+        .filter(|(end, _)| end.overlaps(route.end))
+        .flat_map(|(_, seen)| seen.neighbours.keys())
+        .collect();
+    // An operator that aggregates the routes of its nodes' ASes stands before their set.
+    let is_aggregator = |asn: Asn| {
+        route.end.origin().is_none() && earlier().any(|(end, _)| end.origin() == Some(asn))
+    };
+    let new = (route.seen.neighbours.iter())
+        .filter(|&(asn, _)| !known.is_empty() && !known.contains(asn) && !is_aggregator(*asn));
     let counted = new.map(|(&asn, peers)| (asn, networks_of(peers)));
     counted
         .filter(|&(_, networks)| networks >= SEVERAL_PEER_NETWORKS)

@@ -1,6 +1,6 @@
 //! What to do about a finding, and how to see it again.
 
-use crate::audit::{Blame, Check, Finding, Kind};
+use crate::audit::{Blame, Check, Evidence, Finding, Kind};
 use crate::model::ABSENT_LABEL_PREFIX;
 
 impl Finding {
@@ -53,6 +53,10 @@ impl Finding {
                 "Repeat the query from these vantage points, keep the records, and tell the \
                  operator and the network that the router belongs to."
             }
+            (Kind::Route, _) if self.is_withdrawal() => {
+                "Check the prefix at a looking glass, since a filtered table lacks it too. If it is \
+                 gone, have the operator check the nodes' BGP sessions and the upstreams' filters."
+            }
             (Kind::Route, _) => {
                 "Ask the operator whether the route is theirs. If it is, add it to the list and \
                  the ROAs; if not, contact the origin's upstreams."
@@ -85,7 +89,7 @@ impl Finding {
                 "Load the zone on this server, or take the server out of its node's balancer."
             }
             (Kind::Lame, _) => {
-                "Nothing at this address answers rightly. Check the zone's data, its transfers \
+                "No node of this address serves the zone. Check the zone's data, its transfers \
                  and its expiry, and the name server's log."
             }
             (Kind::Stale, Blame::Signer) => {
@@ -138,6 +142,10 @@ impl Finding {
             }
             (Kind::Unlisted, _) => "Ask the operator to confirm the node, and add it to the list.",
         }
+    }
+
+    fn is_withdrawal(&self) -> bool {
+        (self.evidence.iter()).any(|one| matches!(one, Evidence::PrefixWithdrawn { .. }))
     }
 
     fn asks_for_keys(&self) -> bool {

@@ -155,6 +155,37 @@ fn an_as_set_passes_only_with_the_operators_ases() {
 }
 
 #[test]
+fn an_as_set_does_not_hide_a_new_neighbour() {
+    let by_way_of = |path| {
+        let set = &[64_500];
+        let update = Update {
+            path,
+            set,
+            ..ANNOUNCEMENT
+        };
+        let scratch = scratch(&[from(0..3, update)]);
+        let report = scratch
+            .write("earlier", from(0..3, ANNOUNCEMENT))
+            .run("audit run --json --routes updates --baseline-routes earlier");
+        verdict(&report.json())
+    };
+    assert_eq!([by_way_of(&[64_496]), by_way_of(OWN)], ["pass", "pass"]);
+    let forged = by_way_of(&[64_666]);
+    assert!(
+        forged.contains("; notice 192.0.2.0/24 from an AS set comes by way of AS64666"),
+        "{forged}"
+    );
+}
+
+#[test]
+fn the_advice_for_a_withdrawal_is_not_that_for_a_strangers_route() {
+    let report = scratch(&[from(0..5, WITHDRAWAL)])
+        .run("audit run --json --routes updates --baseline-routes table")
+        .json();
+    assert!(each(&report["findings"], "advice")[0].contains("BGP sessions"));
+}
+
+#[test]
 fn a_new_neighbour_of_the_origin_is_a_notice_unless_the_dns_has_a_fault_too() {
     let forged = |peers| {
         [from(
