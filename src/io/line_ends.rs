@@ -23,6 +23,7 @@ pub(crate) struct LineEnds<R> {
     line_length: usize,
     /// Whether the last byte was a CR, so that an LF after it is to be dropped.
     after_return: bool,
+    has_added_end: bool,
 }
 
 impl<R> LineEnds<R> {
@@ -31,7 +32,13 @@ impl<R> LineEnds<R> {
             inner,
             line_length: 0,
             after_return: false,
+            has_added_end: false,
         }
+    }
+
+    /// Whether the input has ended within a line.
+    pub(crate) fn has_added_end(&self) -> bool {
+        self.has_added_end
     }
 }
 
@@ -44,6 +51,7 @@ impl<R: Read> Read for LineEnds<R> {
                 return match buffer.first_mut() {
                     Some(byte) if std::mem::take(&mut self.line_length) > 0 => {
                         *byte = b'\n';
+                        self.has_added_end = true;
                         Ok(1)
                     }
                     _ => Ok(0),

@@ -8,14 +8,14 @@ use std::io::{self, Read};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use rayon::prelude::*;
-use tracing::debug;
+use tracing::{debug, warn};
 
 use super::error::cut_off;
 use super::line_ends::{LineEnds, line_too_long};
 use super::source::Source;
 use super::text::decode;
 use super::{InputError, Skipped};
-use crate::model::some_of;
+use crate::model::{quoted, some_of};
 use batch::{Batch, Batches, End};
 pub(crate) use row::Row;
 use row::{Comma, RowError};
@@ -186,6 +186,7 @@ impl Layout {
         mut read: impl FnMut(&[Batch]) -> Result<Skipped, InputError>,
     ) -> Result<Skipped, InputError> {
         let name = source.name.clone();
+        let first_rows = source.head()[self.title_bytes as usize..].to_vec();
         let mut input = source.into_reader();
         io::copy(&mut input.by_ref().take(self.title_bytes), &mut io::sink())
             .map_err(|error| InputError::new(&name, error))?;
@@ -208,11 +209,20 @@ impl Layout {
                 .iter()
                 .map(|batch| batch.records().len())
                 .sum::<usize>();
-            let Some(End { line, error }) = end else {
+            let Some(End {
+                line,
+                error,
+                unended,
+            }) = end
+            else {
                 group.into_iter().for_each(|batch| batches.recycle(batch));
                 continue;
             };
             let line = self.title_lines + line;
+            if let Some(cell) = unended.and_then(|last| self.cut_cell(&last, &first_rows)) {
+                let line = line - 1;
+                warn!("{name}:{line}: the file ends in {cell}, and may be cut off there");
+            }
             match error {
                 None => {}
                 Some(csv::ErrorKind::Io(error)) if error.kind() != io::ErrorKind::FileTooLarge => {
@@ -226,6 +236,19 @@ impl Layout {
             );
             return Ok(skipped);
         }
+    }
+
+    /// Many editors leave the last line without an end. It looks cut off only if its last cell is
+    /// the start of another in that column, and none of the first rows has the same.
+    fn cut_cell(&self, last_row: &csv::ByteRecord, first_rows: &[u8]) -> Option<String> {
+        let column = last_row.len().checked_sub(1)?;
+        let cell = last_row.get(column).filter(|cell| !cell.is_empty())?;
+        let whole = memchr::memrchr2(b'\n', b'\r', first_rows)?;
+        let rows = csv_reader(&first_rows[..whole], self.separator).into_byte_records();
+        let shortest_alike = (rows.flatten().skip(1))
+            .filter_map(|row| Some(row.get(column)?.strip_prefix(cell)?.len()))
+            .min();
+        (shortest_alike? > 0).then(|| quoted(&decode(cell)))
     }
 
     fn read_rows(

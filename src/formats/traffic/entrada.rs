@@ -2,6 +2,8 @@
 
 use std::path::Path;
 
+use tracing::warn;
+
 use crate::io::source::Source;
 use crate::io::table::{Layout, Row};
 use crate::io::{InputError, Skipped, cells, parquet};
@@ -121,6 +123,12 @@ pub(crate) fn read(
     let name = source.name.clone();
     let (layout, names) =
         layout(&source).ok_or_else(|| InputError::new(&name, format!("is not {EXPECTED}")))?;
+    if !layout.has(names.rcode) {
+        warn!(
+            "{name}: has no column {}, so no reply is counted",
+            names.rcode
+        );
+    }
     let mut handshakes = 0;
     let mut too_long = 0;
     let skipped = layout.read_some(source, |row| {

@@ -4,6 +4,8 @@ use std::io::Read;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 
+use crate::io::line_ends::LineEnds;
+
 /// A batch is full at this many records, or this many bytes.
 const MAX_RECORDS: usize = 1024;
 const MAX_BYTES: usize = 1 << 19;
@@ -22,6 +24,8 @@ pub(super) struct Record {
 pub(super) struct End {
     pub(super) line: u64,
     pub(super) error: Option<csv::ErrorKind>,
+    /// The last record, if no line end follows it.
+    pub(super) unended: Option<csv::ByteRecord>,
 }
 
 #[derive(Default)]
@@ -38,7 +42,7 @@ impl Batch {
         &self.records[..self.used]
     }
 
-    fn fill(&mut self, reader: &mut csv::Reader<impl Read>) {
+    fn fill(&mut self, reader: &mut csv::Reader<LineEnds<impl Read>>) {
         let mut bytes = 0;
         self.used = 0;
         // Keeping the memory of unusually large records would let a batch grow without limit.
@@ -51,13 +55,17 @@ impl Batch {
             let record = &mut self.records[self.used];
             let read = reader.read_byte_record(&mut record.cells);
             record.next_line = reader.position().line();
-            if let Ok(true) = read {
+            let has_record = matches!(read, Ok(true));
+            if has_record {
                 self.used += 1;
                 bytes += record.cells.as_slice().len() + record.cells.len();
-            } else {
+            }
+            let is_unended = has_record && reader.get_ref().has_added_end();
+            if !has_record || is_unended {
                 self.end = Some(End {
                     line: record.next_line,
                     error: read.err().map(csv::Error::into_kind),
+                    unended: is_unended.then(|| record.cells.clone()),
                 });
             }
         }
@@ -72,7 +80,7 @@ pub(super) struct Batches {
 
 impl Batches {
     pub(super) fn start(
-        mut reader: csv::Reader<impl Read + Send + 'static>,
+        mut reader: csv::Reader<LineEnds<impl Read + Send + 'static>>,
         at_once: usize,
     ) -> Self {
         let (send_filled, filled) = mpsc::sync_channel(at_once + BATCHES_AHEAD);

@@ -77,6 +77,19 @@ fn only_a_tcp_query_has_a_handshake_and_its_thousands_may_have_a_comma() {
 }
 
 #[test]
+fn a_table_without_replies_or_with_half_a_last_cell_gets_a_warning() {
+    let log_of = |text: &str| {
+        let scratch = Scratch::with("in.csv", text);
+        scratch.run("traffic extract in.csv -o out").ok().err
+    };
+    let row = |id| format!("176722560000{id},198.19.1.1,192.0.2.53,0,250\n");
+    let whole = format!("time,src,dst,rcode,tcp_hs_rtt\n{}{}", row(1), row(2));
+    assert_eq!([log_of(&whole), log_of(whole.trim_end())], ["", ""]);
+    assert!(log_of(&whole[..whole.len() - 2]).contains(r#"in.csv:3: the file ends in "25""#));
+    assert!(log_of(&whole.replace("rcode", "other")).contains("has no column rcode"));
+}
+
+#[test]
 fn a_row_without_a_location_goes_to_the_unnamed_node() {
     let row = |location| format!("1767225600000,198.19.1.1,192.0.2.53,17,,{location}\n");
     let rows = ["ams", "NULL", ""].map(row).concat();
