@@ -6,7 +6,7 @@
 #[cfg(test)]
 mod tests;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::net::IpAddr;
 use std::path::Path;
 use std::sync::LazyLock;
@@ -18,7 +18,7 @@ use super::pool::Pool;
 use super::{dig, globalping};
 use crate::io::source::Source;
 use crate::io::{InputError, Skipped, cells};
-use crate::model::{Observation, plural, quoted};
+use crate::model::{Observation, plural, quoted, some_of};
 
 const MAX_WARNINGS: usize = 5;
 
@@ -92,9 +92,52 @@ pub(super) fn vantage_point_of(file: &str) -> String {
     }
 }
 
+fn has_results(text: &str) -> bool {
+    text.lines().any(|line| Kind::starting_with(line).is_some())
+}
+
+/// Text that was pasted from a page has no-break spaces, and in a mail all of the results may be quoted.
+fn as_printed(text: &str) -> String {
+    let text = text.replace('\u{a0}', " ");
+    if has_results(&text) {
+        return text;
+    }
+    let unquoted = text.lines().map(|line| {
+        let rest = line.strip_prefix("> ").or(line.strip_prefix('>'));
+        rest.unwrap_or(line)
+    });
+    unquoted.flat_map(|line| [line, "\n"]).collect()
+}
+
 pub(super) fn is_one(source: &Source) -> bool {
-    let head = String::from_utf8_lossy(source.head());
-    head.lines().any(|line| Kind::starting_with(line).is_some())
+    has_results(&as_printed(&String::from_utf8_lossy(source.head())))
+}
+
+/// The address that each mtr on a command line was given.
+fn mtr_targets(command_line: &str) -> VecDeque<Option<IpAddr>> {
+    let target = |command: &str| {
+        let words = command.split_whitespace();
+        let words: Vec<_> = words.skip_while(|word| !word.ends_with("mtr")).collect();
+        // This flag gives the source.
+        let target = (words.windows(2).rev())
+            .filter(|pair| !["-a", "--address"].contains(&pair[0]))
+            .find_map(|pair| cells::address(pair[1]).ok());
+        (!words.is_empty()).then_some(target)
+    };
+    (command_line.split([';', '&', '|', '>']))
+        .filter_map(target)
+        .collect()
+}
+
+/// The host's first label in a prompt such as `me@oslo:~$`, or in the header of mtr.
+fn host_in(line: &str) -> Option<&str> {
+    let rest = match line.strip_prefix("HOST: ") {
+        Some(rest) => rest,
+        None if PROMPT.is_match(line) => line.split(' ').next()?.split_once('@')?.1,
+        None => return None,
+    };
+    rest.split(|c: char| !c.is_alphanumeric() && c != '-')
+        .next()
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -111,18 +154,18 @@ impl Kind {
 }
 
 /// What one tool printed for one query or trace.
-struct Block<'t> {
+struct Block {
     kind: Kind,
     first_line: u64,
     text: String,
-    /// The line with the prompt before it.
-    command: Option<&'t str>,
+    /// The address that the command before it gave to mtr.
+    mtr_target: Option<IpAddr>,
     /// The Globalping probe that ran it.
     probe: Option<String>,
     splitter: dig::Splitter,
 }
 
-impl Block<'_> {
+impl Block {
     fn ends_before(&self, line: &str) -> bool {
         match Kind::starting_with(line) {
             None => false,
@@ -147,9 +190,10 @@ pub(super) struct Transcript {
 }
 
 /// Also returns the lines that belong to no block, with their numbers.
-fn split(text: &str) -> (Vec<Block<'_>>, Vec<(u64, &str)>) {
+fn split(text: &str) -> (Vec<Block>, Vec<(u64, &str)>) {
     let (mut blocks, mut strays) = (Vec::new(), Vec::new());
-    let (mut open, mut command, mut probe): (Option<Block<'_>>, _, _) = (None, None, None);
+    let (mut open, mut probe): (Option<Block>, _) = (None, None);
+    let mut targets = VecDeque::new();
     for (line, number) in text.lines().zip(1..) {
         let content = line.trim();
         if let Some(name) = globalping::probe_named_by(content) {
@@ -157,15 +201,22 @@ fn split(text: &str) -> (Vec<Block<'_>>, Vec<(u64, &str)>) {
             probe = Some(name);
         } else if PROMPT.is_match(content) {
             blocks.extend(open.take());
-            (command, probe) = (Some(content), None);
+            (targets, probe) = (mtr_targets(content), None);
+        } else if probe.is_some() && content.starts_with("> ") {
+            // What follows is another probe's, whose line is damaged.
+            blocks.extend(open.take());
+            strays.push((number, content));
+            probe = None;
         } else if !content.starts_with(['#', '`']) || content.starts_with("`|") {
             blocks.extend(open.take_if(|block| block.ends_before(line)));
             open = open.or_else(|| {
+                let kind = Kind::starting_with(line)?;
+                let is_mtr = kind == Kind::Path(path_tools::Tool::Mtr);
                 Some(Block {
-                    kind: Kind::starting_with(line)?,
+                    kind,
                     first_line: number,
                     text: String::new(),
-                    command: command.take(),
+                    mtr_target: is_mtr.then(|| targets.pop_front()?).flatten(),
                     probe: probe.clone(),
                     splitter: dig::Splitter::default(),
                 })
@@ -183,7 +234,7 @@ fn split(text: &str) -> (Vec<Block<'_>>, Vec<(u64, &str)>) {
     (blocks, strays)
 }
 
-impl Block<'_> {
+impl Block {
     /// The target of mtr is in its command, or else it is the last hop. `named` has the other results' services.
     fn read_mtr(
         &self,
@@ -192,20 +243,11 @@ impl Block<'_> {
         doubts: &mut Vec<String>,
     ) -> Result<IpAddr, String> {
         let report = MtrReport::read(&self.text)?;
-        let words = Vec::from_iter(self.command.unwrap_or_default().split_whitespace());
-        let from_the_end = words
-            .windows(2)
-            .rev()
-            .take_while(|pair| !pair[1].ends_with("mtr"));
-        // This flag gives the source.
-        let commanded = from_the_end
-            .filter(|pair| !["-a", "--address"].contains(&pair[0]))
-            .find_map(|pair| cells::address(pair[1]).ok());
-        let service = commanded.or(report.last_address());
+        let service = self.mtr_target.or(report.last_address());
         let service = service.ok_or(
             "it names no target, and its last hop has no address; put its command above it",
         )?;
-        if commanded.is_none() && !named.contains(&service) {
+        if self.mtr_target.is_none() && !named.contains(&service) {
             doubts.push("it names no target, so its last hop is taken for that".to_owned());
         }
         observation.time = report.time;
@@ -244,8 +286,7 @@ impl Block<'_> {
 
 impl Transcript {
     pub(super) fn read(file: &str, text: &str, pool: &mut Pool) -> Self {
-        // Text that was pasted from a page has no-break spaces.
-        let text = text.replace('\u{a0}', " ");
+        let text = as_printed(text);
         let (mut blocks, strays) = split(&text);
         blocks.sort_by_key(|block| block.kind == Kind::Path(path_tools::Tool::Mtr));
         let (mut transcript, own_name) =
@@ -297,7 +338,26 @@ impl Transcript {
                 *number,
             );
         }
+        if !has_probes {
+            transcript.doubt_several_hosts(&text);
+        }
         transcript
+    }
+
+    fn doubt_several_hosts(&mut self, text: &str) {
+        let mut first_lines = BTreeMap::new();
+        for (line, number) in text.lines().zip(1..) {
+            if let Some(host) = host_in(line.trim()) {
+                first_lines.entry(host).or_insert(number);
+            }
+        }
+        if let Some(&last) = first_lines.values().max().filter(|_| first_lines.len() > 1) {
+            let hosts = some_of(first_lines.keys(), 3);
+            let words = format!(
+                "the file names the hosts {hosts}, but counts as one vantage point; give each host a file"
+            );
+            self.doubt(words, last);
+        }
     }
 
     fn doubt(&mut self, words: String, line: u64) {

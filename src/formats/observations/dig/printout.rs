@@ -25,6 +25,8 @@ pub(super) struct Printout<'t> {
     flags: Option<&'t str>,
     has_edns: bool,
     nsid: Option<&'t str>,
+    /// A mail or a terminal has broken the line of the NSID within its hex digits.
+    is_nsid_wrapped: bool,
     /// The lines of each section whose heading is there.
     sections: [Option<Vec<String>>; 4],
     current: Option<Section>,
@@ -43,6 +45,7 @@ impl<'t> Printout<'t> {
             flags: None,
             has_edns: false,
             nsid: None,
+            is_nsid_wrapped: false,
             sections: Default::default(),
             current: None,
             pseudo_sections: 0,
@@ -80,6 +83,10 @@ impl<'t> Printout<'t> {
             (Line::Comment(text), _) => {
                 return !Fields::of(text).is_some_and(|fields| fields.is_question());
             }
+            (Line::Other(text), Some(Section::Pseudo)) if self.is_rest_of_nsid(text) => {
+                self.is_nsid_wrapped = true;
+                false
+            }
             (Line::Other(text), Some(section))
                 if section != Section::Question && Fields::of(text).is_some() =>
             {
@@ -97,6 +104,13 @@ impl<'t> Printout<'t> {
         };
         self.is_disordered |= is_repeated;
         true
+    }
+
+    /// The NSID's line ends in its quoted form, unless it was broken before that.
+    fn is_rest_of_nsid(&self, line: &str) -> bool {
+        let is_open = self.nsid.is_some_and(|nsid| !nsid.contains(['(', '"']));
+        let first_word = line.split_whitespace().next().unwrap_or_default();
+        is_open && first_word.bytes().all(|byte| byte.is_ascii_hexdigit())
     }
 
     /// As the line of the flags gives it.
@@ -139,6 +153,9 @@ impl<'t> Printout<'t> {
 
     fn head(&self) -> Result<Message, String> {
         let flags = self.flags.ok_or("it lacks the line of the flags")?;
+        if self.is_nsid_wrapped {
+            return Err("its NSID goes on in the next line; join the two".to_owned());
+        }
         let mut message = Message::new(0, MessageType::Response, OpCode::Query);
         message.metadata.response_code = match RCODES.iter().position(|&name| name == self.status) {
             Some(code) => (code as u16).into(),

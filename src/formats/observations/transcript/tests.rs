@@ -48,6 +48,60 @@ fn one_vantage_points_files_give_one_name() {
 }
 
 #[test]
+fn each_mtr_of_a_command_line_has_its_own_target() {
+    let second = sample("mtr").replace("192.0.2.53", "192.0.2.99");
+    for command in [
+        "mtr -rn 192.0.2.53; mtr -rn 192.0.2.99",
+        "mtr -rn 192.0.2.53 | tee 192.0.2.1 && sudo mtr -rn 192.0.2.99 -a 192.0.2.2 > 192.0.2.3",
+    ] {
+        let (results, warnings) = read(&format!("$ {command}\n{}{second}", sample("mtr")));
+        let targets: Vec<_> = results.iter().map(|(to, _)| to.to_string()).collect();
+        assert_eq!(targets, ["192.0.2.53", "192.0.2.99"], "{command}");
+        assert_eq!(warnings, [""; 0], "{command}");
+    }
+}
+
+#[test]
+fn results_that_a_mail_quotes_read_the_same() {
+    let text = sample("dig") + &sample("mtr");
+    let mail: String = text.lines().map(|line| format!("> {line}\n")).collect();
+    assert_eq!(read(&mail), read(&text));
+}
+
+#[test]
+fn an_nsid_that_is_broken_across_lines_gives_no_shorter_identifier() {
+    for (tool, end) in [("dig", " 6c 65 ("), ("kdig", "6C65 ")] {
+        let (results, warnings) = read(&sample(tool).replace(end, &format!("\n{end}")));
+        assert!(results.is_empty(), "{tool}");
+        assert!(warnings[0].contains("NSID goes on"), "{warnings:?}");
+    }
+}
+
+#[test]
+fn a_result_under_a_damaged_line_is_not_the_previous_probes() {
+    let dig = sample("dig");
+    let text = format!(
+        "> Oslo, NO, EU, Telia (AS1299)\n{dig}> Falkenstein, DE, EU, Hetzner\nOnline (AS24940)\n{dig}"
+    );
+    let (results, warnings) = read(&text);
+    assert_eq!(results[1].1.vantage_point.to_string(), "oslo");
+    assert!(warnings.concat().contains("no line names its probe"));
+}
+
+#[test]
+fn a_file_from_several_hosts_gets_a_warning() {
+    let warnings = |host: &str| {
+        let (dig, mtr) = (sample("dig"), sample("mtr"));
+        read(&format!(
+            "me@{host}:~$ dig @192.0.2.53 example SOA\n{dig}{mtr}"
+        ))
+        .1
+    };
+    assert_eq!(warnings("oslo.example"), [""; 0]);
+    assert!(warnings("tokyo")[0].contains("the hosts oslo"));
+}
+
+#[test]
 fn each_path_tool_gives_its_router_also_after_dig() {
     for tool in ["traceroute", "tracert", "mtr"] {
         let (results, warnings) = read(&(sample("dig") + &sample(tool)));
