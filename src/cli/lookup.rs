@@ -71,7 +71,7 @@ impl ScopeFlags {
         };
         let unlisted = Vec::from_iter(nodes.iter().filter(|node| truth.entry_for(node).is_none()));
         if !truth.entries.is_empty() && !unlisted.is_empty() {
-            warn(format!("--truth does not list {}", some_of(unlisted, 10)));
+            warn(format!("the list of sites lacks {}", some_of(unlisted, 10)));
         }
         let unknown = Vec::from_iter(self.local.iter().filter(|name| !is_among(nodes, name)));
         if !unknown.is_empty() {

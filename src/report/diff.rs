@@ -110,7 +110,7 @@ impl Report for Diff {
 
     fn page(&self, medium: Medium) -> Page {
         let stayed: usize = self.services.iter().map(|service| service.stayed).sum();
-        let headline = match self.found_something() {
+        let mut headline = match self.found_something() {
             true => format!(
                 "{} appeared, {} vanished, and {} of {} moved.",
                 plural(self.count(Change::Appeared), "node"),
@@ -123,6 +123,13 @@ impl Report for Diff {
                 plural(stayed, "vantage point")
             ),
         };
+        let doubtful = self.count(Change::NewlyObserved) + self.count(Change::Unobserved);
+        if doubtful > 0 {
+            headline += &format!(
+                " Only one of the runs shows {}, on too little evidence to call that a change.",
+                plural(doubtful, "further node")
+            );
+        }
         let mut nodes = Vec::new();
         let mut moves = Vec::new();
         for service in &self.services {

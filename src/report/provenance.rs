@@ -138,7 +138,11 @@ impl Provenance {
         };
         let others = files_of_flags.iter().filter(is_other);
         let others = some_of(
-            others.map(|(flag, path)| format!("--{flag} {}", path.display())),
+            others.map(|(flag, path)| match flag.as_str() {
+                // The user may have typed either name of this flag.
+                "truth" => format!("the sites in {}", path.display()),
+                flag => format!("--{flag} {}", path.display()),
+            }),
             usize::MAX,
         );
         let others = if others.is_empty() {

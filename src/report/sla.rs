@@ -189,12 +189,7 @@ impl ServiceLevels {
         };
         Part::section(
             "Incidents",
-            &[
-                "start (UTC)",
-                "minutes",
-                "down",
-                "nodes (unanswered queries)",
-            ],
+            &["start (UTC)", "minutes", "down", "nodes (failed queries)"],
             self.incidents.iter().map(row),
         )
     }
@@ -230,7 +225,7 @@ impl ServiceLevels {
             .map(|zone| format!("{} for {}", zone.name_servers, zone.zone));
         points.extend((!self.zones.is_empty()).then(|| {
             format!(
-                "It takes two name servers to judge a zone, and only those in the input count. It has {}",
+                "A zone is down unless two of its name servers work. Only those in the input count: {}",
                 some_of(servers, medium.most(NAMED))
             )
         }));
@@ -265,20 +260,22 @@ impl ServiceLevels {
                 "A vantage point tests {at} every {minutes} minutes, and the standard asks for {asked}."
             ),
             Lack::VantagePoints { usual, asked } => format!(
-                "The standard asks for {asked} vantage points, and {at} usually had {usual}."
+                "The standard asks for {asked} vantage points. At {at}, the usual number was {usual}."
             ),
             Lack::NoUdp => format!("The tests of {at} had no query over UDP."),
             Lack::NoTcp => format!("The tests of {at} had no query over TCP."),
             Lack::NoHandshake => format!(
-                "The times over TCP to {at} leave out the handshake, which the standard includes."
+                "At {at}, the times over TCP leave out the handshake, which the standard includes."
             ),
             Lack::IdentifierOnly => format!(
                 "Some tests of {at} only asked for its identifier, and do not show that the zone is served."
             ),
             Lack::NoName => format!(
-                "No name is known for {at}, so each counts as a name server by itself, which flatters a zone whose servers have IPv4 and IPv6. --targets gives names."
+                "At {at}, the name server's name is unknown. Each address then counts as one name server, which flatters a zone whose servers have IPv4 and IPv6. --targets gives names."
             ),
-            Lack::NoSerial => format!("No answer of {at} has a serial, so updates were not timed."),
+            Lack::NoSerial => {
+                format!("At {at}, the answers had no serial, so updates were not timed.")
+            }
         }
     }
 }
@@ -292,7 +289,7 @@ fn describe_validation(validation: Validation) -> &'static str {
             "Signed answers were validated where their flow has the keys. Unsigned data was not compared with the registry's."
         }
         Validation::Audit => {
-            "An answer counts as none where its run's audit found it forged or bogus. That needs a trust anchor or the delegation to check signatures."
+            "A query has failed if the monitor found its answer forged or bogus. To check signatures, it needs a trust anchor or the delegation."
         }
     }
 }
@@ -410,7 +407,7 @@ impl Report for ServiceLevels {
             missed.map(|address| vec![Cell::Text(title(address)), blamed(&address.nodes, medium)]);
         parts.extend(Part::section(
             "Nodes behind the misses",
-            &["address", "nodes (unanswered or slow queries)"],
+            &["address", "nodes (failed or slow queries)"],
             rows,
         ));
         parts.extend(self.incident_section(medium));

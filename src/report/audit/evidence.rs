@@ -113,6 +113,7 @@ fn sentence(evidence: &Evidence) -> String {
         OnlyOverTcp => "these failures are over UDP; queries over TCP were answered".into(),
 
         Failure(failure, zone) => of_failure(*failure, zone),
+        FailedFor { asked: 1, .. } => "the only vantage point that asked it saw this".into(),
         FailedFor { failing, asked } => {
             format!("{failing} of the {} that asked it saw this", points(*asked))
         }

@@ -118,7 +118,7 @@ pub(super) fn parts(coverage: &Coverage, round: &Round, medium: Medium) -> Vec<P
     };
     if !coverage.unmatched.is_empty() {
         text += &format!(
-            " Identifiers that fit no node's name are left out, unless --truth assigns them: {}.",
+            " Identifiers that fit no node's name are left out, unless the list of sites assigns them: {}.",
             some_of(&coverage.unmatched, medium.most(5))
         );
     }

@@ -146,7 +146,7 @@ pub(super) fn parts(
         ]);
     } else if depth == Depth::Explanation {
         parts.push(Part::Text(
-            "It shares no router with another node, so no link was refused.".to_owned(),
+            "It shares no router with another node.".to_owned(),
         ));
     }
     let most = if medium == Medium::Terminal {

@@ -40,6 +40,20 @@ fn a_vanished_node_differs_from_one_whose_witnesses_are_absent() {
 }
 
 #[test]
+fn the_headline_has_a_node_that_only_new_vantage_points_see() {
+    let old = "vantage_point,target,identifier\n1,192.0.2.53,b1-lax\n";
+    let new = format!("{old}2,192.0.2.53,b1-mia\n");
+    let outcome = Scratch::with("old", old)
+        .write("new", new)
+        .run("diff old new");
+    let text = outcome.ok().out.replace('\n', " ");
+    assert!(
+        text.starts_with("No node appeared") && text.contains("shows 1 further node,"),
+        "{text}"
+    );
+}
+
+#[test]
 fn one_vantage_point_alone_makes_no_node_appear_or_vanish_but_is_reported() {
     for new in ["1=b1-lax 2=b1-ams", "1=b1-lax 2= 2= 2="] {
         let (code, service) = diff("1=b1-lax 2=b1-mia", new);

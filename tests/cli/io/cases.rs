@@ -162,7 +162,7 @@ fn a_page_names_the_reference_files_the_service_and_the_time() {
     for (command, words) in [
         (
             "audit recording.jsonl.gz --truth truth.csv",
-            "Read from recording.jsonl.gz, with --truth truth.csv.",
+            "Read from recording.jsonl.gz, with the sites in truth.csv.",
         ),
         (
             "diff recording.jsonl.gz recording.jsonl.gz",
