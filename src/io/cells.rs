@@ -18,6 +18,15 @@ const MAX_EPOCH_SECONDS: f64 = 1e11;
 /// The years 1982 to 2091, as spreadsheets count days.
 const SPREADSHEET_DAYS: std::ops::Range<f64> = 30_000.0..70_000.0;
 
+/// Whether a cell holds a word that programs and people write in place of a missing value.
+pub(crate) fn means_no_value(cell: &str) -> bool {
+    const WORDS: [&str; 9] = [
+        "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "\\N",
+    ];
+    !cell.starts_with(|c: char| c.is_ascii_digit())
+        && WORDS.iter().any(|word| cell.eq_ignore_ascii_case(word))
+}
+
 /// A vantage point's name. A probe id that a spreadsheet turned into `1002.0` is read as `1002`.
 pub(crate) fn vantage_point(cell: &str) -> &str {
     let whole = [".0", ",0", ".00", ",00"]

@@ -1,5 +1,7 @@
 //! A catchment map as a table of `block` and `node`.
 
+use tracing::warn;
+
 use crate::io::source::Source;
 use crate::io::table::Layout;
 use crate::io::{InputError, Skipped, cells};
@@ -21,6 +23,7 @@ pub(crate) struct MapTable {
 pub(crate) fn read(source: Source) -> Result<MapTable, InputError> {
     let layout = Layout::find(&source, &COLUMNS)
         .ok_or_else(|| source.unexpected("a table with the columns block and node"))?;
+    let file = source.name.clone();
     let mut names = Names::default();
     let mut blocks = Vec::new();
     let skipped = layout.read_some(source, |row| {
@@ -31,6 +34,14 @@ pub(crate) fn read(source: Source) -> Result<MapTable, InputError> {
         ));
         Ok(())
     })?;
+    // `NA` may be a node in North America, so its blocks are kept.
+    for name in names.all() {
+        if cells::means_no_value(name) || name.eq_ignore_ascii_case("unknown") {
+            warn!(
+                "{file}: {name:?} is read as the name of a node; if it means that a block has none, delete those rows"
+            );
+        }
+    }
     let (map, contested_blocks) = CatchmentMap::new(&names, blocks);
     Ok(MapTable {
         map,

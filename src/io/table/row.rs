@@ -108,14 +108,8 @@ impl<'a> Row<'a> {
         column: &str,
         parse: impl FnOnce(&str) -> Result<T, String>,
     ) -> Result<Option<T>, String> {
-        const NO_VALUE: [&str; 9] = [
-            "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "\\N",
-        ];
         self.get(column)
-            .filter(|cell| {
-                cell.starts_with(|c: char| c.is_ascii_digit())
-                    || !NO_VALUE.iter().any(|word| cell.eq_ignore_ascii_case(word))
-            })
+            .filter(|cell| !cells::means_no_value(cell))
             .map(|cell| parse(&cell).map_err(|cause| format!("{column} {cell:?} {cause}")))
             .transpose()
     }

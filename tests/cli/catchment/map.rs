@@ -323,6 +323,29 @@ fn a_saved_map_is_read_again_and_an_excluded_block_is_not_silent() {
 }
 
 #[test]
+fn a_node_whose_name_may_mean_no_node_is_kept_with_a_warning() {
+    for (name, is_doubtful) in [
+        ("NA", true),
+        ("#N/A", true),
+        ("Unknown", true),
+        ("nap", false),
+    ] {
+        let map = format!("block,node\n198.19.1.0/24,ams\n198.19.2.0/24,{name}\n");
+        let outcome = Scratch::with("map.csv", map)
+            .run("catchment map map.csv --json")
+            .ok();
+        assert_eq!(list(&outcome.json()["nodes"]).len(), 2, "{name}");
+        let warning = format!("map.csv: {name:?} is read as the name of a node");
+        assert_eq!(
+            outcome.err.contains(&warning),
+            is_doubtful,
+            "{}",
+            outcome.err
+        );
+    }
+}
+
+#[test]
 fn atlas_probes_are_compared_by_their_blocks() {
     let result = |probe: u32, block: u8, name: &str| {
         let mut result = json!({"prb_id": probe, "type": "dns", "from": format!("198.19.{block}.77"), "dst_addr": "192.0.2.53", "timestamp": 1_700_000_000});
