@@ -35,7 +35,7 @@ fn exit_code(status: ExitStatus) -> ExitCode {
 pub(super) fn run(arguments: &Arguments) -> anyhow::Result<ExitCode> {
     let name = || arguments.scenario.display().to_string();
     let text = fs::read_to_string(&arguments.scenario).with_context(name)?;
-    let scenario = Scenario::parse(&text).with_context(name)?;
+    let scenario = Scenario::parse(&name(), &text)?;
     if let Some(status) = lab::enter()? {
         return Ok(exit_code(status));
     }

@@ -7,6 +7,7 @@ use anyhow::{Context, bail};
 use ipnet::IpNet;
 use serde::{Deserialize, Deserializer};
 
+use crate::io::InputError;
 use crate::model::Position;
 
 #[derive(Debug, Deserialize)]
@@ -121,8 +122,11 @@ fn position(degrees: Option<[f64; 2]>) -> Option<Position> {
 }
 
 impl Scenario {
-    pub(crate) fn parse(text: &str) -> anyhow::Result<Self> {
-        let mut scenario: Self = toml::from_str(text)?;
+    pub(crate) fn parse(file: &str, text: &str) -> anyhow::Result<Self> {
+        let mut scenario: Self = toml::from_str(text).map_err(|error| {
+            let offset = error.span().map_or(0, |span| span.start);
+            InputError::at_offset(file, text, offset, error.message().trim_end())
+        })?;
         for node in scenario
             .nodes
             .iter_mut()
@@ -134,7 +138,7 @@ impl Scenario {
         for name in nodes.chain(scenario.vantage_points.iter().map(|point| &point.name)) {
             // Names become file names and words in the servers' configuration.
             if !name.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-') {
-                bail!("the name {name:?} may hold only letters, digits and dashes");
+                bail!("{file}: the name {name:?} may hold only letters, digits and dashes");
             }
         }
         Ok(scenario)

@@ -155,6 +155,17 @@ fn a_bad_list_is_an_error_and_leaves_the_old_report() {
 }
 
 #[test]
+fn a_mistake_in_a_lab_scenario_is_named_with_its_line() {
+    let outcome = Scratch::with("lab.toml", "# A lab.\nservices = 7\n").run("lab lab.toml -o .");
+    assert_eq!(outcome.code, 2);
+    assert!(
+        outcome.err.contains("lab.toml:2: invalid type"),
+        "{}",
+        outcome.err
+    );
+}
+
+#[test]
 fn positions_come_from_a_table_or_from_atlas() {
     let scratch = Scratch::with("t.json", ping(7));
     for positions in [
