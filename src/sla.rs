@@ -67,6 +67,12 @@ pub(crate) struct ServiceLevels {
 }
 
 impl ServiceLevels {
+    /// Whether the limits on downtime, which are a month's, were scaled to the period.
+    pub(crate) fn is_prorated(&self) -> bool {
+        let (start, stop) = (self.start, self.stop);
+        !Period { start, stop }.is_calendar_month()
+    }
+
     pub(crate) fn is_unmeasured(&self) -> bool {
         self.unmeasured_minutes == self.stop.seconds_from(self.start) as usize / 60
     }

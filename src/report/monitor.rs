@@ -417,7 +417,9 @@ impl Report for Status {
                         other => other,
                     }),
             );
-            parts.extend(findings::table("Continuing", &continuing, None));
+            // A finding that is not confirmed yet is among these, even in its first run.
+            let heading = if new.is_empty() { "Open" } else { "Also open" };
+            parts.extend(findings::table(heading, &continuing, None));
             parts.extend(findings::table("Ended", &self.resolved(), None));
         }
         parts.extend(

@@ -93,16 +93,20 @@ impl ServiceLevels {
             } else {
                 "at most"
             };
+            let mut limit = format!("{side} {}", with_unit(figure.measure, figure.limit));
+            if figure.measure == Measure::DowntimeMinutes
+                && figure.limit > 0.0
+                && self.is_prorated()
+            {
+                limit += " (prorated)";
+            }
             vec![
                 Cell::Text(name),
                 Cell::Text(self.label(figure)),
                 figure.value.map_or(Cell::text("not measured"), |value| {
                     Cell::Number(value, with_unit(figure.measure, value))
                 }),
-                Cell::Text(format!(
-                    "{side} {}",
-                    with_unit(figure.measure, figure.limit)
-                )),
+                Cell::Text(limit),
                 Cell::count(figure.measurements),
                 verdict(figure.met),
             ]

@@ -59,7 +59,7 @@ impl Period {
         self.start..self.stop
     }
 
-    fn is_calendar_month(self) -> bool {
+    pub(super) fn is_calendar_month(self) -> bool {
         let is_first = |time: Time| time.to_the_minute().ends_with("-01 00:00");
         is_first(self.start) && is_first(self.stop) && self.minutes() <= 31 * 24 * 60
     }

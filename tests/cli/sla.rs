@@ -54,6 +54,7 @@ fn an_outage_is_a_miss_of_its_provider_and_the_zone_and_names_the_node() {
         "was missed by 1 of 2 addresses and the zone example.",
         "Addresses of Beta",
         "had no query over TCP",
+        "at most 0.1 min (prorated)",
     ] {
         assert!(page.contains(words), "{words}: {page}");
     }
@@ -68,15 +69,18 @@ fn an_outage_is_a_miss_of_its_provider_and_the_zone_and_names_the_node() {
 
 #[test]
 fn a_month_has_its_unmeasured_minutes_and_no_pass() {
-    let outcome = table(|_, _| "b1-lax,20")
-        .run("sla t.csv --month 2026-11 --json")
-        .ok();
-    let report = outcome.json();
+    let scratch = table(|_, _| "b1-lax,20");
+    let report = scratch.run("sla t.csv --month 2026-11 --json").ok().json();
     assert_eq!(
         (number(&report["unmeasured_minutes"]), &report["met"]),
         (43_190.0, &Value::Null)
     );
     assert_eq!(report["addresses"][0]["figures"][0]["limit"], 432.0);
+    let page = scratch.run("sla t.csv --month 2026-11").out;
+    assert!(
+        page.contains("at most 432 min") && !page.contains("prorated"),
+        "{page}"
+    );
 }
 
 #[test]
