@@ -28,6 +28,18 @@ impl InputError {
         Self::at(file, line_ends.count() as u64 + 1, cause)
     }
 
+    /// The TOML parser's complaint, at the line that it points to.
+    pub(crate) fn in_toml(file: &str, text: &str, error: &toml::de::Error) -> Self {
+        let offset = error.span().map_or(0, |span| span.start);
+        Self::at_offset(file, text, offset, error.message().trim_end())
+    }
+
+    /// Adds what kind of file was wanted, for a user who may have named the wrong one.
+    pub(crate) fn expecting(mut self, kind: &str) -> Self {
+        self.cause = format!("{}; expected {kind}", self.cause);
+        self
+    }
+
     pub(crate) fn at(file: &str, line: u64, cause: impl fmt::Display) -> Self {
         Self {
             line: Some(line),

@@ -123,10 +123,8 @@ fn position(degrees: Option<[f64; 2]>) -> Option<Position> {
 
 impl Scenario {
     pub(crate) fn parse(file: &str, text: &str) -> anyhow::Result<Self> {
-        let mut scenario: Self = toml::from_str(text).map_err(|error| {
-            let offset = error.span().map_or(0, |span| span.start);
-            InputError::at_offset(file, text, offset, error.message().trim_end())
-        })?;
+        let mut scenario: Self =
+            toml::from_str(text).map_err(|error| InputError::in_toml(file, text, &error))?;
         for node in scenario
             .nodes
             .iter_mut()

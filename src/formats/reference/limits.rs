@@ -19,10 +19,8 @@ pub(crate) fn read(path: &Path, standard: Standard) -> Result<ServiceLimits, Inp
 
 fn parse(name: &str, text: &str, standard: Standard) -> Result<ServiceLimits, InputError> {
     let fail = |offset, cause: &str| InputError::at_offset(name, text, offset, cause.trim_end());
-    let entries: BTreeMap<String, Spanned<Value>> = toml::from_str(text).map_err(|error| {
-        let cause = format!("{}; expected limits in TOML", error.message().trim_end());
-        fail(error.span().map_or(0, |span| span.start), &cause)
-    })?;
+    let entries: BTreeMap<String, Spanned<Value>> = toml::from_str(text)
+        .map_err(|error| InputError::in_toml(name, text, &error).expecting("limits in TOML"))?;
     let mut table = toml::Table::new();
     let mut limits = None;
     for (key, value) in entries {

@@ -61,11 +61,7 @@ pub(crate) fn read(path: &Path) -> Result<Vec<Rule>, InputError> {
 fn parse(name: &str, text: &str, from_user: bool) -> Result<Vec<Rule>, InputError> {
     let fail = |offset: usize, cause: &str| InputError::at_offset(name, text, offset, cause);
     let file: File = toml::from_str(text).map_err(|error| {
-        let cause = format!(
-            "{}; expected naming rules in TOML",
-            error.message().trim_end()
-        );
-        fail(error.span().map_or(0, |span| span.start), &cause)
+        InputError::in_toml(name, text, &error).expecting("naming rules in TOML")
     })?;
     if let Some(version) = file.version.filter(|&version| version != VERSION) {
         let cause =
